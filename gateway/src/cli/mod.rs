@@ -1,0 +1,6 @@
+//! The command line: one file a command.
+
+/// Runs the `portgate` program.
+pub fn main() -> std::process::ExitCode {
+    std::process::ExitCode::FAILURE
+}

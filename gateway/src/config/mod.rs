@@ -1,0 +1,5 @@
+//! The configuration file and its checks.
+
+mod sections;
+
+pub use sections::*;

@@ -1,0 +1,1 @@
+//! Sockets, timers and signals: the only place that wires the rest together.

@@ -1,0 +1,1 @@
+//! Loads, attaches and pins the eBPF programs, and gives typed access to their maps.

@@ -1,0 +1,5 @@
+//! Netlink: links, addresses, routes and neighbours.
+
+mod network;
+
+pub use network::{Link, Network, Route, XdpFeatures};

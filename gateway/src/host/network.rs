@@ -1,0 +1,70 @@
+//! The host's network, as netlink last reported it.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use ipnet::IpNet;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Network {
+    pub links: Vec<Link>,
+    /// Unicast routes of the main table, lowest metric first.
+    pub routes: Vec<Route>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Link {
+    pub index: u32,
+    pub name: String,
+    /// Up, with a carrier.
+    pub up: bool,
+    pub mtu: u32,
+    /// `None` on a link with no Ethernet header, such as PPP, tun or WireGuard.
+    pub mac: Option<[u8; 6]>,
+    /// The driver's kind, such as `veth`, `bridge` or `vlan`; `None` for hardware.
+    pub kind: Option<String>,
+    /// Primary addresses first.
+    pub addresses: Vec<IpNet>,
+    /// `None` before Linux 6.3, which is the first to report them.
+    pub xdp: Option<XdpFeatures>,
+    /// The root qdisc's kind if it shapes traffic, which an XDP redirect would bypass.
+    pub shaper: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct XdpFeatures {
+    /// The driver runs XDP natively and can redirect packets away.
+    pub redirects: bool,
+    /// The device takes packets that are redirected into it.
+    pub takes_redirects: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub destination: IpNet,
+    pub router: Option<IpAddr>,
+    pub link: u32,
+}
+
+impl Network {
+    pub fn link(&self, name: &str) -> Option<&Link> {
+        self.links.iter().find(|link| link.name == name)
+    }
+
+    /// The IPv4 default router that is reached through `link`.
+    pub fn default_router(&self, link: &Link) -> Option<IpAddr> {
+        self.routes
+            .iter()
+            .filter(|route| route.link == link.index && route.destination.prefix_len() == 0)
+            .find_map(|route| route.router.filter(IpAddr::is_ipv4))
+    }
+}
+
+impl Link {
+    /// The primary IPv4 address.
+    pub fn ipv4(&self) -> Option<Ipv4Addr> {
+        self.addresses.iter().find_map(|net| match net {
+            IpNet::V4(net) => Some(net.addr()),
+            IpNet::V6(_) => None,
+        })
+    }
+}

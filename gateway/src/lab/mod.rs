@@ -1,0 +1,1 @@
+//! Topologies in network namespaces, for the demo, the tests and the benchmarks.

@@ -1,0 +1,23 @@
+//! portgate: a NAT gateway whose packets are translated in eBPF.
+//!
+//! The supported interface is the `portgate` program. The library exports [`main`] alone.
+
+mod admin;
+mod cli;
+mod config;
+mod daemon;
+mod datapath;
+mod host;
+mod net;
+mod pcp;
+mod store;
+mod table;
+mod upnp;
+mod upstream;
+mod wire;
+
+/// Shared with this workspace's tests and benchmarks; not an interface for other programs.
+#[doc(hidden)]
+pub mod lab;
+
+pub use cli::main;

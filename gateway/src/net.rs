@@ -1,0 +1,119 @@
+//! The vocabulary that every layer shares: protocols, ports, hosts and filters.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use ipnet::IpNet;
+
+/// An IANA protocol number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Protocol(pub u8);
+
+impl Protocol {
+    /// Every protocol, as in a DMZ mapping (RFC 6887 §11.1).
+    pub const ALL: Self = Self(0);
+    pub const TCP: Self = Self(6);
+    pub const UDP: Self = Self(17);
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::ALL => f.write_str("all"),
+            Self::TCP => f.write_str("tcp"),
+            Self::UDP => f.write_str("udp"),
+            Self(number) => number.fmt(f),
+        }
+    }
+}
+
+/// A transport port, in host byte order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Port(pub u16);
+
+impl Port {
+    /// Every port (RFC 6887 §11.1).
+    pub const ALL: Self = Self(0);
+}
+
+impl fmt::Display for Port {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A host on the inside of the NAT.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Host {
+    /// The B4 whose tunnel the host sits behind; inner addresses overlap between B4s (RFC 6333 §6.6).
+    pub tunnel: Option<Ipv6Addr>,
+    pub address: IpAddr,
+}
+
+impl Host {
+    /// Who this host's mappings count against.
+    pub fn subscriber(self) -> Subscriber {
+        Subscriber(match (self.tunnel, self.address) {
+            (Some(b4), _) => b4.into(),
+            // An IPv6 host picks addresses at will inside its /64.
+            (None, IpAddr::V6(v6)) => Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64).into(),
+            (None, v4) => v4,
+        })
+    }
+}
+
+impl From<IpAddr> for Host {
+    fn from(address: IpAddr) -> Self {
+        Self { tunnel: None, address: address.to_canonical() }
+    }
+}
+
+impl From<Ipv4Addr> for Host {
+    fn from(address: Ipv4Addr) -> Self {
+        IpAddr::V4(address).into()
+    }
+}
+
+/// Who quotas count against: an IPv4 address, an IPv6 prefix, or a B4's tunnel address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Subscriber(pub IpAddr);
+
+/// The inside end of a mapping.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Internal {
+    pub host: Host,
+    pub port: Port,
+}
+
+impl From<SocketAddr> for Internal {
+    fn from(endpoint: SocketAddr) -> Self {
+        Self { host: endpoint.ip().into(), port: Port(endpoint.port()) }
+    }
+}
+
+impl fmt::Display for Internal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        SocketAddr::new(self.host.address, self.port.0).fmt(f)
+    }
+}
+
+/// Remote peers that a mapping admits (RFC 6887 §13.3; UPnP's RemoteHost).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Filter {
+    pub prefix: IpNet,
+    /// `None` admits every port.
+    pub port: Option<Port>,
+}
+
+/// The secret that ties a PCP mapping to the client that made it (RFC 6887 §11.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Nonce(pub [u8; 12]);
+
+/// Whether remote hosts can reach this address without another NAT.
+///
+/// Documentation and benchmarking ranges count as public, so that labs work.
+pub fn is_public(address: Ipv4Addr) -> bool {
+    let shared = matches!(address.octets(), [100, 64..=127, ..]);
+    let dslite = matches!(address.octets(), [192, 0, 0, 0..=7]);
+    !(address.is_private() || address.is_link_local() || shared || dslite)
+}

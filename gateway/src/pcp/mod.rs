@@ -1,0 +1,1 @@
+//! The PCP and NAT-PMP server, and the PCP client.

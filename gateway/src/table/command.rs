@@ -1,0 +1,107 @@
+//! What front ends ask of the table, and what they hear back.
+
+use std::time::Duration;
+
+use super::{Mapping, MappingId, Owner, Wish};
+use crate::net::{Filter, Internal, Protocol};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Command {
+    /// Makes a mapping, or renews or overwrites the one that the request names.
+    Open(Request),
+    /// Deletes the mapping of an internal endpoint, as PCP and NAT-PMP do. Having none is success.
+    Close { protocol: Protocol, internal: Internal, owner: Owner },
+    /// Deletes all of these at once. The front end has checked that its client may.
+    CloseAll(Vec<MappingId>),
+}
+
+/// A request for a mapping.
+///
+/// PCP and NAT-PMP name a mapping by its internal endpoint. UPnP names it by its public port when the
+/// wish is exact, and otherwise by its internal endpoint and filters.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Request {
+    pub protocol: Protocol,
+    pub internal: Internal,
+    pub wish: Wish,
+    pub owner: Owner,
+    /// `None` keeps the description that the mapping has.
+    pub description: Option<String>,
+    pub filters: Filters,
+    pub enabled: bool,
+    /// `None` lasts until deleted. The table bounds what PCP and NAT-PMP ask for.
+    pub lease: Option<Duration>,
+}
+
+/// How a request changes the set of admitted remote peers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Filters {
+    Add(Vec<Filter>),
+    Replace(Vec<Filter>),
+}
+
+/// The answer to a [`Command`]. Success means in force, on disk, and granted upstream.
+pub type Outcome = Result<Done, Refusal>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Done {
+    /// `lease` is what the client may be promised; `None` lasts until deleted.
+    Opened { mapping: Box<Mapping>, lease: Option<Duration> },
+    /// Outbound traffic keeps the mapping for `lingers` more (RFC 6887 §15).
+    Closed { lingers: Duration },
+}
+
+/// Why a command changed nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// `policy.rules` forbid it, or the internal host is not one that may be mapped.
+    Policy,
+    /// The mapping belongs to another nonce or mechanism, and has this long to live.
+    NotOwner {
+        remaining: Option<Duration>,
+    },
+    /// The exact wish is for a port that another UPnP mapping has.
+    PortTaken,
+    /// The exact wish is for a port that another mechanism, a flow or a local service has.
+    PortTakenByOther,
+    /// The exact wish is for an address that this gateway does not have.
+    AddressUnavailable,
+    NoFreePort,
+    Quota,
+    TooManyFilters,
+    UnsupportedProtocol,
+    /// The WAN has no address.
+    NoExternalAddress,
+    /// Too many requests are waiting.
+    Busy,
+    Kernel,
+    Store,
+    /// The upstream server answered with this PCP result code and lifetime.
+    Upstream {
+        result: u8,
+        lifetime: Duration,
+    },
+    UpstreamSilent,
+}
+
+impl Refusal {
+    /// The name under which the refusal is counted and logged.
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::Policy => "policy",
+            Self::NotOwner { .. } => "not_owner",
+            Self::PortTaken | Self::PortTakenByOther => "port_taken",
+            Self::AddressUnavailable => "address_unavailable",
+            Self::NoFreePort => "no_free_port",
+            Self::Quota => "quota",
+            Self::TooManyFilters => "too_many_filters",
+            Self::UnsupportedProtocol => "unsupported_protocol",
+            Self::NoExternalAddress => "no_external_address",
+            Self::Busy => "busy",
+            Self::Kernel => "kernel_error",
+            Self::Store => "store_error",
+            Self::Upstream { .. } => "upstream_refused",
+            Self::UpstreamSilent => "upstream_silent",
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! The table's only way to the data path.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use crate::net::{Filter, Internal, Protocol};
+
+/// The most filters that one mapping can have.
+pub const MAX_FILTERS: usize = 16;
+
+/// What the kernel must know to enforce one explicit mapping.
+#[derive(Clone, Copy, Debug)]
+pub struct Entry<'a> {
+    pub protocol: Protocol,
+    pub internal: Internal,
+    pub external: SocketAddr,
+    /// From then on the kernel itself acts as after [`Release::Drain`].
+    pub deadline: Option<Instant>,
+    /// Empty admits every remote peer.
+    pub filters: &'a [Filter],
+    pub enabled: bool,
+    /// After a release or the deadline, the port is kept from other hosts for the idle timeout
+    /// (RFC 6887 §15).
+    pub hold_down: bool,
+}
+
+/// What becomes of a released mapping's flows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Release {
+    /// No new peer is admitted. Flows with outbound traffic go on, as those of an implicit mapping.
+    Drain,
+    /// Every flow stops at once.
+    Cut,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum KernelError {
+    #[error("a mapping, a hold-down or one of the gateway's own sockets has the port")]
+    Taken,
+    #[error("the kernel's table is full")]
+    Full,
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
+
+pub trait Kernel {
+    /// Takes the external port, or fails with no change.
+    ///
+    /// A port can be taken if it is free or expired, if an implicit mapping of the same internal endpoint
+    /// has it (whose flows go on), or if it is held down for the same host. An explicit mapping of the
+    /// same internal endpoint is taken over, which is how a restarted daemon adopts it.
+    /// New outbound flows use the mapping unless the internal endpoint has another explicit one.
+    fn claim(&mut self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError>;
+
+    /// Changes the deadline, filters or state of a claimed port. Flows that it no longer admits stop.
+    fn update(&mut self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError>;
+
+    /// Ends the explicit mapping, and returns how long outbound traffic still keeps it.
+    ///
+    /// Does nothing if the port has passed to another internal endpoint. Releasing again without
+    /// `hold_down` ends a hold-down.
+    fn release(&mut self, entry: &Entry<'_>, how: Release, now: Instant) -> Result<Duration, KernelError>;
+
+    /// The external endpoint that a new outbound flow from `internal` would use, if it has one.
+    fn external_of(&self, protocol: Protocol, internal: Internal, now: Instant) -> Option<SocketAddr>;
+
+    /// Every explicit mapping that the kernel holds, to be reconciled with the store at start.
+    fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError>;
+}

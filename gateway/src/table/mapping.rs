@@ -1,0 +1,80 @@
+//! What the table holds.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use crate::net::{Filter, Internal, Nonce, Port, Protocol};
+
+/// Names a mapping for as long as it lives, across restarts too. Later mappings have greater ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct MappingId(pub u64);
+
+/// An explicit or static mapping. Implicit ones live in the kernel alone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mapping {
+    pub id: MappingId,
+    pub protocol: Protocol,
+    pub internal: Internal,
+    /// On this gateway's WAN side.
+    pub external: SocketAddr,
+    pub owner: Owner,
+    pub description: String,
+    /// Empty admits every remote peer.
+    pub filters: Vec<Filter>,
+    /// A disabled mapping keeps its port and admits nothing.
+    pub enabled: bool,
+    /// When the lease ends; `None` lasts until deleted.
+    pub expires: Option<Instant>,
+    /// Present while the mapping is relayed to the next NAT.
+    pub upstream: Option<UpstreamHalf>,
+}
+
+impl Mapping {
+    /// The outermost endpoint known.
+    pub fn public(&self) -> SocketAddr {
+        self.upstream.and_then(|half| half.public).unwrap_or(self.external)
+    }
+
+    /// What is left of the lease; `None` lasts until deleted.
+    pub fn remaining(&self, now: Instant) -> Option<Duration> {
+        self.expires.map(|at| at.saturating_duration_since(now))
+    }
+}
+
+/// The mechanism that made a mapping, and so the only one that may change it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    Upnp,
+    Pcp(PcpOwner),
+    NatPmp,
+    Static,
+}
+
+/// What a PCP server must remember to check a renewal and to send an update (RFC 6887 §14.2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PcpOwner {
+    pub nonce: Nonce,
+    /// Where the last request came from; not the internal host under THIRD_PARTY.
+    pub client: SocketAddr,
+    pub prefer_failure: bool,
+}
+
+/// The part of a mapping that lives on the next NAT.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct UpstreamHalf {
+    /// A proxied request carries its client's nonce; `None` stands for the gateway's own.
+    pub nonce: Option<Nonce>,
+    /// What the client asked of the public endpoint.
+    pub wish: Wish,
+    /// What the upstream server assigned; `None` until it has.
+    pub public: Option<SocketAddr>,
+}
+
+/// What a client would like the public endpoint to be.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Wish {
+    pub address: Option<IpAddr>,
+    pub port: Option<Port>,
+    /// Fail rather than assign anything else: PREFER_FAILURE, or UPnP's AddPortMapping.
+    pub exact: bool,
+}

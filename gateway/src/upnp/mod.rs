@@ -1,0 +1,1 @@
+//! The Internet Gateway Device: discovery, descriptions, services and events.

@@ -1,0 +1,1 @@
+//! Keeps the table's mappings alive on the next NAT.

@@ -1,0 +1,1 @@
+//! PCP, NAT-PMP, SSDP and SOAP: bytes to values and back, nothing else.
