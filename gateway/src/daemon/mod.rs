@@ -1,1 +1,5 @@
 //! Sockets, timers and signals: the only place that wires the rest together.
+
+mod pcp;
+mod relay;
+mod upnp;

@@ -1,0 +1,1 @@
+//! The PCP server's sockets.

@@ -1,0 +1,1 @@
+//! The socket to the upstream PCP server.

@@ -1,0 +1,1 @@
+//! PCP messages (RFC 6887).

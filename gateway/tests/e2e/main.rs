@@ -1,0 +1,1 @@
+//! The built program, driven through the real kernel and real clients.
