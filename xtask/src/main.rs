@@ -1,1 +1,37 @@
-fn main() {}
+//! `cargo xtask`: builds, tests and benchmarks portgate.
+
+mod demo;
+mod ebpf;
+mod portgate;
+mod system;
+mod test;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+#[derive(Parser)]
+#[command(name = "cargo xtask", bin_name = "cargo xtask", about)]
+enum Task {
+    /// Build portgate and show a scenario working in a lab
+    Demo(demo::Args),
+    /// Build and run the tests
+    Test(test::Args),
+    /// Rebuild the eBPF object that portgate embeds
+    Ebpf(ebpf::Args),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Task::parse() {
+        Task::Demo(args) => demo::run(args),
+        Task::Test(args) => test::run(args),
+        Task::Ebpf(args) => ebpf::run(args),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
