@@ -26,7 +26,7 @@ pub struct Link {
     pub addresses: Vec<IpNet>,
     /// `None` before Linux 6.3, which is the first to report them.
     pub xdp: Option<XdpFeatures>,
-    /// The root qdisc's kind if it shapes traffic, which an XDP redirect would bypass.
+    /// The kind of a qdisc that shapes what the link sends, which an XDP redirect would bypass.
     pub shaper: Option<String>,
 }
 

@@ -1,0 +1,44 @@
+//! IPv4 forwarding, interface by interface, so that the host's other interfaces stay as they are.
+
+use std::{fs, io};
+
+/// Turns forwarding on where it is off, and returns those interfaces. A failure changes nothing.
+pub fn enable(interfaces: &[&str]) -> io::Result<Vec<String>> {
+    let mut changed = Vec::new();
+    for &interface in interfaces {
+        match set(interface, true) {
+            Ok(true) => changed.push(interface),
+            Ok(false) => {}
+            Err(error) => {
+                // The first failure is the one to report.
+                let _ = disable(&changed);
+                return Err(error);
+            }
+        }
+    }
+    Ok(changed.into_iter().map(String::from).collect())
+}
+
+/// Turns forwarding off on every interface that still exists, then reports the first failure.
+pub fn disable(interfaces: &[&str]) -> io::Result<()> {
+    let mut failures =
+        interfaces.iter().filter_map(|interface| set(interface, false).err()).collect::<Vec<_>>();
+    failures.retain(|error| error.kind() != io::ErrorKind::NotFound);
+    failures.into_iter().next().map_or(Ok(()), Err)
+}
+
+/// Returns whether the setting changed.
+fn set(interface: &str, on: bool) -> io::Result<bool> {
+    // No interface has such a name, and each would reach the settings of others.
+    if matches!(interface, "all" | "default") || interface.contains('/') {
+        return Err(io::Error::new(io::ErrorKind::NotFound, format!("there is no interface `{interface}`")));
+    }
+    let path = format!("/proc/sys/net/ipv4/conf/{interface}/forwarding");
+    let explain = |error: io::Error| io::Error::new(error.kind(), format!("cannot set {path}: {error}"));
+    // Reading first lets a container with a read-only /proc/sys run where forwarding is already on.
+    let is_on = fs::read_to_string(&path).map_err(explain)?.trim() != "0";
+    if is_on != on {
+        fs::write(&path, if on { "1" } else { "0" }).map_err(explain)?;
+    }
+    Ok(is_on != on)
+}

@@ -1,0 +1,136 @@
+//! Says when the host's network changes.
+
+use std::future::pending;
+use std::time::Duration;
+use std::{io, mem};
+
+use anyhow::Context;
+use rtnetlink::MulticastGroup;
+use rtnetlink::packet_core::NetlinkPayload;
+use rtnetlink::sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
+use tokio::time::{Instant, sleep_until};
+
+use super::neighbours::Neighbours;
+use super::netdev::Family;
+use super::netlink::{self, Client, Notification, Subscription};
+
+/// How long the rest of a burst gets to arrive. More notifications do not extend it.
+const BURST: Duration = Duration::from_millis(10);
+
+const GROUPS: [MulticastGroup; 10] = [
+    MulticastGroup::Link,
+    MulticastGroup::Neigh,
+    MulticastGroup::Tc,
+    MulticastGroup::Ipv4Ifaddr,
+    MulticastGroup::Ipv4Route,
+    MulticastGroup::Ipv4Rule,
+    MulticastGroup::Ipv6Ifaddr,
+    MulticastGroup::Ipv6Route,
+    MulticastGroup::Ipv6Rule,
+    MulticastGroup::Nexthop,
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
+    /// A link, address, route, routing rule, qdisc or XDP feature changed: [`super::read`] again.
+    /// Next hops may have changed even if it returns the same, since it covers the main table only.
+    Network,
+    /// A neighbour changed its link address, failed or went away.
+    Neighbours,
+}
+
+/// Make it before the first [`super::read`], so that no change falls between the two.
+pub struct Watcher {
+    client: Client,
+    route: Subscription,
+    netdev: Option<Subscription>,
+    neighbours: Neighbours,
+    unreported: Unreported,
+    /// When the current burst ends.
+    due: Option<Instant>,
+}
+
+#[derive(Default)]
+struct Unreported {
+    network: bool,
+    neighbours: bool,
+    overrun: bool,
+}
+
+impl Watcher {
+    /// Watches the calling thread's namespace. Needs a tokio runtime.
+    pub fn new() -> anyhow::Result<Self> {
+        Self::subscribe().context("cannot watch the network through netlink")
+    }
+
+    fn subscribe() -> io::Result<Self> {
+        let route = Subscription::new(NETLINK_ROUTE, GROUPS.map(|group| group as u32))?;
+        let family = Family::find(&Client::new(NETLINK_GENERIC)?)?;
+        let netdev = family.map(|family| Subscription::new(NETLINK_GENERIC, [family.group])).transpose()?;
+        let client = Client::new(NETLINK_ROUTE)?;
+        let neighbours = Neighbours::read(&client)?;
+        Ok(Self { client, route, netdev, neighbours, unreported: Unreported::default(), due: None })
+    }
+
+    /// Waits for a change. A burst is reported once for each kind of change in it. Cancel-safe.
+    pub async fn next(&mut self) -> anyhow::Result<Change> {
+        loop {
+            if self.due.is_some_and(|due| due <= Instant::now()) {
+                match self.unreported.take() {
+                    Some(change) => return Ok(change),
+                    None => self.due = None,
+                }
+            }
+            self.listen().await.context("cannot receive from netlink")?;
+            if self.unreported.network || self.unreported.neighbours {
+                self.due.get_or_insert_with(|| Instant::now() + BURST);
+            }
+        }
+    }
+
+    /// Takes in notifications, returning after some have come or the burst has ended.
+    async fn listen(&mut self) -> io::Result<()> {
+        let Self { route, netdev, neighbours, unreported, due, .. } = self;
+        let features_changed = async {
+            let Some(netdev) = netdev else { return pending().await };
+            let mut changed = false;
+            netdev.drain(|_| changed = true).await.map(|()| changed)
+        };
+        tokio::select! {
+            drained = route.drain(|notification| unreported.note(notification, neighbours)) => drained?,
+            changed = features_changed => unreported.network |= changed?,
+            () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
+        }
+        if unreported.overrun {
+            *neighbours = Neighbours::read(&self.client)?;
+            *unreported = Unreported { network: true, neighbours: true, overrun: false };
+        }
+        Ok(())
+    }
+}
+
+impl Unreported {
+    fn note(&mut self, notification: Notification, neighbours: &mut Neighbours) {
+        let Notification::Message(message) = notification else {
+            self.overrun = true;
+            return;
+        };
+        match message.message_type() {
+            libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {
+                if let Some(NetlinkPayload::InnerMessage(message)) = netlink::decode(message) {
+                    self.neighbours |= neighbours.apply(message);
+                }
+            }
+            // The groups carry these too, and they change nothing that we read.
+            libc::RTM_GETNEIGH | libc::RTM_NEWTCLASS..=libc::RTM_GETACTION => {}
+            _ => self.network = true,
+        }
+    }
+
+    fn take(&mut self) -> Option<Change> {
+        if mem::take(&mut self.network) {
+            return Some(Change::Network);
+        }
+        mem::take(&mut self.neighbours).then_some(Change::Neighbours)
+    }
+}
