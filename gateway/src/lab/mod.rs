@@ -1,1 +1,45 @@
 //! Topologies in network namespaces, for the demo, the tests and the benchmarks.
+//!
+//! A [`Topology`] describes hosts and networks, and builds a [`Lab`]. Each host is a [`Namespace`];
+//! some run a [`Gateway`], which is a real `portgate run`.
+//!
+//! Nothing in a lab has a name on the machine. Namespaces are held by descriptors, files live on
+//! mounts inside them, and processes die with their parent. So the kernel removes a lab however its
+//! owner ends, and labs cannot collide.
+
+mod gateway;
+mod links;
+mod namespace;
+mod offload;
+mod process;
+mod scenario;
+mod sockets;
+mod topology;
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+
+pub use gateway::Gateway;
+pub use namespace::Namespace;
+pub use offload::Offload;
+pub use process::{Process, stdout_of};
+pub use scenario::{CARRIER_LAN, CLIENT, HOME_LAN, HOME_WAN, PUBLIC, REMOTE, Scenario};
+pub use topology::{Lab, Links, Topology};
+
+/// How long the lab waits for what must happen. It is generous, for the sake of loaded machines.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Polls until `reached` holds. `what` completes "gave up waiting for".
+pub fn wait_for(what: &str, mut reached: impl FnMut() -> Result<bool>) -> Result<()> {
+    let deadline = Instant::now() + PATIENCE;
+    let mut pause = Duration::from_millis(5);
+    while !reached()? {
+        if Instant::now() > deadline {
+            bail!("gave up waiting for {what} after {} s", PATIENCE.as_secs());
+        }
+        std::thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_millis(100));
+    }
+    Ok(())
+}

@@ -1,1 +1,3 @@
 //! The built program, driven through the real kernel and real clients.
+
+mod topology;

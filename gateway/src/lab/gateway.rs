@@ -1,0 +1,174 @@
+//! A `portgate run` inside a host, with its files and its log.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus, Stdio};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::sys::signal::Signal;
+use serde_json::Value;
+use toml::Table;
+
+use super::{Namespace, Process, stdout_of, wait_for};
+
+/// One gateway. Its paths are the same in every host, because each host has its own mounts.
+pub struct Gateway {
+    name: String,
+    host: Namespace,
+    program: PathBuf,
+    daemon: Mutex<Option<Process>>,
+}
+
+impl Gateway {
+    pub const CONFIG: &str = "/run/lab/portgate.toml";
+    pub const LOG: &str = "/run/lab/portgate.log";
+    pub const STATE_DIR: &str = "/run/lab/state";
+    pub const RUN_DIR: &str = "/run/portgate";
+    pub const PIN_DIR: &str = "/sys/fs/bpf/portgate";
+
+    /// Writes the configuration of a gateway on `host`, and does not start it yet.
+    pub fn new(name: &str, host: &Namespace, program: &Path, wan: &str, lans: &[&str]) -> Result<Self> {
+        let (state_dir, run_dir, pin_dir, lans) =
+            (Self::STATE_DIR, Self::RUN_DIR, Self::PIN_DIR, lans.to_vec());
+        let config = toml::toml! {
+            state_dir = state_dir
+            run_dir = run_dir
+            pin_dir = pin_dir
+            [wan]
+            interface = wan
+            [lan]
+            interfaces = lans
+        };
+        host.run(|| fs::create_dir_all(Self::STATE_DIR))?;
+        host.write(Self::CONFIG, &config.to_string())?;
+        host.write(Self::LOG, "")?;
+        Ok(Self { name: name.into(), host: host.clone(), program: program.into(), daemon: Mutex::default() })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn host(&self) -> &Namespace {
+        &self.host
+    }
+
+    /// Merges TOML into the configuration file, key by key. A running daemon is not told.
+    pub fn configure(&self, toml: &str) -> Result<()> {
+        let mut config: Table = self.host.read(Self::CONFIG)?.parse()?;
+        merge(&mut config, toml.parse().with_context(|| format!("bad TOML for {}", self.name))?);
+        self.host.write(Self::CONFIG, &config.to_string())
+    }
+
+    /// Starts the daemon and waits until it serves.
+    pub fn start(&self) -> Result<()> {
+        let mut slot = self.daemon();
+        ensure!(slot.is_none(), "the gateway {} is running already", self.name);
+        let log = self.host.run(|| File::options().append(true).open(Self::LOG))?;
+        let mut command = self.command(&["run"]);
+        command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+        let mut daemon = Process::spawn(command)?;
+        wait_for("it to serve", || match daemon.exit_status()? {
+            Some(status) => bail!("it ended with {status}"),
+            None => Ok(self.command(&["status"]).output()?.status.success()),
+        })
+        .map_err(|why| {
+            anyhow::anyhow!("the gateway {} did not start: {why}\n{}", self.name, self.log().trim())
+        })?;
+        *slot = Some(daemon);
+        Ok(())
+    }
+
+    /// Ends the daemon by SIGTERM, which leaves the data path forwarding.
+    pub fn stop(&self) -> Result<()> {
+        let status = self.end(Signal::SIGTERM)?;
+        ensure!(status.success(), "the gateway {} ended with {status}", self.name);
+        Ok(())
+    }
+
+    /// Ends the daemon by SIGKILL.
+    pub fn kill(&self) -> Result<()> {
+        self.end(Signal::SIGKILL).map(drop)
+    }
+
+    pub fn restart(&self) -> Result<()> {
+        self.stop()?;
+        self.start()
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        self.daemon().as_mut().with_context(|| self.not_running())?.signal(signal)
+    }
+
+    /// The daemon's process id, from its start until it is stopped or killed.
+    pub fn pid(&self) -> Option<u32> {
+        self.daemon().as_ref().map(Process::id)
+    }
+
+    /// `portgate ARGUMENTS --config FILE`, inside the gateway's host.
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = self.host.command(&self.program);
+        command.args(arguments).args(["--config", Self::CONFIG]);
+        command
+    }
+
+    /// Runs [`command`](Self::command), which must succeed, and returns what it printed.
+    pub fn output(&self, arguments: &[&str]) -> Result<String> {
+        stdout_of(&mut self.command(arguments))
+    }
+
+    /// `portgate status --json`.
+    pub fn status(&self) -> Result<Value> {
+        Ok(serde_json::from_str(&self.output(&["status", "--json"])?)?)
+    }
+
+    /// `portgate mappings --json`.
+    pub fn mappings(&self) -> Result<Vec<Value>> {
+        Ok(serde_json::from_str(&self.output(&["mappings", "--json"])?)?)
+    }
+
+    /// A number in the status, by JSON pointer: `/packets/xdp`, `/sessions`.
+    pub fn count(&self, pointer: &str) -> Result<u64> {
+        let status = self.status()?;
+        status.pointer(pointer).and_then(Value::as_u64).with_context(|| format!("no {pointer} in {status}"))
+    }
+
+    /// All that the daemon has printed, over all its runs.
+    pub fn log(&self) -> String {
+        self.host.read(Self::LOG).unwrap_or_else(|error| format!("{error:#}"))
+    }
+
+    fn end(&self, signal: Signal) -> Result<ExitStatus> {
+        let mut daemon = self.daemon().take().with_context(|| self.not_running())?;
+        daemon.signal(signal)?;
+        daemon.wait()
+    }
+
+    fn daemon(&self) -> MutexGuard<'_, Option<Process>> {
+        self.daemon.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn not_running(&self) -> String {
+        format!("the gateway {} is not running", self.name)
+    }
+}
+
+impl Drop for Gateway {
+    /// The log goes away with the host, and a failed test needs it.
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let status = self.status().map_or_else(|_| "none".into(), |status| status.to_string());
+            eprintln!("---- gateway {} ----\n{}status: {status}", self.name, self.log());
+        }
+    }
+}
+
+fn merge(base: &mut Table, extra: Table) {
+    for (key, value) in extra {
+        match (base.get_mut(&key), value) {
+            (Some(toml::Value::Table(section)), toml::Value::Table(keys)) => merge(section, keys),
+            (_, value) => drop(base.insert(key, value)),
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! A host's interfaces, addresses and routes, by netlink.
+
+use std::net::IpAddr;
+use std::os::fd::AsRawFd;
+
+use anyhow::{Context, Result};
+use futures_util::TryStreamExt;
+use ipnet::IpNet;
+use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkFlags, LinkMessage};
+use rtnetlink::{
+    AddressMessageBuilder, Handle, LinkBridge, LinkMessageBuilder, LinkUnspec, LinkVeth, RouteMessageBuilder,
+};
+
+use super::{Namespace, wait_for};
+
+impl Namespace {
+    /// Runs netlink requests inside this host: the way to whatever the methods below lack.
+    pub fn netlink<T: Send>(&self, requests: impl AsyncFnOnce(Handle) -> Result<T> + Send) -> Result<T> {
+        self.run(|| {
+            tokio::runtime::Builder::new_current_thread().enable_io().build()?.block_on(async {
+                let (connection, handle, _) = rtnetlink::new_connection()?;
+                tokio::spawn(connection);
+                requests(handle).await
+            })
+        })
+    }
+
+    /// Joins this host to `peer` by a veth pair with default offloads, and waits until it carries.
+    pub fn add_veth(&self, name: &str, peer: &Namespace, peer_name: &str) -> Result<()> {
+        let far_end = LinkUnspec::new_with_name(peer_name).setns_by_fd(peer.network_descriptor().as_raw_fd());
+        let pair =
+            LinkVeth::new(name, peer_name).set_info_data(InfoData::Veth(InfoVeth::Peer(far_end.build())));
+        self.add_link(pair.build())
+            .with_context(|| format!("cannot make the veth pair {name}, {peer_name}"))?;
+        self.set_up(name)?;
+        peer.set_up(peer_name)?;
+        self.wait_until_running(name)?;
+        peer.wait_until_running(peer_name)
+    }
+
+    /// Makes a bridge of existing interfaces. It floods multicast, as a cheap switch does.
+    pub fn add_bridge(&self, name: &str, ports: &[&str]) -> Result<()> {
+        self.add_link(LinkBridge::new(name).mcast_snooping(false).build())
+            .with_context(|| format!("cannot make the bridge {name}"))?;
+        let bridge = self.index(name)?;
+        for port in ports {
+            self.change_link(port, |link| link.controller(bridge))?;
+        }
+        self.set_up(name)?;
+        if ports.is_empty() { Ok(()) } else { self.wait_until_running(name) }
+    }
+
+    pub fn delete_link(&self, name: &str) -> Result<()> {
+        let index = self.index(name)?;
+        self.netlink(async |handle| Ok(handle.link().del(index).execute().await?))
+            .with_context(|| format!("cannot delete {name}"))
+    }
+
+    pub fn set_up(&self, name: &str) -> Result<()> {
+        self.change_link(name, |link| link.up())
+    }
+
+    pub fn set_down(&self, name: &str) -> Result<()> {
+        self.change_link(name, |link| link.down())
+    }
+
+    pub fn set_mtu(&self, name: &str, mtu: u32) -> Result<()> {
+        self.change_link(name, |link| link.mtu(mtu))
+    }
+
+    pub fn index(&self, name: &str) -> Result<u32> {
+        Ok(self.link(name)?.header.index)
+    }
+
+    pub fn mac(&self, name: &str) -> Result<[u8; 6]> {
+        let text = self.read(&format!("/sys/class/net/{name}/address"))?;
+        let octets: Result<Vec<u8>, _> =
+            text.trim().split(':').map(|hex| u8::from_str_radix(hex, 16)).collect();
+        octets
+            .ok()
+            .and_then(|octets| octets.try_into().ok())
+            .with_context(|| format!("{name} is not Ethernet"))
+    }
+
+    /// Adds an address of either family, written as `192.168.1.1/24`.
+    pub fn add_address(&self, name: &str, address: &str) -> Result<()> {
+        let (index, network) = (self.index(name)?, prefix(address)?);
+        self.netlink(async |handle| {
+            Ok(handle.address().add(index, network.addr(), network.prefix_len()).execute().await?)
+        })
+        .with_context(|| format!("cannot add {address} to {name}"))
+    }
+
+    pub fn delete_address(&self, name: &str, address: &str) -> Result<()> {
+        let index = self.index(name)?;
+        let message = match prefix(address)? {
+            IpNet::V4(net) => AddressMessageBuilder::<std::net::Ipv4Addr>::new()
+                .index(index)
+                .address(net.addr(), net.prefix_len())
+                .build(),
+            IpNet::V6(net) => AddressMessageBuilder::<std::net::Ipv6Addr>::new()
+                .index(index)
+                .address(net.addr(), net.prefix_len())
+                .build(),
+        };
+        self.netlink(async |handle| Ok(handle.address().del(message).execute().await?))
+            .with_context(|| format!("cannot delete {address} from {name}"))
+    }
+
+    /// Adds or replaces the route to `destination`, written as `0.0.0.0/0`.
+    pub fn add_route(&self, destination: &str, via: impl Into<IpAddr>) -> Result<()> {
+        let (network, via) = (prefix(destination)?, via.into());
+        let route = RouteMessageBuilder::<IpAddr>::new()
+            .destination_prefix(network.addr(), network.prefix_len())?
+            .gateway(via)?
+            .build();
+        self.netlink(async |handle| Ok(handle.route().add(route).replace().execute().await?))
+            .with_context(|| format!("cannot route {destination} via {via}"))
+    }
+
+    fn link(&self, name: &str) -> Result<LinkMessage> {
+        self.netlink(async |handle| {
+            handle.link().get().match_name(name).execute().try_next().await?.context("no answer")
+        })
+        .with_context(|| format!("cannot find the interface {name}"))
+    }
+
+    fn add_link(&self, link: LinkMessage) -> Result<()> {
+        self.netlink(async |handle| Ok(handle.link().add(link).execute().await?))
+    }
+
+    fn change_link(
+        &self,
+        name: &str,
+        change: impl FnOnce(LinkMessageBuilder<LinkUnspec>) -> LinkMessageBuilder<LinkUnspec>,
+    ) -> Result<()> {
+        let message = change(LinkUnspec::new_with_name(name)).build();
+        self.netlink(async |handle| Ok(handle.link().set(message).execute().await?))
+            .with_context(|| format!("cannot change the interface {name}"))
+    }
+
+    /// The kernel takes up to a second to notice a carrier, and drops what is sent meanwhile.
+    fn wait_until_running(&self, name: &str) -> Result<()> {
+        wait_for(&format!("a carrier on {name}"), || {
+            Ok(self.link(name)?.header.flags.contains(LinkFlags::Running))
+        })
+    }
+}
+
+fn prefix(text: &str) -> Result<IpNet> {
+    text.parse().with_context(|| format!("{text} is not an address with a prefix length"))
+}

@@ -1,0 +1,165 @@
+//! One host of a lab: an anonymous network namespace, with the mounts that go with it.
+#![allow(unsafe_code)]
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::sync::Arc;
+use std::{io, panic, thread};
+
+use anyhow::{Context, Result, bail};
+use nix::errno::Errno;
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, setns, unshare};
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::signal::Signal;
+use nix::unistd::{chdir, getcwd, getpid, getppid};
+
+use super::Process;
+
+const NEEDS_ROOT: &str = "a lab needs root, to make network namespaces: run this command with sudo";
+
+/// A network stack of its own, with a private `/run`, `/sys` and `/sys/fs/bpf`.
+///
+/// It lasts while a clone of this value, a socket or a process holds it.
+#[derive(Clone)]
+pub struct Namespace(Arc<Descriptors>);
+
+struct Descriptors {
+    network: OwnedFd,
+    mounts: OwnedFd,
+}
+
+impl Namespace {
+    /// Makes a host that has only its loopback interface, which is up.
+    pub fn new() -> Result<Self> {
+        let namespace = on_a_thread(|| {
+            match unshare(CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWNS) {
+                Err(Errno::EPERM) => bail!(NEEDS_ROOT),
+                other => other.context("cannot make a network namespace")?,
+            }
+            mount_private_file_systems()?;
+            Self::open("/proc/thread-self/ns/net", "/proc/thread-self/ns/mnt")
+        })?;
+        // These two are inherited from the machine.
+        namespace.sysctl("net/ipv4/ip_forward", "0")?;
+        for scope in ["all", "default"] {
+            namespace.sysctl(&format!("net/ipv4/conf/{scope}/rp_filter"), "0")?;
+        }
+        // Addresses are usable at once. A kernel without IPv6 has no such key, and needs none.
+        if fs::exists("/proc/sys/net/ipv6")? {
+            namespace.sysctl("net/ipv6/conf/default/accept_dad", "0")?;
+        }
+        namespace.set_up("lo")?;
+        Ok(namespace)
+    }
+
+    /// Takes hold of existing namespaces, by their files under `/proc`.
+    pub(crate) fn open(network: &str, mounts: &str) -> Result<Self> {
+        let open = |path| File::open(path).map(OwnedFd::from).with_context(|| format!("cannot open {path}"));
+        Ok(Self(Arc::new(Descriptors { network: open(network)?, mounts: open(mounts)? })))
+    }
+
+    /// Runs `work` on a thread inside this host. Sockets and files that it opens stay there.
+    ///
+    /// # Panics
+    /// If `work` does, or if the process has given up the privileges that made the namespace.
+    pub fn run<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        on_a_thread(|| {
+            self.enter().expect("whoever made a namespace can enter it");
+            work()
+        })
+    }
+
+    /// Moves the calling thread into this host, for good.
+    pub fn enter(&self) -> io::Result<()> {
+        let folder = getcwd().ok();
+        // A thread may change its mounts only once it has a root and a working folder of its own.
+        unshare(CloneFlags::CLONE_FS)?;
+        Ok(self.0.join(folder.as_deref())?)
+    }
+
+    /// A command that runs inside this host, and is killed if the thread that starts it ends.
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let (descriptors, folder, parent) = (Arc::clone(&self.0), getcwd().ok(), getpid());
+        let mut command = Command::new(program);
+        let prepare = move || {
+            descriptors.join(folder.as_deref())?;
+            set_pdeathsig(Signal::SIGKILL)?;
+            if getppid() == parent { Ok(()) } else { Err(Errno::ESRCH.into()) }
+        };
+        // SAFETY: between fork and exec the closure makes plain system calls and takes no lock.
+        unsafe { command.pre_exec(prepare) };
+        command
+    }
+
+    /// Starts a program in the background, inside this host.
+    pub fn spawn(&self, program: impl AsRef<OsStr>, arguments: &[&str]) -> Result<Process> {
+        let mut command = self.command(program);
+        command.args(arguments);
+        Process::spawn(command)
+    }
+
+    /// Runs a program to its end, inside this host, and returns what it printed. It must succeed.
+    pub fn output(&self, program: impl AsRef<OsStr>, arguments: &[&str]) -> Result<String> {
+        super::stdout_of(self.command(program).args(arguments))
+    }
+
+    /// Sets a key under `/proc/sys`, such as `net/ipv4/ip_forward`.
+    pub fn sysctl(&self, key: &str, value: &str) -> Result<()> {
+        // Any other key would be the machine's own.
+        anyhow::ensure!(key.starts_with("net/"), "{key} is not a setting of a network namespace");
+        self.write(&format!("/proc/sys/{key}"), value)
+    }
+
+    /// Reads a file as this host sees it, such as `/sys/class/net/eth0/mtu`.
+    pub fn read(&self, path: &str) -> Result<String> {
+        self.run(|| fs::read_to_string(path)).with_context(|| format!("cannot read {path}"))
+    }
+
+    /// Writes a file as this host sees it. What is under `/run` goes away with the host.
+    pub fn write(&self, path: &str, contents: &str) -> Result<()> {
+        self.run(|| fs::write(path, contents)).with_context(|| format!("cannot write {path}"))
+    }
+
+    pub(crate) fn network_descriptor(&self) -> BorrowedFd<'_> {
+        self.0.network.as_fd()
+    }
+
+    pub(crate) fn mounts_descriptor(&self) -> BorrowedFd<'_> {
+        self.0.mounts.as_fd()
+    }
+}
+
+impl Descriptors {
+    fn join(&self, folder: Option<&std::path::Path>) -> nix::Result<()> {
+        setns(&self.network, CloneFlags::CLONE_NEWNET)?;
+        setns(&self.mounts, CloneFlags::CLONE_NEWNS)?;
+        // Joining moves to the root, which will do if the host's own mounts hide the old folder.
+        let _ = folder.map(chdir);
+        Ok(())
+    }
+}
+
+/// A fresh sysfs shows this namespace's interfaces. The other two hide the machine's own gateway,
+/// if it has one, and take every pin and file with them when the namespace ends.
+fn mount_private_file_systems() -> Result<()> {
+    let none = None::<&str>;
+    mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none)
+        .context("cannot make the lab's mounts private")?;
+    for (kind, target, options) in [
+        ("sysfs", "/sys", None),
+        ("bpf", "/sys/fs/bpf", Some("mode=700")),
+        ("tmpfs", "/run", Some("mode=755")),
+    ] {
+        mount(Some(kind), target, Some(kind), MsFlags::empty(), options)
+            .with_context(|| format!("cannot mount {kind} on the lab's {target}"))?;
+    }
+    Ok(())
+}
+
+fn on_a_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    thread::scope(|scope| scope.spawn(work).join()).unwrap_or_else(|cause| panic::resume_unwind(cause))
+}

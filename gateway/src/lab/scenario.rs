@@ -1,0 +1,84 @@
+//! The ready-made labs.
+//!
+//! | Host      | Interfaces   | Networks                                    |
+//! |-----------|--------------|---------------------------------------------|
+//! | `client`  | `eth0`       | `lan`                                       |
+//! | `home`    | `lan`, `wan` | `lan`, and `access` (cascade) or `internet` |
+//! | `carrier` | `lan`, `wan` | `access` and `internet`; in the cascade only |
+//! | `remote`  | `eth0`       | `internet`                                  |
+
+use std::net::Ipv4Addr;
+
+use super::Topology;
+
+pub const CLIENT: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 10);
+pub const HOME_LAN: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 1);
+/// The home gateway's WAN address in the cascade, from the shared space of RFC 6598.
+pub const HOME_WAN: Ipv4Addr = Ipv4Addr::new(100, 64, 0, 2);
+pub const CARRIER_LAN: Ipv4Addr = Ipv4Addr::new(100, 64, 0, 1);
+/// The WAN address of the outermost gateway, from a documentation range (RFC 5737).
+pub const PUBLIC: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 1);
+pub const REMOTE: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 10);
+
+const DEFAULT_ROUTE: &str = "0.0.0.0/0";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Scenario {
+    /// One gateway, with a public address
+    Home,
+    /// A home gateway behind a carrier's NAT
+    Cascade,
+}
+
+impl Scenario {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Home => "home",
+            Self::Cascade => "cascade",
+        }
+    }
+
+    pub fn topology(self) -> Topology {
+        match self {
+            Self::Home => Topology::home(),
+            Self::Cascade => Topology::cascade(),
+        }
+    }
+}
+
+impl Topology {
+    /// `client`, `home`, `remote`.
+    pub fn home() -> Self {
+        Self::new().with_home_network().with_internet_behind("home").gateway("home", "wan", &["lan"])
+    }
+
+    /// `client`, `home`, `carrier`, `remote`.
+    pub fn cascade() -> Self {
+        Self::new()
+            .with_home_network()
+            .plug("access", "home", "wan", &[&format!("{HOME_WAN}/24")])
+            .plug("access", "carrier", "lan", &[&format!("{CARRIER_LAN}/24")])
+            .route("home", DEFAULT_ROUTE, CARRIER_LAN)
+            .with_internet_behind("carrier")
+            .gateway("carrier", "wan", &["lan"])
+            .config("carrier", "upnp.enabled = false")
+            .gateway("home", "wan", &["lan"])
+    }
+
+    /// Adds a host beside `client`, in the home network's /24.
+    pub fn lan_host(self, host: &str, address: Ipv4Addr) -> Self {
+        self.plug("lan", host, "eth0", &[&format!("{address}/24")]).route(host, DEFAULT_ROUTE, HOME_LAN)
+    }
+
+    fn with_home_network(self) -> Self {
+        self.lan_host("client", CLIENT).plug("lan", "home", "lan", &[&format!("{HOME_LAN}/24")])
+    }
+
+    /// `remote` has no route to any internal address, so only translated packets get an answer.
+    fn with_internet_behind(self, gateway: &str) -> Self {
+        self.plug("internet", gateway, "wan", &[&format!("{PUBLIC}/24")])
+            .plug("internet", "remote", "eth0", &[&format!("{REMOTE}/24")])
+            .route(gateway, DEFAULT_ROUTE, REMOTE)
+    }
+}
