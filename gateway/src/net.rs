@@ -117,3 +117,12 @@ pub fn is_public(address: Ipv4Addr) -> bool {
     let dslite = matches!(address.octets(), [192, 0, 0, 0..=7]);
     !(address.is_private() || address.is_link_local() || shared || dslite)
 }
+
+impl fmt::Display for Filter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.port {
+            Some(port) => write!(f, "{}:{port}", self.prefix),
+            None => self.prefix.fmt(f),
+        }
+    }
+}

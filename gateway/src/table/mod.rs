@@ -1,9 +1,245 @@
 //! The one mapping table: policy, quotas, port choice and expiry.
+//!
+//! Inputs are queued, and take effect in [`Table::drive`], the only place that touches the kernel. A
+//! request goes claim, store, ask upstream, reply. Requests that touch the same endpoint or port take
+//! turns; all others overlap.
 
+mod address;
+mod close;
 mod command;
+mod index;
+mod journal;
 mod kernel;
 mod mapping;
+mod open;
+mod pending;
+mod policy;
+mod ports;
+mod relay;
+#[cfg(test)]
+pub mod testing;
+#[cfg(test)]
+mod tests;
 
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::time::Instant;
+
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+
+pub use address::Epoch;
 pub use command::{Command, Done, Filters, Outcome, Refusal, Request};
+use index::Index;
+use journal::Journal;
+pub use journal::{Record, Write};
 pub use kernel::{Entry, Kernel, KernelError, MAX_FILTERS, Release};
 pub use mapping::{Mapping, MappingId, Owner, PcpOwner, UpstreamHalf, Wish};
+use pending::{Pending, Stage};
+pub use policy::Policy;
+use policy::Quotas;
+pub use relay::Errand;
+use relay::Report;
+
+use crate::net::{Host, Port, Protocol};
+
+/// Matches an [`Outcome`] to its [`Command`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ticket(u64);
+
+/// Something that clients may have to hear of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Change {
+    /// A mapping was added, changed or removed.
+    Listing,
+    /// The mapping's public endpoint changed without its client asking.
+    Moved(MappingId),
+    /// The mapping could not be kept, and ended before its lease did.
+    Lost(Box<Mapping>),
+    PublicAddress,
+    /// The epoch began again: clients must assume that their mappings are gone (RFC 6887 §8.5).
+    Epoch,
+}
+
+enum Input {
+    Command(Ticket, Command),
+    Stored { durable: bool },
+    Upstream(MappingId, Report),
+    ExternalAddress(Option<IpAddr>),
+    Restore(Vec<Record>),
+}
+
+pub struct Table {
+    policy: Policy,
+    quotas: Quotas,
+    /// The acknowledged mappings.
+    index: Index,
+    pending: Pending,
+    journal: Journal,
+    inbox: VecDeque<Input>,
+    outcomes: VecDeque<(Ticket, Outcome)>,
+    errands: VecDeque<Errand>,
+    changes: VecDeque<Change>,
+    external_address: Option<IpAddr>,
+    upstream_address: Option<IpAddr>,
+    relaying: bool,
+    epoch: Epoch,
+    next_id: u64,
+    next_ticket: u64,
+    rng: StdRng,
+}
+
+/// The table together with what one call of [`Table::drive`] lends it.
+struct Step<'a> {
+    table: &'a mut Table,
+    kernel: &'a mut dyn Kernel,
+    now: Instant,
+}
+
+impl Table {
+    pub fn new(policy: Policy, epoch: Epoch, seed: [u8; 32]) -> Self {
+        Self {
+            policy,
+            quotas: Quotas::default(),
+            index: Index::default(),
+            pending: Pending::default(),
+            journal: Journal::default(),
+            inbox: VecDeque::new(),
+            outcomes: VecDeque::new(),
+            errands: VecDeque::new(),
+            changes: VecDeque::new(),
+            external_address: None,
+            upstream_address: None,
+            relaying: false,
+            epoch,
+            next_id: 1,
+            next_ticket: 0,
+            rng: StdRng::from_seed(seed),
+        }
+    }
+
+    pub fn get(&self, id: MappingId) -> Option<&Mapping> {
+        self.index.get(id)
+    }
+
+    /// Every mapping, oldest first.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Mapping> {
+        self.index.iter()
+    }
+
+    /// The host's mappings, by protocol and internal port.
+    pub fn of_host(&self, host: Host) -> impl Iterator<Item = &Mapping> {
+        self.index.of_host(host)
+    }
+
+    pub fn by_public_port(&self, protocol: Protocol, port: Port) -> Option<&Mapping> {
+        self.index.by_public_port(protocol, port)
+    }
+
+    /// Differs whenever a listing would.
+    pub fn generation(&self) -> u64 {
+        self.index.generation()
+    }
+
+    /// Every command gets exactly one outcome from [`Self::poll_outcome`].
+    pub fn submit(&mut self, command: Command) -> Ticket {
+        self.next_ticket += 1;
+        let ticket = Ticket(self.next_ticket);
+        self.inbox.push_back(Input::Command(ticket, command));
+        ticket
+    }
+
+    /// The next batch for the store, once the last one has been answered by [`Self::stored`].
+    pub fn take_writes(&mut self) -> Option<Vec<Write>> {
+        self.journal.take()
+    }
+
+    /// Whether all of the last batch is on disk, or none of it.
+    pub fn stored(&mut self, durable: bool) {
+        self.inbox.push_back(Input::Stored { durable });
+    }
+
+    pub fn poll_outcome(&mut self) -> Option<(Ticket, Outcome)> {
+        self.outcomes.pop_front()
+    }
+
+    pub fn poll_change(&mut self) -> Option<Change> {
+        self.changes.pop_front()
+    }
+
+    /// When [`Self::drive`] next has something to do without new input.
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.index.next_expiry()
+    }
+
+    pub fn drive(&mut self, kernel: &mut dyn Kernel, now: Instant) {
+        let (generation, public_address) = (self.generation(), self.public_address());
+        let mut step = Step { table: self, kernel, now };
+        loop {
+            step.expire();
+            let Some(input) = step.table.inbox.pop_front() else { break };
+            step.handle(input);
+        }
+        if self.generation() != generation {
+            self.changes.push_back(Change::Listing);
+        }
+        self.note_public_address(public_address, now);
+    }
+}
+
+impl Step<'_> {
+    fn handle(&mut self, input: Input) {
+        match input {
+            Input::Command(ticket, command) => self.start(ticket, command),
+            Input::Stored { durable } => {
+                for id in self.table.journal.finish() {
+                    self.written(id, durable);
+                }
+            }
+            Input::Upstream(id, report) => self.reported(id, report),
+            Input::ExternalAddress(address) => self.renumber(address),
+            Input::Restore(records) => self.restore(records),
+        }
+    }
+
+    fn start(&mut self, ticket: Ticket, command: Command) {
+        let started = if let Some(ahead) = self.table.blocker(&command) {
+            self.table.pending.wait_behind(ahead, ticket, command)
+        } else {
+            match command {
+                Command::Open(request) => self.open(ticket, request),
+                Command::Close { protocol, internal, owner } => self.close(ticket, protocol, internal, owner),
+                Command::CloseAll(ids) => {
+                    self.close_all(ticket, ids);
+                    Ok(())
+                }
+            }
+        };
+        if let Err(refusal) = started {
+            self.answer(ticket, Err(refusal));
+        }
+    }
+
+    fn written(&mut self, id: MappingId, durable: bool) {
+        match self.table.pending.stage(id) {
+            Some(Stage::StoringIntent | Stage::StoringMapping) if !durable => {
+                self.abandon(id, Refusal::Store);
+            }
+            Some(Stage::StoringIntent) => self.ask_upstream(id),
+            Some(Stage::StoringMapping) => self.acknowledge(id),
+            Some(Stage::StoringDeletion) => self.deletion_stored(id, durable),
+            Some(Stage::Asking | Stage::Withdrawing) | None => {}
+        }
+    }
+
+    fn answer(&mut self, ticket: Ticket, outcome: Outcome) {
+        self.table.outcomes.push_back((ticket, outcome));
+    }
+
+    /// Lets the commands that waited behind a finished operation go first.
+    fn resume(&mut self, waiting: Vec<(Ticket, Command)>) {
+        for (ticket, command) in waiting.into_iter().rev() {
+            self.table.inbox.push_front(Input::Command(ticket, command));
+        }
+    }
+}

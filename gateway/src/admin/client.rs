@@ -1,0 +1,35 @@
+//! Asks a running daemon: one line of JSON each way.
+
+use std::io::{BufReader, ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use serde::de::DeserializeOwned;
+
+use super::Query;
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub fn socket_path(run_dir: &Path) -> PathBuf {
+    run_dir.join("control.sock")
+}
+
+pub fn ask<T: DeserializeOwned>(run_dir: &Path, query: &Query) -> anyhow::Result<T> {
+    let path = socket_path(run_dir);
+    let mut stream = UnixStream::connect(&path).map_err(|error| match error.kind() {
+        ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
+            anyhow!("no daemon listens on {}; start one with `portgate run`", path.display())
+        }
+        ErrorKind::PermissionDenied => {
+            anyhow!("{} is for the administrator alone; run as root", path.display())
+        }
+        _ => anyhow!("cannot connect to {}: {error}", path.display()),
+    })?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    writeln!(stream, "{}", serde_json::to_string(query)?)?;
+    let answer: Result<T, String> =
+        serde_json::from_reader(BufReader::new(stream)).context("the daemon did not answer")?;
+    answer.map_err(anyhow::Error::msg)
+}

@@ -1,0 +1,84 @@
+//! The control socket's messages, which are also what `--json` prints. Fields are only ever added.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+
+use crate::table::{Mapping, Owner};
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "query", rename_all = "snake_case")]
+pub enum Query {
+    Status,
+    Mappings,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub public_address: Option<IpAddr>,
+    pub external_address: Option<IpAddr>,
+    pub upstream: UpstreamStatus,
+    pub epoch: u32,
+    pub mappings: usize,
+    /// By service, then by reason.
+    pub refusals: BTreeMap<String, BTreeMap<String, u64>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct UpstreamStatus {
+    pub state: UpstreamState,
+    pub server: Option<IpAddr>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum UpstreamState {
+    #[default]
+    Off,
+    /// The WAN address is public.
+    NotNeeded,
+    /// No server has answered yet.
+    Searching,
+    Relaying,
+    /// The server has stopped answering.
+    Silent,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MappingRow {
+    pub protocol: String,
+    pub internal: String,
+    pub external: SocketAddr,
+    pub public: SocketAddr,
+    pub source: String,
+    pub description: String,
+    pub expires_in: Option<u64>,
+    pub enabled: bool,
+    /// The admitted remote peers, as `prefix` or `prefix:port`; empty admits all.
+    pub filters: Vec<String>,
+}
+
+impl MappingRow {
+    pub fn new(mapping: &Mapping, now: Instant) -> Self {
+        let source = match mapping.owner {
+            Owner::Upnp => "upnp",
+            Owner::Pcp(_) => "pcp",
+            Owner::NatPmp => "natpmp",
+            Owner::Static => "static",
+        };
+        Self {
+            protocol: mapping.protocol.to_string(),
+            internal: mapping.internal.to_string(),
+            external: mapping.external,
+            public: mapping.public(),
+            source: source.to_owned(),
+            description: mapping.description.clone(),
+            expires_in: mapping.remaining(now).map(|left| left.as_secs()),
+            enabled: mapping.enabled,
+            filters: mapping.filters.iter().map(ToString::to_string).collect(),
+        }
+    }
+}

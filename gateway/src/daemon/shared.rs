@@ -1,0 +1,149 @@
+//! What the daemon's tasks share. They run on one thread, and never hold a borrow across an `await`.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use tokio::sync::{Notify, broadcast, oneshot, watch};
+
+use super::refusals::Refusals;
+use crate::admin::UpstreamStatus;
+use crate::config::Config;
+use crate::host::Network;
+use crate::store::Identity;
+use crate::table::{Change, Command, Kernel, Outcome, Refusal, Table, Ticket};
+
+/// A listener that falls further behind than this is told that it lagged.
+const CHANGES_KEPT: usize = 4096;
+
+#[derive(Clone)]
+pub struct Shared(Rc<State>);
+
+struct State {
+    config: Rc<Config>,
+    identity: Identity,
+    table: RefCell<Table>,
+    datapath: RefCell<Box<dyn Kernel>>,
+    waiting: RefCell<HashMap<Ticket, oneshot::Sender<Outcome>>>,
+    refusals: RefCell<Refusals>,
+    upstream: Cell<UpstreamStatus>,
+    network: watch::Sender<Rc<Network>>,
+    changes: broadcast::Sender<Change>,
+    stopping: watch::Sender<bool>,
+    errands: Notify,
+    driven: Notify,
+}
+
+impl Shared {
+    pub fn new(
+        config: Config,
+        identity: Identity,
+        table: Table,
+        datapath: Box<dyn Kernel>,
+        network: Network,
+    ) -> Self {
+        Self(Rc::new(State {
+            config: Rc::new(config),
+            identity,
+            table: RefCell::new(table),
+            datapath: RefCell::new(datapath),
+            waiting: RefCell::default(),
+            refusals: RefCell::new(Refusals::new(Instant::now())),
+            upstream: Cell::default(),
+            network: watch::Sender::new(Rc::new(network)),
+            changes: broadcast::Sender::new(CHANGES_KEPT),
+            stopping: watch::Sender::new(false),
+            errands: Notify::new(),
+            driven: Notify::new(),
+        }))
+    }
+
+    pub fn config(&self) -> Rc<Config> {
+        Rc::clone(&self.0.config)
+    }
+
+    pub fn identity(&self) -> Identity {
+        self.0.identity
+    }
+
+    pub fn with_table<R>(&self, read: impl FnOnce(&Table) -> R) -> R {
+        read(&self.0.table.borrow())
+    }
+
+    /// Gives the table input, lets it act, and passes on what came of that.
+    pub fn update_table<R>(&self, update: impl FnOnce(&mut Table) -> R) -> R {
+        let mut table = self.0.table.borrow_mut();
+        let result = update(&mut table);
+        table.drive(&mut **self.0.datapath.borrow_mut(), Instant::now());
+        // Sending fails only when nobody listens any more.
+        while let Some((ticket, outcome)) = table.poll_outcome() {
+            if let Some(client) = self.0.waiting.borrow_mut().remove(&ticket) {
+                let _ = client.send(outcome);
+            }
+        }
+        while let Some(change) = table.poll_change() {
+            let _ = self.0.changes.send(change);
+        }
+        if table.has_errands() {
+            self.0.errands.notify_one();
+        }
+        self.0.driven.notify_one();
+        result
+    }
+
+    /// The command is under way at once, and runs to its end even if the future is dropped.
+    pub fn submit(&self, command: Command) -> impl Future<Output = Outcome> + use<> {
+        let (sender, outcome) = oneshot::channel();
+        self.update_table(|table| self.0.waiting.borrow_mut().insert(table.submit(command), sender));
+        async { outcome.await.unwrap_or(Err(Refusal::Busy)) }
+    }
+
+    /// Returns when the table may have an errand for upstream.
+    pub async fn errands(&self) {
+        self.0.errands.notified().await;
+    }
+
+    /// Returns when the table may have writes, or a new deadline.
+    pub async fn driven(&self) {
+        self.0.driven.notified().await;
+    }
+
+    pub fn network(&self) -> watch::Receiver<Rc<Network>> {
+        self.0.network.subscribe()
+    }
+
+    pub fn set_network(&self, network: Network) {
+        self.0.network.send_replace(Rc::new(network));
+    }
+
+    pub fn changes(&self) -> broadcast::Receiver<Change> {
+        self.0.changes.subscribe()
+    }
+
+    pub fn refused(&self, service: &'static str, peer: IpAddr, reason: &'static str) {
+        self.0.refusals.borrow_mut().record(service, peer, reason, Instant::now());
+    }
+
+    pub fn with_refusals<R>(&self, read: impl FnOnce(&Refusals) -> R) -> R {
+        read(&self.0.refusals.borrow())
+    }
+
+    pub fn upstream_status(&self) -> UpstreamStatus {
+        self.0.upstream.get()
+    }
+
+    pub fn set_upstream_status(&self, status: UpstreamStatus) {
+        self.0.upstream.set(status);
+    }
+
+    pub fn stop(&self) {
+        self.0.stopping.send_replace(true);
+    }
+
+    pub async fn stopping(&self) {
+        // The sender lives in `self`, so the wait cannot fail.
+        let _ = self.0.stopping.subscribe().wait_for(|&stopping| stopping).await;
+    }
+}

@@ -1,0 +1,131 @@
+//! The stored form of a mapping, as JSON.
+//!
+//! These types are the format. They repeat the table's so that a change there cannot alter what is on
+//! disk: a new field needs a default here, and anything else a new format version with a migration.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::clock::{Clock, Moment};
+use crate::net::{Filter, Host, Internal, Nonce, Port, Protocol};
+use crate::table::{Epoch, Mapping, MappingId, Owner, PcpOwner, Record, UpstreamHalf, Wish};
+
+#[derive(Serialize, Deserialize)]
+struct StoredMapping {
+    live: bool,
+    protocol: u8,
+    internal: SocketAddr,
+    tunnel: Option<Ipv6Addr>,
+    external: SocketAddr,
+    owner: StoredOwner,
+    description: String,
+    filters: Vec<(IpNet, Option<u16>)>,
+    enabled: bool,
+    expires: Option<Moment>,
+    upstream: Option<StoredHalf>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum StoredOwner {
+    Upnp,
+    Pcp { nonce: [u8; 12], client: SocketAddr, prefer_failure: bool },
+    NatPmp,
+    Static,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredHalf {
+    nonce: Option<[u8; 12]>,
+    wished_address: Option<IpAddr>,
+    wished_port: Option<u16>,
+    exact: bool,
+    public: Option<SocketAddr>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct StoredEpoch {
+    began: Moment,
+    address: Option<IpAddr>,
+}
+
+impl StoredEpoch {
+    pub fn new(epoch: Epoch, clock: &Clock) -> Self {
+        Self { began: clock.moment(epoch.began), address: epoch.address }
+    }
+
+    pub fn restore(self, clock: &Clock) -> Epoch {
+        Epoch { began: clock.instant(self.began), address: self.address }
+    }
+}
+
+pub fn encode(record: &Record, clock: &Clock) -> serde_json::Result<Vec<u8>> {
+    let Record { mapping, live } = record;
+    serde_json::to_vec(&StoredMapping {
+        live: *live,
+        protocol: mapping.protocol.0,
+        internal: SocketAddr::new(mapping.internal.host.address, mapping.internal.port.0),
+        tunnel: mapping.internal.host.tunnel,
+        external: mapping.external,
+        owner: match mapping.owner {
+            Owner::Upnp => StoredOwner::Upnp,
+            Owner::Pcp(PcpOwner { nonce, client, prefer_failure }) => {
+                StoredOwner::Pcp { nonce: nonce.0, client, prefer_failure }
+            }
+            Owner::NatPmp => StoredOwner::NatPmp,
+            Owner::Static => StoredOwner::Static,
+        },
+        description: mapping.description.clone(),
+        filters: mapping
+            .filters
+            .iter()
+            .map(|filter| (filter.prefix, filter.port.map(|port| port.0)))
+            .collect(),
+        enabled: mapping.enabled,
+        expires: mapping.expires.map(|at| clock.moment(at)),
+        upstream: mapping.upstream.map(|half| StoredHalf {
+            nonce: half.nonce.map(|nonce| nonce.0),
+            wished_address: half.wish.address,
+            wished_port: half.wish.port.map(|port| port.0),
+            exact: half.wish.exact,
+            public: half.public,
+        }),
+    })
+}
+
+pub fn decode(id: MappingId, bytes: &[u8], clock: &Clock) -> serde_json::Result<Record> {
+    let stored: StoredMapping = serde_json::from_slice(bytes)?;
+    let mapping = Mapping {
+        id,
+        protocol: Protocol(stored.protocol),
+        internal: Internal {
+            host: Host { tunnel: stored.tunnel, address: stored.internal.ip() },
+            port: Port(stored.internal.port()),
+        },
+        external: stored.external,
+        owner: match stored.owner {
+            StoredOwner::Upnp => Owner::Upnp,
+            StoredOwner::Pcp { nonce, client, prefer_failure } => {
+                Owner::Pcp(PcpOwner { nonce: Nonce(nonce), client, prefer_failure })
+            }
+            StoredOwner::NatPmp => Owner::NatPmp,
+            StoredOwner::Static => Owner::Static,
+        },
+        description: stored.description,
+        filters: stored
+            .filters
+            .into_iter()
+            .map(|(prefix, port)| Filter { prefix, port: port.map(Port) })
+            .collect(),
+        enabled: stored.enabled,
+        expires: stored.expires.map(|moment| clock.instant(moment)),
+        upstream: stored.upstream.map(|half| UpstreamHalf {
+            nonce: half.nonce.map(Nonce),
+            wish: Wish { address: half.wished_address, port: half.wished_port.map(Port), exact: half.exact },
+            public: half.public,
+        }),
+    };
+    Ok(Record { mapping, live: stored.live })
+}

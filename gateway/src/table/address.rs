@@ -1,0 +1,168 @@
+//! The gateway's addresses and its epoch, and bringing mappings back after a restart or a renumbering.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Instant;
+
+use super::{Change, Entry, Input, Mapping, MappingId, Owner, Record, Refusal, Release, Step, Table, Write};
+use crate::net::Port;
+
+/// How long clients have been able to rely on their mappings (RFC 6887 §8.5).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Epoch {
+    pub began: Instant,
+    /// The public address that clients were told of.
+    pub address: Option<IpAddr>,
+}
+
+impl Table {
+    pub fn external_address(&self) -> Option<IpAddr> {
+        self.external_address
+    }
+
+    /// The outermost address. While a server is expected upstream, that is never the WAN's own.
+    pub fn public_address(&self) -> Option<IpAddr> {
+        if self.relaying { self.upstream_address } else { self.external_address }
+    }
+
+    /// Seconds since the epoch began.
+    pub fn epoch(&self, now: Instant) -> u32 {
+        // The field wraps after 136 years.
+        now.saturating_duration_since(self.epoch.began).as_secs() as u32
+    }
+
+    /// `own` is every address of the gateway, on any interface.
+    pub fn set_addresses(&mut self, external: Option<IpAddr>, own: Vec<IpAddr>) {
+        self.policy.own_addresses = own;
+        self.inbox.push_back(Input::ExternalAddress(external));
+    }
+
+    /// Puts the stored mappings in force, and closes those that only the kernel knows.
+    pub fn restore(&mut self, records: Vec<Record>) {
+        self.inbox.push_back(Input::Restore(records));
+    }
+
+    pub(super) fn note_public_address(&mut self, before: Option<IpAddr>, now: Instant) {
+        let address = self.public_address();
+        if address == before {
+            return;
+        }
+        self.changes.push_back(Change::PublicAddress);
+        if address.is_some() && address != self.epoch.address {
+            if self.epoch.address.is_some() {
+                self.epoch.began = now;
+            }
+            self.epoch.address = address;
+            self.journal.note(Write::Epoch(self.epoch));
+            self.changes.push_back(Change::Epoch);
+        }
+    }
+}
+
+impl Step<'_> {
+    pub(super) fn renumber(&mut self, address: Option<IpAddr>) {
+        if std::mem::replace(&mut self.table.external_address, address) == address {
+            return;
+        }
+        let ids: Vec<_> = self.table.iter().map(|mapping| mapping.id).collect();
+        for id in ids {
+            self.follow_address(id);
+        }
+    }
+
+    /// Applies to a mapping what changed while an operation on it was under way.
+    pub(super) fn catch_up(&mut self, id: MappingId) {
+        self.follow_address(id);
+        if self.table.pending.stage(id).is_none() {
+            self.align_upstream(id);
+        }
+        if let Some(report) = self.table.pending.take_deferred(id) {
+            self.reported(id, report);
+        }
+    }
+
+    /// Moves a settled mapping to the WAN's present address. With none, it waits where it is.
+    fn follow_address(&mut self, id: MappingId) {
+        let (Some(address), Some(old)) = (self.table.external_address, self.table.get(id)) else { return };
+        if old.external.ip() == address || self.table.pending.stage(id).is_some() {
+            return;
+        }
+        let old = old.clone();
+        self.release(&old, Release::Cut);
+        let mut mapping = Mapping { external: SocketAddr::new(address, old.external.port()), ..old };
+        match self.reclaim(&mut mapping) {
+            Ok(()) => {
+                self.table.keep_upstream(&mapping, false);
+                self.moved(mapping);
+            }
+            Err(refusal) => self.give_up(id, refusal),
+        }
+    }
+
+    /// Claims the mapping's own port again, or another if its client can be told.
+    fn reclaim(&mut self, mapping: &mut Mapping) -> Result<(), Refusal> {
+        let movable = match mapping.owner {
+            Owner::Pcp(pcp) => !pcp.prefer_failure,
+            Owner::NatPmp => true,
+            Owner::Upnp | Owner::Static => false,
+        };
+        match self.claim(mapping) {
+            Err(Refusal::PortTakenByOther) if movable => {
+                let allowed = self.table.policy.ports(mapping.protocol, mapping.internal)?;
+                self.claim_any(mapping, Some(Port(mapping.external.port())), &allowed)
+            }
+            claimed => claimed,
+        }
+    }
+
+    pub(super) fn restore(&mut self, records: Vec<Record>) {
+        self.close_strays(&records);
+        for Record { mapping, live } in records {
+            let id = mapping.id;
+            self.table.next_id = self.table.next_id.max(id.0 + 1);
+            if !live {
+                self.withdraw(mapping, None);
+                continue;
+            }
+            self.table.quotas.take(mapping.internal.host);
+            self.table.index.insert(mapping.clone());
+            let mut reclaimed = mapping.clone();
+            if mapping.expires.is_some_and(|at| at <= self.now) {
+                continue;
+            } else if let Err(refusal) = self.reclaim(&mut reclaimed) {
+                self.give_up(id, refusal);
+            } else if reclaimed != mapping {
+                self.moved(reclaimed);
+            }
+            self.follow_address(id);
+        }
+    }
+
+    /// A crash between the claim and the commit leaves the kernel a mapping that nobody was promised.
+    fn close_strays(&mut self, records: &[Record]) {
+        let stored: BTreeSet<_> = records
+            .iter()
+            .filter(|record| record.live)
+            .map(|Record { mapping, .. }| (mapping.protocol, mapping.internal, mapping.external))
+            .collect();
+        let closed = self.kernel.explicit().and_then(|held| {
+            held.into_iter().filter(|key| !stored.contains(key)).try_for_each(
+                |(protocol, internal, external)| {
+                    let entry = Entry {
+                        protocol,
+                        internal,
+                        external,
+                        deadline: None,
+                        filters: &[],
+                        enabled: true,
+                        hold_down: false,
+                    };
+                    self.kernel.release(&entry, Release::Drain, self.now).map(drop)
+                },
+            )
+        });
+        if let Err(error) = closed {
+            tracing::error!("the kernel's mappings could not be reconciled with the store: {error}");
+        }
+    }
+}

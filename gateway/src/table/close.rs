@@ -1,0 +1,125 @@
+//! Deleting a mapping, and its expiry.
+
+use std::time::Duration;
+
+use super::pending::{Closing, Stage};
+use super::{Change, Done, Errand, Mapping, MappingId, Owner, Refusal, Release, Step, Ticket, Write};
+use crate::net::{Internal, Protocol};
+
+impl Step<'_> {
+    pub(super) fn close(
+        &mut self,
+        ticket: Ticket,
+        protocol: Protocol,
+        internal: Internal,
+        owner: Owner,
+    ) -> Result<(), Refusal> {
+        let mapping = self.table.of_endpoint(protocol, internal);
+        if let Some(mapping) = mapping
+            && !self.table.policy.may_change(mapping.owner, owner)
+        {
+            return Err(Refusal::NotOwner { remaining: mapping.remaining(self.now) });
+        }
+        self.close_all(ticket, mapping.map(|mapping| mapping.id).into_iter().collect());
+        Ok(())
+    }
+
+    /// The deletions share one commit, and come first: a closed port cannot be reopened if the disk fails.
+    pub(super) fn close_all(&mut self, ticket: Ticket, mut ids: Vec<MappingId>) {
+        ids.sort_unstable();
+        ids.dedup();
+        let mappings: Vec<_> = ids.into_iter().filter_map(|id| self.table.get(id).cloned()).collect();
+        if mappings.is_empty() {
+            return self.answer(ticket, Ok(Done::Closed { lingers: Duration::ZERO }));
+        }
+        self.table
+            .pending
+            .closings
+            .insert(ticket, Closing { left: mappings.len(), outcome: Ok(Duration::ZERO) });
+        for mapping in mappings {
+            self.table.journal.commit(mapping.id, Write::dead(&mapping));
+            self.table.pending.begin(Stage::StoringDeletion, Some(ticket), mapping, None);
+        }
+    }
+
+    pub(super) fn deletion_stored(&mut self, id: MappingId, durable: bool) {
+        let Some(operation) = self.table.pending.end(id) else { return };
+        let outcome = if durable { Ok(self.remove(id, Release::Drain)) } else { Err(Refusal::Store) };
+        if let Some(closing) =
+            operation.ticket.and_then(|ticket| self.table.pending.closings.get_mut(&ticket))
+        {
+            closing.outcome = closing.outcome.and_then(|longest| Ok(longest.max(outcome?)));
+        }
+        if durable && operation.mapping.upstream.is_some() {
+            self.withdraw(operation.mapping, operation.ticket);
+        } else {
+            self.table.index.reschedule(id);
+            self.closed_one(operation.ticket);
+        }
+        self.resume(operation.waiting);
+        self.catch_up(id);
+    }
+
+    /// Deletes the upstream half of a mapping that has gone from here.
+    pub(super) fn withdraw(&mut self, mapping: Mapping, ticket: Option<Ticket>) {
+        self.table.errands.push_back(Errand::Withdraw(mapping.clone()));
+        self.table.pending.begin(Stage::Withdrawing, ticket, mapping, None);
+    }
+
+    pub(super) fn withdrawn(&mut self, id: MappingId) {
+        let Some(operation) = self.table.pending.end(id) else { return };
+        self.table.journal.note(Write::Delete(id));
+        self.closed_one(operation.ticket);
+        self.resume(operation.waiting);
+    }
+
+    fn closed_one(&mut self, ticket: Option<Ticket>) {
+        let Some(ticket) = ticket else { return };
+        let Some(closing) = self.table.pending.closings.get_mut(&ticket) else { return };
+        closing.left -= 1;
+        if closing.left == 0 {
+            let outcome = closing.outcome.map(|lingers| Done::Closed { lingers });
+            self.table.pending.closings.remove(&ticket);
+            self.answer(ticket, outcome);
+        }
+    }
+
+    pub(super) fn expire(&mut self) {
+        while let Some(id) = self.table.index.pop_expired(self.now) {
+            // An operation under way decides, and reschedules the mapping if it fails.
+            if self.table.pending.stage(id).is_none() {
+                self.retire(id, Release::Drain);
+            }
+        }
+    }
+
+    /// Ends a mapping before its lease does.
+    pub(super) fn give_up(&mut self, id: MappingId, refusal: Refusal) {
+        let Some(mapping) = self.table.get(id).cloned() else { return };
+        tracing::warn!(
+            "{} {} to {} is lost: {}",
+            mapping.protocol,
+            mapping.public(),
+            mapping.internal,
+            refusal.reason()
+        );
+        self.retire(id, Release::Drain);
+        self.table.changes.push_back(Change::Lost(Box::new(mapping)));
+    }
+
+    /// Ends a mapping whose client is not waiting, and so without waiting for the disk.
+    fn retire(&mut self, id: MappingId, how: Release) {
+        let Some(mapping) = self.table.get(id).cloned() else { return };
+        self.remove(id, how);
+        self.table.journal.note(Write::dead(&mapping));
+        if mapping.upstream.is_some() {
+            self.withdraw(mapping, None);
+        }
+    }
+
+    fn remove(&mut self, id: MappingId, how: Release) -> Duration {
+        let Some(mapping) = self.table.index.remove(id) else { return Duration::ZERO };
+        self.table.quotas.give_back(mapping.internal.host);
+        self.release(&mapping, how)
+    }
+}

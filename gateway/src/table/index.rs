@@ -1,0 +1,90 @@
+//! The acknowledged mappings, with every lookup in O(log n).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
+
+use super::{Mapping, MappingId};
+use crate::net::{Host, Internal, Port, Protocol};
+
+const FIRST: MappingId = MappingId(0);
+const LAST: MappingId = MappingId(u64::MAX);
+
+#[derive(Default)]
+pub struct Index {
+    by_id: BTreeMap<MappingId, Box<Mapping>>,
+    by_internal: BTreeSet<(Host, Protocol, Port, MappingId)>,
+    by_public_port: BTreeSet<(Protocol, Port, MappingId)>,
+    by_expiry: BTreeSet<(Instant, MappingId)>,
+    generation: u64,
+}
+
+impl Index {
+    /// Adds the mapping, in place of any with its id.
+    pub fn insert(&mut self, mapping: Mapping) {
+        let id = mapping.id;
+        self.remove(id);
+        self.by_internal.insert((mapping.internal.host, mapping.protocol, mapping.internal.port, id));
+        self.by_public_port.insert((mapping.protocol, Port(mapping.public().port()), id));
+        self.by_expiry.extend(mapping.expires.map(|at| (at, id)));
+        self.by_id.insert(id, Box::new(mapping));
+        self.generation += 1;
+    }
+
+    pub fn remove(&mut self, id: MappingId) -> Option<Mapping> {
+        let mapping = *self.by_id.remove(&id)?;
+        self.by_internal.remove(&(mapping.internal.host, mapping.protocol, mapping.internal.port, id));
+        self.by_public_port.remove(&(mapping.protocol, Port(mapping.public().port()), id));
+        if let Some(at) = mapping.expires {
+            self.by_expiry.remove(&(at, id));
+        }
+        self.generation += 1;
+        Some(mapping)
+    }
+
+    pub fn get(&self, id: MappingId) -> Option<&Mapping> {
+        self.by_id.get(&id).map(Box::as_ref)
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Mapping> {
+        self.by_id.values().map(Box::as_ref)
+    }
+
+    pub fn of_host(&self, host: Host) -> impl Iterator<Item = &Mapping> {
+        self.by_internal
+            .range((host, Protocol(0), Port(0), FIRST)..=(host, Protocol(u8::MAX), Port(u16::MAX), LAST))
+            .filter_map(|&(.., id)| self.get(id))
+    }
+
+    pub fn of_internal(&self, protocol: Protocol, internal: Internal) -> impl Iterator<Item = &Mapping> {
+        let Internal { host, port } = internal;
+        self.by_internal
+            .range((host, protocol, port, FIRST)..=(host, protocol, port, LAST))
+            .filter_map(|&(.., id)| self.get(id))
+    }
+
+    pub fn by_public_port(&self, protocol: Protocol, port: Port) -> Option<&Mapping> {
+        let &(.., id) = self.by_public_port.range((protocol, port, FIRST)..=(protocol, port, LAST)).next()?;
+        self.get(id)
+    }
+
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    pub fn next_expiry(&self) -> Option<Instant> {
+        self.by_expiry.first().map(|&(at, _)| at)
+    }
+
+    /// Takes one due mapping off the schedule. [`Self::reschedule`] puts it back.
+    pub fn pop_expired(&mut self, now: Instant) -> Option<MappingId> {
+        if self.next_expiry()? > now {
+            return None;
+        }
+        self.by_expiry.pop_first().map(|(_, id)| id)
+    }
+
+    pub fn reschedule(&mut self, id: MappingId) {
+        let expires = self.get(id).and_then(|mapping| mapping.expires);
+        self.by_expiry.extend(expires.map(|at| (at, id)));
+    }
+}

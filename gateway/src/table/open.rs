@@ -1,0 +1,209 @@
+//! Making, renewing and overwriting a mapping.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::pending::Stage;
+use super::policy::PortSet;
+use super::{
+    Command, Done, Filters, MAX_FILTERS, Mapping, MappingId, Owner, Refusal, Release, Request, Step, Table,
+    Ticket, UpstreamHalf, Wish, Write,
+};
+use crate::net::{Filter, Internal, Protocol};
+
+impl Table {
+    /// The existing mapping that a request is about.
+    pub(super) fn named_by(&self, request: &Request) -> Option<&Mapping> {
+        match (request.owner, request.wish) {
+            (Owner::Upnp, Wish { port: Some(port), exact: true, .. }) => {
+                self.by_public_port(request.protocol, port)
+            }
+            // Control points renew by repeating AddAnyPortMapping, and expect the same port.
+            (Owner::Upnp, _) => self.index.of_internal(request.protocol, request.internal).find(|mapping| {
+                mapping.owner == Owner::Upnp && mapping.filters == request.filters.applied_to(&[])
+            }),
+            _ => self.of_endpoint(request.protocol, request.internal),
+        }
+    }
+
+    /// The mapping that PCP and NAT-PMP know for an internal endpoint. UPnP's are separate ones.
+    pub(super) fn of_endpoint(&self, protocol: Protocol, internal: Internal) -> Option<&Mapping> {
+        self.index.of_internal(protocol, internal).find(|mapping| mapping.owner != Owner::Upnp)
+    }
+}
+
+impl Filters {
+    fn applied_to(&self, current: &[Filter]) -> Vec<Filter> {
+        let mut filters = match self {
+            Self::Add(added) => [current, added].concat(),
+            Self::Replace(all) => all.clone(),
+        };
+        filters.sort_unstable();
+        filters.dedup();
+        filters
+    }
+}
+
+impl Wish {
+    pub(super) fn admits(self, public: SocketAddr) -> bool {
+        !self.exact
+            || (self.port.is_none_or(|port| port.0 == public.port())
+                && self.address.is_none_or(|address| address == public.ip()))
+    }
+}
+
+impl Step<'_> {
+    pub(super) fn open(&mut self, ticket: Ticket, request: Request) -> Result<(), Refusal> {
+        if self.table.pending.is_full() {
+            return Err(Refusal::Busy);
+        }
+        let allowed = self.table.policy.ports(request.protocol, request.internal)?;
+        if request.wish.exact && request.wish.port.is_some_and(|port| !allowed.contains(port.0)) {
+            return Err(Refusal::Policy);
+        }
+        let lease = self.table.policy.lease(request.owner, request.lease);
+        let existing = self.table.named_by(&request).cloned();
+        let mapping = match &existing {
+            Some(existing) => self.renew(existing, request, lease)?,
+            None => self.create(request, lease, &allowed)?,
+        };
+        let (id, relayed) = (mapping.id, mapping.upstream.is_some());
+        let stage = match (relayed, &existing) {
+            (false, _) => Stage::StoringMapping,
+            (true, None) => Stage::StoringIntent,
+            (true, Some(_)) => Stage::Asking,
+        };
+        match stage {
+            Stage::StoringMapping => self.table.journal.commit(id, Write::live(&mapping)),
+            Stage::StoringIntent => self.table.journal.commit(id, Write::dead(&mapping)),
+            _ => {}
+        }
+        self.table.pending.begin(stage, Some(ticket), mapping, lease);
+        if stage == Stage::Asking {
+            self.ask_upstream(id);
+        }
+        Ok(())
+    }
+
+    fn create(
+        &mut self,
+        request: Request,
+        lease: Option<Duration>,
+        allowed: &PortSet,
+    ) -> Result<Mapping, Refusal> {
+        let Request { protocol, internal, wish, owner, .. } = request;
+        let address = self.table.external_address.ok_or(Refusal::NoExternalAddress)?;
+        if self.table.quotas.left(&self.table.policy, internal.host) == 0 {
+            return Err(Refusal::Quota);
+        }
+        let mut mapping = Mapping {
+            id: MappingId(self.table.next_id),
+            protocol,
+            internal,
+            external: SocketAddr::new(address, 0),
+            owner,
+            filters: bounded(request.filters.applied_to(&[]))?,
+            description: request.description.unwrap_or_default(),
+            enabled: request.enabled,
+            expires: lease.and_then(|lease| self.now.checked_add(lease)),
+            upstream: self.table.relaying.then(|| UpstreamHalf::new(owner, wish)),
+        };
+        // Behind another NAT the wish is about that NAT's port, and any port here will do.
+        let binding = wish.exact && !self.table.relaying;
+        if binding && wish.address.is_some_and(|wished| wished != address) {
+            return Err(Refusal::AddressUnavailable);
+        }
+        match wish.port {
+            Some(port) if binding => {
+                mapping.external.set_port(port.0);
+                self.claim(&mapping)?;
+            }
+            wished => self.claim_any(&mut mapping, wished, allowed)?,
+        }
+        self.table.next_id += 1;
+        self.table.quotas.take(internal.host);
+        Ok(mapping)
+    }
+
+    fn renew(
+        &mut self,
+        existing: &Mapping,
+        request: Request,
+        lease: Option<Duration>,
+    ) -> Result<Mapping, Refusal> {
+        let filters = request.filters.applied_to(&existing.filters);
+        if request.owner == Owner::Upnp {
+            // WANIPConnection:2 §2.5.16: only the same client and RemoteHost overwrite.
+            if existing.owner != Owner::Upnp {
+                return Err(Refusal::PortTakenByOther);
+            } else if existing.internal.host != request.internal.host || existing.filters != filters {
+                return Err(Refusal::PortTaken);
+            }
+        } else if !self.table.policy.may_change(existing.owner, request.owner) {
+            return Err(Refusal::NotOwner { remaining: existing.remaining(self.now) });
+        } else if !request.wish.admits(existing.public()) {
+            return Err(Refusal::PortTakenByOther);
+        }
+        let mapping = Mapping {
+            internal: request.internal,
+            owner: request.owner,
+            description: request.description.unwrap_or_else(|| existing.description.clone()),
+            filters: bounded(filters)?,
+            enabled: request.enabled,
+            expires: lease.and_then(|lease| self.now.checked_add(lease)),
+            upstream: existing.upstream.map(|half| UpstreamHalf { wish: request.wish, ..half }),
+            ..*existing
+        };
+        self.switch(existing, &mapping)?;
+        Ok(mapping)
+    }
+
+    /// The last step of a request: the mapping is in force, on disk and granted upstream.
+    pub(super) fn acknowledge(&mut self, id: MappingId) {
+        let Some(operation) = self.table.pending.end(id) else { return };
+        self.table.index.insert(operation.mapping.clone());
+        if let Some(ticket) = operation.ticket {
+            self.answer(
+                ticket,
+                Ok(Done::Opened { mapping: Box::new(operation.mapping), lease: operation.lease }),
+            );
+        }
+        self.resume(operation.waiting);
+        self.catch_up(id);
+    }
+
+    /// Undoes the steps that a request has taken.
+    pub(super) fn abandon(&mut self, id: MappingId, refusal: Refusal) {
+        let Some(operation) = self.table.pending.end(id) else { return };
+        let (stage, mapping) = (operation.stage, operation.mapping);
+        if let Some(previous) = self.table.index.get(id).cloned() {
+            if let Err(refusal) = self.switch(&mapping, &previous) {
+                tracing::error!("{} could not be put back: {}", previous.external, refusal.reason());
+            }
+            self.table.index.reschedule(id);
+            self.table.keep_upstream(&previous, false);
+        } else {
+            self.release(&mapping, Release::Drain);
+            self.table.quotas.give_back(mapping.internal.host);
+            let left_upstream = stage != Stage::StoringIntent && !matches!(refusal, Refusal::Upstream { .. });
+            if mapping.upstream.is_some() && left_upstream {
+                self.withdraw(mapping, None);
+            } else {
+                self.table.journal.note(Write::Delete(id));
+            }
+        }
+        // A request that waited out one silence has no time left for a second.
+        let (failed, waiting): (Vec<_>, _) = operation.waiting.into_iter().partition(|(_, command)| {
+            refusal == Refusal::UpstreamSilent && matches!(command, Command::Open(_))
+        });
+        for ticket in operation.ticket.into_iter().chain(failed.into_iter().map(|(ticket, _)| ticket)) {
+            self.answer(ticket, Err(refusal));
+        }
+        self.resume(waiting);
+        self.catch_up(id);
+    }
+}
+
+fn bounded(filters: Vec<Filter>) -> Result<Vec<Filter>, Refusal> {
+    if filters.len() > MAX_FILTERS { Err(Refusal::TooManyFilters) } else { Ok(filters) }
+}

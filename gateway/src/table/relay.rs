@@ -1,0 +1,176 @@
+//! The table's side of relaying mappings to the next NAT (RFC 6970 §5.5).
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use super::pending::Stage;
+use super::{Change, Input, Mapping, MappingId, Owner, Refusal, Step, Table, UpstreamHalf, Wish, Write};
+
+/// Work for whoever talks to the upstream server.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Errand {
+    /// Request the mapping now, and keep it alive until it is withdrawn or refused.
+    /// `awaited` means that a client waits for the answer.
+    Keep {
+        mapping: Mapping,
+        awaited: bool,
+    },
+    Withdraw(Mapping),
+}
+
+pub(super) enum Report {
+    Granted {
+        public: SocketAddr,
+        lifetime: Duration,
+    },
+    Refused(Refusal),
+    Withdrawn,
+    /// Relaying began or ended.
+    CatchUp,
+}
+
+impl UpstreamHalf {
+    pub(super) fn new(owner: Owner, wish: Wish) -> Self {
+        let nonce = match owner {
+            Owner::Pcp(pcp) => Some(pcp.nonce),
+            _ => None,
+        };
+        Self { nonce, wish, public: None }
+    }
+}
+
+impl Table {
+    pub fn is_relaying(&self) -> bool {
+        self.relaying
+    }
+
+    /// While relaying, requests wait for upstream. Existing mappings gain or lose their upstream half.
+    pub fn set_relaying(&mut self, relaying: bool, now: Instant) {
+        let public_address = self.public_address();
+        let changed = std::mem::replace(&mut self.relaying, relaying) != relaying;
+        // Restored mappings may have a half although relaying never began.
+        for mapping in self.index.iter().filter(|mapping| changed || mapping.upstream.is_some() != relaying) {
+            self.inbox.push_back(Input::Upstream(mapping.id, Report::CatchUp));
+        }
+        self.note_public_address(public_address, now);
+    }
+
+    /// The address that the upstream server reports.
+    pub fn set_public_address(&mut self, address: Option<IpAddr>, now: Instant) {
+        let public_address = self.public_address();
+        self.upstream_address = address;
+        self.note_public_address(public_address, now);
+    }
+
+    pub fn poll_errand(&mut self) -> Option<Errand> {
+        self.errands.pop_front()
+    }
+
+    pub fn has_errands(&self) -> bool {
+        !self.errands.is_empty()
+    }
+
+    pub fn upstream_granted(&mut self, id: MappingId, public: SocketAddr, lifetime: Duration, _: Instant) {
+        self.inbox.push_back(Input::Upstream(id, Report::Granted { public, lifetime }));
+    }
+
+    /// Fails the request that waits for the mapping, or else gives the mapping up.
+    pub fn upstream_refused(&mut self, id: MappingId, refusal: Refusal, _: Instant) {
+        self.inbox.push_back(Input::Upstream(id, Report::Refused(refusal)));
+    }
+
+    pub fn upstream_withdrawn(&mut self, id: MappingId, _: Instant) {
+        self.inbox.push_back(Input::Upstream(id, Report::Withdrawn));
+    }
+
+    pub(super) fn keep_upstream(&mut self, mapping: &Mapping, awaited: bool) {
+        if mapping.upstream.is_some() {
+            self.errands.push_back(Errand::Keep { mapping: mapping.clone(), awaited });
+        }
+    }
+}
+
+impl Step<'_> {
+    pub(super) fn ask_upstream(&mut self, id: MappingId) {
+        let Some(operation) = self.table.pending.get_mut(id) else { return };
+        operation.stage = Stage::Asking;
+        let mapping = operation.mapping.clone();
+        self.table.keep_upstream(&mapping, true);
+    }
+
+    pub(super) fn reported(&mut self, id: MappingId, report: Report) {
+        match (self.table.pending.stage(id), report) {
+            (Some(Stage::Asking), Report::Granted { public, lifetime }) => self.granted(id, public, lifetime),
+            (Some(Stage::Asking), Report::Refused(refusal)) => self.abandon(id, refusal),
+            (Some(Stage::Withdrawing), Report::Withdrawn) => self.withdrawn(id),
+            (Some(Stage::StoringMapping | Stage::StoringDeletion), report) => {
+                self.table.pending.defer(id, report)
+            }
+            (None, Report::Granted { public, .. }) => self.renewed(id, public),
+            (None, Report::Refused(refusal)) => self.give_up(id, refusal),
+            (None, Report::CatchUp) => {
+                if let Some(mapping) = self.table.get(id).filter(|_| self.table.relaying).cloned() {
+                    self.table.keep_upstream(&mapping, false);
+                }
+                self.catch_up(id);
+            }
+            _ => {}
+        }
+    }
+
+    fn granted(&mut self, id: MappingId, public: SocketAddr, lifetime: Duration) {
+        let Some(operation) = self.table.pending.get_mut(id) else { return };
+        let asked = operation.mapping.clone();
+        let Some(half) = asked.upstream.filter(|half| half.wish.admits(public)) else {
+            // RFC 6887 §13.2: a server may ignore PREFER_FAILURE, so the client checks.
+            return self.abandon(id, Refusal::PortTaken);
+        };
+        // A control point's lease outlasts upstream's lifetimes (RFC 6970 §5.9). A PCP client hears the
+        // shorter one, as from the outermost server (RFC 7648 §3).
+        if matches!(asked.owner, Owner::Pcp(_) | Owner::NatPmp) {
+            operation.lease = operation.lease.map(|lease| lease.min(lifetime));
+        }
+        operation.stage = Stage::StoringMapping;
+        operation.mapping.upstream = Some(UpstreamHalf { public: Some(public), ..half });
+        operation.mapping.expires = operation.lease.and_then(|lease| self.now.checked_add(lease));
+        let mapping = operation.mapping.clone();
+        match self.switch(&asked, &mapping) {
+            Ok(()) => self.table.journal.commit(id, Write::live(&mapping)),
+            Err(refusal) => self.abandon(id, refusal),
+        }
+    }
+
+    fn renewed(&mut self, id: MappingId, public: SocketAddr) {
+        let Some(mut mapping) = self.table.get(id).cloned() else { return };
+        let Some(half) = mapping.upstream.as_mut().filter(|half| half.public != Some(public)) else { return };
+        half.public = Some(public);
+        self.moved(mapping);
+    }
+
+    pub(super) fn moved(&mut self, mapping: Mapping) {
+        self.table.journal.note(Write::live(&mapping));
+        if self.table.get(mapping.id).is_some_and(|before| before.public() != mapping.public()) {
+            self.table.changes.push_back(Change::Moved(mapping.id));
+        }
+        self.table.index.insert(mapping);
+    }
+
+    /// Gives a settled mapping an upstream half while the table relays, and takes it away otherwise.
+    pub(super) fn align_upstream(&mut self, id: MappingId) {
+        let relaying = self.table.relaying;
+        let Some(mapping) = self.table.get(id).filter(|mapping| mapping.upstream.is_some() != relaying)
+        else {
+            return;
+        };
+        let exact = match mapping.owner {
+            Owner::Pcp(pcp) => pcp.prefer_failure,
+            Owner::NatPmp => false,
+            Owner::Upnp | Owner::Static => true,
+        };
+        let wish = Wish { address: None, port: Some(crate::net::Port(mapping.external.port())), exact };
+        let upstream = relaying.then(|| UpstreamHalf::new(mapping.owner, wish));
+        let mapping = Mapping { upstream, ..mapping.clone() };
+        self.table.keep_upstream(&mapping, false);
+        self.moved(mapping);
+    }
+}

@@ -1,0 +1,155 @@
+//! A real table on an in-memory kernel, store and clock.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use super::{
+    Command, Entry, Epoch, Kernel, KernelError, MappingId, Outcome, Policy, Record, Release, Table, Ticket,
+    Write,
+};
+use crate::config::Config;
+use crate::net::{Filter, Internal, Protocol};
+
+pub const EXTERNAL: IpAddr = IpAddr::V4(Ipv4Addr::new(203, 0, 113, 1));
+pub const GATEWAY: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 168, 1, 1));
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Held {
+    pub internal: Internal,
+    pub explicit: bool,
+    pub deadline: Option<Instant>,
+    pub filters: Vec<Filter>,
+    pub enabled: bool,
+}
+
+/// The twin of the BPF maps.
+#[derive(Clone, Default)]
+pub struct MemoryKernel {
+    pub ports: BTreeMap<(Protocol, SocketAddr), Held>,
+}
+
+impl MemoryKernel {
+    /// What an outbound packet would leave behind.
+    pub fn add_implicit(&mut self, protocol: Protocol, internal: Internal, external: SocketAddr) {
+        let held = Held { internal, explicit: false, deadline: None, filters: Vec::new(), enabled: true };
+        self.ports.insert((protocol, external), held);
+    }
+}
+
+impl Kernel for MemoryKernel {
+    fn claim(&mut self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError> {
+        let holder = self.ports.get(&(entry.protocol, entry.external));
+        if holder
+            .is_some_and(|held| held.internal != entry.internal && held.deadline.is_none_or(|at| at > now))
+        {
+            return Err(KernelError::Taken);
+        }
+        self.update(entry, now)
+    }
+
+    fn update(&mut self, entry: &Entry<'_>, _: Instant) -> Result<(), KernelError> {
+        let Entry { internal, deadline, enabled, .. } = *entry;
+        let held = Held { internal, explicit: true, deadline, filters: entry.filters.to_vec(), enabled };
+        self.ports.insert((entry.protocol, entry.external), held);
+        Ok(())
+    }
+
+    fn release(&mut self, entry: &Entry<'_>, _: Release, _: Instant) -> Result<Duration, KernelError> {
+        let key = (entry.protocol, entry.external);
+        if self.ports.get(&key).is_some_and(|held| held.internal == entry.internal) {
+            self.ports.remove(&key);
+        }
+        Ok(Duration::ZERO)
+    }
+
+    fn external_of(&self, protocol: Protocol, internal: Internal, _: Instant) -> Option<SocketAddr> {
+        let mut ports = self.ports.iter();
+        ports.find(|(key, held)| key.0 == protocol && held.internal == internal).map(|(key, _)| key.1)
+    }
+
+    fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
+        let explicit = self.ports.iter().filter(|(_, held)| held.explicit);
+        Ok(explicit.map(|(&(protocol, external), held)| (protocol, held.internal, external)).collect())
+    }
+}
+
+pub struct Bench {
+    pub table: Table,
+    pub kernel: MemoryKernel,
+    pub disk: BTreeMap<MappingId, Record>,
+    pub disk_fails: bool,
+    pub now: Instant,
+    pub config: Config,
+    epoch: Epoch,
+    outcomes: BTreeMap<Ticket, Outcome>,
+}
+
+impl Bench {
+    pub fn new() -> Self {
+        Self::with(Config::new("wan", &["lan"]), EXTERNAL, Instant::now())
+    }
+
+    pub fn with(config: Config, external: IpAddr, now: Instant) -> Self {
+        let epoch = Epoch { began: now, address: None };
+        let mut bench = Self {
+            table: Table::new(Policy::new(&config), epoch, [7; 32]),
+            kernel: MemoryKernel::default(),
+            disk: BTreeMap::new(),
+            disk_fails: false,
+            now,
+            config,
+            epoch,
+            outcomes: BTreeMap::new(),
+        };
+        bench.table.set_addresses(Some(external), vec![external, GATEWAY]);
+        bench.settle();
+        bench
+    }
+
+    /// Starts a new table on what the kernel and the disk hold, as a restarted daemon does.
+    pub fn restart(&mut self) {
+        let external = self.table.external_address();
+        self.table = Table::new(Policy::new(&self.config), self.epoch, [8; 32]);
+        self.table.set_addresses(external, external.into_iter().chain([GATEWAY]).collect());
+        self.table.restore(self.disk.values().cloned().collect());
+        self.outcomes.clear();
+        self.settle();
+    }
+
+    pub fn run(&mut self, command: Command) -> Outcome {
+        let ticket = self.submit(command);
+        self.settle();
+        self.outcome(ticket).expect("the command waits for upstream")
+    }
+
+    pub fn submit(&mut self, command: Command) -> Ticket {
+        self.table.submit(command)
+    }
+
+    pub fn outcome(&mut self, ticket: Ticket) -> Option<Outcome> {
+        self.outcomes.remove(&ticket)
+    }
+
+    pub fn advance(&mut self, duration: Duration) {
+        self.now += duration;
+        self.settle();
+    }
+
+    /// Runs the table and the store until only upstream could move things on.
+    pub fn settle(&mut self) {
+        loop {
+            self.table.drive(&mut self.kernel, self.now);
+            self.outcomes.extend(std::iter::from_fn(|| self.table.poll_outcome()));
+            let Some(writes) = self.table.take_writes() else { return };
+            for write in writes.into_iter().filter(|_| !self.disk_fails) {
+                match write {
+                    Write::Put(record) => drop(self.disk.insert(record.mapping.id, *record)),
+                    Write::Delete(id) => drop(self.disk.remove(&id)),
+                    Write::Epoch(epoch) => self.epoch = epoch,
+                }
+            }
+            self.table.stored(!self.disk_fails);
+        }
+    }
+}
