@@ -5,7 +5,12 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
-#[derive(Clone, Debug, PartialEq)]
+use serde::Deserialize;
+
+use super::values::{self, keywords};
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub state_dir: PathBuf,
     pub run_dir: PathBuf,
@@ -20,111 +25,158 @@ pub struct Config {
     pub upstream: Upstream,
 }
 
-impl Config {
-    /// The defaults, for a gateway between these interfaces.
-    pub fn new(wan: &str, lans: &[&str]) -> Self {
+impl Default for Config {
+    fn default() -> Self {
         Self {
             state_dir: "/var/lib/portgate".into(),
             run_dir: "/run/portgate".into(),
             pin_dir: "/sys/fs/bpf/portgate".into(),
-            wan: Wan { interface: wan.into(), ports: 1024..=65535 },
-            lan: Lan { interfaces: lans.iter().map(|&name| name.into()).collect() },
-            datapath: Datapath { mode: DatapathMode::Auto },
-            nat: Nat {
-                filtering: Filtering::AddressDependent,
-                max_sessions: 262_144,
-                udp_timeout: Duration::from_secs(300),
-                tcp_timeout: Duration::from_secs(7440),
-                tcp_transitory_timeout: Duration::from_secs(240),
-                icmp_timeout: Duration::from_secs(60),
-            },
-            policy: Policy { mappings_per_subscriber: 256 },
-            pcp: Pcp {
-                enabled: true,
-                min_lifetime: Duration::from_secs(120),
-                max_lifetime: Duration::from_secs(86_400),
-            },
-            upnp: Upnp { enabled: true, port: 5000, igd: IgdVersion::Auto },
-            upstream: Upstream { mode: UpstreamMode::Auto, servers: Vec::new() },
+            wan: Wan::default(),
+            lan: Lan::default(),
+            datapath: Datapath::default(),
+            nat: Nat::default(),
+            policy: Policy::default(),
+            pcp: Pcp::default(),
+            upnp: Upnp::default(),
+            upstream: Upstream::default(),
         }
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+impl Config {
+    /// The defaults, for a gateway between these interfaces.
+    pub fn new(wan: &str, lans: &[&str]) -> Self {
+        Self {
+            wan: Wan { interface: wan.into(), ..Wan::default() },
+            lan: Lan { interfaces: lans.iter().map(|&name| name.into()).collect() },
+            ..Self::default()
+        }
+    }
+
+    /// The WAN, then the LANs.
+    pub fn interfaces(&self) -> impl Iterator<Item = &str> {
+        [&self.wan.interface].into_iter().chain(&self.lan.interfaces).map(String::as_str)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 pub struct Wan {
+    #[serde(deserialize_with = "values::interface")]
     pub interface: String,
+    pub mode: WanMode,
+    #[serde(deserialize_with = "values::port_range")]
     pub ports: RangeInclusive<u16>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+impl Default for Wan {
+    fn default() -> Self {
+        Self { interface: String::new(), mode: WanMode::default(), ports: 1024..=65535 }
+    }
+}
+
+keywords!(WanMode { Nat44 = "nat44" });
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 pub struct Lan {
+    #[serde(deserialize_with = "values::interfaces")]
     pub interfaces: Vec<String>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 pub struct Datapath {
     pub mode: DatapathMode,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum DatapathMode {
-    Auto,
-    Xdp,
-    Tc,
-}
+keywords!(DatapathMode { Auto = "auto", Xdp = "xdp", Tc = "tc" });
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 pub struct Nat {
     pub filtering: Filtering,
     pub max_sessions: u32,
+    #[serde(deserialize_with = "values::duration")]
     pub udp_timeout: Duration,
+    #[serde(deserialize_with = "values::duration")]
     pub tcp_timeout: Duration,
+    #[serde(deserialize_with = "values::duration")]
     pub tcp_transitory_timeout: Duration,
+    #[serde(deserialize_with = "values::duration")]
     pub icmp_timeout: Duration,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Filtering {
-    EndpointIndependent,
-    AddressDependent,
-    AddressAndPortDependent,
+impl Default for Nat {
+    /// The timeouts are those of RFC 4787 REQ-5, RFC 5382 REQ-5 and RFC 5508 REQ-2.
+    fn default() -> Self {
+        Self {
+            filtering: Filtering::default(),
+            max_sessions: 262_144,
+            udp_timeout: Duration::from_mins(5),
+            tcp_timeout: Duration::from_mins(124),
+            tcp_transitory_timeout: Duration::from_mins(4),
+            icmp_timeout: Duration::from_mins(1),
+        }
+    }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+keywords!(Filtering {
+    AddressDependent = "address-dependent",
+    EndpointIndependent = "endpoint-independent",
+    AddressAndPortDependent = "address-and-port-dependent",
+});
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 pub struct Policy {
     pub mappings_per_subscriber: u32,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+impl Default for Policy {
+    fn default() -> Self {
+        Self { mappings_per_subscriber: 256 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 pub struct Pcp {
     pub enabled: bool,
+    #[serde(deserialize_with = "values::duration")]
     pub min_lifetime: Duration,
+    #[serde(deserialize_with = "values::duration")]
     pub max_lifetime: Duration,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+impl Default for Pcp {
+    /// The lifetimes are those of RFC 6887 §15.
+    fn default() -> Self {
+        Self { enabled: true, min_lifetime: Duration::from_mins(2), max_lifetime: Duration::from_hours(24) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 pub struct Upnp {
     pub enabled: bool,
     pub port: u16,
     pub igd: IgdVersion,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum IgdVersion {
-    Auto,
-    V1,
-    V2,
+impl Default for Upnp {
+    fn default() -> Self {
+        Self { enabled: true, port: 5000, igd: IgdVersion::default() }
+    }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+keywords!(IgdVersion { Auto = "auto", V1 = "1", V2 = "2" });
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 pub struct Upstream {
     pub mode: UpstreamMode,
     pub servers: Vec<IpAddr>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum UpstreamMode {
-    Auto,
-    Off,
-    Required,
-}
+keywords!(UpstreamMode { Auto = "auto", Off = "off", Required = "required" });

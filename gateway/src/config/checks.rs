@@ -1,0 +1,86 @@
+//! What must hold between keys, and within the ranges that their types allow.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::{Config, UpstreamMode};
+
+/// The kernel keeps ages in a 32-bit count of ticks.
+const MAX_TIMEOUT: Duration = Duration::from_secs(7 * 86_400);
+const MAX_SESSIONS: u32 = 1 << 24;
+/// `IFNAMSIZ`, less the NUL.
+const MAX_INTERFACE_NAME: usize = 15;
+
+pub struct Fault {
+    pub key: &'static str,
+    pub message: String,
+}
+
+fn require(holds: bool, key: &'static str, problem: impl std::fmt::Display) -> Result<(), Fault> {
+    if holds { Ok(()) } else { Err(Fault { key, message: format!("{key} {problem}") }) }
+}
+
+impl Config {
+    pub(super) fn check(&self) -> Result<(), Fault> {
+        for (key, dir) in
+            [("state_dir", &self.state_dir), ("run_dir", &self.run_dir), ("pin_dir", &self.pin_dir)]
+        {
+            require(!dir.as_os_str().is_empty(), key, "must name a folder")?;
+        }
+        self.check_interfaces()?;
+        self.check_nat()?;
+        let Self { pcp, upnp, .. } = self;
+        let key = if pcp.min_lifetime == super::Pcp::default().min_lifetime {
+            "pcp.max_lifetime"
+        } else {
+            "pcp.min_lifetime"
+        };
+        require(pcp.min_lifetime <= pcp.max_lifetime, key, "leaves the minimum lifetime above the maximum")?;
+        require(upnp.port != 0, "upnp.port", "must not be 0: control points remember it")?;
+        self.check_upstream()
+    }
+
+    fn check_interfaces(&self) -> Result<(), Fault> {
+        let (wan, lans) = (&self.wan.interface, &self.lan.interfaces);
+        require(!wan.is_empty(), "wan.interface", "is required: name the interface that faces the Internet")?;
+        check_name("wan.interface", wan)?;
+        require(!lans.is_empty(), "lan.interfaces", "is required: name the interfaces that face your hosts")?;
+        for (position, lan) in lans.iter().enumerate() {
+            check_name("lan.interfaces", lan)?;
+            require(lan != wan, "lan.interfaces", format_args!("names `{lan}`, which is the WAN"))?;
+            require(!lans[..position].contains(lan), "lan.interfaces", format_args!("names `{lan}` twice"))?;
+        }
+        Ok(())
+    }
+
+    fn check_nat(&self) -> Result<(), Fault> {
+        let nat = &self.nat;
+        require(*self.wan.ports.start() != 0, "wan.ports", "must start at 1 or above")?;
+        let sessions = (1..=MAX_SESSIONS).contains(&nat.max_sessions);
+        require(sessions, "nat.max_sessions", format_args!("must be from 1 to {MAX_SESSIONS}"))?;
+        [
+            ("nat.udp_timeout", nat.udp_timeout),
+            ("nat.tcp_timeout", nat.tcp_timeout),
+            ("nat.tcp_transitory_timeout", nat.tcp_transitory_timeout),
+            ("nat.icmp_timeout", nat.icmp_timeout),
+        ]
+        .into_iter()
+        .try_for_each(|(key, timeout)| require(timeout <= MAX_TIMEOUT, key, "must be 7 days or less"))
+    }
+
+    fn check_upstream(&self) -> Result<(), Fault> {
+        let servers = &self.upstream.servers;
+        let off = self.upstream.mode == UpstreamMode::Off;
+        require(!off || servers.is_empty(), "upstream.servers", "has no use while upstream.mode is \"off\"")?;
+        servers.iter().try_for_each(|server| {
+            let unicast = matches!(server, IpAddr::V4(v4) if !(v4.is_unspecified() || v4.is_multicast() || v4.is_broadcast()));
+            require(unicast, "upstream.servers", format_args!("names {server}, which is not an IPv4 host's address"))
+        })
+    }
+}
+
+fn check_name(key: &'static str, name: &str) -> Result<(), Fault> {
+    let valid = (1..=MAX_INTERFACE_NAME).contains(&name.len())
+        && !name.contains(|c: char| c.is_whitespace() || c.is_control() || c == '/' || c == ':');
+    require(valid, key, format_args!("has {name:?}, which cannot be an interface's name"))
+}

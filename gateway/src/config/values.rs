@@ -1,0 +1,94 @@
+//! How durations, port ranges and keywords are written.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde::de::{Deserializer, Error, Visitor};
+
+/// Reads a string, or a number as the string of its digits.
+pub fn text<'de, D: Deserializer<'de>>(deserializer: D, expected: &'static str) -> Result<String, D::Error> {
+    struct Text(&'static str);
+    impl Visitor<'_> for Text {
+        type Value = String;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str(self.0)
+        }
+
+        fn visit_i64<E: Error>(self, number: i64) -> Result<String, E> {
+            Ok(number.to_string())
+        }
+
+        fn visit_str<E: Error>(self, text: &str) -> Result<String, E> {
+            Ok(text.trim().to_owned())
+        }
+    }
+    deserializer.deserialize_any(Text(expected))
+}
+
+pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    const EXPECTED: &str = "a number of seconds, or a duration such as \"2h 4m\"";
+    let text = text(deserializer, EXPECTED)?;
+    // To humantime "M" is a month, which nobody means here.
+    let parsed =
+        text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(&text.to_lowercase()));
+    match parsed {
+        Ok(duration)
+            if duration.subsec_nanos() == 0 && (1..=u32::MAX.into()).contains(&duration.as_secs()) =>
+        {
+            Ok(duration)
+        }
+        Ok(_) => Err(D::Error::custom(format!("`{text}` must be whole seconds, from 1 to {}", u32::MAX))),
+        Err(_) => Err(D::Error::custom(format!("`{text}` is not {EXPECTED}"))),
+    }
+}
+
+pub fn port_range<'de, D: Deserializer<'de>>(deserializer: D) -> Result<RangeInclusive<u16>, D::Error> {
+    parse_ports(&text(deserializer, "a range of ports such as \"1024-65535\"")?).map_err(D::Error::custom)
+}
+
+/// `1024-65535`, or one port.
+pub fn parse_ports(text: &str) -> Result<RangeInclusive<u16>, String> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    match (first.trim().parse(), last.trim().parse()) {
+        (Ok(first), Ok(last)) if first <= last => Ok(first..=last),
+        _ => Err(format!("`{text}` is not a range of ports such as 1024-65535")),
+    }
+}
+
+pub fn interface<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    Ok(String::deserialize(deserializer)?.trim().to_owned())
+}
+
+pub fn interfaces<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    Ok(Vec::<String>::deserialize(deserializer)?.iter().map(|name| name.trim().to_owned()).collect())
+}
+
+/// Declares an enum that is written as one of some words, in any letter case. The first is the default.
+macro_rules! keywords {
+    ($name:ident { $first:ident = $first_word:literal $(, $variant:ident = $word:literal)* $(,)? }) => {
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+        pub enum $name {
+            #[default]
+            $first,
+            $($variant),*
+        }
+
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                let written = super::values::text(deserializer, concat!("a word such as \"", $first_word, "\""))?;
+                match written.to_lowercase().as_str() {
+                    $first_word => Ok(Self::$first),
+                    $($word => Ok(Self::$variant),)*
+                    _ => Err(serde::de::Error::custom(format!(
+                        concat!("unknown value `{}`, expected `", $first_word, "`" $(, " or `", $word, "`")*),
+                        written,
+                    ))),
+                }
+            }
+        }
+    };
+}
+pub(super) use keywords;
