@@ -1,6 +1,7 @@
 //! A `portgate run` inside a host, with its files and its log.
 
 use std::fs::{self, File};
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -101,6 +102,10 @@ impl Gateway {
         self.daemon().as_mut().with_context(|| self.not_running())?.signal(signal)
     }
 
+    pub fn is_running(&self) -> bool {
+        self.daemon().as_mut().is_some_and(|daemon| matches!(daemon.exit_status(), Ok(None)))
+    }
+
     /// The daemon's process id, from its start until it is stopped or killed.
     pub fn pid(&self) -> Option<u32> {
         self.daemon().as_ref().map(Process::id)
@@ -121,6 +126,12 @@ impl Gateway {
     /// `portgate status --json`.
     pub fn status(&self) -> Result<Value> {
         Ok(serde_json::from_str(&self.output(&["status", "--json"])?)?)
+    }
+
+    /// Waits until the gateway reports this public address, which it may first have to ask for.
+    pub fn wait_for_public_address(&self, address: Ipv4Addr) -> Result<()> {
+        let what = format!("{} to report {address}", self.name);
+        wait_for(&what, || Ok(self.status()?["public_address"] == address.to_string()))
     }
 
     /// `portgate mappings --json`.

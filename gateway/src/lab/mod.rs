@@ -7,7 +7,11 @@
 //! mounts inside them, and processes die with their parent. So the kernel removes a lab however its
 //! owner ends, and labs cannot collide.
 
+mod control_point;
+pub(crate) mod demo;
 mod gateway;
+pub(crate) mod keeper;
+mod layout;
 mod links;
 mod namespace;
 mod offload;
@@ -15,6 +19,7 @@ mod process;
 mod scenario;
 mod sockets;
 mod topology;
+mod traffic;
 
 use std::time::{Duration, Instant};
 
@@ -22,10 +27,12 @@ use anyhow::{Result, bail};
 
 pub use gateway::Gateway;
 pub use namespace::Namespace;
+pub(crate) use namespace::require_root;
 pub use offload::Offload;
 pub use process::{Process, stdout_of};
 pub use scenario::{CARRIER_LAN, CLIENT, HOME_LAN, HOME_WAN, PUBLIC, REMOTE, Scenario};
 pub use topology::{Lab, Links, Topology};
+pub use traffic::exchange;
 
 /// How long the lab waits for what must happen. It is generous, for the sake of loaded machines.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -9,7 +9,8 @@ use std::process::Command;
 use std::sync::Arc;
 use std::{io, panic, thread};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
+use caps::{CapSet, Capability};
 use nix::errno::Errno;
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, setns, unshare};
@@ -18,8 +19,6 @@ use nix::sys::signal::Signal;
 use nix::unistd::{chdir, getcwd, getpid, getppid};
 
 use super::Process;
-
-const NEEDS_ROOT: &str = "a lab needs root, to make network namespaces: run this command with sudo";
 
 /// A network stack of its own, with a private `/run`, `/sys` and `/sys/fs/bpf`.
 ///
@@ -35,11 +34,10 @@ struct Descriptors {
 impl Namespace {
     /// Makes a host that has only its loopback interface, which is up.
     pub fn new() -> Result<Self> {
+        require_root()?;
         let namespace = on_a_thread(|| {
-            match unshare(CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWNS) {
-                Err(Errno::EPERM) => bail!(NEEDS_ROOT),
-                other => other.context("cannot make a network namespace")?,
-            }
+            unshare(CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWNS)
+                .context("cannot make a network namespace")?;
             mount_private_file_systems()?;
             Self::open("/proc/thread-self/ns/net", "/proc/thread-self/ns/mnt")
         })?;
@@ -110,7 +108,7 @@ impl Namespace {
     /// Sets a key under `/proc/sys`, such as `net/ipv4/ip_forward`.
     pub fn sysctl(&self, key: &str, value: &str) -> Result<()> {
         // Any other key would be the machine's own.
-        anyhow::ensure!(key.starts_with("net/"), "{key} is not a setting of a network namespace");
+        ensure!(key.starts_with("net/"), "{key} is not a setting of a network namespace");
         self.write(&format!("/proc/sys/{key}"), value)
     }
 
@@ -143,7 +141,16 @@ impl Descriptors {
     }
 }
 
-/// A fresh sysfs shows this namespace's interfaces. The other two hide the machine's own gateway,
+pub(crate) fn require_root() -> Result<()> {
+    let held = caps::read(None, CapSet::Effective)?;
+    ensure!(
+        held.contains(&Capability::CAP_SYS_ADMIN) && held.contains(&Capability::CAP_NET_ADMIN),
+        "a lab needs root, for its network namespaces: run this command with sudo"
+    );
+    Ok(())
+}
+
+/// A fresh sysfs shows this namespace's interfaces. The others hide the machine's own gateway,
 /// if it has one, and take every pin and file with them when the namespace ends.
 fn mount_private_file_systems() -> Result<()> {
     let none = None::<&str>;
@@ -156,6 +163,12 @@ fn mount_private_file_systems() -> Result<()> {
     ] {
         mount(Some(kind), target, Some(kind), MsFlags::empty(), options)
             .with_context(|| format!("cannot mount {kind} on the lab's {target}"))?;
+    }
+    for installed in ["/etc/portgate", "/var/lib/portgate"] {
+        if fs::exists(installed)? {
+            mount(Some("tmpfs"), installed, Some("tmpfs"), MsFlags::empty(), Some("mode=755"))
+                .with_context(|| format!("cannot hide {installed} from the lab"))?;
+        }
     }
     Ok(())
 }

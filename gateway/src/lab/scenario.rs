@@ -1,11 +1,11 @@
 //! The ready-made labs.
 //!
-//! | Host      | Interfaces   | Networks                                    |
-//! |-----------|--------------|---------------------------------------------|
-//! | `client`  | `eth0`       | `lan`                                       |
-//! | `home`    | `lan`, `wan` | `lan`, and `access` (cascade) or `internet` |
-//! | `carrier` | `lan`, `wan` | `access` and `internet`; in the cascade only |
-//! | `remote`  | `eth0`       | `internet`                                  |
+//! | Host | Interface `lan` | Interface `wan` or `eth0` |
+//! |---|---|---|
+//! | `client` | | network `lan` |
+//! | `home` | network `lan` | network `access` in the cascade, else `internet` |
+//! | `carrier`, in the cascade | network `access` | network `internet` |
+//! | `remote` | | network `internet` |
 
 use std::net::Ipv4Addr;
 
@@ -22,8 +22,7 @@ pub const REMOTE: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 10);
 
 const DEFAULT_ROUTE: &str = "0.0.0.0/0";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Scenario {
     /// One gateway, with a public address
     Home,
@@ -40,10 +39,12 @@ impl Scenario {
     }
 
     pub fn topology(self) -> Topology {
-        match self {
+        let topology = match self {
             Self::Home => Topology::home(),
             Self::Cascade => Topology::cascade(),
-        }
+        };
+        // The links take XDP redirects, but before Linux 6.3 `auto` has no way to learn that.
+        topology.config_all("datapath.mode = 'xdp'")
     }
 }
 

@@ -90,6 +90,12 @@ impl Topology {
         self
     }
 
+    /// Merges TOML into the configuration of every gateway named so far.
+    pub fn config_all(mut self, toml: &str) -> Self {
+        self.configs.extend(self.gateways.iter().map(|gateway| (gateway.host.clone(), toml.into())));
+        self
+    }
+
     /// Builds the lab and starts its gateways. `program` is the path of `portgate`.
     pub fn start(&self, program: impl AsRef<Path>) -> Result<Lab> {
         let lab = self.build(program)?;
@@ -197,7 +203,7 @@ impl Lab {
         found.map(|(_, namespace)| namespace).with_context(|| format!("the lab has no host {name}"))
     }
 
-    fn find_gateway(&self, name: &str) -> Result<&Gateway> {
+    pub(super) fn find_gateway(&self, name: &str) -> Result<&Gateway> {
         let found = self.gateways.iter().find(|gateway| gateway.name() == name);
         found.with_context(|| format!("the lab has no gateway {name}"))
     }
