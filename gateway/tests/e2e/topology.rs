@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use gateway::lab::{CLIENT, HOME_LAN, Links, Topology};
 
-const PORTGATE: &str = env!("CARGO_BIN_EXE_portgate");
+use crate::support::PORTGATE;
 
 #[test]
 fn a_network_of_three_hosts_gets_a_switch() {

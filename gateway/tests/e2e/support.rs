@@ -1,0 +1,178 @@
+//! What the tests share. Each helper panics with its reason, and a lab then prints its logs.
+
+use std::io::ErrorKind;
+use std::net::{SocketAddr, TcpStream, UdpSocket};
+use std::process::Command;
+use std::time::Duration;
+
+use aya::programs::{SchedClassifier, TcAttachType};
+use gateway::lab::{CLIENT, Gateway, Lab, Namespace, PUBLIC, REMOTE, Topology, exchange};
+use serde_json::Value;
+
+pub const PORTGATE: &str = env!("CARGO_BIN_EXE_portgate");
+
+/// How long a packet that must not arrive is given. Load can hide a fault here, never invent one.
+const SILENCE: Duration = Duration::from_millis(300);
+
+/// Makes a module of two tests, `tc` and `xdp`, from a function that takes a `datapath.mode`.
+macro_rules! on_both_hooks {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            #[test]
+            fn tc() {
+                super::$test("tc");
+            }
+
+            #[test]
+            fn xdp() {
+                super::$test("xdp");
+            }
+        }
+    )+};
+}
+pub(crate) use on_both_hooks;
+
+/// Starts a lab, and waits until `home` knows its public address.
+pub fn start(topology: Topology) -> Lab {
+    let lab = topology.start(PORTGATE).unwrap();
+    lab.gateway("home").wait_for_public_address(PUBLIC).unwrap();
+    lab
+}
+
+/// [`start`], with every gateway in one `datapath.mode`.
+pub fn start_on(mode: &str, topology: Topology) -> Lab {
+    start(topology.config_all(&format!("datapath.mode = '{mode}'")))
+}
+
+/// How a command ended.
+#[derive(Debug)]
+pub struct Outcome {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Outcome {
+    pub fn of(command: &mut Command) -> Self {
+        let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+        let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+        Self { code: output.status.code(), stdout: text(&output.stdout), stderr: text(&output.stderr) }
+    }
+
+    /// The command failed with this status, and with one message that holds each of `words`.
+    #[track_caller]
+    pub fn assert_refused(&self, code: i32, words: &[&str]) {
+        assert_eq!(self.code, Some(code), "{self:#?}");
+        assert_contains(&self.stderr, words);
+        assert_eq!(self.stdout, "");
+        let messages = self.stderr.lines().filter(|line| line.to_lowercase().starts_with("error")).count();
+        assert_eq!(messages, 1, "{self:#?}");
+        assert!(!self.stderr.contains("panicked") && !self.stderr.contains("backtrace"), "{self:#?}");
+    }
+}
+
+#[track_caller]
+pub fn assert_contains(text: &str, words: &[&str]) {
+    for word in words {
+        assert!(text.contains(word), "no {word:?} in:\n{text}");
+    }
+}
+
+/// `portgate`, inside `host`, with no capability.
+pub fn unprivileged(host: &Namespace) -> Command {
+    let mut command = host.command("setpriv");
+    command.args(["--bounding-set=-all", "--inh-caps=-all", PORTGATE]);
+    command
+}
+
+/// Runs Debian's `upnpc` on `client`. Without `-i` it rejects an address from a documentation range.
+pub fn upnpc(lab: &Lab, arguments: &str) -> String {
+    let arguments: Vec<&str> = ["-i"].into_iter().chain(arguments.split(' ')).collect();
+    lab.host("client").output("upnpc", &arguments).unwrap()
+}
+
+/// Sends one datagram, which must arrive intact, and returns the source that the receiver saw.
+#[track_caller]
+pub fn deliver(from: &UdpSocket, destination: impl Into<SocketAddr>, to: &UdpSocket) -> SocketAddr {
+    let (sent, destination): ([u8; 32], _) = (rand::random(), destination.into());
+    from.send_to(&sent, destination).unwrap();
+    let mut received = [0; 64];
+    let Ok((length, source)) = to.recv_from(&mut received) else {
+        panic!("a datagram from {:?} to {destination} was lost", from.local_addr())
+    };
+    assert_eq!(received[..length], sent);
+    source
+}
+
+/// Sends a datagram and an answer to it, and returns the source that the receiver saw.
+#[track_caller]
+pub fn round_trip(from: &UdpSocket, destination: impl Into<SocketAddr>, to: &UdpSocket) -> SocketAddr {
+    let destination = destination.into();
+    let source = deliver(from, destination, to);
+    assert_eq!(deliver(to, source, from), destination, "the answer's source");
+    source
+}
+
+#[track_caller]
+pub fn assert_not_delivered(from: &UdpSocket, destination: impl Into<SocketAddr>, to: &UdpSocket) {
+    from.send_to(b"unwanted", destination.into()).unwrap();
+    let patience = to.read_timeout().unwrap();
+    to.set_read_timeout(Some(SILENCE)).unwrap();
+    assert_eq!(to.recv_from(&mut [0; 64]).map_err(|error| error.kind()), Err(ErrorKind::WouldBlock));
+    to.set_read_timeout(patience).unwrap();
+}
+
+/// A new connection from `client` to `remote`: the client's end, then the remote's.
+pub fn connect_out(lab: &Lab) -> (TcpStream, TcpStream) {
+    let listener = lab.host("remote").listen((REMOTE, 0)).unwrap();
+    let inside = lab.host("client").connect(listener.local_addr().unwrap()).unwrap();
+    (inside, listener.accept().unwrap().0)
+}
+
+/// A new connection from `remote` to a public port reaches this port of `client`, and carries data.
+pub fn assert_tcp_open(lab: &Lab, public_port: u16, internal_port: u16) {
+    let listener = lab.host("client").listen((CLIENT, internal_port)).unwrap();
+    let outside = lab.host("remote").connect((PUBLIC, public_port)).unwrap();
+    let (inside, peer) = listener.accept().unwrap();
+    assert_eq!(peer, outside.local_addr().unwrap());
+    exchange(&outside, &inside, 256 << 10).unwrap();
+}
+
+pub fn assert_tcp_closed(lab: &Lab, public_port: u16, internal_port: u16) {
+    let _listener = lab.host("client").listen((CLIENT, internal_port)).unwrap();
+    let attempt = lab.host("remote").connect_within((PUBLIC, public_port), SILENCE);
+    assert!(attempt.is_err(), "port {public_port} is open");
+}
+
+/// The sum of a gateway's drop counters.
+pub fn drops(gateway: &Gateway) -> u64 {
+    gateway.status().unwrap()["drops"]
+        .as_object()
+        .unwrap()
+        .values()
+        .map(|count| count.as_u64().unwrap())
+        .sum()
+}
+
+/// How many programs the kernel has on a gateway's `lan` and `wan`, by XDP, clsact or TCX.
+pub fn attached_programs(host: &Namespace) -> usize {
+    let listed: Value = serde_json::from_str(&host.output("bpftool", &["--json", "net"]).unwrap()).unwrap();
+    let listed = ["xdp", "tc"].map(|hook| listed[0][hook].as_array().unwrap().len());
+    // Debian 12's bpftool predates TCX. So does its kernel, where the query fails.
+    let by_tcx =
+        |name, side| SchedClassifier::query_tcx(name, side).map_or(0, |(_, programs)| programs.len());
+    let on_both_sides = |name| by_tcx(name, TcAttachType::Ingress) + by_tcx(name, TcAttachType::Egress);
+    listed.iter().sum::<usize>() + host.run(|| on_both_sides("lan") + on_both_sides("wan"))
+}
+
+/// The host is as the lab made it: no program, no pin, no forwarding.
+#[track_caller]
+pub fn assert_untouched(host: &Namespace) {
+    assert_eq!(attached_programs(host), 0, "programs are attached");
+    let pins = host.run(|| std::fs::read_dir(Gateway::PIN_DIR).map_or(0, Iterator::count));
+    assert_eq!(pins, 0, "pins are left");
+    for scope in ["all", "lan", "wan"] {
+        let forwarding = host.read(&format!("/proc/sys/net/ipv4/conf/{scope}/forwarding")).unwrap();
+        assert_eq!(forwarding.trim(), "0", "forwarding is left on for {scope}");
+    }
+}
