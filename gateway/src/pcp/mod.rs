@@ -1,1 +1,4 @@
-//! The PCP and NAT-PMP server, and the PCP client.
+//! The PCP server and client (RFC 6887). Neither does I/O or reads a clock.
+
+pub mod client;
+pub mod server;

@@ -1,0 +1,292 @@
+//! A PCP client that holds any number of mappings on one server.
+//!
+//! The caller feeds it datagrams with [`Client::receive`], sends what [`Client::poll_transmit`] returns, and
+//! comes back at [`Client::poll_timeout`].
+
+mod agenda;
+mod epoch;
+mod exchange;
+#[cfg(test)]
+mod tests;
+mod want;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+pub use agenda::Agenda;
+use epoch::EpochCheck;
+use exchange::{Exchange, Grant, MIN_SPACING};
+pub use want::{Key, Want};
+
+use crate::wire::pcp::{Response, ResultCode, WireError};
+
+/// Requests in flight at once, so that restoring a large table does not overrun the server's socket.
+const WINDOW: usize = 64;
+/// A request with no answer by then gives up its place in the window.
+const FLIGHT_TIME: Duration = Duration::from_millis(500);
+/// The server counts as silent when a request goes out after this long without an answer: the third try.
+const SILENCE: Duration = Duration::from_secs(7);
+/// RFC 6887 §14.1.3: the clients of a restarted server spread their recovery over this long.
+const RECOVERY_SPREAD: Duration = Duration::from_secs(5);
+/// §15: longer lifetimes are taken as these.
+const MAX_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+const MAX_ERROR_LIFETIME: Duration = Duration::from_secs(30 * 60);
+
+/// Which requests take the window first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    /// Someone is waiting for the answer.
+    Awaited,
+    Background,
+}
+
+/// What the server said of a mapping.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer {
+    /// Made, renewed or updated.
+    Granted {
+        external: SocketAddr,
+        lifetime: Duration,
+    },
+    /// The client asks again after `lifetime` unless told to forget the mapping. A deletion is not repeated.
+    Refused {
+        result: ResultCode,
+        lifetime: Duration,
+    },
+    Deleted,
+}
+
+/// Why a datagram was not taken as an answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ignored {
+    WrongSource,
+    Malformed(WireError),
+    /// About nothing that this client asked for.
+    Unexpected,
+    WrongNonce,
+    /// A duplicate, or the answer to an earlier request.
+    Stale,
+}
+
+impl Ignored {
+    /// The name under which the datagram is counted and logged.
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::WrongSource => "wrong_source",
+            Self::Malformed(error) => error.reason(),
+            Self::Unexpected => "unexpected_response",
+            Self::WrongNonce => "wrong_nonce",
+            Self::Stale => "stale_response",
+        }
+    }
+}
+
+pub struct Client {
+    address: IpAddr,
+    server: SocketAddr,
+    rng: SmallRng,
+    exchanges: BTreeMap<Key, Exchange>,
+    /// When each mapping's next request is due. Every mapping is in one of the two.
+    awaited: Agenda<Key>,
+    background: Agenda<Key>,
+    /// When each request in flight leaves the window.
+    in_flight: Agenda<Key>,
+    epoch: EpochCheck,
+    /// When to ask for every mapping again.
+    recover_at: Option<Instant>,
+    recovered: Option<Instant>,
+    unanswered_since: Option<Instant>,
+    silent: bool,
+}
+
+impl Client {
+    /// A client that sends from `address`. `seed` feeds the jitter of its timers.
+    pub fn new(address: IpAddr, server: SocketAddr, seed: u64) -> Self {
+        Self {
+            address,
+            server,
+            rng: SmallRng::seed_from_u64(seed),
+            exchanges: BTreeMap::new(),
+            awaited: Agenda::default(),
+            background: Agenda::default(),
+            in_flight: Agenda::default(),
+            epoch: EpochCheck::default(),
+            recover_at: None,
+            recovered: None,
+            unanswered_since: None,
+            silent: false,
+        }
+    }
+
+    pub fn address(&self) -> IpAddr {
+        self.address
+    }
+
+    pub fn server(&self) -> SocketAddr {
+        self.server
+    }
+
+    /// Whether the server has left several tries unanswered, and has not been heard since.
+    pub fn is_silent(&self) -> bool {
+        self.silent
+    }
+
+    /// Asks at once, in place of any earlier request for that key. A mapping is then kept alive until it is
+    /// deleted or forgotten; a deletion is repeated until it is answered or forgotten.
+    pub fn request(&mut self, want: Want, urgency: Urgency, now: Instant) {
+        let key = want.key();
+        self.exchanges.insert(key, Exchange::new(want));
+        self.schedule(key, urgency, now);
+    }
+
+    /// Stops all requests for a mapping, and leaves it to expire on the server.
+    pub fn forget(&mut self, key: Key) {
+        self.exchanges.remove(&key);
+        self.awaited.cancel(key);
+        self.background.cancel(key);
+        self.in_flight.cancel(key);
+    }
+
+    /// The next datagram for the server.
+    pub fn poll_transmit(&mut self, now: Instant) -> Option<Vec<u8>> {
+        if self.recover_at.take_if(|at| *at <= now).is_some() {
+            self.recovered = Some(now);
+            self.ask_again(|_| true, now);
+        }
+        while self.in_flight.pop_due(now).is_some() {}
+        if self.in_flight.len() >= WINDOW {
+            return None;
+        }
+        let (key, urgency) = match self.awaited.pop_due(now) {
+            Some(key) => (key, Urgency::Awaited),
+            None => (self.background.pop_due(now)?, Urgency::Background),
+        };
+        let exchange = self.exchanges.get_mut(&key)?;
+        let datagram = exchange.want.request(self.address).emit();
+        let next = exchange.sent(now, &mut self.rng);
+        self.schedule(key, urgency, next);
+        self.in_flight.set(key, now + FLIGHT_TIME);
+        self.silent |= *self.unanswered_since.get_or_insert(now) + SILENCE <= now;
+        Some(datagram)
+    }
+
+    /// When [`poll_transmit`](Self::poll_transmit) may next have something.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        if self.in_flight.len() >= WINDOW {
+            return self.in_flight.next();
+        }
+        [self.awaited.next(), self.background.next(), self.recover_at].into_iter().flatten().min()
+    }
+
+    /// Checks a datagram (§8.3), and returns what it says of which mapping. An ANNOUNCE concerns none.
+    pub fn receive(
+        &mut self,
+        source: SocketAddr,
+        datagram: &[u8],
+        now: Instant,
+    ) -> Result<Option<(Key, Answer)>, Ignored> {
+        if (source.ip().to_canonical(), source.port()) != (self.server.ip(), self.server.port()) {
+            return Err(Ignored::WrongSource);
+        }
+        let response = Response::parse(datagram).map_err(Ignored::Malformed)?;
+        let Some((key, map)) = Key::of(&response) else {
+            return self.announced(&response, now).map(|()| None);
+        };
+        if self.exchanges.get(&key).ok_or(Ignored::Unexpected)?.want.map.nonce != map.nonce {
+            return Err(Ignored::WrongNonce);
+        }
+        let answer = self.answered(key, map.external, &response, now);
+        self.heard(response.epoch, Duration::ZERO, now);
+        answer.map(|answer| Some((key, answer)))
+    }
+
+    fn announced(&mut self, response: &Response, now: Instant) -> Result<(), Ignored> {
+        if response.result != ResultCode::SUCCESS {
+            return Err(Ignored::Unexpected);
+        }
+        // What was sent before the server first spoke found nobody listening.
+        self.silent |= !self.epoch.has_begun();
+        let delay = RECOVERY_SPREAD.mul_f64(self.rng.random());
+        self.heard(response.epoch, delay, now);
+        Ok(())
+    }
+
+    /// Notes a sign of life, and plans to recover after `delay` if the server has lost state.
+    fn heard(&mut self, epoch: u32, delay: Duration, now: Instant) {
+        self.unanswered_since = None;
+        if !self.epoch.is_valid(epoch, now) {
+            // Forged or erratic epochs must not make the client flood the server.
+            let at = self.recovered.map_or(now + delay, |last| (now + delay).max(last + MIN_SPACING));
+            self.recover_at = Some(self.recover_at.map_or(at, |planned| planned.min(at)));
+            self.silent = false;
+        } else if std::mem::take(&mut self.silent) {
+            // The outage is over: nothing need sit out its backoff.
+            self.ask_again(|exchange| exchange.unanswered, now);
+        }
+    }
+
+    fn answered(
+        &mut self,
+        key: Key,
+        external: SocketAddr,
+        response: &Response,
+        now: Instant,
+    ) -> Result<Answer, Ignored> {
+        let exchange = self.exchanges.get_mut(&key).ok_or(Ignored::Unexpected)?;
+        let success = response.result == ResultCode::SUCCESS;
+        let fits =
+            if success { exchange.want.is_met_by(external, response.lifetime) } else { exchange.unanswered };
+        if !fits {
+            // Bad news that nobody asked for is an update (§14.2) or a late duplicate. Asking tells which.
+            if exchange.grant.is_some() && !exchange.unanswered {
+                let at = exchange.spaced(now);
+                self.background.hasten(key, at);
+            }
+            return Err(Ignored::Stale);
+        }
+        let lifetime =
+            response.lifetime.duration().min(if success { MAX_LIFETIME } else { MAX_ERROR_LIFETIME });
+        let refused = Answer::Refused { result: response.result, lifetime };
+        if exchange.want.is_deletion() {
+            // A deletion that has yet to leave cannot have been answered.
+            if !exchange.unanswered {
+                return Err(Ignored::Stale);
+            }
+            self.forget(key);
+            return Ok(if success { Answer::Deleted } else { refused });
+        }
+        let (answer, next) = if success {
+            let grant = Grant { external, expires: now + lifetime };
+            if !exchange.is_news(grant) {
+                return Err(Ignored::Stale);
+            }
+            (Answer::Granted { external, lifetime }, exchange.granted(grant, now, &mut self.rng))
+        } else {
+            (refused, exchange.refused(now + lifetime))
+        };
+        self.in_flight.cancel(key);
+        self.schedule(key, Urgency::Background, next);
+        Ok(answer)
+    }
+
+    fn ask_again(&mut self, chosen: impl Fn(&Exchange) -> bool, now: Instant) {
+        for (&key, exchange) in self.exchanges.iter_mut().filter(|(_, exchange)| chosen(exchange)) {
+            exchange.restart();
+            let agenda = if self.awaited.contains(key) { &mut self.awaited } else { &mut self.background };
+            agenda.hasten(key, now);
+        }
+    }
+
+    fn schedule(&mut self, key: Key, urgency: Urgency, at: Instant) {
+        let (chosen, other) = match urgency {
+            Urgency::Awaited => (&mut self.awaited, &mut self.background),
+            Urgency::Background => (&mut self.background, &mut self.awaited),
+        };
+        other.cancel(key);
+        chosen.set(key, at);
+    }
+}

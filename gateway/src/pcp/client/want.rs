@@ -1,0 +1,97 @@
+//! What a client's user asks for, and how that becomes requests.
+
+use std::net::{IpAddr, SocketAddr};
+
+use crate::net::{Port, Protocol};
+use crate::wire::pcp::{Lifetime, Map, Operation, PcpOption, Request, Response, unspecified_like};
+
+/// A mapping to hold on the server.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Want {
+    /// `external` is the suggestion. Renewals suggest what was assigned (RFC 6887 §11.2.1).
+    pub map: Map,
+    /// Makes the request a PEER rather than a MAP.
+    pub remote: Option<SocketAddr>,
+    pub options: Vec<PcpOption>,
+    /// What every request asks for.
+    pub lifetime: Lifetime,
+    /// Renew with PREFER_FAILURE, for a user who cannot follow a change of port.
+    pub pinned: bool,
+}
+
+/// What tells one of a client's mappings from another (RFC 6887 §11.4, §12.4).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Key {
+    protocol: Protocol,
+    internal_port: Port,
+    third_party: Option<IpAddr>,
+    remote: Option<SocketAddr>,
+}
+
+impl Key {
+    fn new(map: &Map, remote: Option<SocketAddr>, options: &[PcpOption]) -> Self {
+        let third_party = options.iter().find_map(|option| match option {
+            PcpOption::ThirdParty(address) => Some(*address),
+            _ => None,
+        });
+        Self { protocol: map.protocol, internal_port: map.internal_port, third_party, remote }
+    }
+
+    /// The mapping that a response is about; `None` for an ANNOUNCE.
+    pub(super) fn of(response: &Response) -> Option<(Self, Map)> {
+        let (map, remote) = match response.operation {
+            Operation::Announce => return None,
+            Operation::Map(map) => (map, None),
+            Operation::Peer { map, remote } => (map, Some(remote)),
+        };
+        Some((Self::new(&map, remote, &response.options), map))
+    }
+}
+
+impl Want {
+    pub fn key(&self) -> Key {
+        Key::new(&self.map, self.remote, &self.options)
+    }
+
+    /// The request that deletes this mapping: no suggestion, and no option but THIRD_PARTY (§15.1).
+    pub fn deletion(mut self) -> Self {
+        self.map.external = SocketAddr::new(unspecified_like(self.map.external.ip()), 0);
+        self.options.retain(|option| matches!(option, PcpOption::ThirdParty(_)));
+        Self { lifetime: Lifetime::ZERO, pinned: false, ..self }
+    }
+
+    pub(super) fn is_deletion(&self) -> bool {
+        self.remote.is_none() && self.lifetime == Lifetime::ZERO
+    }
+
+    pub(super) fn request(&self, client: IpAddr) -> Request {
+        let operation = match self.remote {
+            Some(remote) => Operation::Peer { map: self.map, remote },
+            None => Operation::Map(self.map),
+        };
+        Request { lifetime: self.lifetime, client, operation, options: self.options.clone() }
+    }
+
+    /// Whether a success can be the answer to this request, rather than to an earlier one.
+    pub(super) fn is_met_by(&self, external: SocketAddr, lifetime: Lifetime) -> bool {
+        // The answer to a deletion assigns nothing, but its lifetime may tell how long flows linger (§15).
+        let deleted = lifetime == Lifetime::ZERO || (external.port() == 0 && external.ip().is_unspecified());
+        let suggested = self.map.external;
+        let as_suggested = external.port() == suggested.port()
+            && (suggested.ip().is_unspecified() || external.ip() == suggested.ip());
+        // §13.2: under PREFER_FAILURE, another endpoint is an update that crossed the request.
+        deleted == self.is_deletion() && (as_suggested || !self.prefers_failure())
+    }
+
+    /// Turns the request into its renewal.
+    pub(super) fn assigned(&mut self, external: SocketAddr) {
+        self.map.external = external;
+        if self.pinned && !self.prefers_failure() {
+            self.options.push(PcpOption::PreferFailure);
+        }
+    }
+
+    fn prefers_failure(&self) -> bool {
+        self.options.contains(&PcpOption::PreferFailure)
+    }
+}

@@ -1,0 +1,77 @@
+//! What the next NAT is asked for (RFC 6970 §4.1 and §5.5).
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Instant;
+
+use crate::net::{Nonce, Port, Protocol};
+use crate::pcp::client::Want;
+use crate::table::{Mapping, Owner};
+use crate::wire::pcp::{CLIENT_PORT, Lifetime, Map, PcpOption, unspecified_like};
+
+/// Renewed within five minutes, so the server's loss of state shows even when its ANNOUNCE is missed.
+const PROBE_LIFETIME: Lifetime = Lifetime(480);
+
+/// The mapping that finds the server and tells the public address (RFC 6887 §11.6).
+///
+/// Its internal port is one that the table never gives out, and where nothing takes unicast.
+pub fn probe(own: IpAddr, nonce: Nonce) -> Want {
+    let external = SocketAddr::new(unspecified_like(own), 0);
+    Want {
+        map: Map { nonce, protocol: Protocol::UDP, internal_port: Port(CLIENT_PORT), external },
+        remote: None,
+        options: vec![PcpOption::Description("portgate address probe".into())],
+        lifetime: PROBE_LIFETIME,
+        pinned: false,
+    }
+}
+
+/// The upstream half of `mapping`, whose external endpoint is the internal one there.
+///
+/// FILTER only adds and a description stays, so an option in `used` goes up even when it is now empty.
+pub fn relayed(mapping: &Mapping, used: OptionsUsed, own_nonce: Nonce, now: Instant) -> Want {
+    let half = mapping.upstream;
+    let wish = half.map(|half| half.wish).unwrap_or_default();
+    let assigned = half.and_then(|half| half.public);
+    let external = assigned.unwrap_or_else(|| {
+        let address = wish.address.unwrap_or(unspecified_like(mapping.external.ip()));
+        SocketAddr::new(address, wish.port.map_or(mapping.external.port(), |port| port.0))
+    });
+    // A control point cannot be told of another port. A PCP client decides for itself.
+    let pinned = matches!(mapping.owner, Owner::Upnp | Owner::Static);
+    let mut options = Vec::new();
+    if wish.exact || (pinned && assigned.is_some()) {
+        options.push(PcpOption::PreferFailure);
+    }
+    if used.filters {
+        options.push(PcpOption::ClearFilters);
+    }
+    options.extend(mapping.filters.iter().copied().map(PcpOption::Filter));
+    if used.description {
+        options.push(PcpOption::Description(mapping.description.clone()));
+    }
+    let map = Map {
+        nonce: half.and_then(|half| half.nonce).unwrap_or(own_nonce),
+        protocol: mapping.protocol,
+        internal_port: Port(mapping.external.port()),
+        external,
+    };
+    // RFC 6970 §5.9: ask for the whole lease. Zero would delete.
+    let lifetime = mapping.remaining(now).map_or(Lifetime::FOREVER, Lifetime::covering).max(Lifetime(1));
+    Want { map, remote: None, options, lifetime, pinned }
+}
+
+/// The options that a mapping has ever needed. The rest are left out, since a server may not know them.
+#[derive(Clone, Copy, Default)]
+pub struct OptionsUsed {
+    filters: bool,
+    description: bool,
+}
+
+impl OptionsUsed {
+    pub fn with(self, mapping: &Mapping) -> Self {
+        Self {
+            filters: self.filters || !mapping.filters.is_empty(),
+            description: self.description || !mapping.description.is_empty(),
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! Options (RFC 6887 §7.3 and §13, RFC 7220).
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::{MAX_MESSAGE_LEN, Reader, WireError, address_field};
+use crate::net::{Filter, Port};
+
+const THIRD_PARTY: u8 = 1;
+const PREFER_FAILURE: u8 = 2;
+const FILTER: u8 = 3;
+const DESCRIPTION: u8 = 128;
+/// Codes from here up may be ignored by a receiver that does not know them.
+const FIRST_OPTIONAL: u8 = 128;
+
+const HEADER_LEN: usize = 4;
+const MAX_DESCRIPTION_LEN: usize = 1016;
+/// The bits of `::ffff:0:0/96`, which a FILTER's prefix length counts for IPv4.
+const MAPPED_PREFIX_LEN: u8 = 96;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PcpOption {
+    ThirdParty(IpAddr),
+    PreferFailure,
+    Filter(Filter),
+    /// FILTER with prefix length 0.
+    ClearFilters,
+    Description(String),
+}
+
+impl PcpOption {
+    /// Whether a server must refuse the request if it cannot process this option.
+    pub fn is_mandatory(&self) -> bool {
+        !matches!(self, Self::Description(_))
+    }
+}
+
+/// An option whose contents have not been looked at.
+pub(super) struct RawOption<'a> {
+    code: u8,
+    data: &'a [u8],
+}
+
+/// Cuts the tail of a message into options.
+pub(super) fn split(mut reader: Reader<'_>) -> Result<Vec<RawOption<'_>>, WireError> {
+    let mut options = Vec::new();
+    while let Some([code, _, high, low]) = reader.bytes() {
+        let len = usize::from(u16::from_be_bytes([high, low]));
+        let (padded, rest) =
+            reader.0.split_at_checked(len.next_multiple_of(4)).ok_or(WireError::MalformedOption)?;
+        options.push(RawOption { code, data: &padded[..len] });
+        reader = Reader(rest);
+    }
+    Ok(options)
+}
+
+impl RawOption<'_> {
+    /// `None` for an option that is to be ignored.
+    pub(super) fn parse(&self) -> Option<Result<PcpOption, WireError>> {
+        let mut reader = Reader(self.data);
+        let option = match self.code {
+            THIRD_PARTY => reader.address().map(PcpOption::ThirdParty),
+            PREFER_FAILURE => Some(PcpOption::PreferFailure),
+            FILTER => parse_filter(&mut reader),
+            // RFC 7220 §3: an invalid description is ignored, not refused.
+            DESCRIPTION => {
+                let text = str::from_utf8(self.data).ok().filter(|text| text.len() <= MAX_DESCRIPTION_LEN);
+                return text.map(|text| Ok(PcpOption::Description(text.into())));
+            }
+            code if code >= FIRST_OPTIONAL => return None,
+            _ => return Some(Err(WireError::UnsupportedOption)),
+        };
+        Some(option.filter(|_| reader.0.is_empty()).ok_or(WireError::MalformedOption))
+    }
+}
+
+fn parse_filter(reader: &mut Reader) -> Option<PcpOption> {
+    let [_, prefix_len] = reader.bytes()?;
+    let (port, address) = (reader.u16()?, reader.address()?);
+    let prefix_len = match (prefix_len, address) {
+        // Erratum 3891: the address and port are ignored.
+        (0, _) => return Some(PcpOption::ClearFilters),
+        (len, IpAddr::V4(_)) => len.checked_sub(MAPPED_PREFIX_LEN)?,
+        (len, IpAddr::V6(_)) => len,
+    };
+    let prefix = IpNet::new(address, prefix_len).ok()?;
+    Some(PcpOption::Filter(Filter { prefix, port: (port != 0).then_some(Port(port)) }))
+}
+
+/// Appends options to a message. A description goes last, cut to the room that the others leave.
+pub(super) fn emit_all(options: &[PcpOption], out: &mut Vec<u8>) {
+    let mut description = None;
+    for option in options {
+        match option {
+            PcpOption::ThirdParty(address) => emit(THIRD_PARTY, &address_field(*address), out),
+            PcpOption::PreferFailure => emit(PREFER_FAILURE, &[], out),
+            PcpOption::Filter(filter) => emit(FILTER, &filter_data(filter), out),
+            PcpOption::ClearFilters => emit(FILTER, &[0; 20], out),
+            PcpOption::Description(text) => description = Some(text),
+        }
+    }
+    if let (Some(text), Some(room)) = (description, MAX_MESSAGE_LEN.checked_sub(out.len() + HEADER_LEN)) {
+        let len = text.floor_char_boundary(room.min(MAX_DESCRIPTION_LEN));
+        emit(DESCRIPTION, &text.as_bytes()[..len], out);
+    }
+}
+
+fn filter_data(filter: &Filter) -> Vec<u8> {
+    let mapped = if filter.prefix.addr().is_ipv4() { MAPPED_PREFIX_LEN } else { 0 };
+    let mut data = vec![0, mapped + filter.prefix.prefix_len()];
+    data.extend(filter.port.unwrap_or(Port::ALL).0.to_be_bytes());
+    data.extend(address_field(filter.prefix.addr()));
+    data
+}
+
+fn emit(code: u8, data: &[u8], out: &mut Vec<u8>) {
+    out.extend([code, 0]);
+    out.extend((data.len() as u16).to_be_bytes());
+    out.extend(data);
+    out.resize(out.len().next_multiple_of(4), 0);
+}
