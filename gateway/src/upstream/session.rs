@@ -16,7 +16,8 @@ pub struct Session {
     /// The gateway's own nonce at this server.
     pub nonce: Nonce,
     probe: Key,
-    probe_granted: bool,
+    /// What the server last assigned to the probe.
+    probed: Option<SocketAddr>,
     /// RFC 6887 §11.4: after NO_RESOURCES, no new mapping is asked for until then.
     exhausted_until: Instant,
 }
@@ -28,7 +29,7 @@ impl Session {
         let probe = request::probe(own, nonce);
         let key = probe.key();
         client.request(probe, Urgency::Awaited, now);
-        Self { client, nonce, probe: key, probe_granted: false, exhausted_until: now }
+        Self { client, nonce, probe: key, probed: None, exhausted_until: now }
     }
 
     pub fn server(&self) -> IpAddr {
@@ -48,11 +49,21 @@ impl Session {
     /// Takes from an answer what holds for the whole server.
     pub fn learn(&mut self, key: Key, answer: Answer, table: &mut Table, now: Instant) {
         if key == self.probe {
-            self.probe_granted = matches!(answer, Answer::Granted { .. });
+            let assigned = match answer {
+                Answer::Granted { external, .. } => Some(external),
+                _ => None,
+            };
+            // The epoch hides a restart that came soon after the last one; a probe that has moved does not.
+            if std::mem::replace(&mut self.probed, assigned)
+                .zip(assigned)
+                .is_some_and(|(old, new)| old != new)
+            {
+                self.client.recover(now);
+            }
         }
         match answer {
             // A pool may give mappings different addresses; the probe's is then the steady one to report.
-            Answer::Granted { external, .. } if key == self.probe || !self.probe_granted => {
+            Answer::Granted { external, .. } if key == self.probe || self.probed.is_none() => {
                 table.set_public_address(Some(external.ip()), now);
             }
             Answer::Refused { result: ResultCode::NO_RESOURCES, lifetime } => {

@@ -13,6 +13,9 @@ const INITIAL_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_TIMEOUT: Duration = Duration::from_secs(1024);
 /// §11.2.1: renewals are never closer together than this.
 pub const MIN_SPACING: Duration = Duration::from_secs(4);
+/// With this little of a grant left, unanswered renewals are repeated at that spacing. The halving schedule
+/// alone gives a two-minute mapping five tries, which a lossy link misses every few days.
+const LAST_STRETCH: Duration = Duration::from_secs(30);
 
 pub struct Exchange {
     pub want: Want,
@@ -53,6 +56,9 @@ impl Exchange {
         self.last_sent = Some(now);
         let timeout = match (self.pace, self.grant) {
             (Pace::Renew(left), Some(grant)) if now < grant.expires => {
+                if grant.expires - now <= LAST_STRETCH {
+                    return now + MIN_SPACING;
+                }
                 return self.plan_renewal(grant, left / 2, now, rng);
             }
             (Pace::Retransmit(Some(previous)), _) => MAX_TIMEOUT.min(previous * 2),

@@ -151,6 +151,13 @@ impl Client {
         self.in_flight.cancel(key);
     }
 
+    /// Asks for every mapping again from `at` on, as when the server has lost its state (§16.3.1).
+    pub fn recover(&mut self, at: Instant) {
+        // Forged or erratic epochs must not make the client flood the server.
+        let at = self.recovered.map_or(at, |last| at.max(last + MIN_SPACING));
+        self.recover_at = Some(self.recover_at.map_or(at, |planned| planned.min(at)));
+    }
+
     /// The next datagram for the server.
     pub fn poll_transmit(&mut self, now: Instant) -> Option<Vec<u8>> {
         if self.recover_at.take_if(|at| *at <= now).is_some() {
@@ -219,9 +226,7 @@ impl Client {
     fn heard(&mut self, epoch: u32, delay: Duration, now: Instant) {
         self.unanswered_since = None;
         if !self.epoch.is_valid(epoch, now) {
-            // Forged or erratic epochs must not make the client flood the server.
-            let at = self.recovered.map_or(now + delay, |last| (now + delay).max(last + MIN_SPACING));
-            self.recover_at = Some(self.recover_at.map_or(at, |planned| planned.min(at)));
+            self.recover(now + delay);
             self.silent = false;
         } else if std::mem::take(&mut self.silent) {
             // The outage is over: nothing need sit out its backoff.

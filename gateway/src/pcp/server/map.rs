@@ -61,7 +61,7 @@ pub(super) fn process(
             lease: Some(request.lifetime.duration()),
         })
     };
-    Ok(Verdict::Submit(command, PendingReply { request: datagram.to_vec(), map, processed }))
+    Ok(Verdict::Submit(command, Box::new(PendingReply { request: datagram.to_vec(), map, processed })))
 }
 
 fn wish(suggested: SocketAddr, exact: bool) -> Wish {

@@ -22,7 +22,7 @@ pub enum Verdict {
     Ignore(&'static str),
     Reply(Reply),
     /// Run the command, and answer with its outcome.
-    Submit(Command, PendingReply),
+    Submit(Command, Box<PendingReply>),
 }
 
 pub struct Reply {
