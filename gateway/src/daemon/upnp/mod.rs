@@ -1,1 +1,145 @@
-//! The sockets of UPnP.
+//! The sockets of the UPnP front end: SSDP and HTTP on each IPv4 address of each LAN interface.
+
+mod connections;
+mod http;
+mod sockets;
+mod ssdp;
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::rc::Rc;
+use std::time::Instant;
+
+use ipnet::IpNet;
+use tokio::sync::{oneshot, watch};
+use tokio::task::{JoinHandle, spawn_local};
+
+use self::connections::Connections;
+use self::sockets::{LanAddress, Sockets};
+use super::shared::Shared;
+use crate::host::Network;
+use crate::upnp::{Connection, Device, Listings};
+
+/// What the tasks of all addresses share.
+struct FrontEnd {
+    shared: Shared,
+    device: Device,
+    port: u16,
+    wan: Cell<Connection>,
+    listings: RefCell<Listings>,
+    connections: RefCell<Connections>,
+}
+
+/// Binds every socket, then serves. The task ends once it has said byebye.
+pub fn start(shared: &Shared) -> anyhow::Result<JoinHandle<()>> {
+    let (config, identity) = (shared.config(), shared.identity());
+    let front = Rc::new(FrontEnd {
+        shared: shared.clone(),
+        device: Device::new(identity.uuid, identity.boot_id, config.upnp.igd, &kernel_version()?),
+        port: config.upnp.port,
+        wan: Cell::default(),
+        listings: RefCell::default(),
+        connections: RefCell::default(),
+    });
+    let mut changes = shared.network();
+    let network = changes.borrow_and_update().clone();
+    front.observe_wan(&network);
+    let mut bound = Vec::new();
+    for lan in front.lan_addresses(&network) {
+        bound.push((Sockets::bind(&lan, front.port)?, lan));
+    }
+    let servers = bound.into_iter().map(|(sockets, lan)| (lan.clone(), Server::spawn(&front, lan, sockets)));
+    let servers = servers.collect();
+    Ok(spawn_local(follow(front, changes, servers)))
+}
+
+/// Major and minor only: the LAN has no need to know which patches are missing.
+fn kernel_version() -> nix::Result<String> {
+    let system = nix::sys::utsname::uname()?;
+    let release = system.release().to_string_lossy();
+    Ok(release.split(|c: char| !c.is_ascii_digit()).take(2).collect::<Vec<_>>().join("."))
+}
+
+/// Keeps one server on each LAN address, as addresses come and go.
+async fn follow(
+    front: Rc<FrontEnd>,
+    mut changes: watch::Receiver<Rc<Network>>,
+    mut servers: HashMap<LanAddress, Server>,
+) {
+    loop {
+        tokio::select! {
+            () = front.shared.stopping() => break,
+            Ok(()) = changes.changed() => {}
+        }
+        let network = changes.borrow_and_update().clone();
+        front.observe_wan(&network);
+        let wanted = front.lan_addresses(&network);
+        for (_, server) in servers.extract_if(|lan, _| !wanted.contains(lan)) {
+            server.stop().await;
+        }
+        for lan in wanted {
+            if servers.contains_key(&lan) {
+                continue;
+            }
+            match Sockets::bind(&lan, front.port) {
+                Ok(sockets) => drop(servers.insert(lan.clone(), Server::spawn(&front, lan, sockets))),
+                Err(error) => tracing::warn!("{error:#}"),
+            }
+        }
+    }
+    for server in servers.into_values() {
+        server.stop().await;
+    }
+}
+
+impl FrontEnd {
+    fn observe_wan(&self, network: &Network) {
+        let mut wan = self.wan.get();
+        wan.observe(network.link(&self.shared.config().wan.interface), Instant::now());
+        self.wan.set(wan);
+    }
+
+    fn lan_addresses(&self, network: &Network) -> Vec<LanAddress> {
+        let mut found: Vec<LanAddress> = Vec::new();
+        for link in self.shared.config().lan.interfaces.iter().filter_map(|name| network.link(name)) {
+            for net in &link.addresses {
+                // Linux lets a link have one address twice, with two prefix lengths.
+                if let &IpNet::V4(net) = net
+                    && !found.iter().any(|lan| lan.index == link.index && lan.net.addr() == net.addr())
+                {
+                    found.push(LanAddress { interface: link.name.clone(), index: link.index, net });
+                }
+            }
+        }
+        found
+    }
+}
+
+/// The task that serves one address.
+struct Server {
+    stop: oneshot::Sender<()>,
+    task: JoinHandle<()>,
+}
+
+impl Server {
+    fn spawn(front: &Rc<FrontEnd>, lan: LanAddress, sockets: Sockets) -> Self {
+        let (stop, stopped) = oneshot::channel();
+        let front = Rc::clone(front);
+        let task = spawn_local(async move {
+            tracing::info!("UPnP serves {}:{} on {}", lan.net.addr(), front.port, lan.interface);
+            tokio::select! {
+                () = http::serve(&front, &lan, &sockets.http) => {}
+                () = ssdp::serve(&front, &lan, &sockets, stopped) => {}
+            }
+        });
+        Self { stop, task }
+    }
+
+    /// Returns when the byebye is sent and the sockets are closed.
+    async fn stop(self) {
+        drop(self.stop);
+        if let Err(error) = self.task.await {
+            tracing::error!("a UPnP server failed: {error}");
+        }
+    }
+}

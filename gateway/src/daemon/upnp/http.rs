@@ -1,0 +1,134 @@
+//! Serves descriptions and control over HTTP on one LAN address.
+
+use std::convert::Infallible;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http::{Request, StatusCode};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::body::{Body, Incoming};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::{spawn_local, yield_now};
+use tokio::time::{sleep, timeout};
+
+use super::FrontEnd;
+use super::sockets::LanAddress;
+use crate::upnp::{Context, Invocation, MAX_BODY, Reply, Route, Step, route};
+
+const SERVICE: &str = "upnp";
+/// The longest request line and headers, in bytes.
+const MAX_HEAD: usize = 8 * 1024;
+const MAX_HEADERS: usize = 64;
+/// How long a client may take over a head, and again over a body. It also ends idle connections.
+const READ_TIMEOUT: Duration = Duration::from_secs(10);
+/// The pause after a failed accept, which would fail again at once when no descriptor is left.
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
+
+/// Accepts connections for as long as it is polled.
+pub async fn serve(front: &Rc<FrontEnd>, lan: &LanAddress, listener: &TcpListener) {
+    let local = SocketAddrV4::new(lan.net.addr(), front.port);
+    loop {
+        match listener.accept().await {
+            Ok((stream, SocketAddr::V4(peer))) => {
+                let client = Client { front: Rc::clone(front), local, peer: *peer.ip() };
+                let task = spawn_local(client.serve(stream));
+                let evicted = front.connections.borrow_mut().admit(*peer.ip(), task.abort_handle());
+                if let Some(host) = evicted {
+                    front.shared.refused(SERVICE, host.into(), "too_many_connections");
+                }
+                // Lets a request that has arrived be served, and an evicted socket be closed, before the next.
+                yield_now().await;
+            }
+            Ok(_) => {}
+            Err(error) => {
+                tracing::debug!("cannot accept on {local}: {error}");
+                sleep(ACCEPT_BACKOFF).await;
+            }
+        }
+    }
+}
+
+/// One connection.
+struct Client {
+    front: Rc<FrontEnd>,
+    local: SocketAddrV4,
+    peer: Ipv4Addr,
+}
+
+impl Client {
+    async fn serve(self, stream: TcpStream) {
+        let service = service_fn(|request| async {
+            let reply = self.reply(request).await;
+            if let Some(reason) = reply.refusal {
+                self.refused(reason);
+            }
+            Ok::<_, Infallible>(reply.into_response(&self.front.device))
+        });
+        let connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(READ_TIMEOUT)
+            .max_header_size(MAX_HEAD)
+            .max_headers(MAX_HEADERS)
+            .max_buf_size(MAX_HEAD + MAX_BODY)
+            // Small clients shut their side down after the request, and match header names by case.
+            .half_close(true)
+            .title_case_headers(true)
+            .serve_connection(TokioIo::new(stream), service);
+        match connection.await {
+            Err(error) if error.is_parse_too_large() => self.refused("head_too_long"),
+            Err(error) if error.is_parse() => self.refused("malformed_http"),
+            Err(error) if error.is_timeout() => self.refused("idle"),
+            // Any other error is the client hanging up.
+            Ok(()) | Err(_) => {}
+        }
+    }
+
+    fn refused(&self, reason: &'static str) {
+        self.front.shared.refused(SERVICE, self.peer.into(), reason);
+    }
+
+    async fn reply(&self, request: Request<Incoming>) -> Reply {
+        let (head, body) = request.into_parts();
+        match route(&self.front.device, &head, self.local) {
+            Route::Reply(reply) => reply,
+            Route::Invoke(invocation) => match read(body).await {
+                Ok(body) => self.invoke(invocation, &body).await,
+                Err(reply) => reply,
+            },
+        }
+    }
+
+    async fn invoke(&self, invocation: Invocation, body: &[u8]) -> Reply {
+        let FrontEnd { shared, wan, listings, .. } = &*self.front;
+        let step = shared.with_table(|table| {
+            let listings = &mut listings.borrow_mut();
+            invocation.run(
+                body,
+                &mut Context { peer: self.peer, table, connection: wan.get(), listings, now: Instant::now() },
+            )
+        });
+        match step {
+            Step::Reply(reply) => reply,
+            Step::Submit(command, pending) => pending.reply(shared.submit(command).await),
+        }
+    }
+}
+
+/// hyper decodes chunks, and sends `100 Continue` when the body is first polled.
+async fn read(body: Incoming) -> Result<Bytes, Reply> {
+    let too_long = || Reply::refuse(StatusCode::PAYLOAD_TOO_LARGE, "body_too_long");
+    if body.size_hint().lower() > MAX_BODY as u64 {
+        return Err(too_long());
+    }
+    match timeout(READ_TIMEOUT, Limited::new(body, MAX_BODY).collect()).await {
+        Ok(Ok(body)) => Ok(body.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_long()),
+        Ok(Err(_)) => Err(Reply::refuse(StatusCode::BAD_REQUEST, "malformed_http")),
+        Err(_) => Err(Reply::refuse(StatusCode::REQUEST_TIMEOUT, "slow_body")),
+    }
+}

@@ -1,0 +1,91 @@
+//! Announces the device and answers searches on one LAN address.
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::time::{Instant, SystemTime};
+
+use socket2::SockRef;
+use tokio::net::UdpSocket;
+use tokio::sync::oneshot;
+use tokio::time::sleep_until;
+
+use super::FrontEnd;
+use super::sockets::{LanAddress, Sockets};
+use crate::upnp::{Delivery, Discovery, answering_address};
+use crate::wire::ssdp::{GROUP, MAX_DATAGRAM};
+
+/// Serves until `stop`, then says byebye.
+pub async fn serve(front: &FrontEnd, lan: &LanAddress, sockets: &Sockets, mut stop: oneshot::Receiver<()>) {
+    let discovery = Discovery::new(front.device.clone(), lan.net, front.port);
+    let mut server = Ssdp { front, lan, socket: &sockets.unicast, discovery };
+    let mut changes = front.shared.network();
+    loop {
+        let now = Instant::now();
+        server.discovery.set_announcing(server.speaks_to(lan.net.addr()), now);
+        let due = server.discovery.announce(now, &mut rand::rng());
+        server.multicast(&due);
+        let deadline = server.discovery.next_deadline();
+        tokio::select! {
+            _ = &mut stop => break,
+            Ok(()) = changes.changed() => {}
+            () = sleep_until(deadline.unwrap_or(now).into()), if deadline.is_some() => {}
+            (datagram, peer) = receive(&sockets.unicast) => server.answer(&datagram, peer, Delivery::Unicast),
+            (datagram, peer) = receive(&sockets.multicast) => server.answer(&datagram, peer, Delivery::Multicast),
+        }
+    }
+    // Twice, since nothing follows that would make up for a loss.
+    let byebye = server.discovery.byebye();
+    server.multicast(&byebye);
+    server.multicast(&byebye);
+}
+
+async fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddrV4) {
+    // One byte more than is allowed tells a datagram that was cut from one that fits.
+    let mut buffer = [0; MAX_DATAGRAM + 1];
+    loop {
+        match socket.recv_from(&mut buffer).await {
+            Ok((length, SocketAddr::V4(peer))) => return (buffer[..length].to_vec(), peer),
+            Ok(_) => {}
+            Err(error) => tracing::debug!("cannot receive SSDP: {error}"),
+        }
+    }
+}
+
+struct Ssdp<'a> {
+    front: &'a FrontEnd,
+    lan: &'a LanAddress,
+    socket: &'a UdpSocket,
+    discovery: Discovery,
+}
+
+impl Ssdp<'_> {
+    /// Whether the link is up, and multicast with this peer falls to this address of it.
+    fn speaks_to(&self, peer: Ipv4Addr) -> bool {
+        let network = self.front.shared.network().borrow().clone();
+        let link = network.link(&self.lan.interface).filter(|link| link.up);
+        link.and_then(|link| answering_address(link, peer)) == Some(self.lan.net.addr())
+    }
+
+    fn answer(&self, datagram: &[u8], peer: SocketAddrV4, delivery: Delivery) {
+        if delivery == Delivery::Multicast && !self.speaks_to(*peer.ip()) {
+            return;
+        }
+        let responses = self.discovery.answer(datagram, peer, delivery, SystemTime::now());
+        if let Err(reason) = responses.and_then(|all| self.send(&all, peer).map_err(|_| "send_failed")) {
+            self.front.shared.refused("ssdp", (*peer.ip()).into(), reason);
+        }
+    }
+
+    fn multicast(&self, messages: &[String]) {
+        // This fails as a matter of course when the address has just been taken away.
+        if let Err(error) = self.send(messages, GROUP) {
+            tracing::debug!("cannot announce UPnP on {}: {error}", self.lan.interface);
+        }
+    }
+
+    /// Never waits: responses queued for a forged neighbour must not hold up the loop.
+    fn send(&self, messages: &[String], to: SocketAddrV4) -> io::Result<()> {
+        let socket = SockRef::from(self.socket);
+        messages.iter().try_for_each(|message| socket.send_to(message.as_bytes(), &to.into()).map(drop))
+    }
+}

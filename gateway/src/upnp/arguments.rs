@@ -1,0 +1,88 @@
+//! An action's arguments, from text to values (UDA §2.5 defines the data types).
+
+use std::net::Ipv4Addr;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use super::fault::Fault;
+use super::schema::Argument;
+use super::services::ip_connection::{END_PORT, EXTERNAL_PORT, MANAGE, PROTOCOL, REMOTE_HOST, START_PORT};
+use super::version::Version;
+use crate::net::{Port, Protocol};
+use crate::wire::soap::Call;
+
+pub struct Arguments {
+    pub call: Call,
+    /// Of the service type that the request names.
+    pub version: Version,
+}
+
+/// What names a mapping (§5.6.15).
+#[derive(Clone, Copy)]
+pub struct Key {
+    /// `None` is the wildcard.
+    pub remote_host: Option<Ipv4Addr>,
+    pub port: Port,
+    pub protocol: Protocol,
+}
+
+/// The mappings that a range action is about.
+pub struct Range {
+    pub ports: RangeInclusive<Port>,
+    pub protocol: Protocol,
+}
+
+impl Arguments {
+    pub fn text(&self, Argument(name, _): Argument) -> Result<&str, Fault> {
+        self.call.argument(name).ok_or(Fault::InvalidArgs("missing_argument"))
+    }
+
+    /// A number too great for its type is refused, never wrapped.
+    pub fn number<T: FromStr>(&self, argument: Argument) -> Result<T, Fault> {
+        self.text(argument)?.trim().parse().map_err(|_| Fault::InvalidArgs("bad_number"))
+    }
+
+    pub fn port(&self, argument: Argument) -> Result<Port, Fault> {
+        self.number(argument).map(Port)
+    }
+
+    pub fn boolean(&self, argument: Argument) -> Result<bool, Fault> {
+        match self.text(argument)?.trim().to_ascii_lowercase().as_str() {
+            "1" | "true" | "yes" => Ok(true),
+            "0" | "false" | "no" => Ok(false),
+            _ => Err(Fault::InvalidArgs("bad_boolean")),
+        }
+    }
+
+    /// `None` for the wildcard, which is the empty string and which some clients write as an address.
+    pub fn host(&self, argument: Argument) -> Result<Option<Ipv4Addr>, Fault> {
+        match self.text(argument)?.trim() {
+            "" | "0.0.0.0" => Ok(None),
+            address => address.parse().map(Some).map_err(|_| Fault::InvalidArgs("bad_address")),
+        }
+    }
+
+    fn protocol(&self) -> Result<Protocol, Fault> {
+        match self.text(PROTOCOL)?.trim().to_ascii_uppercase().as_str() {
+            "TCP" => Ok(Protocol::TCP),
+            "UDP" => Ok(Protocol::UDP),
+            _ => Err(Fault::UnknownProtocol),
+        }
+    }
+
+    pub fn key(&self) -> Result<Key, Fault> {
+        Ok(Key {
+            remote_host: self.host(REMOTE_HOST)?,
+            port: self.port(EXTERNAL_PORT)?,
+            protocol: self.protocol()?,
+        })
+    }
+
+    pub fn range(&self) -> Result<Range, Fault> {
+        let ports = self.port(START_PORT)?..=self.port(END_PORT)?;
+        // §5.6.19.2: NewManage has no effect for a control point that is not authenticated.
+        self.boolean(MANAGE)?;
+        let protocol = self.protocol()?;
+        if ports.is_empty() { Err(Fault::InconsistentRange) } else { Ok(Range { ports, protocol }) }
+    }
+}

@@ -1,0 +1,120 @@
+//! From a SOAP request to its action, and from the action's result to the response (UDA §3.2).
+
+use std::net::Ipv4Addr;
+use std::time::Instant;
+
+use http::StatusCode;
+
+use super::arguments::Arguments;
+use super::connection::Connection;
+use super::fault::{Code, Fault};
+use super::http::Reply;
+use super::listing::Listings;
+use super::schema::{Action, Argument, Service};
+use super::version::Version;
+use crate::table::{Command, Outcome, Table};
+use crate::wire::soap::{self, Call};
+
+/// What an action may look at.
+pub struct Context<'a> {
+    /// The control point.
+    pub peer: Ipv4Addr,
+    pub table: &'a Table,
+    pub connection: Connection,
+    pub listings: &'a mut Listings,
+    pub now: Instant,
+}
+
+pub type Handler = fn(&Arguments, &mut Context) -> Result<Effect, Fault>;
+/// The values of an action's outputs, in their order.
+pub type Values = Vec<String>;
+type Conclude = fn(Outcome) -> Result<Values, Fault>;
+
+/// What a handler decides.
+pub enum Effect {
+    Answer(Values),
+    Submit(Command, Conclude),
+}
+
+impl Effect {
+    pub fn answer(values: impl IntoIterator<Item: Into<String>>) -> Self {
+        Self::Answer(values.into_iter().map(Into::into).collect())
+    }
+}
+
+/// What the caller must do to get the reply.
+pub enum Step {
+    Reply(Reply),
+    /// Run the command, and give its outcome to [`Pending::reply`].
+    Submit(Command, Pending),
+}
+
+/// An invocation that waits for the table.
+pub struct Pending {
+    invocation: Invocation,
+    conclude: Conclude,
+}
+
+impl Pending {
+    pub fn reply(self, outcome: Outcome) -> Reply {
+        self.invocation.reply((self.conclude)(outcome))
+    }
+}
+
+/// The action that a request's head names.
+#[derive(Clone, Copy)]
+pub struct Invocation {
+    service: &'static Service,
+    action: &'static Action,
+    /// Of the service type in the request, which the response echoes.
+    version: Version,
+}
+
+impl Invocation {
+    /// Every action on offer is found under either service type: igd-next calls AddAnyPortMapping as version 1.
+    pub(super) fn find(service: &'static Service, offered: Version, header: &str) -> Option<Self> {
+        let (urn, name) = soap::split_action_header(header)?;
+        let version = offered.and_earlier().find(|&version| service.urn(version) == urn)?;
+        let action = service.actions(offered).find(|action| action.name == name)?;
+        Some(Self { service, action, version })
+    }
+
+    pub fn run(self, body: &[u8], context: &mut Context) -> Step {
+        match self.arguments(body).and_then(|arguments| (self.action.handler)(&arguments, context)) {
+            Ok(Effect::Answer(values)) => Step::Reply(self.reply(Ok(values))),
+            Ok(Effect::Submit(command, conclude)) => {
+                Step::Submit(command, Pending { invocation: self, conclude })
+            }
+            Err(fault) => Step::Reply(self.reply(Err(fault))),
+        }
+    }
+
+    fn arguments(self, body: &[u8]) -> Result<Arguments, Fault> {
+        let call = Call::parse(body).map_err(|error| Fault::InvalidArgs(error.reason()))?;
+        if call.action != self.action.name {
+            return Err(Fault::InvalidAction);
+        }
+        Ok(Arguments { call, version: self.version })
+    }
+
+    fn reply(self, result: Result<Values, Fault>) -> Reply {
+        match result {
+            Ok(values) => {
+                let names = self.action.outputs.iter().map(|&Argument(name, _)| name);
+                let outputs = names.zip(values.iter().map(String::as_str));
+                Reply::xml(soap::response(&self.service.urn(self.version), self.action.name, outputs))
+            }
+            // An action that came with version 2 has the errors of version 2 alone.
+            Err(fault) => fault_reply(fault, self.version.max(self.action.since)),
+        }
+    }
+}
+
+pub(super) fn fault_reply(fault: Fault, version: Version) -> Reply {
+    let Code(code, description) = fault.code(version);
+    Reply {
+        status: StatusCode::INTERNAL_SERVER_ERROR,
+        refusal: fault.reason(),
+        ..Reply::xml(soap::fault(code, description))
+    }
+}

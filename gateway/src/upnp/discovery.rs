@@ -1,0 +1,143 @@
+//! SSDP on one LAN address: what to announce and when, and which searches to answer (UDA §1).
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::time::{Duration, Instant, SystemTime};
+
+use ipnet::{IpNet, Ipv4Net};
+use rand::{Rng, RngExt};
+
+use super::device::{DESCRIPTION_URL, Device};
+use super::version::Version;
+use crate::host::Link;
+use crate::wire::ssdp::{Advertisement, Search, Sender, SsdpError};
+
+const MAX_AGE: Duration = Duration::from_secs(1800);
+/// The pause before the first announcement is repeated, in case it was lost.
+const REPEAT_AFTER: Duration = Duration::from_millis(300);
+const ROOT_DEVICE: &str = "upnp:rootdevice";
+
+/// How a datagram was addressed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Delivery {
+    Unicast,
+    Multicast,
+}
+
+/// Which announcement is due next.
+#[derive(Clone, Copy, Debug)]
+enum Round {
+    First,
+    Repeat,
+    Refresh,
+}
+
+pub struct Discovery {
+    device: Device,
+    subnet: Ipv4Net,
+    sender: Sender,
+    /// `None` while this address announces nothing.
+    next: Option<(Instant, Round)>,
+}
+
+impl Discovery {
+    /// `address` is the gateway's own, with the length of its subnet.
+    pub fn new(device: Device, address: Ipv4Net, http_port: u16) -> Self {
+        let sender = Sender {
+            location: format!("http://{}:{http_port}{DESCRIPTION_URL}", address.addr()),
+            server: device.server.clone(),
+            max_age: MAX_AGE,
+            boot_id: device.boot_id,
+            config_id: device.config_id,
+        };
+        Self { device, subnet: address, sender, next: None }
+    }
+
+    /// Announces the device anew each time that its link comes up.
+    pub fn set_announcing(&mut self, announcing: bool, now: Instant) {
+        self.next = announcing.then(|| self.next.unwrap_or((now, Round::First)));
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.next.map(|(at, _)| at)
+    }
+
+    /// The notifications that are due, to be multicast in this order.
+    pub fn announce(&mut self, now: Instant, rng: &mut impl Rng) -> Vec<String> {
+        let Some((_, round)) = self.next.filter(|&(at, _)| at <= now) else { return Vec::new() };
+        let (mut messages, next) = match round {
+            // §5.4.22: a byebye first, so that control points discard what they knew before.
+            Round::First => (self.byebye(), (now + REPEAT_AFTER, Round::Repeat)),
+            // UDA §1.2.2: at random, in less than half the time for which they are valid.
+            Round::Repeat | Round::Refresh => {
+                (Vec::new(), (now + MAX_AGE.mul_f64(rng.random_range(0.25..0.5)), Round::Refresh))
+            }
+        };
+        self.next = Some(next);
+        messages.extend(self.advertisements(self.device.offered()).iter().map(|it| self.sender.alive(it)));
+        messages
+    }
+
+    /// The notifications that withdraw what was announced.
+    pub fn byebye(&self) -> Vec<String> {
+        let announced = self.next.map(|_| self.advertisements(self.device.offered()));
+        announced.iter().flatten().map(|it| self.sender.byebye(it)).collect()
+    }
+
+    /// The responses to a datagram, or the reason for having none.
+    ///
+    /// They go out at once, not spread over MX: some clients wait far less than the MX that they send.
+    pub fn answer(
+        &self,
+        datagram: &[u8],
+        peer: SocketAddrV4,
+        delivery: Delivery,
+        date: SystemTime,
+    ) -> Result<Vec<String>, &'static str> {
+        // Responses outweigh a search, so a forged source must not send them off the LAN.
+        if !self.subnet.contains(peer.ip()) {
+            return Err("off_link");
+        }
+        let search = Search::parse(datagram).map_err(SsdpError::reason)?;
+        if delivery == Delivery::Multicast && search.max_wait.is_none() {
+            return Err("no_mx"); // UDA §1.3.3
+        }
+        let found = self.find(&search);
+        if found.is_empty() {
+            return Err("other_target");
+        }
+        Ok(found.iter().map(|it| self.sender.response(it, date)).collect())
+    }
+
+    fn find(&self, search: &Search) -> Vec<Advertisement> {
+        if search.target == "ssdp:all" {
+            return self.advertisements(Version::shown_to(&search.user_agent, self.device.igd));
+        }
+        // UDA §1.3.2: a search for an earlier version is answered in that version.
+        let mut all = self.device.offered().and_earlier().flat_map(|version| self.advertisements(version));
+        all.find(|it| it.target == search.target).into_iter().collect()
+    }
+
+    /// UDA §1.2.2: three for the root, two for each embedded device, and one for each service.
+    fn advertisements(&self, version: Version) -> Vec<Advertisement> {
+        let mut all = Vec::new();
+        for (node, udn) in self.device.nodes() {
+            let typed = |target: String| Advertisement { usn: format!("{udn}::{target}"), target };
+            if all.is_empty() {
+                all.push(typed(ROOT_DEVICE.to_owned()));
+            }
+            all.push(Advertisement { target: udn.clone(), usn: udn.clone() });
+            all.push(typed(node.urn(version)));
+            all.extend(node.services.iter().map(|service| typed(service.urn(version))));
+        }
+        all
+    }
+}
+
+/// Which of a link's addresses deals with this peer by multicast, so that the peer hears of one only.
+pub fn answering_address(link: &Link, peer: Ipv4Addr) -> Option<Ipv4Addr> {
+    let on_subnet = link.addresses.iter().find_map(|net| match net {
+        IpNet::V4(net) if net.contains(&peer) => Some(net.addr()),
+        _ => None,
+    });
+    on_subnet.or_else(|| link.ipv4())
+}

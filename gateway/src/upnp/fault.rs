@@ -1,0 +1,137 @@
+//! Why an action failed, and the error code that says so in each version.
+
+use super::version::Version;
+use crate::table::Refusal;
+use crate::wire::pcp::ResultCode;
+
+/// An errorCode and its errorDescription (UDA §3.2.5, and §5.6.23).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Code(pub u16, pub &'static str);
+
+const INVALID_ACTION: Code = Code(401, "Invalid Action");
+const INVALID_ARGS: Code = Code(402, "Invalid Args");
+const ACTION_FAILED: Code = Code(501, "Action Failed");
+const OUT_OF_RANGE: Code = Code(601, "Argument Value Out of Range");
+const STRING_TOO_LONG: Code = Code(605, "String Argument Too Long");
+const NOT_AUTHORIZED: Code = Code(606, "Action not authorized");
+const INDEX_INVALID: Code = Code(713, "SpecifiedArrayIndexInvalid");
+const NO_SUCH_ENTRY: Code = Code(714, "NoSuchEntryInArray");
+const WILDCARD_EXTERNAL_PORT: Code = Code(716, "WildCardNotPermittedInExtPort");
+const CONFLICT: Code = Code(718, "ConflictInMappingEntry");
+const NO_PORT_MAPS: Code = Code(728, "NoPortMapsAvailable");
+const OTHER_MECHANISM: Code = Code(729, "ConflictWithOtherMechanisms");
+const NOT_FOUND: Code = Code(730, "PortMappingNotFound");
+const WILDCARD_INTERNAL_PORT: Code = Code(732, "WildCardNotPermittedInIntPort");
+const INCONSISTENT: Code = Code(733, "InconsistentParameters");
+
+/// What was asked for. Version 1 has no 606, and what stands in for it depends on this.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attempt {
+    Add,
+    /// To read or delete a mapping.
+    Reach,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    InvalidAction,
+    /// The body or an argument is unreadable, for this reason.
+    InvalidArgs(&'static str),
+    UnknownProtocol,
+    DescriptionTooLong,
+    WildcardExternalPort,
+    WildcardInternalPort,
+    InconsistentRange,
+    NotAuthorized(Attempt),
+    EndOfList,
+    NoSuchEntry,
+    EmptyRange,
+    /// The host has this port already, for another RemoteHost.
+    OtherRemoteHost,
+    /// PCP has no disabled mappings (RFC 6970 §4.1).
+    DisabledWhileRelaying,
+    /// The gateway could not do its part, for this reason.
+    Failed(&'static str),
+    Refused(Attempt, Refusal),
+}
+
+impl Fault {
+    pub fn code(self, version: Version) -> Code {
+        let code = self.version_2_code();
+        match (version, code, self) {
+            (Version::V2, ..) => code,
+            (_, NOT_AUTHORIZED, Self::NotAuthorized(Attempt::Reach) | Self::Refused(Attempt::Reach, _)) => {
+                NO_SUCH_ENTRY
+            }
+            (_, NOT_AUTHORIZED | OTHER_MECHANISM, _) => CONFLICT,
+            (_, NO_PORT_MAPS, _) => ACTION_FAILED,
+            _ => code,
+        }
+    }
+
+    fn version_2_code(self) -> Code {
+        match self {
+            Self::InvalidAction => INVALID_ACTION,
+            Self::InvalidArgs(_) => INVALID_ARGS,
+            Self::UnknownProtocol => OUT_OF_RANGE,
+            Self::DescriptionTooLong => STRING_TOO_LONG,
+            Self::WildcardExternalPort => WILDCARD_EXTERNAL_PORT,
+            Self::WildcardInternalPort => WILDCARD_INTERNAL_PORT,
+            Self::InconsistentRange => INCONSISTENT,
+            Self::NotAuthorized(_) => NOT_AUTHORIZED,
+            Self::EndOfList => INDEX_INVALID,
+            Self::NoSuchEntry => NO_SUCH_ENTRY,
+            Self::EmptyRange => NOT_FOUND,
+            Self::OtherRemoteHost => CONFLICT,
+            Self::DisabledWhileRelaying | Self::Failed(_) => ACTION_FAILED,
+            Self::Refused(attempt, refusal) => refusal_code(attempt, refusal),
+        }
+    }
+
+    /// The name under which the fault is counted and logged. Finding nothing is an answer, not a refusal.
+    pub fn reason(self) -> Option<&'static str> {
+        Some(match self {
+            Self::EndOfList | Self::NoSuchEntry | Self::EmptyRange => return None,
+            Self::InvalidAction => "invalid_action",
+            Self::InvalidArgs(reason) | Self::Failed(reason) => reason,
+            Self::UnknownProtocol => Refusal::UnsupportedProtocol.reason(),
+            Self::WildcardExternalPort | Self::WildcardInternalPort => "wildcard_port",
+            Self::DescriptionTooLong => "description_too_long",
+            Self::InconsistentRange => "inconsistent_range",
+            Self::NotAuthorized(_) => "not_authorized",
+            Self::OtherRemoteHost => Refusal::PortTaken.reason(),
+            Self::DisabledWhileRelaying => "disabled_while_relaying",
+            Self::Refused(_, refusal) => refusal.reason(),
+        })
+    }
+}
+
+fn refusal_code(attempt: Attempt, refusal: Refusal) -> Code {
+    match refusal {
+        Refusal::Policy => NOT_AUTHORIZED,
+        Refusal::NotOwner { .. } if attempt == Attempt::Reach => NOT_AUTHORIZED,
+        Refusal::NotOwner { .. } | Refusal::PortTakenByOther => OTHER_MECHANISM,
+        Refusal::PortTaken => CONFLICT,
+        Refusal::NoFreePort | Refusal::Quota => NO_PORT_MAPS,
+        Refusal::Upstream { result, .. } => upstream_code(attempt, ResultCode(result)),
+        Refusal::AddressUnavailable
+        | Refusal::TooManyFilters
+        | Refusal::UnsupportedProtocol
+        | Refusal::NoExternalAddress
+        | Refusal::Busy
+        | Refusal::Kernel
+        | Refusal::Store
+        | Refusal::UpstreamSilent => ACTION_FAILED,
+    }
+}
+
+/// RFC 6970 §4.3.
+fn upstream_code(attempt: Attempt, result: ResultCode) -> Code {
+    match (result, attempt) {
+        (ResultCode::NOT_AUTHORIZED, _) => NOT_AUTHORIZED,
+        (ResultCode::NO_RESOURCES | ResultCode::USER_EX_QUOTA, _) => NO_PORT_MAPS,
+        (ResultCode::CANNOT_PROVIDE_EXTERNAL, Attempt::Add) => CONFLICT,
+        (ResultCode::CANNOT_PROVIDE_EXTERNAL, Attempt::Reach) => NO_SUCH_ENTRY,
+        _ => ACTION_FAILED,
+    }
+}

@@ -1,0 +1,121 @@
+//! What an HTTP request asks of the device, judged from its head alone.
+
+use std::net::SocketAddrV4;
+
+use http::header::{ALLOW, CONNECTION, CONTENT_TYPE, HOST, SERVER, USER_AGENT};
+use http::request::Parts;
+use http::{HeaderValue, Method, Response, StatusCode};
+
+use super::control::{Invocation, fault_reply};
+use super::device::{self, DESCRIPTION_URL, Device};
+use super::fault::Fault;
+use super::version::Version;
+
+/// The longest request body, in bytes.
+pub const MAX_BODY: usize = 16 * 1024;
+
+pub enum Route {
+    Reply(Reply),
+    /// Read the body, and run the invocation on it.
+    Invoke(Invocation),
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    pub(super) status: StatusCode,
+    /// XML, or empty.
+    pub(super) body: String,
+    pub(super) allow: Option<&'static str>,
+    /// The name under which to count the request as refused.
+    pub refusal: Option<&'static str>,
+}
+
+impl Reply {
+    pub(super) fn xml(body: String) -> Self {
+        Self { status: StatusCode::OK, body, allow: None, refusal: None }
+    }
+
+    pub fn refuse(status: StatusCode, reason: &'static str) -> Self {
+        Self { status, body: String::new(), allow: None, refusal: Some(reason) }
+    }
+
+    fn wrong_method(allow: &'static str) -> Self {
+        Self { allow: Some(allow), ..Self::refuse(StatusCode::METHOD_NOT_ALLOWED, "wrong_method") }
+    }
+
+    pub fn into_response(self, device: &Device) -> Response<String> {
+        let is_xml = !self.body.is_empty();
+        let mut response = Response::new(self.body);
+        *response.status_mut() = self.status;
+        let headers = response.headers_mut();
+        headers.extend(HeaderValue::from_str(&device.server).ok().map(|server| (SERVER, server)));
+        headers.extend(self.allow.map(|methods| (ALLOW, HeaderValue::from_static(methods))));
+        if is_xml {
+            headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/xml; charset=\"utf-8\""));
+            // Control points of UDA 1.0 expect it.
+            headers.insert("ext", HeaderValue::from_static(""));
+        } else {
+            // The request's body may be unread.
+            headers.insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        response
+    }
+}
+
+/// `local` is the address that the client connected to.
+pub fn route(device: &Device, head: &Parts, local: SocketAddrV4) -> Route {
+    if let Err(reply) = check_host(head, local) {
+        return Route::Reply(reply);
+    }
+    let path = head.uri.path();
+    let Some(service) = device::services().find(|service| service.control_url() == path) else {
+        return Route::Reply(describe(device, head));
+    };
+    if head.method != Method::POST {
+        return Route::Reply(Reply::wrong_method("POST"));
+    }
+    // A web page cannot send this header to another origin, which keeps pages from opening ports.
+    match Invocation::find(service, device.offered(), &header(head, "soapaction")) {
+        Some(invocation) => Route::Invoke(invocation),
+        None => Route::Reply(fault_reply(Fault::InvalidAction, device.offered())),
+    }
+}
+
+/// A page that has rebound its own name to the gateway's address still sends that name.
+fn check_host(head: &Parts, local: SocketAddrV4) -> Result<(), Reply> {
+    let mut hosts = head.headers.get_all(HOST).iter();
+    match (hosts.next(), hosts.next()) {
+        (Some(host), None) if *host == local.to_string() || *host == local.ip().to_string() => Ok(()),
+        (Some(_), None) => Err(Reply::refuse(StatusCode::FORBIDDEN, "foreign_host")),
+        (None, _) if head.version == http::Version::HTTP_10 => Ok(()),
+        // RFC 9112 §3.2.
+        _ => Err(Reply::refuse(StatusCode::BAD_REQUEST, "malformed_http")),
+    }
+}
+
+fn describe(device: &Device, head: &Parts) -> Reply {
+    let shown = Version::shown_to(&header(head, USER_AGENT.as_str()), device.igd);
+    match document(device, head.uri.path(), shown) {
+        Some(xml) if matches!(head.method, Method::GET | Method::HEAD) => Reply::xml(xml),
+        Some(_) => Reply::wrong_method("GET, HEAD"),
+        None => Reply::refuse(StatusCode::NOT_FOUND, "not_found"),
+    }
+}
+
+fn document(device: &Device, path: &str, shown: Version) -> Option<String> {
+    if path == DESCRIPTION_URL {
+        return Some(device.describe(shown));
+    }
+    device::services().find_map(|service| {
+        let version =
+            device.offered().and_earlier().find(|&version| service.description_url(version) == path)?;
+        Some(service.describe(version.min(shown), device.config_id))
+    })
+}
+
+fn header(head: &Parts, name: &str) -> String {
+    head.headers
+        .get(name)
+        .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned())
+        .unwrap_or_default()
+}
