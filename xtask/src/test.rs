@@ -9,7 +9,7 @@ use crate::system;
 
 /// The Debian packages whose programs the tests run.
 const PACKAGES: &[&str] =
-    &["bpftool", "conntrack", "ethtool", "iproute2", "iputils-ping", "miniupnpc", "nftables"];
+    &["bpftool", "conntrack", "ethtool", "iproute2", "iputils-ping", "miniupnpc", "nftables", "tshark"];
 
 /// Tests mostly wait, for a packet or a timer.
 const TESTS_PER_CORE: usize = 3;
