@@ -1,8 +1,98 @@
 //! `cargo xtask ebpf`: rebuilds the eBPF object.
 
-#[derive(clap::Args)]
-pub struct Args {}
+mod digest;
+mod toolchain;
 
-pub fn run(_args: Args) -> anyhow::Result<()> {
-    anyhow::bail!("this checkout has no eBPF sources")
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+
+use self::toolchain::Toolchain;
+use crate::system;
+
+const TARGET: &str = "bpfel-unknown-none";
+const RUSTFLAGS: [&str; 4] = [
+    "-Cdebuginfo=2",
+    "-Clink-arg=--btf",
+    // The newest instruction set that Linux 6.1 runs.
+    "-Ctarget-cpu=v3",
+    // Else zeroing a key calls a loop that goes byte by byte.
+    "-Clink-arg=--disable-expand-memcpy-in-order",
+];
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Write nothing; fail unless a rebuild gives the committed object
+    #[arg(long)]
+    check: bool,
+    /// Write nothing; run rustfmt and clippy on the eBPF crate
+    #[arg(long)]
+    lint: bool,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    // Only the same compiler gives the same bytes, so a check never uses a nightly.
+    let nightly = if args.check { None } else { Toolchain::nightly() };
+    let toolchain = nightly.map_or_else(Toolchain::debian, Ok)?;
+    if args.lint {
+        system::run(system::cargo().current_dir(crate_dir()).args(["fmt", "--check"]))?;
+        system::run(cargo(&toolchain, "clippy")?.args(["--", "-D", "warnings"]))?;
+        if !args.check {
+            return Ok(());
+        }
+    }
+    let root = system::workspace_root();
+    let sources = digest::of_sources(root).context("cannot read the eBPF sources")?;
+    for (name, contents) in [(digest::OBJECT, build(&toolchain)?), (digest::DIGEST, sources.into_bytes())] {
+        let current = fs::read(root.join(name)).is_ok_and(|committed| committed == contents);
+        ensure!(current || !args.check, "{name} is not what its sources give: run `cargo xtask ebpf`");
+        if !current {
+            fs::write(root.join(name), contents).with_context(|| format!("cannot write {name}"))?;
+        }
+        eprintln!("{name} {}", if current { "is up to date" } else { "is rebuilt" });
+    }
+    Ok(())
+}
+
+fn crate_dir() -> PathBuf {
+    system::workspace_root().join("gateway-ebpf")
+}
+
+/// The object with its BTF, which gives the verifier's messages their line numbers, and without DWARF.
+fn build(toolchain: &Toolchain) -> Result<Vec<u8>> {
+    system::run(&mut cargo(toolchain, "build")?)?;
+    let built = crate_dir().join("target").join(TARGET).join("release/portgate");
+    let stripped = built.with_extension("o");
+    system::run(toolchain.objcopy().arg("--strip-debug").arg(&built).arg(&stripped))?;
+    Ok(fs::read(stripped)?)
+}
+
+fn cargo(toolchain: &Toolchain, subcommand: &str) -> Result<Command> {
+    let mut flags = RUSTFLAGS.map(String::from).to_vec();
+    for (folder, name) in machine_folders()? {
+        flags.push(format!("--remap-path-prefix={}={name}", folder.display()));
+    }
+    let mut cargo = toolchain.cargo(subcommand)?;
+    cargo
+        .current_dir(crate_dir())
+        .args(["--release", "--locked", "--target", TARGET, "--target-dir", "target"])
+        .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
+    Ok(cargo)
+}
+
+/// The folders whose paths would show in the object, each with its stand-in. A later one takes precedence.
+fn machine_folders() -> Result<Vec<(PathBuf, &'static str)>> {
+    system::run(system::cargo().current_dir(crate_dir()).args(["fetch", "--quiet", "--locked"]))?;
+    let home = env::home_dir().context("no home folder")?;
+    let cargo_home = env::var_os("CARGO_HOME").map_or_else(|| home.join(".cargo"), PathBuf::from);
+    let mut folders = vec![(home, "/home"), (system::cache_dir()?, "/cache")];
+    folders.push((system::workspace_root().into(), "/portgate"));
+    folders.extend(subfolders(&cargo_home.join("registry/src")).map(|registry| (registry, "/crates")));
+    Ok(folders)
+}
+
+fn subfolders(folder: &Path) -> impl Iterator<Item = PathBuf> {
+    fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
 }

@@ -1,1 +1,209 @@
 //! Loads, attaches and pins the eBPF programs, and gives typed access to their maps.
+
+mod clock;
+mod explicit;
+mod interfaces;
+mod links;
+mod maps;
+mod pins;
+mod programs;
+mod report;
+mod sweep;
+mod sys;
+#[cfg(test)]
+mod tests;
+mod xdp;
+
+use std::io;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use aya::util::KernelVersion;
+use gateway_common::Tick;
+use gateway_common::control::{Command, Operation};
+use gateway_common::endpoint::Address;
+use gateway_common::settings::{self, Settings};
+use ipnet::IpNet;
+
+use self::clock::Clock;
+use self::interfaces::Interfaces;
+use self::links::{Attachment, TcApi};
+use self::maps::Maps;
+use self::pins::Pins;
+use self::programs::{MAX_SET_LEN, Programs};
+pub use self::report::Report;
+use self::sweep::Sweep;
+use crate::config::{Config, DatapathMode, Filtering};
+use crate::host::{Link, Network};
+
+/// Set in the mark of every inbound packet that the NAT admits, for the host's firewall.
+const ADMITTED_MARK: u32 = 0x1000_0000;
+
+/// Bounds how long XDP follows an old route while the daemon is down.
+const NEXT_HOP_TIMEOUT: Duration = Duration::from_secs(3);
+
+const ETHERNET_HEADER_LEN: u16 = 14;
+
+/// The NAT in the kernel. Dropping this value leaves it forwarding; [`detach`] ends it.
+pub struct Datapath {
+    programs: Programs,
+    maps: Maps,
+    interfaces: Interfaces,
+    clock: Clock,
+    /// As last written to the kernel.
+    settings: Settings,
+    sweep: Sweep,
+}
+
+impl Datapath {
+    /// Starts the data path, or takes over the one that an earlier run left, without losing a packet.
+    pub fn open(config: &Config, network: &Network) -> Result<Self> {
+        let kernel = KernelVersion::current().context("cannot tell the kernel's version")?;
+        Self::open_with(config, network, tc_api(kernel)?)
+    }
+
+    fn open_with(config: &Config, network: &Network, api: TcApi) -> Result<Self> {
+        let pins = Pins::at(&config.pin_dir);
+        let interfaces = Interfaces::new(config, api, pins.links());
+        if let Some(name) = interfaces.names().find(|name| network.link(name).is_none()) {
+            bail!("there is no interface named {name}: `ip link` lists the names");
+        }
+        pins.require_bpffs()?;
+        let adopting = pins.hold_maps(config.nat.max_sessions)?;
+        if !adopting {
+            detach(&config.pin_dir)?;
+        }
+        let earlier = Attachment::all(&pins.links())?;
+        Self::start(config, network, interfaces, &pins, adopting).inspect_err(|_| {
+            let undone = if adopting { remove_attachments(&pins, &earlier) } else { detach(&config.pin_dir) };
+            if let Err(error) = undone {
+                tracing::warn!("cannot undo the failed start: {error:#}");
+            }
+        })
+    }
+
+    fn start(
+        config: &Config,
+        network: &Network,
+        interfaces: Interfaces,
+        pins: &Pins,
+        adopting: bool,
+    ) -> Result<Self> {
+        pins.create()?;
+        let programs = Programs::load(&pins.maps(), config.nat.max_sessions)?;
+        let (maps, clock) = (Maps::open(&pins.maps())?, Clock::of_this_kernel()?);
+        let settings = configure(maps.settings.get(&0)?, config, clock);
+        let mut datapath = Self { programs, maps, interfaces, clock, settings, sweep: Sweep::default() };
+        if !adopting {
+            datapath.publish()?;
+            datapath.settings.clock_origin = datapath.ask(Operation::NOW)?.wrapping_sub(1);
+            datapath.publish()?;
+            pins.seal(config.nat.max_sessions)?;
+        }
+        datapath.follow(network)?;
+        let objection = datapath.interfaces.report().into_iter().find_map(|interface| interface.reason);
+        if let (DatapathMode::Xdp, Some(objection)) = (config.datapath.mode, objection) {
+            bail!("datapath.mode is \"xdp\", but {objection}: set it to \"auto\"");
+        }
+        Ok(datapath)
+    }
+
+    /// Brings the data path in line with the host, after any change of a link, an address or a route.
+    pub fn follow(&mut self, network: &Network) -> Result<()> {
+        let wan = self.interfaces.wan(network);
+        let external = wan.and_then(Link::ipv4).map_or(Address::UNSPECIFIED, Address::from);
+        if external != self.settings.external {
+            self.settings.external = external;
+            self.settings.revision = self.settings.revision.wrapping_add(1);
+        }
+        self.settings.wan_index = wan.map_or(0, |link| link.index);
+        self.settings.wan_header_len = wan.and_then(|link| link.mac).map_or(0, |_| ETHERNET_HEADER_LEN);
+        self.settings.routing = self.settings.routing.wrapping_add(1);
+        self.maps.wan_addresses.replace_keys(&wan.map(own_addresses).unwrap_or_default())?;
+        self.maps.targets.replace_keys(&self.interfaces.targets(network))?;
+        self.publish()?;
+        self.interfaces.attach(&mut self.programs, network)
+    }
+
+    /// Has XDP look its next hops up again, after a neighbour has changed.
+    pub fn invalidate_next_hops(&mut self) {
+        self.settings.routing = self.settings.routing.wrapping_add(1);
+        if let Err(error) = self.publish() {
+            tracing::warn!("next hops stay cached until they age out: {error:#}");
+        }
+    }
+
+    pub fn report(&self) -> Result<Report> {
+        let counters = self.maps.counters.get(&0, 0).context("cannot read the data path's counters")?;
+        Ok(Report::new(self.interfaces.report(), &counters))
+    }
+
+    fn publish(&self) -> Result<()> {
+        self.maps.settings.set(&0, self.settings).context("cannot write the data path's settings")
+    }
+
+    /// Runs an operation that takes nothing, and returns the time on the data path's clock.
+    fn ask(&self, operation: Operation) -> io::Result<Tick> {
+        let mut command = Command { operation, ..Command::default() };
+        self.programs.control(&mut command)?;
+        Ok(command.now)
+    }
+}
+
+/// Removes the programs and maps that are pinned in `pin_dir`, if there are any.
+pub fn detach(pin_dir: &Path) -> Result<()> {
+    let pins = Pins::at(pin_dir);
+    // Anywhere else, folders with our names are someone else's.
+    if !pins.is_on_bpffs() {
+        return Ok(());
+    }
+    remove_attachments(&pins, &[])?;
+    pins.remove()
+}
+
+fn remove_attachments(pins: &Pins, except: &[Attachment]) -> Result<()> {
+    let all = Attachment::all(&pins.links())?;
+    all.into_iter().filter(|it| !except.contains(it)).try_for_each(|it| it.remove(&pins.links()))
+}
+
+fn tc_api(kernel: KernelVersion) -> Result<TcApi> {
+    ensure!(
+        kernel >= KernelVersion::new(6, 1, 0),
+        "this is Linux {kernel}, and portgate needs 6.1 or later: upgrade the kernel"
+    );
+    Ok(if kernel >= KernelVersion::new(6, 6, 0) { TcApi::Tcx } else { TcApi::Clsact })
+}
+
+/// The settings that come from the file, over those of an earlier run.
+fn configure(earlier: Settings, config: &Config, clock: Clock) -> Settings {
+    let nat = &config.nat;
+    Settings {
+        clock_shift: clock.shift,
+        revision: earlier.revision.wrapping_add(1),
+        filtering: match nat.filtering {
+            Filtering::EndpointIndependent => settings::Filtering::ENDPOINT_INDEPENDENT,
+            Filtering::AddressDependent => settings::Filtering::ADDRESS_DEPENDENT,
+            Filtering::AddressAndPortDependent => settings::Filtering::ADDRESS_AND_PORT_DEPENDENT,
+        },
+        first_port: *config.wan.ports.start(),
+        last_port: *config.wan.ports.end(),
+        mark: ADMITTED_MARK,
+        udp_timeout: clock.ticks(nat.udp_timeout),
+        tcp_timeout: clock.ticks(nat.tcp_timeout),
+        tcp_transitory_timeout: clock.ticks(nat.tcp_transitory_timeout),
+        icmp_timeout: clock.ticks(nat.icmp_timeout),
+        next_hop_timeout: clock.ticks(NEXT_HOP_TIMEOUT),
+        ..earlier
+    }
+}
+
+/// The IPv4 addresses at which the gateway itself is reached on `link`.
+fn own_addresses(link: &Link) -> Vec<u32> {
+    let subnets =
+        link.addresses.iter().filter_map(|net| if let IpNet::V4(net) = net { Some(net) } else { None });
+    // A /31 has no broadcast address (RFC 3021).
+    let addresses = subnets
+        .flat_map(|net| [net.addr(), if net.prefix_len() < 31 { net.broadcast() } else { net.addr() }]);
+    addresses.map(|address| Address::from(address).0).take(MAX_SET_LEN).collect()
+}

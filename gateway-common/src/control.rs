@@ -1,0 +1,69 @@
+//! Requests from the daemon to the `control` program.
+//!
+//! A system call can only replace a map value whole, which would undo what packets write to it at the
+//! same moment. So the daemon changes mappings and sessions by running a program, with a [`Command`] as
+//! its packet. That program shares its routines with the packet path.
+
+use crate::Tick;
+use crate::endpoint::Internal;
+use crate::mapping::Filters;
+use crate::session::FlowKey;
+
+/// Where the command lies in its packet: past the Ethernet header that the kernel expects.
+pub const COMMAND_OFFSET: usize = 16;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Operation(u32);
+
+impl Operation {
+    /// Only reads the clock.
+    pub const NOW: Self = Self(0);
+    /// Makes or changes the explicit mapping of `key.near` to `internal`.
+    pub const CLAIM: Self = Self(1);
+    /// Ends it and lets its flows go on; answers with their `lifetime`.
+    pub const DRAIN: Self = Self(2);
+    /// Ends it and its flows.
+    pub const CUT: Self = Self(3);
+    /// Answers with the primary mapping of `internal` in `key.near`.
+    pub const FIND: Self = Self(4);
+    /// Removes the session of `key`, if it is over.
+    pub const REAP_SESSION: Self = Self(5);
+    /// Removes the mapping of `key.near`, if it is spent.
+    pub const REAP_MAPPING: Self = Self(6);
+    /// Removes the contact of `key.near`, `mapping` and `key.remote_address`, if it has expired.
+    pub const REAP_CONTACT: Self = Self(7);
+    /// Says that the daemon is sweeping, so that the packet path need not.
+    pub const SWEEPING: Self = Self(8);
+}
+
+/// The program's return value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Status(pub u32);
+
+impl Status {
+    pub const DONE: Self = Self(0);
+    pub const TAKEN: Self = Self(1);
+    pub const FULL: Self = Self(2);
+    pub const NOT_FOUND: Self = Self(3);
+    pub const BAD_COMMAND: Self = Self(4);
+}
+
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Command {
+    pub internal: Internal,
+    pub key: FlowKey,
+    pub operation: Operation,
+    /// Set by the program.
+    pub now: Tick,
+    pub lifetime: Tick,
+    /// How long the port is held down after the mapping ends.
+    pub hold_down: Tick,
+    /// For [`Mapping::flags`](crate::mapping::Mapping::flags).
+    pub flags: u32,
+    pub mapping: u32,
+    pub filters: Filters,
+    pub padding: u32,
+}

@@ -1,0 +1,71 @@
+//! What the programs count. Each CPU has one array of [`COUNTERS`] words.
+
+/// Leaves room for more counters and reasons without a change of layout.
+pub const COUNTERS: usize = 64;
+const FIRST_DROP: usize = 16;
+
+#[derive(Clone, Copy)]
+pub enum Counter {
+    PacketsSent,
+    BytesSent,
+    PacketsReceived,
+    BytesReceived,
+    TranslatedByXdp,
+    TranslatedByTc,
+    SessionsOpened,
+    SessionsRemoved,
+}
+
+macro_rules! drop_reasons {
+    ($($(#[$doc:meta])* $reason:ident = $name:literal,)*) => {
+        /// Why a packet was dropped. Counters outlive upgrades, so a new reason goes last.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum DropReason {
+            $($(#[$doc])* $reason,)*
+        }
+
+        impl DropReason {
+            pub const ALL: &[Self] = &[$(Self::$reason,)*];
+
+            pub const fn name(self) -> &'static str {
+                match self {
+                    $(Self::$reason => $name,)*
+                }
+            }
+        }
+    };
+}
+
+drop_reasons! {
+    /// A header is truncated or inconsistent.
+    Malformed = "malformed",
+    /// Not TCP, UDP or an ICMP echo.
+    UnsupportedProtocol = "unsupported_protocol",
+    /// An ICMP error that would show an internal address.
+    IcmpError = "icmp_error",
+    Fragment = "fragment",
+    IpOptions = "ip_options",
+    NoExternalAddress = "no_external_address",
+    /// It came from the WAN for an address that is not the WAN's.
+    ForeignDestination = "foreign_destination",
+    /// The mapping does not admit this remote peer.
+    Filtered = "filtered",
+    /// A TCP reset for no session, or a segment of a connection that was cut.
+    NoSession = "no_session",
+    /// The two endpoints already have a session through another external port.
+    SessionCollision = "session_collision",
+    SessionsFull = "sessions_full",
+    MappingsFull = "mappings_full",
+    PortsExhausted = "ports_exhausted",
+    /// The kernel could not make the packet writable.
+    RewriteFailed = "rewrite_failed",
+}
+
+impl DropReason {
+    /// Its place among the counters.
+    pub const fn index(self) -> usize {
+        FIRST_DROP + self as usize
+    }
+}
+
+const _: () = assert!(FIRST_DROP + DropReason::ALL.len() <= COUNTERS);

@@ -1,0 +1,128 @@
+//! A mapping as the kernel holds it: who has an external port, until when, and whom it admits.
+
+use crate::endpoint::{Address, Endpoint, Internal, Port};
+use crate::{Shared, Tick};
+
+/// The most filters that one mapping can have.
+pub const MAX_FILTERS: usize = 16;
+
+/// The explicit mapping admits remote peers.
+pub const ENABLED: u32 = 1;
+/// It admits only those that match its [`Filters`].
+pub const FILTERED: u32 = 2;
+
+/// The value under an external [`Endpoint`]. One entry serves as an explicit and an implicit mapping.
+#[derive(Default)]
+#[repr(C)]
+pub struct Mapping {
+    pub internal: Internal,
+    /// Tells this use of the port from earlier ones. Sessions that carry another id are dead, and zero
+    /// marks an entry that is being removed.
+    pub id: Shared<u32>,
+    pub flags: Shared<u32>,
+    /// The mapping is explicit before this time.
+    pub deadline: Shared<Tick>,
+    /// Other hosts cannot have the port before this time (RFC 6887 §15).
+    pub held_until: Shared<Tick>,
+    /// How long outbound packets keep it, apart from those of established TCP sessions.
+    pub idle_until: Shared<Tick>,
+    /// How long established TCP sessions keep it. They are counted, so that the port does not stay
+    /// taken for hours after the last one closes.
+    pub established_until: Shared<Tick>,
+    pub established: Shared<u32>,
+    /// How long flows that began inside invite packets from outside.
+    pub solicited_until: Shared<Tick>,
+    /// The first remote address that was contacted. Most mappings have no other, and need no [`Contact`].
+    pub first_contact: Address,
+    pub first_contact_until: Shared<Tick>,
+}
+
+impl Mapping {
+    pub fn is_explicit(&self, now: Tick) -> bool {
+        now < self.deadline.get()
+    }
+
+    /// How long outbound traffic keeps the mapping.
+    pub fn used_until(&self) -> Tick {
+        let established = if self.established.get() == 0 { 0 } else { self.established_until.get() };
+        self.idle_until.get().max(established)
+    }
+
+    pub fn live_until(&self) -> Tick {
+        self.deadline.get().max(self.used_until())
+    }
+
+    pub fn is_live(&self, now: Tick) -> bool {
+        now < self.live_until()
+    }
+
+    /// Whether nothing keeps the entry any more, not even a hold-down.
+    pub fn is_spent(&self, now: Tick) -> bool {
+        !self.is_live(now) && self.held_until.get() <= now
+    }
+
+    /// Whether it only reserves the port of one of the gateway's own sockets.
+    pub fn is_local(&self, external: &Endpoint) -> bool {
+        self.internal == Internal::from(*external)
+    }
+}
+
+/// The key that says that a mapping has sent to a remote address (RFC 4787 §5). Its value is the expiry.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Contact {
+    pub external: Endpoint,
+    pub mapping: u32,
+    pub remote: Address,
+}
+
+/// Remote peers that an explicit mapping admits (RFC 6887 §13.3).
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Filter {
+    pub prefix: Address,
+    /// [`Port::ANY`] admits every port.
+    pub port: Port,
+    pub prefix_len: u16,
+}
+
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Filters {
+    pub len: u32,
+    pub entries: [Filter; MAX_FILTERS],
+}
+
+impl Filters {
+    pub fn admit(&self, address: Address, port: Port) -> bool {
+        self.entries.iter().zip(0..self.len).any(|(filter, _)| {
+            let difference = u64::from(u32::from_be(address.0 ^ filter.prefix.0));
+            (difference << (filter.prefix_len & 63)) >> 32 == 0
+                && (filter.port == Port::ANY || filter.port == port)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use core::net::Ipv4Addr;
+
+    use super::*;
+
+    #[test]
+    fn a_filter_matches_by_prefix_and_port() {
+        let address = |last| Address::from(Ipv4Addr::new(198, 51, 100, last));
+        for (case, prefix_len, port, remote, admitted) in [
+            ("everyone", 0, 0, 200, true),
+            ("inside the prefix", 25, 0, 127, true),
+            ("outside the prefix", 25, 0, 128, false),
+            ("the host", 32, 53, 1, true),
+            ("its neighbour", 32, 53, 0, false),
+            ("another port", 32, 54, 1, false),
+        ] {
+            let mut filters = Filters { len: 1, ..Filters::default() };
+            filters.entries[0] = Filter { prefix: address(1), port: Port::new(port), prefix_len };
+            assert_eq!(filters.admit(address(remote), Port::new(53)), admitted, "{case}");
+        }
+    }
+}

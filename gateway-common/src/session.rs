@@ -1,0 +1,169 @@
+//! A session as the kernel holds it: two [`Flow`] entries, one for each direction.
+
+use crate::endpoint::{Address, Endpoint, Port};
+use crate::{Shared, Tick};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Direction(u16);
+
+impl Direction {
+    pub const OUTBOUND: Self = Self(0);
+    pub const INBOUND: Self = Self(1);
+
+    pub const fn reversed(self) -> Self {
+        Self(self.0 ^ 1)
+    }
+}
+
+/// A five-tuple, as a packet carries it before translation.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct FlowKey {
+    /// The end that is rewritten: the internal endpoint outbound, the external one inbound.
+    pub near: Endpoint,
+    pub remote_address: Address,
+    pub remote_port: Port,
+    pub direction: Direction,
+}
+
+impl FlowKey {
+    pub fn is_outbound(&self) -> bool {
+        self.direction == Direction::OUTBOUND
+    }
+
+    /// The key of the replies, when this direction's near end is rewritten to `translated`.
+    pub fn reversed(&self, translated: Endpoint) -> Self {
+        Self { near: translated, direction: self.direction.reversed(), ..*self }
+    }
+}
+
+/// One direction of a session: all that the fast path reads.
+#[derive(Default)]
+#[repr(C)]
+pub struct Flow {
+    /// What the near end becomes.
+    pub address: Address,
+    pub port: Port,
+    /// The external port's revision at the last review.
+    pub revision: Shared<u16>,
+    /// Before this time, and at the same revision, ordinary packets pass without a review.
+    pub reviewed_until: Shared<Tick>,
+    /// How long this direction's packets keep the session.
+    pub expires: Shared<Tick>,
+    /// The [`Mapping::id`](crate::mapping::Mapping::id) that the session belongs to.
+    pub mapping: u32,
+    /// A [`State`]. The outbound flow's speaks for the session; the inbound flow's only holds `OFFLOADED`.
+    pub state: Shared<u32>,
+}
+
+impl Flow {
+    pub fn translated(&self, key: &FlowKey) -> Endpoint {
+        Endpoint::new(key.near.protocol, self.address, self.port)
+    }
+
+    pub fn state(&self) -> State {
+        State(self.state.get())
+    }
+}
+
+/// The flags of a TCP header; none for other protocols.
+#[derive(Clone, Copy, Default)]
+#[repr(transparent)]
+pub struct TcpFlags(pub u8);
+
+impl TcpFlags {
+    pub const FIN: u8 = 0x01;
+    pub const SYN: u8 = 0x02;
+    pub const RST: u8 = 0x04;
+    pub const ACK: u8 = 0x10;
+
+    pub const fn any(self, flags: u8) -> bool {
+        self.0 & flags != 0
+    }
+
+    /// Whether this is the first segment of a connection.
+    pub const fn opens(self) -> bool {
+        self.0 & (Self::SYN | Self::ACK | Self::RST) == Self::SYN
+    }
+}
+
+/// How a session began, and how far its TCP connection has come (RFC 7857 §2).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct State(pub u32);
+
+impl State {
+    const ACK_OUT: u32 = 1 << 0;
+    const ACK_IN: u32 = 1 << 1;
+    const FIN_OUT: u32 = 1 << 2;
+    const FIN_IN: u32 = 1 << 3;
+    const RESET: u32 = 1 << 4;
+    /// An outbound packet began the session.
+    pub const SOLICITED: u32 = 1 << 8;
+    /// An explicit mapping let it in, so it answers to that mapping's filters and deadline.
+    pub const ADMITTED: u32 = 1 << 9;
+    /// The host's firewall has passed this direction, so XDP may carry it.
+    pub const OFFLOADED: u32 = 1 << 10;
+
+    pub const fn has(self, bits: u32) -> bool {
+        self.0 & bits == bits
+    }
+
+    pub const fn is_closed(self) -> bool {
+        self.has(Self::RESET) || self.has(Self::FIN_OUT | Self::FIN_IN)
+    }
+
+    /// Each side has acknowledged the other. That covers a simultaneous open, and a connection that
+    /// is older than its session.
+    pub const fn is_established(self) -> bool {
+        self.has(Self::ACK_OUT | Self::ACK_IN) && !self.is_closed()
+    }
+
+    /// The state after one segment.
+    pub fn after(self, direction: Direction, flags: TcpFlags) -> Self {
+        if flags.any(TcpFlags::RST) {
+            return Self(self.0 | Self::RESET);
+        }
+        let ack = if flags.any(TcpFlags::ACK) { Self::ACK_OUT } else { 0 };
+        let fin = if flags.any(TcpFlags::FIN) { Self::FIN_OUT } else { 0 };
+        if direction == Direction::OUTBOUND {
+            // A host that goes on sending did not believe the reset (RFC 7857 §2.2).
+            Self((self.0 | ack | fin) & !Self::RESET)
+        } else {
+            Self(self.0 | (ack | fin) << 1)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn tcp_state_follows_the_segments() {
+        // Upper case goes out, lower case comes in: SYN, SYN-ACK (y), ACK, FIN-ACK, RST.
+        for (case, segments, established, closed) in [
+            ("half open", "Sy", false, false),
+            ("handshake", "SyA", true, false),
+            ("inbound handshake", "sYa", true, false),
+            ("simultaneous open", "SsYy", true, false),
+            ("half closed", "SyAFa", true, false),
+            ("closed", "SyAFfA", false, true),
+            ("reset, with data in flight", "SyARa", false, true),
+            ("stray reset", "SyArA", true, false),
+        ] {
+            let state = segments.chars().fold(State::default(), |state, segment| {
+                let flags = match segment.to_ascii_lowercase() {
+                    's' => TcpFlags::SYN,
+                    'y' => TcpFlags::SYN | TcpFlags::ACK,
+                    'f' => TcpFlags::FIN | TcpFlags::ACK,
+                    'r' => TcpFlags::RST,
+                    _ => TcpFlags::ACK,
+                };
+                let direction = if segment.is_uppercase() { Direction::OUTBOUND } else { Direction::INBOUND };
+                state.after(direction, TcpFlags(flags))
+            });
+            assert_eq!((state.is_established(), state.is_closed()), (established, closed), "{case}");
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! What the daemon tells the programs about the configuration and the host.
+
+use crate::Tick;
+use crate::endpoint::{Address, ICMP, TCP};
+
+/// Says what the pinned maps are. This layout alone never changes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Layout {
+    pub version: u32,
+    pub max_sessions: u32,
+}
+
+/// Whom an implicit mapping admits (RFC 4787 §5).
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Filtering(u16);
+
+impl Filtering {
+    pub const ADDRESS_AND_PORT_DEPENDENT: Self = Self(0);
+    pub const ADDRESS_DEPENDENT: Self = Self(1);
+    pub const ENDPOINT_INDEPENDENT: Self = Self(2);
+}
+
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Settings {
+    /// The clock is the kernel's jiffies, shifted right by `clock_shift`, less `clock_origin`.
+    pub clock_shift: u32,
+    pub clock_origin: Tick,
+    /// Changed to have every session reviewed at its next packet.
+    pub revision: u16,
+    /// Changed to forget every cached next hop.
+    pub routing: u16,
+    /// Unspecified while the WAN has no address.
+    pub external: Address,
+    pub wan_index: u32,
+    /// Where the IP header starts on the WAN: 14 on Ethernet, 0 on PPP or a tunnel.
+    pub wan_header_len: u16,
+    pub filtering: Filtering,
+    /// The ports of implicit mappings, in host byte order.
+    pub first_port: u16,
+    pub last_port: u16,
+    /// The bits that are set in the mark of each admitted packet.
+    pub mark: u32,
+    pub udp_timeout: Tick,
+    pub tcp_timeout: Tick,
+    pub tcp_transitory_timeout: Tick,
+    pub icmp_timeout: Tick,
+    /// How long a cached next hop lasts.
+    pub next_hop_timeout: Tick,
+}
+
+impl Settings {
+    /// How long a session may be idle.
+    pub fn timeout(&self, protocol: u8, established: bool) -> Tick {
+        match protocol {
+            TCP if established => self.tcp_timeout,
+            TCP => self.tcp_transitory_timeout,
+            ICMP => self.icmp_timeout,
+            _ => self.udp_timeout,
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! Carries out the daemon's commands: see [`gateway_common::control`].
+
+use gateway_common::control::{Command, Operation, Status};
+use gateway_common::endpoint::{Address, Endpoint, Internal, Port};
+use gateway_common::mapping::{Contact, FILTERED, Mapping};
+
+use crate::kernel::{Skb, lookup};
+use crate::mapping::{self, Insert};
+use crate::maps::{CONTACTS, FILTERS, FLOWS, MAPPINGS, Nat, PRIMARIES, revise};
+use crate::session;
+
+#[inline(always)]
+pub fn run(skb: &mut Skb) -> Status {
+    let (Some(nat), Some((skb, command))) = (Nat::get(), skb.command()) else { return Status::BAD_COMMAND };
+    command.now = nat.now;
+    let (key, internal) = (command.key, command.internal);
+    let found = match command.operation {
+        Operation::NOW | Operation::SWEEPING => Some(()),
+        Operation::CLAIM => return claim(&nat, skb, command, &key.near, &internal),
+        Operation::DRAIN | Operation::CUT => release(&nat, command, &key.near, &internal),
+        Operation::FIND => mapping::primary(&nat, &internal).map(|(external, _)| command.key.near = external),
+        Operation::REAP_SESSION => lookup(&FLOWS, &key).map(|flow| session::remove_if_over(&nat, &key, flow)),
+        Operation::REAP_MAPPING => {
+            lookup(&MAPPINGS, &key.near).map(|mapping| mapping::remove_if_spent(&nat, &key.near, mapping))
+        }
+        Operation::REAP_CONTACT => {
+            let contact =
+                Contact { external: key.near, mapping: command.mapping, remote: key.remote_address };
+            let expired = lookup(&CONTACTS, &contact).filter(|expiry| expiry.get() <= nat.now);
+            expired.and_then(|_| CONTACTS.remove(&contact).ok())
+        }
+        _ => return Status::BAD_COMMAND,
+    };
+    if found.is_some() { Status::DONE } else { Status::NOT_FOUND }
+}
+
+#[inline(always)]
+fn claim(nat: &Nat, skb: &Skb, command: &Command, external: &Endpoint, internal: &Internal) -> Status {
+    let own = mapping::held_by(nat, external, internal);
+    if !own.is_some_and(|it| it.is_explicit(nat.now))
+        && skb.has_socket(external, Address::UNSPECIFIED, Port::ANY)
+    {
+        return Status::TAKEN;
+    }
+    if let Some(mapping) = own {
+        return enforce(nat, command, external, internal, mapping);
+    }
+    reclaim_hold_down(nat, external, internal);
+    match mapping::insert(nat, external, internal, Address::UNSPECIFIED) {
+        Insert::Done => {}
+        Insert::Taken => return Status::TAKEN,
+        Insert::Full => return Status::FULL,
+    }
+    let Some(mapping) = mapping::held_by(nat, external, internal) else { return Status::TAKEN };
+    let status = enforce(nat, command, external, internal, mapping);
+    // No packet has used it yet. If the claim failed, this leaves it spent.
+    if mapping.solicited_until.get() == 0 {
+        mapping.idle_until.set(0);
+    }
+    status
+}
+
+/// A host may point a port that is held down for it at another of its own ports, ending the old flows.
+#[inline(always)]
+fn reclaim_hold_down(nat: &Nat, external: &Endpoint, internal: &Internal) {
+    if let Some(old) = lookup(&MAPPINGS, external)
+        && old.internal.same_host(internal)
+        && !old.is_explicit(nat.now)
+        && nat.now < old.held_until.get()
+    {
+        end_flows(old);
+    }
+}
+
+/// Makes `mapping` the explicit one that the command describes. What can fail comes first.
+#[inline(never)]
+fn enforce(
+    nat: &Nat,
+    command: &Command,
+    external: &Endpoint,
+    internal: &Internal,
+    mapping: &Mapping,
+) -> Status {
+    let filtered = command.flags & FILTERED != 0;
+    if filtered && FILTERS.insert(external, &command.filters, 0).is_err() {
+        return Status::FULL;
+    }
+    let has_explicit = mapping::primary(nat, internal).is_some_and(|(_, it)| it.is_explicit(nat.now));
+    let promoted = has_explicit || PRIMARIES.insert(internal, external, 0).is_ok();
+    if promoted {
+        let deadline = nat.after(command.lifetime);
+        mapping.flags.set(command.flags);
+        mapping.deadline.set(deadline);
+        mapping.held_until.set(deadline.saturating_add(command.hold_down));
+        revise(external);
+    }
+    if mapping.flags.get() & FILTERED == 0 {
+        let _ = FILTERS.remove(external);
+    }
+    if promoted { Status::DONE } else { Status::FULL }
+}
+
+/// The filters stay, so that a flow which they stopped does not resume.
+#[inline(always)]
+fn release(nat: &Nat, command: &mut Command, external: &Endpoint, internal: &Internal) -> Option<()> {
+    let mapping = lookup(&MAPPINGS, external).filter(|mapping| mapping.internal == *internal)?;
+    mapping.deadline.set(0);
+    mapping.held_until.set(nat.after(command.hold_down));
+    if command.operation == Operation::CUT {
+        end_flows(mapping);
+    }
+    revise(external);
+    command.lifetime = mapping.used_until().saturating_sub(nat.now);
+    mapping::remove_if_spent(nat, external, mapping);
+    Some(())
+}
+
+#[inline(always)]
+fn end_flows(mapping: &Mapping) {
+    mapping.id.set(mapping::new_id());
+    mapping.idle_until.set(0);
+    mapping.established_until.set(0);
+    mapping.established.set(0);
+    mapping.solicited_until.set(0);
+    mapping.first_contact_until.set(0);
+}

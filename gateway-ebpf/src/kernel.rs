@@ -1,0 +1,276 @@
+//! The kernel boundary: every helper call, atomic instruction and raw pointer.
+
+use core::intrinsics::{AtomicOrdering, atomic_cxchg, atomic_xadd};
+use core::mem::{MaybeUninit, zeroed};
+
+use aya_ebpf::EbpfContext;
+use aya_ebpf::bindings::{
+    __sk_buff, BPF_F_CURRENT_NETNS, BPF_FIB_LKUP_RET_SUCCESS, bpf_fib_lookup as FibQuery, bpf_sock_tuple,
+};
+use aya_ebpf::helpers::generated as helpers;
+use aya_ebpf::maps::{Array, HashMap, PerCpuArray};
+use aya_ebpf::programs::{TcContext, XdpContext};
+use gateway_common::Shared;
+use gateway_common::control::{COMMAND_OFFSET, Command};
+use gateway_common::endpoint::{Address, Endpoint, Port, TCP, UDP};
+
+const AF_INET: u8 = 2;
+const PACKET_OTHERHOST: u32 = 3;
+const VLAN_ID: u32 = 0xfff;
+
+/// The error of an insert whose key exists.
+pub const EXISTS: i32 = -17;
+
+pub fn jiffies() -> u64 {
+    // SAFETY: the helper takes nothing.
+    unsafe { helpers::bpf_jiffies64() }
+}
+
+pub fn random() -> u32 {
+    // SAFETY: the helper takes nothing.
+    unsafe { helpers::bpf_get_prandom_u32() }
+}
+
+/// Stores `new` if the word is still `old`, and says whether it did.
+#[inline(always)]
+pub fn compare_and_swap(word: &Shared<u32>, old: u32, new: u32) -> bool {
+    const ORDER: AtomicOrdering = AtomicOrdering::SeqCst;
+    // SAFETY: the pointer comes from a live, aligned cell.
+    unsafe { atomic_cxchg::<u32, ORDER, ORDER>(word.as_ptr(), old, new).1 }
+}
+
+#[inline(always)]
+pub fn atomic_add<T: Copy + Ord>(word: &Shared<T>, amount: T) {
+    // SAFETY: the pointer comes from a live, aligned cell, and only integers compile.
+    unsafe { atomic_xadd::<T, T, { AtomicOrdering::SeqCst }>(word.as_ptr(), amount) };
+}
+
+#[inline(always)]
+pub fn lookup<K, V>(map: &'static HashMap<K, V>, key: &K) -> Option<&'static V> {
+    // SAFETY: while a program runs, a removed element's memory is reused only for another element of the
+    // same size. Every bit pattern is a value, and the words that change are `Shared`.
+    unsafe { map.get(key) }
+}
+
+#[inline(always)]
+pub fn only<V>(map: &'static Array<V>) -> Option<&'static V> {
+    map.get(0)
+}
+
+/// Calls `step` with 0, 1, 2 and so on, at most `limit` times, while it returns true.
+///
+/// The verifier would follow a plain loop round by round, and give up.
+#[inline(always)]
+pub fn repeat<F: FnMut(u32) -> bool>(limit: u32, mut step: F) {
+    extern "C" fn call<F: FnMut(u32) -> bool>(round: u64, step: &mut F) -> u64 {
+        u64::from(!step(round as u32))
+    }
+    // SAFETY: the helper calls `call` with the pointer to `step`, and only before it returns.
+    unsafe { helpers::bpf_loop(limit, call::<F> as *mut _, (&raw mut step).cast(), 0) };
+}
+
+/// The contents of a packet.
+pub trait Bytes {
+    /// `T` is made of integers.
+    fn load<T: Copy>(&self, offset: usize) -> Option<T>;
+    fn len(&self) -> usize;
+}
+
+/// A packet at a TC hook. Its headers need not be in the linear part, so helpers read and write them.
+pub struct Skb(TcContext);
+
+impl Bytes for Skb {
+    #[inline(always)]
+    fn load<T: Copy>(&self, offset: usize) -> Option<T> {
+        let mut value = MaybeUninit::<T>::uninit();
+        let (to, len) = (value.as_mut_ptr().cast(), size_of::<T>() as u32);
+        // SAFETY: the helper writes `len` bytes to `value`, all of them when it succeeds.
+        unsafe {
+            (helpers::bpf_skb_load_bytes(self.0.as_ptr(), offset as u32, to, len) == 0)
+                .then(|| value.assume_init())
+        }
+    }
+
+    fn len(&self) -> usize {
+        self.0.len() as usize
+    }
+}
+
+impl Skb {
+    pub fn new(context: TcContext) -> Self {
+        Self(context)
+    }
+
+    fn raw(&self) -> *mut __sk_buff {
+        self.0.as_ptr().cast()
+    }
+
+    #[inline(always)]
+    fn field(&self, read: impl Fn(&__sk_buff) -> &u32) -> u32 {
+        // SAFETY: the context is valid while the program runs. The verifier wants whole-word loads.
+        unsafe { core::ptr::read_volatile(read(&*self.raw())) }
+    }
+
+    /// Whether it is IPv4 of this interface, and not of a VLAN on top of it.
+    #[inline(always)]
+    pub fn is_ipv4(&self) -> bool {
+        self.field(|skb| &skb.protocol) == u32::from(crate::packet::ETHER_TYPE_IPV4)
+            && (self.field(|skb| &skb.vlan_present) == 0 || self.field(|skb| &skb.vlan_tci) & VLAN_ID == 0)
+    }
+
+    pub fn is_for_other_host(&self) -> bool {
+        self.field(|skb| &skb.pkt_type) == PACKET_OTHERHOST
+    }
+
+    /// Keeps it from the IP stack, while packet sockets still see it.
+    pub fn hide_from_stack(&self) -> bool {
+        self.0.change_type(PACKET_OTHERHOST).is_ok()
+    }
+
+    pub fn is_forwarded(&self) -> bool {
+        self.field(|skb| &skb.ingress_ifindex) != 0
+    }
+
+    /// How many packets it is on the wire.
+    pub fn segments(&self) -> u64 {
+        self.field(|skb| &skb.gso_segs).max(1).into()
+    }
+
+    pub fn mark(&self) -> u32 {
+        self.field(|skb| &skb.mark)
+    }
+
+    pub fn set_mark(&self, mark: u32) {
+        self.0.set_mark(mark);
+    }
+
+    #[inline(always)]
+    pub fn store<T>(&self, offset: usize, value: &T) -> Option<()> {
+        self.0.store(offset, value, 0).ok()
+    }
+
+    #[inline(always)]
+    pub fn update_ip_checksum(&self, offset: usize, old: Address, new: Address) -> Option<()> {
+        self.0.l3_csum_replace(offset, old.0.into(), new.0.into(), 4).ok()
+    }
+
+    /// The helper knows whether the checksum is finished, left to the device, or summed on receipt.
+    #[inline(always)]
+    pub fn update_transport_checksum(&self, offset: usize, old: u32, new: u32, flags: u32) -> Option<()> {
+        self.0.l4_csum_replace(offset, old.into(), new.into(), flags.into()).ok()
+    }
+
+    /// Whether one of the gateway's own sockets would get a packet from `remote` to `local`.
+    #[inline(always)]
+    pub fn has_socket(&self, local: &Endpoint, remote: Address, remote_port: Port) -> bool {
+        let ports = u32::from(remote_port.0) | u32::from(local.port.0) << 16;
+        let mut tuple = [remote.0, local.address.0, ports];
+        let (len, netns) = (size_of_val(&tuple) as u32, BPF_F_CURRENT_NETNS as u64);
+        let tuple = tuple.as_mut_ptr().cast::<bpf_sock_tuple>();
+        // SAFETY: the three words are the IPv4 form of the tuple, and a socket that is found is released.
+        unsafe {
+            let socket = match local.protocol {
+                TCP => helpers::bpf_sk_lookup_tcp(self.0.as_ptr(), tuple, len, netns, 0),
+                UDP => helpers::bpf_sk_lookup_udp(self.0.as_ptr(), tuple, len, netns, 0),
+                _ => return false,
+            };
+            if socket.is_null() {
+                return false;
+            }
+            helpers::bpf_sk_release(socket.cast());
+        }
+        true
+    }
+
+    /// The command that the daemon sent as this packet.
+    #[inline(always)]
+    pub fn command(&mut self) -> Option<(&Self, &mut Command)> {
+        let command = within::<Command>(self.0.data(), self.0.data_end(), COMMAND_OFFSET)?;
+        // SAFETY: it is in bounds, every bit pattern is a command, and `self` stays borrowed.
+        Some((self, unsafe { &mut *command }))
+    }
+}
+
+/// The one bounds check for direct packet access.
+///
+/// Fields are accessed whole, at whatever alignment they have: eBPF allows that in packets.
+#[inline(always)]
+fn within<T>(start: usize, end: usize, offset: usize) -> Option<*mut T> {
+    (start + offset + size_of::<T>() <= end).then_some((start + offset) as *mut T)
+}
+
+/// A packet at an XDP hook.
+pub struct Frame {
+    context: XdpContext,
+    start: usize,
+    end: usize,
+}
+
+impl Bytes for Frame {
+    #[inline(always)]
+    fn load<T: Copy>(&self, offset: usize) -> Option<T> {
+        // SAFETY: it is in bounds.
+        within::<T>(self.start, self.end, offset).map(|value| unsafe { value.read() })
+    }
+
+    fn len(&self) -> usize {
+        self.end - self.start
+    }
+}
+
+/// Where the kernel would send a packet.
+pub struct Route {
+    pub index: u32,
+    /// Destination, then source.
+    pub macs: [u32; 3],
+}
+
+impl Frame {
+    #[inline(always)]
+    pub fn new(context: XdpContext) -> Self {
+        Self { start: context.data(), end: context.data_end(), context }
+    }
+
+    /// Writes within headers that were loaded before, so it cannot miss.
+    #[inline(always)]
+    pub fn store<T>(&self, offset: usize, value: T) {
+        if let Some(field) = within::<T>(self.start, self.end, offset) {
+            // SAFETY: it is in bounds, and no reference into the packet exists.
+            unsafe { field.write(value) }
+        }
+    }
+
+    /// `None` without a route or a neighbour, or if `len` is over the route's MTU.
+    #[inline(always)]
+    pub fn route(&self, source: Address, destination: Address, len: u16) -> Option<Route> {
+        // SAFETY: the query is made of integers, and the helper is told its size. The two MAC addresses
+        // lie side by side at its end, four-byte aligned.
+        unsafe {
+            let mut query: FibQuery = zeroed();
+            query.family = AF_INET;
+            query.ifindex = self.context.ingress_ifindex() as u32;
+            query.__bindgen_anon_1.tot_len = len;
+            query.__bindgen_anon_3.ipv4_src = source.0;
+            query.__bindgen_anon_4.ipv4_dst = destination.0;
+            let size = size_of::<FibQuery>() as i32;
+            let result = helpers::bpf_fib_lookup(self.context.as_ptr(), &raw mut query, size, 0);
+            let [s0, s1, s2, d0, d1, d2] = (&raw const query.smac).cast::<[u16; 6]>().read();
+            let join = |low: u16, high: u16| u32::from(low) | u32::from(high) << 16;
+            (result == BPF_FIB_LKUP_RET_SUCCESS.into())
+                .then_some(Route { index: query.ifindex, macs: [join(d0, d1), join(d2, s0), join(s1, s2)] })
+        }
+    }
+
+    #[inline(always)]
+    pub fn redirect(&self, index: u32) -> u32 {
+        // SAFETY: the helper takes only numbers.
+        unsafe { helpers::bpf_redirect(index, 0) as u32 }
+    }
+}
+
+/// An element that belongs to this CPU's XDP programs.
+#[inline(always)]
+pub fn with_own<V, R>(map: &PerCpuArray<V>, index: u32, run: impl FnOnce(&mut V) -> Option<R>) -> Option<R> {
+    // SAFETY: the element is this CPU's, and XDP programs do not interrupt each other.
+    run(unsafe { &mut *map.get_ptr_mut(index)? })
+}

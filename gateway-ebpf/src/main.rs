@@ -1,0 +1,81 @@
+//! portgate's data path. `cargo xtask ebpf` builds it, and docs/datapath.md describes it.
+#![no_std]
+#![no_main]
+#![feature(core_intrinsics)]
+#![expect(internal_features, reason = "the target has no stable compare-and-swap")]
+
+mod control;
+mod kernel;
+mod mapping;
+mod maps;
+mod next_hop;
+mod open;
+mod packet;
+mod session;
+mod tc;
+mod xdp;
+
+use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action};
+use aya_ebpf::macros::{classifier, xdp};
+use aya_ebpf::programs::{TcContext, XdpContext};
+use gateway_common::counters::DropReason;
+use gateway_common::session::Direction;
+
+use crate::kernel::{Frame, Skb};
+use crate::maps::Nat;
+
+/// Some helpers serve only programs under a licence that is compatible with the GPL.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "license")]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+#[classifier]
+pub fn portgate_egress(context: TcContext) -> i32 {
+    run_tc(&Skb::new(context), tc::wan_egress)
+}
+
+#[classifier]
+pub fn portgate_ingress(context: TcContext) -> i32 {
+    run_tc(&Skb::new(context), tc::wan_ingress)
+}
+
+#[classifier]
+pub fn portgate_deliver(context: TcContext) -> i32 {
+    tc::lan_egress(&Skb::new(context));
+    TC_ACT_UNSPEC
+}
+
+#[xdp]
+pub fn portgate_lan(context: XdpContext) -> u32 {
+    xdp::forward(&Frame::new(context), Direction::OUTBOUND).unwrap_or(xdp_action::XDP_PASS)
+}
+
+#[xdp]
+pub fn portgate_wan(context: XdpContext) -> u32 {
+    xdp::forward(&Frame::new(context), Direction::INBOUND).unwrap_or(xdp_action::XDP_PASS)
+}
+
+/// Attached nowhere: the daemon runs it.
+#[classifier]
+pub fn portgate_control(context: TcContext) -> i32 {
+    control::run(&mut Skb::new(context)).0.cast_signed()
+}
+
+/// A packet that is not dropped goes on to the interface's other filters.
+#[inline(always)]
+fn run_tc(skb: &Skb, hook: impl Fn(&Nat, &Skb) -> Result<(), DropReason>) -> i32 {
+    let Some(nat) = Nat::get() else { return TC_ACT_SHOT };
+    match hook(&nat, skb) {
+        Ok(()) => TC_ACT_UNSPEC,
+        Err(reason) => {
+            nat.count_drop(reason);
+            TC_ACT_SHOT
+        }
+    }
+}
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    // The verifier refuses an endless loop, so no program that can panic is ever loaded.
+    loop {}
+}

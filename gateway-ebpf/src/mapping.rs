@@ -1,0 +1,197 @@
+//! Takes, finds and removes mappings, for packets and for the daemon alike.
+
+use aya_ebpf::bindings::BPF_NOEXIST;
+use gateway_common::counters::DropReason;
+use gateway_common::endpoint::{Address, Endpoint, Internal, Port, UDP};
+use gateway_common::mapping::{Contact, ENABLED, FILTERED, Mapping};
+use gateway_common::session::FlowKey;
+use gateway_common::settings::Filtering;
+use gateway_common::{Shared, Tick};
+
+use crate::kernel::{EXISTS, Skb, compare_and_swap, lookup, random, repeat};
+use crate::maps::{CONTACTS, FILTERS, MAPPINGS, Nat, PRIMARIES, revise};
+
+/// With 95% of the ports taken, this many probes fail twice in a million.
+const PROBES: u32 = 256;
+
+/// How long a new entry lasts before a session or a deadline keeps it.
+const GRACE: Tick = 2;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Insert {
+    Done,
+    Taken,
+    Full,
+}
+
+pub fn new_id() -> u32 {
+    random().max(1)
+}
+
+/// Takes the port for `internal`, if it is free or its entry is over. `remote` is the first contact.
+#[inline(never)]
+pub fn insert(nat: &Nat, external: &Endpoint, internal: &Internal, remote: Address) -> Insert {
+    let mut held_until = 0;
+    if let Some(old) = lookup(&MAPPINGS, external) {
+        let id = old.id.get();
+        held_until = old.held_until.get();
+        let kept = old.is_live(nat.now) || (nat.now < held_until && !old.internal.same_host(internal));
+        if kept || !remove(external, old, id) {
+            return Insert::Taken;
+        }
+    }
+    let mapping = Mapping {
+        internal: *internal,
+        id: Shared::new(new_id()),
+        held_until: Shared::new(held_until),
+        idle_until: Shared::new(nat.after(GRACE)),
+        first_contact: remote,
+        ..Mapping::default()
+    };
+    match MAPPINGS.insert(external, &mapping, BPF_NOEXIST.into()) {
+        Ok(()) => Insert::Done,
+        Err(EXISTS) => Insert::Taken,
+        Err(_) => Insert::Full,
+    }
+}
+
+/// Removes the entry, unless another CPU has done so since `id` was read from it.
+#[inline(never)]
+pub fn remove(external: &Endpoint, mapping: &Mapping, id: u32) -> bool {
+    if id == 0 || !compare_and_swap(&mapping.id, id, 0) {
+        return false;
+    }
+    if lookup(&PRIMARIES, &mapping.internal).is_some_and(|primary| primary == external) {
+        let _ = PRIMARIES.remove(&mapping.internal);
+    }
+    if mapping.flags.get() & FILTERED != 0 {
+        let _ = FILTERS.remove(external);
+    }
+    let _ = MAPPINGS.remove(external);
+    revise(external);
+    true
+}
+
+#[inline(always)]
+pub fn remove_if_spent(nat: &Nat, external: &Endpoint, mapping: &Mapping) {
+    let id = mapping.id.get();
+    if mapping.is_spent(nat.now) {
+        remove(external, mapping, id);
+    }
+}
+
+/// The mapping on this port, if it is `internal`'s and in force.
+#[inline(never)]
+pub fn held_by(nat: &Nat, external: &Endpoint, internal: &Internal) -> Option<&'static Mapping> {
+    lookup(&MAPPINGS, external).filter(|mapping| mapping.internal == *internal && mapping.is_live(nat.now))
+}
+
+/// The mapping that `internal`'s new flows use (RFC 4787 REQ-1).
+#[inline(always)]
+pub fn primary(nat: &Nat, internal: &Internal) -> Option<(Endpoint, &'static Mapping)> {
+    let external = *lookup(&PRIMARIES, internal).filter(|external| nat.is_external(external.address))?;
+    Some((external, held_by(nat, &external, internal)?))
+}
+
+/// Makes an implicit mapping for an outbound flow, which [`primary`] then finds.
+#[inline(always)]
+pub fn make_implicit(nat: &Nat, skb: &Skb, key: &FlowKey, internal: &Internal) -> Result<(), DropReason> {
+    let mut external = Endpoint::new(key.near.protocol, nat.settings.external, key.near.port);
+    choose_port(nat, skb, key, internal, &mut external)?;
+    let mut result = PRIMARIES.insert(internal, &external, BPF_NOEXIST.into());
+    if result == Err(EXISTS) {
+        // Either another CPU was first, and our entry lapses unused, or the primary is stale.
+        if primary(nat, internal).is_some() {
+            return Ok(());
+        }
+        result = PRIMARIES.insert(internal, &external, 0);
+    }
+    result.map_err(|_| DropReason::MappingsFull)
+}
+
+/// Keeps the internal port where it can, and else takes one at random (RFC 6056 §4).
+#[inline(always)]
+fn choose_port(
+    nat: &Nat,
+    skb: &Skb,
+    key: &FlowKey,
+    internal: &Internal,
+    external: &mut Endpoint,
+) -> Result<(), DropReason> {
+    let (mut outcome, start) = (Insert::Taken, random() >> 1);
+    repeat(
+        PROBES + 1,
+        #[inline(always)]
+        |round| {
+            let (first, last) = (nat.settings.first_port, nat.settings.last_port);
+            if round > 0 {
+                let count = u32::from(last.wrapping_sub(first)) + 1;
+                // A small range is searched whole.
+                let draw = if count <= PROBES { start + round } else { random() };
+                external.port = Port::new(first.wrapping_add((draw % count) as u16));
+            } else if *external != key.near && !(first..=last).contains(&key.near.port.number()) {
+                return true;
+            }
+            outcome = try_port(nat, skb, key, internal, external);
+            outcome == Insert::Taken
+        },
+    );
+    match outcome {
+        Insert::Done => Ok(()),
+        Insert::Taken => Err(DropReason::PortsExhausted),
+        Insert::Full => Err(DropReason::MappingsFull),
+    }
+}
+
+#[inline(always)]
+fn try_port(nat: &Nat, skb: &Skb, key: &FlowKey, internal: &Internal, external: &Endpoint) -> Insert {
+    if let Some(holder) = lookup(&MAPPINGS, external).filter(|holder| holder.is_live(nat.now)) {
+        return if holder.internal == *internal { Insert::Done } else { Insert::Taken };
+    }
+    // PCP's own ports are never mapped (RFC 6887 §11.3).
+    let reserved = external.protocol == UDP && matches!(external.port.number(), 5350 | 5351);
+    if *external != key.near && (reserved || skb.has_socket(external, key.remote_address, key.remote_port)) {
+        return Insert::Taken;
+    }
+    insert(nat, external, internal, key.remote_address)
+}
+
+/// Whether the mapping, as an explicit one, admits the remote peer of `key`.
+#[inline(never)]
+pub fn admits(external: &Endpoint, mapping: &Mapping, key: &FlowKey) -> bool {
+    let flags = mapping.flags.get();
+    flags & ENABLED != 0
+        && (flags & FILTERED == 0
+            || lookup(&FILTERS, external).is_some_and(|set| set.admit(key.remote_address, key.remote_port)))
+}
+
+/// Whether the mapping, as an implicit one, admits a new flow from `remote` (RFC 4787 §5).
+#[inline(always)]
+pub fn invites(nat: &Nat, external: &Endpoint, mapping: &Mapping, remote: Address) -> bool {
+    let until = match nat.settings.filtering {
+        Filtering::ENDPOINT_INDEPENDENT => mapping.solicited_until.get(),
+        Filtering::ADDRESS_DEPENDENT if remote == mapping.first_contact => mapping.first_contact_until.get(),
+        Filtering::ADDRESS_DEPENDENT => {
+            let contact = Contact { external: *external, mapping: mapping.id.get(), remote };
+            lookup(&CONTACTS, &contact).map_or(0, Shared::get)
+        }
+        _ => 0,
+    };
+    nat.now < until
+}
+
+/// Notes that a flow which began inside has sent to `remote`.
+#[inline(never)]
+pub fn note_contact(nat: &Nat, external: &Endpoint, mapping: &Mapping, remote: Address, until: Tick) {
+    mapping.solicited_until.raise(until);
+    if remote == mapping.first_contact {
+        mapping.first_contact_until.raise(until);
+    } else if nat.settings.filtering == Filtering::ADDRESS_DEPENDENT {
+        let contact = Contact { external: *external, mapping: mapping.id.get(), remote };
+        match lookup(&CONTACTS, &contact) {
+            Some(expiry) => expiry.raise(until),
+            // If there is no room the flow still works; only that address's other ports are filtered.
+            None => _ = CONTACTS.insert(&contact, &Shared::new(until), BPF_NOEXIST.into()),
+        }
+    }
+}

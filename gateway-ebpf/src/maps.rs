@@ -1,0 +1,126 @@
+//! The state that all programs share. The daemon sizes the tables and pins them.
+
+use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, HashMap, PerCpuArray};
+use gateway_common::counters::{COUNTERS, Counter, DropReason};
+use gateway_common::endpoint::{Address, Endpoint, Internal};
+use gateway_common::mapping::{Contact, Filters, Mapping};
+use gateway_common::session::{Flow, FlowKey};
+use gateway_common::settings::{Layout, Settings};
+use gateway_common::{Shared, Tick};
+
+use crate::kernel::{self, atomic_add, lookup, only};
+
+/// Memory is taken as entries come, so a quiet gateway stays small.
+const fn table<K, V>() -> HashMap<K, V> {
+    HashMap::pinned(1, BPF_F_NO_PREALLOC)
+}
+
+#[map(name = "flows")]
+pub static FLOWS: HashMap<FlowKey, Flow> = table();
+
+/// By external endpoint. Whoever inserts the key holds the port.
+#[map(name = "mappings")]
+pub static MAPPINGS: HashMap<Endpoint, Mapping> = table();
+
+/// The external endpoint that an internal one's new flows use.
+#[map(name = "primaries")]
+pub static PRIMARIES: HashMap<Internal, Endpoint> = table();
+
+#[map(name = "contacts")]
+pub static CONTACTS: HashMap<Contact, Shared<Tick>> = table();
+
+#[map(name = "filters")]
+pub static FILTERS: HashMap<Endpoint, Filters> = table();
+
+/// The WAN's own addresses and its subnets' broadcast addresses.
+#[map(name = "wan_addresses")]
+static WAN_ADDRESSES: HashMap<Address, u32> = table();
+
+/// The indexes of the interfaces that XDP may redirect into.
+#[map(name = "targets")]
+pub static TARGETS: HashMap<u32, u32> = table();
+
+#[map(name = "layout")]
+static LAYOUT: Array<Layout> = Array::pinned(1, 0);
+
+#[map(name = "settings")]
+static SETTINGS: Array<Settings> = Array::pinned(1, 0);
+
+const REVISION_SLOTS: u32 = 1024;
+
+/// Counts changes to mappings, in slots that few ports share. The fast path sees here, without a second
+/// hash lookup, that its mapping is as it was.
+#[map(name = "revisions")]
+static REVISIONS: Array<Shared<u32>> = Array::pinned(REVISION_SLOTS, 0);
+
+#[map(name = "counters")]
+static TALLIES: PerCpuArray<[Shared<u64>; COUNTERS]> = PerCpuArray::pinned(1, 0);
+
+/// The settings, the counters and the time, for one run of a program.
+pub struct Nat {
+    pub settings: &'static Settings,
+    counters: &'static [Shared<u64>; COUNTERS],
+    pub now: Tick,
+}
+
+impl Nat {
+    #[inline(always)]
+    pub fn get() -> Option<Self> {
+        let settings = only(&SETTINGS)?;
+        let ticks = (kernel::jiffies() >> (settings.clock_shift & 63)) as Tick;
+        Some(Self { settings, counters: TALLIES.get(0)?, now: ticks.wrapping_sub(settings.clock_origin) })
+    }
+
+    pub fn after(&self, span: Tick) -> Tick {
+        self.now.saturating_add(span)
+    }
+
+    #[inline(always)]
+    pub fn count(&self, counter: Counter, amount: u64) {
+        let word = &self.counters[counter as usize];
+        word.set(word.get().wrapping_add(amount));
+    }
+
+    /// For counters that the control program writes too, since a packet can interrupt it.
+    #[inline(always)]
+    pub fn count_atomically(&self, counter: Counter) {
+        atomic_add(&self.counters[counter as usize], 1);
+    }
+
+    #[inline(always)]
+    pub fn count_drop(&self, reason: DropReason) {
+        if let Some(counter) = self.counters.get(reason.index()) {
+            atomic_add(counter, 1);
+        }
+    }
+
+    /// Whether mappings are made on this address.
+    pub fn is_external(&self, address: Address) -> bool {
+        address == self.settings.external && address != Address::UNSPECIFIED
+    }
+
+    #[inline(always)]
+    pub fn is_wan_address(&self, address: Address) -> bool {
+        self.is_external(address) || lookup(&WAN_ADDRESSES, &address).is_some()
+    }
+
+    #[inline(always)]
+    pub fn revision(&self, external: &Endpoint) -> u16 {
+        (revision_slot(external).map_or(0, Shared::get) as u16).wrapping_add(self.settings.revision)
+    }
+}
+
+/// Has the sessions of this port reviewed at their next packet.
+#[inline(always)]
+pub fn revise(external: &Endpoint) {
+    if let Some(slot) = revision_slot(external) {
+        atomic_add(slot, 1);
+    }
+}
+
+#[inline(always)]
+fn revision_slot(external: &Endpoint) -> Option<&'static Shared<u32>> {
+    REVISIONS.get((u32::from(external.port.number()) ^ external.address.0 >> 22) % REVISION_SLOTS)
+}

@@ -1,0 +1,100 @@
+//! Begins sessions. Only TC does this.
+
+use aya_ebpf::bindings::BPF_NOEXIST;
+use gateway_common::counters::{Counter, DropReason};
+use gateway_common::endpoint::{Address, Endpoint, Internal};
+use gateway_common::mapping::{ENABLED, Mapping};
+use gateway_common::session::{Flow, FlowKey, State};
+use gateway_common::{Shared, Tick};
+
+use crate::kernel::{EXISTS, Skb, lookup};
+use crate::mapping;
+use crate::maps::{FLOWS, Nat};
+use crate::session::{self, Session};
+
+/// How long a new flow lasts before its first review extends it.
+const GRACE: Tick = 2;
+
+/// Begins a session for an outbound packet, and a mapping if its source has none.
+#[inline(never)]
+pub fn outbound(nat: &Nat, skb: &Skb, key: &FlowKey) -> Result<(), DropReason> {
+    if nat.settings.external == Address::UNSPECIFIED {
+        return Err(DropReason::NoExternalAddress);
+    }
+    let internal = Internal::from(key.near);
+    let mut primary = mapping::primary(nat, &internal);
+    if primary.is_none() {
+        mapping::make_implicit(nat, skb, key, &internal)?;
+        primary = mapping::primary(nat, &internal);
+    }
+    let (external, mapping) = primary.ok_or(DropReason::MappingsFull)?;
+    if let Some(old) = lookup(&FLOWS, key) {
+        session::remove(nat, key, old);
+    }
+    insert(nat, key, &external, mapping.id.get(), State(State::SOLICITED))
+}
+
+/// Begins a session for an inbound packet, if `mapping` admits it.
+#[inline(never)]
+pub fn inbound(nat: &Nat, key: &FlowKey, mapping: &Mapping) -> Result<(), DropReason> {
+    let explicit = mapping.is_explicit(nat.now) && mapping.flags.get() & ENABLED != 0;
+    let admitted = if explicit {
+        mapping::admits(&key.near, mapping, key)
+    } else {
+        mapping::invites(nat, &key.near, mapping, key.remote_address)
+    };
+    if !admitted {
+        return Err(DropReason::Filtered);
+    }
+    let outbound_key = key.reversed(mapping.internal.endpoint);
+    if let Some(old) = lookup(&FLOWS, &outbound_key) {
+        if old.translated(key) != key.near && stands(nat, &outbound_key, old) {
+            return Err(DropReason::SessionCollision);
+        }
+        session::remove(nat, &outbound_key, old);
+    }
+    insert(nat, &outbound_key, &key.near, mapping.id.get(), State(if explicit { State::ADMITTED } else { 0 }))
+}
+
+/// Whether a session keeps its two endpoints from meeting through another external port.
+///
+/// One that came in by a mapping since ended gives way: the host has moved its service.
+#[inline(always)]
+fn stands(nat: &Nat, key: &FlowKey, flow: &Flow) -> bool {
+    let state = flow.state();
+    Session::of(key, flow).is_some_and(|session| {
+        let moved = state.has(State::ADMITTED) && !session.mapping.is_explicit(nat.now);
+        nat.is_external(flow.address) && session.is_live(nat.now) && !state.is_closed() && !moved
+    })
+}
+
+/// Inserts both flows, the inbound one first, so that no packet leaves before its reply can return.
+#[inline(never)]
+fn insert(
+    nat: &Nat,
+    key: &FlowKey,
+    external: &Endpoint,
+    mapping: u32,
+    state: State,
+) -> Result<(), DropReason> {
+    let flow = |to: &Endpoint, state: u32| Flow {
+        address: to.address,
+        port: to.port,
+        expires: Shared::new(nat.after(GRACE)),
+        mapping,
+        state: Shared::new(state),
+        ..Flow::default()
+    };
+    // The port is this mapping's, so an entry in the way is either dead or another CPU's copy of this one.
+    let inbound_key = key.reversed(*external);
+    FLOWS.insert(&inbound_key, &flow(&key.near, 0), 0).map_err(|_| DropReason::SessionsFull)?;
+    match FLOWS.insert(key, &flow(external, state.0), BPF_NOEXIST.into()) {
+        Ok(()) => nat.count_atomically(Counter::SessionsOpened),
+        Err(EXISTS) => {}
+        Err(_) => {
+            let _ = FLOWS.remove(&inbound_key);
+            return Err(DropReason::SessionsFull);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,127 @@
+//! The mapping table's way into the kernel: explicit mappings as commands to the control program.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use gateway_common::NEVER;
+use gateway_common::control::{Command, Operation, Status};
+use gateway_common::endpoint::{self as raw, Endpoint};
+use gateway_common::mapping::{self, ENABLED, FILTERED, Filters};
+use gateway_common::session::FlowKey;
+use ipnet::IpNet;
+
+use super::Datapath;
+use crate::net::{Filter, Host, Internal, Port, Protocol};
+use crate::table::{Entry, Kernel, KernelError, MAX_FILTERS, Release};
+
+const _: () = assert!(MAX_FILTERS == mapping::MAX_FILTERS);
+
+impl Kernel for Datapath {
+    fn claim(&mut self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError> {
+        let enabled = if entry.enabled { ENABLED } else { 0 };
+        let filtered = if entry.filters.is_empty() { 0 } else { FILTERED };
+        let remaining = |deadline: Instant| self.clock.ticks(deadline.saturating_duration_since(now));
+        let mut command = Command {
+            lifetime: entry.deadline.map_or(NEVER, remaining),
+            flags: enabled | filtered,
+            filters: encode_filters(entry.filters)?,
+            ..self.command(Operation::CLAIM, entry)?
+        };
+        match self.programs.control(&mut command)? {
+            Status::DONE => Ok(()),
+            Status::FULL => Err(KernelError::Full),
+            _ => Err(KernelError::Taken),
+        }
+    }
+
+    /// A claim takes over the same endpoint's mapping, and also restores one that has just expired.
+    fn update(&mut self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError> {
+        self.claim(entry, now)
+    }
+
+    fn release(&mut self, entry: &Entry<'_>, how: Release, _: Instant) -> Result<Duration, KernelError> {
+        let operation = match how {
+            Release::Drain => Operation::DRAIN,
+            Release::Cut => Operation::CUT,
+        };
+        let mut command = self.command(operation, entry)?;
+        self.programs.control(&mut command)?;
+        Ok(self.clock.duration(command.lifetime))
+    }
+
+    fn external_of(&self, protocol: Protocol, internal: Internal, _: Instant) -> Option<SocketAddr> {
+        let internal = encode_internal(protocol, internal);
+        let mut command = Command { operation: Operation::FIND, internal, ..Command::default() };
+        let status = self.programs.control(&mut command).ok()?;
+        (status == Status::DONE).then(|| SocketAddr::V4(command.key.near.into()))
+    }
+
+    fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
+        let now = self.ask(Operation::NOW)?;
+        let mut found = Vec::new();
+        self.maps.mappings.for_each(|external, mapping| {
+            if mapping.is_explicit(now) {
+                let internal = decode_internal(&mapping.internal);
+                found.push((Protocol(external.protocol), internal, SocketAddr::V4(external.into())));
+            }
+        })?;
+        Ok(found)
+    }
+}
+
+impl Datapath {
+    fn command(&self, operation: Operation, entry: &Entry<'_>) -> io::Result<Command> {
+        let internal = encode_internal(entry.protocol, entry.internal);
+        // A mapping that no packet would obey must not be acknowledged.
+        let translatable = matches!(entry.protocol, Protocol::TCP | Protocol::UDP)
+            && entry.external.port() != 0
+            && internal.ipv6().is_none();
+        let (SocketAddr::V4(external), true) = (entry.external, translatable) else {
+            return Err(io::Error::new(
+                io::ErrorKind::Unsupported,
+                "only IPv4 TCP and UDP ports can be mapped",
+            ));
+        };
+        let near = Endpoint::new(entry.protocol.0, (*external.ip()).into(), raw::Port::new(external.port()));
+        Ok(Command {
+            operation,
+            internal,
+            key: FlowKey { near, ..FlowKey::default() },
+            hold_down: if entry.hold_down { self.settings.timeout(entry.protocol.0, true) } else { 0 },
+            ..Command::default()
+        })
+    }
+}
+
+fn encode_internal(protocol: Protocol, internal: Internal) -> raw::Internal {
+    let (ipv6, ipv4) = match internal.host.address {
+        IpAddr::V4(address) => (internal.host.tunnel, address),
+        IpAddr::V6(address) => (Some(address), Ipv4Addr::UNSPECIFIED),
+    };
+    raw::Internal::new(ipv6, Endpoint::new(protocol.0, ipv4.into(), raw::Port::new(internal.port.0)))
+}
+
+fn decode_internal(internal: &raw::Internal) -> Internal {
+    let ipv4 = Ipv4Addr::from(internal.endpoint.address);
+    let host = match internal.ipv6() {
+        Some(ipv6) if ipv4.is_unspecified() => IpAddr::V6(ipv6).into(),
+        tunnel => Host { tunnel, address: ipv4.into() },
+    };
+    Internal { host, port: Port(internal.endpoint.port.number()) }
+}
+
+/// An IPv6 prefix matches no peer of an IPv4 port, so it is left out.
+fn encode_filters(filters: &[Filter]) -> Result<Filters, KernelError> {
+    let mut encoded = Filters::default();
+    for filter in filters {
+        let IpNet::V4(prefix) = filter.prefix else { continue };
+        *encoded.entries.get_mut(encoded.len as usize).ok_or(KernelError::Full)? = mapping::Filter {
+            prefix: prefix.addr().into(),
+            port: filter.port.map_or(raw::Port::ANY, |port| raw::Port::new(port.0)),
+            prefix_len: prefix.prefix_len().into(),
+        };
+        encoded.len += 1;
+    }
+    Ok(encoded)
+}

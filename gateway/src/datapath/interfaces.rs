@@ -1,0 +1,122 @@
+//! Keeps the programs on the configured interfaces, as those come, change and go.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+use super::links::{Attachment, TcApi};
+use super::programs::{Hook, Programs};
+use super::report::{Interface, Path};
+use super::xdp;
+use crate::config::{Config, DatapathMode};
+use crate::host::{Link, Network};
+
+pub struct Interfaces {
+    wan: String,
+    lans: Vec<String>,
+    mode: DatapathMode,
+    api: TcApi,
+    links: PathBuf,
+    /// Why a driver refused XDP, by interface index and MTU. Asking again may reset the device.
+    refused: HashMap<(u32, u32), String>,
+    /// Why each interface that is present has no XDP; `None` where it has.
+    objections: HashMap<String, Option<String>>,
+}
+
+impl Interfaces {
+    pub fn new(config: &Config, api: TcApi, links: PathBuf) -> Self {
+        Self {
+            wan: config.wan.interface.clone(),
+            lans: config.lan.interfaces.clone(),
+            mode: config.datapath.mode,
+            api,
+            links,
+            refused: HashMap::new(),
+            objections: HashMap::new(),
+        }
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &String> {
+        std::iter::once(&self.wan).chain(&self.lans)
+    }
+
+    pub fn wan<'a>(&self, network: &'a Network) -> Option<&'a Link> {
+        network.link(&self.wan)
+    }
+
+    /// The indexes of the interfaces that XDP may redirect into.
+    pub fn targets(&self, network: &Network) -> Vec<u32> {
+        let links = self.names().filter_map(|name| network.link(name));
+        links
+            .filter(|link| link.up && xdp::refusal(self.mode, link).is_none())
+            .map(|link| link.index)
+            .collect()
+    }
+
+    /// Attaches what `network` calls for, and then removes what it no longer does.
+    pub fn attach(&mut self, programs: &mut Programs, network: &Network) -> Result<()> {
+        let wan = Vec::from_iter(self.wan(network));
+        let lans: Vec<&Link> = self.lans.iter().filter_map(|name| network.link(name)).collect();
+        let mut kept = Vec::new();
+        self.objections.clear();
+        self.refused.retain(|&(index, _), _| network.links.iter().any(|link| link.index == index));
+        for link in &wan {
+            kept.push(self.ensure(programs, Hook::WanIngress, link)?);
+            kept.push(self.ensure(programs, Hook::WanEgress, link)?);
+            if let Some(attachment) = self.try_xdp(programs, Hook::WanXdp, link, &lans) {
+                kept.push(attachment);
+                for lan in lans.iter().filter(|lan| lan.mac.is_some()) {
+                    kept.push(self.ensure(programs, Hook::LanEgress, lan)?);
+                }
+            }
+        }
+        for link in &lans {
+            kept.extend(self.try_xdp(programs, Hook::LanXdp, link, &wan));
+        }
+        let pinned = Attachment::all(&self.links)?;
+        pinned.into_iter().filter(|it| !kept.contains(it)).try_for_each(|stale| stale.remove(&self.links))
+    }
+
+    fn ensure(&self, programs: &mut Programs, hook: Hook, link: &Link) -> Result<Attachment> {
+        let attachment = Attachment::new(hook, link.index, self.api);
+        attachment
+            .ensure(programs, &self.links)
+            .with_context(|| format!("cannot attach to {}", link.name))?;
+        Ok(attachment)
+    }
+
+    fn try_xdp(
+        &mut self,
+        programs: &mut Programs,
+        hook: Hook,
+        link: &Link,
+        exits: &[&Link],
+    ) -> Option<Attachment> {
+        let device = (link.index, link.mtu);
+        let outcome =
+            match xdp::objection(self.mode, link, exits).or_else(|| self.refused.get(&device).cloned()) {
+                Some(objection) => Err(objection),
+                None => self.ensure(programs, hook, link).map_err(|error| {
+                    let reason = format!("{} refuses native XDP: {}", link.name, error.root_cause());
+                    self.refused.insert(device, reason.clone());
+                    reason
+                }),
+            };
+        self.objections.insert(link.name.clone(), outcome.as_ref().err().cloned());
+        outcome.ok()
+    }
+
+    pub fn report(&self) -> Vec<Interface> {
+        let describe = |name: &String| {
+            let reason =
+                self.objections.get(name).cloned().unwrap_or_else(|| Some(format!("{name} is absent")));
+            Interface {
+                name: name.clone(),
+                hook: if reason.is_none() { Path::Xdp } else { Path::Tc },
+                reason,
+            }
+        };
+        self.names().map(describe).collect()
+    }
+}

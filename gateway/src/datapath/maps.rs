@@ -1,0 +1,39 @@
+//! The pinned maps that the daemon reads or writes itself.
+
+use std::path::Path;
+
+use anyhow::Result;
+use aya::maps::{Map, MapData, PerCpuArray};
+use gateway_common::Tick;
+use gateway_common::counters::COUNTERS;
+use gateway_common::endpoint::Endpoint;
+use gateway_common::mapping::{Contact, Mapping};
+use gateway_common::session::{Flow, FlowKey};
+use gateway_common::settings::Settings;
+
+use super::sys::Table;
+
+pub struct Maps {
+    pub settings: Table<u32, Settings>,
+    pub wan_addresses: Table<u32, u32>,
+    pub targets: Table<u32, u32>,
+    // The rest is only read here. The control program makes the daemon's changes.
+    pub flows: Table<FlowKey, Flow>,
+    pub mappings: Table<Endpoint, Mapping>,
+    pub contacts: Table<Contact, Tick>,
+    pub counters: PerCpuArray<MapData, [u64; COUNTERS]>,
+}
+
+impl Maps {
+    pub fn open(folder: &Path) -> Result<Self> {
+        Ok(Self {
+            settings: Table::open(&folder.join("settings"))?,
+            wan_addresses: Table::open(&folder.join("wan_addresses"))?,
+            targets: Table::open(&folder.join("targets"))?,
+            flows: Table::open(&folder.join("flows"))?,
+            mappings: Table::open(&folder.join("mappings"))?,
+            contacts: Table::open(&folder.join("contacts"))?,
+            counters: Map::PerCpuArray(MapData::from_pin(folder.join("counters"))?).try_into()?,
+        })
+    }
+}

@@ -1,0 +1,118 @@
+//! The embedded eBPF object: its programs, loaded, and the sizes of its tables.
+
+use std::io;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use aya::programs::{Program, SchedClassifier, TcAttachType, TestRun, TestRunOptions, Xdp};
+use aya::{Ebpf, EbpfLoader};
+use gateway_common::control::{COMMAND_OFFSET, Command, Status};
+
+use super::sys::bytes_of;
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/portgate.o"));
+
+const CONTROL: &str = "portgate_control";
+
+/// Room for every TCP and UDP port of one address.
+const FEWEST_MAPPINGS: u32 = 1 << 17;
+const FEWEST_ENTRIES: u32 = 4096;
+/// The most WAN addresses, and the most interfaces, that the programs are told of.
+pub const MAX_SET_LEN: usize = 1024;
+
+/// A place where a program sees packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hook {
+    WanEgress,
+    WanIngress,
+    LanEgress,
+    LanXdp,
+    WanXdp,
+}
+
+impl Hook {
+    pub const ALL: [Self; 5] =
+        [Self::WanEgress, Self::WanIngress, Self::LanEgress, Self::LanXdp, Self::WanXdp];
+
+    pub fn program(self) -> &'static str {
+        match self {
+            Self::WanEgress => "portgate_egress",
+            Self::WanIngress => "portgate_ingress",
+            Self::LanEgress => "portgate_deliver",
+            Self::LanXdp => "portgate_lan",
+            Self::WanXdp => "portgate_wan",
+        }
+    }
+
+    /// `None` for XDP.
+    pub fn tc(self) -> Option<TcAttachType> {
+        match self {
+            Self::WanEgress | Self::LanEgress => Some(TcAttachType::Egress),
+            Self::WanIngress => Some(TcAttachType::Ingress),
+            Self::LanXdp | Self::WanXdp => None,
+        }
+    }
+}
+
+pub struct Programs(Ebpf);
+
+impl Programs {
+    /// Loads every program, over the maps pinned in `maps`. Those that are missing are made.
+    pub fn load(maps: &Path, max_sessions: u32) -> Result<Self> {
+        let mappings = (max_sessions / 2).max(FEWEST_MAPPINGS);
+        // The programs read no kernel structure, so the kernel's own BTF is of no use.
+        let mut object = EbpfLoader::new()
+            .btf(None)
+            .default_map_pin_directory(maps)
+            .map_max_entries("flows", max_sessions.saturating_mul(2))
+            .map_max_entries("mappings", mappings)
+            .map_max_entries("primaries", mappings)
+            .map_max_entries("contacts", (max_sessions / 4).max(FEWEST_ENTRIES))
+            .map_max_entries("filters", (max_sessions / 64).max(FEWEST_ENTRIES))
+            .map_max_entries("wan_addresses", MAX_SET_LEN as u32)
+            .map_max_entries("targets", MAX_SET_LEN as u32)
+            .load(OBJECT)
+            .context("cannot make the kernel's tables: run as root, or lower nat.max_sessions")?;
+        for (name, program) in object.programs_mut() {
+            match program {
+                Program::Xdp(program) => program.load(),
+                other => <&mut SchedClassifier>::try_from(other).and_then(SchedClassifier::load),
+            }
+            .with_context(|| format!("the kernel refuses the eBPF program {name}"))?;
+        }
+        Ok(Self(object))
+    }
+
+    pub fn get(&self, name: &str) -> &Program {
+        self.0.program(name).expect("the embedded object has every program")
+    }
+
+    fn get_mut(&mut self, hook: Hook) -> &mut Program {
+        self.0.program_mut(hook.program()).expect("the embedded object has every program")
+    }
+
+    pub fn classifier(&mut self, hook: Hook) -> Result<&mut SchedClassifier> {
+        Ok(self.get_mut(hook).try_into()?)
+    }
+
+    pub fn xdp(&mut self, hook: Hook) -> Result<&mut Xdp> {
+        Ok(self.get_mut(hook).try_into()?)
+    }
+
+    /// Has the kernel carry out `command`, which comes back with the answer in it.
+    pub fn control(&self, command: &mut Command) -> io::Result<Status> {
+        let mut request = [0; COMMAND_OFFSET + size_of::<Command>()];
+        let mut reply = request;
+        request[COMMAND_OFFSET..].copy_from_slice(bytes_of(command));
+        let options =
+            TestRunOptions { data_in: Some(&request), data_out: Some(&mut reply), ..Default::default() };
+        let result = <&SchedClassifier>::try_from(self.get(CONTROL))
+            .and_then(|program| program.test_run(options))
+            .map_err(io::Error::other)?;
+        bytes_of(command).copy_from_slice(&reply[COMMAND_OFFSET..]);
+        match Status(result.return_value) {
+            Status::BAD_COMMAND => Err(io::Error::other("the data path did not understand a command")),
+            status => Ok(status),
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Frees the memory of expired entries, a batch at a time.
+//!
+//! The programs judge expiry on lookup, so no behaviour waits for the sweep. It only picks candidates:
+//! the control program looks at each again, and removes it if it is still over.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use gateway_common::control::{Command, Operation};
+use gateway_common::endpoint::Endpoint;
+use gateway_common::session::FlowKey;
+
+use super::Datapath;
+use super::sys::Cursor;
+
+/// From the start of one pass to the start of the next, unless a pass takes longer.
+const PERIOD: Duration = Duration::from_secs(3);
+/// Between two steps, so that requests are served meanwhile.
+const PAUSE: Duration = Duration::from_millis(2);
+/// A session goes by its outbound flow. Inbound flows that have lost theirs are looked for this seldom.
+const PASSES_PER_ORPHAN_SEARCH: u32 = 16;
+
+#[derive(Clone, Copy, Default)]
+enum Stage {
+    #[default]
+    Sessions,
+    Mappings,
+    Contacts,
+}
+
+#[derive(Default)]
+pub struct Sweep {
+    stage: Stage,
+    cursor: Cursor,
+    passes: u32,
+    started: Option<Instant>,
+}
+
+impl Datapath {
+    /// Takes one step, of a few milliseconds at most, and says when to take the next.
+    pub fn sweep(&mut self, now: Instant) -> Duration {
+        let started = *self.sweep.started.get_or_insert(now);
+        let next = self.reap_batch().unwrap_or_else(|error| {
+            tracing::warn!("cannot sweep the kernel's tables: {error}");
+            None
+        });
+        self.sweep.cursor = next.unwrap_or_default();
+        self.sweep.stage = match (next, self.sweep.stage) {
+            (Some(_), stage) => stage,
+            (None, Stage::Sessions) => Stage::Mappings,
+            (None, Stage::Mappings) => Stage::Contacts,
+            (None, Stage::Contacts) => {
+                self.sweep = Sweep { passes: self.sweep.passes.wrapping_add(1), ..Sweep::default() };
+                return (started + PERIOD).saturating_duration_since(now).max(PAUSE);
+            }
+        };
+        PAUSE
+    }
+
+    fn reap_batch(&self) -> io::Result<Option<Cursor>> {
+        let now = self.ask(Operation::SWEEPING)?;
+        let reap = |operation, key, mapping| {
+            self.programs.control(&mut Command { operation, key, mapping, ..Command::default() }).map(drop)
+        };
+        let of_port = |near: Endpoint| FlowKey { near, ..FlowKey::default() };
+        match self.sweep.stage {
+            Stage::Sessions => {
+                let batch = self.maps.flows.batch(self.sweep.cursor)?;
+                let orphans = self.sweep.passes.is_multiple_of(PASSES_PER_ORPHAN_SEARCH);
+                for (key, flow) in batch.entries {
+                    if flow.expires.get() <= now && (orphans || key.is_outbound()) {
+                        reap(Operation::REAP_SESSION, key, 0)?;
+                    }
+                }
+                Ok(batch.next)
+            }
+            Stage::Mappings => {
+                let batch = self.maps.mappings.batch(self.sweep.cursor)?;
+                for (external, _) in batch.entries.iter().filter(|(_, mapping)| mapping.is_spent(now)) {
+                    reap(Operation::REAP_MAPPING, of_port(*external), 0)?;
+                }
+                Ok(batch.next)
+            }
+            Stage::Contacts => {
+                let batch = self.maps.contacts.batch(self.sweep.cursor)?;
+                for (contact, _) in batch.entries.iter().filter(|&&(_, expiry)| expiry <= now) {
+                    let key = FlowKey { remote_address: contact.remote, ..of_port(contact.external) };
+                    reap(Operation::REAP_CONTACT, key, contact.mapping)?;
+                }
+                Ok(batch.next)
+            }
+        }
+    }
+}

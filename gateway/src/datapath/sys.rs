@@ -1,0 +1,170 @@
+//! The `bpf` system calls that aya lacks, and the byte view of map layouts.
+#![allow(unsafe_code)]
+
+use std::ffi::CString;
+use std::io;
+use std::marker::PhantomData;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use gateway_common::Plain;
+
+const MAP_LOOKUP_ELEM: u32 = 1;
+const MAP_UPDATE_ELEM: u32 = 2;
+const MAP_DELETE_ELEM: u32 = 3;
+const OBJ_GET: u32 = 7;
+const MAP_LOOKUP_BATCH: u32 = 24;
+const LINK_UPDATE: u32 = 29;
+const LINK_DETACH: u32 = 34;
+
+/// How many entries one batch reads.
+const BATCH: usize = 512;
+
+/// # Safety
+/// `attributes` is the start of `union bpf_attr` for `command`, and its pointers are valid for that use.
+unsafe fn bpf<T>(command: u32, attributes: &mut T) -> io::Result<i32> {
+    // SAFETY: the caller's promise. The kernel takes the attributes that are left out as zero.
+    let result = unsafe { libc::syscall(libc::SYS_bpf, command, &raw mut *attributes, size_of::<T>()) };
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as i32) }
+}
+
+fn number(descriptor: impl AsFd) -> u32 {
+    descriptor.as_fd().as_raw_fd().cast_unsigned()
+}
+
+/// Opens a pinned object.
+pub fn open_pin(path: &Path) -> io::Result<OwnedFd> {
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    // SAFETY: the path outlives the call, which returns a descriptor that nothing else owns.
+    unsafe { Ok(OwnedFd::from_raw_fd(bpf(OBJ_GET, &mut [path.as_ptr() as u64, 0])?)) }
+}
+
+/// Swaps a link's program, with no moment in between.
+pub fn update_link(link: &OwnedFd, program: BorrowedFd<'_>) -> io::Result<()> {
+    // SAFETY: no pointers.
+    unsafe { bpf(LINK_UPDATE, &mut [number(link), number(program)]) }.map(drop)
+}
+
+/// Detaches a link now. Removing its pin would do so only some time later.
+pub fn detach_link(link: &OwnedFd) -> io::Result<()> {
+    // SAFETY: no pointers.
+    unsafe { bpf(LINK_DETACH, &mut [number(link)]) }.map(drop)
+}
+
+pub fn bytes_of<T: Plain>(value: &mut T) -> &mut [u8] {
+    // SAFETY: a `Plain` value has no padding, and any bytes are a value.
+    unsafe { std::slice::from_raw_parts_mut((&raw mut *value).cast(), size_of::<T>()) }
+}
+
+/// A hash map or an array, not per CPU.
+pub struct Table<K, V> {
+    map: aya::maps::MapData,
+    layout: PhantomData<fn() -> (K, V)>,
+}
+
+/// Where a scan of a hash map goes on. Unlike a key, it survives removals.
+#[derive(Clone, Copy, Default)]
+pub struct Cursor(u32);
+
+pub struct Batch<K, V> {
+    pub entries: Vec<(K, V)>,
+    /// `None` after the last batch.
+    pub next: Option<Cursor>,
+}
+
+#[repr(C)]
+struct ElementAttributes {
+    map: [u32; 2],
+    key: u64,
+    value: u64,
+}
+
+#[repr(C)]
+struct BatchAttributes {
+    from: u64,
+    next: u64,
+    keys: u64,
+    values: u64,
+    count: u32,
+    map: u32,
+}
+
+impl<K: Plain, V: Plain> Table<K, V> {
+    pub fn open(path: &Path) -> anyhow::Result<Self> {
+        use aya::maps::MapType::{Array, Hash};
+        let map = aya::maps::MapData::from_pin(path)?;
+        let info = map.info()?;
+        let sizes = (info.key_size() as usize, info.value_size() as usize);
+        anyhow::ensure!(
+            matches!(info.map_type()?, Array | Hash) && sizes == (size_of::<K>(), size_of::<V>()),
+            "{} has an unknown layout",
+            path.display()
+        );
+        Ok(Self { map, layout: PhantomData })
+    }
+
+    fn element(&self, command: u32, key: &K, value: Option<&mut V>) -> io::Result<()> {
+        let value = value.map_or(0, |value| &raw mut *value as u64);
+        let key = &raw const *key as u64;
+        // SAFETY: `open` checked that the map's key and value have these sizes, and any bytes are a `V`.
+        unsafe { bpf(command, &mut ElementAttributes { map: [number(self.map.fd()), 0], key, value }) }
+            .map(drop)
+    }
+
+    pub fn get(&self, key: &K) -> io::Result<V> {
+        let mut value = V::default();
+        self.element(MAP_LOOKUP_ELEM, key, Some(&mut value))?;
+        Ok(value)
+    }
+
+    pub fn set(&self, key: &K, mut value: V) -> io::Result<()> {
+        self.element(MAP_UPDATE_ELEM, key, Some(&mut value))
+    }
+
+    pub fn remove(&self, key: &K) -> io::Result<()> {
+        self.element(MAP_DELETE_ELEM, key, None)
+    }
+
+    /// The next few hundred entries of a hash map.
+    pub fn batch(&self, from: Cursor) -> io::Result<Batch<K, V>> {
+        let mut keys: Vec<K> = std::iter::repeat_with(K::default).take(BATCH).collect();
+        let mut values: Vec<V> = std::iter::repeat_with(V::default).take(BATCH).collect();
+        let mut next = Cursor::default();
+        let mut attributes = BatchAttributes {
+            from: &raw const from.0 as u64,
+            next: &raw mut next.0 as u64,
+            keys: keys.as_mut_ptr() as u64,
+            values: values.as_mut_ptr() as u64,
+            count: BATCH as u32,
+            map: number(self.map.fd()),
+        };
+        // SAFETY: both vectors hold `count` elements of the checked sizes, and a cursor is four bytes.
+        let next = match unsafe { bpf(MAP_LOOKUP_BATCH, &mut attributes) } {
+            Ok(_) => Some(next),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            Err(error) => return Err(error),
+        };
+        Ok(Batch { entries: keys.into_iter().zip(values).take(attributes.count as usize).collect(), next })
+    }
+
+    pub fn for_each(&self, mut visit: impl FnMut(K, V)) -> io::Result<()> {
+        let mut cursor = Some(Cursor::default());
+        while let Some(from) = cursor {
+            let batch = self.batch(from)?;
+            batch.entries.into_iter().for_each(|(key, value)| visit(key, value));
+            cursor = batch.next;
+        }
+        Ok(())
+    }
+}
+
+impl Table<u32, u32> {
+    /// Makes these the keys of a map that serves as a set. Keys that stay are never absent.
+    pub fn replace_keys(&self, keys: &[u32]) -> io::Result<()> {
+        let mut stale = Vec::new();
+        self.for_each(|key, _| stale.extend(Some(key).filter(|key| !keys.contains(key))))?;
+        stale.iter().try_for_each(|key| self.remove(key))?;
+        keys.iter().try_for_each(|key| self.set(key, 0))
+    }
+}

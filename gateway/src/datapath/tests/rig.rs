@@ -1,0 +1,265 @@
+//! A gateway in namespaces of its own, whose programs a test runs one packet at a time.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::time::{Duration, Instant};
+
+use aya::programs::{Program, TestRun, TestRunOptions};
+
+use super::packets::{ACK, Kind, Packet, SYN, SYN_ACK};
+use crate::config::Config;
+use crate::datapath::programs::Hook;
+use crate::datapath::{ADMITTED_MARK, Datapath};
+use crate::host::{self, Network};
+use crate::lab::{Namespace, Offload};
+
+pub const EXTERNAL: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 1);
+pub const HOST: SocketAddrV4 = lan(10, 40_000);
+pub const PEER: SocketAddrV4 = remote(7, 443);
+/// Every neighbour's address.
+pub const NEIGHBOUR_MAC: &str = "02:00:00:00:00:77";
+
+pub const fn lan(host: u8, port: u16) -> SocketAddrV4 {
+    SocketAddrV4::new(Ipv4Addr::new(192, 168, 1, host), port)
+}
+
+pub const fn remote(host: u8, port: u16) -> SocketAddrV4 {
+    SocketAddrV4::new(Ipv4Addr::new(198, 51, 100, host), port)
+}
+
+pub const fn external(port: u16) -> SocketAddrV4 {
+    SocketAddrV4::new(EXTERNAL, port)
+}
+
+const TC_ACT_SHOT: u32 = 2;
+const XDP_PASS: u32 = 2;
+const XDP_REDIRECT: u32 = 4;
+
+/// What became of a packet.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Fate {
+    /// Translated, and redirected by XDP.
+    Xdp(Packet),
+    /// Translated by TC.
+    Tc(Packet),
+    /// Left to the kernel as it was.
+    Untouched,
+    Dropped(String),
+}
+
+impl Fate {
+    #[track_caller]
+    pub fn translated(self) -> Packet {
+        match self {
+            Self::Xdp(packet) | Self::Tc(packet) => packet,
+            other => panic!("not translated: {other:?}"),
+        }
+    }
+
+    pub fn is_xdp(&self) -> bool {
+        matches!(self, Self::Xdp(_))
+    }
+}
+
+pub fn dropped(reason: &str) -> Fate {
+    Fate::Dropped(reason.into())
+}
+
+/// One run of one program.
+pub struct Run {
+    pub action: u32,
+    pub frame: Vec<u8>,
+    pub mark: u32,
+}
+
+/// The calling thread's new home: `wan` and `lan` are veths whose peers take XDP redirects.
+pub struct Site {
+    pub gateway: Namespace,
+    pub outside: Namespace,
+}
+
+impl Site {
+    pub fn enter() -> Self {
+        let site = Self { gateway: Namespace::new().unwrap(), outside: Namespace::new().unwrap() };
+        site.gateway.sysctl("net/ipv4/ip_forward", "1").unwrap();
+        site.add_wan();
+        site.add_link("lan", "192.168.1.1/24", &["192.168.1.10", "192.168.1.11"]);
+        site.gateway.enter().unwrap();
+        site
+    }
+
+    pub fn add_wan(&self) {
+        self.add_link("wan", "203.0.113.1/24", &["203.0.113.254"]);
+        self.ip("route add default via 203.0.113.254");
+    }
+
+    fn add_link(&self, name: &str, address: &str, neighbours: &[&str]) {
+        self.gateway.add_veth(name, &self.outside, name).unwrap();
+        self.gateway.set_up(name).unwrap();
+        self.outside.set_up(name).unwrap();
+        self.outside.set_offload(name, Offload::Gro, true).unwrap();
+        self.gateway.add_address(name, address).unwrap();
+        for neighbour in neighbours {
+            self.ip(&format!("neighbour add {neighbour} lladdr {NEIGHBOUR_MAC} dev {name}"));
+        }
+    }
+
+    pub fn ip(&self, arguments: &str) -> String {
+        self.gateway.output("ip", &arguments.split(' ').collect::<Vec<_>>()).unwrap()
+    }
+
+    pub fn network(&self) -> Network {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        runtime.block_on(host::read()).unwrap()
+    }
+}
+
+pub fn config() -> Config {
+    Config::new("wan", &["lan"])
+}
+
+pub struct Rig {
+    pub site: Site,
+    pub datapath: Datapath,
+    /// Whether packets meet XDP first. They never do when this is off.
+    pub xdp: bool,
+}
+
+/// Runs a test on the TC path alone, and then with XDP in front of it.
+pub fn on_both_paths(config: &Config, test: impl Fn(&mut Rig)) {
+    for xdp in [false, true] {
+        eprintln!("with XDP: {xdp}");
+        test(&mut Rig { xdp, ..Rig::new(config) });
+    }
+}
+
+impl Rig {
+    pub fn new(config: &Config) -> Self {
+        let site = Site::enter();
+        let datapath = Datapath::open(config, &site.network()).unwrap();
+        Self { site, datapath, xdp: true }
+    }
+
+    pub fn follow(&mut self) {
+        self.datapath.follow(&self.site.network()).unwrap();
+    }
+
+    /// Moves the data path's clock on.
+    pub fn wait(&mut self, seconds: u64) {
+        let ticks = self.datapath.clock.ticks(Duration::from_secs(seconds));
+        self.datapath.settings.clock_origin = self.datapath.settings.clock_origin.wrapping_sub(ticks);
+        self.datapath.publish().unwrap();
+    }
+
+    /// One whole pass.
+    pub fn sweep(&mut self) {
+        let now = Instant::now();
+        while self.datapath.sweep(now) < Duration::from_secs(1) {}
+    }
+
+    pub fn sessions(&self) -> u64 {
+        self.datapath.report().unwrap().sessions
+    }
+
+    /// Runs one program on a frame that came in by the hook's side, with this mark.
+    pub fn run(&self, hook: Hook, frame: &[u8], mark: u32) -> Run {
+        let outbound = matches!(hook, Hook::LanXdp | Hook::WanEgress);
+        let entry = nix::net::if_::if_nametoindex(if outbound { "lan" } else { "wan" }).unwrap();
+        // The first words of `struct xdp_md` or of `struct __sk_buff`.
+        let context = match hook.tc() {
+            None => vec![0, frame.len() as u32, 0, entry],
+            Some(_) => vec![0, 0, mark, 0, 0, 0, 0, 0, 0, entry],
+        };
+        let context: Vec<u8> = context.into_iter().flat_map(u32::to_ne_bytes).collect();
+        let (mut output, mut context_out) = (vec![0; frame.len()], [0; 256]);
+        let options = TestRunOptions {
+            data_in: Some(frame),
+            data_out: Some(&mut output),
+            ctx_in: Some(&context),
+            ctx_out: Some(&mut context_out),
+            ..TestRunOptions::default()
+        };
+        let result = match self.datapath.programs.get(hook.program()) {
+            Program::Xdp(program) => program.test_run(options),
+            Program::SchedClassifier(program) => program.test_run(options),
+            other => panic!("{other:?} is at no hook"),
+        };
+        let mark = u32::from_ne_bytes(context_out[8..12].try_into().unwrap());
+        Run { action: result.unwrap().return_value, frame: output, mark }
+    }
+
+    /// Runs a TC program, and names the reason if it drops the frame.
+    pub fn run_tc(&self, hook: Hook, frame: &[u8]) -> Result<Run, String> {
+        let before = self.datapath.report().unwrap().drops;
+        let run = self.run(hook, frame, 0);
+        let mut counted = self.datapath.report().unwrap().drops;
+        counted.retain(|reason, count| before.get(reason) != Some(count));
+        assert_eq!(counted.len(), usize::from(run.action == TC_ACT_SHOT), "a drop has one reason");
+        counted.into_keys().next().map_or(Ok(run), Err)
+    }
+
+    /// The frame that XDP redirects. What it passes up must be untouched.
+    #[track_caller]
+    pub fn run_xdp(&self, hook: Hook, frame: &[u8]) -> Option<Vec<u8>> {
+        let run = self.run(hook, frame, 0);
+        if run.action == XDP_REDIRECT {
+            return Some(run.frame);
+        }
+        assert_eq!((run.action, &run.frame[..]), (XDP_PASS, frame));
+        None
+    }
+
+    /// Takes a packet through the hooks that the kernel would, past a firewall that accepts it.
+    #[track_caller]
+    pub fn carry(&self, packet: &Packet, xdp: Hook, tc: Hook) -> Fate {
+        let frame = packet.frame();
+        if self.xdp
+            && let Some(frame) = self.run_xdp(xdp, &frame)
+        {
+            let forwarded = packet.rewritten(&frame);
+            assert_eq!(forwarded.ttl, packet.ttl - 1);
+            return Fate::Xdp(forwarded);
+        }
+        let run = match self.run_tc(tc, &frame) {
+            Err(reason) => return Fate::Dropped(reason),
+            Ok(run) => run,
+        };
+        let translated = packet.rewritten(&run.frame);
+        if tc == Hook::WanIngress {
+            assert_eq!(
+                run.mark == ADMITTED_MARK,
+                translated.to.ip() != packet.to.ip(),
+                "the mark of {packet:?}"
+            );
+            self.run(Hook::LanEgress, &run.frame, run.mark);
+        }
+        if translated == *packet { Fate::Untouched } else { Fate::Tc(translated) }
+    }
+
+    #[track_caller]
+    pub fn send(&self, kind: Kind, from: SocketAddrV4, to: SocketAddrV4) -> Fate {
+        self.carry(&kind.between(from, to), Hook::LanXdp, Hook::WanEgress)
+    }
+
+    #[track_caller]
+    pub fn receive(&self, kind: Kind, from: SocketAddrV4, to: SocketAddrV4) -> Fate {
+        self.carry(&kind.between(from, to), Hook::WanXdp, Hook::WanIngress)
+    }
+
+    /// Makes a TCP connection from inside, and returns its external endpoint.
+    #[track_caller]
+    pub fn connect(&self, from: SocketAddrV4, to: SocketAddrV4) -> SocketAddrV4 {
+        let external = self.send(SYN, from, to).translated().from;
+        assert_eq!(self.receive(SYN_ACK, to, external).translated().to, from);
+        assert_eq!(self.send(ACK, from, to).translated().from, external);
+        external
+    }
+
+    /// Makes a TCP connection from outside, and returns its internal endpoint.
+    #[track_caller]
+    pub fn accept(&self, from: SocketAddrV4, to: SocketAddrV4) -> SocketAddrV4 {
+        let internal = self.receive(SYN, from, to).translated().to;
+        assert_eq!(self.send(SYN_ACK, internal, from).translated().from, to);
+        assert_eq!(self.receive(ACK, from, to).translated().to, internal);
+        internal
+    }
+}
