@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
+use crate::datapath::Report;
 use crate::table::{Mapping, Owner};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -23,6 +24,8 @@ pub struct Status {
     pub upstream: UpstreamStatus,
     pub epoch: u32,
     pub mappings: usize,
+    #[serde(flatten)]
+    pub datapath: Report,
     /// By service, then by reason.
     pub refusals: BTreeMap<String, BTreeMap<String, u64>>,
 }

@@ -1,9 +1,92 @@
 //! The command line: one file a command.
 
+mod check;
 mod demo;
+mod detach;
 mod lab;
+mod mappings;
+mod output;
+mod run;
+mod status;
 
-/// Runs the `portgate` program.
-pub fn main() -> std::process::ExitCode {
-    std::process::ExitCode::FAILURE
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::config::{Config, ConfigError, DEFAULT_PATH};
+
+/// A NAT gateway in eBPF, with UPnP IGD, PCP and NAT-PMP, that opens ports through a carrier's NAT too.
+#[derive(Parser)]
+#[command(name = "portgate", version)]
+struct Cli {
+    #[command(flatten)]
+    file: ConfigFile,
+    #[command(subcommand)]
+    command: Command,
 }
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Run the gateway in the foreground; after it exits, the kernel goes on forwarding
+    Run(run::Args),
+    /// Remove the pinned programs and maps, and whatever else `run` changed on the host
+    Detach,
+    /// Validate the configuration file
+    Check(check::Args),
+    /// Show the running gateway's addresses, hooks and counters
+    Status(status::Args),
+    /// List the explicit mappings
+    Mappings(mappings::Args),
+    /// Build a lab, show a scenario working, and remove the lab
+    Demo(demo::Args),
+    /// Keep a lab of network namespaces to experiment in
+    Lab(lab::Args),
+}
+
+#[derive(clap::Args)]
+struct ConfigFile {
+    /// The configuration file, which also says where the daemon is [default: /etc/portgate/portgate.toml]
+    #[arg(long = "config", global = true, value_name = "FILE")]
+    path: Option<PathBuf>,
+}
+
+impl ConfigFile {
+    fn path(&self) -> &Path {
+        self.path.as_deref().unwrap_or(Path::new(DEFAULT_PATH))
+    }
+
+    fn load(&self) -> Result<Config, ConfigError> {
+        Config::load(self.path())
+    }
+
+    /// For finding a daemon, which `run --wan --lan` may have started without any file.
+    fn load_or_default(&self) -> Result<Config, ConfigError> {
+        if self.path.is_none() && !self.path().exists() { Ok(Config::default()) } else { self.load() }
+    }
+}
+
+/// Runs the `portgate` program. Exit status: 0 done, 1 failed, 2 bad usage or configuration.
+pub fn main() -> ExitCode {
+    let Cli { file, command } = Cli::parse();
+    let done = |()| ExitCode::SUCCESS;
+    let result = match command {
+        Command::Run(args) => run::run(&file, args).map(done),
+        Command::Detach => detach::run(&file).map(done),
+        Command::Check(args) => check::run(&file, &args),
+        Command::Status(args) => status::run(&file, &args).map(done),
+        Command::Mappings(args) => mappings::run(&file, &args).map(done),
+        Command::Demo(args) => demo::run(args),
+        Command::Lab(args) => lab::run(args),
+    };
+    result.unwrap_or_else(|error| {
+        // The reader has seen enough, as `head` has.
+        if error.is::<output::Closed>() {
+            return ExitCode::SUCCESS;
+        }
+        eprintln!("portgate: {error:#}");
+        if error.is::<ConfigError>() { ExitCode::from(BAD_USAGE) } else { ExitCode::FAILURE }
+    })
+}
+
+const BAD_USAGE: u8 = 2;

@@ -11,9 +11,10 @@ use tokio::sync::{Notify, broadcast, oneshot, watch};
 use super::refusals::Refusals;
 use crate::admin::UpstreamStatus;
 use crate::config::Config;
+use crate::datapath::{Datapath, Report};
 use crate::host::Network;
 use crate::store::Identity;
-use crate::table::{Change, Command, Kernel, Outcome, Refusal, Table, Ticket};
+use crate::table::{Change, Command, Outcome, Refusal, Table, Ticket, Write};
 
 /// A listener that falls further behind than this is told that it lagged.
 const CHANGES_KEPT: usize = 4096;
@@ -25,7 +26,7 @@ struct State {
     config: Rc<Config>,
     identity: Identity,
     table: RefCell<Table>,
-    datapath: RefCell<Box<dyn Kernel>>,
+    datapath: RefCell<Datapath>,
     waiting: RefCell<HashMap<Ticket, oneshot::Sender<Outcome>>>,
     refusals: RefCell<Refusals>,
     upstream: Cell<UpstreamStatus>,
@@ -41,7 +42,7 @@ impl Shared {
         config: Config,
         identity: Identity,
         table: Table,
-        datapath: Box<dyn Kernel>,
+        datapath: Datapath,
         network: Network,
     ) -> Self {
         Self(Rc::new(State {
@@ -76,7 +77,7 @@ impl Shared {
     pub fn update_table<R>(&self, update: impl FnOnce(&mut Table) -> R) -> R {
         let mut table = self.0.table.borrow_mut();
         let result = update(&mut table);
-        table.drive(&mut **self.0.datapath.borrow_mut(), Instant::now());
+        table.drive(&mut *self.0.datapath.borrow_mut(), Instant::now());
         // Sending fails only when nobody listens any more.
         while let Some((ticket, outcome)) = table.poll_outcome() {
             if let Some(client) = self.0.waiting.borrow_mut().remove(&ticket) {
@@ -98,6 +99,18 @@ impl Shared {
         let (sender, outcome) = oneshot::channel();
         self.update_table(|table| self.0.waiting.borrow_mut().insert(table.submit(command), sender));
         async { outcome.await.unwrap_or(Err(Refusal::Busy)) }
+    }
+
+    pub fn take_writes(&self) -> Option<Vec<Write>> {
+        self.0.table.borrow_mut().take_writes()
+    }
+
+    pub fn with_datapath<R>(&self, work: impl FnOnce(&mut Datapath) -> R) -> R {
+        work(&mut self.0.datapath.borrow_mut())
+    }
+
+    pub fn report(&self) -> anyhow::Result<Report> {
+        self.0.datapath.borrow().report()
     }
 
     /// Returns when the table may have an errand for upstream.

@@ -1,0 +1,39 @@
+//! `portgate run`.
+
+use super::ConfigFile;
+use crate::config::{Config, ConfigError};
+use crate::daemon;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The interface that faces the Internet; with --lan, runs on the defaults and reads no file
+    #[arg(long, value_name = "IF", requires = "lan")]
+    wan: Option<String>,
+    /// An interface that faces your hosts; may be repeated
+    #[arg(long, value_name = "IF", requires = "wan", value_delimiter = ',')]
+    lan: Vec<String>,
+}
+
+pub fn run(file: &ConfigFile, args: Args) -> anyhow::Result<()> {
+    let config = match args.wan {
+        None => file.load()?,
+        Some(_) if file.path.is_some() => {
+            return Err(ConfigError("give either --config, or --wan and --lan".to_owned()).into());
+        }
+        Some(wan) => Config::new(&wan, &args.lan.iter().map(String::as_str).collect::<Vec<_>>()).checked()?,
+    };
+    log_to_stderr();
+    daemon::run(config)
+}
+
+fn log_to_stderr() {
+    use tracing::Level;
+    use tracing_subscriber::filter::Targets;
+    use tracing_subscriber::prelude::*;
+
+    let level =
+        std::env::var("PORTGATE_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(Level::INFO);
+    let targets = Targets::new().with_default(Level::ERROR).with_target(env!("CARGO_CRATE_NAME"), level);
+    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr);
+    tracing_subscriber::registry().with(lines).with(targets).init();
+}

@@ -1,0 +1,69 @@
+//! `portgate status`.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use super::{ConfigFile, output};
+use crate::admin::{self, Query, Status, UpstreamState, UpstreamStatus};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
+    let status: Status = admin::ask(&file.load_or_default()?.run_dir, &Query::Status)?;
+    if args.json {
+        return output::json(&status);
+    }
+    let datapath = &status.datapath;
+    let mut rows = vec![
+        row("public address", address(status.public_address)),
+        row("external address", address(status.external_address)),
+        row("upstream", upstream(status.upstream)),
+        row("mappings", status.mappings),
+        row("sessions", datapath.sessions),
+    ];
+    rows.extend(datapath.interfaces.iter().map(|interface| {
+        let reason = interface.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
+        row(&format!("interface {}", interface.name), format!("{}{reason}", interface.hook))
+    }));
+    rows.push(row("packets", format!("{} in XDP, {} in TC", datapath.packets.xdp, datapath.packets.tc)));
+    rows.push(row("drops", counts(&datapath.drops)));
+    rows.extend(
+        status.refusals.iter().map(|(service, reasons)| row(&format!("{service} refusals"), counts(reasons))),
+    );
+    output::columns(rows)
+}
+
+fn row(name: &str, value: impl ToString) -> [String; 2] {
+    [name.to_owned(), value.to_string()]
+}
+
+fn address(address: Option<IpAddr>) -> String {
+    address.map_or_else(|| "none".to_owned(), |address| address.to_string())
+}
+
+fn upstream(status: UpstreamStatus) -> String {
+    let server = status.server.map(|server| format!(" at {server}")).unwrap_or_default();
+    match status.state {
+        UpstreamState::Off => "off".to_owned(),
+        UpstreamState::NotNeeded => "not needed: the WAN address is public".to_owned(),
+        UpstreamState::Searching => {
+            format!("no PCP server{server} has answered: mapped ports are NOT public")
+        }
+        UpstreamState::Relaying => format!("relaying to the PCP server{server}"),
+        UpstreamState::Silent => format!("the PCP server{server} does not answer: new mappings fail"),
+    }
+}
+
+fn counts(reasons: &BTreeMap<String, u64>) -> String {
+    let lines: Vec<_> = reasons
+        .iter()
+        .filter(|&(_, &count)| count > 0)
+        .map(|(reason, count)| format!("{count} {reason}"))
+        .collect();
+    if lines.is_empty() { "none".to_owned() } else { lines.join("\n") }
+}

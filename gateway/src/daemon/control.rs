@@ -1,0 +1,76 @@
+//! The control socket's server.
+
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use serde::Serialize;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::task::spawn_local;
+
+use super::refusals::Refusals;
+use super::shared::Shared;
+use crate::admin::{self, MappingRow, Query, Status};
+
+const MAX_QUERY_BYTES: u64 = 16 * 1024;
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub fn start(shared: &Shared) -> anyhow::Result<()> {
+    let path = admin::socket_path(&shared.config().run_dir);
+    // The lock on run_dir shows that a socket found here is a dead daemon's.
+    let _ = std::fs::remove_file(&path);
+    let listener =
+        UnixListener::bind(&path).with_context(|| format!("cannot listen on {}", path.display()))?;
+    std::fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+    let shared = shared.clone();
+    spawn_local(async move {
+        loop {
+            match listener.accept().await {
+                Ok((stream, _)) => {
+                    drop(spawn_local(tokio::time::timeout(PATIENCE, answer(shared.clone(), stream))))
+                }
+                // Out of descriptors, most likely: let some close.
+                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+            }
+        }
+    });
+    Ok(())
+}
+
+async fn answer(shared: Shared, mut stream: UnixStream) -> std::io::Result<()> {
+    let mut line = String::new();
+    BufReader::new((&mut stream).take(MAX_QUERY_BYTES)).read_line(&mut line).await?;
+    let reply = match serde_json::from_str(&line) {
+        Ok(Query::Status) => encode(status(&shared)),
+        Ok(Query::Mappings) => encode(Ok(mappings(&shared))),
+        Err(_) => {
+            encode::<()>(Err(anyhow::anyhow!("the running daemon does not know this command; restart it")))
+        }
+    };
+    stream.write_all(&reply?).await
+}
+
+fn encode<T: Serialize>(reply: anyhow::Result<T>) -> serde_json::Result<Vec<u8>> {
+    serde_json::to_vec(&reply.map_err(|error| format!("{error:#}")))
+}
+
+fn status(shared: &Shared) -> anyhow::Result<Status> {
+    let datapath = shared.report()?;
+    Ok(shared.with_table(|table| Status {
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        public_address: table.public_address(),
+        external_address: table.external_address(),
+        upstream: shared.upstream_status(),
+        epoch: table.epoch(Instant::now()),
+        mappings: table.iter().len(),
+        datapath,
+        refusals: shared.with_refusals(Refusals::by_service),
+    }))
+}
+
+fn mappings(shared: &Shared) -> Vec<MappingRow> {
+    let now = Instant::now();
+    shared.with_table(|table| table.iter().map(|mapping| MappingRow::new(mapping, now)).collect())
+}
