@@ -34,6 +34,7 @@ type Conclude = fn(Outcome) -> Result<Values, Fault>;
 pub enum Effect {
     Answer(Values),
     Submit(Command, Conclude),
+    Count(Counter),
 }
 
 impl Effect {
@@ -42,11 +43,22 @@ impl Effect {
     }
 }
 
+/// A total of the WAN's traffic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Counter {
+    BytesSent,
+    BytesReceived,
+    PacketsSent,
+    PacketsReceived,
+}
+
 /// What the caller must do to get the reply.
 pub enum Step {
     Reply(Reply),
     /// Run the command, and give its outcome to [`Pending::reply`].
     Submit(Command, Pending),
+    /// Read the counter, and give it to [`Invocation::counted`].
+    Count(Counter, Invocation),
 }
 
 /// An invocation that waits for the table.
@@ -85,8 +97,15 @@ impl Invocation {
             Ok(Effect::Submit(command, conclude)) => {
                 Step::Submit(command, Pending { invocation: self, conclude })
             }
+            Ok(Effect::Count(counter)) => Step::Count(counter, self),
             Err(fault) => Step::Reply(self.reply(Err(fault))),
         }
+    }
+
+    /// `None` is a counter that could not be read. Totals are ui4, and roll over.
+    pub fn counted(self, total: Option<u64>) -> Reply {
+        let values = total.map(|total| vec![(total % (1 << 32)).to_string()]);
+        self.reply(values.ok_or(Fault::Failed("kernel_error")))
     }
 
     fn arguments(self, body: &[u8]) -> Result<Arguments, Fault> {

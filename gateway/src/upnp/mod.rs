@@ -14,10 +14,12 @@ mod listing;
 mod mappings;
 mod schema;
 mod services;
+#[cfg(test)]
+mod tests;
 mod version;
 
 pub use connection::Connection;
-pub use control::{Context, Invocation, Step};
+pub use control::{Context, Counter, Invocation, Step};
 pub use device::Device;
 pub use discovery::{Delivery, Discovery, answering_address};
 pub use http::{MAX_BODY, Reply, Route, route};

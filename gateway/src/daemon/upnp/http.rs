@@ -18,7 +18,7 @@ use tokio::time::{sleep, timeout};
 
 use super::FrontEnd;
 use super::sockets::LanAddress;
-use crate::upnp::{Context, Invocation, MAX_BODY, Reply, Route, Step, route};
+use crate::upnp::{Context, Counter, Invocation, MAX_BODY, Reply, Route, Step, route};
 
 const SERVICE: &str = "upnp";
 /// The longest request line and headers, in bytes.
@@ -115,7 +115,18 @@ impl Client {
         match step {
             Step::Reply(reply) => reply,
             Step::Submit(command, pending) => pending.reply(shared.submit(command).await),
+            Step::Count(counter, invocation) => invocation.counted(self.total(counter)),
         }
+    }
+
+    fn total(&self, counter: Counter) -> Option<u64> {
+        let traffic = self.front.shared.report().ok()?.traffic;
+        Some(match counter {
+            Counter::BytesSent => traffic.bytes_sent,
+            Counter::BytesReceived => traffic.bytes_received,
+            Counter::PacketsSent => traffic.packets_sent,
+            Counter::PacketsReceived => traffic.packets_received,
+        })
     }
 }
 

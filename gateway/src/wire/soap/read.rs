@@ -120,6 +120,9 @@ impl Parser {
         if self.open.len() == MAX_DEPTH {
             return Err(SoapError::TooDeep);
         }
+        if tag.attributes().any(|attribute| attribute.is_err()) {
+            return Err(SoapError::MalformedXml);
+        }
         let role = match (self.open.last(), tag.local_name().into_inner()) {
             (None, _) if self.has_root => return Err(SoapError::MalformedXml),
             (None, "Envelope") => Role::Envelope,
