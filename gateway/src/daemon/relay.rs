@@ -9,9 +9,9 @@ use anyhow::{Context, bail};
 use tokio::sync::Notify;
 use tokio::task::spawn_local;
 
-use super::pcp::sleep_until;
 use super::pcp::socket::{Path, PathSocket};
 use super::shared::Shared;
+use super::sleep_until;
 use crate::config::UpstreamMode;
 use crate::upstream::{Relay, Transmit};
 use crate::wire::pcp::{ALL_HOSTS, CLIENT_PORT, MAX_MESSAGE_LEN};

@@ -11,6 +11,7 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::task::spawn_local;
 
 use super::shared::Shared;
+use super::sleep_until;
 use crate::pcp::server::{self, Announcer, Reply, Verdict};
 use crate::wire::pcp::{ALL_HOSTS, ALL_NODES, CLIENT_PORT, MAX_MESSAGE_LEN, SERVER_PORT};
 use socket::{Path, PathSocket};
@@ -35,14 +36,6 @@ pub fn start(shared: &Shared) -> anyhow::Result<()> {
         spawn_local(listener.announce());
     }
     Ok(())
-}
-
-/// Sleeps for ever when there is no deadline.
-pub async fn sleep_until(deadline: Option<Instant>) {
-    match deadline {
-        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
-        None => std::future::pending().await,
-    }
 }
 
 /// The server for one address family.
