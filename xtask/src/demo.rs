@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::{portgate, system};
+use crate::{program, system};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -12,6 +12,6 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     // The dev profile builds soonest, and the kernel moves the packets either way.
-    let program = portgate::build("dev")?;
-    system::run(system::as_root(program).arg("demo").args(args.scenario))
+    let portgate = program::build("portgate", "dev")?;
+    system::run(system::as_root(portgate).arg("demo").args(args.scenario))
 }

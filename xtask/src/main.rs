@@ -1,8 +1,9 @@
 //! `cargo xtask`: builds, tests and benchmarks portgate.
 
+mod bench;
 mod demo;
 mod ebpf;
-mod portgate;
+mod program;
 mod system;
 mod test;
 
@@ -19,6 +20,8 @@ enum Task {
     Test(test::Args),
     /// Rebuild the eBPF object that portgate embeds
     Ebpf(ebpf::Args),
+    /// Measure portgate beside nftables
+    Bench(bench::Args),
 }
 
 fn main() -> ExitCode {
@@ -26,6 +29,7 @@ fn main() -> ExitCode {
         Task::Demo(args) => demo::run(args),
         Task::Test(args) => test::run(args),
         Task::Ebpf(args) => ebpf::run(args),
+        Task::Bench(args) => bench::run(args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

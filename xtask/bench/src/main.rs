@@ -19,22 +19,22 @@ use crate::machine::Machine;
 use crate::report::Report;
 
 #[derive(Parser)]
-#[command(bin_name = "cargo xtask bench", about)]
+#[command(about)]
 struct Options {
-    /// Flows through each gateway; a round sends one packet of each
-    #[arg(long, default_value_t = 60_000, value_parser = value_parser!(u16).range(1..=i64::from(load::MAX_FLOWS)))]
+    /// Flows through each gateway
+    #[arg(long, value_parser = value_parser!(u16).range(1..=i64::from(load::MAX_FLOWS)))]
     flows: u16,
     /// Rounds to take the medians of
-    #[arg(long, default_value_t = 50, value_parser = value_parser!(u16).range(1..))]
+    #[arg(long, value_parser = value_parser!(u16).range(1..))]
     rounds: u16,
     /// Print JSON in place of the table
     #[arg(long)]
     json: bool,
     /// The `portgate` program to measure
-    #[arg(long, hide = true)]
+    #[arg(long)]
     portgate: PathBuf,
     /// The object built from xtask/bench-ebpf
-    #[arg(long, hide = true)]
+    #[arg(long)]
     programs: PathBuf,
 }
 

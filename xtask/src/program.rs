@@ -1,4 +1,4 @@
-//! Builds the `portgate` program.
+//! Builds one of the workspace's programs.
 
 use std::path::PathBuf;
 
@@ -7,9 +7,9 @@ use anyhow::{Context, Result};
 use crate::system;
 
 /// Builds the program with a cargo profile, and returns where cargo put it.
-pub fn build(profile: &str) -> Result<PathBuf> {
+pub fn build(name: &str, profile: &str) -> Result<PathBuf> {
     let mut cargo = system::cargo();
-    cargo.args(["build", "--locked", "--workspace", "--bin", "portgate", "--profile", profile]);
+    cargo.args(["build", "--locked", "--workspace", "--bin", name, "--profile", profile]);
     let messages = system::output(cargo.arg("--message-format=json-render-diagnostics"))?;
     messages
         .lines()
