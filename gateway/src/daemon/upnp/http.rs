@@ -1,5 +1,6 @@
 //! Serves descriptions and control over HTTP on one LAN address.
 
+use std::cell::Cell;
 use std::convert::Infallible;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::rc::Rc;
@@ -62,7 +63,9 @@ struct Client {
 
 impl Client {
     async fn serve(self, stream: TcpStream) {
+        let used = Cell::new(false);
         let service = service_fn(|request| async {
+            used.set(true);
             let reply = self.reply(request).await;
             if let Some(reason) = reply.refusal {
                 self.refused(reason);
@@ -82,8 +85,8 @@ impl Client {
         match connection.await {
             Err(error) if error.is_parse_too_large() => self.refused("head_too_long"),
             Err(error) if error.is_parse() => self.refused("malformed_http"),
-            Err(error) if error.is_timeout() => self.refused("idle"),
-            // Any other error is the client hanging up.
+            Err(error) if error.is_timeout() && !used.get() => self.refused("idle"),
+            // Any other error is the client hanging up, or a kept-alive connection running out.
             Ok(()) | Err(_) => {}
         }
     }

@@ -58,6 +58,16 @@ fn bad_bodies_are_refused_with_their_reason() {
     }
 }
 
+#[test]
+fn a_nested_document_is_literal_unless_it_would_break_out() {
+    for (content, literal) in [("<a>&amp;</a>", true), ("]]><B/>", false), ("<a>\r</a>", false)] {
+        let document = format!("{XML_DECLARATION}{content}");
+        let body = response("urn:x", "Act", [("A", document.as_str())]);
+        assert_eq!(body.contains(&document), literal, "{body}");
+        assert_eq!(Call::parse(body.as_bytes()).unwrap().argument("A"), Some(document.as_str()));
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 

@@ -28,8 +28,18 @@ pub fn response<'a>(
     action: &str,
     arguments: impl IntoIterator<Item = (&'a str, &'a str)>,
 ) -> String {
-    let arguments: String = arguments.into_iter().map(|(name, value)| element(name, value)).collect();
+    let arguments: String = arguments.into_iter().map(|(name, value)| argument(name, value)).collect();
     envelope(&format!("<u:{action}Response xmlns:u=\"{service_type}\">{arguments}</u:{action}Response>"))
+}
+
+/// A nested document goes as CDATA where that can hold it: miniupnpc does not undo escapes.
+fn argument(name: &str, value: &str) -> String {
+    let fits_cdata = || !value.contains("]]>") && value.chars().all(|c| is_xml_char(c) && c != '\r');
+    if value.starts_with(XML_DECLARATION) && fits_cdata() {
+        format!("<{name}><![CDATA[{value}]]></{name}>")
+    } else {
+        element(name, value)
+    }
 }
 
 /// §3.2.5.
