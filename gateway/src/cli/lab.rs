@@ -8,6 +8,7 @@ use std::process::{Command, ExitCode, Stdio};
 
 use anyhow::{Context, Result, bail};
 
+use crate::config::ConfigError;
 use crate::lab::keeper::{Keeper, Kept, take_down};
 use crate::lab::{Scenario, require_root};
 
@@ -101,8 +102,8 @@ fn exec(name: &str, host: &str, command: &[OsString]) -> Result<ExitCode> {
     let kept = Kept::find(name)?;
     let Some(namespace) = kept.host(host) else {
         let hosts: Vec<&str> = kept.status.layout.hosts.iter().map(|host| host.name.as_str()).collect();
-        eprintln!("error: the lab has no host '{host}': choose one of {}", hosts.join(", "));
-        return Ok(ExitCode::from(2));
+        let advice = format!("the lab has no host '{host}': choose one of {}", hosts.join(", "));
+        return Err(ConfigError(advice).into());
     };
     let (program, arguments) = command.split_first().context("no command was given")?;
     let program = if program == "portgate" { env::current_exe()?.into() } else { program.clone() };

@@ -65,7 +65,8 @@ impl Outcome {
         assert_eq!(self.code, Some(code), "{self:#?}");
         assert_contains(&self.stderr, words);
         assert_eq!(self.stdout, "");
-        let messages = self.stderr.lines().filter(|line| line.to_lowercase().starts_with("error")).count();
+        let begins_one = |line: &&str| line.starts_with("portgate: ") || line.starts_with("error: ");
+        let messages = self.stderr.lines().filter(begins_one).count();
         assert_eq!(messages, 1, "{self:#?}");
         assert!(!self.stderr.contains("panicked") && !self.stderr.contains("backtrace"), "{self:#?}");
     }
