@@ -64,7 +64,7 @@ impl<'a> Demo<'a> {
         let outcome = match self.lab.host("remote").connect_within(DOOR, Duration::from_secs(2)) {
             Ok(_) => bail!("a connection to {DOOR} was accepted"),
             Err(error) if error.kind() == ErrorKind::ConnectionRefused => "refused",
-            Err(error) if error.kind() == ErrorKind::TimedOut => "refused in silence",
+            Err(error) if error.kind() == ErrorKind::TimedOut => "refused, with no answer",
             Err(error) => return Err(error.into()),
         };
         self.say(format_args!("connect to {DOOR}: {outcome}"))

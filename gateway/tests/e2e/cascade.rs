@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-on_both_hooks!(upnpc_opens_a_tcp_port, upnpc_opens_a_udp_port);
+on_both_hooks!(upnpc_opens_a_tcp_port, upnpc_opens_a_udp_port, a_mapping_applies_outbound_too);
 
 fn upnpc_opens_a_tcp_port(mode: &str) {
     let lab = start_on(mode, Topology::cascade());
@@ -37,12 +37,22 @@ fn upnpc_opens_a_udp_port(mode: &str) {
     for _ in 0..20 {
         assert_eq!(round_trip(&peer, (PUBLIC, 3075), &service), (REMOTE, 7002).into());
     }
-    let source = deliver(&service, (REMOTE, 7003), &stranger(7003));
-    assert_eq!(source, (PUBLIC, 3075).into(), "the mapping applies outbound too");
     assert_translated_by(&lab, mode);
 
     delete(&lab, "3075 UDP");
-    assert_not_delivered(&stranger(7004), (PUBLIC, 3075), &service);
+    assert_not_delivered(&stranger(7003), (PUBLIC, 3075), &service);
+}
+
+fn a_mapping_applies_outbound_too(mode: &str) {
+    let lab = start_on(mode, Topology::cascade());
+    let console = lab.host("client").udp((CLIENT, 3074)).unwrap();
+    let server = lab.host("remote").udp((REMOTE, 7000)).unwrap();
+    upnpc(&lab, &format!("-a {CLIENT} 3074 3075 UDP"));
+    assert_eq!(round_trip(&console, (REMOTE, 7000), &server), (PUBLIC, 3075).into());
+
+    // RFC 6887 §15: a delete does not cut a flow that outbound traffic keeps.
+    delete(&lab, "3075 UDP");
+    assert_eq!(round_trip(&console, (REMOTE, 7000), &server), (PUBLIC, 3075).into());
 }
 
 #[test]
