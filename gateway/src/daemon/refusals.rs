@@ -7,6 +7,9 @@ use std::time::{Duration, Instant};
 const LINES_PER_WINDOW: u32 = 20;
 const WINDOW: Duration = Duration::from_secs(10);
 
+/// Other devices' own SSDP traffic, which would crowd everything else out of the log.
+const EVERYDAY: [&str; 2] = ["not_a_search", "other_target"];
+
 pub struct Refusals {
     counts: BTreeMap<(&'static str, &'static str), u64>,
     window_began: Instant,
@@ -20,6 +23,9 @@ impl Refusals {
 
     pub fn record(&mut self, service: &'static str, peer: IpAddr, reason: &'static str, now: Instant) {
         *self.counts.entry((service, reason)).or_default() += 1;
+        if EVERYDAY.contains(&reason) {
+            return tracing::debug!("{service}: ignored {peer}: {reason}");
+        }
         if now.saturating_duration_since(self.window_began) >= WINDOW {
             (self.window_began, self.in_window) = (now, 0);
         }

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
 use std::time::Instant;
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use tokio::sync::Notify;
 use tokio::task::spawn_local;
 
@@ -21,9 +21,6 @@ const SERVICE: &str = "upstream";
 /// Relays the table's mappings from now on. Call it once the table is restored, and before any server starts.
 pub fn start(shared: &Shared) -> anyhow::Result<()> {
     let (config, secret) = (shared.config(), shared.identity().secret);
-    if let Some(server) = config.upstream.servers.iter().find(|server| server.is_ipv6()) {
-        bail!("upstream.servers: {server} cannot map IPv4 ports; give the server's IPv4 address");
-    }
     let sockets = (config.upstream.mode != UpstreamMode::Off).then(bind).transpose()?;
     let relay = shared
         .update_table(|table| Relay::new(&config.upstream, secret, rand::random(), table, Instant::now()));

@@ -44,11 +44,10 @@ impl Table {
 
     pub(super) fn note_public_address(&mut self, before: Option<IpAddr>, now: Instant) {
         let address = self.public_address();
-        if address == before {
-            return;
+        if address != before {
+            self.changes.push_back(Change::PublicAddress);
         }
-        self.changes.push_back(Change::PublicAddress);
-        if address.is_some() && address != self.epoch.address {
+        if self.placed && address.is_some() && address != self.epoch.address {
             if self.epoch.address.is_some() {
                 self.epoch.began = now;
             }

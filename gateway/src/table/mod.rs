@@ -83,6 +83,8 @@ pub struct Table {
     external_address: Option<IpAddr>,
     upstream_address: Option<IpAddr>,
     relaying: bool,
+    /// False until it is known whether the table relays, and so which address is the public one.
+    placed: bool,
     epoch: Epoch,
     next_id: u64,
     next_ticket: u64,
@@ -111,6 +113,7 @@ impl Table {
             external_address: None,
             upstream_address: None,
             relaying: false,
+            placed: false,
             epoch,
             next_id: 1,
             next_ticket: 0,

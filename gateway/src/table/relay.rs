@@ -47,6 +47,7 @@ impl Table {
     /// While relaying, requests wait for upstream. Existing mappings gain or lose their upstream half.
     pub fn set_relaying(&mut self, relaying: bool, now: Instant) {
         let public_address = self.public_address();
+        self.placed = true;
         let changed = std::mem::replace(&mut self.relaying, relaying) != relaying;
         // Restored mappings may have a half although relaying never began.
         for mapping in self.index.iter().filter(|mapping| changed || mapping.upstream.is_some() != relaying) {

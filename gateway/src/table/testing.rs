@@ -102,6 +102,7 @@ impl Bench {
             epoch,
             outcomes: BTreeMap::new(),
         };
+        bench.table.set_relaying(false, now);
         bench.table.set_addresses(Some(external), vec![external, GATEWAY]);
         bench.settle();
         bench

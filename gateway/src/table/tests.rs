@@ -205,3 +205,15 @@ fn a_delete_cut_short_by_a_crash_is_finished_upstream() {
     bench.settle();
     assert_empty(&bench);
 }
+
+#[test]
+fn a_restart_behind_another_nat_keeps_the_epoch() {
+    let mut bench = relaying();
+    for age in [0, 30] {
+        bench.table.set_relaying(true, bench.now);
+        bench.table.set_public_address(Some(public(0).ip()), bench.now);
+        assert_eq!(bench.table.epoch(bench.now), age);
+        bench.advance(Duration::from_secs(30));
+        bench.restart();
+    }
+}
