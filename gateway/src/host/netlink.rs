@@ -101,7 +101,10 @@ impl Subscription {
         let socket = open(protocol)?;
         socket.set_non_blocking(true)?;
         groups.into_iter().try_for_each(|group| socket.add_membership(group))?;
-        Ok(Self { socket: AsyncFd::new(socket)?, datagram: Vec::with_capacity(DATAGRAM_BYTES) })
+        // SAFETY: a `Socket` owns its one descriptor, and closes it only when dropped.
+        #[allow(unsafe_code)]
+        let socket = unsafe { AsyncFd::register(socket) }?;
+        Ok(Self { socket, datagram: Vec::with_capacity(DATAGRAM_BYTES) })
     }
 
     /// Waits for notifications, and hands over all that are queued. Cancel-safe.
