@@ -10,7 +10,7 @@ use gateway::lab::{CLIENT, Lab, PATIENCE, PUBLIC, REMOTE};
 
 use crate::Options;
 use crate::contender::Contender;
-use crate::load::{Frame, Sender, shuffled_ports};
+use crate::load::{Frame, MAX_FLOWS, Sender, shuffled_ports};
 use crate::programs::{self, Sink};
 
 const SERVER: SocketAddrV4 = SocketAddrV4::new(REMOTE, 9);
@@ -94,12 +94,12 @@ impl Testbed {
         let (opened, _) = deliver(&self.sender, &requests(&self.sender, ports), &self.sink)?;
         ensure!(opened == flows, "only {opened} of {flows} flows opened");
         let server = Sender::new(self.lab.host("remote"), "eth0", self.lab.host("home").mac("wan")?)?;
-        // Every contender keeps a port that is free.
-        let replies: Vec<_> =
-            ports.iter().map(|&port| server.frame(SERVER, SocketAddrV4::new(PUBLIC, port))).collect();
+        // A NAT may give a flow any port, so a reply goes to each. Only the flows' own come through.
+        let reply = |port| server.frame(SERVER, SocketAddrV4::new(PUBLIC, port));
+        let replies: Vec<_> = shuffled_ports(MAX_FLOWS, 0).into_iter().map(reply).collect();
         let sink = Sink::attach(object, self.lab.host("client"), "eth0", REMOTE, CLIENT)?;
         let (answered, _) = deliver(&server, &replies, &sink)?;
-        ensure!(answered == flows, "only {answered} of {flows} flows got their reply");
+        ensure!(answered == flows, "{answered} replies came through for {flows} flows");
         Ok(())
     }
 }
