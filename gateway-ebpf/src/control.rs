@@ -7,21 +7,25 @@ use gateway_common::mapping::{Contact, FILTERED, Mapping};
 use crate::kernel::{Skb, lookup};
 use crate::mapping::{self, Insert};
 use crate::maps::{CONTACTS, FILTERS, FLOWS, MAPPINGS, Nat, PRIMARIES, revise};
-use crate::session;
+use crate::{relief, session};
 
 #[inline(always)]
 pub fn run(skb: &mut Skb) -> Status {
-    let (Some(nat), Some((skb, command))) = (Nat::get(), skb.command()) else { return Status::BAD_COMMAND };
+    let Some(nat) = Nat::get() else { return Status::BAD_COMMAND };
+    let Some((skb, command)) = skb.command() else { return Status::BAD_COMMAND };
     command.now = nat.now;
     let (key, internal) = (command.key, command.internal);
     let found = match command.operation {
-        Operation::NOW | Operation::SWEEPING => Some(()),
+        Operation::NOW => Some(()),
+        Operation::SWEEPING => relief::postpone(&nat),
         Operation::CLAIM => return claim(&nat, skb, command, &key.near, &internal),
         Operation::DRAIN | Operation::CUT => release(&nat, command, &key.near, &internal),
         Operation::FIND => mapping::primary(&nat, &internal).map(|(external, _)| command.key.near = external),
-        Operation::REAP_SESSION => lookup(&FLOWS, &key).map(|flow| session::remove_if_over(&nat, &key, flow)),
+        Operation::REAP_SESSION => {
+            lookup(&FLOWS, &key).map(|flow| _ = session::remove_if_over(&nat, &key, flow))
+        }
         Operation::REAP_MAPPING => {
-            lookup(&MAPPINGS, &key.near).map(|mapping| mapping::remove_if_spent(&nat, &key.near, mapping))
+            lookup(&MAPPINGS, &key.near).map(|mapping| _ = mapping::remove_if_spent(&nat, &key.near, mapping))
         }
         Operation::REAP_CONTACT => {
             let contact =

@@ -69,6 +69,24 @@ pub fn repeat<F: FnMut(u32) -> bool>(limit: u32, mut step: F) {
     unsafe { helpers::bpf_loop(limit, call::<F> as *mut _, (&raw mut step).cast(), 0) };
 }
 
+/// Calls `visit` with each entry while it returns true. It may remove entries.
+#[inline(always)]
+pub fn for_each<K: Copy, V, F: FnMut(&K, &V) -> bool>(map: &'static HashMap<K, V>, mut visit: F) {
+    extern "C" fn call<K: Copy, V, F: FnMut(&K, &V) -> bool>(
+        _map: usize,
+        key: &K,
+        value: &V,
+        visit: &mut F,
+    ) -> u64 {
+        // A copy, which outlasts the entry.
+        u64::from(!visit(&{ *key }, value))
+    }
+    let (map, visit) = (core::ptr::from_ref(map).cast_mut().cast(), (&raw mut visit).cast());
+    // SAFETY: a map's address is that of its definition. The helper calls `call` with one of its entries
+    // and the pointer to `visit`, and only before it returns.
+    unsafe { helpers::bpf_for_each_map_elem(map, call::<K, V, F> as *mut _, visit, 0) };
+}
+
 /// The contents of a packet.
 pub trait Bytes {
     /// `T` is made of integers.

@@ -11,6 +11,7 @@ mod maps;
 mod next_hop;
 mod open;
 mod packet;
+mod relief;
 mod session;
 mod tc;
 mod xdp;
@@ -69,6 +70,9 @@ fn run_tc(skb: &Skb, hook: impl Fn(&Nat, &Skb) -> Result<(), DropReason>) -> i32
         Ok(()) => TC_ACT_UNSPEC,
         Err(reason) => {
             nat.count_drop(reason);
+            if matches!(reason, DropReason::SessionsFull | DropReason::MappingsFull) {
+                relief::make_room(&nat);
+            }
             TC_ACT_SHOT
         }
     }

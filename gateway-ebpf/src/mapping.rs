@@ -73,11 +73,9 @@ pub fn remove(external: &Endpoint, mapping: &Mapping, id: u32) -> bool {
 }
 
 #[inline(always)]
-pub fn remove_if_spent(nat: &Nat, external: &Endpoint, mapping: &Mapping) {
+pub fn remove_if_spent(nat: &Nat, external: &Endpoint, mapping: &Mapping) -> bool {
     let id = mapping.id.get();
-    if mapping.is_spent(nat.now) {
-        remove(external, mapping, id);
-    }
+    mapping.is_spent(nat.now) && remove(external, mapping, id)
 }
 
 /// The mapping on this port, if it is `internal`'s and in force.

@@ -77,18 +77,20 @@ fn insert(
     mapping: u32,
     state: State,
 ) -> Result<(), DropReason> {
-    let flow = |to: &Endpoint, state: u32| Flow {
+    let grace = nat.after(GRACE);
+    let flow = |to: &Endpoint, state: u32, expires: Tick| Flow {
         address: to.address,
         port: to.port,
-        expires: Shared::new(nat.after(GRACE)),
+        expires: Shared::new(expires),
         mapping,
         state: Shared::new(state),
         ..Flow::default()
     };
     // The port is this mapping's, so an entry in the way is either dead or another CPU's copy of this one.
     let inbound_key = key.reversed(*external);
-    FLOWS.insert(&inbound_key, &flow(&key.near, 0), 0).map_err(|_| DropReason::SessionsFull)?;
-    match FLOWS.insert(key, &flow(external, state.0), BPF_NOEXIST.into()) {
+    FLOWS.insert(&inbound_key, &flow(&key.near, 0, grace), 0).map_err(|_| DropReason::SessionsFull)?;
+    let sent_until = if state.has(State::SOLICITED) { grace } else { 0 };
+    match FLOWS.insert(key, &flow(external, state.0, sent_until), BPF_NOEXIST.into()) {
         Ok(()) => nat.count_atomically(Counter::SessionsOpened),
         Err(EXISTS) => {}
         Err(_) => {

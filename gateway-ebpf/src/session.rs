@@ -194,10 +194,10 @@ pub fn remove(nat: &Nat, key: &FlowKey, flow: &Flow) {
 }
 
 #[inline(always)]
-pub fn remove_if_over(nat: &Nat, key: &FlowKey, flow: &Flow) {
-    if flow.expires.get() <= nat.now
-        && !Session::of(key, flow).is_some_and(|session| session.is_live(nat.now))
-    {
+pub fn remove_if_over(nat: &Nat, key: &FlowKey, flow: &Flow) -> bool {
+    let over = flow.expires.get() <= nat.now && !Session::of(key, flow).is_some_and(|it| it.is_live(nat.now));
+    if over {
         remove(nat, key, flow);
     }
+    over
 }

@@ -30,11 +30,14 @@ pub struct Args {
     /// Write nothing; run rustfmt and clippy on the eBPF crate
     #[arg(long)]
     lint: bool,
+    /// Use Debian's compiler, which builds the committed object, even if there is a nightly
+    #[arg(long)]
+    debian: bool,
 }
 
 pub fn run(args: Args) -> Result<()> {
     // Only the same compiler gives the same bytes, so a check never uses a nightly.
-    let nightly = if args.check { None } else { Toolchain::nightly() };
+    let nightly = if args.check || args.debian { None } else { Toolchain::nightly() };
     let toolchain = nightly.map_or_else(Toolchain::debian, Ok)?;
     if args.lint {
         system::run(system::cargo().current_dir(crate_dir()).args(["fmt", "--check"]))?;
@@ -47,7 +50,10 @@ pub fn run(args: Args) -> Result<()> {
     let sources = digest::of_sources(root).context("cannot read the eBPF sources")?;
     for (name, contents) in [(digest::OBJECT, build(&toolchain)?), (digest::DIGEST, sources.into_bytes())] {
         let current = fs::read(root.join(name)).is_ok_and(|committed| committed == contents);
-        ensure!(current || !args.check, "{name} is not what its sources give: run `cargo xtask ebpf`");
+        ensure!(
+            current || !args.check,
+            "{name} is not what its sources give: run `cargo xtask ebpf --debian`"
+        );
         if !current {
             fs::write(root.join(name), contents).with_context(|| format!("cannot write {name}"))?;
         }

@@ -28,7 +28,9 @@ impl Kernel for Datapath {
             filters: encode_filters(entry.filters)?,
             ..self.command(Operation::CLAIM, entry)?
         };
-        match self.programs.control(&mut command)? {
+        // The WAN may have gone since it was last reported.
+        let on_wan = self.programs.control_on(self.settings.wan_index, &mut command);
+        match on_wan.or_else(|_| self.programs.control(&mut command))? {
             Status::DONE => Ok(()),
             Status::FULL => Err(KernelError::Full),
             _ => Err(KernelError::Taken),

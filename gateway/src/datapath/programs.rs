@@ -13,6 +13,8 @@ use super::sys::bytes_of;
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/portgate.o"));
 
 const CONTROL: &str = "portgate_control";
+/// The offset of `ifindex` in `struct __sk_buff`.
+const SKB_IFINDEX: usize = 40;
 
 /// Room for every TCP and UDP port of one address.
 const FEWEST_MAPPINGS: u32 = 1 << 17;
@@ -101,11 +103,22 @@ impl Programs {
 
     /// Has the kernel carry out `command`, which comes back with the answer in it.
     pub fn control(&self, command: &mut Command) -> io::Result<Status> {
+        self.control_on(0, command)
+    }
+
+    /// The same, as if on the interface with this index, so that the sockets bound to it are seen.
+    pub fn control_on(&self, index: u32, command: &mut Command) -> io::Result<Status> {
+        let mut context = [0; SKB_IFINDEX + 4];
+        context[SKB_IFINDEX..].copy_from_slice(&index.to_ne_bytes());
         let mut request = [0; COMMAND_OFFSET + size_of::<Command>()];
         let mut reply = request;
         request[COMMAND_OFFSET..].copy_from_slice(bytes_of(command));
-        let options =
-            TestRunOptions { data_in: Some(&request), data_out: Some(&mut reply), ..Default::default() };
+        let options = TestRunOptions {
+            data_in: Some(&request),
+            data_out: Some(&mut reply),
+            ctx_in: Some(&context),
+            ..Default::default()
+        };
         let result = <&SchedClassifier>::try_from(self.get(CONTROL))
             .and_then(|program| program.test_run(options))
             .map_err(io::Error::other)?;

@@ -1,5 +1,9 @@
 //! Runs the real programs in the kernel, on packets that etherparse builds and checks.
 
+mod attaching;
+mod explicit;
+mod fast_path;
 mod packets;
 mod rig;
+mod sessions;
 mod translation;

@@ -15,8 +15,8 @@ use crate::lab::{Namespace, Offload};
 pub const EXTERNAL: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 1);
 pub const HOST: SocketAddrV4 = lan(10, 40_000);
 pub const PEER: SocketAddrV4 = remote(7, 443);
-/// Every neighbour's address.
-pub const NEIGHBOUR_MAC: &str = "02:00:00:00:00:77";
+/// The address of every neighbour.
+const NEIGHBOUR_MAC: &str = "02:00:00:00:00:77";
 
 pub const fn lan(host: u8, port: u16) -> SocketAddrV4 {
     SocketAddrV4::new(Ipv4Addr::new(192, 168, 1, host), port)

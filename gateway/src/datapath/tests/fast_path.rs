@@ -1,0 +1,100 @@
+//! What XDP carries, and what it leaves to the kernel.
+
+use super::packets::Kind::Udp;
+use super::packets::*;
+use super::rig::*;
+use crate::datapath::programs::Hook;
+
+const MAPPED: std::net::SocketAddrV4 = external(HOST.port());
+
+#[test]
+fn a_direction_is_offloaded_only_after_the_firewall_has_passed_it() {
+    let rig = Rig::new(&config());
+    assert!(!rig.send(Udp, HOST, PEER).is_xdp());
+    assert!(rig.send(Udp, HOST, PEER).is_xdp());
+    // Translated, but dropped before it reaches the LAN.
+    let reply = Udp.between(PEER, MAPPED).frame();
+    rig.run_tc(Hook::WanIngress, &reply).unwrap();
+    assert!(!rig.receive(Udp, PEER, MAPPED).is_xdp());
+    assert!(rig.receive(Udp, PEER, MAPPED).is_xdp());
+}
+
+#[test]
+fn tcp_is_offloaded_from_its_handshake_to_its_end() {
+    let rig = Rig::new(&config());
+    for (outbound, segment, xdp) in [
+        (true, SYN, false),
+        (false, SYN_ACK, false),
+        (true, ACK, false),
+        (true, ACK, true),
+        (false, ACK, false),
+        (false, ACK, true),
+        (true, FIN, true),
+        (false, FIN, true),
+        (true, ACK, true),
+        (false, RST, true),
+        (true, SYN, false),
+        (true, ACK, false),
+    ] {
+        let fate = if outbound { rig.send(segment, HOST, PEER) } else { rig.receive(segment, PEER, MAPPED) };
+        assert_eq!(fate.is_xdp(), xdp, "{fate:?}");
+        fate.translated();
+    }
+}
+
+#[test]
+fn packets_that_need_the_kernel_are_passed_up() {
+    let mut rig = Rig::new(&config());
+    rig.site.gateway.set_mtu("wan", 1400).unwrap();
+    rig.follow();
+    let packet = Udp.between(HOST, PEER);
+    rig.send(Udp, HOST, PEER).translated();
+    let sized = |len: usize| Packet { payload: vec![0; len - 28], ..packet.clone() }.frame();
+    assert!(rig.run_xdp(Hook::LanXdp, &sized(1400)).is_some());
+
+    let mut unfinished = packet.frame();
+    let pseudo_header = etherparse::checksum::Sum16BitWords::new()
+        .add_4bytes(HOST.ip().octets())
+        .add_4bytes(PEER.ip().octets())
+        .add_4bytes([0, 17, 0, 8 + packet.payload.len() as u8]);
+    unfinished[ETHERNET + 26..][..2].copy_from_slice(&(!pseudo_header.ones_complement()).to_ne_bytes());
+    for (case, frame) in [
+        ("over the MTU", sized(1401)),
+        ("last hop", Packet { ttl: 1, ..packet.clone() }.frame()),
+        ("checksum left to the device", unfinished),
+    ] {
+        assert_eq!(rig.run_xdp(Hook::LanXdp, &frame), None, "{case}");
+    }
+}
+
+#[test]
+fn next_hops_follow_the_neighbour_table() {
+    // The cache is per CPU.
+    let mut cpus = nix::sched::CpuSet::new();
+    cpus.set(nix::sched::sched_getcpu().unwrap()).unwrap();
+    nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &cpus).unwrap();
+
+    let mut rig = Rig::new(&config());
+    let frame = Udp.between(HOST, PEER).frame();
+    let next_hop = |rig: &Rig| rig.run_xdp(Hook::LanXdp, &frame).map(|frame| frame[5]);
+    rig.send(Udp, HOST, PEER).translated();
+    let macs = [[2, 0, 0, 0, 0, 0x77], rig.site.gateway.mac("wan").unwrap()].concat();
+    assert_eq!(rig.run_xdp(Hook::LanXdp, &frame).unwrap()[..12], macs);
+
+    rig.site.ip("neighbour replace 203.0.113.254 lladdr 02:00:00:00:00:01 dev wan");
+    rig.datapath.invalidate_next_hops();
+    assert_eq!(next_hop(&rig), Some(1));
+
+    // With no daemon to say so, the entry ages out, and the kernel gets one packet.
+    rig.site.ip("neighbour replace 203.0.113.254 lladdr 02:00:00:00:00:02 dev wan");
+    rig.wait(4);
+    assert_eq!([next_hop(&rig), next_hop(&rig)], [None, Some(2)]);
+
+    rig.site.ip("neighbour delete 203.0.113.254 dev wan");
+    rig.datapath.invalidate_next_hops();
+    assert_eq!(next_hop(&rig), None);
+
+    rig.site.ip("route add 198.51.100.0/24 via 192.168.1.11");
+    rig.follow();
+    assert_eq!(next_hop(&rig), None, "a flow that no longer leaves by the WAN");
+}
