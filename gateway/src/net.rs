@@ -109,6 +109,14 @@ pub struct Filter {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Nonce(pub [u8; 12]);
 
+/// Whether the address can be that of one host on a network.
+pub fn is_host(address: IpAddr) -> bool {
+    !(address.is_unspecified()
+        || address.is_loopback()
+        || address.is_multicast()
+        || address == Ipv4Addr::BROADCAST)
+}
+
 /// Whether remote hosts can reach this address without another NAT.
 ///
 /// Documentation and benchmarking ranges count as public, so that labs work.

@@ -62,6 +62,10 @@ pub struct MappingRow {
     pub enabled: bool,
     /// The admitted remote peers, as `prefix` or `prefix:port`; empty admits all.
     pub filters: Vec<String>,
+    /// Consecutive ports, from those named up.
+    pub ports: u16,
+    /// The remote peer of a mapping made by PEER.
+    pub remote: Option<SocketAddr>,
 }
 
 impl MappingRow {
@@ -81,6 +85,8 @@ impl MappingRow {
             description: mapping.description.clone(),
             expires_in: mapping.remaining(now).map(|left| left.as_secs()),
             enabled: mapping.enabled,
+            ports: mapping.ports.get(),
+            remote: mapping.remote,
             filters: mapping.filters.iter().map(ToString::to_string).collect(),
         }
     }

@@ -23,9 +23,14 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
 
 fn row(mapping: MappingRow) -> [String; 7] {
     let expires = mapping.expires_in.map(|seconds| humantime::format_duration(Duration::from_secs(seconds)));
+    let scope = match (mapping.remote, mapping.ports) {
+        (Some(remote), _) => format!(" (to {remote})"),
+        (None, 1) => String::new(),
+        (None, ports) => format!(" ({ports} ports)"),
+    };
     [
         mapping.protocol,
-        mapping.internal,
+        mapping.internal + &scope,
         mapping.external.to_string(),
         mapping.public.to_string(),
         if mapping.enabled { mapping.source } else { format!("{} (disabled)", mapping.source) },

@@ -1,9 +1,10 @@
 //! What must hold between keys, and within the ranges that their types allow.
 
-use std::net::IpAddr;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::{Config, UpstreamMode};
+use super::{Config, Transport, UpstreamMode};
+use crate::net::is_host;
 
 /// The kernel keeps ages in a 32-bit count of ticks.
 const MAX_TIMEOUT: Duration = Duration::from_secs(7 * 86_400);
@@ -12,12 +13,13 @@ const MAX_SESSIONS: u32 = 1 << 24;
 const MAX_INTERFACE_NAME: usize = 15;
 
 pub struct Fault {
-    pub key: &'static str,
+    /// Dotted, with a number for a place in an array.
+    pub key: String,
     pub message: String,
 }
 
-fn require(holds: bool, key: &'static str, problem: impl std::fmt::Display) -> Result<(), Fault> {
-    if holds { Ok(()) } else { Err(Fault { key, message: format!("{key} {problem}") }) }
+fn require(holds: bool, key: &str, problem: impl std::fmt::Display) -> Result<(), Fault> {
+    if holds { Ok(()) } else { Err(Fault { key: key.to_owned(), message: format!("{key} {problem}") }) }
 }
 
 impl Config {
@@ -37,7 +39,23 @@ impl Config {
         };
         require(pcp.min_lifetime <= pcp.max_lifetime, key, "leaves the minimum lifetime above the maximum")?;
         require(upnp.port != 0, "upnp.port", "must not be 0: control points remember it")?;
+        require(pcp.max_description <= 1016, "pcp.max_description", "must be 1016 or less (RFC 7220)")?;
+        self.check_forwards()?;
         self.check_upstream()
+    }
+
+    fn check_forwards(&self) -> Result<(), Fault> {
+        let mut taken = BTreeSet::new();
+        for (position, forward) in self.forward.iter().enumerate() {
+            let (port, udp) = (forward.external_port, forward.protocol == Transport::Udp);
+            let key = format!("forward.{position}.external_port");
+            require(port != 0, &key, "must not be 0")?;
+            require(!(udp && matches!(port, 5350 | 5351)), &key, "is one of PCP's own ports")?;
+            require(taken.insert((udp, port)), &key, "is already forwarded")?;
+            let valid = is_host((*forward.internal.ip()).into()) && forward.internal.port() != 0;
+            require(valid, &format!("forward.{position}.internal"), "must be a host's address and port")?;
+        }
+        Ok(())
     }
 
     fn check_interfaces(&self) -> Result<(), Fault> {
@@ -73,8 +91,12 @@ impl Config {
         let off = self.upstream.mode == UpstreamMode::Off;
         require(!off || servers.is_empty(), "upstream.servers", "has no use while upstream.mode is \"off\"")?;
         servers.iter().try_for_each(|server| {
-            let unicast = matches!(server, IpAddr::V4(v4) if !(v4.is_unspecified() || v4.is_multicast() || v4.is_broadcast()));
-            require(unicast, "upstream.servers", format_args!("names {server}, which is not an IPv4 host's address"))
+            let unicast = server.is_ipv4() && is_host(*server);
+            require(
+                unicast,
+                "upstream.servers",
+                format_args!("names {server}, which is not an IPv4 host's address"),
+            )
         })
     }
 }

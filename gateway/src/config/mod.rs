@@ -1,6 +1,7 @@
 //! The configuration file and its checks.
 
 mod checks;
+mod rule;
 mod sections;
 mod source;
 #[cfg(test)]
@@ -9,6 +10,7 @@ mod values;
 
 use std::path::Path;
 
+pub use rule::Rule;
 pub use sections::*;
 use source::Source;
 

@@ -1,12 +1,14 @@
 //! The file's keys and their defaults. docs/configuration.md describes each.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddrV4};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use serde::Deserialize;
 
+use super::Rule;
 use super::values::{self, keywords};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -23,6 +25,7 @@ pub struct Config {
     pub pcp: Pcp,
     pub upnp: Upnp,
     pub upstream: Upstream,
+    pub forward: Vec<Forward>,
 }
 
 impl Default for Config {
@@ -39,6 +42,7 @@ impl Default for Config {
             pcp: Pcp::default(),
             upnp: Upnp::default(),
             upstream: Upstream::default(),
+            forward: Vec::new(),
         }
     }
 }
@@ -131,11 +135,13 @@ keywords!(Filtering {
 #[serde(default, deny_unknown_fields)]
 pub struct Policy {
     pub mappings_per_subscriber: u32,
+    /// The first that matches decides, and no match denies.
+    pub rules: Vec<Rule>,
 }
 
 impl Default for Policy {
     fn default() -> Self {
-        Self { mappings_per_subscriber: 256 }
+        Self { mappings_per_subscriber: 256, rules: vec![Rule::UNPRIVILEGED] }
     }
 }
 
@@ -147,14 +153,31 @@ pub struct Pcp {
     pub min_lifetime: Duration,
     #[serde(deserialize_with = "values::duration")]
     pub max_lifetime: Duration,
+    pub natpmp: bool,
+    /// The clients that may map other hosts.
+    #[serde(deserialize_with = "values::prefixes")]
+    pub third_party: Vec<IpNet>,
+    pub nonce: NoncePolicy,
+    /// The bytes of a DESCRIPTION that are kept (RFC 7220 §4).
+    pub max_description: u16,
 }
 
 impl Default for Pcp {
     /// The lifetimes are those of RFC 6887 §15.
     fn default() -> Self {
-        Self { enabled: true, min_lifetime: Duration::from_mins(2), max_lifetime: Duration::from_hours(24) }
+        Self {
+            enabled: true,
+            min_lifetime: Duration::from_mins(2),
+            max_lifetime: Duration::from_hours(24),
+            natpmp: true,
+            third_party: Vec::new(),
+            nonce: NoncePolicy::default(),
+            max_description: 1016,
+        }
     }
 }
+
+keywords!(NoncePolicy { Strict = "strict", SameHost = "same-host" });
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -180,3 +203,14 @@ pub struct Upstream {
 }
 
 keywords!(UpstreamMode { Auto = "auto", Off = "off", Required = "required" });
+
+/// A static mapping.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Forward {
+    pub protocol: Transport,
+    pub external_port: u16,
+    pub internal: SocketAddrV4,
+}
+
+keywords!(Transport { Tcp = "tcp", Udp = "udp" });

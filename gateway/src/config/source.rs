@@ -37,7 +37,7 @@ impl<'a> Source<'a> {
     }
 
     pub fn blame(&self, fault: &Fault) -> ConfigError {
-        self.render(&fault.message, self.find(fault.key), None)
+        self.render(&fault.message, self.find(&fault.key), None)
     }
 
     /// Where the value of a dotted key stands.
@@ -45,7 +45,8 @@ impl<'a> Source<'a> {
         let root = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
         let (mut value, mut span) = (&root, None);
         for part in key.split('.') {
-            let next = value.get(part)?;
+            let next =
+                part.parse::<usize>().map_or_else(|_| value.get(part), |position| value.get(position))?;
             (value, span) = (next.get_ref(), Some(next.span()));
         }
         span

@@ -1,9 +1,11 @@
 //! How durations, port ranges and keywords are written.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use serde::Deserialize;
 use serde::de::{Deserializer, Error, Visitor};
 
@@ -56,6 +58,22 @@ pub fn parse_ports(text: &str) -> Result<RangeInclusive<u16>, String> {
         (Ok(first), Ok(last)) if first <= last => Ok(first..=last),
         _ => Err(format!("`{text}` is not a range of ports such as 1024-65535")),
     }
+}
+
+pub fn prefixes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>, D::Error> {
+    Vec::<String>::deserialize(deserializer)?
+        .iter()
+        .map(|text| parse_prefix(text).map_err(D::Error::custom))
+        .collect()
+}
+
+/// `192.168.1.0/24`, or one address.
+pub fn parse_prefix(text: &str) -> Result<IpNet, String> {
+    let text = text.trim();
+    let parsed = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    parsed
+        .map(|prefix| prefix.trunc())
+        .map_err(|_| format!("`{text}` is not an address, or a prefix such as 192.168.1.0/24"))
 }
 
 pub fn interface<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {

@@ -107,7 +107,10 @@ fn start_services(
     }
     let upnp = config.upnp.enabled.then(|| upnp::start(shared)).transpose()?;
     network::tell_table(shared);
-    shared.update_table(|table| table.restore(records));
+    shared.update_table(|table| {
+        table.set_forwards(&config.forward, std::time::Instant::now());
+        table.restore(records);
+    });
     relay::start(shared)?;
     control::start(shared)?;
     forwarding::enable(&config, &shared.network().borrow())?;

@@ -5,6 +5,8 @@
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
+use std::num::NonZeroU16;
+
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +21,8 @@ struct StoredMapping {
     internal: SocketAddr,
     tunnel: Option<Ipv6Addr>,
     external: SocketAddr,
+    ports: NonZeroU16,
+    remote: Option<SocketAddr>,
     owner: StoredOwner,
     description: String,
     filters: Vec<(IpNet, Option<u16>)>,
@@ -69,6 +73,8 @@ pub fn encode(record: &Record, clock: &Clock) -> serde_json::Result<Vec<u8>> {
         internal: SocketAddr::new(mapping.internal.host.address, mapping.internal.port.0),
         tunnel: mapping.internal.host.tunnel,
         external: mapping.external,
+        ports: mapping.ports,
+        remote: mapping.remote,
         owner: match mapping.owner {
             Owner::Upnp => StoredOwner::Upnp,
             Owner::Pcp(PcpOwner { nonce, client, prefer_failure }) => {
@@ -105,6 +111,8 @@ pub fn decode(id: MappingId, bytes: &[u8], clock: &Clock) -> serde_json::Result<
             port: Port(stored.internal.port()),
         },
         external: stored.external,
+        ports: stored.ports,
+        remote: stored.remote,
         owner: match stored.owner {
             StoredOwner::Upnp => Owner::Upnp,
             StoredOwner::Pcp { nonce, client, prefer_failure } => {

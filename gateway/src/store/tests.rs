@@ -15,6 +15,8 @@ fn record(clock: &Clock) -> Record {
         protocol: Protocol::UDP,
         internal: client.into(),
         external: "100.64.0.2:9000".parse().unwrap(),
+        ports: 3.try_into().unwrap(),
+        remote: "198.51.100.7:53".parse().ok(),
         owner: Owner::Pcp(PcpOwner { nonce: Nonce([3; 12]), client, prefer_failure: true }),
         description: "caf\u{e9} \"quoted\"\n".into(),
         filters: vec![Filter { prefix: "198.51.100.0/24".parse().unwrap(), port: Some(Port(53)) }],

@@ -5,7 +5,6 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use super::{Change, Entry, Input, Mapping, MappingId, Owner, Record, Refusal, Release, Step, Table, Write};
-use crate::net::Port;
 
 /// How long clients have been able to rely on their mappings (RFC 6887 §8.5).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +41,14 @@ impl Table {
         self.inbox.push_back(Input::Restore(records));
     }
 
+    /// Whether today's configuration would grant a stored mapping.
+    fn is_still_wanted(&self, mapping: &Mapping) -> bool {
+        match mapping.owner {
+            Owner::Static => self.forwards.includes(mapping),
+            _ => self.policy.allows(mapping),
+        }
+    }
+
     pub(super) fn note_public_address(&mut self, before: Option<IpAddr>, now: Instant) {
         let address = self.public_address();
         if address != before {
@@ -67,6 +74,7 @@ impl Step<'_> {
         for id in ids {
             self.follow_address(id);
         }
+        self.table.forwards.attempt_by(self.now);
     }
 
     /// Applies to a mapping what changed while an operation on it was under way.
@@ -87,28 +95,24 @@ impl Step<'_> {
             return;
         }
         let old = old.clone();
-        self.release(&old, Release::Cut);
+        self.release(&old, Release::Cut, false);
         let mut mapping = Mapping { external: SocketAddr::new(address, old.external.port()), ..old };
         match self.reclaim(&mut mapping) {
             Ok(()) => {
                 self.table.keep_upstream(&mapping, false);
                 self.moved(mapping);
             }
-            Err(refusal) => self.give_up(id, refusal),
+            Err(refusal) => self.give_up(id, refusal, Release::Drain),
         }
     }
 
     /// Claims the mapping's own port again, or another if its client can be told.
     fn reclaim(&mut self, mapping: &mut Mapping) -> Result<(), Refusal> {
-        let movable = match mapping.owner {
-            Owner::Pcp(pcp) => !pcp.prefer_failure,
-            Owner::NatPmp => true,
-            Owner::Upnp | Owner::Static => false,
-        };
+        let movable = !mapping.is_bound_to_port() && mapping.remote.is_none();
         match self.claim(mapping) {
             Err(Refusal::PortTakenByOther) if movable => {
                 let allowed = self.table.policy.ports(mapping.protocol, mapping.internal)?;
-                self.claim_any(mapping, Some(Port(mapping.external.port())), &allowed)
+                self.claim_any(mapping, None, &allowed, false)
             }
             claimed => claimed,
         }
@@ -123,13 +127,15 @@ impl Step<'_> {
                 self.withdraw(mapping, None);
                 continue;
             }
-            self.table.quotas.take(mapping.internal.host);
+            self.table.quotas.take(&mapping);
             self.table.index.insert(mapping.clone());
             let mut reclaimed = mapping.clone();
             if mapping.expires.is_some_and(|at| at <= self.now) {
                 continue;
+            } else if !self.table.is_still_wanted(&mapping) {
+                self.retire(id, Release::Cut);
             } else if let Err(refusal) = self.reclaim(&mut reclaimed) {
-                self.give_up(id, refusal);
+                self.give_up(id, refusal, Release::Drain);
             } else if reclaimed != mapping {
                 self.moved(reclaimed);
             }
@@ -141,21 +147,15 @@ impl Step<'_> {
     fn close_strays(&mut self, records: &[Record]) {
         let stored: BTreeSet<_> = records
             .iter()
-            .filter(|record| record.live)
-            .map(|Record { mapping, .. }| (mapping.protocol, mapping.internal, mapping.external))
+            .filter(|record| record.live && record.mapping.remote.is_none())
+            .flat_map(|Record { mapping, .. }| {
+                mapping.pairs().map(|(internal, external)| (mapping.protocol, internal, external))
+            })
             .collect();
         let closed = self.kernel.explicit().and_then(|held| {
             held.into_iter().filter(|key| !stored.contains(key)).try_for_each(
                 |(protocol, internal, external)| {
-                    let entry = Entry {
-                        protocol,
-                        internal,
-                        external,
-                        deadline: None,
-                        filters: &[],
-                        enabled: true,
-                        hold_down: false,
-                    };
+                    let entry = Entry::bare(protocol, internal, external);
                     self.kernel.release(&entry, Release::Drain, self.now).map(drop)
                 },
             )

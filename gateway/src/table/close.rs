@@ -16,11 +16,21 @@ impl Step<'_> {
     ) -> Result<(), Refusal> {
         let mapping = self.table.of_endpoint(protocol, internal);
         if let Some(mapping) = mapping
-            && !self.table.policy.may_change(mapping.owner, owner)
+            && !self.table.policy.may_change(mapping, owner)
         {
             return Err(Refusal::NotOwner { remaining: mapping.remaining(self.now) });
         }
-        self.close_all(ticket, mapping.map(|mapping| mapping.id).into_iter().collect());
+        let id = mapping.map(|mapping| mapping.id);
+        // RFC 6887 §15.1: MAP cannot delete an outbound mapping. One that a delete left behind is
+        // different, because that delete may be the very one that is being retransmitted.
+        if id.is_none()
+            && matches!(owner, Owner::Pcp(_))
+            && let Some(external) = self.kernel.external_of(protocol, internal, self.now)
+            && !self.table.holds.left_by(protocol, external, internal)
+        {
+            return Err(Refusal::NotOwner { remaining: None });
+        }
+        self.close_all(ticket, id.into_iter().collect());
         Ok(())
     }
 
@@ -94,7 +104,7 @@ impl Step<'_> {
     }
 
     /// Ends a mapping before its lease does.
-    pub(super) fn give_up(&mut self, id: MappingId, refusal: Refusal) {
+    pub(super) fn give_up(&mut self, id: MappingId, refusal: Refusal, how: Release) {
         let Some(mapping) = self.table.get(id).cloned() else { return };
         tracing::warn!(
             "{} {} to {} is lost: {}",
@@ -103,12 +113,12 @@ impl Step<'_> {
             mapping.internal,
             refusal.reason()
         );
-        self.retire(id, Release::Drain);
+        self.retire(id, how);
         self.table.changes.push_back(Change::Lost(Box::new(mapping)));
     }
 
     /// Ends a mapping whose client is not waiting, and so without waiting for the disk.
-    fn retire(&mut self, id: MappingId, how: Release) {
+    pub(super) fn retire(&mut self, id: MappingId, how: Release) {
         let Some(mapping) = self.table.get(id).cloned() else { return };
         self.remove(id, how);
         self.table.journal.note(Write::dead(&mapping));
@@ -119,7 +129,10 @@ impl Step<'_> {
 
     fn remove(&mut self, id: MappingId, how: Release) -> Duration {
         let Some(mapping) = self.table.index.remove(id) else { return Duration::ZERO };
-        self.table.quotas.give_back(mapping.internal.host);
-        self.release(&mapping, how)
+        self.table.quotas.give_back(&mapping);
+        if mapping.owner == Owner::Static {
+            self.table.forwards.retry(self.now);
+        }
+        self.release(&mapping, how, how == Release::Drain)
     }
 }

@@ -1,5 +1,7 @@
 //! What front ends ask of the table, and what they hear back.
 
+use std::net::SocketAddr;
+use std::num::NonZeroU16;
 use std::time::Duration;
 
 use super::{Mapping, MappingId, Owner, Wish};
@@ -24,6 +26,7 @@ pub struct Request {
     pub protocol: Protocol,
     pub internal: Internal,
     pub wish: Wish,
+    pub shape: Shape,
     pub owner: Owner,
     /// `None` keeps the description that the mapping has.
     pub description: Option<String>,
@@ -31,6 +34,18 @@ pub struct Request {
     pub enabled: bool,
     /// `None` lasts until deleted. The table bounds what PCP and NAT-PMP ask for.
     pub lease: Option<Duration>,
+}
+
+/// What kind of mapping is asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    /// One port, or with [`Port::ALL`](crate::net::Port::ALL) every port that no other mapping has.
+    Single,
+    /// As many consecutive ports as can be had, up to `size` (RFC 7753). A request for an internal port
+    /// that is part of a set renews that set.
+    Set { size: NonZeroU16, parity: bool },
+    /// The session with this remote peer (RFC 6887 §12). A wish binds a new one, and is otherwise ignored.
+    Peer(SocketAddr),
 }
 
 /// How a request changes the set of admitted remote peers.
@@ -64,6 +79,8 @@ pub enum Refusal {
     PortTaken,
     /// The exact wish is for a port that another mechanism, a flow or a local service has.
     PortTakenByOther,
+    /// PCP's exact wish is for a port that `policy.rules` forbid.
+    PortForbidden,
     /// The exact wish is for an address that this gateway does not have.
     AddressUnavailable,
     NoFreePort,
@@ -88,7 +105,7 @@ impl Refusal {
     /// The name under which the refusal is counted and logged.
     pub fn reason(self) -> &'static str {
         match self {
-            Self::Policy => "policy",
+            Self::Policy | Self::PortForbidden => "policy",
             Self::NotOwner { .. } => "not_owner",
             Self::PortTaken | Self::PortTakenByOther => "port_taken",
             Self::AddressUnavailable => "address_unavailable",

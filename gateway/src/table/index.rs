@@ -1,6 +1,7 @@
 //! The acknowledged mappings, with every lookup in O(log n).
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::{Mapping, MappingId};
@@ -14,6 +15,7 @@ pub struct Index {
     by_id: BTreeMap<MappingId, Box<Mapping>>,
     by_internal: BTreeSet<(Host, Protocol, Port, MappingId)>,
     by_public_port: BTreeSet<(Protocol, Port, MappingId)>,
+    by_peer: BTreeMap<(Internal, Protocol, SocketAddr), MappingId>,
     by_expiry: BTreeSet<(Instant, MappingId)>,
     generation: u64,
 }
@@ -23,8 +25,13 @@ impl Index {
     pub fn insert(&mut self, mapping: Mapping) {
         let id = mapping.id;
         self.remove(id);
-        self.by_internal.insert((mapping.internal.host, mapping.protocol, mapping.internal.port, id));
-        self.by_public_port.insert((mapping.protocol, Port(mapping.public().port()), id));
+        let protocol = mapping.protocol;
+        if let Some(remote) = mapping.remote {
+            self.by_peer.insert((mapping.internal, protocol, remote), id);
+        } else {
+            self.by_internal.extend(mapping.pairs().map(|(at, _)| (at.host, protocol, at.port, id)));
+            self.by_public_port.extend(mapping.public_ports().map(|port| (protocol, port, id)));
+        }
         self.by_expiry.extend(mapping.expires.map(|at| (at, id)));
         self.by_id.insert(id, Box::new(mapping));
         self.generation += 1;
@@ -32,8 +39,15 @@ impl Index {
 
     pub fn remove(&mut self, id: MappingId) -> Option<Mapping> {
         let mapping = *self.by_id.remove(&id)?;
-        self.by_internal.remove(&(mapping.internal.host, mapping.protocol, mapping.internal.port, id));
-        self.by_public_port.remove(&(mapping.protocol, Port(mapping.public().port()), id));
+        if let Some(remote) = mapping.remote {
+            self.by_peer.remove(&(mapping.internal, mapping.protocol, remote));
+        }
+        for (internal, _) in mapping.pairs() {
+            self.by_internal.remove(&(internal.host, mapping.protocol, internal.port, id));
+        }
+        for port in mapping.public_ports() {
+            self.by_public_port.remove(&(mapping.protocol, port, id));
+        }
         if let Some(at) = mapping.expires {
             self.by_expiry.remove(&(at, id));
         }
@@ -52,13 +66,27 @@ impl Index {
     pub fn of_host(&self, host: Host) -> impl Iterator<Item = &Mapping> {
         self.by_internal
             .range((host, Protocol(0), Port(0), FIRST)..=(host, Protocol(u8::MAX), Port(u16::MAX), LAST))
-            .filter_map(|&(.., id)| self.get(id))
+            .filter_map(|&(_, _, port, id)| self.get(id).filter(|mapping| mapping.internal.port == port))
+    }
+
+    pub fn of_peer(&self, protocol: Protocol, internal: Internal, remote: SocketAddr) -> Option<&Mapping> {
+        self.get(*self.by_peer.get(&(internal, protocol, remote))?)
     }
 
     pub fn of_internal(&self, protocol: Protocol, internal: Internal) -> impl Iterator<Item = &Mapping> {
-        let Internal { host, port } = internal;
+        self.of_ports(protocol, internal, internal.port)
+    }
+
+    /// The inbound mappings of the internal ports from `first` to `last`: a port set once for each port.
+    pub fn of_ports(
+        &self,
+        protocol: Protocol,
+        first: Internal,
+        last: Port,
+    ) -> impl Iterator<Item = &Mapping> {
+        let Internal { host, port } = first;
         self.by_internal
-            .range((host, protocol, port, FIRST)..=(host, protocol, port, LAST))
+            .range((host, protocol, port, FIRST)..=(host, protocol, last.max(port), LAST))
             .filter_map(|&(.., id)| self.get(id))
     }
 

@@ -14,6 +14,9 @@ pub struct Entry<'a> {
     pub protocol: Protocol,
     pub internal: Internal,
     pub external: SocketAddr,
+    /// Makes the entry a PEER's: it admits nobody new, and only keeps the session with this remote peer,
+    /// which a claim begins if there is none. A release leaves the session to its traffic, or cuts it.
+    pub remote: Option<SocketAddr>,
     /// From then on the kernel itself acts as after [`Release::Drain`].
     pub deadline: Option<Instant>,
     /// Empty admits every remote peer.
@@ -63,6 +66,15 @@ pub trait Kernel {
 
     /// The external endpoint that a new outbound flow from `internal` would use, if it has one.
     fn external_of(&self, protocol: Protocol, internal: Internal, now: Instant) -> Option<SocketAddr>;
+
+    /// The external endpoint of the session with `remote`, and how long it lasts with no more packets.
+    fn session(
+        &self,
+        protocol: Protocol,
+        internal: Internal,
+        remote: SocketAddr,
+        now: Instant,
+    ) -> Option<(SocketAddr, Duration)>;
 
     /// Every explicit mapping that the kernel holds, to be reconciled with the store at start.
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError>;

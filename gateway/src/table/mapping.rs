@@ -1,6 +1,7 @@
 //! What the table holds.
 
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
 
 use crate::net::{Filter, Internal, Nonce, Port, Protocol};
@@ -17,6 +18,10 @@ pub struct Mapping {
     pub internal: Internal,
     /// On this gateway's WAN side.
     pub external: SocketAddr,
+    /// How many consecutive ports, from `internal` and `external` up: more than one for a port set (RFC 7753).
+    pub ports: NonZeroU16,
+    /// Set for an outbound mapping made by PEER, which is one session with this remote peer (RFC 6887 §12).
+    pub remote: Option<SocketAddr>,
     pub owner: Owner,
     pub description: String,
     /// Empty admits every remote peer.
@@ -33,6 +38,30 @@ impl Mapping {
     /// The outermost endpoint known.
     pub fn public(&self) -> SocketAddr {
         self.upstream.and_then(|half| half.public).unwrap_or(self.external)
+    }
+
+    /// The internal and external endpoint of each port.
+    pub(super) fn pairs(&self) -> impl Iterator<Item = (Internal, SocketAddr)> + use<> {
+        let Self { internal, external, .. } = *self;
+        (internal.port.0..=u16::MAX).zip(external.port()..=u16::MAX).take(self.ports.get().into()).map(
+            move |(inner, outer)| {
+                (Internal { port: Port(inner), ..internal }, SocketAddr::new(external.ip(), outer))
+            },
+        )
+    }
+
+    /// The public port of each port.
+    pub(super) fn public_ports(&self) -> impl Iterator<Item = Port> + use<> {
+        (self.public().port()..=u16::MAX).take(self.ports.get().into()).map(Port)
+    }
+
+    /// Whether the public port is the only one that its client can use.
+    pub(super) fn is_bound_to_port(&self) -> bool {
+        match self.owner {
+            Owner::Pcp(pcp) => pcp.prefer_failure,
+            Owner::NatPmp => false,
+            Owner::Upnp | Owner::Static => true,
+        }
     }
 
     /// What is left of the lease; `None` lasts until deleted.

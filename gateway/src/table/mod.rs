@@ -7,6 +7,9 @@
 mod address;
 mod close;
 mod command;
+mod create;
+mod forwards;
+mod holds;
 mod index;
 mod journal;
 mod kernel;
@@ -23,13 +26,16 @@ mod tests;
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
+use std::num::NonZeroU16;
 use std::time::Instant;
 
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 pub use address::Epoch;
-pub use command::{Command, Done, Filters, Outcome, Refusal, Request};
+pub use command::{Command, Done, Filters, Outcome, Refusal, Request, Shape};
+use forwards::Forwards;
+use holds::Holds;
 use index::Index;
 use journal::Journal;
 pub use journal::{Record, Write};
@@ -41,7 +47,7 @@ use policy::Quotas;
 pub use relay::Errand;
 use relay::Report;
 
-use crate::net::{Host, Port, Protocol};
+use crate::net::{Host, Internal, Port, Protocol};
 
 /// Matches an [`Outcome`] to its [`Command`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -72,6 +78,8 @@ enum Input {
 pub struct Table {
     policy: Policy,
     quotas: Quotas,
+    holds: Holds,
+    forwards: Forwards,
     /// The acknowledged mappings.
     index: Index,
     pending: Pending,
@@ -103,6 +111,8 @@ impl Table {
         Self {
             policy,
             quotas: Quotas::default(),
+            holds: Holds::default(),
+            forwards: Forwards::default(),
             index: Index::default(),
             pending: Pending::default(),
             journal: Journal::default(),
@@ -130,13 +140,25 @@ impl Table {
         self.index.iter()
     }
 
-    /// The host's mappings, by protocol and internal port.
+    /// The host's inbound mappings, by protocol and internal port.
     pub fn of_host(&self, host: Host) -> impl Iterator<Item = &Mapping> {
         self.index.of_host(host)
     }
 
     pub fn by_public_port(&self, protocol: Protocol, port: Port) -> Option<&Mapping> {
         self.index.by_public_port(protocol, port)
+    }
+
+    /// The mappings that a port set request overlaps, and so renews or deletes (RFC 7753 §4.2).
+    pub fn overlapping(&self, protocol: Protocol, first: Internal, size: NonZeroU16) -> Vec<&Mapping> {
+        let last = Port(first.port.0.saturating_add(size.get() - 1));
+        let mut found: Vec<_> = self
+            .index
+            .of_ports(protocol, first, last)
+            .filter(|mapping| mapping.owner != Owner::Upnp)
+            .collect();
+        found.dedup_by_key(|mapping| mapping.id);
+        found
     }
 
     /// Differs whenever a listing would.
@@ -172,7 +194,7 @@ impl Table {
 
     /// When [`Self::drive`] next has something to do without new input.
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.index.next_expiry()
+        self.index.next_expiry().into_iter().chain(self.forwards.next_attempt).min()
     }
 
     pub fn drive(&mut self, kernel: &mut dyn Kernel, now: Instant) {
@@ -180,8 +202,11 @@ impl Table {
         let mut step = Step { table: self, kernel, now };
         loop {
             step.expire();
-            let Some(input) = step.table.inbox.pop_front() else { break };
-            step.handle(input);
+            match step.table.inbox.pop_front() {
+                Some(input) => step.handle(input),
+                None if step.table.forwards.are_due(now) => step.open_forwards(),
+                None => break,
+            }
         }
         if self.generation() != generation {
             self.changes.push_back(Change::Listing);

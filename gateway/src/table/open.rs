@@ -4,16 +4,19 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::pending::Stage;
-use super::policy::PortSet;
+
 use super::{
-    Command, Done, Filters, MAX_FILTERS, Mapping, MappingId, Owner, Refusal, Release, Request, Step, Table,
-    Ticket, UpstreamHalf, Wish, Write,
+    Command, Done, Filters, MAX_FILTERS, Mapping, MappingId, Owner, Refusal, Release, Request, Shape, Step,
+    Table, Ticket, UpstreamHalf, Wish, Write,
 };
 use crate::net::{Filter, Internal, Protocol};
 
 impl Table {
     /// The existing mapping that a request is about.
     pub(super) fn named_by(&self, request: &Request) -> Option<&Mapping> {
+        if let Shape::Peer(remote) = request.shape {
+            return self.index.of_peer(request.protocol, request.internal, remote);
+        }
         match (request.owner, request.wish) {
             (Owner::Upnp, Wish { port: Some(port), exact: true, .. }) => {
                 self.by_public_port(request.protocol, port)
@@ -33,7 +36,7 @@ impl Table {
 }
 
 impl Filters {
-    fn applied_to(&self, current: &[Filter]) -> Vec<Filter> {
+    pub(super) fn applied_to(&self, current: &[Filter]) -> Vec<Filter> {
         let mut filters = match self {
             Self::Add(added) => [current, added].concat(),
             Self::Replace(all) => all.clone(),
@@ -57,12 +60,18 @@ impl Step<'_> {
         if self.table.pending.is_full() {
             return Err(Refusal::Busy);
         }
-        let allowed = self.table.policy.ports(request.protocol, request.internal)?;
-        if request.wish.exact && request.wish.port.is_some_and(|port| !allowed.contains(port.0)) {
-            return Err(Refusal::Policy);
-        }
-        let lease = self.table.policy.lease(request.owner, request.lease);
         let existing = self.table.named_by(&request).cloned();
+        if let Some(forward) =
+            existing.as_ref().filter(|it| it.owner == Owner::Static && request.owner != Owner::Upnp)
+        {
+            // RFC 6887 §11.3: the client learns of the static mapping, and changes nothing.
+            let told = Done::Opened { mapping: Box::new(forward.clone()), lease: None };
+            let admitted = request.wish.admits(forward.public());
+            self.answer(ticket, if admitted { Ok(told) } else { Err(Refusal::PortTakenByOther) });
+            return Ok(());
+        }
+        let allowed = self.table.policy.judge(&request)?;
+        let lease = self.lease(&request, existing.as_ref());
         let mapping = match &existing {
             Some(existing) => self.renew(existing, request, lease)?,
             None => self.create(request, lease, &allowed)?,
@@ -85,44 +94,15 @@ impl Step<'_> {
         Ok(())
     }
 
-    fn create(
-        &mut self,
-        request: Request,
-        lease: Option<Duration>,
-        allowed: &PortSet,
-    ) -> Result<Mapping, Refusal> {
-        let Request { protocol, internal, wish, owner, .. } = request;
-        let address = self.table.external_address.ok_or(Refusal::NoExternalAddress)?;
-        if self.table.quotas.left(&self.table.policy, internal.host) == 0 {
-            return Err(Refusal::Quota);
+    /// PEER never shortens a session, so a short lifetime only asks how long is left (RFC 6887 §12.3).
+    fn lease(&self, request: &Request, existing: Option<&Mapping>) -> Option<Duration> {
+        let policy = &self.table.policy;
+        let Shape::Peer(remote) = request.shape else { return policy.lease(request.owner, request.lease) };
+        let session = self.kernel.session(request.protocol, request.internal, remote, self.now);
+        match session.map(|(_, left)| left).max(existing.and_then(|mapping| mapping.remaining(self.now))) {
+            Some(left) => Some(left.max(policy.at_most(request.lease))),
+            None => policy.lease(request.owner, request.lease),
         }
-        let mut mapping = Mapping {
-            id: MappingId(self.table.next_id),
-            protocol,
-            internal,
-            external: SocketAddr::new(address, 0),
-            owner,
-            filters: bounded(request.filters.applied_to(&[]))?,
-            description: request.description.unwrap_or_default(),
-            enabled: request.enabled,
-            expires: lease.and_then(|lease| self.now.checked_add(lease)),
-            upstream: self.table.relaying.then(|| UpstreamHalf::new(owner, wish)),
-        };
-        // Behind another NAT the wish is about that NAT's port, and any port here will do.
-        let binding = wish.exact && !self.table.relaying;
-        if binding && wish.address.is_some_and(|wished| wished != address) {
-            return Err(Refusal::AddressUnavailable);
-        }
-        match wish.port {
-            Some(port) if binding => {
-                mapping.external.set_port(port.0);
-                self.claim(&mapping)?;
-            }
-            wished => self.claim_any(&mut mapping, wished, allowed)?,
-        }
-        self.table.next_id += 1;
-        self.table.quotas.take(internal.host);
-        Ok(mapping)
     }
 
     fn renew(
@@ -139,19 +119,21 @@ impl Step<'_> {
             } else if existing.internal.host != request.internal.host || existing.filters != filters {
                 return Err(Refusal::PortTaken);
             }
-        } else if !self.table.policy.may_change(existing.owner, request.owner) {
+        } else if !self.table.policy.may_change(existing, request.owner) {
             return Err(Refusal::NotOwner { remaining: existing.remaining(self.now) });
-        } else if !request.wish.admits(existing.public()) {
+        } else if existing.remote.is_none() && !request.wish.admits(existing.public()) {
             return Err(Refusal::PortTakenByOther);
         }
+        let wish = if existing.remote.is_some() { Wish::default() } else { request.wish };
         let mapping = Mapping {
-            internal: request.internal,
+            // PCP may name a port set by any of its ports.
+            internal: if request.owner == Owner::Upnp { request.internal } else { existing.internal },
             owner: request.owner,
             description: request.description.unwrap_or_else(|| existing.description.clone()),
             filters: bounded(filters)?,
             enabled: request.enabled,
             expires: lease.and_then(|lease| self.now.checked_add(lease)),
-            upstream: existing.upstream.map(|half| UpstreamHalf { wish: request.wish, ..half }),
+            upstream: existing.upstream.map(|half| UpstreamHalf { wish, ..half }),
             ..*existing
         };
         self.switch(existing, &mapping)?;
@@ -183,8 +165,8 @@ impl Step<'_> {
             self.table.index.reschedule(id);
             self.table.keep_upstream(&previous, false);
         } else {
-            self.release(&mapping, Release::Drain);
-            self.table.quotas.give_back(mapping.internal.host);
+            self.release(&mapping, Release::Drain, false);
+            self.table.quotas.give_back(&mapping);
             let left_upstream = stage != Stage::StoringIntent && !matches!(refusal, Refusal::Upstream { .. });
             if mapping.upstream.is_some() && left_upstream {
                 self.withdraw(mapping, None);
@@ -204,6 +186,6 @@ impl Step<'_> {
     }
 }
 
-fn bounded(filters: Vec<Filter>) -> Result<Vec<Filter>, Refusal> {
+pub(super) fn bounded(filters: Vec<Filter>) -> Result<Vec<Filter>, Refusal> {
     if filters.len() > MAX_FILTERS { Err(Refusal::TooManyFilters) } else { Ok(filters) }
 }

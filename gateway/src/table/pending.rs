@@ -65,10 +65,12 @@ impl Pending {
             Some(half) if half.public.is_none() => half.wish.port,
             _ => Some(Port(mapping.public().port())),
         };
-        let mut keys = vec![
-            Key::Internal(protocol, mapping.internal),
-            Key::External(protocol, Port(mapping.external.port())),
-        ];
+        let mut keys: Vec<_> = mapping
+            .pairs()
+            .flat_map(|(internal, external)| {
+                [Key::Internal(protocol, internal), Key::External(protocol, Port(external.port()))]
+            })
+            .collect();
         keys.extend(public.map(|port| Key::Public(protocol, port)));
         self.holders.extend(keys.iter().map(|&key| (key, mapping.id)));
         self.operations

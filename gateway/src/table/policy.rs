@@ -5,17 +5,16 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::{Owner, Refusal};
-use crate::config::Config;
-use crate::net::{Host, Internal, Protocol, Subscriber};
-
-/// Without rules, the well-known ports are kept from clients on both sides of the NAT.
-const UNPRIVILEGED: RangeInclusive<u16> = 1024..=u16::MAX;
+use super::{Mapping, Owner, Refusal, Request, Shape};
+use crate::config::{Config, NoncePolicy, Rule};
+use crate::net::{Host, Internal, Port, Protocol, Subscriber, is_host};
 
 #[derive(Clone, Debug)]
 pub struct Policy {
-    mappings_per_subscriber: u32,
+    pub(super) mappings_per_subscriber: u32,
+    rules: Vec<Rule>,
     lifetimes: RangeInclusive<Duration>,
+    nonce: NoncePolicy,
     /// A mapping to one of these would open the gateway's own services.
     pub(super) own_addresses: Vec<IpAddr>,
 }
@@ -24,41 +23,86 @@ impl Policy {
     pub fn new(config: &Config) -> Self {
         Self {
             mappings_per_subscriber: config.policy.mappings_per_subscriber,
+            rules: config.policy.rules.clone(),
             lifetimes: config.pcp.min_lifetime..=config.pcp.max_lifetime,
+            nonce: config.pcp.nonce,
             own_addresses: Vec::new(),
         }
     }
 
-    /// The external ports that `internal` may have; never empty.
-    pub(super) fn ports(&self, protocol: Protocol, internal: Internal) -> Result<PortSet, Refusal> {
-        if !matches!(protocol, Protocol::TCP | Protocol::UDP) || internal.port.0 == 0 {
-            return Err(Refusal::UnsupportedProtocol);
+    /// The external ports that the request may be given.
+    pub(super) fn judge(&self, request: &Request) -> Result<AllowedPorts, Refusal> {
+        let allowed = self.ports(request.protocol, request.internal)?;
+        let forbidden = request.wish.exact && request.wish.port.is_some_and(|port| !allowed.contains(port.0));
+        match (request.owner, request.shape) {
+            (_, Shape::Peer(_)) => Ok(allowed),
+            (Owner::Upnp, _) if forbidden => Err(Refusal::Policy),
+            // RFC 6887 §11.3 counts a port that policy forbids among those that cannot be provided.
+            _ if forbidden => Err(Refusal::PortForbidden),
+            _ => Ok(allowed),
         }
-        if !self.is_mappable(internal.host) || !UNPRIVILEGED.contains(&internal.port.0) {
-            return Err(Refusal::Policy);
-        }
-        Ok(PortSet(vec![UNPRIVILEGED]))
     }
 
-    fn is_mappable(&self, host: Host) -> bool {
-        let IpAddr::V4(v4) = host.address else { return false };
-        let special = v4.is_unspecified() || v4.is_loopback() || v4.is_multicast() || v4.is_broadcast();
-        !special && !self.own_addresses.contains(&host.address)
+    pub(super) fn allows(&self, mapping: &Mapping) -> bool {
+        mapping.pairs().all(|(internal, external)| {
+            let allowed = self.ports(mapping.protocol, internal);
+            allowed.is_ok_and(|allowed| mapping.remote.is_some() || allowed.contains(external.port()))
+        })
+    }
+
+    /// The external ports that `internal` may have; never empty.
+    pub(super) fn ports(&self, protocol: Protocol, internal: Internal) -> Result<AllowedPorts, Refusal> {
+        let every_port = internal.port == Port::ALL;
+        if !(matches!(protocol, Protocol::TCP | Protocol::UDP) || protocol == Protocol::ALL && every_port) {
+            return Err(Refusal::UnsupportedProtocol);
+        }
+        if !self.is_mappable(internal.host) {
+            return Err(Refusal::Policy);
+        }
+        let address = internal.host.address;
+        let mut rules =
+            self.rules.iter().filter(|rule| rule.hosts.is_none_or(|hosts| hosts.contains(&address)));
+        if every_port {
+            // It would open whatever an earlier rule denies, so the host's first rule must allow everything.
+            let whole = |ports: &RangeInclusive<u16>| *ports == (0..=u16::MAX);
+            let allowed =
+                rules.next().is_some_and(|rule| rule.allow && whole(&rule.external) && whole(&rule.internal));
+            return if allowed { Ok(AllowedPorts(vec![0..=0])) } else { Err(Refusal::UnsupportedProtocol) };
+        }
+        let mut allowed = AllowedPorts(Vec::new());
+        // Applied last to first, so that the first match has the last word.
+        for rule in rules.rev().filter(|rule| rule.internal.contains(&internal.port.0)) {
+            allowed.set(&rule.external, rule.allow);
+        }
+        allowed.set(&(0..=0), false);
+        if allowed.0.is_empty() { Err(Refusal::Policy) } else { Ok(allowed) }
+    }
+
+    pub(super) fn is_mappable(&self, host: Host) -> bool {
+        host.address.is_ipv4() && is_host(host.address) && !self.own_addresses.contains(&host.address)
     }
 
     /// The bounds are those of RFC 6887 §15. A UPnP lease is the control point's to choose.
     pub(super) fn lease(&self, owner: Owner, requested: Option<Duration>) -> Option<Duration> {
-        let (min, max) = (*self.lifetimes.start(), *self.lifetimes.end());
         match owner {
-            Owner::Pcp(_) | Owner::NatPmp => Some(requested.unwrap_or(max).min(max).max(min)),
+            Owner::Pcp(_) | Owner::NatPmp => Some(self.at_most(requested).max(*self.lifetimes.start())),
             Owner::Upnp | Owner::Static => requested,
         }
     }
 
-    /// Whether `requester` may renew or delete what `holder` made (RFC 6887 §11.3).
-    pub(super) fn may_change(&self, holder: Owner, requester: Owner) -> bool {
-        match (holder, requester) {
-            (Owner::Pcp(holder), Owner::Pcp(requester)) => holder.nonce == requester.nonce,
+    pub(super) fn at_most(&self, requested: Option<Duration>) -> Duration {
+        requested.unwrap_or(Duration::MAX).min(*self.lifetimes.end())
+    }
+
+    /// Whether `requester` may renew or delete the mapping (RFC 6887 §11.3).
+    pub(super) fn may_change(&self, mapping: &Mapping, requester: Owner) -> bool {
+        let same_host = self.nonce == NoncePolicy::SameHost;
+        match (mapping.owner, requester) {
+            (Owner::Pcp(holder), Owner::Pcp(requester)) => {
+                holder.nonce == requester.nonce
+                    || same_host && Host::from(requester.client.ip()) == mapping.internal.host
+            }
+            (Owner::Pcp(_), Owner::NatPmp) => same_host,
             // NAT-PMP has no nonce to protect, so a host may move up to PCP.
             (Owner::NatPmp, Owner::NatPmp | Owner::Pcp(_)) | (Owner::Upnp, Owner::Upnp) => true,
             _ => false,
@@ -68,9 +112,18 @@ impl Policy {
 
 /// Disjoint ranges of ports.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct PortSet(Vec<RangeInclusive<u16>>);
+pub struct AllowedPorts(Vec<RangeInclusive<u16>>);
 
-impl PortSet {
+impl AllowedPorts {
+    fn set(&mut self, ports: &RangeInclusive<u16>, allow: bool) {
+        let outside = |range: &RangeInclusive<u16>| {
+            let below = ports.start().checked_sub(1).map(|end| *range.start()..=end.min(*range.end()));
+            let above = ports.end().checked_add(1).map(|start| start.max(*range.start())..=*range.end());
+            below.into_iter().chain(above).filter(|part| !part.is_empty())
+        };
+        self.0 = self.0.iter().flat_map(outside).chain(allow.then(|| ports.clone())).collect();
+    }
+
     pub fn contains(&self, port: u16) -> bool {
         self.0.iter().any(|range| range.contains(&port))
     }
@@ -90,7 +143,7 @@ impl PortSet {
     }
 }
 
-/// How many mappings each subscriber holds or is being granted.
+/// How many ports each subscriber holds or is being granted. Static forwards are the administrator's.
 #[derive(Default)]
 pub struct Quotas(BTreeMap<Subscriber, u32>);
 
@@ -100,15 +153,20 @@ impl Quotas {
         policy.mappings_per_subscriber.saturating_sub(used)
     }
 
-    pub fn take(&mut self, host: Host) {
-        *self.0.entry(host.subscriber()).or_default() += 1;
+    pub fn take(&mut self, mapping: &Mapping) {
+        self.change(mapping, u32::saturating_add);
     }
 
-    pub fn give_back(&mut self, host: Host) {
-        let subscriber = host.subscriber();
-        match self.0.get_mut(&subscriber) {
-            Some(used) if *used > 1 => *used -= 1,
-            _ => drop(self.0.remove(&subscriber)),
+    pub fn give_back(&mut self, mapping: &Mapping) {
+        self.change(mapping, u32::saturating_sub);
+    }
+
+    fn change(&mut self, mapping: &Mapping, by: fn(u32, u32) -> u32) {
+        if mapping.owner == Owner::Static {
+            return;
         }
+        let subscriber = mapping.internal.host.subscriber();
+        let used = by(self.0.remove(&subscriber).unwrap_or(0), mapping.ports.get().into());
+        self.0.extend((used > 0).then_some((subscriber, used)));
     }
 }

@@ -1,13 +1,14 @@
 //! Choosing an external port, and keeping the kernel's entries in step with the table.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use rand::RngExt;
 
 use super::pending::Key;
-use super::policy::PortSet;
+use super::policy::AllowedPorts;
 use super::{Entry, KernelError, Mapping, Owner, Refusal, Release, Step};
-use crate::net::{Port, Protocol};
+use crate::net::{Internal, Port, Protocol};
 
 /// Ports tried at random. With nine in ten taken, all of them miss once in 10^11 requests.
 const ATTEMPTS: usize = 256;
@@ -15,16 +16,26 @@ const ATTEMPTS: usize = 256;
 const STRIDE: usize = 104_729;
 
 impl Mapping {
-    fn entry(&self) -> Entry<'_> {
-        Entry {
+    /// One for each port.
+    fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        self.pairs().map(|(internal, external)| Entry {
             protocol: self.protocol,
-            internal: self.internal,
-            external: self.external,
+            internal,
+            external,
+            remote: self.remote,
             deadline: self.expires,
             filters: &self.filters,
             enabled: self.enabled,
-            hold_down: false,
-        }
+            hold_down: matches!(self.owner, Owner::Pcp(_)) && internal.port != Port::ALL,
+        })
+    }
+}
+
+impl Entry<'_> {
+    /// Enough to release a port for good.
+    pub(super) fn bare(protocol: Protocol, internal: Internal, external: SocketAddr) -> Self {
+        let (remote, deadline) = (None, None);
+        Self { protocol, internal, external, remote, deadline, filters: &[], enabled: true, hold_down: false }
     }
 }
 
@@ -42,48 +53,75 @@ impl From<KernelError> for Refusal {
 }
 
 impl Step<'_> {
-    /// Claims the port that `mapping.external` names.
+    /// Claims the ports that `mapping.external` names, all or none.
     pub(super) fn claim(&mut self, mapping: &Mapping) -> Result<(), Refusal> {
-        let port = Port(mapping.external.port());
+        if !mapping.entries().all(|entry| self.may_claim(mapping, &entry)) {
+            return Err(Refusal::PortTakenByOther);
+        }
+        for (claimed, entry) in mapping.entries().enumerate() {
+            if let Err(error) = self.kernel.claim(&entry, self.now) {
+                for entry in mapping.entries().take(claimed) {
+                    self.release_entry(&Entry { hold_down: false, ..entry }, Release::Drain);
+                }
+                return Err(error.into());
+            }
+        }
+        for (_, external) in mapping.pairs().filter(|_| mapping.remote.is_none()) {
+            self.table.holds.remove((mapping.protocol, external));
+        }
+        Ok(())
+    }
+
+    /// What the kernel cannot know.
+    fn may_claim(&self, mapping: &Mapping, entry: &Entry<'_>) -> bool {
+        let port = Port(entry.external.port());
         // RFC 6887 §11.3: PCP's own ports are never mapped.
-        let reserved = mapping.protocol == Protocol::UDP && matches!(port.0, 5350 | 5351);
-        let holder = self.table.pending.holder(Key::External(mapping.protocol, port));
-        if reserved || holder.is_some_and(|id| id != mapping.id) {
-            return Err(Refusal::PortTakenByOther);
-        }
+        let reserved = entry.protocol == Protocol::UDP && matches!(port.0, 5350 | 5351);
+        let busy =
+            self.table.pending.holder(Key::External(entry.protocol, port)).is_some_and(|id| id != mapping.id);
         // The kernel would let an internal endpoint take over its own other mapping.
-        let mut siblings = self.table.index.of_internal(mapping.protocol, mapping.internal);
-        if siblings.any(|other| other.id != mapping.id && other.external == mapping.external) {
-            return Err(Refusal::PortTakenByOther);
-        }
-        Ok(self.kernel.claim(&mapping.entry(), self.now)?)
+        !(reserved || busy || entry.remote.is_none() && self.has_sibling_on(mapping, entry))
+    }
+
+    fn has_sibling_on(&self, mapping: &Mapping, entry: &Entry<'_>) -> bool {
+        let mut siblings = self.table.index.of_internal(entry.protocol, entry.internal);
+        siblings.any(|other| {
+            other.id != mapping.id && other.pairs().any(|pair| pair == (entry.internal, entry.external))
+        })
     }
 
     /// Claims the best free port of `allowed`, and writes it to `mapping.external`.
+    /// With `parity`, it is odd or even as the internal port is (RFC 7753 §4).
     pub(super) fn claim_any(
         &mut self,
         mapping: &mut Mapping,
         wished: Option<Port>,
-        allowed: &PortSet,
+        allowed: &AllowedPorts,
+        parity: bool,
     ) -> Result<(), Refusal> {
-        let wished = wished.map(|port| port.0);
+        let (wished, own, size) = (wished.map(|port| port.0), mapping.internal.port.0, mapping.ports.get());
         let in_use =
             self.kernel.external_of(mapping.protocol, mapping.internal, self.now).map(|at| at.port());
         // RFC 6887 §11.3 has a mapping take the port that its flows already use. A control point's wish
         // comes first, because with the same port on both NATs it survives NAT2's loss of state best.
         let preferred = match mapping.owner {
-            Owner::Upnp => [wished, in_use],
-            _ => [in_use, wished],
+            Owner::Upnp => [wished, in_use, Some(own)],
+            _ => [in_use, wished, Some(own)],
         };
         let count = allowed.len();
         let start = self.table.rng.random_range(0..count.max(1));
-        let random = (0..count.min(ATTEMPTS)).filter_map(|n| allowed.nth((start + n * STRIDE) % count));
-        let preferred = preferred.into_iter().flatten().chain([mapping.internal.port.0]);
-        for port in preferred.filter(|&port| allowed.contains(port)).chain(random) {
+        // A long run costs many claims, so it gets fewer attempts.
+        let attempts = (ATTEMPTS / usize::from(size)).max(8).min(count);
+        let random = (0..attempts).filter_map(|n| allowed.nth((start + n * STRIDE) % count));
+        let random = random.map(|port| if parity { port & !1 | own & 1 } else { port });
+        for port in preferred.into_iter().flatten().chain(random) {
             mapping.external.set_port(port);
-            match self.claim(mapping) {
-                Err(Refusal::PortTakenByOther) => {}
-                claimed => return claimed,
+            let fits = (!parity || port % 2 == own % 2) && port.checked_add(size - 1).is_some();
+            if fits && allowed.contains(port) && self.table.policy.allows(mapping) {
+                match self.claim(mapping) {
+                    Err(Refusal::PortTakenByOther) => {}
+                    claimed => return claimed,
+                }
             }
         }
         Err(Refusal::NoFreePort)
@@ -92,9 +130,9 @@ impl Step<'_> {
     /// Makes the kernel enforce `to` in place of `from`, which has the same external endpoint.
     pub(super) fn switch(&mut self, from: &Mapping, to: &Mapping) -> Result<(), Refusal> {
         if from.internal == to.internal {
-            return Ok(self.kernel.update(&to.entry(), self.now)?);
+            return Ok(to.entries().try_for_each(|entry| self.kernel.update(&entry, self.now))?);
         }
-        self.release(from, Release::Cut);
+        self.release(from, Release::Cut, false);
         self.claim(to).inspect_err(|_| {
             if let Err(refusal) = self.claim(from) {
                 tracing::error!("{} could not be reopened: {}", from.external, refusal.reason());
@@ -102,21 +140,53 @@ impl Step<'_> {
         })
     }
 
-    /// Returns how long outbound traffic still keeps the port.
-    pub(super) fn release(&mut self, mapping: &Mapping, how: Release) -> Duration {
-        let lingers = self.kernel.release(&mapping.entry(), how, self.now).unwrap_or_else(|error| {
-            tracing::error!("{} could not be closed in the kernel: {error}", mapping.external);
+    /// Returns how long outbound traffic still keeps the ports. Only those that a client has had
+    /// (`was_granted`) are held down.
+    pub(super) fn release(&mut self, mapping: &Mapping, how: Release, was_granted: bool) -> Duration {
+        let mut lingers = Duration::ZERO;
+        for entry in mapping.entries() {
+            // A PEER's session may share its port with a mapping that stays.
+            let hold_down = entry.hold_down && was_granted && !self.has_sibling_on(mapping, &entry);
+            lingers = lingers.max(self.release_entry(&Entry { hold_down, ..entry }, how));
+            if hold_down {
+                self.begin_hold(&entry);
+            }
+            self.promote_sibling(mapping, &entry);
+        }
+        lingers
+    }
+
+    fn release_entry(&mut self, entry: &Entry<'_>, how: Release) -> Duration {
+        self.kernel.release(entry, how, self.now).unwrap_or_else(|error| {
+            tracing::error!("{} could not be closed in the kernel: {error}", entry.external);
             Duration::ZERO
-        });
-        // The internal endpoint's new outbound flows pass to its next mapping.
-        let mut siblings = self.table.index.of_internal(mapping.protocol, mapping.internal);
-        let heir =
-            siblings.find(|other| self.table.pending.stage(other.id).is_none() && other.id != mapping.id);
-        if let Some(heir) = heir
-            && let Err(error) = self.kernel.claim(&heir.entry(), self.now)
+        })
+    }
+
+    /// Passes the internal endpoint's new outbound flows to its next mapping.
+    fn promote_sibling(&mut self, released: &Mapping, entry: &Entry<'_>) {
+        let table = &*self.table;
+        let mut siblings = table.index.of_internal(entry.protocol, entry.internal);
+        let heir = siblings.find(|other| other.id != released.id && table.pending.stage(other.id).is_none());
+        if let Some(heir) = heir.and_then(|heir| heir.entries().find(|it| it.internal == entry.internal))
+            && let Err(error) = self.kernel.claim(&heir, self.now)
         {
             tracing::error!("{} could not be refreshed in the kernel: {error}", heir.external);
         }
-        lingers
+    }
+
+    /// A subscriber may have as many ports held down as it may have mapped.
+    fn begin_hold(&mut self, entry: &Entry<'_>) {
+        let limit = self.table.policy.mappings_per_subscriber;
+        let oldest = self.table.holds.add((entry.protocol, entry.external), entry.internal, limit);
+        if let Some(((protocol, external), internal)) = oldest {
+            self.release_entry(&Entry::bare(protocol, internal, external), Release::Drain);
+        }
+    }
+
+    pub(super) fn end_hold(&mut self, port @ (protocol, external): (Protocol, SocketAddr)) {
+        if let Some(internal) = self.table.holds.remove(port) {
+            self.release_entry(&Entry::bare(protocol, internal, external), Release::Cut);
+        }
     }
 }

@@ -4,7 +4,11 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use super::pending::Stage;
-use super::{Change, Input, Mapping, MappingId, Owner, Refusal, Step, Table, UpstreamHalf, Wish, Write};
+use super::{
+    Change, Input, Mapping, MappingId, Owner, Refusal, Release, Step, Table, UpstreamHalf, Wish, Write,
+};
+
+use crate::net::Port;
 
 /// Work for whoever talks to the upstream server.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -108,7 +112,10 @@ impl Step<'_> {
                 self.table.pending.defer(id, report)
             }
             (None, Report::Granted { public, .. }) => self.renewed(id, public),
-            (None, Report::Refused(refusal)) => self.give_up(id, refusal),
+            (None, Report::Refused(refusal)) => match self.table.get(id).map(|mapping| mapping.owner) {
+                Some(Owner::Static) => self.forward_refused(id, refusal),
+                _ => self.give_up(id, refusal, Release::Drain),
+            },
             (None, Report::CatchUp) => {
                 if let Some(mapping) = self.table.get(id).filter(|_| self.table.relaying).cloned() {
                     self.table.keep_upstream(&mapping, false);
@@ -163,12 +170,8 @@ impl Step<'_> {
         else {
             return;
         };
-        let exact = match mapping.owner {
-            Owner::Pcp(pcp) => pcp.prefer_failure,
-            Owner::NatPmp => false,
-            Owner::Upnp | Owner::Static => true,
-        };
-        let wish = Wish { address: None, port: Some(crate::net::Port(mapping.external.port())), exact };
+        let exact = mapping.is_bound_to_port();
+        let wish = Wish { address: None, port: Some(Port(mapping.external.port())), exact };
         let upstream = relaying.then(|| UpstreamHalf::new(mapping.owner, wish));
         let mapping = Mapping { upstream, ..mapping.clone() };
         self.table.keep_upstream(&mapping, false);

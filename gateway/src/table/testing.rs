@@ -27,6 +27,10 @@ pub struct Held {
 #[derive(Clone, Default)]
 pub struct MemoryKernel {
     pub ports: BTreeMap<(Protocol, SocketAddr), Held>,
+    /// Ports in hold-down. They have no end here; tests of it take no time.
+    pub holds: BTreeMap<(Protocol, SocketAddr), Internal>,
+    /// Sessions that PEER keeps, with their external endpoints and deadlines.
+    pub sessions: BTreeMap<(Protocol, Internal, SocketAddr), (SocketAddr, Option<Instant>)>,
 }
 
 impl MemoryKernel {
@@ -45,11 +49,23 @@ impl Kernel for MemoryKernel {
         {
             return Err(KernelError::Taken);
         }
+        let key = (entry.protocol, entry.external);
+        if self.holds.get(&key).is_some_and(|held| held.host != entry.internal.host) {
+            return Err(KernelError::Taken);
+        }
+        self.holds.remove(&key);
         self.update(entry, now)
     }
 
     fn update(&mut self, entry: &Entry<'_>, _: Instant) -> Result<(), KernelError> {
         let Entry { internal, deadline, enabled, .. } = *entry;
+        if let Some(remote) = entry.remote {
+            self.sessions.insert((entry.protocol, internal, remote), (entry.external, deadline));
+            if !self.ports.contains_key(&(entry.protocol, entry.external)) {
+                self.add_implicit(entry.protocol, internal, entry.external);
+            }
+            return Ok(());
+        }
         let held = Held { internal, explicit: true, deadline, filters: entry.filters.to_vec(), enabled };
         self.ports.insert((entry.protocol, entry.external), held);
         Ok(())
@@ -57,8 +73,15 @@ impl Kernel for MemoryKernel {
 
     fn release(&mut self, entry: &Entry<'_>, _: Release, _: Instant) -> Result<Duration, KernelError> {
         let key = (entry.protocol, entry.external);
-        if self.ports.get(&key).is_some_and(|held| held.internal == entry.internal) {
+        if let Some(remote) = entry.remote {
+            self.sessions.remove(&(entry.protocol, entry.internal, remote));
+            return Ok(Duration::ZERO);
+        }
+        let holder = self.ports.get(&key).map(|held| &held.internal).or(self.holds.get(&key));
+        if holder == Some(&entry.internal) {
             self.ports.remove(&key);
+            self.holds.remove(&key);
+            self.holds.extend(entry.hold_down.then_some((key, entry.internal)));
         }
         Ok(Duration::ZERO)
     }
@@ -66,6 +89,17 @@ impl Kernel for MemoryKernel {
     fn external_of(&self, protocol: Protocol, internal: Internal, _: Instant) -> Option<SocketAddr> {
         let mut ports = self.ports.iter();
         ports.find(|(key, held)| key.0 == protocol && held.internal == internal).map(|(key, _)| key.1)
+    }
+
+    fn session(
+        &self,
+        protocol: Protocol,
+        internal: Internal,
+        remote: SocketAddr,
+        now: Instant,
+    ) -> Option<(SocketAddr, Duration)> {
+        let &(external, deadline) = self.sessions.get(&(protocol, internal, remote))?;
+        Some((external, deadline?.checked_duration_since(now)?))
     }
 
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
@@ -103,6 +137,7 @@ impl Bench {
             outcomes: BTreeMap::new(),
         };
         bench.table.set_relaying(false, now);
+        bench.table.set_forwards(&bench.config.forward, now);
         bench.table.set_addresses(Some(external), vec![external, GATEWAY]);
         bench.settle();
         bench
@@ -113,6 +148,7 @@ impl Bench {
         let external = self.table.external_address();
         self.table = Table::new(Policy::new(&self.config), self.epoch, [8; 32]);
         self.table.set_addresses(external, external.into_iter().chain([GATEWAY]).collect());
+        self.table.set_forwards(&self.config.forward, self.now);
         self.table.restore(self.disk.values().cloned().collect());
         self.outcomes.clear();
         self.settle();

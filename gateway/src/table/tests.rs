@@ -16,6 +16,7 @@ fn upnp(to: &str, port: u16) -> Request {
         protocol: Protocol::TCP,
         internal: internal(to),
         wish: Wish { address: None, port: Some(Port(port)), exact: true },
+        shape: Shape::Single,
         owner: Owner::Upnp,
         description: Some("test".into()),
         filters: Filters::Replace(Vec::new()),

@@ -108,7 +108,7 @@ impl Fault {
 
 fn refusal_code(attempt: Attempt, refusal: Refusal) -> Code {
     match refusal {
-        Refusal::Policy => NOT_AUTHORIZED,
+        Refusal::Policy | Refusal::PortForbidden => NOT_AUTHORIZED,
         Refusal::NotOwner { .. } if attempt == Attempt::Reach => NOT_AUTHORIZED,
         Refusal::NotOwner { .. } | Refusal::PortTakenByOther => OTHER_MECHANISM,
         Refusal::PortTaken => CONFLICT,

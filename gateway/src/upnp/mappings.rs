@@ -12,7 +12,7 @@ use super::services::ip_connection::{
 };
 use super::version::Version;
 use crate::net::{Filter, Internal, Port};
-use crate::table::{Command, Done, Filters, Outcome, Owner, Request, Wish};
+use crate::table::{Command, Done, Filters, Outcome, Owner, Request, Shape, Wish};
 
 /// In bytes: as much as PCP can carry upstream (RFC 7220 §3).
 const MAX_DESCRIPTION: usize = 1016;
@@ -80,6 +80,7 @@ fn read_request(arguments: &Arguments, context: &Context, exact: bool) -> Result
         protocol: key.protocol,
         internal: Internal { host: client.into(), port: internal_port },
         wish: Wish { address: None, port: (key.port != Port::ALL).then_some(key.port), exact },
+        shape: Shape::Single,
         owner: Owner::Upnp,
         description: Some(description.to_owned()),
         filters: Filters::Replace(filter.into_iter().collect()),

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use super::{Failure, Reply, Verdict};
 use crate::net::{Filter, Internal, Port, Protocol};
-use crate::table::{Command, Done, Filters, Outcome, Owner, PcpOwner, Refusal, Request, Table, Wish};
+use crate::table::{Command, Done, Filters, Outcome, Owner, PcpOwner, Refusal, Request, Shape, Table, Wish};
 use crate::wire::pcp::{Lifetime, Map, Operation, PcpOption, RequestView, Response, ResultCode, WireError};
 
 /// What turns the table's outcome into the response to one request.
@@ -52,6 +52,7 @@ pub(super) fn process(
         let change = if options.clear_filters { Filters::Replace } else { Filters::Add };
         Command::Open(Request {
             protocol,
+            shape: Shape::Single,
             internal,
             wish: wish(map.external, options.prefer_failure),
             owner,
@@ -124,9 +125,10 @@ impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
         let result = match refusal {
             Refusal::Policy | Refusal::NotOwner { .. } => ResultCode::NOT_AUTHORIZED,
-            Refusal::PortTaken | Refusal::PortTakenByOther | Refusal::AddressUnavailable => {
-                ResultCode::CANNOT_PROVIDE_EXTERNAL
-            }
+            Refusal::PortTaken
+            | Refusal::PortTakenByOther
+            | Refusal::PortForbidden
+            | Refusal::AddressUnavailable => ResultCode::CANNOT_PROVIDE_EXTERNAL,
             Refusal::NoFreePort | Refusal::Busy | Refusal::Kernel | Refusal::Store => {
                 ResultCode::NO_RESOURCES
             }

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::net::{Port, Protocol};
-use crate::table::{Command, Filters, Owner, Refusal, Wish};
+use crate::table::{Command, Filters, Owner, Refusal, Shape, Wish};
 
 impl Gateway {
     fn specific(&mut self, urn: &str, changes: &Args) -> Result<Outputs, u16> {
@@ -55,6 +55,7 @@ impl Gateway {
             protocol: Protocol::TCP,
             internal: SocketAddr::from((self.peer, port)).into(),
             wish: Wish { port: Some(Port(port)), ..Wish::default() },
+            shape: Shape::Single,
             owner: Owner::NatPmp,
             description: Some(description.into()),
             filters: Filters::Add(Vec::new()),

@@ -7,7 +7,9 @@ use crate::admin::UpstreamState;
 use crate::config::UpstreamMode;
 use crate::net::{Filter, Nonce, Port, Protocol};
 use crate::table::testing::EXTERNAL;
-use crate::table::{Command, Done, Filters, Mapping, Outcome, Owner, PcpOwner, Refusal, Request, Wish};
+use crate::table::{
+    Command, Done, Filters, Mapping, Outcome, Owner, PcpOwner, Refusal, Request, Shape, Wish,
+};
 use crate::wire::pcp::{Lifetime, PcpOption, RequestView, ResultCode};
 use cascade::{Cascade, ROUTER, WAN};
 
@@ -17,6 +19,7 @@ const WEEK: u64 = 7 * 24 * 3600;
 fn add(port: u16) -> Request {
     Request {
         protocol: Protocol::TCP,
+        shape: Shape::Single,
         internal: SocketAddr::from(([192, 168, 1, 10], port)).into(),
         wish: Wish { address: None, port: Some(Port(port)), exact: true },
         owner: Owner::Upnp,

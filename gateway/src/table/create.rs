@@ -1,0 +1,156 @@
+//! Making a new mapping: one port, a port set, or a PEER's session.
+
+use std::net::SocketAddr;
+use std::num::NonZeroU16;
+use std::time::Duration;
+
+use super::open::bounded;
+use super::pending::Key;
+use super::policy::AllowedPorts;
+use super::{Mapping, MappingId, Refusal, Request, Shape, Step, UpstreamHalf, Wish};
+use crate::net::{Internal, Port, Protocol};
+
+impl Step<'_> {
+    pub(super) fn create(
+        &mut self,
+        request: Request,
+        lease: Option<Duration>,
+        allowed: &AllowedPorts,
+    ) -> Result<Mapping, Refusal> {
+        let Request { protocol, internal, wish, shape, owner, .. } = request;
+        let address = self.table.external_address.ok_or(Refusal::NoExternalAddress)?;
+        let quota = self.table.quotas.left(&self.table.policy, internal.host);
+        if quota == 0 {
+            return Err(Refusal::Quota);
+        }
+        let mut mapping = Mapping {
+            id: MappingId(self.table.next_id),
+            protocol,
+            internal,
+            external: SocketAddr::new(address, 0),
+            ports: NonZeroU16::MIN,
+            remote: None,
+            owner,
+            filters: bounded(request.filters.applied_to(&[]))?,
+            description: request.description.unwrap_or_default(),
+            enabled: request.enabled,
+            expires: lease.and_then(|lease| self.now.checked_add(lease)),
+            upstream: self.table.relaying.then(|| UpstreamHalf::new(owner, wish)),
+        };
+        match shape {
+            Shape::Peer(remote) => self.claim_session(&mut mapping, remote, wish, allowed)?,
+            _ if internal.port == Port::ALL => self.claim_all_ports(&mapping)?,
+            // Behind another NAT a set would need the same run of ports there, so one is all that is promised.
+            Shape::Set { size, parity } if !self.table.relaying => {
+                let size =
+                    self.free_internal_ports(&mapping, size.get().min(quota.try_into().unwrap_or(u16::MAX)));
+                self.claim_set(&mut mapping, size, parity, wish.port, allowed)?;
+            }
+            Shape::Single | Shape::Set { .. } => self.claim_wished(&mut mapping, wish, allowed)?,
+        }
+        self.table.next_id += 1;
+        self.table.quotas.take(&mapping);
+        Ok(mapping)
+    }
+
+    fn claim_wished(
+        &mut self,
+        mapping: &mut Mapping,
+        wish: Wish,
+        allowed: &AllowedPorts,
+    ) -> Result<(), Refusal> {
+        // Behind another NAT the wish is about that NAT's port, and any port here will do.
+        let binding = wish.exact && !self.table.relaying;
+        if binding && wish.address.is_some_and(|wished| wished != mapping.external.ip()) {
+            return Err(Refusal::AddressUnavailable);
+        }
+        match wish.port {
+            Some(port) if binding && !allowed.contains(port.0) => Err(Refusal::PortForbidden),
+            Some(port) if binding => {
+                mapping.external.set_port(port.0);
+                self.claim(mapping)
+            }
+            wished => self.claim_any(mapping, wished, allowed, false),
+        }
+    }
+
+    /// RFC 6887 §11.3: what cannot be had in its entirety is unsupported. So it is behind a shared
+    /// address, and beside another host's mapping of the same kind.
+    fn claim_all_ports(&mut self, mapping: &Mapping) -> Result<(), Refusal> {
+        let overlaps = |protocol: &Protocol| {
+            *protocol == mapping.protocol || [*protocol, mapping.protocol].contains(&Protocol::ALL)
+        };
+        let rival =
+            [Protocol::ALL, Protocol::TCP, Protocol::UDP].into_iter().filter(overlaps).any(|protocol| {
+                self.table.pending.holder(Key::External(protocol, Port::ALL)).is_some()
+                    || self
+                        .table
+                        .by_public_port(protocol, Port::ALL)
+                        .is_some_and(|it| it.internal != mapping.internal)
+            });
+        if rival || self.table.relaying {
+            return Err(Refusal::UnsupportedProtocol);
+        }
+        self.claim(mapping).map_err(|refusal| match refusal {
+            Refusal::PortTakenByOther => Refusal::UnsupportedProtocol,
+            other => other,
+        })
+    }
+
+    /// RFC 6887 §12.3: an existing session is adopted whatever was suggested. A new one gets what was
+    /// suggested or nothing, and shares the port of its internal endpoint's other flows (RFC 4787 REQ-1).
+    fn claim_session(
+        &mut self,
+        mapping: &mut Mapping,
+        remote: SocketAddr,
+        wish: Wish,
+        allowed: &AllowedPorts,
+    ) -> Result<(), Refusal> {
+        mapping.remote = Some(remote);
+        let session = self.kernel.session(mapping.protocol, mapping.internal, remote, self.now);
+        let wish = if session.is_some() { Wish::default() } else { Wish { exact: true, ..wish } };
+        if let Some(half) = &mut mapping.upstream {
+            half.wish = Wish { exact: false, ..wish };
+        }
+        let session = session.map(|(external, _)| external);
+        match session.or_else(|| self.kernel.external_of(mapping.protocol, mapping.internal, self.now)) {
+            Some(external) if self.table.relaying || wish.admits(external) => {
+                mapping.external = external;
+                self.claim(mapping)
+            }
+            Some(_) => Err(Refusal::PortTakenByOther),
+            None => self.claim_wished(mapping, wish, allowed),
+        }
+    }
+
+    /// How many of the `wanted` internal ports from the mapping's on can join a set.
+    fn free_internal_ports(&self, mapping: &Mapping, wanted: u16) -> u16 {
+        let (protocol, table) = (mapping.protocol, &self.table);
+        let free = (mapping.internal.port.0..=u16::MAX).take(wanted.into()).take_while(|&port| {
+            let internal = Internal { port: Port(port), ..mapping.internal };
+            table.of_endpoint(protocol, internal).is_none()
+                && table.pending.holder(Key::Internal(protocol, internal)).is_none()
+                && table.policy.ports(protocol, internal).is_ok()
+        });
+        free.count() as u16
+    }
+
+    /// RFC 7753 §4.2: as many ports as can be had. The run is halved until one fits.
+    fn claim_set(
+        &mut self,
+        mapping: &mut Mapping,
+        mut size: u16,
+        parity: bool,
+        wished: Option<Port>,
+        allowed: &AllowedPorts,
+    ) -> Result<(), Refusal> {
+        while let Some(ports) = NonZeroU16::new(size) {
+            mapping.ports = ports;
+            match self.claim_any(mapping, wished, allowed, parity) {
+                Err(Refusal::NoFreePort) => size /= 2,
+                claimed => return claimed,
+            }
+        }
+        Err(Refusal::NoFreePort)
+    }
+}
