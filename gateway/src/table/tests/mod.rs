@@ -1,3 +1,7 @@
+mod model;
+mod pcp;
+mod policy;
+
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -35,6 +39,19 @@ fn open(bench: &mut Bench, request: Request) -> Result<Mapping, Refusal> {
         Done::Opened { mapping, .. } => *mapping,
         other => panic!("{other:?}"),
     })
+}
+
+fn configured(toml: &str) -> Bench {
+    let text = format!("wan.interface = 'wan'\nlan.interfaces = ['lan']\n{toml}");
+    Bench::with(crate::config::Config::parse("test", text.as_bytes()).unwrap(), EXTERNAL, Instant::now())
+}
+
+fn close(bench: &mut Bench, request: &Request) -> Outcome {
+    bench.run(Command::Close { protocol: request.protocol, internal: request.internal, owner: request.owner })
+}
+
+fn wishing(request: Request, port: u16) -> Request {
+    Request { wish: Wish { address: None, port: Some(Port(port)), exact: true }, ..request }
 }
 
 fn relaying() -> Bench {

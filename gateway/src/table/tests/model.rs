@@ -1,0 +1,129 @@
+//! Random requests, faults and restarts go to the table and to a plain list, and the two must agree.
+
+use std::collections::BTreeMap;
+
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+
+use super::*;
+
+const QUOTA: usize = 3;
+const PORTS: std::ops::Range<u16> = 2000..2006;
+
+#[derive(Clone, Debug)]
+enum Move {
+    /// A nonce makes it PCP; without one it is UPnP's AddPortMapping.
+    Open {
+        host: u8,
+        port: u16,
+        nonce: Option<u8>,
+        wish: u16,
+        exact: bool,
+        seconds: u64,
+    },
+    Close {
+        host: u8,
+        port: u16,
+        nonce: u8,
+    },
+    Wait(u64),
+    DiskFails(bool),
+    Restart,
+}
+
+fn moves() -> impl Strategy<Value = Move> {
+    let nonce = proptest::option::of(0..2u8);
+    prop_oneof![
+        8 => (10..13u8, 3000..3004u16, nonce, PORTS, any::<bool>(), 1..600u64).prop_map(
+            |(host, port, nonce, wish, exact, seconds)| Move::Open { host, port, nonce, wish, exact, seconds }
+        ),
+        3 => (10..13u8, 3000..3004u16, 0..2u8).prop_map(|(host, port, nonce)| Move::Close { host, port, nonce }),
+        2 => (1..200u64).prop_map(Move::Wait),
+        1 => proptest::bool::weighted(0.3).prop_map(Move::DiskFails),
+        1 => Just(Move::Restart),
+    ]
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Row {
+    internal: Internal,
+    nonce: Option<u8>,
+    expires: Instant,
+}
+
+/// By external port.
+#[derive(Default)]
+struct Model(BTreeMap<u16, Row>);
+
+impl Model {
+    fn of_pcp(&self, internal: Internal) -> Option<u16> {
+        self.0.iter().find(|(_, row)| row.internal == internal && row.nonce.is_some()).map(|(&port, _)| port)
+    }
+
+    /// The ports that the request may end up on; none if it must be refused.
+    fn ports_for(&self, row: Row, wish: Option<u16>, held: &[u16]) -> Vec<u16> {
+        let named = if row.nonce.is_some() { self.of_pcp(row.internal) } else { wish };
+        if let Some((port, old)) = named.and_then(|port| Some((port, self.0.get(&port)?))) {
+            let own = old.nonce == row.nonce && old.internal.host == row.internal.host;
+            return (own && wish.is_none_or(|wish| wish == port)).then_some(port).into_iter().collect();
+        }
+        let used = self.0.values().filter(|old| old.internal.host == row.internal.host).count();
+        let free = |port: &u16| !self.0.contains_key(port) && !held.contains(port);
+        PORTS.filter(|port| used < QUOTA && free(port) && wish.is_none_or(|wish| wish == *port)).collect()
+    }
+}
+
+fn apply(bench: &mut Bench, model: &mut Model, step: Move) {
+    match step {
+        Move::Open { host, port, nonce, wish, exact, seconds } => {
+            let to = format!("192.168.1.{host}:{port}");
+            let mut request = nonce.map_or_else(|| upnp(&to, wish), |nonce| wishing(pcp(&to, nonce), wish));
+            request.wish.exact = exact || nonce.is_none();
+            request.lease = Some(Duration::from_secs(seconds));
+            let granted = Duration::from_secs(if nonce.is_some() { seconds.max(120) } else { seconds });
+            let row = Row { internal: request.internal, nonce, expires: bench.now + granted };
+            let others = bench.kernel.holds.iter().filter(|(_, holder)| holder.host != row.internal.host);
+            let held: Vec<_> = others.map(|((_, external), _)| external.port()).collect();
+            let expected = model.ports_for(row, request.wish.exact.then_some(wish), &held);
+            match open(bench, request) {
+                Ok(mapping) => {
+                    assert!(!bench.disk_fails && expected.contains(&mapping.external.port()));
+                    model.0.insert(mapping.external.port(), row);
+                }
+                Err(refusal) => assert!(bench.disk_fails || expected.is_empty(), "{refusal:?}"),
+            }
+        }
+        Move::Close { host, port, nonce } => {
+            let request = pcp(&format!("192.168.1.{host}:{port}"), nonce);
+            let closed = close(bench, &request).is_ok();
+            if let Some(port) = model.of_pcp(request.internal) {
+                assert_eq!(closed, model.0[&port].nonce == Some(nonce) && !bench.disk_fails);
+                model.0.retain(|&other, _| !closed || other != port);
+            }
+        }
+        Move::Wait(seconds) => {
+            bench.advance(Duration::from_secs(seconds));
+            model.0.retain(|_, row| row.expires > bench.now);
+        }
+        Move::DiskFails(fails) => bench.disk_fails = fails,
+        Move::Restart => bench.restart(),
+    }
+}
+
+proptest! {
+    #![proptest_config(Config { cases: 200, rng_seed: RngSeed::Fixed(6887), failure_persistence: None, ..Config::default() })]
+
+    #[test]
+    fn the_table_and_the_kernel_agree_with_a_plain_model(steps in proptest::collection::vec(moves(), 1..80)) {
+        let mut bench = configured("[policy]\nmappings_per_subscriber = 3\nrules = ['allow 2000-2005 any 1024-65535']");
+        let mut model = Model::default();
+        for step in steps {
+            apply(&mut bench, &mut model, step);
+            let expected: BTreeMap<_, _> = model.0.iter().map(|(&port, row)| (port, (row.internal, Some(row.expires)))).collect();
+            let listed = bench.table.iter().map(|mapping| (mapping.external.port(), (mapping.internal, mapping.expires)));
+            let enforced = bench.kernel.ports.iter().map(|((_, at), held)| (at.port(), (held.internal, held.deadline)));
+            prop_assert_eq!(&listed.collect::<BTreeMap<_, _>>(), &expected);
+            prop_assert_eq!(&enforced.collect::<BTreeMap<_, _>>(), &expected);
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Rules, static forwards and mappings of every port.
+
+use super::*;
+
+const FORWARD: &str = "[[forward]]\nprotocol = 'TCP'\nexternal_port = 2222\ninternal = '192.168.1.10:22'";
+
+#[test]
+fn the_first_matching_rule_decides_and_no_match_denies() {
+    let mut bench = configured(
+        "policy.rules = ['deny 9000-9009 any 0-65535', 'deny 0-65535 192.168.1.66 0-65535',
+                         'allow 80 192.168.1.10 80', 'allow 8000-9999 192.168.1.0/24 1024-65535']",
+    );
+    for (to, port, allowed) in [
+        ("192.168.1.10:80", 80, true),
+        ("192.168.1.11:80", 80, false),
+        ("192.168.1.11:4000", 8999, true),
+        ("192.168.1.11:4000", 9009, false),
+        ("192.168.1.11:4000", 9010, true),
+        ("192.168.1.66:4000", 8500, false),
+        ("192.168.2.10:4000", 8500, false),
+    ] {
+        assert_eq!(open(&mut bench, upnp(to, port)).is_ok(), allowed, "{to} {port}");
+    }
+    for port in 9000..9100 {
+        let chosen = open(&mut bench, pcp(&format!("192.168.1.12:{port}"), 1)).unwrap().external.port();
+        assert!((8000..=9999).contains(&chosen) && !(9000..=9009).contains(&chosen), "{chosen}");
+    }
+    assert_eq!(open(&mut bench, wishing(pcp("192.168.1.12:4000", 1), 9000)), Err(Refusal::PortForbidden));
+}
+
+#[test]
+fn a_stored_mapping_that_the_rules_now_forbid_is_closed() {
+    let mut bench = Bench::new();
+    open(&mut bench, upnp("192.168.1.10:8000", 9000)).unwrap();
+    bench.config.policy.rules.clear();
+    bench.restart();
+    assert_empty(&bench);
+}
+
+#[test]
+fn pcps_own_ports_are_never_given() {
+    let mut bench = configured("policy.rules = ['allow 5350-5352 any 0-65535']");
+    let udp = |to| Request { protocol: Protocol::UDP, ..pcp(to, 1) };
+    assert_eq!(open(&mut bench, udp("192.168.1.10:5351")).unwrap().external.port(), 5352);
+    assert_eq!(open(&mut bench, udp("192.168.1.10:5350")), Err(Refusal::NoFreePort));
+}
+
+#[test]
+fn every_port_goes_to_one_host_and_only_under_a_rule_that_allows_everything() {
+    let dmz = |to| Request { protocol: Protocol::ALL, ..pcp(to, 1) };
+    assert_eq!(open(&mut Bench::new(), dmz("192.168.1.10:0")), Err(Refusal::UnsupportedProtocol));
+    let mut bench = configured("policy.rules = ['deny 22 192.168.1.12 22', 'allow 0-65535 any 0-65535']");
+    assert_eq!(open(&mut bench, dmz("192.168.1.12:0")), Err(Refusal::UnsupportedProtocol));
+    assert_eq!(open(&mut bench, dmz("192.168.1.10:0")).unwrap().external, SocketAddr::new(EXTERNAL, 0));
+    assert_eq!(open(&mut bench, pcp("192.168.1.11:0", 1)), Err(Refusal::UnsupportedProtocol));
+    assert!(open(&mut bench, pcp("192.168.1.11:80", 1)).is_ok());
+}
+
+#[test]
+fn a_forward_is_told_to_pcp_and_changed_by_nobody() {
+    let mut bench = configured(FORWARD);
+    let request = pcp("192.168.1.10:22", 1);
+    let Ok(Done::Opened { mapping, lease: None }) = bench.run(Command::Open(request.clone())) else {
+        panic!()
+    };
+    assert_eq!((mapping.external.port(), mapping.owner), (2222, Owner::Static));
+    assert_eq!(open(&mut bench, wishing(request.clone(), 3333)), Err(Refusal::PortTakenByOther));
+    assert_eq!(close(&mut bench, &request), Err(Refusal::NotOwner { remaining: None }));
+    assert_eq!(open(&mut bench, upnp("192.168.1.10:2222", 2222)), Err(Refusal::PortTakenByOther));
+}
+
+#[test]
+fn forwards_follow_the_configuration_and_outrank_clients() {
+    let mut bench = Bench::new();
+    open(&mut bench, upnp("192.168.1.11:8000", 2222)).unwrap();
+    bench.config = configured(FORWARD).config;
+    for _ in 0..2 {
+        bench.restart();
+        let held: Vec<_> = bench.kernel.ports.values().map(|held| held.internal).collect();
+        assert_eq!((held, bench.table.iter().len()), (vec![internal("192.168.1.10:22")], 1));
+    }
+    bench.config.forward.clear();
+    bench.restart();
+    assert_empty(&bench);
+}
+
+#[test]
+fn a_forward_waits_for_a_flow_to_leave_its_port() {
+    let mut bench = Bench::new();
+    bench.kernel.add_implicit(Protocol::TCP, internal("192.168.1.11:2222"), SocketAddr::new(EXTERNAL, 2222));
+    bench.config = configured(FORWARD).config;
+    bench.restart();
+    assert_eq!(bench.table.iter().len(), 0);
+    bench.kernel.ports.clear();
+    bench.advance(bench.table.next_deadline().unwrap() - bench.now);
+    assert_eq!(bench.table.iter().len(), 1);
+}
