@@ -76,7 +76,7 @@ fn wish(suggested: SocketAddr, exact: bool) -> Wish {
 impl Options {
     fn add(&mut self, option: &PcpOption, map: &Map, deleting: bool, table: &Table) -> Result<(), WireError> {
         let sound = match option {
-            PcpOption::ThirdParty(_) => return Err(WireError::UnsupportedOption),
+            PcpOption::ThirdParty(_) | PcpOption::PortSet(_) => return Err(WireError::UnsupportedOption),
             // §13.2: once at most, and only with a port to insist on.
             PcpOption::PreferFailure => {
                 !std::mem::replace(&mut self.prefer_failure, true) && map.external.port() != 0

@@ -1,4 +1,4 @@
-//! PCP messages (RFC 6887, with RFC 7220's DESCRIPTION).
+//! PCP messages (RFC 6887, with RFC 7220's DESCRIPTION and RFC 7753's PORT_SET).
 
 mod message;
 mod operation;
@@ -12,7 +12,7 @@ use std::time::Duration;
 
 pub use message::{Request, RequestView, Response, error_response};
 pub use operation::{Map, Opcode, Operation};
-pub use option::PcpOption;
+pub use option::{PcpOption, PortSet};
 pub use result::ResultCode;
 
 /// Where servers listen.

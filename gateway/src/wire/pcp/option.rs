@@ -1,6 +1,7 @@
-//! Options (RFC 6887 §7.3 and §13, RFC 7220).
+//! Options (RFC 6887 §7.3 and §13, RFC 7220, RFC 7753).
 
 use std::net::IpAddr;
+use std::num::NonZeroU16;
 
 use ipnet::IpNet;
 
@@ -11,6 +12,7 @@ const THIRD_PARTY: u8 = 1;
 const PREFER_FAILURE: u8 = 2;
 const FILTER: u8 = 3;
 const DESCRIPTION: u8 = 128;
+const PORT_SET: u8 = 130;
 /// Codes from here up may be ignored by a receiver that does not know them.
 const FIRST_OPTIONAL: u8 = 128;
 
@@ -27,12 +29,23 @@ pub enum PcpOption {
     /// FILTER with prefix length 0.
     ClearFilters,
     Description(String),
+    PortSet(PortSet),
+}
+
+/// Consecutive ports, from `first_internal_port` and from the MAP payload's external port (RFC 7753 §4).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PortSet {
+    pub size: NonZeroU16,
+    /// In a request, the MAP payload's internal port.
+    pub first_internal_port: Port,
+    /// Even ports map to even ones, and odd to odd.
+    pub parity: bool,
 }
 
 impl PcpOption {
     /// Whether a server must refuse the request if it cannot process this option.
     pub fn is_mandatory(&self) -> bool {
-        !matches!(self, Self::Description(_))
+        !matches!(self, Self::Description(_) | Self::PortSet(_))
     }
 }
 
@@ -63,6 +76,7 @@ impl RawOption<'_> {
             THIRD_PARTY => reader.address().map(PcpOption::ThirdParty),
             PREFER_FAILURE => Some(PcpOption::PreferFailure),
             FILTER => parse_filter(&mut reader),
+            PORT_SET => parse_port_set(&mut reader),
             // RFC 7220 §3: an invalid description is ignored, not refused.
             DESCRIPTION => {
                 let text = str::from_utf8(self.data).ok().filter(|text| text.len() <= MAX_DESCRIPTION_LEN);
@@ -88,6 +102,12 @@ fn parse_filter(reader: &mut Reader) -> Option<PcpOption> {
     Some(PcpOption::Filter(Filter { prefix, port: (port != 0).then_some(Port(port)) }))
 }
 
+fn parse_port_set(reader: &mut Reader) -> Option<PcpOption> {
+    let (size, first_internal_port) = (NonZeroU16::new(reader.u16()?)?, Port(reader.u16()?));
+    let [flags] = reader.bytes()?;
+    Some(PcpOption::PortSet(PortSet { size, first_internal_port, parity: flags & 1 == 1 }))
+}
+
 /// Appends options to a message. A description goes last, cut to the room that the others leave.
 pub(super) fn emit_all(options: &[PcpOption], out: &mut Vec<u8>) {
     let mut description = None;
@@ -97,6 +117,7 @@ pub(super) fn emit_all(options: &[PcpOption], out: &mut Vec<u8>) {
             PcpOption::PreferFailure => emit(PREFER_FAILURE, &[], out),
             PcpOption::Filter(filter) => emit(FILTER, &filter_data(filter), out),
             PcpOption::ClearFilters => emit(FILTER, &[0; 20], out),
+            PcpOption::PortSet(set) => emit(PORT_SET, &port_set_data(*set), out),
             PcpOption::Description(text) => description = Some(text),
         }
     }
@@ -112,6 +133,10 @@ fn filter_data(filter: &Filter) -> Vec<u8> {
     data.extend(filter.port.unwrap_or(Port::ALL).0.to_be_bytes());
     data.extend(address_field(filter.prefix.addr()));
     data
+}
+
+fn port_set_data(set: PortSet) -> Vec<u8> {
+    [&set.size.get().to_be_bytes()[..], &set.first_internal_port.0.to_be_bytes(), &[set.parity.into()]].concat()
 }
 
 fn emit(code: u8, data: &[u8], out: &mut Vec<u8>) {
