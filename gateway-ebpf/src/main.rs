@@ -3,6 +3,10 @@
 #![no_main]
 #![feature(core_intrinsics)]
 #![expect(internal_features, reason = "the target has no stable compare-and-swap")]
+#![expect(
+    clippy::needless_borrows_for_generic_args,
+    reason = "a copy would take stack, of which there is little"
+)]
 
 mod control;
 mod kernel;

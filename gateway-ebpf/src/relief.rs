@@ -8,8 +8,8 @@ use crate::kernel::{compare_and_swap, for_each, only, random};
 use crate::maps::{CONTACTS, FLOWS, MAPPINGS, Nat};
 use crate::{mapping, session};
 
-/// How long after its last sweep the daemon counts as down: half a minute or so.
-const PATIENCE: Tick = 256;
+/// How long after its last sweep the daemon counts as down: a minute or so.
+const PATIENCE: Tick = 512;
 /// A search reads whole tables, so one that finds little is not repeated for some seconds.
 const REST: Tick = 32;
 /// A search stops after about this many entries of a table.

@@ -1,7 +1,7 @@
 //! `cargo xtask ebpf`: rebuilds the eBPF object.
 
 mod digest;
-mod toolchain;
+pub mod toolchain;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

@@ -9,12 +9,14 @@ use std::time::{Duration, Instant};
 use gateway_common::control::{Command, Operation};
 use gateway_common::endpoint::Endpoint;
 use gateway_common::session::FlowKey;
+use gateway_common::settings::Settings;
 
 use super::Datapath;
 use super::sys::Cursor;
 
-/// From the start of one pass to the start of the next, unless a pass takes longer.
-const PERIOD: Duration = Duration::from_secs(3);
+/// Bounds on the time from the start of one pass to the start of the next.
+const SHORTEST_PERIOD: Duration = Duration::from_secs(1);
+const LONGEST_PERIOD: Duration = Duration::from_secs(30);
 /// Between two steps, so that requests are served meanwhile.
 const PAUSE: Duration = Duration::from_millis(2);
 /// A session goes by its outbound flow. Inbound flows that have lost theirs are looked for this seldom.
@@ -51,10 +53,18 @@ impl Datapath {
             (None, Stage::Mappings) => Stage::Contacts,
             (None, Stage::Contacts) => {
                 self.sweep = Sweep { passes: self.sweep.passes.wrapping_add(1), ..Sweep::default() };
-                return (started + PERIOD).saturating_duration_since(now).max(PAUSE);
+                return (started + self.sweep_period()).saturating_duration_since(now).max(PAUSE);
             }
         };
         PAUSE
+    }
+
+    /// A pass locks every bucket in use, which takes it from the cache of the CPU that forwards. So
+    /// passes are only as frequent as the timeouts call for.
+    fn sweep_period(&self) -> Duration {
+        let Settings { udp_timeout, tcp_transitory_timeout, icmp_timeout, .. } = self.settings;
+        let shortest = self.clock.duration(udp_timeout.min(tcp_transitory_timeout).min(icmp_timeout));
+        (shortest / 2).clamp(SHORTEST_PERIOD, LONGEST_PERIOD)
     }
 
     fn reap_batch(&self) -> io::Result<Option<Cursor>> {
