@@ -17,6 +17,7 @@ mod open;
 mod packet;
 mod relief;
 mod session;
+mod shortcut;
 mod tc;
 mod xdp;
 

@@ -8,9 +8,9 @@ use gateway_common::session::{Flow, FlowKey, State};
 use gateway_common::{Shared, Tick};
 
 use crate::kernel::{EXISTS, Skb, lookup};
-use crate::mapping;
 use crate::maps::{FLOWS, Nat};
 use crate::session::{self, Session};
+use crate::{mapping, shortcut};
 
 /// How long a new flow lasts before its first review extends it.
 const GRACE: Tick = 2;
@@ -51,6 +51,7 @@ pub fn inbound(nat: &Nat, key: &FlowKey, mapping: &Mapping) -> Result<(), DropRe
         if old.translated(key) != key.near && stands(nat, &outbound_key, old) {
             return Err(DropReason::SessionCollision);
         }
+        shortcut::forget(&outbound_key, old);
         session::remove(nat, &outbound_key, old);
     }
     insert(nat, &outbound_key, &key.near, mapping.id.get(), State(if explicit { State::ADMITTED } else { 0 }))

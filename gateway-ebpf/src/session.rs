@@ -11,8 +11,8 @@ use gateway_common::mapping::Mapping;
 use gateway_common::session::{Flow, FlowKey, State, TcpFlags};
 
 use crate::kernel::{atomic_add, compare_and_swap, lookup};
-use crate::mapping;
 use crate::maps::{FLOWS, MAPPINGS, Nat};
+use crate::{mapping, shortcut};
 
 /// A review lasts for this fraction of the session's timeout, up to `LONGEST_REVIEW`.
 const REVIEWS_PER_TIMEOUT: Tick = 16;
@@ -118,6 +118,9 @@ fn review(nat: &Nat, key: &FlowKey, flow: &Flow, flags: TcpFlags, revision: u16)
     let until = extend(nat, key, &session, changed);
     if key.is_outbound() && state.has(State::SOLICITED) {
         mapping::note_contact(nat, &external, session.mapping, key.remote_address, until);
+    }
+    if changed && state.is_established() {
+        shortcut::forget(key, flow);
     }
     flow.revision.set(revision);
     Verdict::Live

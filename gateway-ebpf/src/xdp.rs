@@ -7,9 +7,9 @@ use gateway_common::session::{Direction, State, TcpFlags};
 
 use crate::kernel::{Bytes, Frame, lookup};
 use crate::maps::{FLOWS, Nat};
-use crate::next_hop;
 use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, Fields, IP_CHECKSUM, IP_TTL, IPV4_LEN, Ipv4, Packet};
 use crate::session::{self, Verdict};
+use crate::{next_hop, shortcut};
 
 const TRANSPORT: usize = ETHERNET_LEN + IPV4_LEN;
 
@@ -25,16 +25,21 @@ pub fn forward(frame: &Frame, direction: Direction) -> Option<u32> {
     if packet.flags.any(TcpFlags::SYN) || is_checksum_unfinished(&ip, &packet) {
         return None;
     }
-    let flow = lookup(&FLOWS, &packet.key).filter(|flow| flow.state().has(State::OFFLOADED))?;
     let nat = Nat::get()?;
-    let to = flow.translated(&packet.key);
+    let mut to = Endpoint::default();
+    if packet.flags.any(TcpFlags::FIN | TcpFlags::RST) || !shortcut::find(&nat, &packet.key, &mut to) {
+        let flow = lookup(&FLOWS, &packet.key).filter(|flow| flow.state().has(State::OFFLOADED))?;
+        if session::judge(&nat, &packet.key, flow, packet.flags) != Verdict::Live {
+            return None;
+        }
+        shortcut::remember(&nat, &packet.key, flow);
+        to = flow.translated(&packet.key);
+    }
     let outbound = direction == Direction::OUTBOUND;
     let destination = if outbound { ip.destination } else { to.address };
     let route = next_hop::find(&nat, frame, ip.source, destination, ip.total_len())?;
     // A route that has turned to the other side is no longer this session's.
-    if (route.index == nat.settings.wan_index) != outbound
-        || session::judge(&nat, &packet.key, flow, packet.flags) != Verdict::Live
-    {
+    if (route.index == nat.settings.wan_index) != outbound {
         return None;
     }
     rewrite(frame, &ip, &packet, &to, direction);

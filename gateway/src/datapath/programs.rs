@@ -69,7 +69,7 @@ impl Programs {
             .map_max_entries("flows", max_sessions.saturating_mul(2))
             .map_max_entries("mappings", mappings)
             .map_max_entries("primaries", mappings)
-            .map_max_entries("contacts", (max_sessions / 4).max(FEWEST_ENTRIES))
+            .map_max_entries("contacts", (max_sessions / 8).max(FEWEST_ENTRIES))
             .map_max_entries("filters", (max_sessions / 64).max(FEWEST_ENTRIES))
             .map_max_entries("wan_addresses", MAX_SET_LEN as u32)
             .map_max_entries("targets", MAX_SET_LEN as u32)

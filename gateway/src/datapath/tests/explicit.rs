@@ -196,3 +196,19 @@ fn a_port_is_held_down_for_its_host() {
     rig.release(&entry(Udp, OTHER_HOST, PORT), Release::Drain);
     assert!(rig.claim(&held(HOST)));
 }
+
+#[test]
+fn a_peer_follows_a_service_to_its_new_port() {
+    on_both_paths(&config(), |rig| {
+        for port in [external(8080), external(8081)] {
+            let mapping = entry(Udp, HOST, port);
+            rig.claim(&mapping);
+            for _ in 0..3 {
+                assert_eq!(rig.receive(Udp, PEER, port).translated().to, HOST);
+                assert_eq!(rig.send(Udp, HOST, PEER).translated().from, port);
+            }
+            rig.release(&mapping, Release::Drain);
+            assert_eq!(rig.send(Udp, HOST, PEER).translated().from, port);
+        }
+    });
+}

@@ -98,3 +98,14 @@ fn next_hops_follow_the_neighbour_table() {
     rig.follow();
     assert_eq!(next_hop(&rig), None, "a flow that no longer leaves by the WAN");
 }
+
+#[test]
+fn a_stray_reset_ends_the_shortcut_so_that_the_next_segment_is_seen() {
+    let mut rig = Rig::new(&config());
+    rig.connect(HOST, PEER);
+    assert!(rig.send(ACK, HOST, PEER).is_xdp());
+    rig.receive(RST, PEER, MAPPED).translated();
+    assert!(rig.send(ACK, HOST, PEER).is_xdp());
+    rig.wait(3600);
+    assert_eq!(rig.receive(ACK, PEER, MAPPED).translated().to, HOST);
+}
