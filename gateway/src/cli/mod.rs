@@ -6,6 +6,7 @@ mod detach;
 mod lab;
 mod mappings;
 mod output;
+mod pcp;
 mod run;
 mod status;
 
@@ -38,6 +39,8 @@ enum Command {
     Status(status::Args),
     /// List the explicit mappings
     Mappings(mappings::Args),
+    /// Ask any PCP server for a mapping; needs no daemon and no root
+    Pcp(pcp::Args),
     /// Build a lab, show a scenario working, and remove the lab
     Demo(demo::Args),
     /// Keep a lab of network namespaces to experiment in
@@ -76,6 +79,7 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(&file, &args),
         Command::Status(args) => status::run(&file, &args).map(done),
         Command::Mappings(args) => mappings::run(&file, &args).map(done),
+        Command::Pcp(args) => pcp::run(args),
         Command::Demo(args) => demo::run(args),
         Command::Lab(args) => lab::run(args),
     };

@@ -88,7 +88,7 @@ impl Jobs {
         let Some(job) = self.jobs.get_mut(&id) else { return };
         match (job.goal, answer) {
             (Goal::Withdraw, _) | (_, Answer::Deleted) => self.give_up(id, Some(session), table, now),
-            (_, Answer::Granted { external, lifetime }) => {
+            (_, Answer::Granted { external, lifetime, .. }) => {
                 (job.goal, job.any_address) = (Goal::Keep, false);
                 if let Some(half) = &mut job.mapping.upstream {
                     half.public = Some(external);

@@ -6,11 +6,8 @@ use std::time::{Duration, Instant};
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
-use super::Want;
+use super::{Want, backoff};
 
-/// IRT and MRT (RFC 6887 §8.1.1).
-const INITIAL_TIMEOUT: Duration = Duration::from_secs(3);
-const MAX_TIMEOUT: Duration = Duration::from_secs(1024);
 /// §11.2.1: renewals are never closer together than this.
 pub const MIN_SPACING: Duration = Duration::from_secs(4);
 /// With this little of a grant left, unanswered renewals are repeated at that spacing. The halving schedule
@@ -54,17 +51,17 @@ impl Exchange {
     pub fn sent(&mut self, now: Instant, rng: &mut SmallRng) -> Instant {
         self.unanswered = true;
         self.last_sent = Some(now);
-        let timeout = match (self.pace, self.grant) {
+        let previous = match (self.pace, self.grant) {
             (Pace::Renew(left), Some(grant)) if now < grant.expires => {
                 if grant.expires - now <= LAST_STRETCH {
                     return now + MIN_SPACING;
                 }
                 return self.plan_renewal(grant, left / 2, now, rng);
             }
-            (Pace::Retransmit(Some(previous)), _) => MAX_TIMEOUT.min(previous * 2),
-            _ => INITIAL_TIMEOUT,
+            (Pace::Retransmit(previous), _) => previous,
+            _ => None,
         };
-        let timeout = timeout.mul_f64(rng.random_range(0.9..1.1));
+        let timeout = backoff::next_timeout(previous, rng);
         self.pace = Pace::Retransmit(Some(timeout));
         now + timeout
     }

@@ -4,8 +4,11 @@
 //! comes back at [`Client::poll_timeout`].
 
 mod agenda;
+mod backoff;
 mod epoch;
 mod exchange;
+mod inquiry;
+mod response;
 #[cfg(test)]
 mod tests;
 mod want;
@@ -20,9 +23,12 @@ use rand::{RngExt, SeedableRng};
 pub use agenda::Agenda;
 use epoch::EpochCheck;
 use exchange::{Exchange, Grant, MIN_SPACING};
+pub use inquiry::{Announcement, Inquiry};
+pub use response::Ignored;
+use response::MAX_ERROR_LIFETIME;
 pub use want::{Key, Want};
 
-use crate::wire::pcp::{Response, ResultCode, WireError};
+use crate::wire::pcp::{PcpOption, PortSet, Response, ResultCode};
 
 /// Requests in flight at once, so that restoring a large table does not overrun the server's socket.
 const WINDOW: usize = 64;
@@ -32,9 +38,6 @@ const FLIGHT_TIME: Duration = Duration::from_millis(500);
 const SILENCE: Duration = Duration::from_secs(7);
 /// RFC 6887 §14.1.3: the clients of a restarted server spread their recovery over this long.
 const RECOVERY_SPREAD: Duration = Duration::from_secs(5);
-/// §15: longer lifetimes are taken as these.
-const MAX_LIFETIME: Duration = Duration::from_secs(24 * 3600);
-const MAX_ERROR_LIFETIME: Duration = Duration::from_secs(30 * 60);
 
 /// Which requests take the window first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +54,8 @@ pub enum Answer {
     Granted {
         external: SocketAddr,
         lifetime: Duration,
+        /// The ports from `external` up, if there is more than one (RFC 7753 §4.2).
+        set: Option<PortSet>,
     },
     /// The client asks again after `lifetime` unless told to forget the mapping. A deletion is not repeated.
     Refused {
@@ -58,31 +63,6 @@ pub enum Answer {
         lifetime: Duration,
     },
     Deleted,
-}
-
-/// Why a datagram was not taken as an answer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ignored {
-    WrongSource,
-    Malformed(WireError),
-    /// About nothing that this client asked for.
-    Unexpected,
-    WrongNonce,
-    /// A duplicate, or the answer to an earlier request.
-    Stale,
-}
-
-impl Ignored {
-    /// The name under which the datagram is counted and logged.
-    pub fn reason(self) -> &'static str {
-        match self {
-            Self::WrongSource => "wrong_source",
-            Self::Malformed(error) => error.reason(),
-            Self::Unexpected => "unexpected_response",
-            Self::WrongNonce => "wrong_nonce",
-            Self::Stale => "stale_response",
-        }
-    }
 }
 
 pub struct Client {
@@ -101,6 +81,8 @@ pub struct Client {
     recovered: Option<Instant>,
     unanswered_since: Option<Instant>,
     silent: bool,
+    /// The server has asked to hear nothing until then.
+    quiet_until: Option<Instant>,
 }
 
 impl Client {
@@ -119,6 +101,7 @@ impl Client {
             recovered: None,
             unanswered_since: None,
             silent: false,
+            quiet_until: None,
         }
     }
 
@@ -160,6 +143,10 @@ impl Client {
 
     /// The next datagram for the server.
     pub fn poll_transmit(&mut self, now: Instant) -> Option<Vec<u8>> {
+        self.quiet_until = self.quiet_until.filter(|&until| now < until);
+        if self.quiet_until.is_some() {
+            return None;
+        }
         if self.recover_at.take_if(|at| *at <= now).is_some() {
             self.recovered = Some(now);
             self.ask_again(|_| true, now);
@@ -183,6 +170,9 @@ impl Client {
 
     /// When [`poll_transmit`](Self::poll_transmit) may next have something.
     pub fn poll_timeout(&self) -> Option<Instant> {
+        if self.quiet_until.is_some() {
+            return self.quiet_until;
+        }
         if self.in_flight.len() >= WINDOW {
             return self.in_flight.next();
         }
@@ -196,10 +186,14 @@ impl Client {
         datagram: &[u8],
         now: Instant,
     ) -> Result<Option<(Key, Answer)>, Ignored> {
-        if (source.ip().to_canonical(), source.port()) != (self.server.ip(), self.server.port()) {
-            return Err(Ignored::WrongSource);
-        }
-        let response = Response::parse(datagram).map_err(Ignored::Malformed)?;
+        let response = response::check(self.server, source, datagram).inspect_err(|ignored| {
+            // §9: try again when the server may have been upgraded. No nonce vouches for this answer, so
+            // it cannot silence a client whose server has spoken our version.
+            if matches!(ignored, Ignored::OtherVersion(_)) && !self.epoch.has_begun() {
+                self.quiet_until.get_or_insert(now + MAX_ERROR_LIFETIME);
+                self.silent = true;
+            }
+        })?;
         let Some((key, map)) = Key::of(&response) else {
             return self.announced(&response, now).map(|()| None);
         };
@@ -208,6 +202,12 @@ impl Client {
         }
         let answer = self.answered(key, map.external, &response, now);
         self.heard(response.epoch, Duration::ZERO, now);
+        // §11.4: a server that has not even the resources to delete is left alone.
+        if let Ok(Answer::Refused { result: ResultCode::NO_RESOURCES, lifetime }) = answer
+            && !self.exchanges.contains_key(&key)
+        {
+            self.quiet_until = Some(now + lifetime);
+        }
         answer.map(|answer| Some((key, answer)))
     }
 
@@ -225,6 +225,9 @@ impl Client {
     /// Notes a sign of life, and plans to recover after `delay` if the server has lost state.
     fn heard(&mut self, epoch: u32, delay: Duration, now: Instant) {
         self.unanswered_since = None;
+        if self.silent {
+            self.quiet_until = None;
+        }
         if !self.epoch.is_valid(epoch, now) {
             self.recover(now + delay);
             self.silent = false;
@@ -253,8 +256,7 @@ impl Client {
             }
             return Err(Ignored::Stale);
         }
-        let lifetime =
-            response.lifetime.duration().min(if success { MAX_LIFETIME } else { MAX_ERROR_LIFETIME });
+        let lifetime = response::sane_lifetime(response);
         let refused = Answer::Refused { result: response.result, lifetime };
         if exchange.want.is_deletion() {
             // A deletion that has yet to leave cannot have been answered.
@@ -269,7 +271,11 @@ impl Client {
             if !exchange.is_news(grant) {
                 return Err(Ignored::Stale);
             }
-            (Answer::Granted { external, lifetime }, exchange.granted(grant, now, &mut self.rng))
+            let set = response.options.iter().find_map(|option| match option {
+                PcpOption::PortSet(set) => Some(*set),
+                _ => None,
+            });
+            (Answer::Granted { external, lifetime, set }, exchange.granted(grant, now, &mut self.rng))
         } else {
             (refused, exchange.refused(now + lifetime))
         };

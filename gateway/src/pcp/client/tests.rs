@@ -1,7 +1,7 @@
 use super::*;
 use crate::net::{Nonce, Port, Protocol};
 use crate::pcp::server::announcement;
-use crate::wire::pcp::{Lifetime, Map, Operation, PcpOption, RequestView};
+use crate::wire::pcp::{Lifetime, Map, Operation, PcpOption, RequestView, WireError};
 
 const SERVER: &str = "100.64.0.1:5351";
 const PUBLIC: &str = "203.0.113.1:9000";
@@ -139,7 +139,8 @@ fn only_the_right_reply_from_the_right_server_counts() {
     assert_eq!(rig.grant(Map { protocol: Protocol::TCP, ..map }, PUBLIC, 600), Err(Ignored::Unexpected));
     assert_eq!(rig.grant(map, "203.0.113.1:9001", 600), Err(Ignored::Stale));
     assert_eq!(rig.grant(map, "0.0.0.0:0", 0), Err(Ignored::Stale));
-    let granted = Answer::Granted { external: PUBLIC.parse().unwrap(), lifetime: Duration::from_secs(600) };
+    let granted =
+        Answer::Granted { external: PUBLIC.parse().unwrap(), lifetime: Duration::from_secs(600), set: None };
     assert_eq!(rig.deliver(&good), Ok(Some(granted)));
     rig.now += Duration::from_secs(1);
     assert_eq!(rig.deliver(&good), Err(Ignored::Stale), "a duplicate");

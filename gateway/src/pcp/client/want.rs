@@ -24,7 +24,7 @@ pub struct Want {
 pub struct Key {
     protocol: Protocol,
     internal_port: Port,
-    third_party: Option<IpAddr>,
+    pub third_party: Option<IpAddr>,
     remote: Option<SocketAddr>,
 }
 
@@ -53,18 +53,19 @@ impl Want {
         Key::new(&self.map, self.remote, &self.options)
     }
 
-    /// The request that deletes this mapping: no suggestion, and no option but THIRD_PARTY (§15.1).
+    /// The request that deletes this mapping: no suggestion, and only the options that say which
+    /// mapping it is (§15.1; RFC 7753 §4.4).
     pub fn deletion(mut self) -> Self {
         self.map.external = SocketAddr::new(unspecified_like(self.map.external.ip()), 0);
-        self.options.retain(|option| matches!(option, PcpOption::ThirdParty(_)));
+        self.options.retain(|option| matches!(option, PcpOption::ThirdParty(_) | PcpOption::PortSet(_)));
         Self { lifetime: Lifetime::ZERO, pinned: false, ..self }
     }
 
-    pub(super) fn is_deletion(&self) -> bool {
+    pub fn is_deletion(&self) -> bool {
         self.remote.is_none() && self.lifetime == Lifetime::ZERO
     }
 
-    pub(super) fn request(&self, client: IpAddr) -> Request {
+    pub fn request(&self, client: IpAddr) -> Request {
         let operation = match self.remote {
             Some(remote) => Operation::Peer { map: self.map, remote },
             None => Operation::Map(self.map),

@@ -136,7 +136,8 @@ fn filter_data(filter: &Filter) -> Vec<u8> {
 }
 
 fn port_set_data(set: PortSet) -> Vec<u8> {
-    [&set.size.get().to_be_bytes()[..], &set.first_internal_port.0.to_be_bytes(), &[set.parity.into()]].concat()
+    [&set.size.get().to_be_bytes()[..], &set.first_internal_port.0.to_be_bytes(), &[set.parity.into()]]
+        .concat()
 }
 
 fn emit(code: u8, data: &[u8], out: &mut Vec<u8>) {
