@@ -220,7 +220,7 @@ impl Step<'_> {
         match input {
             Input::Command(ticket, command) => self.start(ticket, command),
             Input::Stored { durable } => {
-                for id in self.table.journal.finish() {
+                for id in self.table.journal.finish(durable) {
                     self.written(id, durable);
                 }
             }

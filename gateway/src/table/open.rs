@@ -167,11 +167,12 @@ impl Step<'_> {
         } else {
             self.release(&mapping, Release::Drain, false);
             self.table.quotas.give_back(&mapping);
-            let left_upstream = stage != Stage::StoringIntent && !matches!(refusal, Refusal::Upstream { .. });
-            if mapping.upstream.is_some() && left_upstream {
-                self.withdraw(mapping, None);
-            } else {
-                self.table.journal.note(Write::Delete(id));
+            // Only a mapping that was asked for upstream has reached the disk.
+            if mapping.upstream.is_some() && stage != Stage::StoringIntent {
+                match refusal {
+                    Refusal::Upstream { .. } => self.table.journal.note(Write::Delete(id)),
+                    _ => self.withdraw(mapping, None),
+                }
             }
         }
         // A request that waited out one silence has no time left for a second.

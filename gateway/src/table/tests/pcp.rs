@@ -70,7 +70,7 @@ fn a_port_set_is_one_mapping_of_consecutive_ports() {
     for (internal, external) in made.pairs() {
         assert_eq!(bench.kernel.ports[&(Protocol::TCP, external)].internal, internal);
     }
-    assert_eq!(open(&mut bench, pcp("192.168.1.10:7004", 1)).unwrap(), made);
+    assert_eq!(open(&mut bench, pcp("192.168.1.10:7004", 1)).unwrap().id, made.id);
     bench.restart();
     assert_eq!(bench.kernel.ports.len(), 11);
     close(&mut bench, &pcp("192.168.1.10:7010", 1)).unwrap();
