@@ -35,6 +35,14 @@ impl Operation {
     pub const REAP_CONTACT: Self = Self(7);
     /// Says that the daemon is sweeping, so that the packet path need not.
     pub const SWEEPING: Self = Self(8);
+    /// Begins or extends the session between `internal` and the remote peer of `key`, on `key.near`.
+    pub const KEEP_SESSION: Self = Self(9);
+    /// Answers with that session's external endpoint in `key.near`, and its `lifetime`.
+    pub const FIND_SESSION: Self = Self(10);
+    /// Leaves that session to its traffic.
+    pub const DRAIN_SESSION: Self = Self(11);
+    /// Ends it.
+    pub const CUT_SESSION: Self = Self(12);
 }
 
 /// The program's return value.

@@ -2,6 +2,7 @@
 
 use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 
+pub const ANY_PROTOCOL: u8 = 0;
 pub const ICMP: u8 = 1;
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
@@ -63,6 +64,11 @@ pub struct Endpoint {
 impl Endpoint {
     pub const fn new(protocol: u8, address: Address, port: Port) -> Self {
         Self { address, port, protocol, padding: 0 }
+    }
+
+    /// PCP's own ports are never mapped (RFC 6887 §11.3).
+    pub const fn is_pcp(&self) -> bool {
+        self.protocol == UDP && matches!(self.port.number(), 5350 | 5351)
     }
 }
 

@@ -42,6 +42,24 @@ impl Mapping {
         now < self.deadline.get()
     }
 
+    /// Whether it maps every port of its protocol, or of all protocols.
+    pub fn is_wildcard(&self) -> bool {
+        self.internal.endpoint.port == Port::ANY
+    }
+
+    /// This explicit mapping's own key, given an external endpoint that it covers.
+    pub fn key(&self, external: &Endpoint) -> Endpoint {
+        let port = if self.is_wildcard() { Port::ANY } else { external.port };
+        Endpoint::new(self.internal.endpoint.protocol, external.address, port)
+    }
+
+    /// Where it sends what comes for `external`.
+    pub fn target(&self, external: &Endpoint) -> Endpoint {
+        let own = self.internal.endpoint;
+        let keeps_port = self.is_wildcard() && self.deadline.get() != 0;
+        Endpoint::new(external.protocol, own.address, if keeps_port { external.port } else { own.port })
+    }
+
     /// How long outbound traffic keeps the mapping.
     pub fn used_until(&self) -> Tick {
         let established = if self.established.get() == 0 { 0 } else { self.established_until.get() };

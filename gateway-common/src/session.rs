@@ -105,6 +105,11 @@ impl State {
     /// The host's firewall has passed this direction, so XDP may carry it.
     pub const OFFLOADED: u32 = 1 << 10;
 
+    /// PEER has given it a lifetime, which only the connection's end shortens.
+    pub const KEPT: u32 = 1 << 11;
+    /// A packet has used it.
+    pub const REVIEWED: u32 = 1 << 12;
+
     pub const fn has(self, bits: u32) -> bool {
         self.0 & bits == bits
     }

@@ -3,11 +3,12 @@
 use gateway_common::control::{Command, Operation, Status};
 use gateway_common::endpoint::{Address, Endpoint, Internal, Port};
 use gateway_common::mapping::{Contact, FILTERED, Mapping};
+use gateway_common::session::FlowKey;
 
 use crate::kernel::{Skb, lookup};
 use crate::mapping::{self, Insert};
 use crate::maps::{CONTACTS, FILTERS, FLOWS, MAPPINGS, Nat, PRIMARIES, revise};
-use crate::{relief, session};
+use crate::{peer, relief, session};
 
 #[inline(always)]
 pub fn run(skb: &mut Skb) -> Status {
@@ -20,6 +21,11 @@ pub fn run(skb: &mut Skb) -> Status {
         Operation::SWEEPING => relief::postpone(&nat),
         Operation::CLAIM => return claim(&nat, skb, command, &key.near, &internal),
         Operation::DRAIN | Operation::CUT => release(&nat, command, &key.near, &internal),
+        Operation::KEEP_SESSION => return keep_session(&nat, skb, command, &key, &internal),
+        Operation::FIND_SESSION => return peer::find(&nat, command, &key.reversed(internal.endpoint)),
+        Operation::DRAIN_SESSION | Operation::CUT_SESSION => {
+            return peer::release(&nat, command, &key, &key.reversed(internal.endpoint));
+        }
         Operation::FIND => mapping::primary(&nat, &internal).map(|(external, _)| command.key.near = external),
         Operation::REAP_SESSION => {
             lookup(&FLOWS, &key).map(|flow| _ = session::remove_if_over(&nat, &key, flow))
@@ -36,6 +42,19 @@ pub fn run(skb: &mut Skb) -> Status {
         _ => return Status::BAD_COMMAND,
     };
     if found.is_some() { Status::DONE } else { Status::NOT_FOUND }
+}
+
+#[inline(always)]
+fn keep_session(nat: &Nat, skb: &Skb, command: &Command, inbound: &FlowKey, internal: &Internal) -> Status {
+    let outbound = inbound.reversed(internal.endpoint);
+    let mut status = Status::DONE;
+    if !peer::exists(nat, &outbound) {
+        status = peer::take_port(nat, skb, inbound, internal);
+        if status == Status::DONE {
+            status = peer::begin(nat, inbound, &outbound, internal);
+        }
+    }
+    if status == Status::DONE { peer::extend(nat, command, inbound, &outbound) } else { status }
 }
 
 #[inline(always)]

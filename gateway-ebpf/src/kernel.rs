@@ -40,6 +40,12 @@ pub fn compare_and_swap(word: &Shared<u32>, old: u32, new: u32) -> bool {
 }
 
 #[inline(always)]
+pub fn atomic_or(word: &Shared<u32>, bits: u32) {
+    // SAFETY: the pointer comes from a live, aligned cell.
+    unsafe { core::intrinsics::atomic_or::<u32, u32, { AtomicOrdering::SeqCst }>(word.as_ptr(), bits) };
+}
+
+#[inline(always)]
 pub fn atomic_add<T: Copy + Ord>(word: &Shared<T>, amount: T) {
     // SAFETY: the pointer comes from a live, aligned cell, and only integers compile.
     unsafe { atomic_xadd::<T, T, { AtomicOrdering::SeqCst }>(word.as_ptr(), amount) };

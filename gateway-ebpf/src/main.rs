@@ -15,10 +15,12 @@ mod maps;
 mod next_hop;
 mod open;
 mod packet;
+mod peer;
 mod relief;
 mod session;
 mod shortcut;
 mod tc;
+mod wildcard;
 mod xdp;
 
 use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action};

@@ -2,7 +2,7 @@
 
 use aya_ebpf::bindings::BPF_NOEXIST;
 use gateway_common::counters::DropReason;
-use gateway_common::endpoint::{Address, Endpoint, Internal, Port, UDP};
+use gateway_common::endpoint::{Address, Endpoint, Internal, Port};
 use gateway_common::mapping::{Contact, ENABLED, FILTERED, Mapping};
 use gateway_common::session::FlowKey;
 use gateway_common::settings::Filtering;
@@ -10,6 +10,7 @@ use gateway_common::{Shared, Tick};
 
 use crate::kernel::{EXISTS, Skb, compare_and_swap, lookup, random, repeat};
 use crate::maps::{CONTACTS, FILTERS, MAPPINGS, Nat, PRIMARIES, revise};
+use crate::wildcard;
 
 /// With 95% of the ports taken, this many probes fail twice in a million.
 const PROBES: u32 = 256;
@@ -127,7 +128,10 @@ fn choose_port(
                 // A small range is searched whole.
                 let draw = if count <= PROBES { start + round } else { random() };
                 external.port = Port::new(first.wrapping_add((draw % count) as u16));
-            } else if *external != key.near && !(first..=last).contains(&key.near.port.number()) {
+            } else if *external != key.near
+                && !(first..=last).contains(&key.near.port.number())
+                && !has_every_port(nat, external, internal)
+            {
                 return true;
             }
             outcome = try_port(nat, skb, key, internal, external);
@@ -146,9 +150,10 @@ fn try_port(nat: &Nat, skb: &Skb, key: &FlowKey, internal: &Internal, external: 
     if let Some(holder) = lookup(&MAPPINGS, external).filter(|holder| holder.is_live(nat.now)) {
         return if holder.internal == *internal { Insert::Done } else { Insert::Taken };
     }
-    // PCP's own ports are never mapped (RFC 6887 §11.3).
-    let reserved = external.protocol == UDP && matches!(external.port.number(), 5350 | 5351);
-    if *external != key.near && (reserved || skb.has_socket(external, key.remote_address, key.remote_port)) {
+
+    if *external != key.near
+        && (external.is_pcp() || skb.has_socket(external, key.remote_address, key.remote_port))
+    {
         return Insert::Taken;
     }
     insert(nat, external, internal, key.remote_address)
@@ -160,7 +165,8 @@ pub fn admits(external: &Endpoint, mapping: &Mapping, key: &FlowKey) -> bool {
     let flags = mapping.flags.get();
     flags & ENABLED != 0
         && (flags & FILTERED == 0
-            || lookup(&FILTERS, external).is_some_and(|set| set.admit(key.remote_address, key.remote_port)))
+            || lookup(&FILTERS, &mapping.key(external))
+                .is_some_and(|set| set.admit(key.remote_address, key.remote_port)))
 }
 
 /// Whether the mapping, as an implicit one, admits a new flow from `remote` (RFC 4787 §5).
@@ -192,4 +198,11 @@ pub fn note_contact(nat: &Nat, external: &Endpoint, mapping: &Mapping, remote: A
             None => _ = CONTACTS.insert(&contact, &Shared::new(until), BPF_NOEXIST.into()),
         }
     }
+}
+
+/// A mapping of every port applies outbound too, whatever the range of implicit ones.
+#[inline(never)]
+fn has_every_port(nat: &Nat, external: &Endpoint, internal: &Internal) -> bool {
+    external.port != Port::ANY
+        && wildcard::in_force(nat, external).is_some_and(|it| it.internal.same_host(internal))
 }

@@ -8,9 +8,9 @@ use gateway_common::session::{Flow, FlowKey, State};
 use gateway_common::{Shared, Tick};
 
 use crate::kernel::{EXISTS, Skb, lookup};
-use crate::maps::{FLOWS, Nat};
+use crate::maps::{FLOWS, MAPPINGS, Nat};
 use crate::session::{self, Session};
-use crate::{mapping, shortcut};
+use crate::{mapping, shortcut, wildcard};
 
 /// How long a new flow lasts before its first review extends it.
 const GRACE: Tick = 2;
@@ -34,6 +34,17 @@ pub fn outbound(nat: &Nat, skb: &Skb, key: &FlowKey) -> Result<(), DropReason> {
     insert(nat, key, &external, mapping.id.get(), State(State::SOLICITED))
 }
 
+/// The mapping that decides about a new inbound flow; `None` leaves it to the gateway's own stack.
+#[inline(never)]
+pub fn receiver(nat: &Nat, skb: &Skb, key: &FlowKey) -> Option<&'static Mapping> {
+    let holder = lookup(&MAPPINGS, &key.near);
+    let own = holder.filter(|it| it.is_live(nat.now) && !it.is_local(&key.near));
+    match wildcard::for_flow(nat, skb, key, holder) {
+        Some(wildcard) if own.is_none() || mapping::admits(&key.near, wildcard, key) => Some(wildcard),
+        _ => own,
+    }
+}
+
 /// Begins a session for an inbound packet, if `mapping` admits it.
 #[inline(never)]
 pub fn inbound(nat: &Nat, key: &FlowKey, mapping: &Mapping) -> Result<(), DropReason> {
@@ -46,7 +57,7 @@ pub fn inbound(nat: &Nat, key: &FlowKey, mapping: &Mapping) -> Result<(), DropRe
     if !admitted {
         return Err(DropReason::Filtered);
     }
-    let outbound_key = key.reversed(mapping.internal.endpoint);
+    let outbound_key = key.reversed(mapping.target(&key.near));
     if let Some(old) = lookup(&FLOWS, &outbound_key) {
         if old.translated(key) != key.near && stands(nat, &outbound_key, old) {
             return Err(DropReason::SessionCollision);
@@ -71,7 +82,7 @@ fn stands(nat: &Nat, key: &FlowKey, flow: &Flow) -> bool {
 
 /// Inserts both flows, the inbound one first, so that no packet leaves before its reply can return.
 #[inline(never)]
-fn insert(
+pub fn insert(
     nat: &Nat,
     key: &FlowKey,
     external: &Endpoint,

@@ -10,9 +10,9 @@ use gateway_common::endpoint::{Endpoint, TCP};
 use gateway_common::mapping::Mapping;
 use gateway_common::session::{Flow, FlowKey, State, TcpFlags};
 
-use crate::kernel::{atomic_add, compare_and_swap, lookup};
+use crate::kernel::{atomic_add, atomic_or, compare_and_swap, lookup};
 use crate::maps::{FLOWS, MAPPINGS, Nat};
-use crate::{mapping, shortcut};
+use crate::{mapping, shortcut, wildcard};
 
 /// A review lasts for this fraction of the session's timeout, up to `LONGEST_REVIEW`.
 const REVIEWS_PER_TIMEOUT: Tick = 16;
@@ -51,7 +51,11 @@ pub struct Session<'a> {
 impl<'a> Session<'a> {
     #[inline(always)]
     pub fn of(key: &FlowKey, flow: &'a Flow) -> Option<Self> {
-        let mapping = lookup(&MAPPINGS, &external_of(key, flow)).filter(|it| it.id.get() == flow.mapping)?;
+        let external = external_of(key, flow);
+        let mapping = match lookup(&MAPPINGS, &external) {
+            Some(mapping) if mapping.id.get() == flow.mapping => mapping,
+            _ => wildcard::with_id(&external, flow.mapping)?,
+        };
         let twin = twin_of(key, flow)?;
         let (outbound, inbound) = if key.is_outbound() { (flow, twin) } else { (twin, flow) };
         Some(Self { outbound, inbound, mapping })
@@ -68,8 +72,13 @@ impl<'a> Session<'a> {
     }
 
     #[inline(always)]
+    pub fn live_until(&self) -> Tick {
+        self.outbound.expires.get().max(self.inbound.expires.get().min(self.inbound_limit()))
+    }
+
+    #[inline(always)]
     pub fn is_live(&self, now: Tick) -> bool {
-        now < self.outbound.expires.get().max(self.inbound.expires.get().min(self.inbound_limit()))
+        now < self.live_until()
     }
 
     /// Follows a TCP segment, and says whether the connection entered or left the established state.
@@ -114,6 +123,9 @@ fn review(nat: &Nat, key: &FlowKey, flow: &Flow, flags: TcpFlags, revision: u16)
     if state.has(State::ADMITTED) && !mapping::admits(&external, session.mapping, key) {
         return if flags.opens() { Verdict::Over } else { Verdict::Filtered };
     }
+    if state.has(State::KEPT) && !state.has(State::REVIEWED) {
+        set_state(session.outbound, State::REVIEWED);
+    }
     let changed = key.near.protocol == TCP && session.follow_tcp(key, flags);
     let until = extend(nat, key, &session, changed);
     if key.is_outbound() && state.has(State::SOLICITED) {
@@ -136,7 +148,8 @@ fn extend(nat: &Nat, key: &FlowKey, session: &Session, state_changed: bool) -> T
     let until = nat.after(timeout.saturating_add(span));
     if state_changed {
         // The timeout is another one now, for both directions.
-        outbound.expires.set(until);
+        let kept = established && outbound.state().has(State::KEPT);
+        outbound.expires.set(if kept { until.max(outbound.expires.get()) } else { until });
         outbound.reviewed_until.set(0);
         inbound.expires.set(until);
         inbound.reviewed_until.set(0);
@@ -165,6 +178,12 @@ fn orphaned(nat: &Nat, key: &FlowKey, flow: &Flow, flags: TcpFlags) -> Verdict {
     }
     flow.expires.set(expires.min(nat.after(nat.settings.tcp_transitory_timeout)));
     Verdict::Cut
+}
+
+/// Sets bits that are never cleared.
+#[inline(always)]
+pub fn set_state(flow: &Flow, bits: u32) {
+    atomic_or(&flow.state, bits);
 }
 
 /// Lets XDP carry `flow`, once the connection in `state` is established.

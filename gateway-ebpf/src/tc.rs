@@ -6,7 +6,7 @@ use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, UDP};
 use gateway_common::session::{Direction, Flow, FlowKey, TcpFlags};
 
 use crate::kernel::{Bytes, Skb, lookup};
-use crate::maps::{FLOWS, MAPPINGS, Nat};
+use crate::maps::{FLOWS, Nat};
 use crate::open;
 use crate::packet::{ETHERNET_LEN, Fields, ICMP_LEN, IP_CHECKSUM, IP_DESTINATION, IPV4_LEN, Ipv4, Packet};
 use crate::session::{self, Verdict};
@@ -126,10 +126,7 @@ fn translate_inbound(nat: &Nat, skb: &Skb) -> Result<(), DropReason> {
     let flow = match known {
         Some(flow) => flow,
         None => {
-            let mapping = lookup(&MAPPINGS, &key.near);
-            let Some(mapping) = mapping.filter(|it| it.is_live(nat.now) && !it.is_local(&key.near)) else {
-                return Ok(());
-            };
+            let Some(mapping) = open::receiver(nat, skb, key) else { return Ok(()) };
             if let Some(reason) =
                 obstacle.or(packet.flags.any(TcpFlags::RST).then_some(DropReason::NoSession))
             {

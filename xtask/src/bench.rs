@@ -1,15 +1,11 @@
 //! `cargo xtask bench`: builds portgate, the rig and its XDP programs, and runs the rig as root.
 
-#[expect(clippy::duplicate_mod, dead_code, reason = "the ebpf task keeps this module private")]
-#[path = "ebpf/toolchain.rs"]
-mod toolchain;
-
 use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Result;
 
-use self::toolchain::Toolchain;
+use crate::ebpf::toolchain::Toolchain;
 use crate::{program, system};
 
 /// The Debian packages of the peers.

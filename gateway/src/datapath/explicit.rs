@@ -8,7 +8,7 @@ use gateway_common::NEVER;
 use gateway_common::control::{Command, Operation, Status};
 use gateway_common::endpoint::{self as raw, Endpoint};
 use gateway_common::mapping::{self, ENABLED, FILTERED, Filters};
-use gateway_common::session::FlowKey;
+use gateway_common::session::{Direction, FlowKey};
 use ipnet::IpNet;
 
 use super::Datapath;
@@ -26,11 +26,13 @@ impl Kernel for Datapath {
             lifetime: entry.deadline.map_or(NEVER, remaining),
             flags: enabled | filtered,
             filters: encode_filters(entry.filters)?,
-            ..self.command(Operation::CLAIM, entry)?
+            ..self.command(entry.remote.map_or(Operation::CLAIM, |_| Operation::KEEP_SESSION), entry)?
         };
         // The WAN may have gone since it was last reported.
         let on_wan = self.programs.control_on(self.settings.wan_index, &mut command);
-        match on_wan.or_else(|_| self.programs.control(&mut command))? {
+        let status = on_wan.or_else(|_| self.programs.control(&mut command))?;
+        self.review_all_if_wildcard(entry)?;
+        match status {
             Status::DONE => Ok(()),
             Status::FULL => Err(KernelError::Full),
             _ => Err(KernelError::Taken),
@@ -43,12 +45,15 @@ impl Kernel for Datapath {
     }
 
     fn release(&mut self, entry: &Entry<'_>, how: Release, _: Instant) -> Result<Duration, KernelError> {
-        let operation = match how {
-            Release::Drain => Operation::DRAIN,
-            Release::Cut => Operation::CUT,
+        let operation = match (how, entry.remote) {
+            (Release::Drain, None) => Operation::DRAIN,
+            (Release::Cut, None) => Operation::CUT,
+            (Release::Drain, Some(_)) => Operation::DRAIN_SESSION,
+            (Release::Cut, Some(_)) => Operation::CUT_SESSION,
         };
         let mut command = self.command(operation, entry)?;
         self.programs.control(&mut command)?;
+        self.review_all_if_wildcard(entry)?;
         Ok(self.clock.duration(command.lifetime))
     }
 
@@ -57,6 +62,21 @@ impl Kernel for Datapath {
         let mut command = Command { operation: Operation::FIND, internal, ..Command::default() };
         let status = self.programs.control(&mut command).ok()?;
         (status == Status::DONE).then(|| SocketAddr::V4(command.key.near.into()))
+    }
+
+    fn session(
+        &self,
+        protocol: Protocol,
+        internal: Internal,
+        remote: SocketAddr,
+        _: Instant,
+    ) -> Option<(SocketAddr, Duration)> {
+        let (key, internal) =
+            (inbound_key(Endpoint::default(), Some(remote))?, encode_internal(protocol, internal));
+        let mut command = Command { operation: Operation::FIND_SESSION, internal, key, ..Command::default() };
+        let status = self.programs.control(&mut command).ok()?;
+        (status == Status::DONE)
+            .then(|| (SocketAddr::V4(command.key.near.into()), self.clock.duration(command.lifetime)))
     }
 
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
@@ -73,27 +93,41 @@ impl Kernel for Datapath {
 }
 
 impl Datapath {
+    /// A mapping of every port has sessions on any port.
+    fn review_all_if_wildcard(&mut self, entry: &Entry<'_>) -> io::Result<()> {
+        if entry.external.port() == 0 {
+            self.settings.revision = self.settings.revision.wrapping_add(1);
+            self.publish().map_err(io::Error::other)?;
+        }
+        Ok(())
+    }
+
     fn command(&self, operation: Operation, entry: &Entry<'_>) -> io::Result<Command> {
         let internal = encode_internal(entry.protocol, entry.internal);
+        let unsupported =
+            || io::Error::new(io::ErrorKind::Unsupported, "only IPv4 TCP and UDP can be mapped");
         // A mapping that no packet would obey must not be acknowledged.
-        let translatable = matches!(entry.protocol, Protocol::TCP | Protocol::UDP)
-            && entry.external.port() != 0
+        let translatable = matches!(entry.protocol, Protocol::TCP | Protocol::UDP | Protocol::ALL)
             && internal.ipv6().is_none();
         let (SocketAddr::V4(external), true) = (entry.external, translatable) else {
-            return Err(io::Error::new(
-                io::ErrorKind::Unsupported,
-                "only IPv4 TCP and UDP ports can be mapped",
-            ));
+            return Err(unsupported());
         };
         let near = Endpoint::new(entry.protocol.0, (*external.ip()).into(), raw::Port::new(external.port()));
         Ok(Command {
             operation,
             internal,
-            key: FlowKey { near, ..FlowKey::default() },
+            key: inbound_key(near, entry.remote).ok_or_else(unsupported)?,
             hold_down: if entry.hold_down { self.settings.timeout(entry.protocol.0, true) } else { 0 },
             ..Command::default()
         })
     }
+}
+
+/// `None` for an IPv6 peer.
+fn inbound_key(near: Endpoint, remote: Option<SocketAddr>) -> Option<FlowKey> {
+    let SocketAddr::V4(remote) = remote.unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into()) else { return None };
+    let (remote_address, remote_port) = ((*remote.ip()).into(), raw::Port::new(remote.port()));
+    Some(FlowKey { near, remote_address, remote_port, direction: Direction::INBOUND })
 }
 
 fn encode_internal(protocol: Protocol, internal: Internal) -> raw::Internal {

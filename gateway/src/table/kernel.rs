@@ -70,13 +70,11 @@ pub trait Kernel {
     /// The external endpoint of the session with `remote`, and how long it lasts with no more packets.
     fn session(
         &self,
-        _: Protocol,
-        _: Internal,
-        _remote: SocketAddr,
-        _: Instant,
-    ) -> Option<(SocketAddr, Duration)> {
-        None
-    }
+        protocol: Protocol,
+        internal: Internal,
+        remote: SocketAddr,
+        now: Instant,
+    ) -> Option<(SocketAddr, Duration)>;
 
     /// Every explicit mapping that the kernel holds, to be reconciled with the store at start.
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError>;

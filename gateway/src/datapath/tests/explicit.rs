@@ -13,7 +13,7 @@ use crate::table::{Entry, Kernel, KernelError, Release};
 const PORT: SocketAddrV4 = external(8080);
 const OTHER_HOST: SocketAddrV4 = lan(11, 8080);
 
-fn entry(kind: Kind, internal: SocketAddrV4, external: SocketAddrV4) -> Entry<'static> {
+pub fn entry(kind: Kind, internal: SocketAddrV4, external: SocketAddrV4) -> Entry<'static> {
     Entry {
         remote: None,
         protocol: kind.protocol(),
@@ -28,18 +28,18 @@ fn entry(kind: Kind, internal: SocketAddrV4, external: SocketAddrV4) -> Entry<'s
 
 impl Rig {
     /// Whether the port could be had.
-    fn claim(&mut self, entry: &Entry<'_>) -> bool {
+    pub fn claim(&mut self, entry: &Entry<'_>) -> bool {
         match self.datapath.claim(entry, Instant::now()) {
             Err(KernelError::Taken) => false,
             result => result.map(|()| true).unwrap(),
         }
     }
 
-    fn update(&mut self, entry: &Entry<'_>) {
+    pub fn update(&mut self, entry: &Entry<'_>) {
         self.datapath.update(entry, Instant::now()).unwrap();
     }
 
-    fn release(&mut self, entry: &Entry<'_>, how: Release) -> Duration {
+    pub fn release(&mut self, entry: &Entry<'_>, how: Release) -> Duration {
         self.datapath.release(entry, how, Instant::now()).unwrap()
     }
 

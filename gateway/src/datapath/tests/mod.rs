@@ -4,6 +4,8 @@ mod attaching;
 mod explicit;
 mod fast_path;
 mod packets;
+mod peer;
 mod rig;
 mod sessions;
 mod translation;
+mod wildcard;
