@@ -102,7 +102,7 @@ fn start_services(
     records: Vec<crate::table::Record>,
 ) -> anyhow::Result<Option<JoinHandle<()>>> {
     let config = shared.config();
-    if config.pcp.enabled {
+    if config.pcp.enabled || config.pcp.natpmp {
         pcp::start(shared)?;
     }
     let upnp = config.upnp.enabled.then(|| upnp::start(shared)).transpose()?;

@@ -1,4 +1,4 @@
-//! The PCP server's sockets.
+//! The sockets of the PCP and NAT-PMP server.
 
 pub mod socket;
 
@@ -7,43 +7,53 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use anyhow::Context;
+use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::task::spawn_local;
 
 use super::shared::Shared;
 use super::sleep_until;
-use crate::pcp::server::{self, Announcer, Reply, Verdict};
-use crate::wire::pcp::{ALL_HOSTS, ALL_NODES, CLIENT_PORT, MAX_MESSAGE_LEN, SERVER_PORT};
+use crate::pcp::server::{self, Job, Notice, Notifier, Reply, Server, Verdict};
+use crate::table::Change;
+use crate::wire::pcp::{MAX_MESSAGE_LEN, SERVER_PORT};
 use socket::{Path, PathSocket};
 
-const SERVICE: &str = "pcp";
-
-/// Binds UDP port 5351 for IPv4 and IPv6, and serves the LAN from then on.
+/// Binds UDP port 5351, and serves the LAN from then on. NAT-PMP alone needs no IPv6.
 pub fn start(shared: &Shared) -> anyhow::Result<()> {
-    let families: [(IpAddr, IpAddr); 2] =
-        [(Ipv4Addr::UNSPECIFIED.into(), ALL_HOSTS.into()), (Ipv6Addr::UNSPECIFIED.into(), ALL_NODES.into())];
-    for (wildcard, group) in families {
+    let ipv6 = shared.config().pcp.enabled.then_some(Ipv6Addr::UNSPECIFIED.into());
+    let mut listeners = Vec::new();
+    for wildcard in [IpAddr::from(Ipv4Addr::UNSPECIFIED)].into_iter().chain(ipv6) {
         let address = SocketAddr::new(wildcard, SERVER_PORT);
         let socket = match PathSocket::bind(address) {
             // A kernel without IPv6.
             Err(error) if address.is_ipv6() && error.raw_os_error() == Some(libc::EAFNOSUPPORT) => continue,
             bound => bound.with_context(|| {
-                format!("cannot serve PCP on UDP {address}; stop the other PCP or NAT-PMP server, or set pcp.enabled = false")
+                format!(
+                    "cannot serve PCP on UDP {address}; stop the other PCP or NAT-PMP server, \
+                     or set pcp.enabled and pcp.natpmp to false"
+                )
             })?,
         };
-        let listener = Rc::new(Listener { shared: shared.clone(), socket, group });
+        let listener = Rc::new(Listener { shared: shared.clone(), socket, ipv4: address.is_ipv4() });
         spawn_local(listener.clone().serve());
-        spawn_local(listener.announce());
+        listeners.push(listener);
     }
+    // Subscribing here, and not in the task, catches the changes that restoring the table makes.
+    spawn_local(notify(shared.clone(), shared.changes(), listeners));
     Ok(())
+}
+
+fn with_server<R>(shared: &Shared, work: impl FnOnce(&Server) -> R) -> R {
+    let (config, network) = (shared.config(), shared.network().borrow().clone());
+    shared
+        .with_table(|table| work(&Server { config: &config, network: &network, table, now: Instant::now() }))
 }
 
 /// The server for one address family.
 struct Listener {
     shared: Shared,
     socket: PathSocket,
-    /// Where announcements go.
-    group: IpAddr,
+    ipv4: bool,
 }
 
 impl Listener {
@@ -57,69 +67,64 @@ impl Listener {
     }
 
     fn handle(self: &Rc<Self>, datagram: &[u8], path: Path) {
-        let (config, network) = (self.shared.config(), self.shared.network().borrow().clone());
-        let verdict =
-            match server::check_ingress(&network, &config.lan.interfaces, path.link, path.peer, path.local) {
-                Ok(()) => {
-                    self.shared.with_table(|table| server::handle(datagram, path.peer, table, Instant::now()))
-                }
-                Err(reason) => Verdict::Ignore(reason),
-            };
+        let service = server::service(datagram);
+        let verdict = with_server(&self.shared, |server| {
+            let lans = &server.config.lan.interfaces;
+            server::check_ingress(server.network, lans, path.link, path.peer, path.local)
+                .map_or_else(Verdict::Ignore, |()| server.handle(datagram, path.peer, path.local))
+        });
         match verdict {
-            Verdict::Ignore(reason) => self.shared.refused(SERVICE, path.peer.ip(), reason),
-            Verdict::Reply(reply) => self.reply(&reply, path),
-            // The table bounds how many commands wait, and so how many of these tasks there are.
-            Verdict::Submit(command, pending) => {
-                let listener = self.clone();
-                spawn_local(async move {
-                    let outcome = listener.shared.submit(command).await;
-                    listener.reply(&pending.finish(outcome, listener.epoch(Instant::now())), path);
-                });
-            }
+            Verdict::Ignore(reason) => self.shared.refused(service, path.peer.ip(), reason),
+            Verdict::Reply(reply) => self.reply(service, &reply, path),
+            Verdict::Submit(jobs) => jobs.into_iter().for_each(|job| self.submit(service, job, path)),
         }
     }
 
-    fn reply(&self, reply: &Reply, path: Path) {
+    /// The table bounds how many commands wait, and so how many of these tasks there are.
+    fn submit(self: &Rc<Self>, service: &'static str, Job { command, finish }: Job, path: Path) {
+        let (listener, outcome) = (self.clone(), self.shared.submit(command));
+        spawn_local(async move {
+            let outcome = outcome.await;
+            let epoch = listener.shared.with_table(|table| table.epoch(Instant::now()));
+            listener.reply(service, &finish(outcome, epoch), path);
+        });
+    }
+
+    fn reply(&self, service: &'static str, reply: &Reply, path: Path) {
         if let Some(reason) = reply.refusal {
-            self.shared.refused(SERVICE, path.peer.ip(), reason);
+            self.shared.refused(service, path.peer.ip(), reason);
         }
         if self.socket.send(&reply.datagram, path).is_err() {
-            self.shared.refused(SERVICE, path.peer.ip(), "send_failed");
+            self.shared.refused(service, path.peer.ip(), "send_failed");
         }
     }
 
-    async fn announce(self: Rc<Self>) {
-        let mut changes = self.shared.changes();
-        let start = Instant::now();
-        let mut announcer = Announcer::new(self.epoch(start), start);
-        loop {
-            let now = Instant::now();
-            let epoch = self.epoch(now);
-            if announcer.poll(epoch, now) {
-                self.multicast(&server::announcement(epoch));
-            }
-            tokio::select! {
-                () = sleep_until(announcer.poll_timeout()) => {}
-                change = changes.recv() => if matches!(change, Err(RecvError::Closed)) { return },
-            }
+    fn send(&self, notice: &Notice) {
+        let Notice { link, source, destination, .. } = *notice;
+        if let Err(error) =
+            self.socket.send(&notice.datagram, Path { link, local: source, peer: destination })
+        {
+            tracing::debug!("cannot notify {destination} from {source}: {error}");
         }
     }
+}
 
-    /// Sends from every LAN address, since a client heeds only the one that it asks (RFC 6887 §14.1.3).
-    fn multicast(&self, datagram: &[u8]) {
-        let (config, network) = (self.shared.config(), self.shared.network().borrow().clone());
-        let peer = SocketAddr::new(self.group, CLIENT_PORT);
-        for lan in config.lan.interfaces.iter().filter_map(|name| network.link(name)) {
-            let addresses = lan.addresses.iter().map(|net| net.addr());
-            for local in addresses.filter(|local| local.is_ipv4() == self.group.is_ipv4()) {
-                if let Err(error) = self.socket.send(datagram, Path { link: lan.index, local, peer }) {
-                    tracing::debug!("cannot announce PCP from {local} on {}: {error}", lan.name);
+/// Sends announcements and mapping updates.
+async fn notify(shared: Shared, mut changes: Receiver<Change>, listeners: Vec<Rc<Listener>>) {
+    let mut notifier = Notifier::default();
+    loop {
+        tokio::select! {
+            () = sleep_until(notifier.poll_timeout()) => {
+                for notice in with_server(&shared, |server| notifier.poll(server)) {
+                    let of_family = listeners.iter().filter(|it| it.ipv4 == notice.source.is_ipv4());
+                    of_family.for_each(|listener| listener.send(&notice));
                 }
             }
+            change = changes.recv() => match change {
+                Ok(change) => shared.with_table(|table| notifier.note(change, table, Instant::now())),
+                Err(RecvError::Lagged(_)) => notifier.announce(Instant::now()),
+                Err(RecvError::Closed) => return,
+            },
         }
-    }
-
-    fn epoch(&self, now: Instant) -> u32 {
-        self.shared.with_table(|table| table.epoch(now))
     }
 }

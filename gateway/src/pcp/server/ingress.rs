@@ -1,9 +1,11 @@
 //! Where requests may come from (RFC 6887 §8.2).
 
-use std::cmp::Reverse;
 use std::net::{IpAddr, SocketAddr};
 
-use crate::host::Network;
+use ipnet::IpNet;
+
+use super::Server;
+use crate::host::{Link, Network};
 
 /// Admits a datagram that was sent to this gateway over a LAN link, by a host that lives behind that link.
 ///
@@ -23,23 +25,47 @@ pub fn check_ingress(
     if !network.links.iter().flat_map(|link| &link.addresses).any(|own| own.addr() == destination) {
         return Err("not_unicast");
     }
-    let on_link = lan.addresses.iter().any(|net| net.contains(&source.ip()));
-    if source.port() == 0 || !(on_link || route_to(network, source.ip()) == Some(link)) {
+    if source.port() == 0 || !is_behind(network, lan.index, source.ip()) {
         return Err("foreign_source");
     }
     Ok(())
 }
 
-/// The link of the most specific route.
-fn route_to(network: &Network, host: IpAddr) -> Option<u32> {
-    let routes = network.routes.iter().filter(|route| route.destination.contains(&host));
-    routes.min_by_key(|route| Reverse(route.destination.prefix_len())).map(|route| route.link)
+/// Whether no other link has a more specific way to the host. Link-local prefixes are on every link alike.
+fn is_behind(network: &Network, link: u32, host: IpAddr) -> bool {
+    let connected = network.links.iter().flat_map(|link| link.addresses.iter().map(|&net| (net, link.index)));
+    let routed = network.routes.iter().map(|route| (route.destination, route.link));
+    let ways = connected.chain(routed).filter(|(net, _)| net.contains(&host));
+    ways.map(|(net, via)| (net.prefix_len(), via == link)).max().is_some_and(|(_, here)| here)
+}
+
+impl<'a> Server<'a> {
+    pub(super) fn lans(&self) -> impl Iterator<Item = &'a Link> + use<'a> {
+        let network = self.network;
+        self.config.lan.interfaces.iter().filter_map(|name| network.link(name))
+    }
+
+    /// The LAN link that a client is reached through.
+    pub(super) fn lan_of(&self, client: SocketAddr) -> Option<&'a Link> {
+        self.lans().find(|lan| match client {
+            SocketAddr::V6(v6) if v6.scope_id() != 0 => v6.scope_id() == lan.index,
+            _ => is_behind(self.network, lan.index, client.ip()),
+        })
+    }
+
+    /// Whether the address is that of one host on the inside: never on the WAN side, nor a whole subnet's.
+    pub(super) fn is_inside(&self, host: IpAddr) -> bool {
+        let behind = |link: &Link| is_behind(self.network, link.index, host);
+        let is_broadcast = |net: &IpNet| host.is_ipv4() && net.prefix_len() < 31 && net.broadcast() == host;
+        self.lans().any(|lan| behind(lan) && !lan.addresses.iter().any(is_broadcast))
+            && !self.network.link(&self.config.wan.interface).is_some_and(behind)
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::host::{Link, Route};
+    use crate::host::Route;
 
     #[test]
     fn only_hosts_behind_a_lan_link_are_heard() {

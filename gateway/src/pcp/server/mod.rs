@@ -1,28 +1,55 @@
-//! The PCP server: turns a datagram into a command for the table, and the outcome into a reply.
+//! The PCP and NAT-PMP server: turns a datagram into commands for the table, and outcomes into replies.
 
 mod announce;
+mod failure;
 mod ingress;
 mod map;
+mod natpmp;
+mod notifier;
+mod options;
+mod peer;
+mod response;
+#[cfg(test)]
+pub mod testing;
 #[cfg(test)]
 mod tests;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
-pub use announce::Announcer;
+use failure::Failure;
 pub use ingress::check_ingress;
-pub use map::PendingReply;
+pub use notifier::{Notice, Notifier};
 
-use crate::table::{Command, Table};
-use crate::wire::pcp::{Lifetime, Operation, RequestView, Response, ResultCode, WireError, error_response};
+use crate::config::Config;
+use crate::host::Network;
+use crate::table::{Command, Outcome, Table};
+use crate::wire;
+use crate::wire::pcp::{Lifetime, Operation, RequestView, Response, ResultCode, WireError};
+
+/// All that the server judges by. It keeps no state of its own between requests.
+#[derive(Clone, Copy)]
+pub struct Server<'a> {
+    pub config: &'a Config,
+    pub network: &'a Network,
+    pub table: &'a Table,
+    pub now: Instant,
+}
 
 /// What to do about a datagram.
 pub enum Verdict {
     /// Send nothing, for this reason.
     Ignore(&'static str),
     Reply(Reply),
-    /// Run the command, and answer with its outcome.
-    Submit(Command, Box<PendingReply>),
+    /// One job, or one for each mapping that a port set overlaps; the subscriber's quota bounds those.
+    Submit(Vec<Job>),
+}
+
+/// A command for the table, whose outcome is owed a reply.
+pub struct Job {
+    pub command: Command,
+    /// Takes the outcome, and the epoch at that time.
+    pub finish: Box<dyn FnOnce(Outcome, u32) -> Reply>,
 }
 
 pub struct Reply {
@@ -31,69 +58,57 @@ pub struct Reply {
     pub refusal: Option<&'static str>,
 }
 
-/// Why a request gets an error response.
-#[derive(Clone, Copy)]
-struct Failure {
-    result: ResultCode,
-    lifetime: Lifetime,
-    reason: &'static str,
+/// The name under which a datagram's refusal is counted.
+pub fn service(datagram: &[u8]) -> &'static str {
+    if is_natpmp(datagram) { "natpmp" } else { "pcp" }
 }
 
-impl Failure {
-    fn new(result: ResultCode, reason: &'static str) -> Self {
-        Self { result, lifetime: result.error_lifetime(), reason }
-    }
-
-    fn reply(self, request: &[u8], epoch: u32) -> Reply {
-        let datagram = error_response(request, self.result, self.lifetime, epoch);
-        Reply { datagram, refusal: Some(self.reason) }
-    }
+fn is_natpmp(datagram: &[u8]) -> bool {
+    datagram.first() == Some(&wire::natpmp::VERSION)
 }
 
-impl From<WireError> for Failure {
-    fn from(error: WireError) -> Self {
-        let result = match error {
-            WireError::UnsupportedVersion => ResultCode::UNSUPP_VERSION,
-            WireError::UnsupportedOpcode => ResultCode::UNSUPP_OPCODE,
-            WireError::UnsupportedOption => ResultCode::UNSUPP_OPTION,
-            WireError::MalformedOption => ResultCode::MALFORMED_OPTION,
-            WireError::Truncated | WireError::WrongDirection | WireError::BadLength => {
-                ResultCode::MALFORMED_REQUEST
+impl Server<'_> {
+    /// Processes a datagram that has passed [`check_ingress`].
+    pub fn handle(&self, datagram: &[u8], source: SocketAddr, destination: IpAddr) -> Verdict {
+        let pcp = &self.config.pcp;
+        // RFC 6887 appendix A: the version picks the protocol. One that is off is a version unknown to the other.
+        if !pcp.enabled || (pcp.natpmp && is_natpmp(datagram) && source.is_ipv4()) {
+            return self.natpmp(datagram, source.ip(), destination);
+        }
+        let verdict = match RequestView::new(datagram) {
+            Err(error @ (WireError::Truncated | WireError::WrongDirection)) => {
+                Ok(Verdict::Ignore(error.reason()))
             }
+            Err(error) => Err(error.into()),
+            Ok(request) => self.dispatch(&request, datagram, source),
         };
-        Self::new(result, error.reason())
+        verdict.unwrap_or_else(|failure| Verdict::Reply(failure.reply(datagram, self.epoch())))
     }
-}
 
-/// Processes a datagram that has passed [`check_ingress`], in the order of RFC 6887 §8.2.
-pub fn handle(datagram: &[u8], source: SocketAddr, table: &Table, now: Instant) -> Verdict {
-    let verdict = match RequestView::new(datagram) {
-        Err(error @ (WireError::Truncated | WireError::WrongDirection)) => {
-            Ok(Verdict::Ignore(error.reason()))
+    /// In the order of RFC 6887 §8.2.
+    fn dispatch(
+        &self,
+        request: &RequestView,
+        datagram: &[u8],
+        source: SocketAddr,
+    ) -> Result<Verdict, Failure> {
+        if request.client != source.ip().to_canonical() {
+            return Err(Failure::new(ResultCode::ADDRESS_MISMATCH, "address_mismatch"));
         }
-        Err(error) => Err(error.into()),
-        Ok(request) => dispatch(&request, datagram, source, table, now),
-    };
-    verdict.unwrap_or_else(|failure| Verdict::Reply(failure.reply(datagram, table.epoch(now))))
-}
-
-fn dispatch(
-    request: &RequestView,
-    datagram: &[u8],
-    source: SocketAddr,
-    table: &Table,
-    now: Instant,
-) -> Result<Verdict, Failure> {
-    if request.client != source.ip().to_canonical() {
-        return Err(Failure::new(ResultCode::ADDRESS_MISMATCH, "address_mismatch"));
+        match request.operation.ok_or(WireError::UnsupportedOpcode)? {
+            Operation::Announce => {
+                check_announce_options(request)?;
+                Ok(Verdict::Reply(Reply { datagram: announcement(self.epoch()), refusal: None }))
+            }
+            Operation::Map(map) => self.map(request, map, datagram, source).map(Verdict::Submit),
+            Operation::Peer { map, remote } => {
+                Ok(Verdict::Submit(vec![self.peer(request, map, remote, datagram, source)?]))
+            }
+        }
     }
-    match request.operation {
-        Some(Operation::Announce) => {
-            check_announce_options(request)?;
-            Ok(Verdict::Reply(Reply { datagram: announcement(table.epoch(now)), refusal: None }))
-        }
-        Some(Operation::Map(map)) => map::process(request, map, datagram, source, table),
-        Some(Operation::Peer { .. }) | None => Err(WireError::UnsupportedOpcode.into()),
+
+    fn epoch(&self) -> u32 {
+        self.table.epoch(self.now)
     }
 }
 

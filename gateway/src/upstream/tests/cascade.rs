@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::admin::UpstreamState;
 use crate::config::Config;
-use crate::pcp::server::{self, Verdict};
+use crate::pcp::server;
 use crate::table::testing::{Bench, EXTERNAL};
 use crate::table::{Command, Mapping, Outcome};
 use crate::upstream::{Relay, Transmit};
@@ -128,15 +128,9 @@ impl Cascade {
         if server.ip() != ROUTER || self.rng.random_bool(self.requests_lost) {
             return;
         }
-        let carrier = &mut self.carrier;
-        let reply =
-            match server::handle(&datagram, SocketAddr::new(source, 40_000), &carrier.table, carrier.now) {
-                Verdict::Ignore(reason) => panic!("the carrier ignored a request: {reason}"),
-                Verdict::Reply(reply) => reply,
-                Verdict::Submit(command, pending) => {
-                    pending.finish(carrier.run(command), carrier.table.epoch(carrier.now))
-                }
-            };
+        let replies =
+            server::testing::exchange(&mut self.carrier, SocketAddr::new(source, 40_000), &datagram);
+        let reply = replies.first().expect("the carrier ignored a request");
         if !self.rng.random_bool(self.replies_lost) {
             self.deliver(&reply.datagram);
         }

@@ -26,13 +26,9 @@ fn peers(prefix: &str) -> Filter {
 }
 
 fn exchange(bench: &mut Bench, datagram: &[u8]) -> Option<Reply> {
-    match handle(datagram, CLIENT.parse().unwrap(), &bench.table, bench.now) {
-        Verdict::Ignore(_) => None,
-        Verdict::Reply(reply) => Some(reply),
-        Verdict::Submit(command, pending) => {
-            Some(pending.finish(bench.run(command), bench.table.epoch(bench.now)))
-        }
-    }
+    let mut replies = testing::exchange(bench, CLIENT.parse().unwrap(), datagram);
+    assert!(replies.len() <= 1);
+    replies.pop()
 }
 
 fn ask(bench: &mut Bench, operation: Operation, lifetime: u32, options: &[PcpOption]) -> Response {
@@ -145,17 +141,14 @@ fn bad_requests_get_their_error_and_change_nothing() {
     let of = |protocol, port| request(Operation::Map(map(Protocol(protocol), port, 0)), 600, &[]);
     let filtered = |prefix| request(tcp(8080, 0), 600, &[PcpOption::Filter(peers(prefix))]);
     let many: Vec<_> = (0..40).map(|n| PcpOption::Filter(peers(&format!("198.51.100.{n}/32")))).collect();
-    let peer =
-        Operation::Peer { map: map(Protocol::TCP, 8080, 0), remote: "198.51.100.7:80".parse().unwrap() };
     for (case, datagram, expected) in [
-        ("NAT-PMP", vec![0, 0], Code::UNSUPP_VERSION),
+        ("version 1", vec![1, 0], Code::UNSUPP_VERSION),
         ("a later version", changed(good.clone(), 0, 3), Code::UNSUPP_VERSION),
         ("not a multiple of four", with(&[0]), Code::MALFORMED_REQUEST),
         ("too long", with(&[0; 1044]), Code::MALFORMED_REQUEST),
         ("too short for MAP", good[..56].into(), Code::MALFORMED_REQUEST),
         ("another client address", changed(with(&[99, 0, 0, 0]), 23, 11), Code::ADDRESS_MISMATCH),
         ("unknown opcode", changed(good.clone(), 1, 77), Code::UNSUPP_OPCODE),
-        ("PEER", request(peer, 600, &[]), Code::UNSUPP_OPCODE),
         ("a port of all protocols", of(0, 8080), Code::MALFORMED_REQUEST),
         ("DMZ", of(0, 0), Code::UNSUPP_PROTOCOL),
         ("SCTP", of(132, 8080), Code::UNSUPP_PROTOCOL),

@@ -1,0 +1,117 @@
+//! The options of MAP and PEER, processed in their order (RFC 6887 §7.3 and §13, RFC 7220, RFC 7753).
+
+use std::net::{IpAddr, SocketAddr};
+
+use super::{Failure, Server};
+use crate::net::{Filter, Internal, Port};
+use crate::table::{Filters, Owner, PcpOwner, Request, Shape, Wish};
+use crate::wire::pcp::{Lifetime, Map, PcpOption, PortSet, RequestView, ResultCode, WireError};
+
+/// What a request's options add up to.
+#[derive(Default)]
+pub(super) struct Options {
+    third_party: Option<IpAddr>,
+    prefer_failure: bool,
+    clear_filters: bool,
+    filters: Vec<Filter>,
+    description: Option<String>,
+    pub port_set: Option<PortSet>,
+    /// A success response repeats the options that were processed, and no others (§7.3).
+    pub processed: Vec<PcpOption>,
+}
+
+impl Server<'_> {
+    /// `judge` is the opcode's: it says whether an option is processed or ignored, or refuses it.
+    pub(super) fn options(
+        &self,
+        request: &RequestView,
+        judge: impl Fn(&PcpOption) -> Result<bool, Failure>,
+    ) -> Result<Options, Failure> {
+        let mut options = Options::default();
+        for option in request.options()? {
+            let mut option = option?;
+            if !judge(&option)? {
+                continue;
+            }
+            match &mut option {
+                PcpOption::ThirdParty(host) => self.check_third_party(request.client, *host)?,
+                PcpOption::Description(text) => {
+                    text.truncate(text.floor_char_boundary(self.config.pcp.max_description.into()));
+                }
+                _ => {}
+            }
+            options.add(option)?;
+        }
+        Ok(options)
+    }
+
+    /// §13.1. A mapping to the WAN side would make the gateway a relay between outsiders.
+    fn check_third_party(&self, client: IpAddr, host: IpAddr) -> Result<(), Failure> {
+        if !self.config.pcp.third_party.iter().any(|trusted| trusted.contains(&client)) {
+            Err(Failure::new(ResultCode::UNSUPP_OPTION, "third_party_untrusted"))
+        } else if host == client {
+            Err(Failure::new(ResultCode::MALFORMED_REQUEST, "third_party_is_client"))
+        } else if !self.is_inside(host) {
+            Err(Failure::new(ResultCode::NOT_AUTHORIZED, "third_party_outside"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl Options {
+    fn add(&mut self, option: PcpOption) -> Result<(), WireError> {
+        let repeated = match &option {
+            PcpOption::ThirdParty(host) => self.third_party.replace(*host).is_some(),
+            PcpOption::PreferFailure => std::mem::replace(&mut self.prefer_failure, true),
+            PcpOption::Description(text) => self.description.replace(text.clone()).is_some(),
+            PcpOption::PortSet(set) => self.port_set.replace(*set).is_some(),
+            PcpOption::ClearFilters => {
+                self.clear_filters = true;
+                self.filters.clear();
+                false
+            }
+            PcpOption::Filter(filter) => {
+                self.filters.push(Filter { prefix: filter.prefix.trunc(), ..*filter });
+                false
+            }
+        };
+        self.processed.push(option);
+        // RFC 7753 §4.2: a set cannot insist on its ports.
+        let clash = self.prefer_failure && self.port_set.is_some();
+        if repeated || clash { Err(WireError::MalformedOption) } else { Ok(()) }
+    }
+
+    /// The internal host: the sender, unless it speaks for another.
+    pub fn host(&self, source: SocketAddr) -> IpAddr {
+        self.third_party.unwrap_or(source.ip()).to_canonical()
+    }
+
+    pub fn internal(&self, source: SocketAddr, port: Port) -> Internal {
+        Internal { host: self.host(source).into(), port }
+    }
+
+    pub fn owner(&self, map: Map, source: SocketAddr) -> Owner {
+        Owner::Pcp(PcpOwner { nonce: map.nonce, client: source, prefer_failure: self.prefer_failure })
+    }
+
+    /// What the table is asked for.
+    pub fn request(&self, map: Map, shape: Shape, lifetime: Lifetime, source: SocketAddr) -> Request {
+        let change = if self.clear_filters { Filters::Replace } else { Filters::Add };
+        Request {
+            protocol: map.protocol,
+            internal: self.internal(source, map.internal_port),
+            wish: Wish {
+                address: Some(map.external.ip()).filter(|address| !address.is_unspecified()),
+                port: Some(Port(map.external.port())).filter(|&port| port != Port::ALL),
+                exact: self.prefer_failure,
+            },
+            shape,
+            owner: self.owner(map, source),
+            description: self.description.clone(),
+            filters: change(self.filters.clone()),
+            enabled: true,
+            lease: Some(lifetime.duration()),
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! The server in front of a table on an in-memory kernel.
+
+use std::net::SocketAddr;
+use std::sync::LazyLock;
+
+use super::{Reply, Server, Verdict};
+use crate::host::{Link, Network, Route};
+use crate::table::testing::{Bench, GATEWAY};
+
+static NETWORK: LazyLock<Network> = LazyLock::new(|| {
+    let link = |index, name: &str, addresses: &[&str]| Link {
+        index,
+        name: name.into(),
+        addresses: addresses.iter().map(|address| address.parse().unwrap()).collect(),
+        ..Link::default()
+    };
+    let route = |to: &str, link| Route { destination: to.parse().unwrap(), router: None, link };
+    Network {
+        links: vec![
+            link(1, "wan", &["203.0.113.1/24", "10.9.0.1/24"]),
+            link(2, "lan", &["192.168.1.1/24", "2001:db8:1::1/64"]),
+        ],
+        routes: vec![route("0.0.0.0/0", 1), route("10.0.0.0/8", 2)],
+    }
+});
+
+pub fn server(bench: &Bench) -> Server<'_> {
+    Server { config: &bench.config, network: &NETWORK, table: &bench.table, now: bench.now }
+}
+
+/// Every reply to the datagram; none if it is ignored.
+pub fn exchange(bench: &mut Bench, source: SocketAddr, datagram: &[u8]) -> Vec<Reply> {
+    match server(bench).handle(datagram, source, GATEWAY) {
+        Verdict::Ignore(_) => Vec::new(),
+        Verdict::Reply(reply) => vec![reply],
+        Verdict::Submit(jobs) => jobs
+            .into_iter()
+            .map(|job| (job.finish)(bench.run(job.command), bench.table.epoch(bench.now)))
+            .collect(),
+    }
+}
