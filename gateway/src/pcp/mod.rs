@@ -2,3 +2,5 @@
 
 pub mod client;
 pub mod server;
+#[cfg(test)]
+mod simulation;

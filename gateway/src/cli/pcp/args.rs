@@ -51,7 +51,7 @@ pub struct Common {
 
 /// What MAP and PEER have in common.
 #[derive(clap::Args)]
-struct MappingArgs {
+pub struct MappingArgs {
     /// tcp, udp, all, or a protocol number
     #[arg(value_parser = values::protocol)]
     protocol: Protocol,
@@ -68,7 +68,7 @@ struct MappingArgs {
     lifetime: Lifetime,
     /// The 24 hex digits that an earlier run printed, to renew or delete its mapping [default: random]
     #[arg(long, value_name = "HEX", value_parser = values::nonce)]
-    nonce: Option<Nonce>,
+    pub nonce: Option<Nonce>,
     /// Map another host's port; the server must trust this host
     #[arg(long, value_name = "ADDRESS")]
     third_party: Option<IpAddr>,
@@ -80,7 +80,7 @@ struct MappingArgs {
 #[derive(clap::Args)]
 pub struct MapArgs {
     #[command(flatten)]
-    mapping: MappingArgs,
+    pub mapping: MappingArgs,
     /// Delete the mapping
     #[arg(long, conflicts_with_all = [
         "keep", "lifetime", "external_port", "description", "prefer_failure", "filter", "clear_filters",
@@ -108,7 +108,7 @@ pub struct MapArgs {
 #[derive(clap::Args)]
 pub struct PeerArgs {
     #[command(flatten)]
-    mapping: MappingArgs,
+    pub mapping: MappingArgs,
     /// The flow's remote end, as in 198.51.100.7:443
     #[arg(value_parser = values::remote)]
     remote: SocketAddr,

@@ -1,19 +1,32 @@
 //! `portgate pcp map` and `peer`.
 
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail};
 
 use super::args::Common;
 use super::channel::{Channel, Event};
 use super::report::{Report, explain};
 use crate::pcp::client::{Answer, Client, Ignored, Urgency, Want};
 
-pub async fn run(want: Want, channel: Channel, args: &Common) -> Result<()> {
+#[derive(Debug, thiserror::Error)]
+#[error("the server overlooks --prefer-failure, and assigned {0}")]
+struct NotAsSuggested(SocketAddr);
+
+/// `is_new` says that no earlier run can have made the mapping, since its nonce was drawn just now.
+pub async fn run(want: Want, is_new: bool, channel: Channel, args: &Common) -> Result<()> {
     let client = Client::new(channel.source, channel.server, rand::random());
     let report = Report::new(&want, channel.source, channel.server, args.json);
     let mut holder = Holder { client, channel, report, timeout: args.timeout };
-    let first = holder.ask(want.clone()).await?;
+    let first = match holder.ask(want.clone()).await {
+        // A failure must not leave a port open.
+        Err(error) if is_new && error.is::<NotAsSuggested>() => {
+            holder.ask(want.deletion()).await.with_context(|| format!("{error}, which stays open"))?;
+            bail!("{error}, which is deleted again");
+        }
+        first => first?,
+    };
     if !args.keep {
         return first.map_or(Ok(()), |answer| holder.report.answer(answer));
     }
@@ -53,6 +66,7 @@ impl Holder {
                     }
                     Ok(Some(answer)) => return Ok(Some(answer)),
                     Err(Ignored::OtherVersion(version)) => return Err(self.channel.other_version(version)),
+                    Err(Ignored::NotAsSuggested(external)) => return Err(NotAsSuggested(external).into()),
                     Ok(None) | Err(_) => {}
                 },
                 Event::Unreachable(error) => return Err(self.channel.unreachable(&error)),

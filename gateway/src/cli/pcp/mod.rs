@@ -35,11 +35,12 @@ async fn ask(operation: Operation) -> anyhow::Result<()> {
     match operation {
         Operation::Map(map) => {
             let channel = channel::Channel::open(&map.common).await?;
-            mapping::run(map.want(channel.source)?, channel, &map.common).await
+            mapping::run(map.want(channel.source)?, map.mapping.nonce.is_none(), channel, &map.common).await
         }
         Operation::Peer(peer) => {
             let channel = channel::Channel::open(&peer.common).await?;
-            mapping::run(peer.want(channel.source)?, channel, &peer.common).await
+            mapping::run(peer.want(channel.source)?, peer.mapping.nonce.is_none(), channel, &peer.common)
+                .await
         }
         Operation::Announce(common) => announce::run(channel::Channel::open(&common).await?, &common).await,
     }

@@ -7,6 +7,7 @@ use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use super::{Want, backoff};
+use crate::wire::pcp::ResultCode;
 
 /// §11.2.1: renewals are never closer together than this.
 pub const MIN_SPACING: Duration = Duration::from_secs(4);
@@ -19,6 +20,8 @@ pub struct Exchange {
     pub grant: Option<Grant>,
     /// Whether the last request still lacks its answer.
     pub unanswered: bool,
+    /// What the user suggested, before any grant took its place.
+    suggested: SocketAddr,
     last_sent: Option<Instant>,
     pace: Pace,
 }
@@ -39,7 +42,15 @@ enum Pace {
 
 impl Exchange {
     pub fn new(want: Want) -> Self {
-        Self { want, grant: None, unanswered: false, last_sent: None, pace: Pace::Retransmit(None) }
+        let suggested = want.map.external;
+        Self {
+            want,
+            suggested,
+            grant: None,
+            unanswered: false,
+            last_sent: None,
+            pace: Pace::Retransmit(None),
+        }
     }
 
     /// Starts the retransmission timer afresh.
@@ -85,7 +96,11 @@ impl Exchange {
     }
 
     /// Notes an error, and returns when the request may be repeated (§8.3).
-    pub fn refused(&mut self, until: Instant) -> Instant {
+    pub fn refused(&mut self, result: ResultCode, until: Instant) -> Instant {
+        // §12.3: PEER gets what it suggests or nothing, so one that has lost its endpoint must let it go.
+        if self.want.remote.is_some() && result == ResultCode::CANNOT_PROVIDE_EXTERNAL {
+            self.want.map.external = self.suggested;
+        }
         self.unanswered = false;
         self.restart();
         self.spaced(until)

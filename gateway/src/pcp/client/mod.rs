@@ -246,15 +246,18 @@ impl Client {
     ) -> Result<Answer, Ignored> {
         let exchange = self.exchanges.get_mut(&key).ok_or(Ignored::Unexpected)?;
         let success = response.result == ResultCode::SUCCESS;
-        let fits =
-            if success { exchange.want.is_met_by(external, response.lifetime) } else { exchange.unanswered };
-        if !fits {
+        let fits = if success {
+            exchange.want.check_success(external, response.lifetime)
+        } else {
+            exchange.unanswered.then_some(()).ok_or(Ignored::Stale)
+        };
+        if let Err(ignored) = fits {
             // Bad news that nobody asked for is an update (§14.2) or a late duplicate. Asking tells which.
             if exchange.grant.is_some() && !exchange.unanswered {
                 let at = exchange.spaced(now);
                 self.background.hasten(key, at);
             }
-            return Err(Ignored::Stale);
+            return Err(ignored);
         }
         let lifetime = response::sane_lifetime(response);
         let refused = Answer::Refused { result: response.result, lifetime };
@@ -277,7 +280,7 @@ impl Client {
             });
             (Answer::Granted { external, lifetime, set }, exchange.granted(grant, now, &mut self.rng))
         } else {
-            (refused, exchange.refused(now + lifetime))
+            (refused, exchange.refused(response.result, now + lifetime))
         };
         self.in_flight.cancel(key);
         self.schedule(key, Urgency::Background, next);

@@ -19,6 +19,9 @@ pub enum Ignored {
     /// About nothing that this client asked for.
     Unexpected,
     WrongNonce,
+    /// A success under PREFER_FAILURE with this other endpoint: an update that crossed the request (§13.2),
+    /// or the work of a server that overlooks the option.
+    NotAsSuggested(SocketAddr),
     /// A duplicate, or the answer to an earlier request.
     Stale,
 }
@@ -32,6 +35,7 @@ impl Ignored {
             Self::OtherVersion(_) => "other_version",
             Self::Unexpected => "unexpected_response",
             Self::WrongNonce => "wrong_nonce",
+            Self::NotAsSuggested(_) => "not_as_suggested",
             Self::Stale => "stale_response",
         }
     }

@@ -137,7 +137,8 @@ fn only_the_right_reply_from_the_right_server_counts() {
     assert_eq!(rig.deliver(&good[..56]), Err(Ignored::Malformed(WireError::BadLength)));
     assert_eq!(rig.grant(Map { nonce: Nonce([2; 12]), ..map }, PUBLIC, 600), Err(Ignored::WrongNonce));
     assert_eq!(rig.grant(Map { protocol: Protocol::TCP, ..map }, PUBLIC, 600), Err(Ignored::Unexpected));
-    assert_eq!(rig.grant(map, "203.0.113.1:9001", 600), Err(Ignored::Stale));
+    let other = "203.0.113.1:9001";
+    assert_eq!(rig.grant(map, other, 600), Err(Ignored::NotAsSuggested(other.parse().unwrap())));
     assert_eq!(rig.grant(map, "0.0.0.0:0", 0), Err(Ignored::Stale));
     let granted =
         Answer::Granted { external: PUBLIC.parse().unwrap(), lifetime: Duration::from_secs(600), set: None };
@@ -220,4 +221,147 @@ fn the_window_bounds_requests_in_flight_and_awaited_ones_go_first() {
     assert_eq!(rig.burst(), 0);
     rig.now = rig.client.poll_timeout().unwrap();
     assert_eq!((rig.now - rig.start, rig.burst()), (FLIGHT_TIME, WINDOW));
+}
+
+#[test]
+fn a_request_repeats_its_nonce_and_names_its_sender() {
+    let mut rig = Rig::new(0, [want(4000)]);
+    let first = rig.client.poll_transmit(rig.now).unwrap();
+    assert_eq!(RequestView::new(&first).unwrap().client, rig.client.address());
+    rig.now = rig.client.poll_timeout().unwrap();
+    assert_eq!(rig.client.poll_transmit(rig.now), Some(first));
+}
+
+#[test]
+fn a_response_must_name_the_third_party_and_the_remote_peer() {
+    let third_party = |address: &str| vec![PcpOption::ThirdParty(address.parse().unwrap())];
+    let remote = "[2001:db8::7]:443".parse().unwrap();
+    let mut rig =
+        Rig::new(0, [Want { remote: Some(remote), options: third_party("10.0.0.5"), ..want(4000) }]);
+    assert_eq!(rig.burst(), 1);
+    // Behind NAT64, the external address is of another family than the peer's.
+    let map = Map { external: PUBLIC.parse().unwrap(), ..want(4000).map };
+    let peer = |remote: &str| Operation::Peer { map, remote: remote.parse().unwrap() };
+    for (operation, options, taken) in [
+        (Operation::Map(map), third_party("10.0.0.5"), false),
+        (peer("[2001:db8::7]:444"), third_party("10.0.0.5"), false),
+        (peer("[2001:db8::8]:443"), third_party("10.0.0.5"), false),
+        (peer("[2001:db8::7]:443"), third_party("10.0.0.6"), false),
+        (peer("[2001:db8::7]:443"), Vec::new(), false),
+        (peer("[2001:db8::7]:443"), third_party("10.0.0.5"), true),
+    ] {
+        let response =
+            Response { result: ResultCode::SUCCESS, lifetime: Lifetime(600), epoch: 0, operation, options };
+        assert_eq!(rig.deliver(&response.emit()).is_ok(), taken, "{response:?}");
+    }
+}
+
+#[test]
+fn a_deletion_suggests_nothing_and_keeps_only_the_options_that_name_the_mapping() {
+    let set = PortSet { size: 4.try_into().unwrap(), first_internal_port: Port(4000), parity: false };
+    let naming = [PcpOption::ThirdParty("2001:db8::5".parse().unwrap()), PcpOption::PortSet(set)];
+    let mut held = Want { options: [&naming[..], &[PcpOption::ClearFilters]].concat(), ..want(4000) };
+    held.assigned("[2001:db8::5]:4000".parse().unwrap());
+    let deletion = held.deletion();
+    assert_eq!((deletion.map.external, deletion.lifetime), ("[::]:0".parse().unwrap(), Lifetime::ZERO));
+    assert_eq!(deletion.options, naming);
+}
+
+#[test]
+fn an_absurd_error_is_waited_out_for_half_an_hour() {
+    let mut rig = Rig::new(0, [want(4000)]);
+    let (_, map) = rig.next();
+    rig.deliver(&rig.response(map, ResultCode(200), u32::MAX)).unwrap();
+    assert_eq!(rig.next().0, 1800.0);
+}
+
+#[test]
+fn a_server_without_resources_to_delete_is_sent_nothing() {
+    let mut rig = Rig::new(0, [want(4000).deletion()]);
+    let (_, map) = rig.next();
+    rig.deliver(&rig.response(map, ResultCode::NO_RESOURCES, 30)).unwrap();
+    rig.client.request(want(4001), Urgency::Awaited, rig.now);
+    assert_eq!(rig.next().0, 30.0);
+}
+
+#[test]
+fn a_server_of_another_version_is_asked_again_in_half_an_hour() {
+    let natpmp = [0, 0x81, 0, 1, 0, 0, 0, 9];
+    let refused = || {
+        let mut rig = Rig::new(0, [want(4000)]);
+        rig.next();
+        assert_eq!(rig.deliver(&natpmp), Err(Ignored::OtherVersion(0)));
+        assert!(rig.client.is_silent());
+        rig
+    };
+    assert_eq!(refused().next().0, 1800.0);
+
+    let mut upgraded = refused();
+    upgraded.deliver(&announcement(0)).unwrap();
+    assert_eq!(upgraded.burst(), 1);
+
+    let mut served = Rig::holding(0, want(4000));
+    assert!(served.deliver(&natpmp).is_err());
+    assert!(served.next().0 <= 625.0, "a forged refusal must not stop renewals");
+}
+
+#[test]
+fn what_is_no_response_is_dropped() {
+    let mut rig = Rig::new(0, [want(4000)]);
+    let request = rig.client.poll_transmit(rig.now).unwrap();
+    let good =
+        rig.response(Map { external: PUBLIC.parse().unwrap(), ..want(4000).map }, ResultCode::SUCCESS, 600);
+    let padded = |len| good.iter().copied().chain(std::iter::repeat(0)).take(len).collect::<Vec<u8>>();
+    for datagram in (0..good.len()).chain([61, 1104]).map(padded).chain([request]) {
+        assert!(matches!(rig.deliver(&datagram), Err(Ignored::Malformed(_))), "{datagram:?}");
+    }
+    assert!(rig.deliver(&[&good[..], &[200, 0, 0, 0]].concat()).is_ok(), "an unknown option is skipped");
+}
+
+#[test]
+fn an_inquiry_has_no_lifetime_and_is_repeated_until_it_is_answered() {
+    let (server, start) = (SERVER.parse().unwrap(), Instant::now());
+    let mut inquiry = Inquiry::new("100.64.0.2".parse().unwrap(), server, 0, start);
+    let first = inquiry.poll_transmit(start).unwrap();
+    let request = RequestView::new(&first).unwrap();
+    assert_eq!((request.operation, request.lifetime), (Some(Operation::Announce), Lifetime::ZERO));
+    assert_eq!(inquiry.poll_transmit(start + Duration::from_secs(2)), None);
+    let now = start + Duration::from_secs(4);
+    assert_eq!(inquiry.poll_transmit(now), Some(first));
+    let heard =
+        [500, 500, 0].map(|epoch| inquiry.receive(server, &announcement(epoch), now).unwrap().lost_state);
+    assert_eq!((heard, inquiry.poll_timeout()), ([false, false, true], None));
+}
+
+#[test]
+fn a_peer_whose_endpoint_is_gone_takes_another() {
+    let remote = "198.51.100.7:443".parse().unwrap();
+    let mut rig = Rig::new(0, [Want { remote: Some(remote), ..want(4000) }]);
+    let peer = |external: &str| Operation::Peer {
+        map: Map { external: external.parse().unwrap(), ..want(4000).map },
+        remote,
+    };
+    for (suggested, result) in [
+        ("0.0.0.0:0", ResultCode::SUCCESS),
+        (PUBLIC, ResultCode::NETWORK_FAILURE),
+        (PUBLIC, ResultCode::CANNOT_PROVIDE_EXTERNAL),
+        ("0.0.0.0:0", ResultCode::SUCCESS),
+    ] {
+        rig.now = rig.client.poll_timeout().unwrap();
+        let request = rig.client.poll_transmit(rig.now).unwrap();
+        assert_eq!(RequestView::new(&request).unwrap().operation, Some(peer(suggested)));
+        let (lifetime, epoch) = (Lifetime(30), (rig.now - rig.start).as_secs() as u32);
+        rig.deliver(
+            &Response { result, lifetime, epoch, operation: peer(PUBLIC), options: Vec::new() }.emit(),
+        )
+        .unwrap();
+    }
+}
+
+#[test]
+fn one_port_is_taken_in_place_of_a_set() {
+    let set = PortSet { size: 4.try_into().unwrap(), first_internal_port: Port(4000), parity: false };
+    let mut rig = Rig::new(0, [Want { options: vec![PcpOption::PortSet(set)], ..want(4000) }]);
+    let (_, map) = rig.next();
+    assert!(matches!(rig.grant(map, PUBLIC, 600), Ok(Some(Answer::Granted { set: None, .. }))));
 }

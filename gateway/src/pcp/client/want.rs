@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use super::Ignored;
 use crate::net::{Port, Protocol};
 use crate::wire::pcp::{Lifetime, Map, Operation, PcpOption, Request, Response, unspecified_like};
 
@@ -73,15 +74,20 @@ impl Want {
         Request { lifetime: self.lifetime, client, operation, options: self.options.clone() }
     }
 
-    /// Whether a success can be the answer to this request, rather than to an earlier one.
-    pub(super) fn is_met_by(&self, external: SocketAddr, lifetime: Lifetime) -> bool {
+    /// Checks that a success can be the answer to this request, rather than to an earlier one.
+    pub(super) fn check_success(&self, external: SocketAddr, lifetime: Lifetime) -> Result<(), Ignored> {
         // The answer to a deletion assigns nothing, but its lifetime may tell how long flows linger (§15).
         let deleted = lifetime == Lifetime::ZERO || (external.port() == 0 && external.ip().is_unspecified());
         let suggested = self.map.external;
         let as_suggested = external.port() == suggested.port()
             && (suggested.ip().is_unspecified() || external.ip() == suggested.ip());
-        // §13.2: under PREFER_FAILURE, another endpoint is an update that crossed the request.
-        deleted == self.is_deletion() && (as_suggested || !self.prefers_failure())
+        if deleted != self.is_deletion() {
+            Err(Ignored::Stale)
+        } else if self.prefers_failure() && !as_suggested {
+            Err(Ignored::NotAsSuggested(external))
+        } else {
+            Ok(())
+        }
     }
 
     /// Turns the request into its renewal.
