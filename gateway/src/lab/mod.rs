@@ -13,6 +13,7 @@ mod gateway;
 pub(crate) mod keeper;
 mod layout;
 mod links;
+mod miniupnpd;
 mod namespace;
 mod offload;
 mod process;
@@ -26,6 +27,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 
 pub use gateway::Gateway;
+pub use miniupnpd::Miniupnpd;
 pub use namespace::Namespace;
 pub(crate) use namespace::require_root;
 pub use offload::Offload;
