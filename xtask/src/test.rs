@@ -9,8 +9,18 @@ use anyhow::Result;
 use crate::system;
 
 /// The Debian packages whose programs the tests run.
-const PACKAGES: &[&str] =
-    &["bpftool", "conntrack", "ethtool", "iproute2", "iputils-ping", "miniupnpc", "nftables", "tshark"];
+const PACKAGES: &[&str] = &[
+    "bpftool",
+    "conntrack",
+    "ethtool",
+    "iproute2",
+    "iputils-ping",
+    "miniupnpc",
+    "natpmpc",
+    "nftables",
+    "python3-libtorrent",
+    "tshark",
+];
 
 /// Daemons that the tests start themselves. To install one would start it as a service of the machine.
 /// `nftables` brings the libraries that miniupnpd needs.

@@ -18,12 +18,12 @@ impl Server<'_> {
         source: SocketAddr,
     ) -> Result<Vec<Job>, Failure> {
         let deleting = request.lifetime == Lifetime::ZERO;
-        if map.protocol == Protocol::ALL && map.internal_port != Port::ALL && !deleting {
+        if map.protocol == Protocol::ALL && map.internal_port != Port::ALL {
             return Err(Failure::new(ResultCode::MALFORMED_REQUEST, "port_without_protocol"));
         }
         let mut options = self.options(request, |option| self.judge_for_map(option, map, deleting))?;
         // RFC 7753 §4.2: a set of one is a plain request. So is a set of all ports.
-        if options.port_set.take_if(|set| set.size.get() == 1 || internal_port(map) == Port::ALL).is_some() {
+        if options.port_set.take_if(|set| set.size.get() == 1 || map.internal_port == Port::ALL).is_some() {
             options.processed.retain(|option| !matches!(option, PcpOption::PortSet(_)));
         }
         let first = options.internal(source, map.internal_port);
@@ -53,11 +53,6 @@ impl Server<'_> {
     }
 }
 
-/// §11.1: with protocol 0 the port is ignored.
-fn internal_port(map: Map) -> Port {
-    if map.protocol == Protocol::ALL { Port::ALL } else { map.internal_port }
-}
-
 /// RFC 7753 §4.4.1: each `overlapped` mapping is treated as if it had a request of its own.
 fn job(
     request: &RequestView,
@@ -71,7 +66,7 @@ fn job(
     let port = overlapped.map_or(asked.internal_port, |it| it.internal.port.max(asked.internal_port));
     let map = Map { internal_port: port, ..asked };
     let command = if lifetime == Lifetime::ZERO {
-        let internal = options.internal(source, internal_port(map));
+        let internal = options.internal(source, map.internal_port);
         Command::Close { protocol: map.protocol, internal, owner: options.owner(map, source) }
     } else {
         let shape = match (overlapped, options.port_set) {

@@ -6,6 +6,8 @@ mod option;
 mod result;
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+pub mod wireshark;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;

@@ -1,9 +1,9 @@
 use std::net::SocketAddr;
-use std::process::Command;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::wireshark::dissect;
 use super::*;
 use crate::net::{Filter, Nonce, Port, Protocol};
 
@@ -93,27 +93,6 @@ fn an_error_keeps_the_client_address_only_when_the_request_was_not_parsed() {
     assert_eq!(error_response(&bytes, ResultCode::UNSUPP_OPCODE, Lifetime(30), 5)[12..], bytes[12..]);
 }
 
-/// Wireshark's account of these messages, one line each.
-fn dissect(messages: &[Vec<u8>], fields: &[&str]) -> Vec<String> {
-    const RAW_IP: u32 = 101;
-    let mut capture = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, RAW_IP].map(u32::to_le_bytes).concat();
-    for message in messages {
-        let mut packet = Vec::new();
-        let headers = etherparse::PacketBuilder::ipv4([192, 168, 1, 10], [192, 168, 1, 1], 64);
-        headers.udp(CLIENT_PORT, SERVER_PORT).write(&mut packet, message).unwrap();
-        capture.extend([0, 0, packet.len() as u32, packet.len() as u32].map(u32::to_le_bytes).concat());
-        capture.extend(packet);
-    }
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, capture).unwrap();
-    let mut tshark = Command::new("tshark");
-    tshark.args(["-n", "-T", "fields", "-E", "separator=|", "-r"]).arg(file.path());
-    tshark.args(fields.iter().flat_map(|field| ["-e", field]));
-    let output = tshark.output().expect("this test needs tshark");
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap().lines().map(Into::into).collect()
-}
-
 #[test]
 fn wireshark_reads_what_we_write() {
     let success = |operation| Response {
@@ -176,4 +155,17 @@ proptest! {
             prop_assert!(Response::parse(&reply).ok().is_none_or(|reply| reply.result == ResultCode::MALFORMED_REQUEST));
         }
     }
+}
+
+#[test]
+fn a_port_set_has_the_standard_layout_and_reserved_bits_are_ignored() {
+    let set = PortSet { size: 258.try_into().unwrap(), first_internal_port: Port(8080), parity: true };
+    let value =
+        request(Operation::Map(map()), vec![PcpOption::PortSet(set), filter("198.51.100.0/24", None)]);
+    let mut bytes = value.emit();
+    assert_eq!(bytes[60..72], [130, 0, 0, 5, 1, 2, 0x1f, 0x90, 1, 0, 0, 0]);
+    for reserved in [2, 3, 37, 38, 39, 61, 68, 73, 76] {
+        bytes[reserved] = 0xff;
+    }
+    assert_eq!(parse(&bytes), Ok(value));
 }

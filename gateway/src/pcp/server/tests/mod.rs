@@ -1,10 +1,19 @@
+mod any_datagram;
+mod natpmp;
+mod notices;
+mod options;
+mod peer;
+mod wireshark;
+
 use std::time::Duration;
 
 use super::*;
 use crate::net::{Filter, Nonce, Port, Protocol};
 use crate::table::testing::{Bench, EXTERNAL};
-use crate::wire::pcp::{Map, PcpOption, Request};
+use crate::wire::pcp::{Map, PcpOption, PortSet, Request};
 
+const FORWARD: &str = "[[forward]]\nprotocol = 'tcp'\nexternal_port = 2222\ninternal = '192.168.1.10:22'";
+const REMOTE: &str = "198.51.100.7:443";
 const CLIENT: &str = "192.168.1.10:40000";
 
 fn map(protocol: Protocol, internal: u16, suggested: u16) -> Map {
@@ -19,6 +28,42 @@ fn tcp(internal: u16, suggested: u16) -> Operation {
 fn request(operation: Operation, lifetime: u32, options: &[PcpOption]) -> Vec<u8> {
     let client = CLIENT.parse::<SocketAddr>().unwrap().ip();
     Request { lifetime: Lifetime(lifetime), client, operation, options: options.into() }.emit()
+}
+
+fn peer(internal: u16, suggested: u16, remote: &str) -> Operation {
+    Operation::Peer { map: map(Protocol::TCP, internal, suggested), remote: remote.parse().unwrap() }
+}
+
+fn set(first: u16, size: u16, parity: bool) -> PcpOption {
+    PcpOption::PortSet(PortSet { size: size.try_into().unwrap(), first_internal_port: Port(first), parity })
+}
+
+fn third_party(host: &str) -> PcpOption {
+    PcpOption::ThirdParty(host.parse().unwrap())
+}
+
+/// The internal and the assigned external port.
+fn ports(response: &Response) -> (u16, u16) {
+    let (Operation::Map(map) | Operation::Peer { map, .. }) = response.operation else {
+        panic!("{response:?}")
+    };
+    (map.internal_port.0, map.external.port())
+}
+
+fn configured(toml: &str) -> Bench {
+    let config =
+        Config::parse("test", format!("wan.interface = 'wan'\nlan.interfaces = ['lan']\n{toml}").as_bytes())
+            .unwrap();
+    Bench::with(config, EXTERNAL, Instant::now())
+}
+
+fn trusting() -> Bench {
+    configured("pcp.third_party = ['192.168.1.10/32', '2001:db8:1::/64']")
+}
+
+fn pmp_map(opcode: u8, internal: u16, suggested: u16, lifetime: u32) -> Vec<u8> {
+    [&[0, opcode, 0, 0][..], &internal.to_be_bytes(), &suggested.to_be_bytes(), &lifetime.to_be_bytes()]
+        .concat()
 }
 
 fn peers(prefix: &str) -> Filter {
@@ -140,6 +185,8 @@ fn bad_requests_get_their_error_and_change_nothing() {
     };
     let of = |protocol, port| request(Operation::Map(map(Protocol(protocol), port, 0)), 600, &[]);
     let filtered = |prefix| request(tcp(8080, 0), 600, &[PcpOption::Filter(peers(prefix))]);
+    let to = |remote, options: &[_]| request(peer(8080, 0, remote), 600, options);
+    let optioned = |options: &[_]| request(tcp(8080, 9000), 600, options);
     let many: Vec<_> = (0..40).map(|n| PcpOption::Filter(peers(&format!("198.51.100.{n}/32")))).collect();
     for (case, datagram, expected) in [
         ("version 1", vec![1, 0], Code::UNSUPP_VERSION),
@@ -150,6 +197,20 @@ fn bad_requests_get_their_error_and_change_nothing() {
         ("another client address", changed(with(&[99, 0, 0, 0]), 23, 11), Code::ADDRESS_MISMATCH),
         ("unknown opcode", changed(good.clone(), 1, 77), Code::UNSUPP_OPCODE),
         ("a port of all protocols", of(0, 8080), Code::MALFORMED_REQUEST),
+        ("the same in a delete", changed(request(tcp(8080, 0), 0, &[]), 36, 0), Code::MALFORMED_REQUEST),
+        ("PEER of all ports", request(peer(0, 0, REMOTE), 600, &[]), Code::MALFORMED_REQUEST),
+        ("PEER of all protocols", changed(to(REMOTE, &[]), 36, 0), Code::MALFORMED_REQUEST),
+        ("PEER to port 0", to("198.51.100.7:0", &[]), Code::MALFORMED_REQUEST),
+        ("PEER to loopback", to("127.0.0.1:80", &[]), Code::MALFORMED_REQUEST),
+        ("PEER to a group", to("224.0.0.9:80", &[]), Code::MALFORMED_REQUEST),
+        ("PEER to the LAN", to("192.168.1.20:80", &[]), Code::MALFORMED_REQUEST),
+        ("PEER to IPv6", to("[2001:db8::7]:80", &[]), Code::MALFORMED_REQUEST),
+        ("PEER with PREFER_FAILURE", to(REMOTE, &[PreferFailure]), Code::MALFORMED_REQUEST),
+        ("PEER with FILTER", to(REMOTE, &[ClearFilters]), Code::UNSUPP_OPTION),
+        ("an empty set", with(&[130, 0, 0, 5, 0, 0, 0x1f, 0x90, 0, 0, 0, 0]), Code::MALFORMED_OPTION),
+        ("two sets", optioned(&[set(8080, 2, false), set(8080, 2, false)]), Code::MALFORMED_OPTION),
+        ("a set that insists", optioned(&[set(8080, 2, false), PreferFailure]), Code::MALFORMED_OPTION),
+        ("a set of other ports", optioned(&[set(8081, 2, false)]), Code::MALFORMED_OPTION),
         ("DMZ", of(0, 0), Code::UNSUPP_PROTOCOL),
         ("SCTP", of(132, 8080), Code::UNSUPP_PROTOCOL),
         ("a well-known port", of(6, 80), Code::NOT_AUTHORIZED),
@@ -182,4 +243,51 @@ fn a_failed_disk_is_a_short_error() {
     bench.disk_fails = true;
     let response = ask(&mut bench, tcp(8080, 0), 600, &[]);
     assert_eq!((response.result, response.lifetime), (ResultCode::NO_RESOURCES, Lifetime(30)));
+}
+
+#[test]
+fn passing_troubles_are_short_errors() {
+    let mut offline = Bench::new();
+    offline.table.set_addresses(None, Vec::new());
+    for (mut bench, expected) in [
+        (offline, ResultCode::NETWORK_FAILURE),
+        (configured("policy.mappings_per_subscriber = 0"), ResultCode::USER_EX_QUOTA),
+    ] {
+        let response = ask(&mut bench, tcp(8080, 0), 600, &[]);
+        assert_eq!((response.result, response.lifetime), (expected, Lifetime(30)));
+    }
+}
+
+#[test]
+fn a_poor_suggestion_does_no_harm_and_only_the_protocol_asked_for_opens() {
+    for suggested in ["127.0.0.1:9000", "198.51.100.1:9000", "[ff02::1]:9000", "0.0.0.0:80"] {
+        let mut bench = Bench::new();
+        let asked = Map { external: suggested.parse().unwrap(), ..map(Protocol::TCP, 8080, 0) };
+        let refused = ask(&mut bench, Operation::Map(asked), 600, &[PcpOption::PreferFailure]);
+        assert_eq!(refused.result, ResultCode::CANNOT_PROVIDE_EXTERNAL, "{suggested}");
+        let granted = ask(&mut bench, Operation::Map(asked), 600, &[]);
+        let open: Vec<_> = bench.kernel.ports.keys().copied().collect();
+        assert_eq!(open, [(Protocol::TCP, (EXTERNAL, ports(&granted).1).into())], "{suggested}");
+    }
+}
+
+#[test]
+fn a_static_forward_is_reported_for_ever_and_cannot_be_deleted() {
+    let mut bench = configured(FORWARD);
+    let told = ask(&mut bench, tcp(22, 9000), 600, &[]);
+    assert_eq!(
+        (told.result, told.lifetime, ports(&told)),
+        (ResultCode::SUCCESS, Lifetime::FOREVER, (22, 2222))
+    );
+    assert_eq!(ask(&mut bench, tcp(22, 0), 0, &[]).result, ResultCode::NOT_AUTHORIZED);
+}
+
+#[test]
+fn deleting_all_protocols_ends_only_a_dmz_mapping() {
+    let mut bench = configured("policy.rules = ['allow 0-65535 any 0-65535']");
+    let dmz = Operation::Map(map(Protocol::ALL, 0, 0));
+    for (operation, lifetime, left) in [(tcp(8080, 0), 600, 1), (dmz, 600, 2), (dmz, 0, 1), (dmz, 0, 1)] {
+        assert_eq!(ask(&mut bench, operation, lifetime, &[]).result, ResultCode::SUCCESS);
+        assert_eq!(bench.table.iter().len(), left);
+    }
 }
