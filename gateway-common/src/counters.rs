@@ -59,6 +59,8 @@ drop_reasons! {
     PortsExhausted = "ports_exhausted",
     /// The kernel could not make the packet writable.
     RewriteFailed = "rewrite_failed",
+    /// A control point has ended the connection.
+    Disconnected = "disconnected",
 }
 
 impl DropReason {

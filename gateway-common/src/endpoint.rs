@@ -14,6 +14,7 @@ pub struct Address(pub u32);
 
 impl Address {
     pub const UNSPECIFIED: Self = Self(0);
+    pub const BROADCAST: Self = Self(u32::MAX);
 
     /// Whether it names a group or everyone, and so is never routed to a host.
     pub fn is_multicast_or_broadcast(self) -> bool {

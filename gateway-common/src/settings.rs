@@ -24,6 +24,12 @@ impl Filtering {
 
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
+pub struct Lan {
+    pub mac: [u8; 6],
+}
+
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
 pub struct Settings {
     /// The clock is the kernel's jiffies, shifted right by `clock_shift`, less `clock_origin`.
     pub clock_shift: u32,
@@ -49,6 +55,8 @@ pub struct Settings {
     pub icmp_timeout: Tick,
     /// How long a cached next hop lasts.
     pub next_hop_timeout: Tick,
+    /// Not zero while nothing is to be forwarded. The gateway's own packets still pass.
+    pub disconnected: u32,
 }
 
 impl Settings {

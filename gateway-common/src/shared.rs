@@ -7,7 +7,7 @@ use crate::control::Command;
 use crate::endpoint::{Endpoint, Internal};
 use crate::mapping::{Contact, Mapping};
 use crate::session::{Flow, FlowKey};
-use crate::settings::{Layout, Settings};
+use crate::settings::{Lan, Layout, Settings};
 
 /// A word in a map value that other CPUs read and write at the same time.
 #[derive(Default)]
@@ -61,4 +61,4 @@ macro_rules! plain {
 }
 
 plain!(u32: 4, Endpoint: 8, Internal: 24, FlowKey: 16, Flow: 24, Mapping: 64, Contact: 16);
-plain!(Layout: 8, Settings: 52, Command: 200);
+plain!(Layout: 8, Settings: 56, Lan: 6, Command: 200);

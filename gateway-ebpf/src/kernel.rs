@@ -151,6 +151,18 @@ impl Skb {
         self.0.change_type(PACKET_OTHERHOST).is_ok()
     }
 
+    /// Makes room for a link header.
+    pub fn grow_head(&self, len: usize) -> bool {
+        // SAFETY: the helper takes the context and numbers.
+        unsafe { helpers::bpf_skb_change_head(self.raw(), len as u32, 0) == 0 }
+    }
+
+    /// Sends the packet as it is now out of an interface.
+    pub fn send_copy(&self, index: u32) {
+        // A link that is down loses its copy, and keeps no other from theirs.
+        let _ = self.0.clone_redirect(index, 0);
+    }
+
     pub fn is_forwarded(&self) -> bool {
         self.field(|skb| &skb.ingress_ifindex) != 0
     }

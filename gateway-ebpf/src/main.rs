@@ -8,6 +8,7 @@
     reason = "a copy would take stack, of which there is little"
 )]
 
+mod broadcast;
 mod control;
 mod kernel;
 mod mapping;
@@ -23,7 +24,7 @@ mod tc;
 mod wildcard;
 mod xdp;
 
-use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action};
+use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_STOLEN, TC_ACT_UNSPEC, xdp_action};
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use gateway_common::counters::DropReason;
@@ -69,13 +70,28 @@ pub fn portgate_control(context: TcContext) -> i32 {
     control::run(&mut Skb::new(context)).0.cast_signed()
 }
 
+/// Why a packet goes no further.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stop {
+    Dropped(DropReason),
+    /// A copy goes on in its place.
+    Taken,
+}
+
+impl From<DropReason> for Stop {
+    fn from(reason: DropReason) -> Self {
+        Self::Dropped(reason)
+    }
+}
+
 /// A packet that is not dropped goes on to the interface's other filters.
 #[inline(always)]
-fn run_tc(skb: &Skb, hook: impl Fn(&Nat, &Skb) -> Result<(), DropReason>) -> i32 {
+fn run_tc(skb: &Skb, hook: impl Fn(&Nat, &Skb) -> Result<(), Stop>) -> i32 {
     let Some(nat) = Nat::get() else { return TC_ACT_SHOT };
     match hook(&nat, skb) {
         Ok(()) => TC_ACT_UNSPEC,
-        Err(reason) => {
+        Err(Stop::Taken) => TC_ACT_STOLEN,
+        Err(Stop::Dropped(reason)) => {
             nat.count_drop(reason);
             if matches!(reason, DropReason::SessionsFull | DropReason::MappingsFull) {
                 relief::make_room(&nat);

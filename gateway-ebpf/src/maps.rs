@@ -13,7 +13,7 @@ use gateway_common::{Shared, Tick};
 use crate::kernel::{self, atomic_add, lookup, only};
 
 /// Memory is taken as entries come, so a quiet gateway stays small.
-const fn table<K, V>() -> HashMap<K, V> {
+pub const fn table<K, V>() -> HashMap<K, V> {
     HashMap::pinned(1, BPF_F_NO_PREALLOC)
 }
 

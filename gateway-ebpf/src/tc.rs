@@ -7,14 +7,14 @@ use gateway_common::session::{Direction, Flow, FlowKey, TcpFlags};
 
 use crate::kernel::{Bytes, Skb, lookup};
 use crate::maps::{FLOWS, Nat};
-use crate::open;
 use crate::packet::{ETHERNET_LEN, Fields, ICMP_LEN, IP_CHECKSUM, IP_DESTINATION, IPV4_LEN, Ipv4, Packet};
 use crate::session::{self, Verdict};
+use crate::{Stop, broadcast, open};
 
 const DHCP_CLIENT: Port = Port::new(68);
 
 #[inline(always)]
-pub fn wan_egress(nat: &Nat, skb: &Skb) -> Result<(), DropReason> {
+pub fn wan_egress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     if skb.is_ipv4() {
         translate_outbound(nat, skb)?;
     }
@@ -24,7 +24,7 @@ pub fn wan_egress(nat: &Nat, skb: &Skb) -> Result<(), DropReason> {
 }
 
 #[inline(always)]
-pub fn wan_ingress(nat: &Nat, skb: &Skb) -> Result<(), DropReason> {
+pub fn wan_ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     nat.count(Counter::PacketsReceived, skb.segments());
     nat.count(Counter::BytesReceived, skb.len() as u64);
     if skb.is_ipv4() && !skb.is_for_other_host() { translate_inbound(nat, skb) } else { Ok(()) }
@@ -61,6 +61,9 @@ fn parse(
 fn translate_outbound(nat: &Nat, skb: &Skb) -> Result<(), DropReason> {
     let start = nat.settings.wan_header_len.into();
     let ip = Ipv4::parse(skb, start)?;
+    if nat.settings.disconnected != 0 && !is_own(nat, ip.source) {
+        return Err(DropReason::Disconnected);
+    }
     let mut packet = Packet::default();
     let translated = match ip.obstacle() {
         Some(reason) => Err(reason),
@@ -107,14 +110,14 @@ fn send(nat: &Nat, skb: &Skb, packet: &Packet) -> Result<(), DropReason> {
 }
 
 #[inline(always)]
-fn translate_inbound(nat: &Nat, skb: &Skb) -> Result<(), DropReason> {
+fn translate_inbound(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     let start = nat.settings.wan_header_len.into();
     let ip = Ipv4::parse(skb, start)?;
     let mut packet = Packet::default();
     let parsed = parse(&mut packet, skb, &ip, start, Direction::INBOUND);
     if !nat.is_external(ip.destination) {
         let port = if ip.protocol == UDP { packet.key.near.port } else { Port::ANY };
-        return check_destination(nat, skb, ip.destination, port);
+        return Ok(check_destination(nat, skb, ip.destination, port)?);
     }
     // What belongs to no mapping is for the gateway itself.
     if parsed.is_err() {
@@ -130,16 +133,23 @@ fn translate_inbound(nat: &Nat, skb: &Skb) -> Result<(), DropReason> {
             if let Some(reason) =
                 obstacle.or(packet.flags.any(TcpFlags::RST).then_some(DropReason::NoSession))
             {
-                return Err(reason);
+                return Err(reason.into());
             }
             open::inbound(nat, key, mapping)?;
             live_flow(nat, &packet)?.ok_or(DropReason::NoSession)?
         }
     };
-    if flow.address != key.near.address {
+    let to = flow.translated(key);
+    if to.address != key.near.address && nat.settings.disconnected != 0 {
+        return Err(DropReason::Disconnected.into());
+    }
+    rewrite(nat, skb, key, &to)?;
+    if to.address == Address::BROADCAST {
+        return Err(broadcast::to_lans(skb, start));
+    } else if to.address != key.near.address {
         skb.set_mark(skb.mark() | nat.settings.mark);
     }
-    rewrite(nat, skb, key, &flow.translated(key))
+    Ok(())
 }
 
 /// Keeps a neighbour on the WAN from routing straight to an internal address.

@@ -26,6 +26,9 @@ pub fn forward(frame: &Frame, direction: Direction) -> Option<u32> {
         return None;
     }
     let nat = Nat::get()?;
+    if nat.settings.disconnected != 0 {
+        return None;
+    }
     let mut to = Endpoint::default();
     if packet.flags.any(TcpFlags::FIN | TcpFlags::RST) || !shortcut::find(&nat, &packet.key, &mut to) {
         let flow = lookup(&FLOWS, &packet.key).filter(|flow| flow.state().has(State::OFFLOADED))?;

@@ -45,6 +45,10 @@ impl Interfaces {
         network.link(&self.wan)
     }
 
+    pub fn lans<'a>(&self, network: &'a Network) -> Vec<&'a Link> {
+        self.lans.iter().filter_map(|name| network.link(name)).collect()
+    }
+
     /// The indexes of the interfaces that XDP may redirect into.
     pub fn targets(&self, network: &Network) -> Vec<u32> {
         let links = self.names().filter_map(|name| network.link(name));
@@ -57,7 +61,7 @@ impl Interfaces {
     /// Attaches what `network` calls for, and then removes what it no longer does.
     pub fn attach(&mut self, programs: &mut Programs, network: &Network) -> Result<()> {
         let wan = Vec::from_iter(self.wan(network));
-        let lans: Vec<&Link> = self.lans.iter().filter_map(|name| network.link(name)).collect();
+        let lans = self.lans(network);
         let mut kept = Vec::new();
         self.objections.clear();
         self.refused.retain(|&(index, _), _| network.links.iter().any(|link| link.index == index));

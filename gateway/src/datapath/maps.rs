@@ -9,7 +9,7 @@ use gateway_common::counters::COUNTERS;
 use gateway_common::endpoint::Endpoint;
 use gateway_common::mapping::{Contact, Mapping};
 use gateway_common::session::{Flow, FlowKey};
-use gateway_common::settings::Settings;
+use gateway_common::settings::{Lan, Settings};
 
 use super::sys::Table;
 
@@ -17,6 +17,7 @@ pub struct Maps {
     pub settings: Table<u32, Settings>,
     pub wan_addresses: Table<u32, u32>,
     pub targets: Table<u32, u32>,
+    pub lans: Table<u32, Lan>,
     // The rest is only read here. The control program makes the daemon's changes.
     pub flows: Table<FlowKey, Flow>,
     pub mappings: Table<Endpoint, Mapping>,
@@ -30,6 +31,7 @@ impl Maps {
             settings: Table::open(&folder.join("settings"))?,
             wan_addresses: Table::open(&folder.join("wan_addresses"))?,
             targets: Table::open(&folder.join("targets"))?,
+            lans: Table::open(&folder.join("lans"))?,
             flows: Table::open(&folder.join("flows"))?,
             mappings: Table::open(&folder.join("mappings"))?,
             contacts: Table::open(&folder.join("contacts"))?,

@@ -23,7 +23,7 @@ use aya::util::KernelVersion;
 use gateway_common::Tick;
 use gateway_common::control::{Command, Operation};
 use gateway_common::endpoint::Address;
-use gateway_common::settings::{self, Settings};
+use gateway_common::settings::{self, Lan, Settings};
 use ipnet::IpNet;
 
 use self::clock::Clock;
@@ -122,6 +122,10 @@ impl Datapath {
         self.settings.routing = self.settings.routing.wrapping_add(1);
         self.maps.wan_addresses.replace_keys(&wan.map(own_addresses).unwrap_or_default())?;
         self.maps.targets.replace_keys(&self.interfaces.targets(network))?;
+        let lans = self.interfaces.lans(network).into_iter();
+        self.maps
+            .lans
+            .replace(&Vec::from_iter(lans.filter_map(|lan| Some((lan.index, Lan { mac: lan.mac? })))))?;
         self.publish()?;
         self.interfaces.attach(&mut self.programs, network)
     }
@@ -132,6 +136,12 @@ impl Datapath {
         if let Err(error) = self.publish() {
             tracing::warn!("next hops stay cached until they age out: {error:#}");
         }
+    }
+
+    /// Stops or resumes forwarding between the LANs and the WAN. Sessions and mappings stay.
+    pub fn set_connected(&mut self, connected: bool) -> Result<()> {
+        self.settings.disconnected = u32::from(!connected);
+        self.publish()
     }
 
     pub fn report(&self) -> Result<Report> {
@@ -194,6 +204,7 @@ fn configure(earlier: Settings, config: &Config, clock: Clock) -> Settings {
         tcp_transitory_timeout: clock.ticks(nat.tcp_transitory_timeout),
         icmp_timeout: clock.ticks(nat.icmp_timeout),
         next_hop_timeout: clock.ticks(NEXT_HOP_TIMEOUT),
+        disconnected: 0,
         ..earlier
     }
 }

@@ -72,6 +72,7 @@ impl Programs {
             .map_max_entries("contacts", (max_sessions / 8).max(FEWEST_ENTRIES))
             .map_max_entries("filters", (max_sessions / 64).max(FEWEST_ENTRIES))
             .map_max_entries("wan_addresses", MAX_SET_LEN as u32)
+            .map_max_entries("lans", MAX_SET_LEN as u32)
             .map_max_entries("targets", MAX_SET_LEN as u32)
             .load(OBJECT)
             .context("cannot make the kernel's tables: run as root, or lower nat.max_sessions")?;

@@ -159,12 +159,17 @@ impl<K: Plain, V: Plain> Table<K, V> {
     }
 }
 
-impl Table<u32, u32> {
-    /// Makes these the keys of a map that serves as a set. Keys that stay are never absent.
-    pub fn replace_keys(&self, keys: &[u32]) -> io::Result<()> {
+impl<V: Plain + Copy> Table<u32, V> {
+    /// Makes these the map's entries. Keys that stay are never absent.
+    pub fn replace(&self, entries: &[(u32, V)]) -> io::Result<()> {
         let mut stale = Vec::new();
-        self.for_each(|key, _| stale.extend(Some(key).filter(|key| !keys.contains(key))))?;
+        self.for_each(|key, _| stale.extend(entries.iter().all(|&(kept, _)| kept != key).then_some(key)))?;
         stale.iter().try_for_each(|key| self.remove(key))?;
-        keys.iter().try_for_each(|key| self.set(key, 0))
+        entries.iter().try_for_each(|(key, value)| self.set(key, *value))
+    }
+
+    /// The same for a map that serves as a set.
+    pub fn replace_keys(&self, keys: &[u32]) -> io::Result<()> {
+        self.replace(&keys.iter().map(|&key| (key, V::default())).collect::<Vec<_>>())
     }
 }

@@ -113,7 +113,7 @@ impl Step<'_> {
     ) -> Result<Mapping, Refusal> {
         let filters = request.filters.applied_to(&existing.filters);
         if request.owner == Owner::Upnp {
-            // WANIPConnection:2 §2.5.16: only the same client and RemoteHost overwrite.
+            // WANIPConnection:2 §5.6.16: only the same client and RemoteHost overwrite.
             if existing.owner != Owner::Upnp {
                 return Err(Refusal::PortTakenByOther);
             } else if existing.internal.host != request.internal.host || existing.filters != filters {

@@ -1,7 +1,7 @@
 //! Who may map what, how much, and for how long. Every protocol is judged here alike.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -32,6 +32,9 @@ impl Policy {
 
     /// The external ports that the request may be given.
     pub(super) fn judge(&self, request: &Request) -> Result<AllowedPorts, Refusal> {
+        if request.internal.host == Ipv4Addr::BROADCAST.into() && request.owner != Owner::Upnp {
+            return Err(Refusal::Policy);
+        }
         let allowed = self.ports(request.protocol, request.internal)?;
         let forbidden = request.wish.exact && request.wish.port.is_some_and(|port| !allowed.contains(port.0));
         match (request.owner, request.shape) {
@@ -56,12 +59,17 @@ impl Policy {
         if !(matches!(protocol, Protocol::TCP | Protocol::UDP) || protocol == Protocol::ALL && every_port) {
             return Err(Refusal::UnsupportedProtocol);
         }
-        if !self.is_mappable(internal.host) {
+        let broadcast =
+            internal.host == Ipv4Addr::BROADCAST.into() && protocol == Protocol::UDP && !every_port;
+        if !(broadcast || self.is_mappable(internal.host)) {
             return Err(Refusal::Policy);
         }
         let address = internal.host.address;
-        let mut rules =
-            self.rules.iter().filter(|rule| rule.hosts.is_none_or(|hosts| hosts.contains(&address)));
+        let mut rules = self.rules.iter().filter(|rule| {
+            // Only a rule that names the broadcast address itself opens a port to every host at once.
+            let named = rule.hosts == Some(address.into());
+            rule.hosts.is_none_or(|hosts| hosts.contains(&address)) && (named || !broadcast || !rule.allow)
+        });
         if every_port {
             // It would open whatever an earlier rule denies, so the host's first rule must allow everything.
             let whole = |ports: &RangeInclusive<u16>| *ports == (0..=u16::MAX);

@@ -182,3 +182,16 @@ fn flows_follow_the_wan_address() {
         assert_eq!(rig.send(Udp, HOST, PEER), dropped("no_external_address"));
     });
 }
+
+#[test]
+fn a_disconnected_gateway_forwards_nothing_and_keeps_its_sessions() {
+    on_both_paths(&config(), |rig| {
+        let external = rig.connect(HOST, PEER);
+        rig.datapath.set_connected(false).unwrap();
+        assert_eq!(rig.send(ACK, HOST, PEER), dropped("disconnected"));
+        assert_eq!(rig.receive(ACK, PEER, external), dropped("disconnected"));
+        assert_eq!(rig.send(SYN, super::rig::external(50_000), PEER), Fate::Untouched);
+        rig.datapath.set_connected(true).unwrap();
+        assert_eq!(rig.receive(ACK, PEER, external).translated().to, HOST);
+    });
+}

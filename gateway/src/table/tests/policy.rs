@@ -95,3 +95,12 @@ fn a_forward_waits_for_a_flow_to_leave_its_port() {
     bench.advance(bench.table.next_deadline().unwrap() - bench.now);
     assert_eq!(bench.table.iter().len(), 1);
 }
+
+#[test]
+fn a_broadcast_mapping_needs_udp_and_a_rule_that_names_it() {
+    let request = |protocol| Request { protocol, ..upnp("255.255.255.255:9999", 9999) };
+    assert_eq!(open(&mut Bench::new(), request(Protocol::UDP)), Err(Refusal::Policy));
+    let mut bench = configured("policy.rules = ['allow 9999 255.255.255.255 9999']");
+    assert_eq!(open(&mut bench, request(Protocol::TCP)), Err(Refusal::Policy));
+    assert!(open(&mut bench, request(Protocol::UDP)).is_ok());
+}
