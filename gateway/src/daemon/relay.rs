@@ -14,6 +14,7 @@ use super::shared::Shared;
 use super::sleep_until;
 use crate::config::UpstreamMode;
 use crate::upstream::{Relay, Transmit};
+use crate::wire::natpmp;
 use crate::wire::pcp::{ALL_HOSTS, CLIENT_PORT, MAX_MESSAGE_LEN};
 
 const SERVICE: &str = "upstream";
@@ -111,6 +112,10 @@ impl Uplink {
             self.shared.network().borrow().link(&self.shared.config().wan.interface).map(|wan| wan.index);
         if wan != Some(link) {
             return Err("not_from_wan");
+        }
+        // RFC 6886 §3.2.1: a server that also speaks NAT-PMP multicasts its address, which PCP tells us anyway.
+        if natpmp::is_announcement(datagram) {
+            return Ok(());
         }
         self.received.notify_one();
         let mut relay = self.relay.borrow_mut();

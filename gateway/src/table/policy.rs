@@ -93,7 +93,9 @@ impl Policy {
     /// The bounds are those of RFC 6887 §15. A UPnP lease is the control point's to choose.
     pub(super) fn lease(&self, owner: Owner, requested: Option<Duration>) -> Option<Duration> {
         match owner {
-            Owner::Pcp(_) | Owner::NatPmp => Some(self.at_most(requested).max(*self.lifetimes.start())),
+            Owner::Pcp(_) => Some(self.at_most(requested).max(*self.lifetimes.start())),
+            // RFC 6886 §3.3: never longer than was asked for.
+            Owner::NatPmp => Some(self.at_most(requested)),
             Owner::Upnp | Owner::Static => requested,
         }
     }

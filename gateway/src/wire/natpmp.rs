@@ -74,6 +74,10 @@ pub fn address_response(address: Option<Ipv4Addr>, epoch: u32) -> Vec<u8> {
     out
 }
 
+pub fn is_announcement(datagram: &[u8]) -> bool {
+    datagram.len() == 12 && datagram.starts_with(&[VERSION, EXTERNAL_ADDRESS | RESPONSE_BIT])
+}
+
 pub fn map_response(map: Map, result: ResultCode, epoch: u32) -> Vec<u8> {
     let mut out = header(if map.protocol == Protocol::UDP { MAP_UDP } else { MAP_TCP }, result, epoch);
     out.extend(map.internal_port.0.to_be_bytes());

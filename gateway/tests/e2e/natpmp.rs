@@ -29,5 +29,7 @@ fn natpmpc_opens_and_closes_ports_through_both_nats() {
     assert_tcp_closed(&lab, 8080, 8000);
     assert_eq!(natpmpc(&lab, "-a 0 0 udp 0").code, Some(0));
     assert_eq!(lab.gateway("home").count("/mappings").unwrap(), 0);
+    // The carrier's own NAT-PMP announcements are no fault.
+    assert_eq!(lab.gateway("home").status().unwrap().pointer("/refusals/upstream/unsupported_version"), None);
     assert_not_delivered(&lab.host("remote").udp((REMOTE, 0)).unwrap(), (PUBLIC, 9090), &inside);
 }

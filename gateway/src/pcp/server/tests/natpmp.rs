@@ -31,6 +31,7 @@ fn the_address_is_told_with_the_epoch_or_is_zero_with_an_error() {
 fn a_natpmp_mapping_is_made_repeated_deleted_and_expires() {
     let mut bench = Bench::new();
     assert_eq!(mapped(&mut bench, UDP, 8080, 9000, 600), (0, 9000, 600));
+    assert_eq!(mapped(&mut bench, UDP, 8080, 9000, 5), (0, 9000, 5), "below pcp.min_lifetime");
     assert_eq!(mapped(&mut bench, UDP, 8080, 9001, u32::MAX), (0, 9000, 86_400));
     let open: Vec<_> =
         bench.kernel.ports.iter().map(|(key, held)| (key.0, held.internal.to_string())).collect();
