@@ -185,11 +185,14 @@ pub struct Upnp {
     pub enabled: bool,
     pub port: u16,
     pub igd: IgdVersion,
+    /// The control points that may end and resume the WAN connection, and set its timers.
+    #[serde(deserialize_with = "values::prefixes")]
+    pub administrators: Vec<IpNet>,
 }
 
 impl Default for Upnp {
     fn default() -> Self {
-        Self { enabled: true, port: 5000, igd: IgdVersion::default() }
+        Self { enabled: true, port: 5000, igd: IgdVersion::default(), administrators: Vec::new() }
     }
 }
 

@@ -1,50 +1,87 @@
-//! The state of the WAN connection, and the actions that report it.
+//! The actions that report and control the WAN connection.
 
 use std::net::IpAddr;
-use std::time::Instant;
 
 use super::arguments::Arguments;
 use super::control::{Context, Effect};
 use super::fault::Fault;
-use crate::host::Link;
+use super::schema::Argument;
+use super::services::ip_connection::{CONNECTION_TYPE, CONNECTION_TYPES};
+use super::state::{Connection, Objection, Timer};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Connection {
-    #[default]
-    NoCarrier,
-    NoAddress,
-    Connected {
-        since: Instant,
-    },
-}
+/// The gateway routes, and cannot be made to bridge.
+pub const IP_ROUTED: &str = "IP_Routed";
 
-impl Connection {
-    /// Follows the WAN link, which is `None` while the interface does not exist.
-    pub fn observe(&mut self, wan: Option<&Link>, now: Instant) {
-        *self = match (wan.filter(|link| link.up).map(Link::ipv4), *self) {
-            (None, _) => Self::NoCarrier,
-            (Some(None), _) => Self::NoAddress,
-            (Some(Some(_)), Self::Connected { since }) => Self::Connected { since },
-            (Some(Some(_)), _) => Self::Connected { since: now },
-        };
+/// Lets an administrator change the connection.
+fn change(
+    context: &Context,
+    change: impl FnOnce(&mut Connection) -> Result<(), Objection>,
+) -> Result<Effect, Fault> {
+    if !context.administrator {
+        return Err(Fault::Connection(Objection::NotAdministrator));
     }
+    let mut connection = context.connection;
+    change(&mut connection).map_err(Fault::Connection)?;
+    Ok(Effect::Switch(connection))
 }
 
-/// GetConnectionTypeInfo (§5.6.2). The gateway routes, and cannot be made to bridge.
+/// SetConnectionType (§5.6.1).
+pub fn set_type(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
+    let wanted = arguments.text(CONNECTION_TYPE)?.trim();
+    if !CONNECTION_TYPES.contains(&wanted) {
+        return Err(Fault::Connection(Objection::UnknownType));
+    }
+    change(context, |connection| match (connection.up_since(), wanted) {
+        (Some(_), _) => Err(Objection::StillActive),
+        (None, IP_ROUTED) => Ok(()),
+        (None, _) => Err(Objection::ReadOnly),
+    })
+}
+
+/// GetConnectionTypeInfo (§5.6.2).
 pub fn type_info(_: &Arguments, _: &mut Context) -> Result<Effect, Fault> {
-    Ok(Effect::answer(["IP_Routed", "IP_Routed"]))
+    Ok(Effect::answer([IP_ROUTED, IP_ROUTED]))
+}
+
+/// RequestConnection (§5.6.3).
+pub fn request_connection(_: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
+    change(context, |connection| connection.request_connection(context.now))
+}
+
+/// RequestTermination (§5.6.4).
+pub fn request_termination(_: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
+    change(context, |connection| connection.request_termination(context.now))
+}
+
+/// ForceTermination (§5.6.5).
+pub fn force_termination(_: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
+    change(context, Connection::force_termination)
+}
+
+/// SetAutoDisconnectTime, SetIdleDisconnectTime and SetWarnDisconnectDelay (§5.6.6 to §5.6.8).
+pub fn set_timer(
+    timer: Timer,
+    argument: Argument,
+    arguments: &Arguments,
+    context: &Context,
+) -> Result<Effect, Fault> {
+    let seconds = arguments.number(argument)?;
+    change(context, |connection| {
+        connection.set_timer(timer, seconds, context.now);
+        Ok(())
+    })
+}
+
+/// GetAutoDisconnectTime, GetIdleDisconnectTime and GetWarnDisconnectDelay (§5.6.10 to §5.6.12).
+pub fn timer(timer: Timer, context: &Context) -> Effect {
+    Effect::answer([context.connection.timer(timer).to_string()])
 }
 
 /// GetStatusInfo (§5.6.9).
 pub fn status_info(_: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let (status, error, uptime) = match context.connection {
-        Connection::NoCarrier => ("Disconnected", "ERROR_NO_CARRIER", 0),
-        Connection::NoAddress => ("Disconnected", "ERROR_IP_CONFIGURATION", 0),
-        Connection::Connected { since } => {
-            ("Connected", "ERROR_NONE", context.now.duration_since(since).as_secs())
-        }
-    };
-    Ok(Effect::answer([status, error, &uptime.to_string()]))
+    let connection = context.connection;
+    let uptime = connection.up_since().map_or(0, |since| context.now.duration_since(since).as_secs());
+    Ok(Effect::answer([connection.status(), connection.last_error(), &uptime.to_string()]))
 }
 
 /// GetNATRSIPStatus (§5.6.13): no RSIP, and NAT.
@@ -52,15 +89,19 @@ pub fn nat_status(_: &Arguments, _: &mut Context) -> Result<Effect, Fault> {
     Ok(Effect::answer(["0", "1"]))
 }
 
-/// GetExternalIPAddress: the outermost address, or the empty string (§5.4.12, RFC 6970 §4.1).
-pub fn external_address(_: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let connected = matches!(context.connection, Connection::Connected { .. });
-    let address = context.table.public_address().filter(IpAddr::is_ipv4).filter(|_| connected);
-    Ok(Effect::answer([address.map(|address| address.to_string()).unwrap_or_default()]))
+/// ExternalIPAddress: the outermost address, or the empty string (§5.4.12, RFC 6970 §4.1).
+pub fn external_address(context: &Context) -> String {
+    let address = context.connection.up_since().and(context.table.public_address()).filter(IpAddr::is_ipv4);
+    address.map(|address| address.to_string()).unwrap_or_default()
 }
 
-/// GetCommonLinkProperties. The bit rates are 0: the gateway does not know the speed of the line.
+/// PhysicalLinkStatus.
+pub fn link_status(context: &Context) -> String {
+    if context.connection.has_carrier() { "Up" } else { "Down" }.into()
+}
+
+/// GetCommonLinkProperties.
 pub fn link_properties(_: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let status = if context.connection == Connection::NoCarrier { "Down" } else { "Up" };
-    Ok(Effect::answer(["Ethernet", "0", "0", status]))
+    let rate = context.connection.bit_rate.to_string();
+    Ok(Effect::answer(["Ethernet", &rate, &rate, &link_status(context)]))
 }

@@ -6,11 +6,11 @@ use std::time::Instant;
 use http::StatusCode;
 
 use super::arguments::Arguments;
-use super::connection::Connection;
 use super::fault::{Code, Fault};
 use super::http::Reply;
 use super::listing::Listings;
 use super::schema::{Action, Argument, Service};
+use super::state::Connection;
 use super::version::Version;
 use crate::table::{Command, Outcome, Table};
 use crate::wire::soap::{self, Call};
@@ -19,6 +19,8 @@ use crate::wire::soap::{self, Call};
 pub struct Context<'a> {
     /// The control point.
     pub peer: Ipv4Addr,
+    /// Whether `upnp.administrators` names the control point.
+    pub administrator: bool,
     pub table: &'a Table,
     pub connection: Connection,
     pub listings: &'a mut Listings,
@@ -35,6 +37,7 @@ pub enum Effect {
     Answer(Values),
     Submit(Command, Conclude),
     Count(Counter),
+    Switch(Connection),
 }
 
 impl Effect {
@@ -59,6 +62,8 @@ pub enum Step {
     Submit(Command, Pending),
     /// Read the counter, and give it to [`Invocation::counted`].
     Count(Counter, Invocation),
+    /// Put this state of the connection in force, and tell [`Invocation::switched`] whether that worked.
+    Switch(Connection, Invocation),
 }
 
 /// An invocation that waits for the table.
@@ -98,6 +103,7 @@ impl Invocation {
                 Step::Submit(command, Pending { invocation: self, conclude })
             }
             Ok(Effect::Count(counter)) => Step::Count(counter, self),
+            Ok(Effect::Switch(connection)) => Step::Switch(connection, self),
             Err(fault) => Step::Reply(self.reply(Err(fault))),
         }
     }
@@ -106,6 +112,10 @@ impl Invocation {
     pub fn counted(self, total: Option<u64>) -> Reply {
         let values = total.map(|total| vec![(total % (1 << 32)).to_string()]);
         self.reply(values.ok_or(Fault::Failed("kernel_error")))
+    }
+
+    pub fn switched(self, in_force: bool) -> Reply {
+        self.reply(in_force.then(Vec::new).ok_or(Fault::Failed("kernel_error")))
     }
 
     fn arguments(self, body: &[u8]) -> Result<Arguments, Fault> {

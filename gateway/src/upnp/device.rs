@@ -105,8 +105,7 @@ fn service_entry(service: &Service, version: Version) -> String {
         element("serviceId", &format!("urn:upnp-org:serviceId:{}", service.id)),
         element("SCPDURL", &service.description_url(version)),
         element("controlURL", &service.control_url()),
-        // Present and empty for a service that has no evented variable.
-        element("eventSubURL", ""),
+        element("eventSubURL", &service.event_url(version)),
     ];
     format!("<service>\n{}\n</service>\n", fields.join("\n"))
 }

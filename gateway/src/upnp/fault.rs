@@ -1,5 +1,6 @@
 //! Why an action failed, and the error code that says so in each version.
 
+use super::state::Objection;
 use super::version::Version;
 use crate::table::Refusal;
 use crate::wire::pcp::ResultCode;
@@ -14,6 +15,10 @@ const ACTION_FAILED: Code = Code(501, "Action Failed");
 const OUT_OF_RANGE: Code = Code(601, "Argument Value Out of Range");
 const STRING_TOO_LONG: Code = Code(605, "String Argument Too Long");
 const NOT_AUTHORIZED: Code = Code(606, "Action not authorized");
+const INACTIVE_REQUIRED: Code = Code(703, "InactiveConnectionStateRequired");
+const SETUP_FAILED: Code = Code(704, "ConnectionSetupFailed");
+const DISCONNECTING: Code = Code(707, "DisconnectInProgress");
+const TERMINATED: Code = Code(711, "ConnectionAlreadyTerminated");
 const INDEX_INVALID: Code = Code(713, "SpecifiedArrayIndexInvalid");
 const NO_SUCH_ENTRY: Code = Code(714, "NoSuchEntryInArray");
 const WILDCARD_EXTERNAL_PORT: Code = Code(716, "WildCardNotPermittedInExtPort");
@@ -21,6 +26,7 @@ const CONFLICT: Code = Code(718, "ConflictInMappingEntry");
 const NO_PORT_MAPS: Code = Code(728, "NoPortMapsAvailable");
 const OTHER_MECHANISM: Code = Code(729, "ConflictWithOtherMechanisms");
 const NOT_FOUND: Code = Code(730, "PortMappingNotFound");
+const READ_ONLY: Code = Code(731, "ReadOnly");
 const WILDCARD_INTERNAL_PORT: Code = Code(732, "WildCardNotPermittedInIntPort");
 const INCONSISTENT: Code = Code(733, "InconsistentParameters");
 
@@ -53,18 +59,20 @@ pub enum Fault {
     /// The gateway could not do its part, for this reason.
     Failed(&'static str),
     Refused(Attempt, Refusal),
+    Connection(Objection),
 }
 
 impl Fault {
     pub fn code(self, version: Version) -> Code {
         let code = self.version_2_code();
         match (version, code, self) {
-            (Version::V2, ..) => code,
+            // No code of version 1 can stand in for 606 where no mapping is concerned.
+            (Version::V2, ..) | (_, NOT_AUTHORIZED, Self::Connection(_)) => code,
             (_, NOT_AUTHORIZED, Self::NotAuthorized(Attempt::Reach) | Self::Refused(Attempt::Reach, _)) => {
                 NO_SUCH_ENTRY
             }
             (_, NOT_AUTHORIZED | OTHER_MECHANISM, _) => CONFLICT,
-            (_, NO_PORT_MAPS, _) => ACTION_FAILED,
+            (_, NO_PORT_MAPS | READ_ONLY, _) => ACTION_FAILED,
             _ => code,
         }
     }
@@ -85,6 +93,7 @@ impl Fault {
             Self::OtherRemoteHost => CONFLICT,
             Self::DisabledWhileRelaying | Self::Failed(_) => ACTION_FAILED,
             Self::Refused(attempt, refusal) => refusal_code(attempt, refusal),
+            Self::Connection(objection) => code_and_reason(objection).0,
         }
     }
 
@@ -102,7 +111,20 @@ impl Fault {
             Self::OtherRemoteHost => Refusal::PortTaken.reason(),
             Self::DisabledWhileRelaying => "disabled_while_relaying",
             Self::Refused(_, refusal) => refusal.reason(),
+            Self::Connection(objection) => code_and_reason(objection).1,
         })
+    }
+}
+
+fn code_and_reason(objection: Objection) -> (Code, &'static str) {
+    match objection {
+        Objection::NotAdministrator => (NOT_AUTHORIZED, "not_administrator"),
+        Objection::UnknownType => (OUT_OF_RANGE, "unknown_connection_type"),
+        Objection::ReadOnly => (READ_ONLY, "read_only"),
+        Objection::StillActive => (INACTIVE_REQUIRED, "connection_active"),
+        Objection::SetupFailed => (SETUP_FAILED, "wan_down"),
+        Objection::DisconnectInProgress => (DISCONNECTING, "disconnect_in_progress"),
+        Objection::AlreadyTerminated => (TERMINATED, "already_terminated"),
     }
 }
 

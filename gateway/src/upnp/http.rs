@@ -2,13 +2,15 @@
 
 use std::net::SocketAddrV4;
 
-use http::header::{ALLOW, CONNECTION, CONTENT_TYPE, HOST, SERVER, USER_AGENT};
+use http::header::{CONNECTION, CONTENT_TYPE, HOST, SERVER, USER_AGENT};
 use http::request::Parts;
-use http::{HeaderValue, Method, Response, StatusCode};
+use http::{HeaderName, HeaderValue, Method, Response, StatusCode};
 
 use super::control::{Invocation, fault_reply};
 use super::device::{self, DESCRIPTION_URL, Device};
+use super::events::Publisher;
 use super::fault::Fault;
+use super::gena;
 use super::version::Version;
 
 /// The longest request body, in bytes.
@@ -18,6 +20,8 @@ pub enum Route {
     Reply(Reply),
     /// Read the body, and run the invocation on it.
     Invoke(Invocation),
+    /// Give it to [`Subscriptions::handle`](super::Subscriptions::handle).
+    Subscription((Publisher, gena::Request)),
 }
 
 #[derive(Debug)]
@@ -25,22 +29,30 @@ pub struct Reply {
     pub(super) status: StatusCode,
     /// XML, or empty.
     pub(super) body: String,
-    pub(super) allow: Option<&'static str>,
+    /// Beyond those of every reply. The names are in lower case.
+    pub(super) headers: Vec<(&'static str, String)>,
     /// The name under which to count the request as refused.
     pub refusal: Option<&'static str>,
 }
 
 impl Reply {
+    pub(super) fn empty() -> Self {
+        Self::xml(String::new())
+    }
+
     pub(super) fn xml(body: String) -> Self {
-        Self { status: StatusCode::OK, body, allow: None, refusal: None }
+        Self { status: StatusCode::OK, body, headers: Vec::new(), refusal: None }
     }
 
     pub fn refuse(status: StatusCode, reason: &'static str) -> Self {
-        Self { status, body: String::new(), allow: None, refusal: Some(reason) }
+        Self { status, refusal: Some(reason), ..Self::empty() }
     }
 
-    fn wrong_method(allow: &'static str) -> Self {
-        Self { allow: Some(allow), ..Self::refuse(StatusCode::METHOD_NOT_ALLOWED, "wrong_method") }
+    pub(super) fn wrong_method(allow: &str) -> Self {
+        Self {
+            headers: vec![("allow", allow.into())],
+            ..Self::refuse(StatusCode::METHOD_NOT_ALLOWED, "wrong_method")
+        }
     }
 
     pub fn into_response(self, device: &Device) -> Response<String> {
@@ -49,13 +61,17 @@ impl Reply {
         *response.status_mut() = self.status;
         let headers = response.headers_mut();
         headers.extend(HeaderValue::from_str(&device.server).ok().map(|server| (SERVER, server)));
-        headers.extend(self.allow.map(|methods| (ALLOW, HeaderValue::from_static(methods))));
+        for (name, value) in self.headers {
+            headers.extend(
+                HeaderValue::try_from(value).ok().map(|value| (HeaderName::from_static(name), value)),
+            );
+        }
         if is_xml {
             headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/xml; charset=\"utf-8\""));
             // Control points of UDA 1.0 expect it.
             headers.insert("ext", HeaderValue::from_static(""));
         } else {
-            // The request's body may be unread.
+            // The request's body may be unread. And a subscription's first event waits for the close.
             headers.insert(CONNECTION, HeaderValue::from_static("close"));
         }
         response
@@ -68,6 +84,10 @@ pub fn route(device: &Device, head: &Parts, local: SocketAddrV4) -> Route {
         return Route::Reply(reply);
     }
     let path = head.uri.path();
+    if let Some(publisher) = publisher(device, path) {
+        return gena::Request::parse(head)
+            .map_or_else(Route::Reply, |request| Route::Subscription((publisher, request)));
+    }
     let Some(service) = device::services().find(|service| service.control_url() == path) else {
         return Route::Reply(describe(device, head));
     };
@@ -79,6 +99,13 @@ pub fn route(device: &Device, head: &Parts, local: SocketAddrV4) -> Route {
         Some(invocation) => Route::Invoke(invocation),
         None => Route::Reply(fault_reply(Fault::InvalidAction, device.offered())),
     }
+}
+
+fn publisher(device: &Device, path: &str) -> Option<Publisher> {
+    device::services().find_map(|service| {
+        let version = device.offered().and_earlier().find(|&version| service.event_url(version) == path)?;
+        Some(Publisher(service, version))
+    })
 }
 
 /// A page that has rebound its own name to the gateway's address still sends that name.
@@ -113,7 +140,7 @@ fn document(device: &Device, path: &str, shown: Version) -> Option<String> {
     })
 }
 
-fn header(head: &Parts, name: &str) -> String {
+pub(super) fn header(head: &Parts, name: &str) -> String {
     head.headers
         .get(name)
         .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned())

@@ -1,4 +1,4 @@
-//! The UPnP Internet Gateway Device: discovery, descriptions and control. No I/O and no clock.
+//! The UPnP Internet Gateway Device: discovery, descriptions, control and eventing. No I/O and no clock.
 //!
 //! "UDA" is the UPnP Device Architecture 1.1. Bare section numbers are those of WANIPConnection:2.
 
@@ -8,19 +8,24 @@ mod connection;
 mod control;
 mod device;
 mod discovery;
+mod events;
 mod fault;
+mod gena;
 mod http;
 mod listing;
 mod mappings;
 mod schema;
 mod services;
+mod state;
 #[cfg(test)]
 mod tests;
 mod version;
 
-pub use connection::Connection;
 pub use control::{Context, Counter, Invocation, Step};
 pub use device::Device;
 pub use discovery::{Delivery, Discovery, answering_address};
+pub use events::{Publisher, Source, Subscriptions, UpdateId};
+pub use gena::{Callback, Event, Request as SubscriptionRequest, Sid};
 pub use http::{MAX_BODY, Reply, Route, route};
 pub use listing::Listings;
+pub use state::Connection;

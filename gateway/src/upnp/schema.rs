@@ -1,8 +1,9 @@
-//! The shape of a service. One value of [`Service`] yields both its description and its dispatch.
+//! The shape of a service. One value of [`Service`] yields its description, its dispatch and its events.
 
 use std::collections::BTreeMap;
 
 use super::control::Handler;
+use super::events::Source;
 use super::version::Version;
 use crate::wire::soap::{XML_DECLARATION, element};
 
@@ -14,6 +15,20 @@ pub struct Service {
     pub path: &'static str,
     pub latest: Version,
     pub actions: &'static [Action],
+    /// The evented variables. Those of one group are always sent together.
+    pub events: &'static [&'static [Evented]],
+}
+
+pub struct Evented {
+    pub variable: Variable,
+    pub since: Version,
+    pub value: fn(&Source) -> String,
+}
+
+impl Evented {
+    pub fn name(&self) -> &'static str {
+        self.variable.name
+    }
 }
 
 pub struct Action {
@@ -59,6 +74,11 @@ impl Service {
         format!("{}/control", self.path)
     }
 
+    /// Each version has its own, so that a subscriber hears only of the variables in its description.
+    pub fn event_url(&self, version: Version) -> String {
+        format!("{}/events/{}", self.path, version.min(self.latest).number())
+    }
+
     pub fn actions(&self, version: Version) -> impl Iterator<Item = &'static Action> + use<> {
         self.actions.iter().filter(move |action| action.since <= version)
     }
@@ -66,12 +86,14 @@ impl Service {
     /// The SCPD (UDA §2.5).
     pub fn describe(&self, version: Version, config_id: u32) -> String {
         let actions: String = self.actions(version).map(Action::describe).collect();
+        let evented = self.events.iter().copied().flatten().filter(|it| it.since <= version);
         let variables: BTreeMap<_, _> = self
             .actions(version)
             .flat_map(|action| action.inputs.iter().chain(action.outputs))
-            .map(|Argument(_, variable)| (variable.name, variable))
+            .map(|Argument(_, variable)| (variable.name, variable.describe(version, "no")))
+            .chain(evented.map(|it| (it.name(), it.variable.describe(version, "yes"))))
             .collect();
-        let variables: String = variables.values().map(|variable| variable.describe(version)).collect();
+        let variables: String = variables.into_values().collect();
         let content = format!(
             "<actionList>\n{actions}</actionList>\n<serviceStateTable>\n{variables}</serviceStateTable>\n"
         );
@@ -126,7 +148,7 @@ impl Variable {
         Self { default: Some(value), ..self }
     }
 
-    fn describe(&self, version: Version) -> String {
+    fn describe(&self, version: Version, send_events: &str) -> String {
         let default = self.default.map(|value| element("defaultValue", value)).unwrap_or_default();
         let allowed = match self.allowed {
             Allowed::List(values) => {
@@ -139,6 +161,8 @@ impl Variable {
             Allowed::Range { .. } | Allowed::Any => String::new(),
         };
         let (name, data_type) = (element("name", self.name), element("dataType", self.data_type));
-        format!("<stateVariable sendEvents=\"no\">{name}{data_type}{default}{allowed}</stateVariable>\n")
+        format!(
+            "<stateVariable sendEvents=\"{send_events}\">{name}{data_type}{default}{allowed}</stateVariable>\n"
+        )
     }
 }

@@ -1,10 +1,10 @@
-//! Serves descriptions and control over HTTP on one LAN address.
+//! Serves descriptions, control and subscriptions over HTTP on one LAN address.
 
 use std::cell::Cell;
 use std::convert::Infallible;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Request, StatusCode};
@@ -14,14 +14,15 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
 use tokio::task::{spawn_local, yield_now};
 use tokio::time::{sleep, timeout};
 
-use super::FrontEnd;
+use super::events::Subscriber;
 use super::sockets::LanAddress;
-use crate::upnp::{Context, Counter, Invocation, MAX_BODY, Reply, Route, Step, route};
+use super::{FrontEnd, SERVICE};
+use crate::upnp::{Counter, Invocation, MAX_BODY, Reply, Route, Step, route};
 
-const SERVICE: &str = "upnp";
 /// The longest request line and headers, in bytes.
 const MAX_HEAD: usize = 8 * 1024;
 const MAX_HEADERS: usize = 64;
@@ -36,7 +37,12 @@ pub async fn serve(front: &Rc<FrontEnd>, lan: &LanAddress, listener: &TcpListene
     loop {
         match listener.accept().await {
             Ok((stream, SocketAddr::V4(peer))) => {
-                let client = Client { front: Rc::clone(front), local, peer: *peer.ip() };
+                let client = Client {
+                    front: Rc::clone(front),
+                    lan: lan.clone(),
+                    peer: *peer.ip(),
+                    open: watch::Sender::new(()),
+                };
                 let task = spawn_local(client.serve(stream));
                 let evicted = front.connections.borrow_mut().admit(*peer.ip(), task.abort_handle());
                 if let Some(host) = evicted {
@@ -57,8 +63,10 @@ pub async fn serve(front: &Rc<FrontEnd>, lan: &LanAddress, listener: &TcpListene
 /// One connection.
 struct Client {
     front: Rc<FrontEnd>,
-    local: SocketAddrV4,
+    lan: LanAddress,
     peer: Ipv4Addr,
+    /// Its receivers learn when the connection ends.
+    open: watch::Sender<()>,
 }
 
 impl Client {
@@ -97,8 +105,14 @@ impl Client {
 
     async fn reply(&self, request: Request<Incoming>) -> Reply {
         let (head, body) = request.into_parts();
-        match route(&self.front.device, &head, self.local) {
+        match route(&self.front.device, &head, SocketAddrV4::new(self.lan.net.addr(), self.front.port)) {
             Route::Reply(reply) => reply,
+            Route::Subscription(request) => {
+                let subscriber =
+                    Subscriber { front: Rc::clone(&self.front), lan: self.lan.clone(), host: self.peer };
+                let mut open = self.open.subscribe();
+                subscriber.request(request, async move { while open.changed().await.is_ok() {} })
+            }
             Route::Invoke(invocation) => match read(body).await {
                 Ok(body) => self.invoke(invocation, &body).await,
                 Err(reply) => reply,
@@ -107,18 +121,13 @@ impl Client {
     }
 
     async fn invoke(&self, invocation: Invocation, body: &[u8]) -> Reply {
-        let FrontEnd { shared, wan, listings, .. } = &*self.front;
-        let step = shared.with_table(|table| {
-            let listings = &mut listings.borrow_mut();
-            invocation.run(
-                body,
-                &mut Context { peer: self.peer, table, connection: wan.get(), listings, now: Instant::now() },
-            )
-        });
+        let shared = &self.front.shared;
+        let step = self.front.with_context(self.peer, |context| invocation.run(body, context));
         match step {
             Step::Reply(reply) => reply,
             Step::Submit(command, pending) => pending.reply(shared.submit(command).await),
             Step::Count(counter, invocation) => invocation.counted(self.total(counter)),
+            Step::Switch(connection, invocation) => invocation.switched(self.front.switch(connection)),
         }
     }
 

@@ -1,12 +1,15 @@
 //! The sockets of the UPnP front end: SSDP and HTTP on each IPv4 address of each LAN interface.
 
 mod connections;
+mod events;
 mod http;
 mod sockets;
 mod ssdp;
+mod wan;
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::HashMap;
+use std::net::{IpAddr, Ipv4Addr};
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -15,17 +18,22 @@ use tokio::sync::{oneshot, watch};
 use tokio::task::{JoinHandle, spawn_local};
 
 use self::connections::Connections;
+use self::events::Events;
 use self::sockets::{LanAddress, Sockets};
 use super::shared::Shared;
 use crate::host::Network;
-use crate::upnp::{Connection, Device, Listings};
+use crate::upnp::{Connection, Context, Device, Listings};
+
+/// The name under which refusals are counted.
+const SERVICE: &str = "upnp";
 
 /// What the tasks of all addresses share.
 struct FrontEnd {
     shared: Shared,
     device: Device,
     port: u16,
-    wan: Cell<Connection>,
+    wan: watch::Sender<Connection>,
+    events: Events,
     listings: RefCell<Listings>,
     connections: RefCell<Connections>,
 }
@@ -37,7 +45,9 @@ pub fn start(shared: &Shared) -> anyhow::Result<JoinHandle<()>> {
         shared: shared.clone(),
         device: Device::new(identity.uuid, identity.boot_id, config.upnp.igd, &kernel_version()?),
         port: config.upnp.port,
-        wan: Cell::default(),
+        // A data path that is opened forwards, whatever an earlier daemon had told it.
+        wan: watch::Sender::default(),
+        events: Events::new(shared),
         listings: RefCell::default(),
         connections: RefCell::default(),
     });
@@ -50,6 +60,8 @@ pub fn start(shared: &Shared) -> anyhow::Result<JoinHandle<()>> {
     }
     let servers = bound.into_iter().map(|(sockets, lan)| (lan.clone(), Server::spawn(&front, lan, sockets)));
     let servers = servers.collect();
+    spawn_local(wan::run_timers(Rc::clone(&front)));
+    spawn_local(events::watch(Rc::clone(&front)));
     Ok(spawn_local(follow(front, changes, servers)))
 }
 
@@ -93,10 +105,14 @@ async fn follow(
 }
 
 impl FrontEnd {
-    fn observe_wan(&self, network: &Network) {
-        let mut wan = self.wan.get();
-        wan.observe(network.link(&self.shared.config().wan.interface), Instant::now());
-        self.wan.set(wan);
+    /// The gateway as this control point sees it now.
+    fn with_context<R>(&self, peer: Ipv4Addr, work: impl FnOnce(&mut Context) -> R) -> R {
+        let administrator =
+            self.shared.config().upnp.administrators.iter().any(|net| net.contains(&IpAddr::V4(peer)));
+        let (connection, listings) = (*self.wan.borrow(), &mut *self.listings.borrow_mut());
+        self.shared.with_table(|table| {
+            work(&mut Context { peer, administrator, table, connection, listings, now: Instant::now() })
+        })
     }
 
     fn lan_addresses(&self, network: &Network) -> Vec<LanAddress> {

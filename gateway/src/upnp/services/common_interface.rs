@@ -2,7 +2,7 @@
 
 use crate::upnp::connection;
 use crate::upnp::control::{Counter, Effect};
-use crate::upnp::schema::{Action, Argument, Service, Variable};
+use crate::upnp::schema::{Action, Argument, Evented, Service, Variable};
 use crate::upnp::version::Version::V1;
 
 pub static SERVICE: Service = Service {
@@ -47,6 +47,11 @@ pub static SERVICE: Service = Service {
             handler: |_, _| Ok(Effect::Count(Counter::PacketsReceived)),
         },
     ],
+    events: &[&[Evented {
+        variable: LINK_STATUS.1,
+        since: V1,
+        value: |it| connection::link_status(it.context),
+    }]],
 };
 
 const ACCESS_TYPE: Argument =

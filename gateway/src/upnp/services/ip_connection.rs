@@ -1,6 +1,8 @@
 //! WANIPConnection, versions 1 and 2: state variables (§5.4) and actions (§5.6).
 
-use crate::upnp::schema::{Action, Argument, Service, Variable};
+use crate::upnp::control::Effect;
+use crate::upnp::schema::{Action, Argument, Evented, Service, Variable};
+use crate::upnp::state::Timer;
 use crate::upnp::version::Version::{V1, V2};
 use crate::upnp::{connection, listing, mappings};
 
@@ -14,6 +16,13 @@ pub static SERVICE: Service = Service {
     latest: V2,
     actions: &[
         Action {
+            name: "SetConnectionType",
+            since: V1,
+            inputs: &[CONNECTION_TYPE],
+            outputs: &[],
+            handler: connection::set_type,
+        },
+        Action {
             name: "GetConnectionTypeInfo",
             since: V1,
             inputs: &[],
@@ -21,11 +30,80 @@ pub static SERVICE: Service = Service {
             handler: connection::type_info,
         },
         Action {
+            name: "RequestConnection",
+            since: V1,
+            inputs: &[],
+            outputs: &[],
+            handler: connection::request_connection,
+        },
+        Action {
+            name: "RequestTermination",
+            since: V1,
+            inputs: &[],
+            outputs: &[],
+            handler: connection::request_termination,
+        },
+        Action {
+            name: "ForceTermination",
+            since: V1,
+            inputs: &[],
+            outputs: &[],
+            handler: connection::force_termination,
+        },
+        Action {
+            name: "SetAutoDisconnectTime",
+            since: V1,
+            inputs: &[AUTO_DISCONNECT],
+            outputs: &[],
+            handler: |arguments, context| {
+                connection::set_timer(Timer::Auto, AUTO_DISCONNECT, arguments, context)
+            },
+        },
+        Action {
+            name: "SetIdleDisconnectTime",
+            since: V1,
+            inputs: &[IDLE_DISCONNECT],
+            outputs: &[],
+            handler: |arguments, context| {
+                connection::set_timer(Timer::Idle, IDLE_DISCONNECT, arguments, context)
+            },
+        },
+        Action {
+            name: "SetWarnDisconnectDelay",
+            since: V1,
+            inputs: &[WARN_DISCONNECT],
+            outputs: &[],
+            handler: |arguments, context| {
+                connection::set_timer(Timer::Warn, WARN_DISCONNECT, arguments, context)
+            },
+        },
+        Action {
             name: "GetStatusInfo",
             since: V1,
             inputs: &[],
             outputs: &[CONNECTION_STATUS, LAST_CONNECTION_ERROR, UPTIME],
             handler: connection::status_info,
+        },
+        Action {
+            name: "GetAutoDisconnectTime",
+            since: V1,
+            inputs: &[],
+            outputs: &[AUTO_DISCONNECT],
+            handler: |_, context| Ok(connection::timer(Timer::Auto, context)),
+        },
+        Action {
+            name: "GetIdleDisconnectTime",
+            since: V1,
+            inputs: &[],
+            outputs: &[IDLE_DISCONNECT],
+            handler: |_, context| Ok(connection::timer(Timer::Idle, context)),
+        },
+        Action {
+            name: "GetWarnDisconnectDelay",
+            since: V1,
+            inputs: &[],
+            outputs: &[WARN_DISCONNECT],
+            handler: |_, context| Ok(connection::timer(Timer::Warn, context)),
         },
         Action {
             name: "GetNATRSIPStatus",
@@ -69,7 +147,7 @@ pub static SERVICE: Service = Service {
             since: V1,
             inputs: &[],
             outputs: &[EXTERNAL_IP_ADDRESS],
-            handler: connection::external_address,
+            handler: |_, context| Ok(Effect::answer([connection::external_address(context)])),
         },
         Action {
             name: "GetListOfPortMappings",
@@ -78,6 +156,37 @@ pub static SERVICE: Service = Service {
             outputs: &[PORT_LISTING],
             handler: listing::list,
         },
+    ],
+    // §5.5.
+    events: &[
+        &[Evented {
+            variable: POSSIBLE_CONNECTION_TYPES.1,
+            since: V1,
+            value: |_| connection::IP_ROUTED.into(),
+        }],
+        &[Evented {
+            variable: CONNECTION_STATUS.1,
+            since: V1,
+            value: |it| it.context.connection.status().into(),
+        }],
+        &[Evented {
+            variable: EXTERNAL_IP_ADDRESS.1,
+            since: V1,
+            value: |it| connection::external_address(it.context),
+        }],
+        &[
+            Evented {
+                variable: NUMBER_OF_ENTRIES,
+                since: V1,
+                // The length of the array that GetGenericPortMappingEntry shows this subscriber.
+                value: |it| it.context.visible().take(u16::MAX.into()).count().to_string(),
+            },
+            Evented {
+                variable: Variable::new("SystemUpdateID", "ui4"),
+                since: V2,
+                value: |it| it.update_id.0.to_string(),
+            },
+        ],
     ],
 };
 
@@ -123,20 +232,37 @@ const RESERVED_PORT: Argument = Argument("NewReservedPort", ANY_EXTERNAL_PORT);
 const PORT_LISTING: Argument = Argument("NewPortListing", Variable::new("A_ARG_TYPE_PortListing", "string"));
 const EXTERNAL_IP_ADDRESS: Argument =
     Argument("NewExternalIPAddress", Variable::new("ExternalIPAddress", "string"));
-const CONNECTION_TYPE: Argument = Argument(
+pub const CONNECTION_TYPES: &[&str] = &["Unconfigured", connection::IP_ROUTED, "IP_Bridged"];
+pub const CONNECTION_TYPE: Argument = Argument(
     "NewConnectionType",
-    Variable::one_of("ConnectionType", &["Unconfigured", "IP_Routed", "IP_Bridged"]).by_default("IP_Routed"),
+    Variable::one_of("ConnectionType", CONNECTION_TYPES).by_default(connection::IP_ROUTED),
 );
 const POSSIBLE_CONNECTION_TYPES: Argument =
     Argument("NewPossibleConnectionTypes", Variable::new("PossibleConnectionTypes", "string"));
 const CONNECTION_STATUS: Argument = Argument(
     "NewConnectionStatus",
-    Variable::one_of("ConnectionStatus", &["Unconfigured", "Connected", "Disconnected"]),
+    Variable::one_of("ConnectionStatus", &["Unconfigured", "Connected", "PendingDisconnect", "Disconnected"]),
 );
 const LAST_CONNECTION_ERROR: Argument = Argument(
     "NewLastConnectionError",
-    Variable::one_of("LastConnectionError", &["ERROR_NONE", "ERROR_NO_CARRIER", "ERROR_IP_CONFIGURATION"]),
+    Variable::one_of(
+        "LastConnectionError",
+        &[
+            "ERROR_NONE",
+            "ERROR_USER_DISCONNECT",
+            "ERROR_IDLE_DISCONNECT",
+            "ERROR_FORCED_DISCONNECT",
+            "ERROR_NO_CARRIER",
+            "ERROR_IP_CONFIGURATION",
+        ],
+    ),
 );
+const AUTO_DISCONNECT: Argument =
+    Argument("NewAutoDisconnectTime", Variable::new("AutoDisconnectTime", "ui4").by_default("0"));
+const IDLE_DISCONNECT: Argument =
+    Argument("NewIdleDisconnectTime", Variable::new("IdleDisconnectTime", "ui4").by_default("0"));
+const WARN_DISCONNECT: Argument =
+    Argument("NewWarnDisconnectDelay", Variable::new("WarnDisconnectDelay", "ui4").by_default("0"));
 const UPTIME: Argument = Argument("NewUptime", Variable::new("Uptime", "ui4"));
 const RSIP_AVAILABLE: Argument = Argument("NewRSIPAvailable", Variable::new("RSIPAvailable", "boolean"));
 const NAT_ENABLED: Argument = Argument("NewNATEnabled", Variable::new("NATEnabled", "boolean"));

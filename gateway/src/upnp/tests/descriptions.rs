@@ -1,11 +1,7 @@
-use std::time::Duration;
-
 use super::*;
-use crate::host::Link;
 
 const WINDOWS: &str = "Microsoft-Windows/10.0 UPnP/1.0";
 const UPNPC: &str = "Debian/12, UPnP/1.1, MiniUPnPc/2.2.4";
-const COMMON: &str = "urn:schemas-upnp-org:service:WANCommonInterfaceConfig:1";
 
 #[test]
 fn each_client_gets_a_tree_of_one_version() {
@@ -60,10 +56,14 @@ fn every_described_action_works_and_returns_what_is_described() {
         ("NewEndPort", "65535"),
         ("NewManage", "0"),
         ("NewNumberOfPorts", "0"),
+        ("NewConnectionType", "IP_Routed"),
+        ("NewAutoDisconnectTime", "0"),
+        ("NewIdleDisconnectTime", "0"),
+        ("NewWarnDisconnectDelay", "0"),
     ];
     let mut called = 0;
     for agent in [WINDOWS, UPNPC] {
-        let mut gateway = Gateway::new();
+        let mut gateway = Gateway { administrator: true, ..Gateway::new() };
         for service in texts(&gateway.get("/igd.xml", agent), "service") {
             let urn = texts(service, "serviceType")[0];
             let description = gateway.get(texts(service, "SCPDURL")[0], agent);
@@ -81,6 +81,9 @@ fn every_described_action_works_and_returns_what_is_described() {
                     .map(|name| *ENTRY.iter().chain(&more).find(|it| it.0 == name).unwrap())
                     .collect();
                 gateway.add(V2, &[]).unwrap();
+                let before =
+                    if name == "SetConnectionType" { "ForceTermination" } else { "RequestConnection" };
+                gateway.call(V2, before, &[]).unwrap();
                 for left_out in 0..inputs.len() {
                     let fewer = [&inputs[..left_out], &inputs[left_out + 1..]].concat();
                     assert_eq!(
@@ -96,7 +99,7 @@ fn every_described_action_works_and_returns_what_is_described() {
             }
         }
     }
-    assert_eq!(called, (5 + 8) + (5 + 11));
+    assert_eq!(called, (5 + 18) + (5 + 21));
 }
 
 #[test]
@@ -116,33 +119,6 @@ fn requests_that_name_another_host_or_nothing_of_ours_are_refused() {
     ] {
         let Step::Reply(reply) = Gateway::new().begin(head, "") else { panic!("{head}") };
         assert_eq!((reply.status.as_u16(), reply.refusal.is_some()), (status, status != 200), "{head}");
-    }
-}
-
-#[test]
-fn the_status_follows_the_wan_link() {
-    let mut gateway = Gateway::new();
-    let up = Link { up: true, addresses: vec!["203.0.113.1/24".parse().unwrap()], ..Link::default() };
-    for (link, expected) in [
-        (Some(up.clone()), "Connected ERROR_NONE 5 Up 203.0.113.1"),
-        (Some(up.clone()), "Connected ERROR_NONE 10 Up 203.0.113.1"),
-        (Some(Link { up: false, ..up.clone() }), "Disconnected ERROR_NO_CARRIER 0 Down "),
-        (Some(Link { addresses: vec![], ..up.clone() }), "Disconnected ERROR_IP_CONFIGURATION 0 Up "),
-        (None, "Disconnected ERROR_NO_CARRIER 0 Down "),
-        (Some(up), "Connected ERROR_NONE 5 Up 203.0.113.1"),
-    ] {
-        gateway.connection.observe(link.as_ref(), gateway.bench.now);
-        gateway.bench.advance(Duration::from_secs(5));
-        let status = gateway.call(V2, "GetStatusInfo", &[]).unwrap();
-        let link = gateway.call(COMMON, "GetCommonLinkProperties", &[]).unwrap();
-        let address = gateway.call(V2, "GetExternalIPAddress", &[]).unwrap();
-        let [state, error, uptime] =
-            ["NewConnectionStatus", "NewLastConnectionError", "NewUptime"].map(|name| status.get(name));
-        assert_eq!(
-            [state, error, uptime, link.get("NewPhysicalLinkStatus"), address.get("NewExternalIPAddress")]
-                .join(" "),
-            expected
-        );
     }
 }
 

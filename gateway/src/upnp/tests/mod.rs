@@ -1,8 +1,10 @@
 //! The front end on a real table, driven by requests in the manner of real clients.
 
 mod clients;
+mod connection;
 mod descriptions;
 mod discovery;
+mod events;
 mod mappings;
 
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -12,6 +14,7 @@ use uuid::Uuid;
 
 use super::*;
 use crate::config::IgdVersion;
+use crate::host::Link;
 use crate::table::testing::Bench;
 use crate::wire::soap::{Call, element};
 
@@ -20,6 +23,7 @@ const CLIENT: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 10);
 const NEIGHBOUR: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 11);
 const V1: &str = "urn:schemas-upnp-org:service:WANIPConnection:1";
 const V2: &str = "urn:schemas-upnp-org:service:WANIPConnection:2";
+const COMMON: &str = "urn:schemas-upnp-org:service:WANCommonInterfaceConfig:1";
 
 type Args<'a> = [(&'a str, &'a str)];
 
@@ -39,6 +43,10 @@ fn device(igd: IgdVersion) -> Device {
     Device::new(Uuid::from_u128(0x1111_1111_2222_4333_8444_5555_5555_5550), 7, igd, "6.1")
 }
 
+fn wan() -> Link {
+    Link { up: true, addresses: vec!["203.0.113.1/24".parse().unwrap()], ..Link::default() }
+}
+
 /// The text of each element of this name, found as the simplest clients find it.
 fn texts<'a>(xml: &'a str, name: &str) -> Vec<&'a str> {
     let (open, close) = (format!("<{name}>"), format!("</{name}>"));
@@ -50,7 +58,9 @@ struct Gateway {
     device: Device,
     listings: Listings,
     connection: Connection,
+    subscriptions: Subscriptions,
     peer: Ipv4Addr,
+    administrator: bool,
 }
 
 impl Gateway {
@@ -60,8 +70,17 @@ impl Gateway {
 
     fn offering(igd: IgdVersion) -> Self {
         let bench = Bench::new();
-        let connection = Connection::Connected { since: bench.now };
-        Self { bench, device: device(igd), listings: Listings::default(), connection, peer: CLIENT }
+        let mut connection = Connection::default();
+        connection.observe(Some(&wan()), None, bench.now);
+        Self {
+            bench,
+            device: device(igd),
+            listings: Listings::default(),
+            connection,
+            subscriptions: Subscriptions::default(),
+            peer: CLIENT,
+            administrator: false,
+        }
     }
 
     /// `head` is a request line and headers, one a line.
@@ -75,13 +94,18 @@ impl Gateway {
         let request =
             Request::builder().method(parsed.method.unwrap()).uri(parsed.path.unwrap()).version(version);
         let request = parsed.headers.iter().fold(request, |request, it| request.header(it.name, it.value));
-        let Self { bench, device, listings, connection, peer } = self;
-        let mut context =
-            Context { peer: *peer, table: &bench.table, connection: *connection, listings, now: bench.now };
-        match route(device, &request.body(()).unwrap().into_parts().0, LOCAL) {
+        match route(&self.device, &request.body(()).unwrap().into_parts().0, LOCAL) {
             Route::Reply(reply) => Step::Reply(reply),
-            Route::Invoke(invocation) => invocation.run(body.as_bytes(), &mut context),
+            Route::Invoke(invocation) => invocation.run(body.as_bytes(), &mut self.context()),
+            Route::Subscription(request) => Step::Reply(
+                self.subscriptions.handle(request, self.peer, Sid(Uuid::new_v4()), self.bench.now).reply,
+            ),
         }
+    }
+
+    fn context(&mut self) -> Context<'_> {
+        let Self { peer, administrator, connection, ref bench, ref mut listings, .. } = *self;
+        Context { peer, administrator, table: &bench.table, connection, listings, now: bench.now }
     }
 
     fn finish(&mut self, step: Step) -> Reply {
@@ -89,6 +113,10 @@ impl Gateway {
             Step::Reply(reply) => reply,
             Step::Submit(command, pending) => pending.reply(self.bench.run(command)),
             Step::Count(counter, invocation) => invocation.counted(Some((1 << 32) + counter as u64)),
+            Step::Switch(connection, invocation) => {
+                self.connection = connection;
+                invocation.switched(true)
+            }
         }
     }
 

@@ -1,0 +1,171 @@
+//! Delivers events. Each subscription has a task of its own, so a dead subscriber delays only itself.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::io;
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpSocket;
+use tokio::sync::broadcast::error::TryRecvError;
+use tokio::sync::{broadcast, watch};
+use tokio::task::{AbortHandle, spawn_local};
+use tokio::time::{sleep, timeout};
+use uuid::Uuid;
+
+use super::sockets::LanAddress;
+use super::{FrontEnd, SERVICE};
+use crate::daemon::shared::Shared;
+use crate::table::Change;
+use crate::upnp::{
+    Callback, Event, Publisher, Reply, Sid, Source, SubscriptionRequest, Subscriptions, UpdateId,
+};
+
+/// The pause before each event. It gathers a burst of changes, and lets a new subscriber note its SID.
+const GATHERING: Duration = Duration::from_millis(50);
+/// How long a subscriber has to take an event, over all its URLs (UDA §4.3.2).
+const DELIVERY: Duration = Duration::from_secs(30);
+/// How much of a subscriber's response is read, in bytes.
+const MAX_RESPONSE: u64 = 4096;
+const MAX_RESPONSE_HEADERS: usize = 32;
+
+pub struct Events {
+    subscriptions: RefCell<Subscriptions>,
+    tasks: RefCell<HashMap<Sid, AbortHandle>>,
+    update_id: Cell<UpdateId>,
+    /// The table's changes that `update_id` does not count yet.
+    uncounted: RefCell<broadcast::Receiver<Change>>,
+    /// Marked whenever an evented variable may have changed.
+    news: watch::Sender<()>,
+}
+
+impl Events {
+    pub fn new(shared: &Shared) -> Self {
+        Self {
+            subscriptions: RefCell::default(),
+            tasks: RefCell::default(),
+            update_id: Cell::default(),
+            uncounted: RefCell::new(shared.changes()),
+            news: watch::Sender::new(()),
+        }
+    }
+
+    /// Catches up with the table first, so that no event shows a change without counting it.
+    fn update_id(&self) -> UpdateId {
+        let (mut id, mut changes) = (self.update_id.get(), Vec::new());
+        loop {
+            match self.uncounted.borrow_mut().try_recv() {
+                Ok(change) => changes.push(change),
+                Err(TryRecvError::Lagged(missed)) => id.skip(missed),
+                Err(TryRecvError::Empty | TryRecvError::Closed) => break,
+            }
+        }
+        id.count(&changes);
+        self.update_id.set(id);
+        id
+    }
+}
+
+/// Wakes the subscriptions when the table or the connection changes.
+pub async fn watch(front: Rc<FrontEnd>) {
+    let (mut table, mut wan) = (front.shared.changes(), front.wan.subscribe());
+    loop {
+        front.events.update_id();
+        front.events.news.send_replace(());
+        tokio::select! {
+            _ = table.recv() => table = table.resubscribe(),
+            _ = wan.changed() => {}
+        }
+    }
+}
+
+/// A control point, and the address of ours that it called.
+#[derive(Clone)]
+pub struct Subscriber {
+    pub front: Rc<FrontEnd>,
+    pub lan: LanAddress,
+    pub host: Ipv4Addr,
+}
+
+impl Subscriber {
+    /// The initial event waits for `answered`, since it must follow the response (UDA §4.1.2).
+    pub fn request(
+        self,
+        request: (Publisher, SubscriptionRequest),
+        answered: impl Future<Output = ()> + 'static,
+    ) -> Reply {
+        let (front, sid) = (Rc::clone(&self.front), Sid(Uuid::new_v4()));
+        let (mut subscriptions, mut tasks) =
+            (front.events.subscriptions.borrow_mut(), front.events.tasks.borrow_mut());
+        let handled = subscriptions.handle(request, self.host, sid, Instant::now());
+        if let Some(host) = handled.evicted {
+            front.shared.refused(SERVICE, host.into(), "too_many_subscriptions");
+        }
+        tasks.extract_if(|&sid, _| !subscriptions.contains(sid)).for_each(|(_, task)| task.abort());
+        if subscriptions.contains(sid) {
+            let task = spawn_local(async move {
+                answered.await;
+                self.publish(sid).await;
+            });
+            tasks.insert(sid, task.abort_handle());
+        }
+        handled.reply
+    }
+
+    async fn publish(&self, sid: Sid) {
+        let FrontEnd { shared, events, .. } = &*self.front;
+        let mut news = events.news.subscribe();
+        news.mark_changed();
+        while news.changed().await.is_ok() {
+            sleep(GATHERING).await;
+            news.mark_unchanged();
+            let update_id = events.update_id();
+            let event = self.front.with_context(self.host, |context| {
+                events.subscriptions.borrow_mut().next_event(sid, &Source { context, update_id })
+            });
+            if let Some(event) = event
+                && !self.deliver(&event).await
+            {
+                events.subscriptions.borrow_mut().undelivered(sid);
+                shared.refused(SERVICE, self.host.into(), "event_undelivered");
+            }
+        }
+    }
+
+    async fn deliver(&self, event: &Event) -> bool {
+        for callback in &event.callbacks {
+            let patience = DELIVERY / event.callbacks.len() as u32;
+            match timeout(patience, self.notify(event, callback))
+                .await
+                .unwrap_or_else(|late| Err(late.into()))
+            {
+                Ok(()) => return true,
+                Err(error) => tracing::debug!("{} did not take an event: {error}", callback.address),
+            }
+        }
+        false
+    }
+
+    /// Leaves by the interface that the subscription came in on, and so never by the WAN.
+    async fn notify(&self, event: &Event, callback: &Callback) -> io::Result<()> {
+        let socket = TcpSocket::new_v4()?;
+        socket.bind_device(Some(self.lan.interface.as_bytes()))?;
+        socket.bind(SocketAddrV4::new(self.lan.net.addr(), 0).into())?;
+        let mut stream = socket.connect(callback.address.into()).await?;
+        stream.write_all(event.message(callback).as_bytes()).await?;
+        let (mut stream, mut received) = (stream.take(MAX_RESPONSE), Vec::new());
+        loop {
+            let ended = stream.read_buf(&mut received).await? == 0;
+            let mut headers = [httparse::EMPTY_HEADER; MAX_RESPONSE_HEADERS];
+            let mut response = httparse::Response::new(&mut headers);
+            if !response.parse(&received).is_ok_and(|head| head.is_partial()) || ended {
+                return match response.code {
+                    Some(200..300) => Ok(()),
+                    status => Err(io::Error::other(format!("HTTP status {status:?}"))),
+                };
+            }
+        }
+    }
+}
