@@ -26,6 +26,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 
+pub use control_point::ControlPoint;
 pub use gateway::Gateway;
 pub use miniupnpd::Miniupnpd;
 pub use namespace::Namespace;

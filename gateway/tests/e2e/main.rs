@@ -14,3 +14,4 @@ mod pcp_clients;
 mod pcp_command;
 mod support;
 mod topology;
+mod upnp_connection;
