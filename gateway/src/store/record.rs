@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::clock::{Clock, Moment};
 use crate::net::{Filter, Host, Internal, Nonce, Port, Protocol};
-use crate::table::{Epoch, Mapping, MappingId, Owner, PcpOwner, Record, UpstreamHalf, Wish};
+use crate::table::{Epoch, Mapping, MappingId, Owner, PcpOwner, Record, UpstreamHalf, Wish, Wording};
 
 #[derive(Serialize, Deserialize)]
 struct StoredMapping {
@@ -25,6 +25,12 @@ struct StoredMapping {
     remote: Option<SocketAddr>,
     owner: StoredOwner,
     description: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    client_name: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    remote_host_name: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    ignored_port: Option<u16>,
     filters: Vec<(IpNet, Option<u16>)>,
     enabled: bool,
     expires: Option<Moment>,
@@ -67,6 +73,7 @@ impl StoredEpoch {
 
 pub fn encode(record: &Record, clock: &Clock) -> serde_json::Result<Vec<u8>> {
     let Record { mapping, live } = record;
+    let wording = mapping.wording.as_deref().cloned().unwrap_or_default();
     serde_json::to_vec(&StoredMapping {
         live: *live,
         protocol: mapping.protocol.0,
@@ -84,6 +91,9 @@ pub fn encode(record: &Record, clock: &Clock) -> serde_json::Result<Vec<u8>> {
             Owner::Static => StoredOwner::Static,
         },
         description: mapping.description.clone(),
+        client_name: wording.client,
+        remote_host_name: wording.remote_host,
+        ignored_port: wording.ignored_port.map(|port| port.0),
         filters: mapping
             .filters
             .iter()
@@ -122,6 +132,11 @@ pub fn decode(id: MappingId, bytes: &[u8], clock: &Clock) -> serde_json::Result<
             StoredOwner::Static => Owner::Static,
         },
         description: stored.description,
+        wording: Wording {
+            client: stored.client_name,
+            remote_host: stored.remote_host_name,
+            ignored_port: stored.ignored_port.map(Port),
+        }.boxed(),
         filters: stored
             .filters
             .into_iter()

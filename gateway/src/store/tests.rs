@@ -4,7 +4,7 @@ use std::time::Duration;
 use super::clock::Reading;
 use super::*;
 use crate::net::{Filter, Nonce, Port, Protocol};
-use crate::table::{Mapping, Owner, PcpOwner, UpstreamHalf, Wish};
+use crate::table::{Mapping, Owner, PcpOwner, UpstreamHalf, Wish, Wording};
 
 const HOUR: Duration = Duration::from_hours(1);
 
@@ -19,6 +19,11 @@ fn record(clock: &Clock) -> Record {
         remote: "198.51.100.7:53".parse().ok(),
         owner: Owner::Pcp(PcpOwner { nonce: Nonce([3; 12]), client, prefer_failure: true }),
         description: "caf\u{e9} \"quoted\"\n".into(),
+        wording: Wording {
+            client: Some("console".into()),
+            remote_host: Some("peer.example".into()),
+            ignored_port: Some(Port(1)),
+        }.boxed(),
         filters: vec![Filter { prefix: "198.51.100.0/24".parse().unwrap(), port: Some(Port(53)) }],
         enabled: true,
         expires: Some(clock.now + HOUR),
@@ -45,6 +50,15 @@ fn what_is_committed_comes_back_whole() {
     let (_, second) = Store::open(dir.path(), &clock).unwrap();
     assert_eq!((second.records, second.epoch), (vec![kept], Some(epoch)));
     assert_eq!(second.identity, Identity { boot_id: 2, ..first.identity });
+}
+
+#[test]
+fn a_record_without_wording_opens() {
+    let stored = br#"{"live":true,"protocol":6,"internal":"192.168.1.10:8000","tunnel":null,
+        "external":"203.0.113.1:8080","ports":1,"remote":null,"owner":"upnp","description":"game",
+        "filters":[],"enabled":true,"expires":null,"upstream":null}"#;
+    let mapping = record::decode(MappingId(1), stored, &Clock::read().unwrap()).unwrap().mapping;
+    assert_eq!((mapping.external.port(), mapping.wording), (8080, None));
 }
 
 #[test]

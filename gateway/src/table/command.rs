@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::num::NonZeroU16;
 use std::time::Duration;
 
-use super::{Mapping, MappingId, Owner, Wish};
+use super::{Mapping, MappingId, Owner, Wish, Wording};
 use crate::net::{Filter, Internal, Protocol};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,6 +30,7 @@ pub struct Request {
     pub owner: Owner,
     /// `None` keeps the description that the mapping has.
     pub description: Option<String>,
+    pub wording: Option<Box<Wording>>,
     pub filters: Filters,
     pub enabled: bool,
     /// `None` lasts until deleted. The table bounds what PCP and NAT-PMP ask for.

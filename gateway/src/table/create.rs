@@ -33,6 +33,7 @@ impl Step<'_> {
             owner,
             filters: bounded(request.filters.applied_to(&[]))?,
             description: request.description.unwrap_or_default(),
+            wording: request.wording,
             enabled: request.enabled,
             expires: lease.and_then(|lease| self.now.checked_add(lease)),
             upstream: self.table.relaying.then(|| UpstreamHalf::new(owner, wish)),

@@ -105,6 +105,7 @@ impl Step<'_> {
             owner: Owner::Static,
             description: String::new(),
             filters: Vec::new(),
+            wording: None,
             enabled: true,
             expires: None,
             upstream: None,

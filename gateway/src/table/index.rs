@@ -18,19 +18,25 @@ pub struct Index {
     by_peer: BTreeMap<(Internal, Protocol, SocketAddr), MappingId>,
     by_expiry: BTreeSet<(Instant, MappingId)>,
     generation: u64,
+    /// The generation in which each host's inbound mappings last came, went or changed ports.
+    layouts: BTreeMap<Host, u64>,
 }
 
 impl Index {
     /// Adds the mapping, in place of any with its id.
     pub fn insert(&mut self, mapping: Mapping) {
         let id = mapping.id;
-        self.remove(id);
+        let host = mapping.internal.host;
+        let place = |it: &Mapping| (it.internal, it.public().port(), it.ports);
+        let layout = self.layout_of(host);
+        let renewed = self.remove(id).is_some_and(|old| place(&old) == place(&mapping));
         let protocol = mapping.protocol;
         if let Some(remote) = mapping.remote {
             self.by_peer.insert((mapping.internal, protocol, remote), id);
         } else {
             self.by_internal.extend(mapping.pairs().map(|(at, _)| (at.host, protocol, at.port, id)));
             self.by_public_port.extend(mapping.public_ports().map(|port| (protocol, port, id)));
+            self.layouts.insert(host, layout.filter(|_| renewed).unwrap_or(self.generation + 1));
         }
         self.by_expiry.extend(mapping.expires.map(|at| (at, id)));
         self.by_id.insert(id, Box::new(mapping));
@@ -52,7 +58,17 @@ impl Index {
             self.by_expiry.remove(&(at, id));
         }
         self.generation += 1;
+        let host = mapping.internal.host;
+        if self.of_host(host).next().is_none() {
+            self.layouts.remove(&host);
+        } else if mapping.remote.is_none() {
+            self.layouts.insert(host, self.generation);
+        }
         Some(mapping)
+    }
+
+    pub fn layout_of(&self, host: Host) -> Option<u64> {
+        self.layouts.get(&host).copied()
     }
 
     pub fn get(&self, id: MappingId) -> Option<&Mapping> {

@@ -24,6 +24,7 @@ pub struct Mapping {
     pub remote: Option<SocketAddr>,
     pub owner: Owner,
     pub description: String,
+    pub wording: Option<Box<Wording>>,
     /// Empty admits every remote peer.
     pub filters: Vec<Filter>,
     /// A disabled mapping keeps its port and admits nothing.
@@ -51,7 +52,7 @@ impl Mapping {
     }
 
     /// The public port of each port.
-    pub(super) fn public_ports(&self) -> impl Iterator<Item = Port> + use<> {
+    pub fn public_ports(&self) -> impl Iterator<Item = Port> + use<> {
         (self.public().port()..=u16::MAX).take(self.ports.get().into()).map(Port)
     }
 
@@ -64,9 +65,32 @@ impl Mapping {
         }
     }
 
+    pub fn names_remote_host(&self, name: &str) -> bool {
+        let own = self.wording.as_ref().and_then(|wording| wording.remote_host.as_ref());
+        own.is_some_and(|own| own.eq_ignore_ascii_case(name))
+    }
+
     /// What is left of the lease; `None` lasts until deleted.
     pub fn remaining(&self, now: Instant) -> Option<Duration> {
         self.expires.map(|at| at.saturating_duration_since(now))
+    }
+}
+
+/// What a UPnP control point wrote that forwarding has no use for, kept so that it reads the same back.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Wording {
+    /// The name that resolved to the internal host.
+    pub client: Option<String>,
+    /// The name that resolved to the filter's address.
+    pub remote_host: Option<String>,
+    /// The InternalPort of a mapping of every port.
+    pub ignored_port: Option<Port>,
+}
+
+impl Wording {
+    /// `None` if there is nothing to keep, as for most mappings.
+    pub fn boxed(self) -> Option<Box<Self>> {
+        (self != Self::default()).then(|| Box::new(self))
     }
 }
 

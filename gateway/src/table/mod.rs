@@ -40,7 +40,7 @@ use index::Index;
 use journal::Journal;
 pub use journal::{Record, Write};
 pub use kernel::{Entry, Kernel, KernelError, MAX_FILTERS, Release};
-pub use mapping::{Mapping, MappingId, Owner, PcpOwner, UpstreamHalf, Wish};
+pub use mapping::{Mapping, MappingId, Owner, PcpOwner, UpstreamHalf, Wish, Wording};
 use pending::{Pending, Stage};
 pub use policy::Policy;
 use policy::Quotas;
@@ -164,6 +164,21 @@ impl Table {
     /// Differs whenever a listing would.
     pub fn generation(&self) -> u64 {
         self.index.generation()
+    }
+
+    /// Differs whenever the host's inbound mappings come, go or change ports. `None` while it has none.
+    pub fn layout_of(&self, host: Host) -> Option<u64> {
+        self.index.layout_of(host)
+    }
+
+    /// Whether some rule lets the host have this external port.
+    pub fn offers_port(&self, host: Host, port: Port) -> bool {
+        self.policy.offers(host, port)
+    }
+
+    /// Whether the host may map every port at once, if no other host has.
+    pub fn offers_every_port(&self, protocol: Protocol, host: Host) -> bool {
+        !self.relaying && self.policy.ports(protocol, Internal { host, port: Port::ALL }).is_ok()
     }
 
     /// Every command gets exactly one outcome from [`Self::poll_outcome`].

@@ -22,9 +22,10 @@ impl Table {
                 self.by_public_port(request.protocol, port)
             }
             // Control points renew by repeating AddAnyPortMapping, and expect the same port.
-            (Owner::Upnp, _) => self.index.of_internal(request.protocol, request.internal).find(|mapping| {
-                mapping.owner == Owner::Upnp && mapping.filters == request.filters.applied_to(&[])
-            }),
+            (Owner::Upnp, _) => self
+                .index
+                .of_internal(request.protocol, request.internal)
+                .find(|mapping| mapping.owner == Owner::Upnp && request.has_remote_host_of(mapping)),
             _ => self.of_endpoint(request.protocol, request.internal),
         }
     }
@@ -32,6 +33,14 @@ impl Table {
     /// The mapping that PCP and NAT-PMP know for an internal endpoint. UPnP's are separate ones.
     pub(super) fn of_endpoint(&self, protocol: Protocol, internal: Internal) -> Option<&Mapping> {
         self.index.of_internal(protocol, internal).find(|mapping| mapping.owner != Owner::Upnp)
+    }
+}
+
+impl Request {
+    /// A name stays the same RemoteHost when its address changes.
+    fn has_remote_host_of(&self, mapping: &Mapping) -> bool {
+        let name = self.wording.as_ref().and_then(|wording| wording.remote_host.as_ref());
+        mapping.filters == self.filters.applied_to(&[]) || name.is_some_and(|name| mapping.names_remote_host(name))
     }
 }
 
@@ -116,7 +125,8 @@ impl Step<'_> {
             // WANIPConnection:2 §5.6.16: only the same client and RemoteHost overwrite.
             if existing.owner != Owner::Upnp {
                 return Err(Refusal::PortTakenByOther);
-            } else if existing.internal.host != request.internal.host || existing.filters != filters {
+            } else if existing.internal.host != request.internal.host || !request.has_remote_host_of(existing)
+            {
                 return Err(Refusal::PortTaken);
             }
         } else if !self.table.policy.may_change(existing, request.owner) {
@@ -130,6 +140,7 @@ impl Step<'_> {
             internal: if request.owner == Owner::Upnp { request.internal } else { existing.internal },
             owner: request.owner,
             description: request.description.unwrap_or_else(|| existing.description.clone()),
+            wording: request.wording,
             filters: bounded(filters)?,
             enabled: request.enabled,
             expires: lease.and_then(|lease| self.now.checked_add(lease)),

@@ -86,6 +86,11 @@ impl Policy {
         if allowed.0.is_empty() { Err(Refusal::Policy) } else { Ok(allowed) }
     }
 
+    pub(super) fn offers(&self, host: Host, port: Port) -> bool {
+        let mut rules = self.rules.iter().filter(|rule| rule.allow && rule.external.contains(&port.0));
+        rules.any(|rule| rule.hosts.is_none_or(|hosts| hosts.contains(&host.address)))
+    }
+
     pub(super) fn is_mappable(&self, host: Host) -> bool {
         host.address.is_ipv4() && is_host(host.address) && !self.own_addresses.contains(&host.address)
     }

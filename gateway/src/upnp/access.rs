@@ -1,75 +1,69 @@
 //! Which mappings a control point may see and change: those to its own address (§5.6.14.3).
 //!
-//! Which ports it may *open* is the table's policy.
+//! A broadcast mapping is to every host's address. Which ports may be *opened* is the table's policy.
 
 use std::net::Ipv4Addr;
 
-use ipnet::IpNet;
-
 use super::arguments::{Key, Range};
 use super::control::Context;
+use super::entry::Entry;
 use super::fault::{Attempt, Fault};
-use crate::net::{Filter, Port, Protocol};
-use crate::table::{Mapping, Owner};
+use crate::net::{Host, Port};
+use crate::table::{Owner, Table};
 
 const FIRST_UNPRIVILEGED: Port = Port(1024);
 
-pub fn public_port(mapping: &Mapping) -> Port {
-    Port(mapping.public().port())
+/// The internal clients whose mappings are a control point's own.
+pub fn own_hosts(peer: Ipv4Addr) -> [Host; 2] {
+    [peer.into(), Ipv4Addr::BROADCAST.into()]
 }
 
-/// The mapping's RemoteHost. PCP filters that are not one whole host read as the wildcard.
-pub fn remote_host(mapping: &Mapping) -> Option<Ipv4Addr> {
-    match mapping.filters[..] {
-        [Filter { prefix: IpNet::V4(host), port: None }] if host.prefix_len() == 32 => Some(host.addr()),
-        _ => None,
-    }
+/// What a control point sees of one of its [`own_hosts`].
+pub fn visible(table: &Table, host: Host) -> impl Iterator<Item = Entry<'_>> {
+    table.of_host(host).flat_map(|mapping| Entry::all_of(table, mapping)).filter(|&entry| !is_hidden(entry))
 }
 
-pub fn may_change(mapping: &Mapping) -> bool {
-    mapping.owner == Owner::Upnp
+/// Well-known ports are hidden, except where the policy let a client map them.
+fn is_hidden(entry: Entry) -> bool {
+    entry.mapping.owner == Owner::Static && entry.port.min(entry.internal_port()) < FIRST_UNPRIVILEGED
+}
+
+pub fn may_change(entry: Entry) -> bool {
+    entry.mapping.owner == Owner::Upnp
 }
 
 impl<'a> Context<'a> {
-    /// Well-known ports are hidden, except where the policy let UPnP itself map them.
-    pub(super) fn may_see(&self, mapping: &Mapping) -> bool {
-        let unprivileged = mapping.internal.port.min(public_port(mapping)) >= FIRST_UNPRIVILEGED;
-        mapping.internal.host == self.peer.into()
-            && matches!(mapping.protocol, Protocol::TCP | Protocol::UDP)
-            && (unprivileged || may_change(mapping))
+    /// Whether the control point may ask about this external port at all.
+    pub(super) fn may_name(&self, port: Port) -> bool {
+        port >= FIRST_UNPRIVILEGED || self.table.offers_port(self.peer.into(), port)
     }
 
-    pub(super) fn visible(&self) -> impl Iterator<Item = &'a Mapping> {
-        self.table.of_host(self.peer.into()).filter(|mapping| self.may_see(mapping))
-    }
-
-    pub(super) fn find(&self, key: Key) -> Result<&'a Mapping, Fault> {
-        let mapping = self.table.by_public_port(key.protocol, key.port);
-        match mapping.filter(|mapping| remote_host(mapping) == key.remote_host) {
-            Some(mapping) if self.may_see(mapping) => Ok(mapping),
-            None if key.port >= FIRST_UNPRIVILEGED => Err(Fault::NoSuchEntry),
+    pub(super) fn find(&self, key: Key) -> Result<Entry<'a>, Fault> {
+        let is_own = |entry: Entry| own_hosts(self.peer).contains(&entry.mapping.internal.host);
+        let entry = Entry::at(self.table, key.protocol, key.port);
+        match entry.filter(|entry| entry.has_remote_host(key.remote_host)) {
+            Some(entry) if is_own(entry) && !is_hidden(entry) => Ok(entry),
+            None if self.may_name(key.port) => Err(Fault::NoSuchEntry),
             _ => Err(Fault::NotAuthorized(Attempt::Reach)),
         }
     }
 
-    /// The visible mappings in a range that are `wanted`, by port; at least one.
+    /// The visible entries in a range that are `wanted`, by port; at least one.
     ///
     /// A range may start among the well-known ports: clients ask for 0 to 65535 to get all of theirs.
     pub(super) fn find_range(
         &self,
         range: &Range,
-        wanted: fn(&Mapping) -> bool,
-    ) -> Result<Vec<&'a Mapping>, Fault> {
-        let mut found: Vec<_> = self
-            .visible()
-            .filter(|it| {
-                it.protocol == range.protocol && range.ports.contains(&public_port(it)) && wanted(it)
-            })
+        wanted: fn(Entry) -> bool,
+    ) -> Result<Vec<Entry<'a>>, Fault> {
+        let entries = own_hosts(self.peer).into_iter().flat_map(|host| visible(self.table, host));
+        let mut found: Vec<_> = entries
+            .filter(|&it| it.protocol == range.protocol && range.ports.contains(&it.port) && wanted(it))
             .collect();
-        found.sort_by_key(|mapping| public_port(mapping));
+        found.sort_by_key(|entry| entry.port);
         match found[..] {
-            [] if *range.ports.end() < FIRST_UNPRIVILEGED => Err(Fault::NotAuthorized(Attempt::Reach)),
-            [] => Err(Fault::EmptyRange),
+            [] if self.may_name(*range.ports.end()) => Err(Fault::EmptyRange),
+            [] => Err(Fault::NotAuthorized(Attempt::Reach)),
             _ => Ok(found),
         }
     }

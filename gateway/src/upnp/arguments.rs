@@ -1,10 +1,10 @@
 //! An action's arguments, from text to values (UDA §2.5 defines the data types).
 
-use std::net::Ipv4Addr;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use super::fault::Fault;
+use super::names::{HostArgument, Resolved};
 use super::schema::Argument;
 use super::services::ip_connection::{END_PORT, EXTERNAL_PORT, MANAGE, PROTOCOL, REMOTE_HOST, START_PORT};
 use super::version::Version;
@@ -15,13 +15,13 @@ pub struct Arguments {
     pub call: Call,
     /// Of the service type that the request names.
     pub version: Version,
+    pub resolved: Resolved,
 }
 
 /// What names a mapping (§5.6.15).
 #[derive(Clone, Copy)]
-pub struct Key {
-    /// `None` is the wildcard.
-    pub remote_host: Option<Ipv4Addr>,
+pub struct Key<'a> {
+    pub remote_host: HostArgument<'a>,
     pub port: Port,
     pub protocol: Protocol,
 }
@@ -54,12 +54,8 @@ impl Arguments {
         }
     }
 
-    /// `None` for the wildcard, which is the empty string and which some clients write as an address.
-    pub fn host(&self, argument: Argument) -> Result<Option<Ipv4Addr>, Fault> {
-        match self.text(argument)?.trim() {
-            "" | "0.0.0.0" => Ok(None),
-            address => address.parse().map(Some).map_err(|_| Fault::InvalidArgs("bad_address")),
-        }
+    pub fn host(&self, argument: Argument) -> Result<HostArgument<'_>, Fault> {
+        HostArgument::parse(self.text(argument)?.trim()).ok_or(Fault::InvalidArgs("bad_address"))
     }
 
     fn protocol(&self) -> Result<Protocol, Fault> {
@@ -70,7 +66,7 @@ impl Arguments {
         }
     }
 
-    pub fn key(&self) -> Result<Key, Fault> {
+    pub fn key(&self) -> Result<Key<'_>, Fault> {
         Ok(Key {
             remote_host: self.host(REMOTE_HOST)?,
             port: self.port(EXTERNAL_PORT)?,

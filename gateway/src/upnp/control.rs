@@ -9,6 +9,7 @@ use super::arguments::Arguments;
 use super::fault::{Code, Fault};
 use super::http::Reply;
 use super::listing::Listings;
+use super::names::Resolved;
 use super::schema::{Action, Argument, Service};
 use super::state::Connection;
 use super::version::Version;
@@ -35,6 +36,7 @@ type Conclude = fn(Outcome) -> Result<Values, Fault>;
 /// What a handler decides.
 pub enum Effect {
     Answer(Values),
+    Resolve(Vec<String>),
     Submit(Command, Conclude),
     Count(Counter),
     Switch(Connection),
@@ -58,6 +60,8 @@ pub enum Counter {
 /// What the caller must do to get the reply.
 pub enum Step {
     Reply(Reply),
+    /// Look these host names up, and run the invocation again with what was found.
+    Resolve(Vec<String>),
     /// Run the command, and give its outcome to [`Pending::reply`].
     Submit(Command, Pending),
     /// Read the counter, and give it to [`Invocation::counted`].
@@ -96,9 +100,10 @@ impl Invocation {
         Some(Self { service, action, version })
     }
 
-    pub fn run(self, body: &[u8], context: &mut Context) -> Step {
-        match self.arguments(body).and_then(|arguments| (self.action.handler)(&arguments, context)) {
+    pub fn run(self, body: &[u8], resolved: Resolved, context: &mut Context) -> Step {
+        match self.arguments(body, resolved).and_then(|arguments| (self.action.handler)(&arguments, context)) {
             Ok(Effect::Answer(values)) => Step::Reply(self.reply(Ok(values))),
+            Ok(Effect::Resolve(names)) => Step::Resolve(names),
             Ok(Effect::Submit(command, conclude)) => {
                 Step::Submit(command, Pending { invocation: self, conclude })
             }
@@ -118,12 +123,12 @@ impl Invocation {
         self.reply(in_force.then(Vec::new).ok_or(Fault::Failed("kernel_error")))
     }
 
-    fn arguments(self, body: &[u8]) -> Result<Arguments, Fault> {
+    fn arguments(self, body: &[u8], resolved: Resolved) -> Result<Arguments, Fault> {
         let call = Call::parse(body).map_err(|error| Fault::InvalidArgs(error.reason()))?;
         if call.action != self.action.name {
             return Err(Fault::InvalidAction);
         }
-        Ok(Arguments { call, version: self.version })
+        Ok(Arguments { call, version: self.version, resolved })
     }
 
     fn reply(self, result: Result<Values, Fault>) -> Reply {

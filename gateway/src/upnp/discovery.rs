@@ -57,6 +57,13 @@ impl Discovery {
         self.next = announcing.then(|| self.next.unwrap_or((now, Round::First)));
     }
 
+    /// A byebye names the device, not the address, so one from another address of the link must be undone.
+    pub fn announce_again(&mut self, now: Instant) {
+        if let Some((at, Round::Repeat | Round::Refresh)) = &mut self.next {
+            *at = now + REPEAT_AFTER;
+        }
+    }
+
     pub fn next_deadline(&self) -> Option<Instant> {
         self.next.map(|(at, _)| at)
     }

@@ -44,6 +44,7 @@ pub enum Fault {
     /// The body or an argument is unreadable, for this reason.
     InvalidArgs(&'static str),
     UnknownProtocol,
+    LeaseTooLong,
     DescriptionTooLong,
     WildcardExternalPort,
     WildcardInternalPort,
@@ -52,8 +53,6 @@ pub enum Fault {
     EndOfList,
     NoSuchEntry,
     EmptyRange,
-    /// The host has this port already, for another RemoteHost.
-    OtherRemoteHost,
     /// PCP has no disabled mappings (RFC 6970 §4.1).
     DisabledWhileRelaying,
     /// The gateway could not do its part, for this reason.
@@ -81,7 +80,7 @@ impl Fault {
         match self {
             Self::InvalidAction => INVALID_ACTION,
             Self::InvalidArgs(_) => INVALID_ARGS,
-            Self::UnknownProtocol => OUT_OF_RANGE,
+            Self::UnknownProtocol | Self::LeaseTooLong => OUT_OF_RANGE,
             Self::DescriptionTooLong => STRING_TOO_LONG,
             Self::WildcardExternalPort => WILDCARD_EXTERNAL_PORT,
             Self::WildcardInternalPort => WILDCARD_INTERNAL_PORT,
@@ -90,7 +89,6 @@ impl Fault {
             Self::EndOfList => INDEX_INVALID,
             Self::NoSuchEntry => NO_SUCH_ENTRY,
             Self::EmptyRange => NOT_FOUND,
-            Self::OtherRemoteHost => CONFLICT,
             Self::DisabledWhileRelaying | Self::Failed(_) => ACTION_FAILED,
             Self::Refused(attempt, refusal) => refusal_code(attempt, refusal),
             Self::Connection(objection) => code_and_reason(objection).0,
@@ -105,10 +103,10 @@ impl Fault {
             Self::InvalidArgs(reason) | Self::Failed(reason) => reason,
             Self::UnknownProtocol => Refusal::UnsupportedProtocol.reason(),
             Self::WildcardExternalPort | Self::WildcardInternalPort => "wildcard_port",
+            Self::LeaseTooLong => "lease_too_long",
             Self::DescriptionTooLong => "description_too_long",
             Self::InconsistentRange => "inconsistent_range",
             Self::NotAuthorized(_) => "not_authorized",
-            Self::OtherRemoteHost => Refusal::PortTaken.reason(),
             Self::DisabledWhileRelaying => "disabled_while_relaying",
             Self::Refused(_, refusal) => refusal.reason(),
             Self::Connection(objection) => code_and_reason(objection).1,
@@ -132,13 +130,15 @@ fn refusal_code(attempt: Attempt, refusal: Refusal) -> Code {
     match refusal {
         Refusal::Policy | Refusal::PortForbidden => NOT_AUTHORIZED,
         Refusal::NotOwner { .. } if attempt == Attempt::Reach => NOT_AUTHORIZED,
-        Refusal::NotOwner { .. } | Refusal::PortTakenByOther => OTHER_MECHANISM,
+        // A wildcard that the policy allows is unsupported only beside another host's DMZ.
+        Refusal::NotOwner { .. } | Refusal::PortTakenByOther | Refusal::UnsupportedProtocol => {
+            OTHER_MECHANISM
+        }
         Refusal::PortTaken => CONFLICT,
         Refusal::NoFreePort | Refusal::Quota => NO_PORT_MAPS,
         Refusal::Upstream { result, .. } => upstream_code(attempt, ResultCode(result)),
         Refusal::AddressUnavailable
         | Refusal::TooManyFilters
-        | Refusal::UnsupportedProtocol
         | Refusal::NoExternalAddress
         | Refusal::Busy
         | Refusal::Kernel

@@ -2,18 +2,18 @@
 
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
-use std::time::Instant;
 
-use super::access::{public_port, remote_host};
+use super::access::{own_hosts, visible};
 use super::arguments::Arguments;
 use super::control::{Context, Effect};
+use super::entry::Entry;
 use super::fault::Fault;
-use super::services::ip_connection::{INDEX, MAX_LEASE, NUMBER_OF_PORTS};
-use super::version::Version;
-use crate::table::{Mapping, MappingId};
+use super::services::ip_connection::{INDEX, NUMBER_OF_PORTS};
+use crate::net::{Host, Port, Protocol};
+use crate::table::{MappingId, Table};
 use crate::wire::soap::{XML_DECLARATION, element};
 
-/// The children of a PortMappingEntry (§5.4.24), in the order of [`fields`].
+/// The children of a PortMappingEntry (§5.4.24), in the order of [`Entry::fields`].
 const ENTRY_ELEMENTS: [&str; 8] = [
     "p:NewRemoteHost",
     "p:NewExternalPort",
@@ -25,45 +25,70 @@ const ENTRY_ELEMENTS: [&str; 8] = [
     "p:NewLeaseTime",
 ];
 
-/// The array that each control point sees, kept until the table changes so that walking it is linear.
+/// Each host's array, kept until its entries come, go or move, so that a walk sorts it once.
 ///
-/// It holds no empty array, and so never more ids than the table has mappings.
+/// Only hosts that have mappings get one, and stale ones go whenever one is made.
 #[derive(Debug, Default)]
 pub struct Listings {
-    generation: u64,
-    arrays: HashMap<Ipv4Addr, Vec<MappingId>>,
+    arrays: HashMap<Host, Array>,
+    #[cfg(test)]
+    pub(super) sorted: usize,
 }
 
-fn id_at(index: usize, context: &mut Context) -> Option<MappingId> {
-    let generation = context.table.generation();
-    if context.listings.generation != generation {
-        *context.listings = Listings { generation, arrays: HashMap::new() };
+#[derive(Debug)]
+struct Array {
+    layout: u64,
+    entries: Vec<(MappingId, Protocol, Port)>,
+}
+
+impl Listings {
+    fn array(&mut self, table: &Table, host: Host) -> &[(MappingId, Protocol, Port)] {
+        let Some(layout) = table.layout_of(host) else { return &[] };
+        if self.arrays.get(&host).is_none_or(|array| array.layout != layout) {
+            self.arrays.retain(|&host, array| table.layout_of(host) == Some(array.layout));
+        }
+        let array = self.arrays.entry(host).or_insert_with(|| {
+            let mut entries: Vec<_> =
+                visible(table, host).map(|entry| (entry.mapping.id, entry.protocol, entry.port)).collect();
+            // Oldest first, so that a new mapping moves no other.
+            entries.sort_unstable();
+            #[cfg(test)]
+            {
+                self.sorted += entries.len();
+            }
+            Array { layout, entries }
+        });
+        &array.entries
     }
-    if let Some(array) = context.listings.arrays.get(&context.peer) {
-        return array.get(index).copied();
+
+    /// PortMappingNumberOfEntries, for this control point.
+    pub(super) fn count(&mut self, table: &Table, peer: Ipv4Addr) -> usize {
+        own_hosts(peer).into_iter().map(|host| self.array(table, host).len()).sum()
     }
-    let mut array: Vec<_> = context.visible().map(|mapping| mapping.id).collect();
-    // Oldest first, so that a new mapping moves no other.
-    array.sort_unstable();
-    let id = array.get(index).copied();
-    if !array.is_empty() {
-        context.listings.arrays.insert(context.peer, array);
+
+    fn entry<'a>(&mut self, table: &'a Table, peer: Ipv4Addr, mut index: usize) -> Option<Entry<'a>> {
+        for host in own_hosts(peer) {
+            let array = self.array(table, host);
+            if let Some(&(id, protocol, port)) = array.get(index) {
+                return Some(Entry { mapping: table.get(id)?, protocol, port });
+            }
+            index -= array.len();
+        }
+        None
     }
-    id
 }
 
 /// GetGenericPortMappingEntry.
 pub fn generic_entry(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
     let index = arguments.number::<u16>(INDEX)?;
-    let mapping =
-        id_at(index.into(), context).and_then(|id| context.table.get(id)).ok_or(Fault::EndOfList)?;
-    Ok(Effect::answer(fields(mapping, arguments.version, context.now)))
+    let entry = context.listings.entry(context.table, context.peer, index.into()).ok_or(Fault::EndOfList)?;
+    Ok(Effect::answer(entry.fields(arguments.version, context.now)))
 }
 
 /// GetSpecificPortMappingEntry.
 pub fn specific_entry(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let mapping = context.find(arguments.key()?)?;
-    let [_remote_host, _port, _protocol, rest @ ..] = fields(mapping, arguments.version, context.now);
+    let entry = context.find(arguments.key()?)?;
+    let [_remote_host, _port, _protocol, rest @ ..] = entry.fields(arguments.version, context.now);
     Ok(Effect::answer(rest))
 }
 
@@ -79,28 +104,11 @@ pub fn list(arguments: &Arguments, context: &mut Context) -> Result<Effect, Faul
          xsi:schemaLocation=\"urn:schemas-upnp-org:gw:WANIPConnection \
          http://www.upnp.org/schemas/gw/WANIPConnection-v2.xsd\">"
     );
-    for mapping in context.find_range(&arguments.range()?, |_| true)?.into_iter().take(limit.into()) {
-        let values = fields(mapping, arguments.version, context.now);
+    for entry in context.find_range(&arguments.range()?, |_| true)?.into_iter().take(limit.into()) {
+        let values = entry.fields(arguments.version, context.now);
         xml.push_str("<p:PortMappingEntry>");
         xml.extend(ENTRY_ELEMENTS.iter().zip(&values).map(|(name, value)| element(name, value)));
         xml.push_str("</p:PortMappingEntry>");
     }
     Ok(Effect::answer([xml + "</p:PortMappingList>"]))
-}
-
-fn fields(mapping: &Mapping, version: Version, now: Instant) -> [String; 8] {
-    let longest = if version == Version::V1 { u32::MAX } else { MAX_LEASE };
-    // Rounded up, since 0 would say that the mapping never ends.
-    let lease =
-        mapping.remaining(now).map_or(0, |left| left.as_millis().div_ceil(1000).clamp(1, longest.into()));
-    [
-        remote_host(mapping).map(|host| host.to_string()).unwrap_or_default(),
-        public_port(mapping).to_string(),
-        mapping.protocol.to_string().to_ascii_uppercase(),
-        mapping.internal.port.to_string(),
-        mapping.internal.host.address.to_string(),
-        u8::from(mapping.enabled).to_string(),
-        mapping.description.clone(),
-        lease.to_string(),
-    ]
 }

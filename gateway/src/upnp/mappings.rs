@@ -3,101 +3,156 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::access::{may_change, public_port, remote_host};
+use super::access::{may_change, own_hosts};
 use super::arguments::{Arguments, Key};
 use super::control::{Context, Effect, Values};
+use super::entry::Entry;
 use super::fault::{Attempt, Fault};
+use super::names::{HostArgument, Resolved};
 use super::services::ip_connection::{
     DESCRIPTION, ENABLED, INTERNAL_CLIENT, INTERNAL_PORT, LEASE_DURATION, MAX_LEASE,
 };
 use super::version::Version;
 use crate::net::{Filter, Internal, Port};
-use crate::table::{Command, Done, Filters, Outcome, Owner, Request, Shape, Wish};
+use crate::table::{Command, Done, Filters, Outcome, Owner, Request, Shape, Wish, Wording};
 
 /// In bytes: as much as PCP can carry upstream (RFC 7220 §3).
 const MAX_DESCRIPTION: usize = 1016;
 
 /// AddPortMapping.
 pub fn add(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let (key, request) = read_request(arguments, context, true)?;
-    // §5.6.16.2 lets a gateway refuse a second RemoteHost on one port, but not overwrite the first.
-    let held = context.table.by_public_port(key.protocol, key.port);
-    if held.is_some_and(|held| may_change(held) && remote_host(held) != key.remote_host) {
-        return Err(Fault::OtherRemoteHost);
+    let new = NewEntry::read(arguments)?;
+    let wildcard = new.key.port == Port::ALL;
+    if wildcard && !context.table.offers_every_port(new.key.protocol, context.peer.into()) {
+        return Err(Fault::WildcardExternalPort);
+    }
+    if let Some(lookups) = new.check()? {
+        return Ok(lookups);
+    }
+    let mut request = new.request(context)?;
+    request.wish = Wish { address: None, port: Some(new.key.port), exact: true };
+    if wildcard {
+        // §5.4.17: each port goes to the same port, and InternalPort is ignored.
+        request.internal.port = Port::ALL;
+        request.wording.get_or_insert_default().ignored_port = Some(new.internal_port);
     }
     Ok(Effect::Submit(Command::Open(request), added))
 }
 
 /// AddAnyPortMapping. Its callers mean "choose one" by external port 0, not "all".
 pub fn add_any(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let (key, mut request) = read_request(arguments, context, false)?;
-    // §5.6.17: the host's own mapping on that port is overwritten, even to another internal port.
-    request.wish.exact = context.find(key).is_ok_and(may_change);
+    let new = NewEntry::read(arguments)?;
+    if let Some(lookups) = new.check()? {
+        return Ok(lookups);
+    }
+    let mut request = new.request(context)?;
+    if new.key.port != Port::ALL {
+        if !context.may_name(new.key.port) {
+            return Err(Fault::NotAuthorized(Attempt::Add));
+        }
+        // §5.6.17: the client's own mapping on that port is overwritten, even to another internal port.
+        let held = context.find(new.key).ok().filter(|&held| may_change(held));
+        let exact = held.is_some_and(|held| held.mapping.internal.host == request.internal.host);
+        request.wish = Wish { address: None, port: Some(new.key.port), exact };
+    }
     Ok(Effect::Submit(Command::Open(request), reserved))
 }
 
 /// DeletePortMapping.
 pub fn delete(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let mapping = context.find(arguments.key()?)?;
-    if !may_change(mapping) {
+    let entry = context.find(arguments.key()?)?;
+    if !may_change(entry) {
         return Err(Fault::NotAuthorized(Attempt::Reach));
     }
-    Ok(Effect::Submit(Command::CloseAll(vec![mapping.id]), deleted))
+    Ok(Effect::Submit(Command::CloseAll(vec![entry.mapping.id]), deleted))
 }
 
 /// DeletePortMappingRange.
 pub fn delete_range(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let mappings = context.find_range(&arguments.range()?, may_change)?;
-    Ok(Effect::Submit(Command::CloseAll(mappings.iter().map(|mapping| mapping.id).collect()), deleted))
+    let entries = context.find_range(&arguments.range()?, may_change)?;
+    Ok(Effect::Submit(Command::CloseAll(entries.iter().map(|entry| entry.mapping.id).collect()), deleted))
 }
 
-/// Checks the arguments first, and the control point's rights after them.
-fn read_request(arguments: &Arguments, context: &Context, exact: bool) -> Result<(Key, Request), Fault> {
-    let internal_port = arguments.port(INTERNAL_PORT)?;
-    // §5.6.16.6 has 715 for an empty InternalClient, but games send one and mean themselves.
-    let client = arguments.host(INTERNAL_CLIENT)?.unwrap_or(context.peer);
-    let enabled = arguments.boolean(ENABLED)?;
-    let description = arguments.text(DESCRIPTION)?;
-    let lease = lease(arguments.number(LEASE_DURATION)?, arguments.version);
-    let key = arguments.key()?;
-    if description.len() > MAX_DESCRIPTION {
-        return Err(Fault::DescriptionTooLong);
+/// The arguments of an add. They are checked first, and the control point's rights after them.
+struct NewEntry<'a> {
+    key: Key<'a>,
+    internal_port: Port,
+    client: HostArgument<'a>,
+    enabled: bool,
+    description: &'a str,
+    lease: Option<Duration>,
+    resolved: &'a Resolved,
+}
+
+impl<'a> NewEntry<'a> {
+    fn read(arguments: &'a Arguments) -> Result<Self, Fault> {
+        let seconds = arguments.number(LEASE_DURATION)?;
+        Ok(Self {
+            internal_port: arguments.port(INTERNAL_PORT)?,
+            client: arguments.host(INTERNAL_CLIENT)?,
+            enabled: arguments.boolean(ENABLED)?,
+            description: arguments.text(DESCRIPTION)?,
+            key: arguments.key()?,
+            lease: lease(seconds, arguments.version)?,
+ resolved: &arguments.resolved,
+        })
     }
-    if exact && key.port == Port::ALL {
-        return Err(Fault::WildcardExternalPort);
+
+    /// Returns the lookups that the request still needs, if it is worth them.
+    fn check(&self) -> Result<Option<Effect>, Fault> {
+        if self.description.len() > MAX_DESCRIPTION {
+            return Err(Fault::DescriptionTooLong);
+        }
+        if self.internal_port == Port::ALL {
+            return Err(Fault::WildcardInternalPort);
+        }
+        let names = self.resolved.missing([self.client, self.key.remote_host]);
+        Ok((!names.is_empty()).then_some(Effect::Resolve(names)))
     }
-    if internal_port == Port::ALL {
-        return Err(Fault::WildcardInternalPort);
+
+    /// A request that wishes for no port yet.
+    fn request(&self, context: &Context) -> Result<Request, Fault> {
+        let Key { remote_host, port, protocol } = self.key;
+        // §5.6.16.6 has 715 for an empty InternalClient, but games send one and mean themselves.
+        let client = self.resolved.address(self.client, Some(context.peer))?.unwrap_or(context.peer);
+        // A renewal keeps its peer for as long as the name has that address among others.
+        let admitted = Entry::at(context.table, protocol, port).and_then(Entry::remote_address);
+        let remote = self.resolved.address(remote_host, admitted)?;
+        if !own_hosts(context.peer).contains(&client.into()) {
+            return Err(Fault::NotAuthorized(Attempt::Add));
+        }
+        if !self.enabled && context.table.is_relaying() {
+            return Err(Fault::DisabledWhileRelaying);
+        }
+        let filter = remote.map(|host| Filter { prefix: IpAddr::V4(host).into(), port: None });
+        Ok(Request {
+            protocol,
+            internal: Internal { host: client.into(), port: self.internal_port },
+            wish: Wish::default(),
+            shape: Shape::Single,
+            owner: Owner::Upnp,
+            description: Some(self.description.to_owned()),
+            wording: Wording {
+                client: self.client.name().map(str::to_owned),
+                remote_host: remote_host.name().map(str::to_owned),
+                ignored_port: None,
+            }.boxed(),
+            filters: Filters::Replace(filter.into_iter().collect()),
+            enabled: self.enabled,
+            lease: self.lease,
+        })
     }
-    if client != context.peer {
-        return Err(Fault::NotAuthorized(Attempt::Add));
-    }
-    if !enabled && context.table.is_relaying() {
-        return Err(Fault::DisabledWhileRelaying);
-    }
-    let filter = key.remote_host.map(|host| Filter { prefix: IpAddr::V4(host).into(), port: None });
-    let request = Request {
-        protocol: key.protocol,
-        internal: Internal { host: client.into(), port: internal_port },
-        wish: Wish { address: None, port: (key.port != Port::ALL).then_some(key.port), exact },
-        shape: Shape::Single,
-        owner: Owner::Upnp,
-        description: Some(description.to_owned()),
-        filters: Filters::Replace(filter.into_iter().collect()),
-        enabled,
-        lease,
-    };
-    Ok((key, request))
 }
 
 /// §5.4.15: 0 lasts until deleted in version 1. Version 2 has no lease beyond a week.
-fn lease(seconds: u32, version: Version) -> Option<Duration> {
+fn lease(seconds: u32, version: Version) -> Result<Option<Duration>, Fault> {
     let seconds = match (version, seconds) {
-        (Version::V1, 0) => return None,
-        (Version::V1, _) | (Version::V2, 1..=MAX_LEASE) => seconds,
-        (Version::V2, _) => MAX_LEASE,
+        (Version::V1, 0) => return Ok(None),
+        (Version::V2, 0) => MAX_LEASE,
+        (Version::V1, _) | (Version::V2, ..=MAX_LEASE) => seconds,
+        (Version::V2, _) => return Err(Fault::LeaseTooLong),
     };
-    Some(Duration::from_secs(seconds.into()))
+    Ok(Some(Duration::from_secs(seconds.into())))
 }
 
 fn added(outcome: Outcome) -> Result<Values, Fault> {
@@ -106,7 +161,7 @@ fn added(outcome: Outcome) -> Result<Values, Fault> {
 
 fn reserved(outcome: Outcome) -> Result<Values, Fault> {
     match outcome.map_err(|refusal| Fault::Refused(Attempt::Add, refusal))? {
-        Done::Opened { mapping, .. } => Ok(vec![public_port(&mapping).to_string()]),
+        Done::Opened { mapping, .. } => Ok(vec![mapping.public().port().to_string()]),
         Done::Closed { .. } => Err(Fault::Failed("closed_meanwhile")),
     }
 }

@@ -4,16 +4,19 @@
 
 mod access;
 mod arguments;
+mod budget;
 mod connection;
 mod control;
 mod device;
 mod discovery;
 mod events;
+mod entry;
 mod fault;
 mod gena;
 mod http;
 mod listing;
 mod mappings;
+mod names;
 mod schema;
 mod services;
 mod state;
@@ -21,6 +24,7 @@ mod state;
 mod tests;
 mod version;
 
+pub use budget::SearchBudget;
 pub use control::{Context, Counter, Invocation, Step};
 pub use device::Device;
 pub use discovery::{Delivery, Discovery, answering_address};
@@ -29,3 +33,4 @@ pub use gena::{Callback, Event, Request as SubscriptionRequest, Sid};
 pub use http::{MAX_BODY, Reply, Route, route};
 pub use listing::Listings;
 pub use state::Connection;
+pub use names::{Lookup, LookupError, Resolved};

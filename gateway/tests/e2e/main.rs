@@ -15,3 +15,4 @@ mod pcp_command;
 mod support;
 mod topology;
 mod upnp_connection;
+mod upnp_mappings;

@@ -21,7 +21,7 @@ use tokio::time::{sleep, timeout};
 use super::events::Subscriber;
 use super::sockets::LanAddress;
 use super::{FrontEnd, SERVICE};
-use crate::upnp::{Counter, Invocation, MAX_BODY, Reply, Route, Step, route};
+use crate::upnp::{Counter, Invocation, MAX_BODY, Reply, Resolved, Route, Step, route};
 
 /// The longest request line and headers, in bytes.
 const MAX_HEAD: usize = 8 * 1024;
@@ -114,17 +114,21 @@ impl Client {
                 subscriber.request(request, async move { while open.changed().await.is_ok() {} })
             }
             Route::Invoke(invocation) => match read(body).await {
-                Ok(body) => self.invoke(invocation, &body).await,
+                Ok(body) => self.invoke(invocation, &body, Resolved::default()).await,
                 Err(reply) => reply,
             },
         }
     }
 
-    async fn invoke(&self, invocation: Invocation, body: &[u8]) -> Reply {
+    async fn invoke(&self, invocation: Invocation, body: &[u8], resolved: Resolved) -> Reply {
         let shared = &self.front.shared;
-        let step = self.front.with_context(self.peer, |context| invocation.run(body, context));
+        let step = self.front.with_context(self.peer, |context| invocation.run(body, resolved, context));
         match step {
             Step::Reply(reply) => reply,
+            Step::Resolve(names) => {
+                let resolved = self.front.resolver.resolve(self.peer, names).await;
+                Box::pin(self.invoke(invocation, body, resolved)).await
+            }
             Step::Submit(command, pending) => pending.reply(shared.submit(command).await),
             Step::Count(counter, invocation) => invocation.counted(self.total(counter)),
             Step::Switch(connection, invocation) => invocation.switched(self.front.switch(connection)),

@@ -3,6 +3,7 @@
 mod connections;
 mod events;
 mod http;
+mod resolver;
 mod sockets;
 mod ssdp;
 mod wan;
@@ -19,6 +20,7 @@ use tokio::task::{JoinHandle, spawn_local};
 
 use self::connections::Connections;
 use self::events::Events;
+use self::resolver::Resolver;
 use self::sockets::{LanAddress, Sockets};
 use super::shared::Shared;
 use crate::host::Network;
@@ -35,6 +37,7 @@ struct FrontEnd {
     wan: watch::Sender<Connection>,
     events: Events,
     listings: RefCell<Listings>,
+    resolver: Resolver,
     connections: RefCell<Connections>,
 }
 
@@ -49,6 +52,7 @@ pub fn start(shared: &Shared) -> anyhow::Result<JoinHandle<()>> {
         wan: watch::Sender::default(),
         events: Events::new(shared),
         listings: RefCell::default(),
+        resolver: Resolver::default(),
         connections: RefCell::default(),
     });
     let mut changes = shared.network();

@@ -4,6 +4,7 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::time::{Instant, SystemTime};
 
+use ipnet::IpNet;
 use socket2::SockRef;
 use tokio::net::UdpSocket;
 use tokio::sync::oneshot;
@@ -11,17 +12,24 @@ use tokio::time::sleep_until;
 
 use super::FrontEnd;
 use super::sockets::{LanAddress, Sockets};
-use crate::upnp::{Delivery, Discovery, answering_address};
+use crate::upnp::{Delivery, Discovery, SearchBudget, answering_address};
 use crate::wire::ssdp::{GROUP, MAX_DATAGRAM};
 
 /// Serves until `stop`, then says byebye.
 pub async fn serve(front: &FrontEnd, lan: &LanAddress, sockets: &Sockets, mut stop: oneshot::Receiver<()>) {
     let discovery = Discovery::new(front.device.clone(), lan.net, front.port);
-    let mut server = Ssdp { front, lan, socket: &sockets.unicast, discovery };
+    let mut server = Ssdp {
+        front,
+        lan,
+        socket: &sockets.unicast,
+        discovery,
+        budget: SearchBudget::default(),
+        addresses: Vec::new(),
+    };
     let mut changes = front.shared.network();
     loop {
         let now = Instant::now();
-        server.discovery.set_announcing(server.speaks_to(lan.net.addr()), now);
+        server.follow_link(now);
         let due = server.discovery.announce(now, &mut rand::rng());
         server.multicast(&due);
         let deadline = server.discovery.next_deadline();
@@ -33,10 +41,7 @@ pub async fn serve(front: &FrontEnd, lan: &LanAddress, sockets: &Sockets, mut st
             (datagram, peer) = receive(&sockets.multicast) => server.answer(&datagram, peer, Delivery::Multicast),
         }
     }
-    // Twice, since nothing follows that would make up for a loss.
-    let byebye = server.discovery.byebye();
-    server.multicast(&byebye);
-    server.multicast(&byebye);
+    server.say_byebye();
 }
 
 async fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddrV4) {
@@ -56,9 +61,41 @@ struct Ssdp<'a> {
     lan: &'a LanAddress,
     socket: &'a UdpSocket,
     discovery: Discovery,
+    budget: SearchBudget,
+    /// The link's IPv4 addresses, as last seen.
+    addresses: Vec<IpNet>,
 }
 
 impl Ssdp<'_> {
+    fn follow_link(&mut self, now: Instant) {
+        let announcing = self.speaks_to(self.lan.net.addr());
+        if !announcing {
+            self.say_byebye();
+        }
+        self.discovery.set_announcing(announcing, now);
+        let network = self.front.shared.network().borrow().clone();
+        let all = network.link(&self.lan.interface).into_iter().flat_map(|link| &link.addresses);
+        let addresses: Vec<_> = all.copied().filter(|net| net.addr().is_ipv4()).collect();
+        if self.addresses.iter().any(|net| !addresses.contains(net)) {
+            self.discovery.announce_again(now);
+        }
+        self.addresses = addresses;
+    }
+
+    /// Withdraws what was announced: twice, since nothing follows that would make up for a loss.
+    fn say_byebye(&self) {
+        let byebye = self.discovery.byebye();
+        if byebye.is_empty() {
+            return;
+        }
+        // Only a transparent socket can send from an address that has just been taken away.
+        if let Err(error) = SockRef::from(self.socket).set_ip_transparent_v4(true) {
+            tracing::debug!("cannot keep sending from {}: {error}", self.lan.net.addr());
+        }
+        self.multicast(&byebye);
+        self.multicast(&byebye);
+    }
+
     /// Whether the link is up, and multicast with this peer falls to this address of it.
     fn speaks_to(&self, peer: Ipv4Addr) -> bool {
         let network = self.front.shared.network().borrow().clone();
@@ -66,18 +103,21 @@ impl Ssdp<'_> {
         link.and_then(|link| answering_address(link, peer)) == Some(self.lan.net.addr())
     }
 
-    fn answer(&self, datagram: &[u8], peer: SocketAddrV4, delivery: Delivery) {
+    fn answer(&mut self, datagram: &[u8], peer: SocketAddrV4, delivery: Delivery) {
         if delivery == Delivery::Multicast && !self.speaks_to(*peer.ip()) {
             return;
         }
-        let responses = self.discovery.answer(datagram, peer, delivery, SystemTime::now());
-        if let Err(reason) = responses.and_then(|all| self.send(&all, peer).map_err(|_| "send_failed")) {
+        let sent = self.discovery.answer(datagram, peer, delivery, SystemTime::now()).and_then(|responses| {
+            self.budget.spend(*peer.ip(), responses.len(), Instant::now())?;
+            self.send(&responses, peer).map_err(|_| "send_failed")
+        });
+        if let Err(reason) = sent {
             self.front.shared.refused("ssdp", (*peer.ip()).into(), reason);
         }
     }
 
     fn multicast(&self, messages: &[String]) {
-        // This fails as a matter of course when the address has just been taken away.
+        // This fails as a matter of course when the link has just gone down.
         if let Err(error) = self.send(messages, GROUP) {
             tracing::debug!("cannot announce UPnP on {}: {error}", self.lan.interface);
         }

@@ -70,6 +70,7 @@ impl Server<'_> {
                 description: None,
                 // A mapping taken over from PCP would otherwise keep filters that NAT-PMP cannot see.
                 filters: Filters::Replace(Vec::new()),
+                wording: None,
                 enabled: true,
                 lease: Some(map.lifetime.duration()),
             }),

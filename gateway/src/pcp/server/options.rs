@@ -110,6 +110,7 @@ impl Options {
             owner: self.owner(map, source),
             description: self.description.clone(),
             filters: change(self.filters.clone()),
+            wording: None,
             enabled: true,
             lease: Some(lifetime.duration()),
         }

@@ -24,6 +24,7 @@ fn upnp(to: &str, port: u16) -> Request {
         owner: Owner::Upnp,
         description: Some("test".into()),
         filters: Filters::Replace(Vec::new()),
+        wording: None,
         enabled: true,
         lease: Some(HOUR),
     }

@@ -6,11 +6,11 @@ use crate::net::{Port, Protocol};
 use crate::table::{Command, Filters, Owner, Refusal, Shape, Wish};
 
 impl Gateway {
-    fn specific(&mut self, urn: &str, changes: &Args) -> Result<Outputs, u16> {
+    pub(super) fn specific(&mut self, urn: &str, changes: &Args) -> Result<Outputs, u16> {
         self.with_entry(urn, "GetSpecificPortMappingEntry", changes)
     }
 
-    fn delete(&mut self, urn: &str, changes: &Args) -> Result<(), u16> {
+    pub(super) fn delete(&mut self, urn: &str, changes: &Args) -> Result<(), u16> {
         self.with_entry(urn, "DeletePortMapping", changes).map(drop)
     }
 
@@ -21,7 +21,7 @@ impl Gateway {
     }
 
     /// The external ports, as `upnpc -l` walks them.
-    fn walk(&mut self) -> Vec<String> {
+    pub(super) fn walk(&mut self) -> Vec<String> {
         let mut ports = Vec::new();
         loop {
             match self.call(
@@ -36,7 +36,13 @@ impl Gateway {
         }
     }
 
-    fn range(&mut self, action: &str, start: &str, end: &str, limit: &str) -> Result<Outputs, u16> {
+    pub(super) fn range(
+        &mut self,
+        action: &str,
+        start: &str,
+        end: &str,
+        limit: &str,
+    ) -> Result<Outputs, u16> {
         self.call(
             V2,
             action,
@@ -51,7 +57,11 @@ impl Gateway {
     }
 
     fn add_by_natpmp(&mut self, port: u16, description: &str) {
-        let request = crate::table::Request {
+        self.bench.run(Command::Open(self.natpmp_request(port, description))).unwrap();
+    }
+
+    pub(super) fn natpmp_request(&self, port: u16, description: &str) -> crate::table::Request {
+        crate::table::Request {
             protocol: Protocol::TCP,
             internal: SocketAddr::from((self.peer, port)).into(),
             wish: Wish { port: Some(Port(port)), ..Wish::default() },
@@ -59,10 +69,10 @@ impl Gateway {
             owner: Owner::NatPmp,
             description: Some(description.into()),
             filters: Filters::Add(Vec::new()),
+            wording: None,
             enabled: true,
             lease: None,
-        };
-        self.bench.run(Command::Open(request)).unwrap();
+        }
     }
 }
 
@@ -116,6 +126,8 @@ fn bad_adds_get_the_code_of_their_version_and_change_nothing() {
     for &(changes, v1, v2) in cases {
         assert_eq!((gateway.add(V1, changes), gateway.add(V2, changes)), (Err(v1), Err(v2)), "{changes:?}");
     }
+    assert_eq!(gateway.add(V2, &[("NewLeaseDuration", "604801")]), Err(601));
+    assert_eq!(gateway.with_entry(V2, "AddAnyPortMapping", &[("NewExternalPort", "80")]), Err(606));
     assert!(gateway.bench.kernel.ports.is_empty());
 }
 
@@ -125,7 +137,7 @@ fn leases_follow_the_version_of_the_request() {
         (V1, "0", "0"),
         (V1, "4294967295", "4294967295"),
         (V2, "0", "604800"),
-        (V2, "604801", "604800"),
+        (V2, "604800", "604800"),
         (V2, "1", "1"),
     ] {
         let mut gateway = Gateway::new();

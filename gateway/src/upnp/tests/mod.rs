@@ -5,6 +5,7 @@ mod connection;
 mod descriptions;
 mod discovery;
 mod events;
+mod entries;
 mod mappings;
 
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -61,6 +62,7 @@ struct Gateway {
     subscriptions: Subscriptions,
     peer: Ipv4Addr,
     administrator: bool,
+    resolved: Resolved,
 }
 
 impl Gateway {
@@ -80,6 +82,7 @@ impl Gateway {
             subscriptions: Subscriptions::default(),
             peer: CLIENT,
             administrator: false,
+resolved: Resolved::default(),
         }
     }
 
@@ -96,7 +99,7 @@ impl Gateway {
         let request = parsed.headers.iter().fold(request, |request, it| request.header(it.name, it.value));
         match route(&self.device, &request.body(()).unwrap().into_parts().0, LOCAL) {
             Route::Reply(reply) => Step::Reply(reply),
-            Route::Invoke(invocation) => invocation.run(body.as_bytes(), &mut self.context()),
+            Route::Invoke(invocation) => invocation.run(body.as_bytes(), self.resolved.clone(), &mut self.context()),
             Route::Subscription(request) => Step::Reply(
                 self.subscriptions.handle(request, self.peer, Sid(Uuid::new_v4()), self.bench.now).reply,
             ),
@@ -111,6 +114,7 @@ impl Gateway {
     fn finish(&mut self, step: Step) -> Reply {
         match step {
             Step::Reply(reply) => reply,
+            Step::Resolve(names) => panic!("the test has not resolved {names:?}"),
             Step::Submit(command, pending) => pending.reply(self.bench.run(command)),
             Step::Count(counter, invocation) => invocation.counted(Some((1 << 32) + counter as u64)),
             Step::Switch(connection, invocation) => {

@@ -25,6 +25,7 @@ fn add(port: u16) -> Request {
         owner: Owner::Upnp,
         description: None,
         filters: Filters::Replace(Vec::new()),
+        wording: None,
         enabled: true,
         lease: Some(Duration::from_secs(WEEK)),
     }
