@@ -136,7 +136,8 @@ pub fn decode(id: MappingId, bytes: &[u8], clock: &Clock) -> serde_json::Result<
             client: stored.client_name,
             remote_host: stored.remote_host_name,
             ignored_port: stored.ignored_port.map(Port),
-        }.boxed(),
+        }
+        .boxed(),
         filters: stored
             .filters
             .into_iter()

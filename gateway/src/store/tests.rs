@@ -23,7 +23,8 @@ fn record(clock: &Clock) -> Record {
             client: Some("console".into()),
             remote_host: Some("peer.example".into()),
             ignored_port: Some(Port(1)),
-        }.boxed(),
+        }
+        .boxed(),
         filters: vec![Filter { prefix: "198.51.100.0/24".parse().unwrap(), port: Some(Port(53)) }],
         enabled: true,
         expires: Some(clock.now + HOUR),

@@ -40,7 +40,8 @@ impl Request {
     /// A name stays the same RemoteHost when its address changes.
     fn has_remote_host_of(&self, mapping: &Mapping) -> bool {
         let name = self.wording.as_ref().and_then(|wording| wording.remote_host.as_ref());
-        mapping.filters == self.filters.applied_to(&[]) || name.is_some_and(|name| mapping.names_remote_host(name))
+        mapping.filters == self.filters.applied_to(&[])
+            || name.is_some_and(|name| mapping.names_remote_host(name))
     }
 }
 

@@ -34,6 +34,7 @@ pub type Values = Vec<String>;
 type Conclude = fn(Outcome) -> Result<Values, Fault>;
 
 /// What a handler decides.
+#[allow(clippy::large_enum_variant, reason = "it is returned once and never stored")]
 pub enum Effect {
     Answer(Values),
     Resolve(Vec<String>),

@@ -136,7 +136,8 @@ impl<'a> NewEntry<'a> {
                 client: self.client.name().map(str::to_owned),
                 remote_host: remote_host.name().map(str::to_owned),
                 ignored_port: None,
-            }.boxed(),
+            }
+            .boxed(),
             filters: Filters::Replace(filter.into_iter().collect()),
             enabled: self.enabled,
             lease: self.lease,

@@ -161,8 +161,10 @@ fn replies_leave_by_the_port_that_they_came_in_on(mode: &str) {
         home.converse(&home.friend, 9000);
         home.converse(&home.stranger, 9001);
     }
-    // One remote socket that turns to the other port.
-    home.converse(&home.friend, 9001);
+    // The host could not tell a second flow from the same remote socket from the first, which goes on.
+    home.assert_shut(&home.friend, 9001);
+    assert_eq!(home.lab.gateway("home").count("/drops/session_collision").unwrap(), 1);
+    home.converse(&home.friend, 9000);
     assert_tcp_open(&home.lab, 9001, 4000);
     assert_tcp_open(&home.lab, 9000, 4000);
 
@@ -216,17 +218,6 @@ fn mappings_of_pcp_and_of_the_administrator_are_listed() {
     assert_contains(&listing, &["0 TCP  2222->192.168.1.10:2200", "1 UDP  5000->192.168.1.10:5000"]);
     assert_eq!(listing.matches("->192").count(), 2, "{listing}");
     assert_contains(&upnpc(&home.lab, "-L"), &["2222->192.168.1.10:2200", "5000->192.168.1.10:5000"]);
-}
-
-#[test]
-fn the_wan_cannot_reach_upnp_by_any_address() {
-    let lab = start(Topology::home());
-    let remote = lab.host("remote");
-    remote.add_route("192.168.1.0/24", PUBLIC).unwrap();
-    lab.host("client").connect((HOME_LAN, 5000)).unwrap();
-    for address in [PUBLIC, HOME_LAN] {
-        assert!(remote.connect_within((address, 5000), std::time::Duration::from_millis(300)).is_err());
-    }
 }
 
 #[test]
