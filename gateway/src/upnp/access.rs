@@ -19,7 +19,7 @@ pub fn own_hosts(peer: Ipv4Addr) -> [Host; 2] {
 }
 
 /// What a control point sees of one of its [`own_hosts`].
-pub fn visible(table: &Table, host: Host) -> impl Iterator<Item = Entry<'_>> {
+pub fn entries_of(table: &Table, host: Host) -> impl Iterator<Item = Entry<'_>> {
     table.of_host(host).flat_map(|mapping| Entry::all_of(table, mapping)).filter(|&entry| !is_hidden(entry))
 }
 
@@ -36,6 +36,10 @@ impl<'a> Context<'a> {
     /// Whether the control point may ask about this external port at all.
     pub(super) fn may_name(&self, port: Port) -> bool {
         port >= FIRST_UNPRIVILEGED || self.table.offers_port(self.peer.into(), port)
+    }
+
+    pub(super) fn visible(&self) -> impl Iterator<Item = Entry<'a>> {
+        own_hosts(self.peer).into_iter().flat_map(|host| entries_of(self.table, host))
     }
 
     pub(super) fn find(&self, key: Key) -> Result<Entry<'a>, Fault> {
@@ -56,8 +60,8 @@ impl<'a> Context<'a> {
         range: &Range,
         wanted: fn(Entry) -> bool,
     ) -> Result<Vec<Entry<'a>>, Fault> {
-        let entries = own_hosts(self.peer).into_iter().flat_map(|host| visible(self.table, host));
-        let mut found: Vec<_> = entries
+        let mut found: Vec<_> = self
+            .visible()
             .filter(|&it| it.protocol == range.protocol && range.ports.contains(&it.port) && wanted(it))
             .collect();
         found.sort_by_key(|entry| entry.port);

@@ -102,7 +102,8 @@ impl Invocation {
     }
 
     pub fn run(self, body: &[u8], resolved: Resolved, context: &mut Context) -> Step {
-        match self.arguments(body, resolved).and_then(|arguments| (self.action.handler)(&arguments, context)) {
+        match self.arguments(body, resolved).and_then(|arguments| (self.action.handler)(&arguments, context))
+        {
             Ok(Effect::Answer(values)) => Step::Reply(self.reply(Ok(values))),
             Ok(Effect::Resolve(names)) => Step::Resolve(names),
             Ok(Effect::Submit(command, conclude)) => {

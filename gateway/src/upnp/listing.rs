@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
 
-use super::access::{own_hosts, visible};
+use super::access::{entries_of, own_hosts};
 use super::arguments::Arguments;
 use super::control::{Context, Effect};
 use super::entry::Entry;
@@ -49,7 +49,7 @@ impl Listings {
         }
         let array = self.arrays.entry(host).or_insert_with(|| {
             let mut entries: Vec<_> =
-                visible(table, host).map(|entry| (entry.mapping.id, entry.protocol, entry.port)).collect();
+                entries_of(table, host).map(|entry| (entry.mapping.id, entry.protocol, entry.port)).collect();
             // Oldest first, so that a new mapping moves no other.
             entries.sort_unstable();
             #[cfg(test)]
@@ -59,11 +59,6 @@ impl Listings {
             Array { layout, entries }
         });
         &array.entries
-    }
-
-    /// PortMappingNumberOfEntries, for this control point.
-    pub(super) fn count(&mut self, table: &Table, peer: Ipv4Addr) -> usize {
-        own_hosts(peer).into_iter().map(|host| self.array(table, host).len()).sum()
     }
 
     fn entry<'a>(&mut self, table: &'a Table, peer: Ipv4Addr, mut index: usize) -> Option<Entry<'a>> {

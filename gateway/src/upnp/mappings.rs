@@ -94,7 +94,7 @@ impl<'a> NewEntry<'a> {
             description: arguments.text(DESCRIPTION)?,
             key: arguments.key()?,
             lease: lease(seconds, arguments.version)?,
- resolved: &arguments.resolved,
+            resolved: &arguments.resolved,
         })
     }
 

@@ -4,8 +4,8 @@ mod clients;
 mod connection;
 mod descriptions;
 mod discovery;
-mod events;
 mod entries;
+mod events;
 mod mappings;
 
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -82,7 +82,7 @@ impl Gateway {
             subscriptions: Subscriptions::default(),
             peer: CLIENT,
             administrator: false,
-resolved: Resolved::default(),
+            resolved: Resolved::default(),
         }
     }
 
@@ -99,7 +99,9 @@ resolved: Resolved::default(),
         let request = parsed.headers.iter().fold(request, |request, it| request.header(it.name, it.value));
         match route(&self.device, &request.body(()).unwrap().into_parts().0, LOCAL) {
             Route::Reply(reply) => Step::Reply(reply),
-            Route::Invoke(invocation) => invocation.run(body.as_bytes(), self.resolved.clone(), &mut self.context()),
+            Route::Invoke(invocation) => {
+                invocation.run(body.as_bytes(), self.resolved.clone(), &mut self.context())
+            }
             Route::Subscription(request) => Step::Reply(
                 self.subscriptions.handle(request, self.peer, Sid(Uuid::new_v4()), self.bench.now).reply,
             ),
