@@ -19,12 +19,18 @@ const PACKAGES: &[&str] = &[
     "natpmpc",
     "nftables",
     "python3-libtorrent",
+    "python3-pip",
     "tshark",
 ];
 
 /// Daemons that the tests start themselves. To install one would start it as a service of the machine.
 /// `nftables` brings the libraries that miniupnpd needs.
 const UNPACKED: &[&str] = &["miniupnpd-nftables"];
+
+/// The Python packages that Debian lacks, each at one version.
+const REQUIREMENTS: &str = "gateway/tests/e2e/python/requirements.txt";
+
+const LAB_GATEWAY: &str = "192.168.1.1";
 
 /// Tests mostly wait, for a packet or a timer.
 const TESTS_PER_CORE: usize = 3;
@@ -38,8 +44,12 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     system::install_packages(PACKAGES)?;
     UNPACKED.iter().try_for_each(|package| unpack(package))?;
+    install_python_packages()?;
     let threads = std::thread::available_parallelism().map_or(1, NonZero::get) * TESTS_PER_CORE;
     let mut cargo = system::cargo();
+    // igd-next obeys `http_proxy`, and no proxy can be reached from a lab.
+    let direct = std::env::var("no_proxy").or_else(|_| std::env::var("NO_PROXY"));
+    cargo.env("no_proxy", direct.map_or(LAB_GATEWAY.into(), |hosts| format!("{hosts},{LAB_GATEWAY}")));
     if system::succeeds(system::cargo().args(["nextest", "--version"])) {
         cargo.args(["nextest", "run", "--locked", "--workspace"]);
         run_tests_as_root(&mut cargo)?;
@@ -72,6 +82,25 @@ fn unpack(package: &str) -> Result<()> {
     Ok(fs::remove_dir_all(work)?)
 }
 
+/// Installs [`REQUIREMENTS`] into the folder `python` of the cache, unless it holds just those.
+fn install_python_packages() -> Result<()> {
+    let (cache, requirements) = (system::cache_dir()?, system::workspace_root().join(REQUIREMENTS));
+    let (target, work) = (cache.join("python"), cache.join("python.partial"));
+    if fs::read(target.join("requirements.txt")).ok() == Some(fs::read(&requirements)?) {
+        return Ok(());
+    }
+    eprintln!("Installing {REQUIREMENTS}");
+    let _ = fs::remove_dir_all(&work);
+    // The tests run this interpreter, whichever comes first in the user's path.
+    let mut pip = Command::new("/usr/bin/python3");
+    pip.args(["-m", "pip", "install", "--quiet", "--no-deps", "--only-binary=:all:"]);
+    pip.env("PIP_ROOT_USER_ACTION", "ignore").env("PIP_DISABLE_PIP_VERSION_CHECK", "1");
+    system::run(pip.arg("--target").arg(&work).arg("--requirement").arg(&requirements))?;
+    fs::copy(requirements, work.join("requirements.txt"))?;
+    let _ = fs::remove_dir_all(&target);
+    Ok(fs::rename(work, target)?)
+}
+
 /// Has cargo start each test program through sudo, while the compiler stays the user's.
 fn run_tests_as_root(cargo: &mut Command) -> Result<()> {
     if system::is_root() {
@@ -79,7 +108,7 @@ fn run_tests_as_root(cargo: &mut Command) -> Result<()> {
     }
     // Ask for the password once, before tests start side by side.
     system::run(&mut system::as_root("true"))?;
-    // The unpacked daemons are in the user's cache, not in root's.
+    // The unpacked daemons and the Python packages are in the user's cache, not in root's.
     let cache = format!("XDG_CACHE_HOME={}", system::cache_dir()?.with_file_name("").display());
     let runner = format!(r#"target.'cfg(target_os = "linux")'.runner = ["sudo", "--", "env", {cache:?}]"#);
     cargo.args(["--config", &runner]);

@@ -1,14 +1,12 @@
 //! Debian's miniupnpd on nftables: a gateway that we did not write.
 
-use std::env;
 use std::fs::File;
 use std::net::Ipv4Addr;
-use std::path::PathBuf;
 use std::process::Stdio;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail};
 
-use super::{Namespace, Process, wait_for};
+use super::{Namespace, Process, cached_tool, wait_for};
 
 const CONFIG: &str = "/run/miniupnpd.conf";
 const LOG: &str = "/run/miniupnpd.log";
@@ -30,7 +28,7 @@ impl Miniupnpd {
         host.output("nft", &[&ruleset(wan)])?;
         host.write(CONFIG, &config(wan, lan, extra))?;
         let log = host.run(|| File::create(LOG))?;
-        let mut command = host.command(program()?);
+        let mut command = host.command(cached_tool("miniupnpd-nftables/usr/sbin/miniupnpd")?);
         command.args(["-d", "-f", CONFIG, "-P", "/run/miniupnpd.pid"]);
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         let mut started = Self { host: host.clone(), daemon: Process::spawn(command)? };
@@ -56,14 +54,6 @@ impl Drop for Miniupnpd {
             eprintln!("---- miniupnpd ----\n{}", self.log());
         }
     }
-}
-
-fn program() -> Result<PathBuf> {
-    let cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let cache = cache.or_else(|| Some(env::home_dir()?.join(".cache"))).context("no home folder")?;
-    let program = cache.join("portgate/miniupnpd-nftables/usr/sbin/miniupnpd");
-    ensure!(program.exists(), "there is no {}: `cargo xtask test` unpacks it", program.display());
-    Ok(program)
 }
 
 fn config(wan: &str, lan: &str, extra: &str) -> String {

@@ -32,7 +32,7 @@ pub use miniupnpd::Miniupnpd;
 pub use namespace::Namespace;
 pub(crate) use namespace::require_root;
 pub use offload::Offload;
-pub use process::{Process, stdout_of};
+pub use process::{Process, cached_tool, stdout_of};
 pub use scenario::{CARRIER_LAN, CLIENT, HOME_LAN, HOME_WAN, PUBLIC, REMOTE, Scenario};
 pub use topology::{Lab, Links, Topology};
 pub use traffic::exchange;

@@ -1,5 +1,7 @@
 //! Programs that run in a lab, and never outlive it.
 
+use std::env;
+use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus};
 use std::sync::mpsc;
 use std::thread;
@@ -76,4 +78,13 @@ pub fn stdout_of(command: &mut Command) -> Result<String> {
     let stderr = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.success(), "{command:?} failed ({}):\n{stdout}{stderr}", output.status);
     Ok(stdout)
+}
+
+/// A file or folder that `cargo xtask test` has put in `~/.cache/portgate`.
+pub fn cached_tool(path: &str) -> Result<PathBuf> {
+    let cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let cache = cache.or_else(|| Some(env::home_dir()?.join(".cache"))).context("no home folder")?;
+    let tool = cache.join("portgate").join(path);
+    ensure!(tool.exists(), "there is no {}: `cargo xtask test` installs it", tool.display());
+    Ok(tool)
 }

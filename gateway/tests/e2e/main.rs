@@ -14,5 +14,8 @@ mod pcp_clients;
 mod pcp_command;
 mod support;
 mod topology;
+mod upnp_clients;
 mod upnp_connection;
 mod upnp_mappings;
+mod upnp_sockets;
+mod upnp_ssdp;

@@ -10,18 +10,6 @@ const SERVER_PORT: u16 = 5351;
 const ANNOUNCE: u8 = 0;
 const MAP: u8 = 1;
 
-/// Listens on port 6881 and maps it, for a minute at most. Nothing else of BitTorrent is on.
-const LIBTORRENT: &str = "
-import libtorrent, time
-session = libtorrent.session({
-    'listen_interfaces': '0.0.0.0:6881', 'enable_natpmp': True, 'enable_upnp': False,
-    'enable_dht': False, 'enable_lsd': False, 'alert_mask': libtorrent.alert_category.port_mapping})
-for _ in range(600):
-    time.sleep(0.1)
-    with open('/run/alerts', 'a') as alerts:
-        alerts.writelines(alert.message() + '\\n' for alert in session.pop_alerts())
-";
-
 /// MAP's payload for internal UDP port 9000 and external port 9090.
 fn udp_map(external: Ipv4Addr) -> Vec<u8> {
     let ports = [9000, 9090].map(u16::to_be_bytes);
@@ -54,23 +42,6 @@ fn success(socket: &UdpSocket, server: impl Into<IpAddr>, opcode: u8) -> Vec<u8>
 fn assert_udp_open(lab: &Lab, public: (Ipv4Addr, u16)) {
     let inside = lab.host("client").udp((CLIENT, 9000)).unwrap();
     round_trip(&lab.host("remote").udp((REMOTE, 0)).unwrap(), public, &inside);
-}
-
-/// libtorrent maps its port by `source`, and a remote host reaches it there.
-fn assert_libtorrent_maps(config: &str, source: &str) {
-    let lab = start(Topology::home().config("home", config));
-    let client = lab.host("client");
-    let mut libtorrent = client.spawn("/usr/bin/python3", &["-c", LIBTORRENT]).unwrap();
-    wait_for("libtorrent to report its mappings", || {
-        assert_eq!(libtorrent.exit_status()?, None, "this test needs python3-libtorrent");
-        let alerts = client.read("/run/alerts").unwrap_or_default();
-        Ok(["TCP/6881", "UDP/6881"].iter().all(|port| alerts.contains(port)))
-    })
-    .unwrap();
-    let sources: Vec<_> =
-        lab.gateway("home").mappings().unwrap().iter().map(|it| it["source"].clone()).collect();
-    assert_eq!(sources, [source; 2]);
-    lab.host("remote").connect((PUBLIC, 6881)).unwrap();
 }
 
 #[test]

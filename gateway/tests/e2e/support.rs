@@ -12,7 +12,7 @@ use serde_json::Value;
 pub const PORTGATE: &str = env!("CARGO_BIN_EXE_portgate");
 
 /// How long a packet that must not arrive is given. Load can hide a fault here, never invent one.
-const SILENCE: Duration = Duration::from_millis(300);
+pub const SILENCE: Duration = Duration::from_millis(300);
 
 /// Makes a module of two tests, `tc` and `xdp`, from a function that takes a `datapath.mode`.
 macro_rules! on_both_hooks {
@@ -176,4 +176,22 @@ pub fn assert_untouched(host: &Namespace) {
         let forwarding = host.read(&format!("/proc/sys/net/ipv4/conf/{scope}/forwarding")).unwrap();
         assert_eq!(forwarding.trim(), "0", "forwarding is left on for {scope}");
     }
+}
+
+/// libtorrent maps its port by `source`, and a remote host reaches it there.
+pub fn assert_libtorrent_maps(config: &str, source: &str) {
+    let lab = start(Topology::home().config("home", config));
+    let client = lab.host("client");
+    let script = include_str!("python/torrent.py");
+    let mut libtorrent = client.spawn("/usr/bin/python3", &["-c", script, source]).unwrap();
+    gateway::lab::wait_for("libtorrent to report its mappings", || {
+        assert_eq!(libtorrent.exit_status()?, None, "this test needs python3-libtorrent");
+        let alerts = client.read("/run/alerts").unwrap_or_default();
+        Ok(["TCP/6881", "UDP/6881"].iter().all(|port| alerts.contains(port)))
+    })
+    .unwrap();
+    let sources: Vec<_> =
+        lab.gateway("home").mappings().unwrap().iter().map(|it| it["source"].clone()).collect();
+    assert_eq!(sources, [source; 2]);
+    lab.host("remote").connect((PUBLIC, 6881)).unwrap();
 }

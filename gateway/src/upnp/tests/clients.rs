@@ -80,3 +80,45 @@ fn actions_that_are_not_on_offer_are_invalid() {
         assert_eq!(texts(gateway.send(&head, body).body(), "errorCode"), [code]);
     }
 }
+
+#[test]
+fn libtorrent_reads_718_for_a_taken_port_and_retries_on_another() {
+    for urn in [V1, V2] {
+        let mut gateway = Gateway::new();
+        gateway.add(urn, &[]).unwrap();
+        gateway.peer = NEIGHBOUR;
+        assert_eq!(gateway.add(urn, &[]), Err(718));
+        assert_eq!(gateway.add(urn, &[("NewExternalPort", "40123")]), Ok(()));
+    }
+}
+
+#[test]
+fn rainbow_six_siege_leaves_the_internal_client_empty() {
+    let mut gateway = Gateway::new();
+    gateway.peer = NEIGHBOUR;
+    gateway.add(V1, &[("NewInternalClient", ""), ("NewProtocol", "UDP")]).unwrap();
+    assert_eq!(gateway.bench.table.iter().next().unwrap().internal.to_string(), "192.168.1.11:8000");
+}
+
+#[test]
+fn weupnp_asks_for_lease_0_and_never_renews() {
+    for (urn, lease) in [(V1, "0"), (V2, "604800")] {
+        let mut gateway = Gateway::new();
+        gateway.add(urn, &[("NewLeaseDuration", "0")]).unwrap();
+        let entry = gateway.call(urn, "GetSpecificPortMappingEntry", &ENTRY[..3]).unwrap();
+        assert_eq!(entry.get("NewLeaseDuration"), lease);
+        gateway.bench.advance(std::time::Duration::from_secs(604_801));
+        assert_eq!(gateway.call(urn, "GetSpecificPortMappingEntry", &ENTRY[..3]).is_ok(), urn == V1);
+    }
+}
+
+#[test]
+fn upnpc_reads_a_new_mapping_back_and_lists_until_713() {
+    let mut gateway = Gateway::new();
+    gateway.add(V2, &[]).unwrap();
+    let entry = gateway.call(V2, "GetSpecificPortMappingEntry", &ENTRY[..3]).unwrap();
+    assert_eq!([entry.get("NewInternalClient"), entry.get("NewInternalPort")], ["192.168.1.10", "8000"]);
+    let mut at = |index| gateway.call(V2, "GetGenericPortMappingEntry", &[("NewPortMappingIndex", index)]);
+    assert_eq!(at("0").unwrap().get("NewExternalPort"), "8080");
+    assert_eq!(at("1"), Err(713));
+}

@@ -13,13 +13,17 @@ fn discovery(igd: IgdVersion) -> Discovery {
     Discovery::new(device(igd), "192.168.1.1/24".parse().unwrap(), 5000)
 }
 
-fn search(target: &str) -> String {
+pub(super) fn search(target: &str) -> String {
     format!(
         "M-SEARCH * HTTP/1.1\r\nHOST: 239.255.255.250:1900\r\nST: {target}\r\nMAN: \"ssdp:discover\"\r\nMX: 2\r\n\r\n"
     )
 }
 
-fn answer(igd: IgdVersion, datagram: &str, delivery: Delivery) -> Result<Vec<String>, &'static str> {
+pub(super) fn answer(
+    igd: IgdVersion,
+    datagram: &str,
+    delivery: Delivery,
+) -> Result<Vec<String>, &'static str> {
     discovery(igd).answer(
         datagram.as_bytes(),
         SocketAddrV4::new(CLIENT, 40_000),
@@ -28,7 +32,7 @@ fn answer(igd: IgdVersion, datagram: &str, delivery: Delivery) -> Result<Vec<Str
     )
 }
 
-fn headers<'a>(messages: &'a [String], name: &str) -> Vec<&'a str> {
+pub(super) fn headers<'a>(messages: &'a [String], name: &str) -> Vec<&'a str> {
     let value =
         |message: &'a String| message.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
     messages.iter().map(|message| value(message).unwrap()).collect()

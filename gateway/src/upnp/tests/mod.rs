@@ -1,5 +1,6 @@
 //! The front end on a real table, driven by requests in the manner of real clients.
 
+mod client_discovery;
 mod clients;
 mod connection;
 mod descriptions;
