@@ -13,6 +13,10 @@ impl Sum {
         Self(u64::from(source.0) + u64::from(destination.0) + words)
     }
 
+    pub fn plus(self, word: u16) -> Self {
+        Self(self.0 + u64::from(word))
+    }
+
     /// Adds the change of one field.
     pub fn replace(self, old: u32, new: u32) -> Self {
         Self(self.0 + u64::from(!old) + u64::from(new))
@@ -27,7 +31,16 @@ impl Sum {
 
     /// The checksum after these changes (RFC 1624, equation 3).
     pub fn apply(self, checksum: u16) -> u16 {
-        !Self(self.0 + u64::from(!checksum)).fold()
+        !self.plus(!checksum).fold()
+    }
+
+    /// The same for UDP, where zero means no checksum and a computed zero is sent as ones (RFC 768).
+    pub fn apply_udp(self, checksum: u16) -> u16 {
+        match (checksum, self.apply(checksum)) {
+            (0, _) => 0,
+            (_, 0) => u16::MAX,
+            (_, updated) => updated,
+        }
     }
 }
 

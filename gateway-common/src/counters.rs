@@ -27,6 +27,13 @@ macro_rules! drop_reasons {
         impl DropReason {
             pub const ALL: &[Self] = &[$(Self::$reason,)*];
 
+            pub const fn from_number(number: u32) -> Self {
+                $(if number == Self::$reason as u32 {
+                    return Self::$reason;
+                })*
+                Self::Malformed
+            }
+
             pub const fn name(self) -> &'static str {
                 match self {
                     $(Self::$reason => $name,)*
@@ -39,10 +46,11 @@ macro_rules! drop_reasons {
 drop_reasons! {
     /// A header is truncated or inconsistent.
     Malformed = "malformed",
-    /// Not TCP, UDP or an ICMP echo.
+    /// An ICMP message that is neither query nor error, or a protocol whose checksum we cannot mend.
     UnsupportedProtocol = "unsupported_protocol",
     /// An ICMP error that would show an internal address.
     IcmpError = "icmp_error",
+    /// A fragment that overlaps the TCP header, ends past 64 KiB, or is too long to wait for its first.
     Fragment = "fragment",
     IpOptions = "ip_options",
     NoExternalAddress = "no_external_address",
@@ -61,9 +69,21 @@ drop_reasons! {
     RewriteFailed = "rewrite_failed",
     /// A control point has ended the connection.
     Disconnected = "disconnected",
+    /// The gateway's own reset of a SYN that no mapping took (RFC 5382 REQ-4).
+    Unsolicited = "unsolicited",
+    /// It would leave by an interface that may be the WAN, and has no program yet.
+    WanNotAttached = "wan_not_attached",
+    FirstFragmentMissing = "first_fragment_missing",
+    SessionQuota = "session_quota",
+    PortQuota = "port_quota",
 }
 
 impl DropReason {
+    /// Whether removing expired entries may mend it.
+    pub const fn is_lack_of_room(self) -> bool {
+        matches!(self, Self::SessionsFull | Self::MappingsFull | Self::SessionQuota | Self::PortQuota)
+    }
+
     /// Its place among the counters.
     pub const fn index(self) -> usize {
         FIRST_DROP + self as usize

@@ -7,6 +7,11 @@ pub const ICMP: u8 = 1;
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 
+/// An ICMP query's identifier serves as its port.
+pub const fn has_ports(protocol: u8) -> bool {
+    matches!(protocol, TCP | UDP | ICMP)
+}
+
 /// An IPv4 address.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(transparent)]

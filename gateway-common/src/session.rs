@@ -67,24 +67,46 @@ impl Flow {
     }
 }
 
-/// The flags of a TCP header; none for other protocols.
-#[derive(Clone, Copy, Default)]
-#[repr(transparent)]
-pub struct TcpFlags(pub u8);
+/// The bits of a TCP header's flags.
+pub struct TcpFlags;
 
 impl TcpFlags {
     pub const FIN: u8 = 0x01;
     pub const SYN: u8 = 0x02;
     pub const RST: u8 = 0x04;
     pub const ACK: u8 = 0x10;
+}
+
+/// What a session takes from a TCP header; nothing for other protocols.
+#[derive(Clone, Copy, Default)]
+#[repr(transparent)]
+pub struct Segment(pub u32);
+
+impl Segment {
+    const PLACED: u32 = 1 << 8;
+
+    /// `place` is where the segment stands in the remote peer's stream, in units of 64 KiB: the upper half
+    /// of the acknowledgment number outbound, and of the sequence number inbound.
+    pub const fn new(flags: u8, place: u16) -> Self {
+        Self(flags as u32 | Self::PLACED | (place as u32) << 16)
+    }
+
+    /// The same segment with its place unknown.
+    pub const fn unplaced(self) -> Self {
+        Self(self.flags() as u32)
+    }
+
+    pub const fn flags(self) -> u8 {
+        self.0 as u8
+    }
 
     pub const fn any(self, flags: u8) -> bool {
-        self.0 & flags != 0
+        self.flags() & flags != 0
     }
 
     /// Whether this is the first segment of a connection.
     pub const fn opens(self) -> bool {
-        self.0 & (Self::SYN | Self::ACK | Self::RST) == Self::SYN
+        self.flags() & (TcpFlags::SYN | TcpFlags::ACK | TcpFlags::RST) == TcpFlags::SYN
     }
 }
 
@@ -110,6 +132,11 @@ impl State {
     /// A packet has used it.
     pub const REVIEWED: u32 = 1 << 12;
 
+    /// The place of the last outbound acknowledgment that was reviewed: see [`Segment::new`].
+    const ACKNOWLEDGED: u32 = 0xffff << 16;
+    /// How far ahead of that a reset is believed: 64 MiB, since most segments pass without a review.
+    const WINDOW: u16 = 1024;
+
     pub const fn has(self, bits: u32) -> bool {
         self.0 & bits == bits
     }
@@ -124,16 +151,24 @@ impl State {
         self.has(Self::ACK_OUT | Self::ACK_IN) && !self.is_closed()
     }
 
+    /// Whether an inbound segment can belong to the connection, as far as the NAT can tell (RFC 7857 §2.2).
+    fn expects(self, segment: Segment) -> bool {
+        let ahead = ((segment.0 >> 16) as u16).wrapping_sub((self.0 >> 16) as u16);
+        !self.has(Self::ACK_OUT) || segment.0 & Segment::PLACED == 0 || ahead.wrapping_add(1) <= Self::WINDOW
+    }
+
     /// The state after one segment.
-    pub fn after(self, direction: Direction, flags: TcpFlags) -> Self {
-        if flags.any(TcpFlags::RST) {
-            return Self(self.0 | Self::RESET);
+    pub fn after(self, direction: Direction, segment: Segment) -> Self {
+        if segment.any(TcpFlags::RST) {
+            let believed = direction == Direction::OUTBOUND || self.expects(segment);
+            return if believed { Self(self.0 | Self::RESET) } else { self };
         }
-        let ack = if flags.any(TcpFlags::ACK) { Self::ACK_OUT } else { 0 };
-        let fin = if flags.any(TcpFlags::FIN) { Self::FIN_OUT } else { 0 };
+        let ack = if segment.any(TcpFlags::ACK) { Self::ACK_OUT } else { 0 };
+        let fin = if segment.any(TcpFlags::FIN) { Self::FIN_OUT } else { 0 };
         if direction == Direction::OUTBOUND {
+            let acknowledged = if ack == 0 { self.0 } else { segment.0 } & Self::ACKNOWLEDGED;
             // A host that goes on sending did not believe the reset (RFC 7857 §2.2).
-            Self((self.0 | ack | fin) & !Self::RESET)
+            Self((self.0 | ack | fin) & !(Self::RESET | Self::ACKNOWLEDGED) | acknowledged)
         } else {
             Self(self.0 | (ack | fin) << 1)
         }
@@ -146,7 +181,7 @@ mod tests {
 
     #[test]
     fn tcp_state_follows_the_segments() {
-        // Upper case goes out, lower case comes in: SYN, SYN-ACK (y), ACK, FIN-ACK, RST.
+        // Upper case goes out, lower case comes in: SYN, SYN-ACK (y), ACK, FIN-ACK, RST, stray RST (x).
         for (case, segments, established, closed) in [
             ("half open", "Sy", false, false),
             ("handshake", "SyA", true, false),
@@ -155,18 +190,20 @@ mod tests {
             ("half closed", "SyAFa", true, false),
             ("closed", "SyAFfA", false, true),
             ("reset, with data in flight", "SyARa", false, true),
-            ("stray reset", "SyArA", true, false),
+            ("reset from outside", "SyAr", false, true),
+            ("reset that the host does not believe", "SyArA", true, false),
+            ("reset far from the window", "SyAx", true, false),
         ] {
             let state = segments.chars().fold(State::default(), |state, segment| {
                 let flags = match segment.to_ascii_lowercase() {
                     's' => TcpFlags::SYN,
                     'y' => TcpFlags::SYN | TcpFlags::ACK,
                     'f' => TcpFlags::FIN | TcpFlags::ACK,
-                    'r' => TcpFlags::RST,
+                    'r' | 'x' => TcpFlags::RST,
                     _ => TcpFlags::ACK,
                 };
                 let direction = if segment.is_uppercase() { Direction::OUTBOUND } else { Direction::INBOUND };
-                state.after(direction, TcpFlags(flags))
+                state.after(direction, Segment::new(flags, if segment == 'x' { 9000 } else { 7 }))
             });
             assert_eq!((state.is_established(), state.is_closed()), (established, closed), "{case}");
         }

@@ -11,6 +11,10 @@ pub struct Layout {
     pub max_sessions: u32,
 }
 
+/// Bits in the mark of a hairpinned packet, which say what its source address is to become.
+pub const FROM_EXTERNAL: u32 = 0x2000_0000;
+pub const FROM_PUBLIC: u32 = 0x4000_0000;
+
 /// Whom an implicit mapping admits (RFC 4787 §5).
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 #[repr(transparent)]
@@ -57,6 +61,22 @@ pub struct Settings {
     pub next_hop_timeout: Tick,
     /// Not zero while nothing is to be forwarded. The gateway's own packets still pass.
     pub disconnected: u32,
+    /// Keys the numbers that others must not foretell.
+    pub secret: [u64; 2],
+    /// The address that the next NAT gives this gateway; unspecified if there is none.
+    pub public: Address,
+    /// The largest segment that the WAN carries.
+    pub mss: u16,
+    /// Not zero while any interface runs XDP.
+    pub uses_xdp: u8,
+    /// Not zero if nothing is translated here (RFC 6970 §5.4).
+    pub routed: u8,
+    /// The index of the WAN that has its programs, and the highest index when they were attached.
+    pub attached_wan: u32,
+    pub newest_index: u32,
+    pub sessions_per_subscriber: u32,
+    /// For each protocol.
+    pub ports_per_subscriber: u32,
 }
 
 impl Settings {

@@ -19,7 +19,7 @@ pub struct Shared<T>(UnsafeCell<T>);
 #[cfg(target_arch = "bpf")]
 unsafe impl<T> Sync for Shared<T> {}
 
-impl<T: Copy + Ord> Shared<T> {
+impl<T: Copy> Shared<T> {
     pub const fn new(value: T) -> Self {
         Self(UnsafeCell::new(value))
     }
@@ -35,7 +35,10 @@ impl<T: Copy + Ord> Shared<T> {
     }
 
     /// Moves the word up to `value`, and leaves its cache line clean if it is there already.
-    pub fn raise(&self, value: T) {
+    pub fn raise(&self, value: T)
+    where
+        T: Ord,
+    {
         if self.get() < value {
             self.set(value);
         }
@@ -61,4 +64,4 @@ macro_rules! plain {
 }
 
 plain!(u32: 4, Endpoint: 8, Internal: 24, FlowKey: 16, Flow: 24, Mapping: 64, Contact: 16);
-plain!(Layout: 8, Settings: 56, Lan: 6, Command: 200);
+plain!(Layout: 8, Settings: 96, Lan: 6, Command: 200);

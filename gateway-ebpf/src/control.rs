@@ -1,5 +1,6 @@
 //! Carries out the daemon's commands: see [`gateway_common::control`].
 
+use aya_ebpf::programs::TcContext;
 use gateway_common::control::{Command, Operation, Status};
 use gateway_common::endpoint::{Address, Endpoint, Internal, Port};
 use gateway_common::mapping::{Contact, FILTERED, Mapping};
@@ -11,9 +12,9 @@ use crate::maps::{CONTACTS, FILTERS, FLOWS, MAPPINGS, Nat, PRIMARIES, revise};
 use crate::{peer, relief, session};
 
 #[inline(always)]
-pub fn run(skb: &mut Skb) -> Status {
+pub fn run(context: &mut TcContext) -> Status {
     let Some(nat) = Nat::get() else { return Status::BAD_COMMAND };
-    let Some((skb, command)) = skb.command() else { return Status::BAD_COMMAND };
+    let Some((skb, command)) = Skb::command(context) else { return Status::BAD_COMMAND };
     command.now = nat.now;
     let (key, internal) = (command.key, command.internal);
     let found = match command.operation {

@@ -1,14 +1,16 @@
 //! The kernel boundary: every helper call, atomic instruction and raw pointer.
 
+use core::cell::UnsafeCell;
 use core::intrinsics::{AtomicOrdering, atomic_cxchg, atomic_xadd};
 use core::mem::{MaybeUninit, zeroed};
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{
-    __sk_buff, BPF_F_CURRENT_NETNS, BPF_FIB_LKUP_RET_SUCCESS, bpf_fib_lookup as FibQuery, bpf_sock_tuple,
+    __sk_buff, BPF_F_CURRENT_NETNS, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM, BPF_FIB_LKUP_RET_SUCCESS,
+    bpf_fib_lookup as FibQuery, bpf_sock_tuple,
 };
 use aya_ebpf::helpers::generated as helpers;
-use aya_ebpf::maps::{Array, HashMap, PerCpuArray};
+use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use gateway_common::Shared;
 use gateway_common::control::{COMMAND_OFFSET, Command};
@@ -49,6 +51,19 @@ pub fn atomic_or(word: &Shared<u32>, bits: u32) {
 pub fn atomic_add<T: Copy + Ord>(word: &Shared<T>, amount: T) {
     // SAFETY: the pointer comes from a live, aligned cell, and only integers compile.
     unsafe { atomic_xadd::<T, T, { AtomicOrdering::SeqCst }>(word.as_ptr(), amount) };
+}
+
+/// Adds to the word, and returns what it was.
+#[inline(always)]
+pub fn fetch_add(word: &Shared<u32>, amount: u32) -> u32 {
+    // SAFETY: the pointer comes from a live, aligned cell.
+    unsafe { atomic_xadd::<u32, u32, { AtomicOrdering::SeqCst }>(word.as_ptr(), amount) }
+}
+
+#[inline(always)]
+pub fn lookup_recent<K, V>(map: &'static LruHashMap<K, V>, key: &K) -> Option<&'static V> {
+    // SAFETY: as for `lookup`.
+    unsafe { map.get(key) }
 }
 
 #[inline(always)]
@@ -97,11 +112,14 @@ pub fn for_each<K: Copy, V, F: FnMut(&K, &V) -> bool>(map: &'static HashMap<K, V
 pub trait Bytes {
     /// `T` is made of integers.
     fn load<T: Copy>(&self, offset: usize) -> Option<T>;
+    /// The same without a second copy on the stack.
+    fn load_into<T: Copy>(&self, offset: usize, value: &mut T) -> bool;
     fn len(&self) -> usize;
 }
 
 /// A packet at a TC hook. Its headers need not be in the linear part, so helpers read and write them.
-pub struct Skb(TcContext);
+#[repr(transparent)]
+pub struct Skb(UnsafeCell<__sk_buff>);
 
 impl Bytes for Skb {
     #[inline(always)]
@@ -110,23 +128,42 @@ impl Bytes for Skb {
         let (to, len) = (value.as_mut_ptr().cast(), size_of::<T>() as u32);
         // SAFETY: the helper writes `len` bytes to `value`, all of them when it succeeds.
         unsafe {
-            (helpers::bpf_skb_load_bytes(self.0.as_ptr(), offset as u32, to, len) == 0)
+            (helpers::bpf_skb_load_bytes(self.raw().cast(), offset as u32, to, len) == 0)
                 .then(|| value.assume_init())
         }
     }
 
+    #[inline(always)]
+    fn load_into<T: Copy>(&self, offset: usize, value: &mut T) -> bool {
+        let (to, len) = ((&raw mut *value).cast(), size_of::<T>() as u32);
+        // SAFETY: the helper writes `len` bytes to `value`, zeros when it fails.
+        unsafe { helpers::bpf_skb_load_bytes(self.raw().cast(), offset as u32, to, len) == 0 }
+    }
+
     fn len(&self) -> usize {
-        self.0.len() as usize
+        self.context().len() as usize
     }
 }
 
 impl Skb {
-    pub fn new(context: TcContext) -> Self {
-        Self(context)
+    pub fn of(context: &TcContext) -> &Self {
+        // SAFETY: the context is valid while the program runs.
+        unsafe { Self::from_raw(context.as_ptr().cast()) }
     }
 
-    fn raw(&self) -> *mut __sk_buff {
-        self.0.as_ptr().cast()
+    /// # Safety
+    /// `raw` is the running program's context.
+    pub unsafe fn from_raw<'a>(raw: *mut __sk_buff) -> &'a Self {
+        // SAFETY: the caller's promise.
+        unsafe { &*raw.cast() }
+    }
+
+    pub fn raw(&self) -> *mut __sk_buff {
+        self.0.get()
+    }
+
+    fn context(&self) -> TcContext {
+        TcContext::new(self.raw())
     }
 
     #[inline(always)]
@@ -148,7 +185,7 @@ impl Skb {
 
     /// Keeps it from the IP stack, while packet sockets still see it.
     pub fn hide_from_stack(&self) -> bool {
-        self.0.change_type(PACKET_OTHERHOST).is_ok()
+        self.context().change_type(PACKET_OTHERHOST).is_ok()
     }
 
     /// Makes room for a link header.
@@ -160,7 +197,72 @@ impl Skb {
     /// Sends the packet as it is now out of an interface.
     pub fn send_copy(&self, index: u32) {
         // A link that is down loses its copy, and keeps no other from theirs.
-        let _ = self.0.clone_redirect(index, 0);
+        let _ = self.context().clone_redirect(index, 0);
+    }
+
+    /// Has the interface receive the packet as it is now, once more.
+    pub fn receive_copy(&self) {
+        // Only a lack of memory fails it, and that loses other packets just the same.
+        let _ = self.context().clone_redirect(self.interface(), BPF_F_INGRESS.into());
+    }
+
+    /// Copies `len` bytes of the packet to the start of `buffer`, if they fit.
+    #[inline(always)]
+    pub fn copy_out<const N: usize>(&self, offset: usize, buffer: &Shared<[u8; N]>, len: u32) -> bool {
+        bounded::<N>(len).is_some_and(|len| {
+            // SAFETY: the buffer has room for `len` bytes.
+            unsafe {
+                helpers::bpf_skb_load_bytes(self.raw().cast(), offset as u32, buffer.as_ptr().cast(), len)
+                    == 0
+            }
+        })
+    }
+
+    /// Makes the first `len` bytes of `buffer` the packet's whole contents from `offset` on.
+    #[inline(always)]
+    pub fn copy_in<const N: usize>(&self, offset: usize, buffer: &Shared<[u8; N]>, len: u32) -> bool {
+        let (skb, offset, from) = (self.raw(), offset as u32, buffer.as_ptr().cast());
+        // SAFETY: the buffer has `len` bytes, and no reference into the packet exists.
+        unsafe {
+            helpers::bpf_skb_change_tail(skb, offset + len, 0) == 0
+                && bounded::<N>(len).is_some_and(|len| {
+                    helpers::bpf_skb_store_bytes(skb, offset, from, len, BPF_F_RECOMPUTE_CSUM.into()) == 0
+                })
+        }
+    }
+
+    pub fn interface(&self) -> u32 {
+        self.field(|skb| &skb.ifindex)
+    }
+
+    /// Whether an interface has this index.
+    #[inline(always)]
+    pub fn sees_interface(&self, index: u32) -> bool {
+        // The helper writes the MTU here. Given a length, it does not look at the packet.
+        let mut len = 1_u32;
+        // SAFETY: the helper reads and writes the one word.
+        index != 0 && unsafe { helpers::bpf_check_mtu(self.raw().cast(), index, &raw mut len, 0, 0) } >= 0
+    }
+
+    /// The index of the interface that the kernel would forward the packet to, or else of this one.
+    #[inline(never)]
+    pub fn exit(&self, source: Address, destination: Address) -> u32 {
+        let mut query = fib_query(self.interface(), source, destination, 1);
+        // SAFETY: the helper is told the query's size.
+        unsafe {
+            helpers::bpf_fib_lookup(self.raw().cast(), &raw mut query, size_of::<FibQuery>() as i32, 0)
+        };
+        query.ifindex
+    }
+
+    /// Sixteen bits that stay with the packet while the kernel forwards it.
+    pub fn index(&self) -> u16 {
+        self.field(|skb| &skb.tc_index) as u16
+    }
+
+    pub fn set_index(&self, index: u16) {
+        // SAFETY: the context is valid while the program runs, and TC programs may write this field.
+        unsafe { (&raw mut (*self.raw()).tc_index).write_volatile(index.into()) }
     }
 
     pub fn is_forwarded(&self) -> bool {
@@ -177,23 +279,23 @@ impl Skb {
     }
 
     pub fn set_mark(&self, mark: u32) {
-        self.0.set_mark(mark);
+        self.context().set_mark(mark);
     }
 
     #[inline(always)]
     pub fn store<T>(&self, offset: usize, value: &T) -> Option<()> {
-        self.0.store(offset, value, 0).ok()
+        self.context().store(offset, value, 0).ok()
     }
 
     #[inline(always)]
-    pub fn update_ip_checksum(&self, offset: usize, old: Address, new: Address) -> Option<()> {
-        self.0.l3_csum_replace(offset, old.0.into(), new.0.into(), 4).ok()
+    pub fn update_ip_checksum(&self, offset: usize, old: u32, new: u32) -> Option<()> {
+        self.context().l3_csum_replace(offset, old.into(), new.into(), 4).ok()
     }
 
     /// The helper knows whether the checksum is finished, left to the device, or summed on receipt.
     #[inline(always)]
     pub fn update_transport_checksum(&self, offset: usize, old: u32, new: u32, flags: u32) -> Option<()> {
-        self.0.l4_csum_replace(offset, old.into(), new.into(), flags.into()).ok()
+        self.context().l4_csum_replace(offset, old.into(), new.into(), flags.into()).ok()
     }
 
     /// Whether one of the gateway's own sockets would get a packet from `remote` to `local`.
@@ -206,8 +308,8 @@ impl Skb {
         // SAFETY: the three words are the IPv4 form of the tuple, and a socket that is found is released.
         unsafe {
             let socket = match local.protocol {
-                TCP => helpers::bpf_sk_lookup_tcp(self.0.as_ptr(), tuple, len, netns, 0),
-                UDP => helpers::bpf_sk_lookup_udp(self.0.as_ptr(), tuple, len, netns, 0),
+                TCP => helpers::bpf_sk_lookup_tcp(self.raw().cast(), tuple, len, netns, 0),
+                UDP => helpers::bpf_sk_lookup_udp(self.raw().cast(), tuple, len, netns, 0),
                 _ => return false,
             };
             if socket.is_null() {
@@ -220,11 +322,37 @@ impl Skb {
 
     /// The command that the daemon sent as this packet.
     #[inline(always)]
-    pub fn command(&mut self) -> Option<(&Self, &mut Command)> {
-        let command = within::<Command>(self.0.data(), self.0.data_end(), COMMAND_OFFSET)?;
-        // SAFETY: it is in bounds, every bit pattern is a command, and `self` stays borrowed.
-        Some((self, unsafe { &mut *command }))
+    pub fn command(context: &mut TcContext) -> Option<(&Self, &mut Command)> {
+        let command = within::<Command>(context.data(), context.data_end(), COMMAND_OFFSET)?;
+        // SAFETY: it is in bounds, every bit pattern is a command, and `context` stays borrowed.
+        Some((Self::of(context), unsafe { &mut *command }))
     }
+}
+
+/// `len`, if it is from 1 to `N`, in a way that the verifier can follow.
+#[inline(always)]
+fn bounded<const N: usize>(len: u32) -> Option<u32> {
+    let less = opaque(u64::from(len).wrapping_sub(1));
+    (less < N as u64).then(|| less as u32 + 1)
+}
+
+/// The same number, of which the compiler knows nothing. So it keeps a check that the verifier needs.
+#[inline(always)]
+pub fn opaque(number: u64) -> u64 {
+    // SAFETY: it is a local.
+    unsafe { (&raw const number).read_volatile() }
+}
+
+#[inline(always)]
+fn fib_query(entry: u32, source: Address, destination: Address, len: u16) -> FibQuery {
+    // SAFETY: the query is made of integers.
+    let mut query: FibQuery = unsafe { zeroed() };
+    query.family = AF_INET;
+    query.ifindex = entry;
+    query.__bindgen_anon_1.tot_len = len;
+    query.__bindgen_anon_3.ipv4_src = source.0;
+    query.__bindgen_anon_4.ipv4_dst = destination.0;
+    query
 }
 
 /// The one bounds check for direct packet access.
@@ -247,6 +375,11 @@ impl Bytes for Frame {
     fn load<T: Copy>(&self, offset: usize) -> Option<T> {
         // SAFETY: it is in bounds.
         within::<T>(self.start, self.end, offset).map(|value| unsafe { value.read() })
+    }
+
+    #[inline(always)]
+    fn load_into<T: Copy>(&self, offset: usize, value: &mut T) -> bool {
+        self.load(offset).map(|loaded| *value = loaded).is_some()
     }
 
     fn len(&self) -> usize {
@@ -279,15 +412,10 @@ impl Frame {
     /// `None` without a route or a neighbour, or if `len` is over the route's MTU.
     #[inline(always)]
     pub fn route(&self, source: Address, destination: Address, len: u16) -> Option<Route> {
-        // SAFETY: the query is made of integers, and the helper is told its size. The two MAC addresses
-        // lie side by side at its end, four-byte aligned.
+        let mut query = fib_query(self.context.ingress_ifindex() as u32, source, destination, len);
+        // SAFETY: the helper is told the query's size. The two MAC addresses lie side by side at its end,
+        // four-byte aligned.
         unsafe {
-            let mut query: FibQuery = zeroed();
-            query.family = AF_INET;
-            query.ifindex = self.context.ingress_ifindex() as u32;
-            query.__bindgen_anon_1.tot_len = len;
-            query.__bindgen_anon_3.ipv4_src = source.0;
-            query.__bindgen_anon_4.ipv4_dst = destination.0;
             let size = size_of::<FibQuery>() as i32;
             let result = helpers::bpf_fib_lookup(self.context.as_ptr(), &raw mut query, size, 0);
             let [s0, s1, s2, d0, d1, d2] = (&raw const query.smac).cast::<[u16; 6]>().read();

@@ -8,19 +8,28 @@
     reason = "a copy would take stack, of which there is little"
 )]
 
+mod alone;
 mod broadcast;
 mod control;
+mod fragment;
+mod hairpin;
+mod icmp;
 mod kernel;
+mod lan;
 mod mapping;
 mod maps;
+mod mss;
 mod next_hop;
 mod open;
 mod packet;
 mod peer;
+mod quota;
 mod relief;
 mod session;
 mod shortcut;
-mod tc;
+mod translate;
+mod waiting;
+mod wan;
 mod wildcard;
 mod xdp;
 
@@ -40,18 +49,22 @@ static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
 
 #[classifier]
 pub fn portgate_egress(context: TcContext) -> i32 {
-    run_tc(&Skb::new(context), tc::wan_egress)
+    run_tc(Skb::of(&context), wan::egress)
 }
 
 #[classifier]
 pub fn portgate_ingress(context: TcContext) -> i32 {
-    run_tc(&Skb::new(context), tc::wan_ingress)
+    run_tc(Skb::of(&context), wan::ingress)
 }
 
 #[classifier]
 pub fn portgate_deliver(context: TcContext) -> i32 {
-    tc::lan_egress(&Skb::new(context));
-    TC_ACT_UNSPEC
+    run_tc(Skb::of(&context), lan::egress)
+}
+
+#[classifier]
+pub fn portgate_accept(context: TcContext) -> i32 {
+    run_tc(Skb::of(&context), lan::ingress)
 }
 
 #[xdp]
@@ -67,7 +80,7 @@ pub fn portgate_wan(context: XdpContext) -> u32 {
 /// Attached nowhere: the daemon runs it.
 #[classifier]
 pub fn portgate_control(context: TcContext) -> i32 {
-    control::run(&mut Skb::new(context)).0.cast_signed()
+    control::run(&mut { context }).0.cast_signed()
 }
 
 /// Why a packet goes no further.
@@ -93,7 +106,7 @@ fn run_tc(skb: &Skb, hook: impl Fn(&Nat, &Skb) -> Result<(), Stop>) -> i32 {
         Err(Stop::Taken) => TC_ACT_STOLEN,
         Err(Stop::Dropped(reason)) => {
             nat.count_drop(reason);
-            if matches!(reason, DropReason::SessionsFull | DropReason::MappingsFull) {
+            if reason.is_lack_of_room() {
                 relief::make_room(&nat);
             }
             TC_ACT_SHOT

@@ -8,8 +8,10 @@ use gateway_common::session::FlowKey;
 use gateway_common::settings::Filtering;
 use gateway_common::{Shared, Tick};
 
+use crate::alone::{Word, alone, words};
 use crate::kernel::{EXISTS, Skb, compare_and_swap, lookup, random, repeat};
-use crate::maps::{CONTACTS, FILTERS, MAPPINGS, Nat, PRIMARIES, revise};
+use crate::maps::{CONTACTS, FILTERS, MAPPINGS, Nat, PRIMARIES, revise, scramble};
+use crate::quota::{self, Resource};
 use crate::wildcard;
 
 /// With 95% of the ports taken, this many probes fail twice in a million.
@@ -20,18 +22,26 @@ const GRACE: Tick = 2;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Insert {
-    Done,
-    Taken,
     Full,
+    Taken,
+    Done,
+}
+
+words! {
+    Insert: |outcome| outcome as u32, |word| match word { 1 => Self::Taken, 2 => Self::Done, _ => Self::Full };
 }
 
 pub fn new_id() -> u32 {
     random().max(1)
 }
 
-/// Takes the port for `internal`, if it is free or its entry is over. `remote` is the first contact.
-#[inline(never)]
-pub fn insert(nat: &Nat, external: &Endpoint, internal: &Internal, remote: Address) -> Insert {
+alone!(
+    /// Takes the port for `internal`, if it is free or its entry is over. `remote` is the first contact.
+    pub fn insert(nat, external: &Endpoint, internal: &Internal, remote: Address) -> Insert = take_port
+);
+
+#[inline(always)]
+fn take_port(nat: &Nat, external: &Endpoint, internal: &Internal, remote: Address) -> Insert {
     let mut held_until = 0;
     if let Some(old) = lookup(&MAPPINGS, external) {
         let id = old.id.get();
@@ -50,15 +60,22 @@ pub fn insert(nat: &Nat, external: &Endpoint, internal: &Internal, remote: Addre
         ..Mapping::default()
     };
     match MAPPINGS.insert(external, &mapping, BPF_NOEXIST.into()) {
-        Ok(()) => Insert::Done,
+        Ok(()) => {
+            quota::take(&internal.endpoint.address, Resource::ports(external.protocol));
+            Insert::Done
+        }
         Err(EXISTS) => Insert::Taken,
         Err(_) => Insert::Full,
     }
 }
 
-/// Removes the entry, unless another CPU has done so since `id` was read from it.
-#[inline(never)]
-pub fn remove(external: &Endpoint, mapping: &Mapping, id: u32) -> bool {
+alone!(
+    /// Removes the entry, unless another CPU has done so since `id` was read from it.
+    pub fn remove(external: &Endpoint, mapping: &Mapping, id: u32) -> bool = remove_once
+);
+
+#[inline(always)]
+fn remove_once(external: &Endpoint, mapping: &Mapping, id: u32) -> bool {
     if id == 0 || !compare_and_swap(&mapping.id, id, 0) {
         return false;
     }
@@ -68,6 +85,7 @@ pub fn remove(external: &Endpoint, mapping: &Mapping, id: u32) -> bool {
     if mapping.flags.get() & FILTERED != 0 {
         let _ = FILTERS.remove(external);
     }
+    quota::give_back(&mapping.internal.endpoint.address, Resource::ports(external.protocol));
     let _ = MAPPINGS.remove(external);
     revise(external);
     true
@@ -92,18 +110,31 @@ pub fn primary(nat: &Nat, internal: &Internal) -> Option<(Endpoint, &'static Map
     Some((external, held_by(nat, &external, internal)?))
 }
 
-/// Makes an implicit mapping for an outbound flow, which [`primary`] then finds.
+/// Makes an implicit mapping for an outbound flow, which [`primary`] then finds. `external` is the
+/// first endpoint to try.
 #[inline(always)]
-pub fn make_implicit(nat: &Nat, skb: &Skb, key: &FlowKey, internal: &Internal) -> Result<(), DropReason> {
-    let mut external = Endpoint::new(key.near.protocol, nat.settings.external, key.near.port);
-    choose_port(nat, skb, key, internal, &mut external)?;
-    let mut result = PRIMARIES.insert(internal, &external, BPF_NOEXIST.into());
+pub fn make_implicit(
+    nat: &Nat,
+    skb: &Skb,
+    key: &FlowKey,
+    internal: &Internal,
+    external: &mut Endpoint,
+) -> Result<(), DropReason> {
+    if quota::is_reached(
+        &key.near.address,
+        Resource::ports(external.protocol),
+        nat.settings.ports_per_subscriber,
+    ) {
+        return Err(DropReason::PortQuota);
+    }
+    choose_port(nat, skb, key, internal, external)?;
+    let mut result = PRIMARIES.insert(internal, &*external, BPF_NOEXIST.into());
     if result == Err(EXISTS) {
         // Either another CPU was first, and our entry lapses unused, or the primary is stale.
         if primary(nat, internal).is_some() {
             return Ok(());
         }
-        result = PRIMARIES.insert(internal, &external, 0);
+        result = PRIMARIES.insert(internal, &*external, 0);
     }
     result.map_err(|_| DropReason::MappingsFull)
 }
@@ -126,7 +157,8 @@ fn choose_port(
             if round > 0 {
                 let count = u32::from(last.wrapping_sub(first)) + 1;
                 // A small range is searched whole.
-                let draw = if count <= PROBES { start + round } else { random() };
+                // The kernel's random numbers can be foretold from a few of them, so none is shown as it is.
+                let draw = if count <= PROBES { start + round } else { scramble(nat, random()) };
                 external.port = Port::new(first.wrapping_add((draw % count) as u16));
             } else if *external != key.near
                 && !(first..=last).contains(&key.near.port.number())
@@ -159,9 +191,13 @@ fn try_port(nat: &Nat, skb: &Skb, key: &FlowKey, internal: &Internal, external: 
     insert(nat, external, internal, key.remote_address)
 }
 
-/// Whether the mapping, as an explicit one, admits the remote peer of `key`.
-#[inline(never)]
-pub fn admits(external: &Endpoint, mapping: &Mapping, key: &FlowKey) -> bool {
+alone!(
+    /// Whether the mapping, as an explicit one, admits the remote peer of `key`.
+    pub fn admits(external: &Endpoint, mapping: &Mapping, key: &FlowKey) -> bool = passes_filters
+);
+
+#[inline(always)]
+fn passes_filters(external: &Endpoint, mapping: &Mapping, key: &FlowKey) -> bool {
     let flags = mapping.flags.get();
     flags & ENABLED != 0
         && (flags & FILTERED == 0

@@ -1,5 +1,7 @@
 //! The state that all programs share. The daemon sizes the tables and pins them.
 
+use core::hash::Hasher;
+
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray};
@@ -9,8 +11,10 @@ use gateway_common::mapping::{Contact, Filters, Mapping};
 use gateway_common::session::{Flow, FlowKey};
 use gateway_common::settings::{Layout, Settings};
 use gateway_common::{Shared, Tick};
+use siphasher::sip::SipHasher13;
 
-use crate::kernel::{self, atomic_add, lookup, only};
+use crate::alone::alone;
+use crate::kernel::{self, Skb, atomic_add, lookup, only};
 
 /// Memory is taken as entries come, so a quiet gateway stays small.
 pub const fn table<K, V>() -> HashMap<K, V> {
@@ -91,9 +95,26 @@ impl Nat {
 
     #[inline(always)]
     pub fn count_drop(&self, reason: DropReason) {
-        if let Some(counter) = self.counters.get(reason.index()) {
+        if let Some(counter) = self.counters.get(kernel::opaque(reason.index() as u64) as usize) {
             atomic_add(counter, 1);
         }
+    }
+
+    /// Lets a packet in, and tells the host's firewall so.
+    #[inline(always)]
+    pub fn admit(&self, skb: &Skb) -> Result<(), DropReason> {
+        if self.settings.disconnected != 0 {
+            return Err(DropReason::Disconnected);
+        }
+        skb.set_mark(skb.mark() | self.settings.mark);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn hash(&self, word: u32) -> u32 {
+        let mut hasher = SipHasher13::new_with_keys(self.settings.secret[0], self.settings.secret[1]);
+        hasher.write_u32(word);
+        hasher.finish() as u32
     }
 
     /// Whether mappings are made on this address.
@@ -111,6 +132,11 @@ impl Nat {
         (revision_slot(external).map_or(0, Shared::get) as u16).wrapping_add(self.settings.revision)
     }
 }
+
+alone!(
+    /// A number that only this gateway can derive from `word`.
+    pub fn scramble(nat, word: u32) -> u32 = Nat::hash
+);
 
 /// Has the sessions of this port reviewed at their next packet.
 #[inline(always)]

@@ -2,36 +2,72 @@
 
 use aya_ebpf::bindings::BPF_NOEXIST;
 use gateway_common::counters::{Counter, DropReason};
-use gateway_common::endpoint::{Address, Endpoint, Internal};
+use gateway_common::endpoint::{Address, Endpoint, Internal, has_ports};
 use gateway_common::mapping::{ENABLED, Mapping};
 use gateway_common::session::{Flow, FlowKey, State};
 use gateway_common::{Shared, Tick};
 
+use crate::alone::alone;
 use crate::kernel::{EXISTS, Skb, lookup};
 use crate::maps::{FLOWS, MAPPINGS, Nat};
+use crate::quota::{self, Resource};
 use crate::session::{self, Session};
 use crate::{mapping, shortcut, wildcard};
 
 /// How long a new flow lasts before its first review extends it.
 const GRACE: Tick = 2;
 
-/// Begins a session for an outbound packet, and a mapping if its source has none.
-#[inline(never)]
-pub fn outbound(nat: &Nat, skb: &Skb, key: &FlowKey) -> Result<(), DropReason> {
+alone!(
+    /// Begins a session for an outbound packet, and a mapping if its source has none.
+    pub fn outbound(nat, skb: &Skb, key: &FlowKey) -> Result<(), DropReason> = begin_outbound
+);
+
+#[inline(always)]
+fn begin_outbound(nat: &Nat, skb: &Skb, key: &FlowKey) -> Result<(), DropReason> {
     if nat.settings.external == Address::UNSPECIFIED {
         return Err(DropReason::NoExternalAddress);
     }
-    let internal = Internal::from(key.near);
-    let mut primary = mapping::primary(nat, &internal);
-    if primary.is_none() {
-        mapping::make_implicit(nat, skb, key, &internal)?;
-        primary = mapping::primary(nat, &internal);
-    }
-    let (external, mapping) = primary.ok_or(DropReason::MappingsFull)?;
     if let Some(old) = lookup(&FLOWS, key) {
         session::remove(nat, key, old);
     }
+    let mut external = Endpoint::new(key.near.protocol, nat.settings.external, key.near.port);
+    let mapping = if has_ports(key.near.protocol) {
+        own_mapping(nat, skb, key, &mut external)?
+    } else {
+        shared_mapping(nat, key, &external)?
+    };
     insert(nat, key, &external, mapping.id.get(), State(State::SOLICITED))
+}
+
+#[inline(always)]
+fn own_mapping(
+    nat: &Nat,
+    skb: &Skb,
+    key: &FlowKey,
+    external: &mut Endpoint,
+) -> Result<&'static Mapping, DropReason> {
+    let internal = Internal::from(key.near);
+    let mut primary = mapping::primary(nat, &internal);
+    if primary.is_none() {
+        mapping::make_implicit(nat, skb, key, &internal, external)?;
+        primary = mapping::primary(nat, &internal);
+    }
+    let (found, mapping) = primary.ok_or(DropReason::MappingsFull)?;
+    *external = found;
+    Ok(mapping)
+}
+
+/// All flows of a protocol without ports share one mapping. Only the remote address tells their replies
+/// apart, so the first host to reach a remote one keeps it.
+#[inline(never)]
+fn shared_mapping(nat: &Nat, key: &FlowKey, external: &Endpoint) -> Result<&'static Mapping, DropReason> {
+    if session::existing(nat, &key.reversed(*external)).is_some() {
+        return Err(DropReason::SessionCollision);
+    }
+    let own = Internal::from(*external);
+    // It fails where the mapping is there already.
+    mapping::insert(nat, external, &own, key.remote_address);
+    mapping::held_by(nat, external, &own).ok_or(DropReason::MappingsFull)
 }
 
 /// The mapping that decides about a new inbound flow; `None` leaves it to the gateway's own stack.
@@ -45,9 +81,13 @@ pub fn receiver(nat: &Nat, skb: &Skb, key: &FlowKey) -> Option<&'static Mapping>
     }
 }
 
-/// Begins a session for an inbound packet, if `mapping` admits it.
-#[inline(never)]
-pub fn inbound(nat: &Nat, key: &FlowKey, mapping: &Mapping) -> Result<(), DropReason> {
+alone!(
+    /// Begins a session for an inbound packet, if `mapping` admits it.
+    pub fn inbound(nat, key: &FlowKey, mapping: &Mapping) -> Result<(), DropReason> = begin_inbound
+);
+
+#[inline(always)]
+fn begin_inbound(nat: &Nat, key: &FlowKey, mapping: &Mapping) -> Result<(), DropReason> {
     let explicit = mapping.is_explicit(nat.now) && mapping.flags.get() & ENABLED != 0;
     let admitted = if explicit {
         mapping::admits(&key.near, mapping, key)
@@ -59,7 +99,7 @@ pub fn inbound(nat: &Nat, key: &FlowKey, mapping: &Mapping) -> Result<(), DropRe
     }
     let outbound_key = key.reversed(mapping.target(&key.near));
     if let Some(old) = lookup(&FLOWS, &outbound_key) {
-        if old.translated(key) != key.near && stands(nat, &outbound_key, old) {
+        if old.translated(key) != key.near && collides(nat, &outbound_key, old) {
             return Err(DropReason::SessionCollision);
         }
         shortcut::forget(&outbound_key, old);
@@ -72,7 +112,7 @@ pub fn inbound(nat: &Nat, key: &FlowKey, mapping: &Mapping) -> Result<(), DropRe
 ///
 /// One that came in by a mapping since ended gives way: the host has moved its service.
 #[inline(always)]
-fn stands(nat: &Nat, key: &FlowKey, flow: &Flow) -> bool {
+fn collides(nat: &Nat, key: &FlowKey, flow: &Flow) -> bool {
     let state = flow.state();
     Session::of(key, flow).is_some_and(|session| {
         let moved = state.has(State::ADMITTED) && !session.mapping.is_explicit(nat.now);
@@ -89,6 +129,9 @@ pub fn insert(
     mapping: u32,
     state: State,
 ) -> Result<(), DropReason> {
+    if quota::is_reached(&key.near.address, Resource::Sessions, nat.settings.sessions_per_subscriber) {
+        return Err(DropReason::SessionQuota);
+    }
     let grace = nat.after(GRACE);
     let flow = |to: &Endpoint, state: u32, expires: Tick| Flow {
         address: to.address,
@@ -103,7 +146,10 @@ pub fn insert(
     FLOWS.insert(&inbound_key, &flow(&key.near, 0, grace), 0).map_err(|_| DropReason::SessionsFull)?;
     let sent_until = if state.has(State::SOLICITED) { grace } else { 0 };
     match FLOWS.insert(key, &flow(external, state.0, sent_until), BPF_NOEXIST.into()) {
-        Ok(()) => nat.count_atomically(Counter::SessionsOpened),
+        Ok(()) => {
+            nat.count_atomically(Counter::SessionsOpened);
+            quota::take(&key.near.address, Resource::Sessions);
+        }
         Err(EXISTS) => {}
         Err(_) => {
             let _ = FLOWS.remove(&inbound_key);

@@ -4,6 +4,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap};
 use gateway_common::{Shared, Tick};
 
+use crate::alone::alone;
 use crate::kernel::{compare_and_swap, for_each, only, random};
 use crate::maps::{CONTACTS, FLOWS, MAPPINGS, Nat};
 use crate::{mapping, session};
@@ -25,9 +26,13 @@ pub fn postpone(nat: &Nat) -> Option<()> {
     only(&NEXT_RELIEF).map(|next| next.set(nat.after(PATIENCE)))
 }
 
-/// Called after a full table has refused a flow, whose next packet then finds room.
+alone!(
+    /// Called after a full table has refused a flow, whose next packet then finds room.
+    pub fn make_room(nat) -> () = search
+);
+
 #[inline(always)]
-pub fn make_room(nat: &Nat) {
+fn search(nat: &Nat) {
     let Some(next) = only(&NEXT_RELIEF) else { return };
     let due = next.get();
     if nat.now < due || !compare_and_swap(next, due, nat.after(REST)) {

@@ -8,10 +8,12 @@ use gateway_common::Tick;
 use gateway_common::counters::Counter;
 use gateway_common::endpoint::{Endpoint, TCP};
 use gateway_common::mapping::Mapping;
-use gateway_common::session::{Flow, FlowKey, State, TcpFlags};
+use gateway_common::session::{Flow, FlowKey, Segment, State, TcpFlags};
 
+use crate::alone::{Word, alone, words};
 use crate::kernel::{atomic_add, atomic_or, compare_and_swap, lookup};
 use crate::maps::{FLOWS, MAPPINGS, Nat};
+use crate::quota::{self, Resource};
 use crate::{mapping, shortcut, wildcard};
 
 /// A review lasts for this fraction of the session's timeout, up to `LONGEST_REVIEW`.
@@ -20,13 +22,17 @@ const LONGEST_REVIEW: Tick = 128;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
-    Live,
     /// The session is over, and the packet may begin another.
     Over,
+    Live,
     /// The mapping no longer admits the remote peer.
     Filtered,
     /// The connection's mapping was taken away.
     Cut,
+}
+
+words! {
+    Verdict: |verdict| verdict as u32, |word| match word { 1 => Self::Live, 2 => Self::Filtered, 3 => Self::Cut, _ => Self::Over };
 }
 
 #[inline(always)]
@@ -83,11 +89,11 @@ impl<'a> Session<'a> {
 
     /// Follows a TCP segment, and says whether the connection entered or left the established state.
     #[inline(always)]
-    fn follow_tcp(&self, key: &FlowKey, flags: TcpFlags) -> bool {
+    fn follow_tcp(&self, key: &FlowKey, segment: Segment) -> bool {
         // Only the other direction's CPU competes, so a few attempts are plenty.
         for _ in 0..3 {
             let before = self.outbound.state();
-            let after = before.after(key.direction, flags);
+            let after = before.after(key.direction, segment);
             if after == before || compare_and_swap(&self.outbound.state, before.0, after.0) {
                 let changed = after.is_established() != before.is_established();
                 if changed {
@@ -101,32 +107,38 @@ impl<'a> Session<'a> {
 }
 
 #[inline(always)]
-pub fn judge(nat: &Nat, key: &FlowKey, flow: &Flow, flags: TcpFlags) -> Verdict {
+pub fn judge(nat: &Nat, key: &FlowKey, flow: &Flow, segment: Segment) -> Verdict {
     let revision = nat.revision(&external_of(key, flow));
     let reviewed = nat.now < flow.reviewed_until.get() && flow.revision.get() == revision;
-    if reviewed && !flags.any(TcpFlags::SYN | TcpFlags::FIN | TcpFlags::RST) {
+    if reviewed && !segment.any(TcpFlags::SYN | TcpFlags::FIN | TcpFlags::RST) {
         return Verdict::Live;
     }
-    review(nat, key, flow, flags, revision)
+    review(nat, key, flow, segment, revision.into())
 }
 
-/// `revision` was read before the mapping is, so that a change during the review brings another.
-#[inline(never)]
-fn review(nat: &Nat, key: &FlowKey, flow: &Flow, flags: TcpFlags, revision: u16) -> Verdict {
+alone!(
+    /// `revision` was read before the mapping is, so that a change during the review brings another.
+    fn review(nat, key: &FlowKey, flow: &Flow, segment: Segment, revision: u32) -> Verdict = follow_packet
+);
+
+#[inline(always)]
+fn follow_packet(nat: &Nat, key: &FlowKey, flow: &Flow, segment: Segment, revision: u32) -> Verdict {
     let external = external_of(key, flow);
-    let Some(session) = Session::of(key, flow) else { return orphaned(nat, key, flow, flags) };
+    let Some(session) = Session::of(key, flow) else { return orphaned(nat, key, flow, segment) };
     let state = session.outbound.state();
-    if !nat.is_external(external.address) || !session.is_live(nat.now) || (flags.opens() && state.is_closed())
+    if !nat.is_external(external.address)
+        || !session.is_live(nat.now)
+        || (segment.opens() && state.is_closed())
     {
         return Verdict::Over;
     }
     if state.has(State::ADMITTED) && !mapping::admits(&external, session.mapping, key) {
-        return if flags.opens() { Verdict::Over } else { Verdict::Filtered };
+        return if segment.opens() { Verdict::Over } else { Verdict::Filtered };
     }
     if state.has(State::KEPT) && !state.has(State::REVIEWED) {
         set_state(session.outbound, State::REVIEWED);
     }
-    let changed = key.near.protocol == TCP && session.follow_tcp(key, flags);
+    let changed = key.near.protocol == TCP && session.follow_tcp(key, segment);
     let until = extend(nat, key, &session, changed);
     if key.is_outbound() && state.has(State::SOLICITED) {
         mapping::note_contact(nat, &external, session.mapping, key.remote_address, until);
@@ -134,7 +146,7 @@ fn review(nat: &Nat, key: &FlowKey, flow: &Flow, flags: TcpFlags, revision: u16)
     if changed && state.is_established() {
         shortcut::forget(key, flow);
     }
-    flow.revision.set(revision);
+    flow.revision.set(revision as u16);
     Verdict::Live
 }
 
@@ -171,13 +183,35 @@ fn extend(nat: &Nat, key: &FlowKey, session: &Session, state_changed: bool) -> T
 
 /// A flow whose mapping is gone. A connection that was cut must not come back as an implicit mapping's.
 #[inline(always)]
-fn orphaned(nat: &Nat, key: &FlowKey, flow: &Flow, flags: TcpFlags) -> Verdict {
+fn orphaned(nat: &Nat, key: &FlowKey, flow: &Flow, segment: Segment) -> Verdict {
     let expires = flow.expires.get();
-    if key.near.protocol != TCP || !key.is_outbound() || flags.opens() || expires <= nat.now {
+    if key.near.protocol != TCP || !key.is_outbound() || segment.opens() || expires <= nat.now {
         return Verdict::Over;
     }
     flow.expires.set(expires.min(nat.after(nat.settings.tcp_transitory_timeout)));
     Verdict::Cut
+}
+
+alone!(
+    /// Whether the session is live and its mapping admits it. Nothing is extended.
+    pub fn stands(nat, key: &FlowKey, flow: &Flow) -> bool = is_standing
+);
+
+#[inline(always)]
+fn is_standing(nat: &Nat, key: &FlowKey, flow: &Flow) -> bool {
+    let external = external_of(key, flow);
+    Session::of(key, flow).is_some_and(|session| {
+        nat.is_external(external.address)
+            && session.is_live(nat.now)
+            && (!session.outbound.state().has(State::ADMITTED)
+                || mapping::admits(&external, session.mapping, key))
+    })
+}
+
+/// The flow of a session that [`stands`].
+#[inline(always)]
+pub fn existing(nat: &Nat, key: &FlowKey) -> Option<&'static Flow> {
+    lookup(&FLOWS, key).filter(|flow| stands(nat, key, flow))
 }
 
 /// Sets bits that are never cleared.
@@ -196,9 +230,13 @@ pub fn offload(flow: &Flow, protocol: u8, state: State) {
     }
 }
 
-/// Removes a flow and its twin.
-#[inline(never)]
-pub fn remove(nat: &Nat, key: &FlowKey, flow: &Flow) {
+alone!(
+    /// Removes a flow and its twin.
+    pub fn remove(nat, key: &FlowKey, flow: &Flow) -> () = remove_both
+);
+
+#[inline(always)]
+fn remove_both(nat: &Nat, key: &FlowKey, flow: &Flow) {
     let twin_key = key.reversed(flow.translated(key));
     let has_twin = twin_of(key, flow).is_some();
     let established = Session::of(key, flow).filter(|session| session.outbound.state().is_established());
@@ -212,6 +250,10 @@ pub fn remove(nat: &Nat, key: &FlowKey, flow: &Flow) {
     // Sessions are counted by their outbound flows.
     if key.is_outbound() || twin_removed {
         nat.count_atomically(Counter::SessionsRemoved);
+        quota::give_back(
+            if key.is_outbound() { &key.near.address } else { &twin_key.near.address },
+            Resource::Sessions,
+        );
     }
 }
 

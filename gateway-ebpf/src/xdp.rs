@@ -7,7 +7,7 @@ use gateway_common::session::{Direction, State, TcpFlags};
 
 use crate::kernel::{Bytes, Frame, lookup};
 use crate::maps::{FLOWS, Nat};
-use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, Fields, IP_CHECKSUM, IP_TTL, IPV4_LEN, Ipv4, Packet};
+use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, End, IP_CHECKSUM, IP_TTL, IPV4_LEN, Ipv4, Packet};
 use crate::session::{self, Verdict};
 use crate::{next_hop, shortcut};
 
@@ -19,10 +19,11 @@ pub fn forward(frame: &Frame, direction: Direction) -> Option<u32> {
     if frame.load::<u16>(ETHERNET_LEN - 2)? != ETHER_TYPE_IPV4 {
         return None;
     }
-    let ip = Ipv4::parse(frame, ETHERNET_LEN).ok().filter(|ip| ip.obstacle().is_none() && ip.ttl > 1)?;
+    let ip =
+        frame.load::<Ipv4>(ETHERNET_LEN).filter(|ip| !ip.has_options() && !ip.is_fragment() && ip.ttl > 1)?;
     let mut packet = Packet::default();
     packet.parse(frame, &ip, (ETHERNET_LEN, TRANSPORT), direction).ok()?;
-    if packet.flags.any(TcpFlags::SYN) || is_checksum_unfinished(&ip, &packet) {
+    if packet.segment.any(TcpFlags::SYN) || is_checksum_unfinished(&ip, &packet) {
         return None;
     }
     let nat = Nat::get()?;
@@ -30,9 +31,9 @@ pub fn forward(frame: &Frame, direction: Direction) -> Option<u32> {
         return None;
     }
     let mut to = Endpoint::default();
-    if packet.flags.any(TcpFlags::FIN | TcpFlags::RST) || !shortcut::find(&nat, &packet.key, &mut to) {
+    if packet.segment.any(TcpFlags::FIN | TcpFlags::RST) || !shortcut::find(&nat, &packet.key, &mut to) {
         let flow = lookup(&FLOWS, &packet.key).filter(|flow| flow.state().has(State::OFFLOADED))?;
-        if session::judge(&nat, &packet.key, flow, packet.flags) != Verdict::Live {
+        if session::judge(&nat, &packet.key, flow, packet.segment) != Verdict::Live {
             return None;
         }
         shortcut::remember(&nat, &packet.key, flow);
@@ -68,26 +69,18 @@ fn rewrite(frame: &Frame, ip: &Ipv4, packet: &Packet, to: &Endpoint, direction: 
     let ttl = address.replace(ip.ttl.into(), u32::from(ip.ttl) - 1);
     frame.store(ETHERNET_LEN + IP_TTL, ip.ttl - 1);
     frame.store(ETHERNET_LEN + IP_CHECKSUM, ttl.apply(ip.checksum));
-    let updated = |sum: Sum| sum.replace(from.port.0.into(), to.port.0.into()).apply(packet.checksum);
+    let port = |sum: Sum| sum.replace(from.port.0.into(), to.port.0.into());
     // Each protocol has its own stores, because the verifier wants constant offsets.
     match from.protocol {
-        TCP => store(frame, Fields::of(TCP, direction), to, updated(address)),
-        UDP => {
-            // Zero means no checksum and stays so; a computed zero is sent as ones (RFC 768).
-            let checksum = match (packet.checksum, updated(address)) {
-                (0, _) => 0,
-                (_, 0) => 0xffff,
-                (_, checksum) => checksum,
-            };
-            store(frame, Fields::of(UDP, direction), to, checksum);
-        }
-        _ => store(frame, Fields::of(ICMP, direction), to, updated(Sum::default())),
+        TCP => store(frame, TCP, End::near(direction), to, port(address).apply(packet.checksum)),
+        UDP => store(frame, UDP, End::near(direction), to, port(address).apply_udp(packet.checksum)),
+        _ => store(frame, ICMP, End::near(direction), to, port(Sum::default()).apply(packet.checksum)),
     }
 }
 
 #[inline(always)]
-fn store(frame: &Frame, fields: Fields, to: &Endpoint, checksum: u16) {
-    frame.store(ETHERNET_LEN + fields.address, to.address);
-    frame.store(TRANSPORT + fields.port, to.port);
-    frame.store(TRANSPORT + fields.checksum, checksum);
+fn store(frame: &Frame, protocol: u8, end: End, to: &Endpoint, checksum: u16) {
+    frame.store(ETHERNET_LEN + end.address(), to.address);
+    frame.store(TRANSPORT + end.port(protocol), to.port);
+    frame.store(TRANSPORT + End::checksum(protocol), checksum);
 }

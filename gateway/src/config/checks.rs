@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use gateway_common::settings::{FROM_EXTERNAL, FROM_PUBLIC};
+
 use super::{Config, Transport, UpstreamMode};
 use crate::net::is_host;
 
@@ -74,6 +76,12 @@ impl Config {
     fn check_nat(&self) -> Result<(), Fault> {
         let nat = &self.nat;
         require(*self.wan.ports.start() != 0, "wan.ports", "must start at 1 or above")?;
+        let usable = self.datapath.mark != 0 && self.datapath.mark & (FROM_EXTERNAL | FROM_PUBLIC) == 0;
+        require(
+            usable,
+            "datapath.mark",
+            "must have a bit set, and not 0x20000000 or 0x40000000, which hairpins use",
+        )?;
         let sessions = (1..=MAX_SESSIONS).contains(&nat.max_sessions);
         require(sessions, "nat.max_sessions", format_args!("must be from 1 to {MAX_SESSIONS}"))?;
         [

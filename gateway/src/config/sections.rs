@@ -1,6 +1,7 @@
 //! The file's keys and their defaults. docs/configuration.md describes each.
 
 use std::net::{IpAddr, SocketAddrV4};
+use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -88,10 +89,18 @@ pub struct Lan {
     pub interfaces: Vec<String>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Datapath {
     pub mode: DatapathMode,
+    /// The bits that are set in the mark of each packet that the NAT admits, for the host's firewall.
+    pub mark: u32,
+}
+
+impl Default for Datapath {
+    fn default() -> Self {
+        Self { mode: DatapathMode::default(), mark: 0x1000_0000 }
+    }
 }
 
 keywords!(DatapathMode { Auto = "auto", Xdp = "xdp", Tc = "tc" });
@@ -101,6 +110,10 @@ keywords!(DatapathMode { Auto = "auto", Xdp = "xdp", Tc = "tc" });
 pub struct Nat {
     pub filtering: Filtering,
     pub max_sessions: u32,
+    /// Without the key, half of all sessions.
+    pub sessions_per_subscriber: Option<NonZeroU32>,
+    /// For each protocol. Without the key, fifteen sixteenths of `wan.ports`.
+    pub ports_per_subscriber: Option<NonZeroU32>,
     #[serde(deserialize_with = "values::duration")]
     pub udp_timeout: Duration,
     #[serde(deserialize_with = "values::duration")]
@@ -117,6 +130,8 @@ impl Default for Nat {
         Self {
             filtering: Filtering::default(),
             max_sessions: 262_144,
+            sessions_per_subscriber: None,
+            ports_per_subscriber: None,
             udp_timeout: Duration::from_mins(5),
             tcp_timeout: Duration::from_mins(124),
             tcp_transitory_timeout: Duration::from_mins(4),

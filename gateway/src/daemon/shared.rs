@@ -85,6 +85,12 @@ impl Shared {
             }
         }
         while let Some(change) = table.poll_change() {
+            if change == Change::PublicAddress
+                && let Err(error) =
+                    self.with_datapath(|datapath| datapath.set_public_address(table.public_address()))
+            {
+                tracing::warn!("hairpins do not follow the public address: {error:#}");
+            }
             let _ = self.0.changes.send(change);
         }
         if table.has_errands() {

@@ -33,7 +33,10 @@ impl Kernel for Datapath {
         let status = on_wan.or_else(|_| self.programs.control(&mut command))?;
         self.review_all_if_wildcard(entry)?;
         match status {
-            Status::DONE => Ok(()),
+            Status::DONE => {
+                self.follow_public(entry, command.key.near, entry.public);
+                Ok(())
+            }
             Status::FULL => Err(KernelError::Full),
             _ => Err(KernelError::Taken),
         }
@@ -54,6 +57,7 @@ impl Kernel for Datapath {
         let mut command = self.command(operation, entry)?;
         self.programs.control(&mut command)?;
         self.review_all_if_wildcard(entry)?;
+        self.follow_public(entry, command.key.near, None);
         Ok(self.clock.duration(command.lifetime))
     }
 
@@ -93,6 +97,15 @@ impl Kernel for Datapath {
 }
 
 impl Datapath {
+    /// Without its alias a mapping still works: its hairpins turn at the next NAT.
+    fn follow_public(&self, entry: &Entry<'_>, external: Endpoint, public: Option<SocketAddr>) {
+        if entry.remote.is_none()
+            && let Err(error) = self.set_alias(external, public)
+        {
+            tracing::debug!("no hairpin to the public endpoint of {}: {error}", entry.external);
+        }
+    }
+
     /// A mapping of every port has sessions on any port.
     fn review_all_if_wildcard(&mut self, entry: &Entry<'_>) -> io::Result<()> {
         if entry.external.port() == 0 {

@@ -68,14 +68,11 @@ impl Interfaces {
         for link in &wan {
             kept.push(self.ensure(programs, Hook::WanIngress, link)?);
             kept.push(self.ensure(programs, Hook::WanEgress, link)?);
-            if let Some(attachment) = self.try_xdp(programs, Hook::WanXdp, link, &lans) {
-                kept.push(attachment);
-                for lan in lans.iter().filter(|lan| lan.mac.is_some()) {
-                    kept.push(self.ensure(programs, Hook::LanEgress, lan)?);
-                }
-            }
+            kept.extend(self.try_xdp(programs, Hook::WanXdp, link, &lans));
         }
         for link in &lans {
+            kept.push(self.ensure(programs, Hook::LanEgress, link)?);
+            kept.push(self.ensure(programs, Hook::LanIngress, link)?);
             kept.extend(self.try_xdp(programs, Hook::LanXdp, link, &wan));
         }
         let pinned = Attachment::all(&self.links)?;
@@ -109,6 +106,10 @@ impl Interfaces {
             };
         self.objections.insert(link.name.clone(), outcome.as_ref().err().cloned());
         outcome.ok()
+    }
+
+    pub fn uses_xdp(&self) -> bool {
+        self.objections.values().any(Option::is_none)
     }
 
     pub fn report(&self) -> Vec<Interface> {

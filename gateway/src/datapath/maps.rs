@@ -18,6 +18,7 @@ pub struct Maps {
     pub wan_addresses: Table<u32, u32>,
     pub targets: Table<u32, u32>,
     pub lans: Table<u32, Lan>,
+    pub aliases: Table<Endpoint, Endpoint>,
     // The rest is only read here. The control program makes the daemon's changes.
     pub flows: Table<FlowKey, Flow>,
     pub mappings: Table<Endpoint, Mapping>,
@@ -32,6 +33,7 @@ impl Maps {
             wan_addresses: Table::open(&folder.join("wan_addresses"))?,
             targets: Table::open(&folder.join("targets"))?,
             lans: Table::open(&folder.join("lans"))?,
+            aliases: Table::open(&folder.join("aliases"))?,
             flows: Table::open(&folder.join("flows"))?,
             mappings: Table::open(&folder.join("mappings"))?,
             contacts: Table::open(&folder.join("contacts"))?,

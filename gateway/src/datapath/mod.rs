@@ -1,5 +1,6 @@
 //! Loads, attaches and pins the eBPF programs, and gives typed access to their maps.
 
+mod aliases;
 mod clock;
 mod explicit;
 mod interfaces;
@@ -8,6 +9,7 @@ mod maps;
 mod pins;
 mod programs;
 mod report;
+mod settings;
 mod sweep;
 mod sys;
 #[cfg(test)]
@@ -16,14 +18,13 @@ mod xdp;
 
 use std::io;
 use std::path::Path;
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use aya::util::KernelVersion;
 use gateway_common::Tick;
 use gateway_common::control::{Command, Operation};
 use gateway_common::endpoint::Address;
-use gateway_common::settings::{self, Lan, Settings};
+use gateway_common::settings::{Lan, Settings};
 use ipnet::IpNet;
 
 use self::clock::Clock;
@@ -34,15 +35,11 @@ use self::pins::Pins;
 use self::programs::{MAX_SET_LEN, Programs};
 pub use self::report::Report;
 use self::sweep::Sweep;
-use crate::config::{Config, DatapathMode, Filtering};
+use crate::config::{Config, DatapathMode};
 use crate::host::{Link, Network};
 
-/// Set in the mark of every inbound packet that the NAT admits, for the host's firewall.
-const ADMITTED_MARK: u32 = 0x1000_0000;
-
-/// Bounds how long XDP follows an old route while the daemon is down.
-const NEXT_HOP_TIMEOUT: Duration = Duration::from_secs(3);
-
+/// An IPv4 and a TCP header without options (RFC 9293 §3.7.1).
+const TCP_IP_HEADERS_LEN: u32 = 40;
 const ETHERNET_HEADER_LEN: u16 = 14;
 
 /// The NAT in the kernel. Dropping this value leaves it forwarding; [`detach`] ends it.
@@ -93,7 +90,7 @@ impl Datapath {
         pins.create()?;
         let programs = Programs::load(&pins.maps(), config.nat.max_sessions)?;
         let (maps, clock) = (Maps::open(&pins.maps())?, Clock::of_this_kernel()?);
-        let settings = configure(maps.settings.get(&0)?, config, clock);
+        let settings = settings::configure(maps.settings.get(&0)?, config, clock);
         let mut datapath = Self { programs, maps, interfaces, clock, settings, sweep: Sweep::default() };
         if !adopting {
             datapath.publish()?;
@@ -126,8 +123,14 @@ impl Datapath {
         self.maps
             .lans
             .replace(&Vec::from_iter(lans.filter_map(|lan| Some((lan.index, Lan { mac: lan.mac? })))))?;
+        let mss = wan.map_or(0, |link| link.mtu.saturating_sub(TCP_IP_HEADERS_LEN));
+        self.settings.mss = mss.try_into().unwrap_or(u16::MAX);
         self.publish()?;
-        self.interfaces.attach(&mut self.programs, network)
+        self.interfaces.attach(&mut self.programs, network)?;
+        self.settings.uses_xdp = self.interfaces.uses_xdp().into();
+        self.settings.attached_wan = self.settings.wan_index;
+        self.settings.newest_index = network.links.iter().map(|link| link.index).max().unwrap_or(0);
+        self.publish()
     }
 
     /// Has XDP look its next hops up again, after a neighbour has changed.
@@ -183,30 +186,6 @@ fn tc_api(kernel: KernelVersion) -> Result<TcApi> {
         "this is Linux {kernel}, and portgate needs 6.1 or later: upgrade the kernel"
     );
     Ok(if kernel >= KernelVersion::new(6, 6, 0) { TcApi::Tcx } else { TcApi::Clsact })
-}
-
-/// The settings that come from the file, over those of an earlier run.
-fn configure(earlier: Settings, config: &Config, clock: Clock) -> Settings {
-    let nat = &config.nat;
-    Settings {
-        clock_shift: clock.shift,
-        revision: earlier.revision.wrapping_add(1),
-        filtering: match nat.filtering {
-            Filtering::EndpointIndependent => settings::Filtering::ENDPOINT_INDEPENDENT,
-            Filtering::AddressDependent => settings::Filtering::ADDRESS_DEPENDENT,
-            Filtering::AddressAndPortDependent => settings::Filtering::ADDRESS_AND_PORT_DEPENDENT,
-        },
-        first_port: *config.wan.ports.start(),
-        last_port: *config.wan.ports.end(),
-        mark: ADMITTED_MARK,
-        udp_timeout: clock.ticks(nat.udp_timeout),
-        tcp_timeout: clock.ticks(nat.tcp_timeout),
-        tcp_transitory_timeout: clock.ticks(nat.tcp_transitory_timeout),
-        icmp_timeout: clock.ticks(nat.icmp_timeout),
-        next_hop_timeout: clock.ticks(NEXT_HOP_TIMEOUT),
-        disconnected: 0,
-        ..earlier
-    }
 }
 
 /// The IPv4 addresses at which the gateway itself is reached on `link`.

@@ -28,19 +28,21 @@ pub enum Hook {
     WanEgress,
     WanIngress,
     LanEgress,
+    LanIngress,
     LanXdp,
     WanXdp,
 }
 
 impl Hook {
-    pub const ALL: [Self; 5] =
-        [Self::WanEgress, Self::WanIngress, Self::LanEgress, Self::LanXdp, Self::WanXdp];
+    pub const ALL: [Self; 6] =
+        [Self::WanEgress, Self::WanIngress, Self::LanEgress, Self::LanIngress, Self::LanXdp, Self::WanXdp];
 
     pub fn program(self) -> &'static str {
         match self {
             Self::WanEgress => "portgate_egress",
             Self::WanIngress => "portgate_ingress",
             Self::LanEgress => "portgate_deliver",
+            Self::LanIngress => "portgate_accept",
             Self::LanXdp => "portgate_lan",
             Self::WanXdp => "portgate_wan",
         }
@@ -50,7 +52,7 @@ impl Hook {
     pub fn tc(self) -> Option<TcAttachType> {
         match self {
             Self::WanEgress | Self::LanEgress => Some(TcAttachType::Egress),
-            Self::WanIngress => Some(TcAttachType::Ingress),
+            Self::WanIngress | Self::LanIngress => Some(TcAttachType::Ingress),
             Self::LanXdp | Self::WanXdp => None,
         }
     }
@@ -71,6 +73,8 @@ impl Programs {
             .map_max_entries("primaries", mappings)
             .map_max_entries("contacts", (max_sessions / 8).max(FEWEST_ENTRIES))
             .map_max_entries("filters", (max_sessions / 64).max(FEWEST_ENTRIES))
+            .map_max_entries("aliases", (max_sessions / 8).max(FEWEST_ENTRIES))
+            .map_max_entries("subscribers", (max_sessions / 16).max(FEWEST_ENTRIES))
             .map_max_entries("wan_addresses", MAX_SET_LEN as u32)
             .map_max_entries("lans", MAX_SET_LEN as u32)
             .map_max_entries("targets", MAX_SET_LEN as u32)

@@ -14,6 +14,8 @@ pub struct Entry<'a> {
     pub protocol: Protocol,
     pub internal: Internal,
     pub external: SocketAddr,
+    /// What the next NAT maps to `external`. Hosts inside reach it by a hairpin here.
+    pub public: Option<SocketAddr>,
     /// Makes the entry a PEER's: it admits nobody new, and only keeps the session with this remote peer,
     /// which a claim begins if there is none. A release leaves the session to its traffic, or cuts it.
     pub remote: Option<SocketAddr>,

@@ -22,6 +22,7 @@ impl Mapping {
             protocol: self.protocol,
             internal,
             external,
+            public: self.upstream.and_then(|half| half.public).filter(|_| external == self.external),
             remote: self.remote,
             deadline: self.expires,
             filters: &self.filters,
@@ -34,8 +35,18 @@ impl Mapping {
 impl Entry<'_> {
     /// Enough to release a port for good.
     pub(super) fn bare(protocol: Protocol, internal: Internal, external: SocketAddr) -> Self {
-        let (remote, deadline) = (None, None);
-        Self { protocol, internal, external, remote, deadline, filters: &[], enabled: true, hold_down: false }
+        let (public, remote, deadline) = (None, None, None);
+        Self {
+            protocol,
+            internal,
+            external,
+            public,
+            remote,
+            deadline,
+            filters: &[],
+            enabled: true,
+            hold_down: false,
+        }
     }
 }
 

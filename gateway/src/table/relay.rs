@@ -158,6 +158,9 @@ impl Step<'_> {
     pub(super) fn moved(&mut self, mapping: Mapping) {
         self.table.journal.note(Write::live(&mapping));
         if self.table.get(mapping.id).is_some_and(|before| before.public() != mapping.public()) {
+            if let Err(refusal) = self.switch(&mapping, &mapping) {
+                tracing::warn!("{} is not hairpinned: {}", mapping.public(), refusal.reason());
+            }
             self.table.changes.push_back(Change::Moved(mapping.id));
         }
         self.table.index.insert(mapping);

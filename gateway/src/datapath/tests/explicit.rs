@@ -15,6 +15,7 @@ const OTHER_HOST: SocketAddrV4 = lan(11, 8080);
 
 pub fn entry(kind: Kind, internal: SocketAddrV4, external: SocketAddrV4) -> Entry<'static> {
     Entry {
+        public: None,
         remote: None,
         protocol: kind.protocol(),
         internal: SocketAddr::V4(internal).into(),

@@ -7,8 +7,8 @@ use aya::programs::{Program, TestRun, TestRunOptions};
 
 use super::packets::{ACK, Kind, Packet, SYN, SYN_ACK};
 use crate::config::Config;
+use crate::datapath::Datapath;
 use crate::datapath::programs::Hook;
-use crate::datapath::{ADMITTED_MARK, Datapath};
 use crate::host::{self, Network};
 use crate::lab::{Namespace, Offload};
 
@@ -162,7 +162,7 @@ impl Rig {
 
     /// Runs one program on a frame that came in by the hook's side, with this mark.
     pub fn run(&self, hook: Hook, frame: &[u8], mark: u32) -> Run {
-        let outbound = matches!(hook, Hook::LanXdp | Hook::WanEgress);
+        let outbound = matches!(hook, Hook::LanXdp | Hook::LanIngress | Hook::WanEgress);
         let entry = nix::net::if_::if_nametoindex(if outbound { "lan" } else { "wan" }).unwrap();
         // The first words of `struct xdp_md` or of `struct __sk_buff`.
         let context = match hook.tc() {
@@ -226,7 +226,7 @@ impl Rig {
         let translated = packet.rewritten(&run.frame);
         if tc == Hook::WanIngress {
             assert_eq!(
-                run.mark == ADMITTED_MARK,
+                run.mark == self.datapath.settings.mark,
                 translated.to.ip() != packet.to.ip(),
                 "the mark of {packet:?}"
             );

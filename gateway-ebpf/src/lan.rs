@@ -1,0 +1,94 @@
+//! The LANs' TC hooks. Apart from hairpins, they leave packets as they are.
+
+use gateway_common::counters::DropReason;
+use gateway_common::endpoint::has_ports;
+use gateway_common::session::{Direction, State};
+
+use crate::kernel::{Bytes, Skb, lookup};
+use crate::maps::{FLOWS, Nat};
+use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, Headers, PLAIN_IPV4, Packet};
+use crate::{Stop, hairpin, session};
+
+#[inline(always)]
+pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
+    let mut headers = Headers::default();
+    if skb.is_for_other_host() || !read(&mut headers, skb) {
+        return Ok(());
+    }
+    if hairpin::is_for_gateway(nat, headers.ip.destination) {
+        return hairpin::turn(nat, skb, &headers);
+    }
+    if would_leak(nat, skb, &headers) {
+        return Err(DropReason::WanNotAttached.into());
+    }
+    if nat.settings.uses_xdp != 0 {
+        vouch(nat, skb, &headers);
+    }
+    Ok(())
+}
+
+#[inline(always)]
+pub fn egress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
+    let (mark, mut headers) = (skb.mark(), Headers::default());
+    let turned = hairpin::has_turned(mark);
+    let wanted = mark & nat.settings.mark == nat.settings.mark && (turned || nat.settings.uses_xdp != 0);
+    if !wanted || !read(&mut headers, skb) {
+        return Ok(());
+    }
+    if turned {
+        return Ok(hairpin::finish(nat, skb, &headers)?);
+    }
+    offload(skb, &headers);
+    Ok(())
+}
+
+#[inline(always)]
+fn read(headers: &mut Headers, skb: &Skb) -> bool {
+    if !skb.is_ipv4() {
+        return false;
+    }
+    let Some(link) = skb.load::<[u16; 7]>(0) else { return false };
+    // As the first byte of an Ethernet address this one names a group, and none that IPv4 uses.
+    let bare = link[0].to_ne_bytes()[0] == PLAIN_IPV4;
+    (bare || link[6] == ETHER_TYPE_IPV4) && headers.read(skb, if bare { 0 } else { ETHERNET_LEN }).is_ok()
+}
+
+/// A WAN that is deleted and made again has no program until the daemon attaches one. Until then nothing
+/// is forwarded into an interface that is newer than the daemon's last look.
+#[inline(always)]
+fn would_leak(nat: &Nat, skb: &Skb, headers: &Headers) -> bool {
+    !skb.sees_interface(nat.settings.attached_wan)
+        && skb.exit(headers.ip.source, headers.ip.destination) > nat.settings.newest_index
+}
+
+#[inline(always)]
+fn read_flow(packet: &mut Packet, skb: &Skb, headers: &Headers, direction: Direction) -> bool {
+    has_ports(headers.ip.protocol)
+        && !headers.ip.is_fragment()
+        && packet.read(skb, headers, direction).is_ok()
+}
+
+/// Marks a packet whose flow the firewall has already passed. conntrack misses what XDP carries, and
+/// would call the odd packet that XDP passes up invalid.
+#[inline(always)]
+fn vouch(nat: &Nat, skb: &Skb, headers: &Headers) {
+    let mut packet = Packet::default();
+    if read_flow(&mut packet, skb, headers, Direction::OUTBOUND)
+        && !packet.segment.opens()
+        && lookup(&FLOWS, &packet.key)
+            .is_some_and(|flow| flow.state().has(State::OFFLOADED) && session::stands(nat, &packet.key, flow))
+    {
+        skb.set_mark(skb.mark() | nat.settings.mark);
+    }
+}
+
+/// An admitted packet that leaves by a LAN has passed the host's firewall, so XDP may carry its flow.
+#[inline(always)]
+fn offload(skb: &Skb, headers: &Headers) -> Option<()> {
+    let mut packet = Packet::default();
+    read_flow(&mut packet, skb, headers, Direction::INBOUND).then_some(())?;
+    let key = packet.key.reversed(packet.key.near);
+    let outbound = lookup(&FLOWS, &key)?;
+    session::offload(session::twin_of(&key, outbound)?, headers.ip.protocol, outbound.state());
+    Some(())
+}

@@ -1,0 +1,106 @@
+//! Fragments that came ahead of their first (RFC 4787 REQ-14).
+//!
+//! A program cannot keep a packet, but it can keep its bytes. They wait in a ring, where a newcomer
+//! takes the oldest place, so a flood of them costs no other traffic anything (REQ-14a).
+
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::Array;
+use gateway_common::counters::DropReason;
+use gateway_common::{Shared, Tick};
+
+use crate::Stop;
+use crate::alone::{alone, plain};
+use crate::fragment::{Datagram, PATIENCE};
+use crate::kernel::{Skb, compare_and_swap, fetch_add, only, repeat};
+use crate::maps::Nat;
+use crate::packet::Headers;
+
+plain!(Datagram);
+
+const PLACES: u32 = 512;
+/// The longest fragment that can wait: Ethernet's.
+const MAX_LEN: usize = 1500;
+
+const FREE: u32 = 0;
+const BUSY: u32 = 1;
+const FULL: u32 = 2;
+
+#[repr(C)]
+struct Place {
+    state: Shared<u32>,
+    expires: Shared<Tick>,
+    len: Shared<u32>,
+    datagram: Shared<Datagram>,
+    /// From the IP header on.
+    bytes: Shared<[u8; MAX_LEN]>,
+}
+
+#[repr(C)]
+struct Ring {
+    next: Shared<u32>,
+    /// After this time nothing waits, and nobody need look.
+    occupied_until: Shared<Tick>,
+}
+
+#[map(name = "waiting")]
+static WAITING: Array<Place> = Array::with_max_entries(PLACES, 0);
+
+#[map(name = "waiting_ring")]
+static RING: Array<Ring> = Array::with_max_entries(1, 0);
+
+alone!(pub fn hold(nat, skb: &Skb, headers: &Headers, datagram: &Datagram) -> Stop = copy_to_ring);
+
+#[inline(always)]
+fn copy_to_ring(nat: &Nat, skb: &Skb, headers: &Headers, datagram: &Datagram) -> Stop {
+    let refused = DropReason::Fragment.into();
+    let Some(ring) = only(&RING) else { return refused };
+    let Some(place) = WAITING.get(fetch_add(&ring.next, 1) % PLACES) else { return refused };
+    let state = place.state.get();
+    if state == BUSY || !compare_and_swap(&place.state, state, BUSY) {
+        return refused;
+    }
+    if state == FULL {
+        nat.count_drop(DropReason::FirstFragmentMissing);
+    }
+    let (len, expires) = (headers.ip.total_len().into(), nat.after(PATIENCE));
+    let copied = skb.copy_out(headers.start(), &place.bytes, len);
+    place.len.set(len);
+    place.expires.set(expires);
+    place.datagram.set(*datagram);
+    ring.occupied_until.set(expires);
+    compare_and_swap(&place.state, BUSY, if copied { FULL } else { FREE });
+    if copied { Stop::Taken } else { refused }
+}
+
+alone!(
+    /// If fragments wait for this first one, has it and then each of them received anew, and returns true.
+    /// The packet itself serves to carry them, and is of no use afterwards.
+    pub fn release(nat, skb: &Skb, headers: &Headers) -> bool = replay
+);
+
+#[inline(always)]
+fn replay(nat: &Nat, skb: &Skb, headers: &Headers) -> bool {
+    let Some(ring) = only(&RING).filter(|ring| nat.now < ring.occupied_until.get()) else { return false };
+    let (datagram, oldest, mut used) = (Datagram::of(skb, headers, false), ring.next.get(), false);
+    repeat(
+        PLACES,
+        #[inline(always)]
+        |step| {
+            let Some(place) = WAITING.get(oldest.wrapping_add(step) % PLACES) else { return false };
+            let waits = place.datagram.get() == datagram && nat.now < place.expires.get();
+            if waits && compare_and_swap(&place.state, FULL, BUSY) {
+                if !core::mem::replace(&mut used, true) {
+                    skb.receive_copy();
+                }
+                if skb.copy_in(headers.start(), &place.bytes, place.len.get()) {
+                    skb.receive_copy();
+                } else {
+                    nat.count_drop(DropReason::RewriteFailed);
+                }
+                compare_and_swap(&place.state, BUSY, FREE);
+            }
+            true
+        },
+    );
+    used
+}

@@ -1,0 +1,41 @@
+//! Tells the programs which public endpoints lead to this gateway, so that they hairpin those too.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+
+use anyhow::Result;
+use gateway_common::endpoint::{Address, Endpoint, Port};
+
+use super::Datapath;
+
+impl Datapath {
+    /// The address that the next NAT gives this gateway, if there is one.
+    pub fn set_public_address(&mut self, address: Option<IpAddr>) -> Result<()> {
+        self.settings.public = match address {
+            Some(IpAddr::V4(address)) => address.into(),
+            _ => Address::UNSPECIFIED,
+        };
+        self.publish()
+    }
+
+    /// Pairs `external` with `public`, or with nothing.
+    pub(super) fn set_alias(&self, external: Endpoint, public: Option<SocketAddr>) -> io::Result<()> {
+        let aliases = &self.maps.aliases;
+        let public = match public {
+            Some(SocketAddr::V4(at)) => {
+                Some(Endpoint::new(external.protocol, (*at.ip()).into(), Port::new(at.port())))
+            }
+            _ => None,
+        };
+        if let Some(old) = aliases.get(&external).ok().filter(|&old| Some(old) != public) {
+            aliases.remove(&external)?;
+            // The next NAT may have given the old endpoint to another mapping of ours since.
+            if aliases.get(&old).is_ok_and(|it| it == external) {
+                aliases.remove(&old)?;
+            }
+        }
+        public.map_or(Ok(()), |public| {
+            aliases.set(&external, public).and_then(|()| aliases.set(&public, external))
+        })
+    }
+}

@@ -1,0 +1,41 @@
+//! The configuration, in the form that the programs read.
+
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use gateway_common::settings::{self, Settings};
+
+use super::clock::Clock;
+use crate::config::{Config, Filtering};
+
+/// Bounds how long XDP follows an old route while the daemon is down.
+const NEXT_HOP_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// The settings that come from the file, over those of an earlier run.
+pub fn configure(earlier: Settings, config: &Config, clock: Clock) -> Settings {
+    let (nat, ports) = (&config.nat, config.wan.ports.len() as u32);
+    Settings {
+        clock_shift: clock.shift,
+        revision: earlier.revision.wrapping_add(1),
+        filtering: match nat.filtering {
+            Filtering::EndpointIndependent => settings::Filtering::ENDPOINT_INDEPENDENT,
+            Filtering::AddressDependent => settings::Filtering::ADDRESS_DEPENDENT,
+            Filtering::AddressAndPortDependent => settings::Filtering::ADDRESS_AND_PORT_DEPENDENT,
+        },
+        first_port: *config.wan.ports.start(),
+        last_port: *config.wan.ports.end(),
+        mark: config.datapath.mark,
+        udp_timeout: clock.ticks(nat.udp_timeout),
+        tcp_timeout: clock.ticks(nat.tcp_timeout),
+        tcp_transitory_timeout: clock.ticks(nat.tcp_transitory_timeout),
+        icmp_timeout: clock.ticks(nat.icmp_timeout),
+        next_hop_timeout: clock.ticks(NEXT_HOP_TIMEOUT),
+        disconnected: 0,
+        secret: if earlier.secret == [0; 2] { rand::random() } else { earlier.secret },
+        sessions_per_subscriber: nat
+            .sessions_per_subscriber
+            .map_or(nat.max_sessions.div_ceil(2), NonZeroU32::get),
+        ports_per_subscriber: nat.ports_per_subscriber.map_or(ports - ports / 16, NonZeroU32::get),
+        ..earlier
+    }
+}
