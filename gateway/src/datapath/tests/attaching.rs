@@ -44,7 +44,7 @@ fn hooks(datapath: &Datapath) -> Vec<String> {
 #[test]
 fn the_data_path_outlives_the_daemon_until_it_is_detached() {
     for (api, listed) in
-        [(tc_api(KernelVersion::current().unwrap()).unwrap(), None), (TcApi::Clsact, Some(5))]
+        [(tc_api(KernelVersion::current().unwrap()).unwrap(), None), (TcApi::Clsact, Some(6))]
     {
         let (site, config) = (Site::enter(), config());
         drop(Datapath::open_with(&config, &site.network(), api).unwrap());
@@ -72,7 +72,7 @@ fn a_wan_that_comes_back_is_attached_again() {
         let mut datapath = Datapath::open_with(&config(), &site.network(), api).unwrap();
         site.gateway.delete_link("wan").unwrap();
         datapath.follow(&site.network()).unwrap();
-        assert_eq!(fs::read_dir("/sys/fs/bpf/portgate/links").unwrap().count(), 0);
+        assert_eq!(fs::read_dir("/sys/fs/bpf/portgate/links").unwrap().count(), 2, "the LAN's TC hooks");
         site.add_wan();
         datapath.follow(&site.network()).unwrap();
         assert!(site.translates(), "{api:?}");

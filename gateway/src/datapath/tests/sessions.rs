@@ -1,6 +1,7 @@
 //! Implicit mappings and sessions: ports, filtering, timeouts and limits.
 
 use std::collections::BTreeSet;
+use std::num::NonZeroU32;
 
 use super::packets::Kind::Udp;
 use super::packets::*;
@@ -141,6 +142,7 @@ fn the_sweep_empties_every_table() {
 fn a_full_table_refuses_new_flows_and_makes_room_without_the_daemon() {
     let mut config = config();
     config.nat.max_sessions = 8;
+    config.nat.sessions_per_subscriber = Some(NonZeroU32::MAX);
     let mut rig = Rig::new(&config);
     for port in 2000..2008 {
         rig.send(Udp, lan(10, port), PEER).translated();
@@ -163,6 +165,7 @@ fn a_full_table_refuses_new_flows_and_makes_room_without_the_daemon() {
 fn every_port_is_used_before_a_flow_is_refused() {
     let mut config = config();
     config.wan.ports = 3000..=3099;
+    config.nat.ports_per_subscriber = Some(NonZeroU32::MAX);
     let rig = Rig::new(&config);
     let ports = (1..=100).map(|port| rig.send(Udp, lan(10, port), PEER).translated().from.port());
     assert_eq!(ports.collect::<BTreeSet<_>>(), config.wan.ports.collect());

@@ -94,17 +94,16 @@ fn time_exceeded(from: std::net::Ipv4Addr, about: &Packet) -> Vec<u8> {
 #[test]
 fn what_cannot_be_translated_never_shows_an_internal_address() {
     let rig = Rig::new(&config());
-    let (packet, admitted) = (Kind::Udp.between(HOST, PEER), Kind::Udp.between(PEER, HOST));
+    let (packet, admitted) = (Kind::Udp.between(HOST, PEER), Kind::Udp.between(remote(8, 443), HOST));
     rig.send(Kind::Udp, HOST, PEER).translated();
     let with_options = |ip: &mut Ipv4Header| {
         ip.options = [1; 4].into();
         ip.total_len += 4;
     };
     for (frame, reason) in [
-        (altered(&packet, |ip| ip.more_fragments = true), "fragment"),
-        (altered(&packet, |ip| ip.fragment_offset = 1.try_into().unwrap()), "fragment"),
+        (altered(&ACK.between(HOST, PEER), |ip| ip.fragment_offset = 1.try_into().unwrap()), "fragment"),
         (altered(&packet, with_options), "ip_options"),
-        (altered(&packet, |ip| ip.protocol = IpNumber::GRE), "unsupported_protocol"),
+        (altered(&packet, |ip| ip.protocol = IpNumber::DCCP), "unsupported_protocol"),
         (altered(&packet, |ip| ip.total_len = 24), "malformed"),
         (altered(&packet, |ip| ip.total_len = 1000), "malformed"),
         (Kind::EchoReply.between(HOST, PEER).frame(), "unsupported_protocol"),
@@ -114,8 +113,8 @@ fn what_cannot_be_translated_never_shows_an_internal_address() {
         assert_eq!(rig.run_xdp(Hook::LanXdp, &frame), None, "{reason}");
         assert_eq!(rig.run_tc(Hook::WanEgress, &frame).err().as_deref(), Some(reason));
     }
-    let fragment = altered(&Kind::Udp.between(PEER, external(HOST.port())), |ip| ip.more_fragments = true);
-    assert_eq!(rig.run_tc(Hook::WanIngress, &fragment).err().as_deref(), Some("fragment"));
+    let inbound = altered(&Kind::Udp.between(PEER, external(HOST.port())), with_options);
+    assert_eq!(rig.run_tc(Hook::WanIngress, &inbound).err().as_deref(), Some("ip_options"));
 }
 
 #[test]
@@ -127,7 +126,6 @@ fn the_gateways_own_packets_pass_as_they_are() {
     let own = Kind::Udp.between(external(53), PEER);
     for frame in [
         own.frame(),
-        altered(&own, |ip| ip.more_fragments = true),
         altered(&own, |ip| ip.protocol = IpNumber::GRE),
         time_exceeded(EXTERNAL, &Kind::Udp.between(PEER, external(9))),
         Kind::EchoReply.between(external(0), PEER).frame(),
