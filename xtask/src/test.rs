@@ -15,6 +15,8 @@ const PACKAGES: &[&str] = &[
     "ethtool",
     "iproute2",
     "iputils-ping",
+    "libdbus-1-3",
+    "libldap-2.5-0",
     "miniupnpc",
     "natpmpc",
     "nftables",
@@ -24,8 +26,17 @@ const PACKAGES: &[&str] = &[
 ];
 
 /// Daemons that the tests start themselves. To install one would start it as a service of the machine.
-/// `nftables` brings the libraries that miniupnpd needs.
-const UNPACKED: &[&str] = &["miniupnpd-nftables"];
+/// `nftables` brings the libraries that miniupnpd needs; the `lib` packages in both lists are for dnsmasq and Kea.
+const UNPACKED: &[&str] = &[
+    "dnsmasq-base",
+    "isc-dhcp-client",
+    "kea-common",
+    "kea-dhcp4-server",
+    "liblog4cplus-2.0.5",
+    "libmariadb3",
+    "libpq5",
+    "miniupnpd-nftables",
+];
 
 /// The Python packages that Debian lacks, each at one version.
 const REQUIREMENTS: &str = "gateway/tests/e2e/python/requirements.txt";

@@ -10,7 +10,12 @@ use serde::de::DeserializeOwned;
 
 use super::Query;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+/// Enough for a command to wait for one request upstream, and then to make its own.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(Debug, thiserror::Error)]
+#[error("no daemon listens on {}; start one with `portgate run`", .0.display())]
+pub struct NoDaemon(PathBuf);
 
 pub fn socket_path(run_dir: &Path) -> PathBuf {
     run_dir.join("control.sock")
@@ -19,9 +24,7 @@ pub fn socket_path(run_dir: &Path) -> PathBuf {
 pub fn ask<T: DeserializeOwned>(run_dir: &Path, query: &Query) -> anyhow::Result<T> {
     let path = socket_path(run_dir);
     let mut stream = UnixStream::connect(&path).map_err(|error| match error.kind() {
-        ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
-            anyhow!("no daemon listens on {}; start one with `portgate run`", path.display())
-        }
+        ErrorKind::NotFound | ErrorKind::ConnectionRefused => NoDaemon(path.clone()).into(),
         ErrorKind::PermissionDenied => {
             anyhow!("{} is for the administrator alone; run as root", path.display())
         }

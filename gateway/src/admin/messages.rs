@@ -14,6 +14,17 @@ use crate::table::{Mapping, Owner};
 pub enum Query {
     Status,
     Mappings,
+    Forget {
+        address: IpAddr,
+    },
+    /// The servers in [`dhcp`](super::dhcp) have changed.
+    RereadDhcp,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Forgotten {
+    pub address: IpAddr,
+    pub mappings: Vec<MappingRow>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -22,6 +33,9 @@ pub struct Status {
     pub public_address: Option<IpAddr>,
     pub external_address: Option<IpAddr>,
     pub upstream: UpstreamStatus,
+    /// A control point or one of its timers has ended the WAN connection, and nothing is forwarded.
+    #[serde(default)]
+    pub terminated: bool,
     pub epoch: u32,
     pub mappings: usize,
     #[serde(flatten)]
@@ -34,6 +48,16 @@ pub struct Status {
 pub struct UpstreamStatus {
     pub state: UpstreamState,
     pub server: Option<IpAddr>,
+    pub source: Option<ServerSource>,
+}
+
+/// Where the upstream server's address came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ServerSource {
+    Configuration,
+    Dhcp,
+    Router,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,7 +1,8 @@
 //! What the daemon tells its administrator, and the control socket's client.
 
 mod client;
+pub mod dhcp;
 mod messages;
 
-pub use client::{ask, socket_path};
-pub use messages::{MappingRow, Query, Status, UpstreamState, UpstreamStatus};
+pub use client::{NoDaemon, PATIENCE, ask, socket_path};
+pub use messages::{Forgotten, MappingRow, Query, ServerSource, Status, UpstreamState, UpstreamStatus};

@@ -3,6 +3,8 @@
 mod check;
 mod demo;
 mod detach;
+mod dhcp_option;
+mod forget;
 mod lab;
 mod mappings;
 mod output;
@@ -39,6 +41,10 @@ enum Command {
     Status(status::Args),
     /// List the explicit mappings
     Mappings(mappings::Args),
+    /// Drop a host's dynamic mappings, here and upstream, and cut its flows; static forwards stay
+    Forget(forget::Args),
+    /// Take the PCP servers from a DHCP lease (RFC 7291); the DHCP client's hook calls this
+    DhcpOption(dhcp_option::Args),
     /// Ask any PCP server for a mapping; needs no daemon and no root
     Pcp(pcp::Args),
     /// Build a lab, show a scenario working, and remove the lab
@@ -79,6 +85,8 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(&file, &args),
         Command::Status(args) => status::run(&file, &args).map(done),
         Command::Mappings(args) => mappings::run(&file, &args).map(done),
+        Command::Forget(args) => forget::run(&file, &args).map(done),
+        Command::DhcpOption(args) => dhcp_option::run(&file, &args).map(done),
         Command::Pcp(args) => pcp::run(args),
         Command::Demo(args) => demo::run(args),
         Command::Lab(args) => lab::run(args),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use super::{ConfigFile, output};
-use crate::admin::{self, Query, Status, UpstreamState, UpstreamStatus};
+use crate::admin::{self, Query, ServerSource, Status, UpstreamState, UpstreamStatus};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -26,6 +26,9 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
         row("mappings", status.mappings),
         row("sessions", datapath.sessions),
     ];
+    if status.terminated {
+        rows.insert(0, row("connection", "TERMINATED by a UPnP control point: nothing is forwarded"));
+    }
     rows.extend(datapath.interfaces.iter().map(|interface| {
         let reason = interface.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
         row(&format!("interface {}", interface.name), format!("{}{reason}", interface.hook))
@@ -47,7 +50,13 @@ fn address(address: Option<IpAddr>) -> String {
 }
 
 fn upstream(status: UpstreamStatus) -> String {
-    let server = status.server.map(|server| format!(" at {server}")).unwrap_or_default();
+    let source = match status.source {
+        Some(ServerSource::Configuration) => " (configured)",
+        Some(ServerSource::Dhcp) => " (from DHCP)",
+        Some(ServerSource::Router) => " (the default router)",
+        None => "",
+    };
+    let server = status.server.map(|server| format!(" at {server}{source}")).unwrap_or_default();
     match status.state {
         UpstreamState::Off => "off".to_owned(),
         UpstreamState::NotNeeded => "not needed: the WAN address is public".to_owned(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use gateway_common::settings::{FROM_EXTERNAL, FROM_PUBLIC};
 
-use super::{Config, Transport, UpstreamMode};
+use super::{Config, Transport, UpstreamMode, WanMode};
 use crate::net::is_host;
 
 /// The kernel keeps ages in a 32-bit count of ticks.
@@ -98,12 +98,16 @@ impl Config {
         let servers = &self.upstream.servers;
         let off = self.upstream.mode == UpstreamMode::Off;
         require(!off || servers.is_empty(), "upstream.servers", "has no use while upstream.mode is \"off\"")?;
-        servers.iter().try_for_each(|server| {
-            let unicast = server.is_ipv4() && is_host(*server);
+        let key = "upstream.servers";
+        require(!servers.iter().any(Vec::is_empty), key, "has a server with no address")?;
+        servers.iter().flatten().try_for_each(|server| {
+            let unicast = is_host(*server) && server.to_canonical() == *server;
+            require(unicast, key, format_args!("names {server}, which is not a host's address"))?;
+            let reachable = server.is_ipv4() || self.wan.mode != WanMode::Nat44;
             require(
-                unicast,
-                "upstream.servers",
-                format_args!("names {server}, which is not an IPv4 host's address"),
+                reachable,
+                key,
+                format_args!("names {server}, but a local NAT needs its server's IPv4 address"),
             )
         })
     }

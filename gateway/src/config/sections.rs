@@ -217,7 +217,9 @@ keywords!(IgdVersion { Auto = "auto", V1 = "1", V2 = "2" });
 #[serde(default, deny_unknown_fields)]
 pub struct Upstream {
     pub mode: UpstreamMode,
-    pub servers: Vec<IpAddr>,
+    /// The addresses of each server.
+    #[serde(deserialize_with = "values::servers")]
+    pub servers: Vec<Vec<IpAddr>>,
 }
 
 keywords!(UpstreamMode { Auto = "auto", Off = "off", Required = "required" });

@@ -56,7 +56,7 @@ fn a_fault_is_shown_with_its_line() {
         ("[nat]\nmax_sessions = 0", "must be from 1"),
         ("[upnp]\nport = 70000", "70000"),
         ("[pcp]\nmax_lifetime = 10", "above the maximum"),
-        ("[upstream]\nservers = [\"0.0.0.0\"]", "not an IPv4 host's"),
+        ("[upstream]\nservers = [\"0.0.0.0\"]", "not a host's"),
     ] {
         let message = parse(extra).unwrap_err();
         assert!(message.contains(expected) && message.contains("test.toml:6:"), "{message}");

@@ -110,3 +110,18 @@ macro_rules! keywords {
     };
 }
 pub(super) use keywords;
+
+/// Each server is an address, or a list of its addresses.
+pub fn servers<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Vec<IpAddr>>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected an IP address, or a list of one server's IP addresses")]
+    enum Server {
+        One(IpAddr),
+        Many(Vec<IpAddr>),
+    }
+    let addresses = |server| match server {
+        Server::One(address) => vec![address],
+        Server::Many(addresses) => addresses,
+    };
+    Ok(Vec::deserialize(deserializer)?.into_iter().map(addresses).collect())
+}

@@ -1,10 +1,11 @@
 //! The control socket's server.
 
 use std::fs::Permissions;
+use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
@@ -12,10 +13,10 @@ use tokio::task::spawn_local;
 
 use super::refusals::Refusals;
 use super::shared::Shared;
-use crate::admin::{self, MappingRow, Query, Status};
+use crate::admin::{self, Forgotten, MappingRow, PATIENCE, Query, Status};
+use crate::table::Command;
 
 const MAX_QUERY_BYTES: u64 = 16 * 1024;
-const PATIENCE: Duration = Duration::from_secs(30);
 
 pub fn start(shared: &Shared) -> anyhow::Result<()> {
     let path = admin::socket_path(&shared.config().run_dir);
@@ -45,9 +46,12 @@ async fn answer(shared: Shared, mut stream: UnixStream) -> std::io::Result<()> {
     let reply = match serde_json::from_str(&line) {
         Ok(Query::Status) => encode(status(&shared)),
         Ok(Query::Mappings) => encode(Ok(mappings(&shared))),
-        Err(_) => {
-            encode::<()>(Err(anyhow::anyhow!("the running daemon does not know this command; restart it")))
+        Ok(Query::Forget { address }) => encode(forget(&shared, address).await),
+        Ok(Query::RereadDhcp) => {
+            shared.dhcp_changed().notify_one();
+            encode(Ok(()))
         }
+        Err(_) => encode::<()>(Err(anyhow!("the running daemon does not know this command; restart it"))),
     };
     stream.write_all(&reply?).await
 }
@@ -63,11 +67,26 @@ fn status(shared: &Shared) -> anyhow::Result<Status> {
         public_address: table.public_address(),
         external_address: table.external_address(),
         upstream: shared.upstream_status(),
+        terminated: !shared.with_datapath(|datapath| datapath.is_connected()),
         epoch: table.epoch(Instant::now()),
         mappings: table.iter().len(),
         datapath,
         refusals: shared.with_refusals(Refusals::by_service),
     }))
+}
+
+async fn forget(shared: &Shared, address: IpAddr) -> anyhow::Result<Forgotten> {
+    let now = Instant::now();
+    let mappings: Vec<_> = shared
+        .with_table(|table| table.forgettable(address.into()).map(|it| MappingRow::new(it, now)).collect());
+    if let Err(refusal) = shared.submit(Command::Forget(address.into())).await {
+        shared.refused("admin", address, refusal.reason());
+        return Err(anyhow!("cannot forget {address}: {}", refusal.reason()));
+    }
+    if !mappings.is_empty() {
+        tracing::info!("forgot {address} and its mappings ({})", mappings.len());
+    }
+    Ok(Forgotten { address, mappings })
 }
 
 fn mappings(shared: &Shared) -> Vec<MappingRow> {

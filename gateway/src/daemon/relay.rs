@@ -1,7 +1,7 @@
 //! The sockets and the timer of the relay to the next NAT.
 
 use std::cell::RefCell;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -12,55 +12,79 @@ use tokio::task::spawn_local;
 use super::pcp::socket::{Path, PathSocket};
 use super::shared::Shared;
 use super::sleep_until;
-use crate::config::UpstreamMode;
+use crate::admin::dhcp;
+use crate::config::{UpstreamMode, WanMode};
+use crate::host::Network;
 use crate::upstream::{Relay, Transmit};
 use crate::wire::natpmp;
 use crate::wire::pcp::{ALL_HOSTS, CLIENT_PORT, MAX_MESSAGE_LEN};
 
 const SERVICE: &str = "upstream";
+const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 
 /// Relays the table's mappings from now on. Call it once the table is restored, and before any server starts.
 pub fn start(shared: &Shared) -> anyhow::Result<()> {
     let (config, secret) = (shared.config(), shared.identity().secret);
-    let sockets = (config.upstream.mode != UpstreamMode::Off).then(bind).transpose()?;
+    let enabled = config.upstream.mode != UpstreamMode::Off;
+    let ipv4 = enabled.then(|| bind_requests(Ipv4Addr::UNSPECIFIED.into())).transpose()?;
+    // A local NAT's mappings can only be asked for from its external address.
+    let over_ipv6 = enabled && config.wan.mode != WanMode::Nat44;
+    let ipv6 = over_ipv6.then(|| bind_requests(Ipv6Addr::UNSPECIFIED.into())).and_then(|bound| {
+        bound.inspect_err(|error| tracing::warn!("PCP servers are asked over IPv4 only: {error:#}")).ok()
+    });
+    let announcements = enabled.then(|| bind_announcements((ALL_HOSTS, CLIENT_PORT).into())).transpose()?;
     let relay = shared
         .update_table(|table| Relay::new(&config.upstream, secret, rand::random(), table, Instant::now()));
     let uplink = Rc::new(Uplink {
         shared: shared.clone(),
         relay: RefCell::new(relay),
-        requests: sockets.as_ref().map(|[requests, _]| requests.clone()),
+        ipv4,
+        ipv6,
         received: Notify::new(),
     });
-    for socket in sockets.into_iter().flatten() {
+    for socket in uplink.ipv4.iter().chain(&uplink.ipv6) {
+        spawn_local(uplink.clone().listen(socket.clone()));
+        spawn_local(uplink.clone().hear_rejections(socket.clone()));
+    }
+    if let Some(socket) = announcements {
         spawn_local(uplink.clone().listen(socket));
     }
+    if uplink.ipv6.is_some() {
+        spawn_local(uplink.clone().hear_ipv6_announcements());
+    }
+    uplink.read_dhcp();
     uplink.drive();
     spawn_local(uplink.run());
     Ok(())
 }
 
-/// The socket that requests leave from, and the one that hears announcements (RFC 6887 §14.1.3).
-fn bind() -> anyhow::Result<[Rc<PathSocket>; 2]> {
-    let requests =
-        PathSocket::bind((Ipv4Addr::UNSPECIFIED, 0).into()).context("cannot open the PCP client's socket")?;
-    // Every link is a member of the all-hosts group, so there is nothing to join.
-    let announcements = PathSocket::bind((ALL_HOSTS, CLIENT_PORT).into()).with_context(|| {
+fn bind_requests(any: IpAddr) -> anyhow::Result<Rc<PathSocket>> {
+    let socket = PathSocket::bind((any, 0).into()).context("cannot open the PCP client's socket")?;
+    socket.keep_errors()?;
+    Ok(Rc::new(socket))
+}
+
+/// RFC 6887 §14.1.3. Every link is a member of the group, so there is nothing to join.
+fn bind_announcements(group: SocketAddr) -> anyhow::Result<Rc<PathSocket>> {
+    PathSocket::bind(group).map(Rc::new).with_context(|| {
         format!("cannot listen for PCP announcements on UDP port {CLIENT_PORT}; stop the program that holds it, or set upstream.mode = \"off\"")
-    })?;
-    Ok([requests, announcements].map(Rc::new))
+    })
 }
 
 struct Uplink {
     shared: Shared,
     relay: RefCell<Relay>,
-    /// `None` when relaying is off.
-    requests: Option<Rc<PathSocket>>,
+    /// The sockets that requests leave from; `None` where the family is not used.
+    ipv4: Option<Rc<PathSocket>>,
+    ipv6: Option<Rc<PathSocket>>,
     received: Notify,
 }
 
 impl Uplink {
     async fn run(self: Rc<Self>) {
         let mut network = self.shared.network();
+        // A hook that ran while the daemon was starting found no control socket.
+        self.read_dhcp();
         loop {
             self.drive();
             let timeout = self.relay.borrow().poll_timeout();
@@ -68,9 +92,24 @@ impl Uplink {
                 () = sleep_until(timeout) => {}
                 () = self.shared.errands() => {}
                 () = self.received.notified() => {}
+                () = self.shared.dhcp_changed().notified() => self.read_dhcp(),
                 changed = network.changed() => if changed.is_err() { return },
             }
         }
+    }
+
+    fn read_dhcp(&self) {
+        let config = self.shared.config();
+        match dhcp::load(&config.run_dir, &config.wan.interface) {
+            Ok(servers) => self.relay.borrow_mut().set_dhcp_servers(servers),
+            Err(error) => {
+                tracing::error!("cannot read DHCP's PCP servers in {}: {error}", config.run_dir.display())
+            }
+        }
+    }
+
+    fn wan_index(&self, network: &Network) -> Option<u32> {
+        network.link(&self.shared.config().wan.interface).map(|wan| wan.index)
     }
 
     fn drive(&self) {
@@ -78,12 +117,12 @@ impl Uplink {
         let wan = network.link(&self.shared.config().wan.interface);
         let mut relay = self.relay.borrow_mut();
         relay.set_router(wan.and_then(|wan| network.default_router(wan)));
+        let addresses = wan.filter(|_| self.ipv6.is_some()).into_iter().flat_map(|wan| &wan.addresses);
+        relay.set_ipv6_sources(addresses.map(|net| net.addr()));
         let transmits = self.shared.update_table(|table| relay.drive(table, Instant::now()));
-        if let (Some(socket), Some(wan)) = (&self.requests, wan) {
+        if let Some(wan) = wan {
             for Transmit { source, server, datagram } in transmits {
-                if socket.send(&datagram, Path { link: wan.index, local: source, peer: server }).is_err() {
-                    self.shared.refused(SERVICE, server.ip(), "send_failed");
-                }
+                self.send(&datagram, Path { link: wan.index, local: source, peer: server });
             }
         }
         let status = self.shared.with_table(|table| relay.status(table));
@@ -93,6 +132,41 @@ impl Uplink {
                 None => tracing::info!("upstream PCP server: {:?}", status.state),
             }
             self.shared.set_upstream_status(status);
+        }
+    }
+
+    fn send(&self, datagram: &[u8], path: Path) {
+        let socket = if path.local.is_ipv4() { &self.ipv4 } else { &self.ipv6 };
+        // The first try may only collect the ICMP error that an earlier request drew.
+        if !socket.as_ref().is_some_and(|socket| (0..2).any(|_| socket.send(datagram, path).is_ok())) {
+            self.shared.refused(SERVICE, path.peer.ip(), "send_failed");
+        }
+    }
+
+    async fn hear_rejections(self: Rc<Self>, socket: Rc<PathSocket>) {
+        loop {
+            let server = socket.rejection().await;
+            self.relay.borrow_mut().rejected(server.ip());
+            self.received.notify_one();
+        }
+    }
+
+    /// The group belongs to one link, so its socket is made anew with the WAN.
+    async fn hear_ipv6_announcements(self: Rc<Self>) {
+        let mut network = self.shared.network();
+        loop {
+            let wan = self.wan_index(&network.borrow());
+            let group = wan.map(|index| SocketAddrV6::new(ALL_NODES, CLIENT_PORT, 0, index).into());
+            let socket = group.and_then(|group| {
+                bind_announcements(group).inspect_err(|error| tracing::warn!("{error:#}")).ok()
+            });
+            let listener = socket.map(|socket| spawn_local(self.clone().listen(socket)));
+            if network.wait_for(|network| self.wan_index(network) != wan).await.is_err() {
+                return;
+            }
+            if let Some(listener) = listener {
+                listener.abort();
+            }
         }
     }
 
@@ -108,9 +182,7 @@ impl Uplink {
 
     fn receive(&self, datagram: &[u8], link: u32, source: SocketAddr) -> Result<(), &'static str> {
         // A LAN host can put the server's address on a packet, but cannot make it arrive on the WAN link.
-        let wan =
-            self.shared.network().borrow().link(&self.shared.config().wan.interface).map(|wan| wan.index);
-        if wan != Some(link) {
+        if self.wan_index(&self.shared.network().borrow()) != Some(link) {
             return Err("not_from_wan");
         }
         // RFC 6886 §3.2.1: a server that also speaks NAT-PMP multicasts its address, which PCP tells us anyway.

@@ -35,6 +35,7 @@ struct State {
     stopping: watch::Sender<bool>,
     errands: Notify,
     driven: Notify,
+    dhcp_changed: Notify,
 }
 
 impl Shared {
@@ -58,6 +59,7 @@ impl Shared {
             stopping: watch::Sender::new(false),
             errands: Notify::new(),
             driven: Notify::new(),
+            dhcp_changed: Notify::new(),
         }))
     }
 
@@ -127,6 +129,11 @@ impl Shared {
     /// Returns when the table may have writes, or a new deadline.
     pub async fn driven(&self) {
         self.0.driven.notified().await;
+    }
+
+    /// Notified when a DHCP client has handed over other PCP servers.
+    pub fn dhcp_changed(&self) -> &Notify {
+        &self.0.dhcp_changed
     }
 
     pub fn network(&self) -> watch::Receiver<Rc<Network>> {

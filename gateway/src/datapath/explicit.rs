@@ -83,20 +83,34 @@ impl Kernel for Datapath {
             .then(|| (SocketAddr::V4(command.key.near.into()), self.clock.duration(command.lifetime)))
     }
 
+    fn implicit(&self, host: Host) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
+        self.list(|protocol, internal, explicit| {
+            !explicit && internal.host == host && matches!(protocol, Protocol::TCP | Protocol::UDP)
+        })
+    }
+
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
-        let now = self.ask(Operation::NOW)?;
-        let mut found = Vec::new();
-        self.maps.mappings.for_each(|external, mapping| {
-            if mapping.is_explicit(now) {
-                let internal = decode_internal(&mapping.internal);
-                found.push((Protocol(external.protocol), internal, SocketAddr::V4(external.into())));
-            }
-        })?;
-        Ok(found)
+        self.list(|_, _, explicit| explicit)
     }
 }
 
 impl Datapath {
+    /// The mappings that `wanted` picks, by protocol, internal endpoint, and whether they are explicit.
+    fn list(
+        &self,
+        wanted: impl Fn(Protocol, Internal, bool) -> bool,
+    ) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
+        let now = self.ask(Operation::NOW)?;
+        let mut found = Vec::new();
+        self.maps.mappings.for_each(|external, mapping| {
+            let (protocol, internal) = (Protocol(external.protocol), decode_internal(&mapping.internal));
+            if wanted(protocol, internal, mapping.is_explicit(now)) {
+                found.push((protocol, internal, SocketAddr::V4(external.into())));
+            }
+        })?;
+        Ok(found)
+    }
+
     /// Without its alias a mapping still works: its hairpins turn at the next NAT.
     fn follow_public(&self, entry: &Entry<'_>, external: Endpoint, public: Option<SocketAddr>) {
         if entry.remote.is_none()

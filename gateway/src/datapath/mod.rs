@@ -147,6 +147,10 @@ impl Datapath {
         self.publish()
     }
 
+    pub fn is_connected(&self) -> bool {
+        self.settings.disconnected == 0
+    }
+
     pub fn report(&self) -> Result<Report> {
         let counters = self.maps.counters.get(&0, 0).context("cannot read the data path's counters")?;
         Ok(Report::new(self.interfaces.report(), &counters))

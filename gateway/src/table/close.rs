@@ -30,12 +30,12 @@ impl Step<'_> {
         {
             return Err(Refusal::NotOwner { remaining: None });
         }
-        self.close_all(ticket, id.into_iter().collect());
+        self.close_all(ticket, id.into_iter().collect(), Release::Drain);
         Ok(())
     }
 
     /// The deletions share one commit, and come first: a closed port cannot be reopened if the disk fails.
-    pub(super) fn close_all(&mut self, ticket: Ticket, mut ids: Vec<MappingId>) {
+    pub(super) fn close_all(&mut self, ticket: Ticket, mut ids: Vec<MappingId>, how: Release) {
         ids.sort_unstable();
         ids.dedup();
         let mappings: Vec<_> = ids.into_iter().filter_map(|id| self.table.get(id).cloned()).collect();
@@ -45,7 +45,7 @@ impl Step<'_> {
         self.table
             .pending
             .closings
-            .insert(ticket, Closing { left: mappings.len(), outcome: Ok(Duration::ZERO) });
+            .insert(ticket, Closing { left: mappings.len(), how, outcome: Ok(Duration::ZERO) });
         for mapping in mappings {
             self.table.journal.commit(mapping.id, Write::dead(&mapping));
             self.table.pending.begin(Stage::StoringDeletion, Some(ticket), mapping, None);
@@ -54,7 +54,9 @@ impl Step<'_> {
 
     pub(super) fn deletion_stored(&mut self, id: MappingId, durable: bool) {
         let Some(operation) = self.table.pending.end(id) else { return };
-        let outcome = if durable { Ok(self.remove(id, Release::Drain)) } else { Err(Refusal::Store) };
+        let closing = operation.ticket.and_then(|ticket| self.table.pending.closings.get(&ticket));
+        let how = closing.map_or(Release::Drain, |closing| closing.how);
+        let outcome = if durable { Ok(self.remove(id, how)) } else { Err(Refusal::Store) };
         if let Some(closing) =
             operation.ticket.and_then(|ticket| self.table.pending.closings.get_mut(&ticket))
         {

@@ -5,7 +5,7 @@ use std::num::NonZeroU16;
 use std::time::Duration;
 
 use super::{Mapping, MappingId, Owner, Wish, Wording};
-use crate::net::{Filter, Internal, Protocol};
+use crate::net::{Filter, Host, Internal, Protocol};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
@@ -15,6 +15,8 @@ pub enum Command {
     Close { protocol: Protocol, internal: Internal, owner: Owner },
     /// Deletes all of these at once. The front end has checked that its client may.
     CloseAll(Vec<MappingId>),
+    /// Deletes all but the static mappings of a host, cuts their flows, and ends its hold-downs.
+    Forget(Host),
 }
 
 /// A request for a mapping.

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use crate::net::{Filter, Internal, Protocol};
+use crate::net::{Filter, Host, Internal, Protocol};
 
 /// The most filters that one mapping can have.
 pub const MAX_FILTERS: usize = 16;
@@ -77,6 +77,9 @@ pub trait Kernel {
         remote: SocketAddr,
         now: Instant,
     ) -> Option<(SocketAddr, Duration)>;
+
+    /// The host's TCP and UDP ports that are not explicit: those that flows keep, and those held down.
+    fn implicit(&self, host: Host) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError>;
 
     /// Every explicit mapping that the kernel holds, to be reconciled with the store at start.
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError>;

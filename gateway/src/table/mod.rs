@@ -8,6 +8,7 @@ mod address;
 mod close;
 mod command;
 mod create;
+mod forget;
 mod forwards;
 mod holds;
 mod index;
@@ -253,9 +254,10 @@ impl Step<'_> {
                 Command::Open(request) => self.open(ticket, request),
                 Command::Close { protocol, internal, owner } => self.close(ticket, protocol, internal, owner),
                 Command::CloseAll(ids) => {
-                    self.close_all(ticket, ids);
+                    self.close_all(ticket, ids, Release::Drain);
                     Ok(())
                 }
+                Command::Forget(host) => self.forget(ticket, host),
             }
         };
         if let Err(refusal) = started {

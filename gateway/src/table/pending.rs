@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::relay::Report;
-use super::{Command, Mapping, MappingId, Refusal, Table, Ticket};
+use super::{Command, Mapping, MappingId, Refusal, Release, Table, Ticket};
 use crate::net::{Internal, Port, Protocol};
 
 /// Commands that may wait behind one operation.
@@ -46,6 +46,7 @@ pub enum Key {
 /// A delete of one or more mappings, which is answered when the last has gone.
 pub struct Closing {
     pub left: usize,
+    pub how: Release,
     pub outcome: Result<Duration, Refusal>,
 }
 
@@ -134,6 +135,12 @@ impl Table {
                 self.pending.holder(Key::Internal(*protocol, *internal))
             }
             Command::CloseAll(ids) => ids.iter().copied().find(busy),
+            Command::Forget(host) => {
+                // A mapping that is being withdrawn has already gone from here.
+                let concerned =
+                    |it: &&Operation| it.mapping.internal.host == *host && it.stage != Stage::Withdrawing;
+                self.pending.operations.values().find(concerned).map(|operation| operation.mapping.id)
+            }
         }
     }
 }

@@ -9,7 +9,7 @@ use super::{
     Write,
 };
 use crate::config::Config;
-use crate::net::{Filter, Internal, Protocol};
+use crate::net::{Filter, Host, Internal, Protocol};
 
 pub const EXTERNAL: IpAddr = IpAddr::V4(Ipv4Addr::new(203, 0, 113, 1));
 pub const GATEWAY: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 168, 1, 1));
@@ -100,6 +100,13 @@ impl Kernel for MemoryKernel {
     ) -> Option<(SocketAddr, Duration)> {
         let &(external, deadline) = self.sessions.get(&(protocol, internal, remote))?;
         Some((external, deadline?.checked_duration_since(now)?))
+    }
+
+    fn implicit(&self, host: Host) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
+        let flows =
+            self.ports.iter().filter(|(_, held)| !held.explicit).map(|(key, held)| (key, &held.internal));
+        let own = flows.chain(&self.holds).filter(|(_, internal)| internal.host == host);
+        Ok(own.map(|(&(protocol, external), &internal)| (protocol, internal, external)).collect())
     }
 
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {

@@ -3,6 +3,8 @@
 
 mod jobs;
 mod request;
+mod search;
+mod servers;
 mod session;
 #[cfg(test)]
 mod tests;
@@ -13,13 +15,15 @@ use std::time::Instant;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::admin::{UpstreamState, UpstreamStatus};
+use crate::admin::{ServerSource, UpstreamState, UpstreamStatus};
 use crate::config::{Upstream, UpstreamMode};
 use crate::net::is_public;
 use crate::pcp::client::{Answer, Ignored};
 use crate::table::{Errand, Refusal, Table};
 use crate::wire::pcp::ResultCode;
 use jobs::Jobs;
+use search::Search;
+use servers::{Contact, Servers};
 use session::Session;
 
 /// A request, and the addresses that it goes from and to.
@@ -31,13 +35,18 @@ pub struct Transmit {
 
 pub struct Relay {
     mode: UpstreamMode,
-    /// The configured servers; the one in use is first.
-    servers: Vec<IpAddr>,
-    router: Option<IpAddr>,
+    servers: Servers,
+    /// The servers that can be asked now, and where they came from.
+    contacts: Vec<Vec<Contact>>,
+    source: ServerSource,
+    /// The servers and the external address that those two follow from.
+    listed_from: Option<(Servers, Option<IpAddr>)>,
     secret: [u8; 32],
     rng: SmallRng,
     /// `None` while there is no server to talk to, or no need for one.
     session: Option<Session>,
+    /// Under way while the session's address is unresponsive.
+    search: Option<Search>,
     /// The server that has answered last.
     known_server: Option<IpAddr>,
     jobs: Jobs,
@@ -58,19 +67,40 @@ impl Relay {
         );
         Self {
             mode,
-            servers: config.servers.clone(),
-            router: None,
+            servers: Servers { configured: config.servers.clone(), ..Servers::default() },
+            contacts: Vec::new(),
+            source: ServerSource::Router,
+            listed_from: None,
             secret,
             rng: SmallRng::seed_from_u64(seed),
             session: None,
+            search: None,
             known_server: None,
             jobs: Jobs::default(),
         }
     }
 
-    /// The WAN's default router, which is the server unless one is configured (RFC 6887 §8.1).
+    /// The WAN's default router, which is the server unless the configuration or DHCP names one (RFC 6887 §8.1).
     pub fn set_router(&mut self, router: Option<IpAddr>) {
-        self.router = router;
+        self.servers.router = router;
+    }
+
+    pub fn set_dhcp_servers(&mut self, servers: Vec<Vec<IpAddr>>) {
+        self.servers.from_dhcp = servers;
+    }
+
+    /// An IPv6 server is asked from one of these. An IPv4 server is asked from the external address.
+    pub fn set_ipv6_sources(&mut self, addresses: impl IntoIterator<Item = IpAddr>) {
+        let ipv6 = |address| if let IpAddr::V6(address) = address { Some(address) } else { None };
+        self.servers.ipv6_sources = addresses.into_iter().filter_map(ipv6).collect();
+    }
+
+    /// A request to this address drew a hard ICMP error, so the next is tried at once (RFC 7488 §3).
+    pub fn rejected(&mut self, server: IpAddr) {
+        let in_use = self.session.as_mut().filter(|session| session.server() == server);
+        if let Some(session) = in_use.or_else(|| self.search.as_mut()?.asking(server)) {
+            session.rejected |= session.unanswered > 0;
+        }
     }
 
     /// Acts on the table's errands, its address and the time. Call it after every other call.
@@ -78,6 +108,7 @@ impl Relay {
         let mut transmits = Vec::new();
         loop {
             self.follow_network(table, now);
+            transmits.extend(std::iter::from_fn(|| self.search.as_mut()?.poll_transmit(&mut self.rng, now)));
             self.decide_relaying(table, now);
             self.run_errands(table, now);
             self.jobs.expire(self.session.as_mut(), table, now);
@@ -93,7 +124,11 @@ impl Relay {
     /// When [`drive`](Self::drive) next has something to do without new input.
     pub fn poll_timeout(&self) -> Option<Instant> {
         let client = self.session.as_ref().and_then(|session| session.client.poll_timeout());
-        client.into_iter().chain(self.jobs.next_deadline()).min()
+        client
+            .into_iter()
+            .chain(self.search.as_ref().and_then(Search::poll_timeout))
+            .chain(self.jobs.next_deadline())
+            .min()
     }
 
     /// Takes a datagram that arrived on the WAN link.
@@ -106,12 +141,24 @@ impl Relay {
     ) -> Result<(), Ignored> {
         // The answer to an earlier request must not pass for the answer to one that has yet to leave.
         self.run_errands(table, now);
-        let session = self.session.as_mut().ok_or(Ignored::Unexpected)?;
-        let Some((key, answer)) = session.client.receive(source, datagram, now)? else { return Ok(()) };
+        let candidate = self.search.as_mut().and_then(|search| search.asking(source.ip()));
+        let is_candidate = candidate.is_some();
+        let asked = candidate.or(self.session.as_mut()).ok_or(Ignored::Unexpected)?;
+        let Some((key, answer)) = asked.receive(source, datagram, now)? else { return Ok(()) };
         // A server beyond a NAT that does not speak PCP is of no use.
-        if !matches!(answer, Answer::Refused { result: ResultCode::ADDRESS_MISMATCH, .. }) {
-            self.known_server = Some(session.server());
+        if matches!(answer, Answer::Refused { result: ResultCode::ADDRESS_MISMATCH, .. }) {
+            asked.rejected = true;
+            if is_candidate {
+                return Ok(());
+            }
+        } else {
+            self.known_server = Some(asked.server());
+            if is_candidate {
+                let found = self.search.take().and_then(|search| search.finish(source.ip()));
+                self.adopt(found, table, now);
+            }
         }
+        let session = self.session.as_mut().ok_or(Ignored::Unexpected)?;
         session.learn(key, answer, table, now);
         self.jobs.answered(key, answer, session, table, now);
         Ok(())
@@ -127,7 +174,7 @@ impl Relay {
             Some(_) if server == self.known_server => UpstreamState::Relaying,
             _ => UpstreamState::Searching,
         };
-        UpstreamStatus { state, server }
+        UpstreamStatus { state, server, source: server.map(|_| self.source) }
     }
 
     fn is_needed(&self, table: &Table) -> bool {
@@ -140,19 +187,36 @@ impl Relay {
         }
     }
 
-    /// Starts afresh whenever the WAN address or the server changes.
+    /// Keeps to the address in use while it is listed (RFC 7488 §3, step 6), and searches while it fails.
     fn follow_network(&mut self, table: &mut Table, now: Instant) {
-        if self.servers.len() > 1 && self.session.as_ref().is_some_and(|session| session.client.is_silent()) {
-            self.servers.rotate_left(1);
+        let (external, needed) = (table.external_address(), self.is_needed(table));
+        if self.listed_from.as_ref().is_none_or(|(servers, was)| (servers, *was) != (&self.servers, external))
+        {
+            let (source, contacts) = self.servers.contacts(external, &self.secret);
+            self.search.take_if(|_| contacts != self.contacts);
+            (self.source, self.contacts) = (source, contacts);
+            self.listed_from = Some((self.servers.clone(), external));
         }
-        let server = self.servers.first().copied().or(self.router).filter(|_| self.is_needed(table));
-        let ends = table.external_address().zip(server);
-        if ends == self.session.as_ref().map(|session| (session.client.address(), session.server())) {
-            return;
+        let ends = self.session.as_ref().map(|session| (session.client.address(), session.server()));
+        let listed = || self.contacts.iter().flatten().copied().filter(|_| needed);
+        let preferred = ends.map(|(_, server)| server).or(self.known_server);
+        let contact = listed().find(|contact| Some(contact.server) == preferred).or_else(|| listed().next());
+        if contact.map(|contact| (contact.own, contact.server)) != ends {
+            let session = contact.map(|contact| Session::new(contact, self.rng.random(), now));
+            self.adopt(session, table, now);
         }
+        match self.session.as_ref().filter(|session| session.is_unresponsive()) {
+            Some(session) => {
+                _ = self.search.get_or_insert_with(|| Search::new(&self.contacts, session.server()))
+            }
+            None => self.search = None,
+        }
+    }
+
+    /// Moves every mapping to another session.
+    fn adopt(&mut self, session: Option<Session>, table: &mut Table, now: Instant) {
         table.set_public_address(None, now);
-        self.session =
-            ends.map(|(own, server)| Session::new(own, server, &self.secret, self.rng.random(), now));
+        self.session = session;
         if let Some(session) = &mut self.session {
             self.jobs.resume(session, table, now);
         }
@@ -164,7 +228,10 @@ impl Relay {
             // RFC 6970 §5.1: once a server has answered, its silence is a failure.
             Some(session) if Some(session.server()) == self.known_server => true,
             // A server that is only presumed, after a restart or a change of router, must show itself.
-            Some(session) => table.is_relaying() && !session.client.is_silent(),
+            Some(session) => {
+                table.is_relaying()
+                    && !(session.client.is_silent() && self.search.as_ref().is_none_or(Search::is_exhausted))
+            }
             None => table.is_relaying(),
         };
         if relaying != table.is_relaying() {

@@ -1,13 +1,12 @@
 //! Talking to one server from one WAN address, and learning the public address from it.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use sha2::{Digest, Sha256};
-
+use super::servers::Contact;
 use super::{Transmit, request};
 use crate::net::Nonce;
-use crate::pcp::client::{Answer, Client, Key, Urgency};
+use crate::pcp::client::{Answer, Client, Ignored, Key, Urgency};
 use crate::table::Table;
 use crate::wire::pcp::{ResultCode, SERVER_PORT};
 
@@ -15,6 +14,10 @@ pub struct Session {
     pub client: Client,
     /// The gateway's own nonce at this server.
     pub nonce: Nonce,
+    /// Requests sent since the server was last heard.
+    pub unanswered: u32,
+    /// One of those has drawn a hard ICMP error.
+    pub rejected: bool,
     probe: Key,
     /// What the server last assigned to the probe.
     probed: Option<SocketAddr>,
@@ -23,22 +26,41 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(own: IpAddr, server: IpAddr, secret: &[u8; 32], seed: u64, now: Instant) -> Self {
+    pub fn new(Contact { own, server, nonce }: Contact, seed: u64, now: Instant) -> Self {
         let mut client = Client::new(own, SocketAddr::new(server, SERVER_PORT), seed);
-        let nonce = nonce_for(server, secret);
-        let probe = request::probe(own, nonce);
+        let mut probe = request::probe(own, nonce);
+        // The public address is IPv4, whichever family carries the request.
+        probe.map.external.set_ip(Ipv4Addr::UNSPECIFIED.into());
         let key = probe.key();
         client.request(probe, Urgency::Awaited, now);
-        Self { client, nonce, probe: key, probed: None, exhausted_until: now }
+        Self { client, nonce, unanswered: 0, rejected: false, probe: key, probed: None, exhausted_until: now }
     }
 
     pub fn server(&self) -> IpAddr {
         self.client.server().ip()
     }
 
+    pub fn is_unresponsive(&self) -> bool {
+        self.rejected || self.client.is_silent()
+    }
+
     pub fn poll_transmit(&mut self, now: Instant) -> Option<Transmit> {
         let datagram = self.client.poll_transmit(now)?;
+        self.unanswered = self.unanswered.saturating_add(1);
         Some(Transmit { source: self.client.address(), server: self.client.server(), datagram })
+    }
+
+    pub fn receive(
+        &mut self,
+        source: SocketAddr,
+        datagram: &[u8],
+        now: Instant,
+    ) -> Result<Option<(Key, Answer)>, Ignored> {
+        let answer = self.client.receive(source, datagram, now)?;
+        if answer.is_some() {
+            (self.unanswered, self.rejected) = (0, false);
+        }
+        Ok(answer)
     }
 
     /// How much longer the server has asked to be spared new mappings.
@@ -72,11 +94,4 @@ impl Session {
             _ => {}
         }
     }
-}
-
-/// Unguessable, different for each server (RFC 6887 §11.2), and the same after a restart.
-fn nonce_for(server: IpAddr, secret: &[u8; 32]) -> Nonce {
-    let digest =
-        Sha256::new().chain_update(secret).chain_update(format!("PCP nonce for {server}")).finalize();
-    Nonce(std::array::from_fn(|index| digest[index]))
 }

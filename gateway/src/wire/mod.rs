@@ -1,5 +1,6 @@
-//! PCP, NAT-PMP, SSDP and SOAP: bytes to values and back, nothing else.
+//! PCP, NAT-PMP, SSDP, SOAP and DHCP options: bytes to values and back, nothing else.
 
+pub mod dhcp;
 pub mod natpmp;
 pub mod pcp;
 pub mod soap;

@@ -3,6 +3,7 @@
 mod bad_input;
 mod cascade;
 mod demo;
+mod dhcp;
 mod hairpin;
 mod hooks;
 mod kept_lab;

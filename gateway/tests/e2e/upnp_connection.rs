@@ -146,11 +146,13 @@ fn a_termination_stops_traffic_until_a_connection_is_requested(mode: &str) {
         round_trip(&inside, (REMOTE, 7000), &outside);
         igd.call(action, &[]).unwrap();
         assert_eq!(status(&igd), format!("Disconnected ERROR_{error}_DISCONNECT"));
+        assert_contains(&lab.gateway("home").output(&["status"]).unwrap(), &["TERMINATED"]);
         assert_not_delivered(&inside, (REMOTE, 7000), &outside);
         assert_not_delivered(&outside, public, &inside);
         assert_tcp_closed(&lab, 8080, 8000);
         igd.call("RequestConnection", &[]).unwrap();
         assert_eq!(status(&igd), "Connected ERROR_NONE");
+        assert_eq!(lab.gateway("home").status().unwrap()["terminated"], false);
         exchange(&near, &far, 64 << 10).unwrap();
     }
     assert_tcp_open(&lab, 8080, 8000);

@@ -69,12 +69,40 @@ impl PathSocket {
             }
             _ => None,
         });
-        let peer = message.address.and_then(|peer| {
-            let v4 = peer.as_sockaddr_in().map(|&v4| SocketAddr::from(v4));
-            v4.or_else(|| peer.as_sockaddr_in6().map(|&v6| SocketAddr::from(v6)))
-        });
+        let peer = message.address.and_then(endpoint);
         let ((link, local), peer) = arrival.zip(peer).ok_or(io::ErrorKind::InvalidData)?;
         Ok((message.bytes, Path { link, local, peer }))
+    }
+
+    /// Has the kernel keep ICMP errors for [`Self::rejection`]. Each also fails one call of `send` or `receive`.
+    pub fn keep_errors(&self) -> io::Result<()> {
+        if self.0.local_addr()?.is_ipv4() {
+            Ok(setsockopt(&self.0, sockopt::Ipv4RecvErr, &true)?)
+        } else {
+            Ok(setsockopt(&self.0, sockopt::Ipv6RecvErr, &true)?)
+        }
+    }
+
+    /// The next destination that has drawn a hard ICMP error (RFC 1122 §4.2.3.9).
+    pub async fn rejection(&self) -> SocketAddr {
+        loop {
+            if let Ok(Some(peer)) = self.0.async_io(Interest::ERROR, || self.try_rejection()).await {
+                return peer;
+            }
+        }
+    }
+
+    fn try_rejection(&self) -> io::Result<Option<SocketAddr>> {
+        let mut control = nix::cmsg_space!(libc::in6_pktinfo, libc::sock_extended_err, libc::sockaddr_in6);
+        let flags = MsgFlags::MSG_ERRQUEUE;
+        let message = recvmsg::<SockaddrStorage>(self.0.as_raw_fd(), &mut [], Some(&mut control), flags)?;
+        let hard = message.cmsgs()?.any(|control| match control {
+            ControlMessageOwned::Ipv4RecvErr(error, _) | ControlMessageOwned::Ipv6RecvErr(error, _) => {
+                matches!(error.ee_errno.cast_signed(), libc::ECONNREFUSED | libc::ENOPROTOOPT)
+            }
+            _ => false,
+        });
+        Ok(message.address.filter(|_| hard).and_then(endpoint))
     }
 
     /// Never waits: a client asks again for what a full queue drops.
@@ -99,4 +127,9 @@ impl PathSocket {
         send(control)?;
         Ok(())
     }
+}
+
+fn endpoint(address: SockaddrStorage) -> Option<SocketAddr> {
+    let v4 = address.as_sockaddr_in().map(|&v4| SocketAddr::from(v4));
+    v4.or_else(|| address.as_sockaddr_in6().map(|&v6| SocketAddr::from(v6)))
 }

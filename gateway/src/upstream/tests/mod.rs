@@ -1,4 +1,6 @@
 mod cascade;
+mod forget;
+mod selection;
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -264,8 +266,9 @@ fn nothing_is_sent_when_off_or_when_the_wan_address_is_public() {
 
 #[test]
 fn a_silent_server_gives_way_to_the_next() {
-    let mut cascade =
-        Cascade::new(|home, _| home.upstream.servers = vec!["100.64.0.9".parse().unwrap(), ROUTER]);
+    let mut cascade = Cascade::new(|home, _| {
+        home.upstream.servers = vec![vec!["100.64.0.9".parse().unwrap()], vec![ROUTER]]
+    });
     assert_eq!(cascade.open(add(8080)).public(), (EXTERNAL, 8080).into());
     assert_eq!(cascade.relay.status(&cascade.home.table).server, Some(ROUTER));
 }
