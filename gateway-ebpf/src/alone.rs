@@ -2,7 +2,8 @@
 //!
 //! It follows any other function anew at every call, in every state that reaches the call, which
 //! multiplies its work and the time that a start takes. The price is a narrow interface: pointers to plain
-//! data, the packet, and words.
+//! data, the packet, and words. Linux 6.1 takes no such pointer as a map's key or value, so a function
+//! copies those to its own stack first: `&{ *key }`.
 
 use aya_ebpf::bindings::__sk_buff;
 use gateway_common::counters::DropReason;

@@ -44,13 +44,12 @@ pub fn turn(nat: &Nat, skb: &Skb, headers: &Headers) -> Result<(), Stop> {
         skb,
         headers,
         #[inline(always)]
-        || translate(nat, skb, headers),
+        || translate_destination(nat, skb, headers),
     )?;
     if to == Address::BROADCAST { Err(broadcast::to_lans(skb, headers.start())) } else { Ok(()) }
 }
 
-alone!(fn translate(nat, skb: &Skb, headers: &Headers) -> Result<(), DropReason> = translate_destination);
-
+/// A frame of its own would not fit Linux 6.1's stack, under those that make a mapping.
 #[inline(always)]
 fn translate_destination(nat: &Nat, skb: &Skb, headers: &Headers) -> Result<(), DropReason> {
     let mut packet = Packet::default();

@@ -42,7 +42,7 @@ alone!(
 
 #[inline(always)]
 fn take_port(nat: &Nat, external: &Endpoint, internal: &Internal, remote: Address) -> Insert {
-    let mut held_until = 0;
+    let (external, mut held_until) = (&{ *external }, 0);
     if let Some(old) = lookup(&MAPPINGS, external) {
         let id = old.id.get();
         held_until = old.held_until.get();
@@ -61,7 +61,7 @@ fn take_port(nat: &Nat, external: &Endpoint, internal: &Internal, remote: Addres
     };
     match MAPPINGS.insert(external, &mapping, BPF_NOEXIST.into()) {
         Ok(()) => {
-            quota::take(&internal.endpoint.address, Resource::ports(external.protocol));
+            quota::take(&mapping.internal.endpoint.address, Resource::ports(external.protocol));
             Insert::Done
         }
         Err(EXISTS) => Insert::Taken,
@@ -79,13 +79,14 @@ fn remove_once(external: &Endpoint, mapping: &Mapping, id: u32) -> bool {
     if id == 0 || !compare_and_swap(&mapping.id, id, 0) {
         return false;
     }
-    if lookup(&PRIMARIES, &mapping.internal).is_some_and(|primary| primary == external) {
-        let _ = PRIMARIES.remove(&mapping.internal);
+    let (external, internal) = (&{ *external }, &{ mapping.internal });
+    if lookup(&PRIMARIES, internal).is_some_and(|primary| primary == external) {
+        let _ = PRIMARIES.remove(internal);
     }
     if mapping.flags.get() & FILTERED != 0 {
         let _ = FILTERS.remove(external);
     }
-    quota::give_back(&mapping.internal.endpoint.address, Resource::ports(external.protocol));
+    quota::give_back(&internal.endpoint.address, Resource::ports(external.protocol));
     let _ = MAPPINGS.remove(external);
     revise(external);
     true

@@ -27,6 +27,7 @@ fn begin_outbound(nat: &Nat, skb: &Skb, key: &FlowKey) -> Result<(), DropReason>
     if nat.settings.external == Address::UNSPECIFIED {
         return Err(DropReason::NoExternalAddress);
     }
+    let key = &{ *key };
     if let Some(old) = lookup(&FLOWS, key) {
         session::remove(nat, key, old);
     }
@@ -59,7 +60,7 @@ fn own_mapping(
 
 /// All flows of a protocol without ports share one mapping. Only the remote address tells their replies
 /// apart, so the first host to reach a remote one keeps it.
-#[inline(never)]
+#[inline(always)]
 fn shared_mapping(nat: &Nat, key: &FlowKey, external: &Endpoint) -> Result<&'static Mapping, DropReason> {
     if session::existing(nat, &key.reversed(*external)).is_some() {
         return Err(DropReason::SessionCollision);

@@ -237,6 +237,7 @@ alone!(
 
 #[inline(always)]
 fn remove_both(nat: &Nat, key: &FlowKey, flow: &Flow) {
+    let key = &{ *key };
     let twin_key = key.reversed(flow.translated(key));
     let has_twin = twin_of(key, flow).is_some();
     let established = Session::of(key, flow).filter(|session| session.outbound.state().is_established());
