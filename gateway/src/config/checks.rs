@@ -97,6 +97,8 @@ impl Config {
     fn check_upstream(&self) -> Result<(), Fault> {
         let servers = &self.upstream.servers;
         let off = self.upstream.mode == UpstreamMode::Off;
+        let problem = "cannot be \"off\" while wan.mode leaves translation to the next NAT";
+        require(!off || self.wan.mode.has_nat(), "upstream.mode", problem)?;
         require(!off || servers.is_empty(), "upstream.servers", "has no use while upstream.mode is \"off\"")?;
         let key = "upstream.servers";
         require(!servers.iter().any(Vec::is_empty), key, "has a server with no address")?;

@@ -80,7 +80,14 @@ impl Default for Wan {
     }
 }
 
-keywords!(WanMode { Nat44 = "nat44" });
+keywords!(WanMode { Nat44 = "nat44", Routed = "routed" });
+
+impl WanMode {
+    /// Whether the gateway translates. If not, only the next NAT has ports to give (RFC 6970 §5.4).
+    pub fn has_nat(self) -> bool {
+        self == Self::Nat44
+    }
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]

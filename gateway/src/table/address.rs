@@ -44,6 +44,7 @@ impl Table {
     /// Whether today's configuration would grant a stored mapping.
     fn is_still_wanted(&self, mapping: &Mapping) -> bool {
         match mapping.owner {
+            _ if mapping.is_translated() != self.has_nat() => false,
             Owner::Static => self.forwards.includes(mapping),
             _ => self.policy.allows(mapping),
         }
@@ -91,7 +92,7 @@ impl Step<'_> {
     /// Moves a settled mapping to the WAN's present address. With none, it waits where it is.
     fn follow_address(&mut self, id: MappingId) {
         let (Some(address), Some(old)) = (self.table.external_address, self.table.get(id)) else { return };
-        if old.external.ip() == address || self.table.pending.stage(id).is_some() {
+        if old.external.ip() == address || !old.is_translated() || self.table.pending.stage(id).is_some() {
             return;
         }
         let old = old.clone();
@@ -99,6 +100,7 @@ impl Step<'_> {
         let mut mapping = Mapping { external: SocketAddr::new(address, old.external.port()), ..old };
         match self.reclaim(&mut mapping) {
             Ok(()) => {
+                self.table.recovery.renumbered(&mapping, self.now);
                 self.table.keep_upstream(&mapping, false);
                 self.moved(mapping);
             }

@@ -78,11 +78,17 @@ impl Step<'_> {
         self.table.pending.begin(Stage::Withdrawing, ticket, mapping, None);
     }
 
-    pub(super) fn withdrawn(&mut self, id: MappingId) {
+    pub(super) fn withdrawn(&mut self, id: MappingId, refusal: Option<Refusal>) {
         let Some(operation) = self.table.pending.end(id) else { return };
         self.table.journal.note(Write::Delete(id));
+        // With a NAT here the port is closed whatever upstream says. Without one it is not.
+        if let Some(refusal) = refusal.filter(|_| !operation.mapping.is_translated())
+            && let Some(closing) = operation.ticket.and_then(|ticket| self.table.pending.closings.get_mut(&ticket))
+        {
+            closing.outcome = Err(refusal);
+        }
         self.closed_one(operation.ticket);
-        self.resume(operation.waiting);
+        self.resume_after(refusal, operation.waiting);
     }
 
     fn closed_one(&mut self, ticket: Option<Ticket>) {
@@ -132,6 +138,7 @@ impl Step<'_> {
     fn remove(&mut self, id: MappingId, how: Release) -> Duration {
         let Some(mapping) = self.table.index.remove(id) else { return Duration::ZERO };
         self.table.quotas.give_back(&mapping);
+        self.table.recovery.removed(&mapping);
         if mapping.owner == Owner::Static {
             self.table.forwards.retry(self.now);
         }

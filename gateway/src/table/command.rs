@@ -5,7 +5,7 @@ use std::num::NonZeroU16;
 use std::time::Duration;
 
 use super::{Mapping, MappingId, Owner, Wish, Wording};
-use crate::net::{Filter, Host, Internal, Protocol};
+use crate::net::{Filter, Host, Internal, Port, Protocol};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
@@ -17,6 +17,9 @@ pub enum Command {
     CloseAll(Vec<MappingId>),
     /// Deletes all but the static mappings of a host, cuts their flows, and ends its hold-downs.
     Forget(Host),
+    /// Asks upstream whether a public port is free, and keeps it for a minute if so. It opens nothing, so
+    /// success is [`Done::Closed`].
+    Probe { protocol: Protocol, host: Host, port: Port },
 }
 
 /// A request for a mapping.
@@ -42,7 +45,7 @@ pub struct Request {
 /// What kind of mapping is asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {
-    /// One port, or with [`Port::ALL`](crate::net::Port::ALL) every port that no other mapping has.
+    /// One port, or with [`Port::ALL`] every port that no other mapping has.
     Single,
     /// As many consecutive ports as can be had, up to `size` (RFC 7753). A request for an internal port
     /// that is part of a set renews that set.

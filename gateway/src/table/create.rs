@@ -39,6 +39,13 @@ impl Step<'_> {
             upstream: self.table.relaying.then(|| UpstreamHalf::new(owner, wish)),
         };
         match shape {
+            _ if !self.table.has_nat() => {
+                if let Shape::Peer(remote) = shape {
+                    mapping.remote = Some(remote);
+                    mapping.upstream = Some(UpstreamHalf::new(owner, Wish { exact: false, ..wish }));
+                }
+                self.table.leave_untranslated(&mut mapping)?;
+            }
             Shape::Peer(remote) => self.claim_session(&mut mapping, remote, wish, allowed)?,
             _ if internal.port == Port::ALL => self.claim_all_ports(&mapping)?,
             // Behind another NAT a set would need the same run of ports there, so one is all that is promised.
@@ -60,6 +67,9 @@ impl Step<'_> {
         wish: Wish,
         allowed: &AllowedPorts,
     ) -> Result<(), Refusal> {
+        if self.adopt_probe(mapping, wish, allowed) {
+            return Ok(());
+        }
         // Behind another NAT the wish is about that NAT's port, and any port here will do.
         let binding = wish.exact && !self.table.relaying;
         if binding && wish.address.is_some_and(|wished| wished != mapping.external.ip()) {
@@ -71,7 +81,13 @@ impl Step<'_> {
                 mapping.external.set_port(port.0);
                 self.claim(mapping)
             }
-            wished => self.claim_any(mapping, wished, allowed, false),
+            wished => {
+                let wished = wished.map(|port| match self.table.relaying {
+                    true => self.table.recovery.external_for(mapping.protocol, port),
+                    false => port,
+                });
+                self.claim_any(mapping, wished, allowed, false)
+            }
         }
     }
 

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
 
-use super::{Mapping, MappingId, Owner, Refusal, Release, Step, Table, Write};
+use super::{Mapping, MappingId, Owner, Refusal, Release, Step, Table, UpstreamHalf, Wish, Write};
 use crate::config::{Forward, Transport};
 use crate::net::{Internal, Port, Protocol};
 
@@ -28,7 +28,7 @@ pub struct Forwards {
 
 impl Forwards {
     pub fn includes(&self, mapping: &Mapping) -> bool {
-        self.wanted.contains(&(mapping.protocol, Port(mapping.external.port()), mapping.internal))
+        self.wanted.contains(&(mapping.protocol, forwarded_port(mapping), mapping.internal))
     }
 
     pub fn are_due(&self, now: Instant) -> bool {
@@ -42,6 +42,12 @@ impl Forwards {
     pub fn attempt_by(&mut self, at: Instant) {
         self.next_attempt = Some(self.next_attempt.map_or(at, |planned| planned.min(at)));
     }
+}
+
+/// The `external_port` of a static mapping, which without a NAT here exists upstream alone.
+fn forwarded_port(mapping: &Mapping) -> Port {
+    let wished = mapping.upstream.filter(|_| !mapping.is_translated()).and_then(|half| half.wish.port);
+    wished.unwrap_or(Port(mapping.external.port()))
 }
 
 impl Table {
@@ -82,7 +88,7 @@ impl Step<'_> {
     }
 
     fn open_forward(&mut self, (protocol, port, internal): Wanted) -> Result<(), Refusal> {
-        let is_open = |mapping: &Mapping| mapping.owner == Owner::Static && mapping.external.port() == port.0;
+        let is_open = |mapping: &Mapping| mapping.owner == Owner::Static && forwarded_port(mapping) == port;
         if self.table.index.of_internal(protocol, internal).any(is_open) {
             return Ok(());
         } else if !self.table.policy.is_mappable(internal.host) {
@@ -95,7 +101,7 @@ impl Step<'_> {
             self.give_up(id, Refusal::PortTakenByOther, Release::Cut);
         }
         self.end_hold((protocol, SocketAddr::new(address, port.0)));
-        let mapping = Mapping {
+        let mut mapping = Mapping {
             id: MappingId(self.table.next_id),
             protocol,
             internal,
@@ -110,6 +116,12 @@ impl Step<'_> {
             expires: None,
             upstream: None,
         };
+        if !self.table.has_nat() {
+            self.table.leave_untranslated(&mut mapping)?;
+            let wish = Wish { address: None, port: Some(port), exact: true };
+            mapping.upstream = Some(UpstreamHalf::new(Owner::Static, wish));
+            self.table.keep_upstream(&mapping, false);
+        }
         self.claim(&mapping)?;
         self.table.next_id += 1;
         let id = mapping.id;
@@ -122,7 +134,7 @@ impl Step<'_> {
     /// A forward stays open here whatever upstream says, and is asked for again.
     pub(super) fn forward_refused(&mut self, id: MappingId, refusal: Refusal) {
         let Some(mut mapping) = self.table.get(id).cloned() else { return };
-        let (protocol, port) = (mapping.protocol, mapping.external.port());
+        let (protocol, port) = (mapping.protocol, forwarded_port(&mapping));
         tracing::warn!("the forward of {protocol} port {port} is not public: {}", refusal.reason());
         if mapping.upstream.as_mut().and_then(|half| half.public.take()).is_some() {
             self.moved(mapping);

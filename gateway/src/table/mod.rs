@@ -19,11 +19,14 @@ mod open;
 mod pending;
 mod policy;
 mod ports;
+mod probes;
+mod recovery;
 mod relay;
 #[cfg(test)]
 pub mod testing;
 #[cfg(test)]
 mod tests;
+mod untranslated;
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
@@ -45,6 +48,8 @@ pub use mapping::{Mapping, MappingId, Owner, PcpOwner, UpstreamHalf, Wish, Wordi
 use pending::{Pending, Stage};
 pub use policy::Policy;
 use policy::Quotas;
+use probes::Probes;
+use recovery::Recovery;
 pub use relay::Errand;
 use relay::Report;
 
@@ -81,6 +86,8 @@ pub struct Table {
     quotas: Quotas,
     holds: Holds,
     forwards: Forwards,
+    probes: Probes,
+    recovery: Recovery,
     /// The acknowledged mappings.
     index: Index,
     pending: Pending,
@@ -114,6 +121,8 @@ impl Table {
             quotas: Quotas::default(),
             holds: Holds::default(),
             forwards: Forwards::default(),
+            probes: Probes::default(),
+            recovery: Recovery::default(),
             index: Index::default(),
             pending: Pending::default(),
             journal: Journal::default(),
@@ -210,14 +219,16 @@ impl Table {
 
     /// When [`Self::drive`] next has something to do without new input.
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.index.next_expiry().into_iter().chain(self.forwards.next_attempt).min()
+        [self.index.next_expiry(), self.forwards.next_attempt, self.probes.next_expiry()].into_iter().flatten().min()
     }
 
     pub fn drive(&mut self, kernel: &mut dyn Kernel, now: Instant) {
         let (generation, public_address) = (self.generation(), self.public_address());
+        let kernel = if self.has_nat() { kernel } else { &mut untranslated::NoNat };
         let mut step = Step { table: self, kernel, now };
         loop {
             step.expire();
+            step.expire_probes();
             match step.table.inbox.pop_front() {
                 Some(input) => step.handle(input),
                 None if step.table.forwards.are_due(now) => step.open_forwards(),
@@ -253,6 +264,7 @@ impl Step<'_> {
             match command {
                 Command::Open(request) => self.open(ticket, request),
                 Command::Close { protocol, internal, owner } => self.close(ticket, protocol, internal, owner),
+                Command::Probe { protocol, host, port } => self.probe(ticket, protocol, host, port),
                 Command::CloseAll(ids) => {
                     self.close_all(ticket, ids, Release::Drain);
                     Ok(())

@@ -129,6 +129,9 @@ impl Step<'_> {
             } else if existing.internal.host != request.internal.host || !request.has_remote_host_of(existing)
             {
                 return Err(Refusal::PortTaken);
+            } else if !existing.is_translated() && existing.internal != request.internal {
+                // Upstream would have to give the port up first, and might not give it back.
+                return Err(Refusal::PortTaken);
             }
         } else if !self.table.policy.may_change(existing, request.owner) {
             return Err(Refusal::NotOwner { remaining: existing.remaining(self.now) });
@@ -180,22 +183,30 @@ impl Step<'_> {
             self.release(&mapping, Release::Drain, false);
             self.table.quotas.give_back(&mapping);
             // Only a mapping that was asked for upstream has reached the disk.
-            if mapping.upstream.is_some() && stage != Stage::StoringIntent {
+            let was_granted = mapping.upstream.is_some_and(|half| half.public.is_some());
+            if was_granted || (mapping.upstream.is_some() && stage != Stage::StoringIntent) {
                 match refusal {
-                    Refusal::Upstream { .. } => self.table.journal.note(Write::Delete(id)),
+                    Refusal::Upstream { .. } if !was_granted => self.table.journal.note(Write::Delete(id)),
                     _ => self.withdraw(mapping, None),
                 }
             }
         }
-        // A request that waited out one silence has no time left for a second.
-        let (failed, waiting): (Vec<_>, _) = operation.waiting.into_iter().partition(|(_, command)| {
-            refusal == Refusal::UpstreamSilent && matches!(command, Command::Open(_))
-        });
-        for ticket in operation.ticket.into_iter().chain(failed.into_iter().map(|(ticket, _)| ticket)) {
+        if let Some(ticket) = operation.ticket {
             self.answer(ticket, Err(refusal));
         }
-        self.resume(waiting);
+        self.resume_after(Some(refusal), operation.waiting);
         self.catch_up(id);
+    }
+
+    /// A request that waited out one silence has no time left for a second.
+    pub(super) fn resume_after(&mut self, refusal: Option<Refusal>, waiting: Vec<(Ticket, Command)>) {
+        let (failed, waiting): (Vec<_>, _) = waiting.into_iter().partition(|(_, command)| {
+            refusal == Some(Refusal::UpstreamSilent) && matches!(command, Command::Open(_))
+        });
+        for (ticket, _) in failed {
+            self.answer(ticket, Err(Refusal::UpstreamSilent));
+        }
+        self.resume(waiting);
     }
 }
 

@@ -31,6 +31,7 @@ pub struct Operation {
     /// What the client will be promised.
     pub lease: Option<Duration>,
     pub waiting: Vec<(Ticket, Command)>,
+    pub is_probe: bool,
     keys: Vec<Key>,
 }
 
@@ -75,7 +76,13 @@ impl Pending {
         keys.extend(public.map(|port| Key::Public(protocol, port)));
         self.holders.extend(keys.iter().map(|&key| (key, mapping.id)));
         self.operations
-            .insert(mapping.id, Operation { stage, ticket, mapping, lease, waiting: Vec::new(), keys });
+            .insert(mapping.id, Operation { stage, ticket, mapping, lease, waiting: Vec::new(), is_probe: false, keys });
+    }
+
+    pub fn mark_probe(&mut self, id: MappingId) {
+        if let Some(operation) = self.get_mut(id) {
+            operation.is_probe = true;
+        }
     }
 
     pub fn end(&mut self, id: MappingId) -> Option<Operation> {
@@ -141,6 +148,7 @@ impl Table {
                     |it: &&Operation| it.mapping.internal.host == *host && it.stage != Stage::Withdrawing;
                 self.pending.operations.values().find(concerned).map(|operation| operation.mapping.id)
             }
+            Command::Probe { .. } => None,
         }
     }
 }

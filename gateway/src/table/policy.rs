@@ -15,6 +15,7 @@ pub struct Policy {
     rules: Vec<Rule>,
     lifetimes: RangeInclusive<Duration>,
     nonce: NoncePolicy,
+    pub(super) has_nat: bool,
     /// A mapping to one of these would open the gateway's own services.
     pub(super) own_addresses: Vec<IpAddr>,
 }
@@ -26,6 +27,7 @@ impl Policy {
             rules: config.policy.rules.clone(),
             lifetimes: config.pcp.min_lifetime..=config.pcp.max_lifetime,
             nonce: config.pcp.nonce,
+            has_nat: config.wan.mode.has_nat(),
             own_addresses: Vec::new(),
         }
     }
@@ -49,7 +51,8 @@ impl Policy {
     pub(super) fn allows(&self, mapping: &Mapping) -> bool {
         mapping.pairs().all(|(internal, external)| {
             let allowed = self.ports(mapping.protocol, internal);
-            allowed.is_ok_and(|allowed| mapping.remote.is_some() || allowed.contains(external.port()))
+            let chose_no_port = mapping.remote.is_some() || !mapping.is_translated();
+            allowed.is_ok_and(|allowed| chose_no_port || allowed.contains(external.port()))
         })
     }
 
@@ -137,6 +140,11 @@ impl AllowedPorts {
             below.into_iter().chain(above).filter(|part| !part.is_empty())
         };
         self.0 = self.0.iter().flat_map(outside).chain(allow.then(|| ports.clone())).collect();
+    }
+
+    pub fn without(mut self, port: u16) -> Self {
+        self.set(&(port..=port), false);
+        self
     }
 
     pub fn contains(&self, port: u16) -> bool {

@@ -85,11 +85,15 @@ impl Step<'_> {
 
     /// What the kernel cannot know.
     fn may_claim(&self, mapping: &Mapping, entry: &Entry<'_>) -> bool {
+        if !mapping.is_translated() {
+            return true;
+        }
         let port = Port(entry.external.port());
         // RFC 6887 §11.3: PCP's own ports are never mapped.
         let reserved = entry.protocol == Protocol::UDP && matches!(port.0, 5350 | 5351);
         let busy =
-            self.table.pending.holder(Key::External(entry.protocol, port)).is_some_and(|id| id != mapping.id);
+            self.table.pending.holder(Key::External(entry.protocol, port)).is_some_and(|id| id != mapping.id)
+            || self.table.probes.has_external(entry.protocol, entry.external);
         // The kernel would let an internal endpoint take over its own other mapping.
         !(reserved || busy || entry.remote.is_none() && self.has_sibling_on(mapping, entry))
     }

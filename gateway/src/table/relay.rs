@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::pending::Stage;
 use super::{
-    Change, Input, Mapping, MappingId, Owner, Refusal, Release, Step, Table, UpstreamHalf, Wish, Write,
+    Change, Input, Mapping, MappingId, Owner, Refusal, Step, Table, UpstreamHalf, Wish, Write,
 };
 
 use crate::net::Port;
@@ -104,18 +104,19 @@ impl Step<'_> {
     }
 
     pub(super) fn reported(&mut self, id: MappingId, report: Report) {
+        if matches!(report, Report::Granted { .. }) {
+            self.table.recovery.granted(id);
+        }
         match (self.table.pending.stage(id), report) {
             (Some(Stage::Asking), Report::Granted { public, lifetime }) => self.granted(id, public, lifetime),
             (Some(Stage::Asking), Report::Refused(refusal)) => self.abandon(id, refusal),
-            (Some(Stage::Withdrawing), Report::Withdrawn) => self.withdrawn(id),
+            (Some(Stage::Withdrawing), Report::Withdrawn) => self.withdrawn(id, None),
+            (Some(Stage::Withdrawing), Report::Refused(refusal)) => self.withdrawn(id, Some(refusal)),
             (Some(Stage::StoringMapping | Stage::StoringDeletion), report) => {
                 self.table.pending.defer(id, report)
             }
             (None, Report::Granted { public, .. }) => self.renewed(id, public),
-            (None, Report::Refused(refusal)) => match self.table.get(id).map(|mapping| mapping.owner) {
-                Some(Owner::Static) => self.forward_refused(id, refusal),
-                _ => self.give_up(id, refusal, Release::Drain),
-            },
+            (None, Report::Refused(refusal)) => self.renewal_refused(id, refusal),
             (None, Report::CatchUp) => {
                 if let Some(mapping) = self.table.get(id).filter(|_| self.table.relaying).cloned() {
                     self.table.keep_upstream(&mapping, false);
@@ -133,6 +134,9 @@ impl Step<'_> {
             // RFC 6887 §13.2: a server may ignore PREFER_FAILURE, so the client checks.
             return self.abandon(id, Refusal::PortTaken);
         };
+        if operation.is_probe {
+            return self.probe_granted(id, UpstreamHalf { public: Some(public), ..half });
+        }
         // A control point's lease outlasts upstream's lifetimes (RFC 6970 §5.9). A PCP client hears the
         // shorter one, as from the outermost server (RFC 7648 §3).
         if matches!(asked.owner, Owner::Pcp(_) | Owner::NatPmp) {
@@ -168,7 +172,7 @@ impl Step<'_> {
 
     /// Gives a settled mapping an upstream half while the table relays, and takes it away otherwise.
     pub(super) fn align_upstream(&mut self, id: MappingId) {
-        let relaying = self.table.relaying;
+        let relaying = self.table.relaying || !self.table.has_nat();
         let Some(mapping) = self.table.get(id).filter(|mapping| mapping.upstream.is_some() != relaying)
         else {
             return;

@@ -52,6 +52,8 @@ pub enum Fault {
     NotAuthorized(Attempt),
     EndOfList,
     NoSuchEntry,
+    /// There is no such entry, and upstream could not be asked about the port.
+    NotProbed,
     EmptyRange,
     /// PCP has no disabled mappings (RFC 6970 §4.1).
     DisabledWhileRelaying,
@@ -87,7 +89,7 @@ impl Fault {
             Self::InconsistentRange => INCONSISTENT,
             Self::NotAuthorized(_) => NOT_AUTHORIZED,
             Self::EndOfList => INDEX_INVALID,
-            Self::NoSuchEntry => NO_SUCH_ENTRY,
+            Self::NoSuchEntry | Self::NotProbed => NO_SUCH_ENTRY,
             Self::EmptyRange => NOT_FOUND,
             Self::DisabledWhileRelaying | Self::Failed(_) => ACTION_FAILED,
             Self::Refused(attempt, refusal) => refusal_code(attempt, refusal),
@@ -99,6 +101,7 @@ impl Fault {
     pub fn reason(self) -> Option<&'static str> {
         Some(match self {
             Self::EndOfList | Self::NoSuchEntry | Self::EmptyRange => return None,
+            Self::NotProbed => "not_probed",
             Self::InvalidAction => "invalid_action",
             Self::InvalidArgs(reason) | Self::Failed(reason) => reason,
             Self::UnknownProtocol => Refusal::UnsupportedProtocol.reason(),

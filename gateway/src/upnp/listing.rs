@@ -5,12 +5,12 @@ use std::net::Ipv4Addr;
 
 use super::access::{entries_of, own_hosts};
 use super::arguments::Arguments;
-use super::control::{Context, Effect};
+use super::control::{Context, Effect, Values};
 use super::entry::Entry;
-use super::fault::Fault;
+use super::fault::{Attempt, Fault};
 use super::services::ip_connection::{INDEX, NUMBER_OF_PORTS};
 use crate::net::{Host, Port, Protocol};
-use crate::table::{MappingId, Table};
+use crate::table::{Command, MappingId, Outcome, Refusal, Table};
 use crate::wire::soap::{XML_DECLARATION, element};
 
 /// The children of a PortMappingEntry (§5.4.24), in the order of [`Entry::fields`].
@@ -82,9 +82,25 @@ pub fn generic_entry(arguments: &Arguments, context: &mut Context) -> Result<Eff
 
 /// GetSpecificPortMappingEntry.
 pub fn specific_entry(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let entry = context.find(arguments.key()?)?;
+    let key = arguments.key()?;
+    let (protocol, host, port) = (key.protocol, context.peer.into(), key.port);
+    let entry = match context.find(key) {
+        Err(Fault::NoSuchEntry) if context.table.can_probe(host, port) => {
+            return Ok(Effect::Submit(Command::Probe { protocol, host, port }, probed));
+        }
+        found => found?,
+    };
     let [_remote_host, _port, _protocol, rest @ ..] = entry.fields(arguments.version, context.now);
     Ok(Effect::answer(rest))
+}
+
+/// RFC 6970 §5.7: free or taken, the port has no entry here.
+fn probed(outcome: Outcome) -> Result<Values, Fault> {
+    Err(match outcome {
+        Ok(_) | Err(Refusal::PortTaken) => Fault::NoSuchEntry,
+        Err(refusal @ (Refusal::Upstream { .. } | Refusal::UpstreamSilent)) => Fault::Refused(Attempt::Reach, refusal),
+        Err(_) => Fault::NotProbed,
+    })
 }
 
 /// GetListOfPortMappings.

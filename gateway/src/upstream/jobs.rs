@@ -1,34 +1,20 @@
 //! The errands under way, and what the server's answers mean for the table.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use super::request::{self, OptionsUsed};
+use super::job::{Goal, Job};
 use super::session::Session;
 use crate::pcp::client::{Agenda, Answer, Key, Urgency};
 use crate::table::{Mapping, MappingId, Refusal, Table};
-use crate::wire::pcp::{ResultCode, unspecified_like};
+use crate::wire::pcp::ResultCode;
 
 /// How long a client waits for upstream: three tries, well inside UPnP's 30 seconds (RFC 6970 §5.6).
 const PATIENCE: Duration = Duration::from_secs(20);
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Goal {
-    /// A client waits for the answer.
-    Open,
-    Keep,
-    Withdraw,
-}
-
-struct Job {
-    mapping: Mapping,
-    goal: Goal,
-    options: OptionsUsed,
-    /// The public address that the mapping had was refused, and the port alone is being asked for.
-    any_address: bool,
-    /// The client's name for the mapping, once it has been asked for.
-    key: Option<Key>,
-}
+/// A little less than the time to the first retransmission.
+const CONFIRMATION: Duration = Duration::from_secs(2);
+const MAX_LEFTOVERS: usize = 1024;
+const PORT_TAKEN: ResultCode = ResultCode::CANNOT_PROVIDE_EXTERNAL;
 
 /// One job for each of the table's relayed mappings, so the table's bounds hold here too.
 #[derive(Default)]
@@ -37,6 +23,8 @@ pub struct Jobs {
     ids: BTreeMap<Key, MappingId>,
     /// When to stop waiting. A mapping that is merely kept has no deadline.
     deadlines: Agenda<MappingId>,
+    /// Deletions that the client repeats although nobody waits for them, oldest first.
+    leftovers: VecDeque<Key>,
 }
 
 impl Jobs {
@@ -71,6 +59,7 @@ impl Jobs {
     /// Puts every job to a new session.
     pub fn resume(&mut self, session: &mut Session, table: &mut Table, now: Instant) {
         self.ids.clear();
+        self.leftovers.clear();
         for id in self.jobs.keys().copied().collect::<Vec<_>>() {
             self.ask(id, session, table, now);
         }
@@ -87,32 +76,43 @@ impl Jobs {
         let Some(&id) = self.ids.get(&key) else { return };
         let Some(job) = self.jobs.get_mut(&id) else { return };
         match (job.goal, answer) {
+            (Goal::Withdraw, Answer::Refused { result, lifetime }) => {
+                self.fail(id, Refusal::Upstream { result: result.0, lifetime }, session, table, now);
+            }
             (Goal::Withdraw, _) | (_, Answer::Deleted) => self.give_up(id, Some(session), table, now),
             (_, Answer::Granted { external, lifetime, .. }) => {
-                (job.goal, job.any_address) = (Goal::Keep, false);
-                if let Some(half) = &mut job.mapping.upstream {
-                    half.public = Some(external);
-                }
+                job.granted(external, lifetime);
                 self.deadlines.cancel(id);
                 table.upstream_granted(id, external, lifetime, now);
             }
-            (_, Answer::Refused { result: ResultCode::CANNOT_PROVIDE_EXTERNAL, .. })
-                if job.may_change_address() =>
-            {
-                job.any_address = true;
+            (_, Answer::Refused { result, .. }) if job.concede(result) => self.ask(id, session, table, now),
+            // The client asks again when the error has run out.
+            (Goal::Keep, Answer::Refused { result, .. })
+                if result.is_transient() || (result == PORT_TAKEN && job.waits_for_old_address(table, now)) => {}
+            (_, Answer::Refused { result, lifetime }) => {
+                self.fail(id, Refusal::Upstream { result: result.0, lifetime }, session, table, now);
+            }
+        }
+    }
+
+    /// The server answered PREFER_FAILURE with another endpoint. That may be a late reply to an earlier
+    /// request, so it counts as a refusal only once a retransmission has been answered the same way.
+    pub fn overlooked(&mut self, key: Key, session: &mut Session, table: &mut Table, now: Instant) {
+        let Some((id, job)) = self.ids.get(&key).and_then(|&id| Some((id, self.jobs.get_mut(&id)?))) else {
+            return;
+        };
+        match job.overlooked {
+            None => {
+                job.overlooked = Some(now);
                 self.ask(id, session, table, now);
             }
-            // The client asks again when the error has run out.
-            (Goal::Keep, Answer::Refused { result, .. }) if result.is_transient() => {}
-            (_, Answer::Refused { result, lifetime }) => {
-                tracing::debug!(
-                    "{} refuses {} {}: {result}",
-                    session.server(),
-                    job.mapping.protocol,
-                    job.mapping.external
-                );
-                self.end(id, Some(session));
-                table.upstream_refused(id, Refusal::Upstream { result: result.0, lifetime }, now);
+            Some(first) if now < first + CONFIRMATION => {}
+            Some(_) if job.concede(PORT_TAKEN) => self.ask(id, session, table, now),
+            // Unlike the server's own refusals, this one makes the table withdraw the new mapping.
+            Some(_) if job.goal == Goal::Open => self.fail(id, Refusal::PortTaken, session, table, now),
+            Some(_) => {
+                let refusal = Refusal::Upstream { result: PORT_TAKEN.0, lifetime: Duration::ZERO };
+                self.fail(id, refusal, session, table, now);
             }
         }
     }
@@ -123,7 +123,11 @@ impl Jobs {
 
     pub fn expire(&mut self, mut session: Option<&mut Session>, table: &mut Table, now: Instant) {
         while let Some(id) = self.deadlines.pop_due(now) {
-            self.give_up(id, session.as_deref_mut(), table, now);
+            let job = self.end(id, session.as_deref_mut());
+            if let (Some(job @ Job { goal: Goal::Withdraw, .. }), Some(session)) = (job, session.as_deref_mut()) {
+                self.delete_in_background(&job, session, now);
+            }
+            table.upstream_refused(id, Refusal::UpstreamSilent, now);
         }
     }
 
@@ -143,9 +147,8 @@ impl Jobs {
         now: Instant,
     ) {
         let id = mapping.id;
-        let options =
-            self.end(id, session.as_deref_mut()).map(|job| job.options).unwrap_or_default().with(&mapping);
-        self.jobs.insert(id, Job { mapping, goal, options, any_address: false, key: None });
+        let earlier = self.end(id, session.as_deref_mut());
+        self.jobs.insert(id, Job::new(mapping, goal, earlier));
         if goal != Goal::Keep {
             self.deadlines.set(id, now + PATIENCE);
         }
@@ -158,22 +161,44 @@ impl Jobs {
         let Some(job) = self.jobs.get_mut(&id) else { return };
         job.key = None;
         // Only the address that made a mapping can speak for it. The table moves those that it keeps.
-        if job.mapping.external.ip() != session.client.address() {
+        if job.mapping.is_translated() && job.mapping.external.ip() != session.client.address() {
             if job.goal != Goal::Keep {
                 self.give_up(id, Some(session), table, now);
             }
             return;
         }
-        let mut want = request::relayed(&job.mapping, job.options, session.nonce, now);
-        if job.any_address {
-            want.map.external.set_ip(unspecified_like(want.map.external.ip()));
-        }
+        let want = job.want(session.nonce, now);
         job.key = Some(want.key());
         self.ids.insert(want.key(), id);
         match job.goal {
             Goal::Open => session.client.request(want, Urgency::Awaited, now),
             Goal::Keep => session.client.request(want, Urgency::Background, now),
             Goal::Withdraw => session.client.request(want.deletion(), Urgency::Awaited, now),
+        }
+    }
+
+    fn fail(&mut self, id: MappingId, refusal: Refusal, session: &mut Session, table: &mut Table, now: Instant) {
+        let Some(job) = self.end(id, Some(session)) else { return };
+        let Mapping { protocol, external, .. } = job.mapping;
+        tracing::debug!("{} refuses {protocol} {external}: {refusal:?}", session.server());
+        // The table may go on from another port, while the server has this one mapped to the wrong public one.
+        if job.goal == Goal::Keep && matches!(refusal, Refusal::Upstream { result, .. } if result == PORT_TAKEN.0) {
+            self.delete_in_background(&job, session, now);
+        }
+        table.upstream_refused(id, refusal, now);
+    }
+
+    /// Goes on until the server answers, or until another mapping is asked for on the same port.
+    fn delete_in_background(&mut self, job: &Job, session: &mut Session, now: Instant) {
+        let want = job.want(session.nonce, now).deletion();
+        let Some(key) = job.key.filter(|key| want.is_deletion() && !self.ids.contains_key(key)) else { return };
+        session.client.request(want, Urgency::Background, now);
+        self.leftovers.retain(|&other| other != key);
+        self.leftovers.push_back(key);
+        if self.leftovers.len() > MAX_LEFTOVERS
+            && let Some(oldest) = self.leftovers.pop_front().filter(|key| !self.ids.contains_key(key))
+        {
+            session.client.forget(oldest);
         }
     }
 
@@ -197,13 +222,5 @@ impl Jobs {
             }
         }
         Some(job)
-    }
-}
-
-impl Job {
-    /// Whether the refused request named an address only because the mapping had it before.
-    fn may_change_address(&self) -> bool {
-        !self.any_address
-            && self.mapping.upstream.is_some_and(|half| half.public.is_some() && half.wish.address.is_none())
     }
 }

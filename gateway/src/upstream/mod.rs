@@ -1,13 +1,14 @@
 //! Keeps the table's mappings alive on the next NAT: the interworking function (RFC 6970) and the PCP
 //! proxy (RFC 7648) in one. It does no I/O and reads no clock.
 
+mod job;
 mod jobs;
 mod request;
 mod search;
 mod servers;
 mod session;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
@@ -56,7 +57,7 @@ impl Relay {
     /// `table` has been restored. `secret` is the same in every run, for the nonces derive from it.
     pub fn new(config: &Upstream, secret: [u8; 32], seed: u64, table: &mut Table, now: Instant) -> Self {
         let mode = match config.mode {
-            UpstreamMode::Auto if !config.servers.is_empty() => UpstreamMode::Required,
+            UpstreamMode::Auto if !config.servers.is_empty() || !table.has_nat() => UpstreamMode::Required,
             mode => mode,
         };
         // A restart must not cost the stored mappings their public ports while the server is found again.
@@ -144,7 +145,13 @@ impl Relay {
         let candidate = self.search.as_mut().and_then(|search| search.asking(source.ip()));
         let is_candidate = candidate.is_some();
         let asked = candidate.or(self.session.as_mut()).ok_or(Ignored::Unexpected)?;
-        let Some((key, answer)) = asked.receive(source, datagram, now)? else { return Ok(()) };
+        let received = asked.receive(source, datagram, now);
+        if let Err(Ignored::NotAsSuggested(key, _)) = received
+            && !is_candidate
+        {
+            self.jobs.overlooked(key, asked, table, now);
+        }
+        let Some((key, answer)) = received? else { return Ok(()) };
         // A server beyond a NAT that does not speak PCP is of no use.
         if matches!(answer, Answer::Refused { result: ResultCode::ADDRESS_MISMATCH, .. }) {
             asked.rejected = true;

@@ -1,4 +1,4 @@
-//! What the next NAT is asked for (RFC 6970 §4.1 and §5.5).
+//! What the next NAT is asked for (RFC 6970 §4.1, §5.4 and §5.5).
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
@@ -39,6 +39,9 @@ pub fn relayed(mapping: &Mapping, used: OptionsUsed, own_nonce: Nonce, now: Inst
     // A control point cannot be told of another port. A PCP client decides for itself.
     let pinned = matches!(mapping.owner, Owner::Upnp | Owner::Static);
     let mut options = Vec::new();
+    if !mapping.is_translated() {
+        options.push(PcpOption::ThirdParty(mapping.internal.host.address));
+    }
     if wish.exact || (pinned && assigned.is_some()) {
         options.push(PcpOption::PreferFailure);
     }
@@ -63,8 +66,8 @@ pub fn relayed(mapping: &Mapping, used: OptionsUsed, own_nonce: Nonce, now: Inst
 /// The options that a mapping has ever needed. The rest are left out, since a server may not know them.
 #[derive(Clone, Copy, Default)]
 pub struct OptionsUsed {
-    filters: bool,
-    description: bool,
+    pub filters: bool,
+    pub description: bool,
 }
 
 impl OptionsUsed {

@@ -6,6 +6,7 @@ mod demo;
 mod dhcp;
 mod hairpin;
 mod hooks;
+mod interworking;
 mod kept_lab;
 mod lifecycle;
 mod miniupnpd;

@@ -82,7 +82,7 @@ impl Kept {
 }
 
 /// Restarts a gateway without its store or its kernel state, as after a reboot with no disk.
-fn lose_state(gateway: &Gateway) {
+pub fn lose_state(gateway: &Gateway) {
     gateway.stop().unwrap();
     gateway.output(&["detach"]).unwrap();
     gateway.host().run(|| std::fs::remove_dir_all(Gateway::STATE_DIR)).unwrap();

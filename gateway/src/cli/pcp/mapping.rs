@@ -66,7 +66,7 @@ impl Holder {
                     }
                     Ok(Some(answer)) => return Ok(Some(answer)),
                     Err(Ignored::OtherVersion(version)) => return Err(self.channel.other_version(version)),
-                    Err(Ignored::NotAsSuggested(external)) => return Err(NotAsSuggested(external).into()),
+                    Err(Ignored::NotAsSuggested(_, external)) => return Err(NotAsSuggested(external).into()),
                     Ok(None) | Err(_) => {}
                 },
                 Event::Unreachable(error) => return Err(self.channel.unreachable(&error)),

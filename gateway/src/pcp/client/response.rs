@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::Key;
 use crate::wire::pcp::{Response, ResultCode, WireError};
 
 /// §15: longer lifetimes are taken as these.
@@ -21,7 +22,7 @@ pub enum Ignored {
     WrongNonce,
     /// A success under PREFER_FAILURE with this other endpoint: an update that crossed the request (§13.2),
     /// or the work of a server that overlooks the option.
-    NotAsSuggested(SocketAddr),
+    NotAsSuggested(Key, SocketAddr),
     /// A duplicate, or the answer to an earlier request.
     Stale,
 }
@@ -35,7 +36,7 @@ impl Ignored {
             Self::OtherVersion(_) => "other_version",
             Self::Unexpected => "unexpected_response",
             Self::WrongNonce => "wrong_nonce",
-            Self::NotAsSuggested(_) => "not_as_suggested",
+            Self::NotAsSuggested(..) => "not_as_suggested",
             Self::Stale => "stale_response",
         }
     }

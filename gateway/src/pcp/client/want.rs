@@ -84,7 +84,7 @@ impl Want {
         if deleted != self.is_deletion() {
             Err(Ignored::Stale)
         } else if self.prefers_failure() && !as_suggested {
-            Err(Ignored::NotAsSuggested(external))
+            Err(Ignored::NotAsSuggested(self.key(), external))
         } else {
             Ok(())
         }

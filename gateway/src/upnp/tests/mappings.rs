@@ -247,7 +247,6 @@ fn behind_a_carrier_only_the_public_endpoint_shows() {
     bench.settle();
     assert_eq!(texts(&pending.reply(bench.outcome(ticket).unwrap()).body, "NewReservedPort"), ["40000"]);
     assert_eq!(gateway.walk(), ["40000"]);
-    assert_eq!(gateway.specific(V2, &[]), Err(714));
     assert_eq!(
         gateway.call(V2, "GetExternalIPAddress", &[]).unwrap().get("NewExternalIPAddress"),
         "198.51.100.7"

@@ -7,6 +7,7 @@ mod descriptions;
 mod discovery;
 mod entries;
 mod events;
+mod interworking;
 mod mappings;
 
 use std::net::{Ipv4Addr, SocketAddrV4};

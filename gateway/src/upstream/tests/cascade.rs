@@ -8,15 +8,19 @@ use rand::{RngExt, SeedableRng};
 
 use crate::admin::UpstreamState;
 use crate::config::Config;
+use crate::pcp::client::Ignored;
 use crate::pcp::server;
 use crate::table::testing::{Bench, EXTERNAL};
 use crate::table::{Command, Mapping, Outcome};
 use crate::upstream::{Relay, Transmit};
-use crate::wire::pcp::{CLIENT_PORT, SERVER_PORT};
+use crate::wire::pcp::{CLIENT_PORT, Request, RequestView, ResultCode, SERVER_PORT, error_response};
 
 pub const WAN: IpAddr = IpAddr::V4(Ipv4Addr::new(100, 64, 0, 2));
 pub const ROUTER: IpAddr = IpAddr::V4(Ipv4Addr::new(100, 64, 0, 1));
 const SECRET: [u8; 32] = [3; 32];
+
+/// Rewrites a request on its way, or answers it with an error in the carrier's place.
+pub type Quirk = Box<dyn Fn(&mut Request) -> Result<(), ResultCode>>;
 
 pub struct Cascade {
     pub home: Bench,
@@ -26,6 +30,9 @@ pub struct Cascade {
     pub requests_lost: f64,
     pub replies_lost: f64,
     pub sent: Vec<Vec<u8>>,
+    /// What the carrier has answered, lost or not.
+    pub replies: Vec<Vec<u8>>,
+    pub quirk: Option<Quirk>,
     rng: SmallRng,
 }
 
@@ -47,6 +54,8 @@ impl Cascade {
             requests_lost: 0.0,
             replies_lost: 0.0,
             sent: Vec::new(),
+            replies: Vec::new(),
+            quirk: None,
             rng: SmallRng::seed_from_u64(1),
         }
     }
@@ -128,19 +137,38 @@ impl Cascade {
         if server.ip() != ROUTER || self.rng.random_bool(self.requests_lost) {
             return;
         }
-        let replies =
-            server::testing::exchange(&mut self.carrier, SocketAddr::new(source, 40_000), &datagram);
-        let reply = replies.first().expect("the carrier ignored a request");
+        let reply = self.serve(SocketAddr::new(source, 40_000), &datagram);
+        self.replies.push(reply.clone());
         if !self.rng.random_bool(self.replies_lost) {
-            self.deliver(&reply.datagram);
+            self.deliver(&reply);
         }
+    }
+
+    fn serve(&mut self, source: SocketAddr, datagram: &[u8]) -> Vec<u8> {
+        let mut datagram = datagram.to_vec();
+        if let Some(quirk) = &self.quirk {
+            let mut request = parse(&datagram);
+            if let Err(result) = quirk(&mut request) {
+                let epoch = self.carrier.table.epoch(self.carrier.now);
+                return error_response(&datagram, result, result.error_lifetime(), epoch);
+            }
+            datagram = request.emit();
+        }
+        let replies = server::testing::exchange(&mut self.carrier, source, &datagram);
+        replies.into_iter().next().expect("the carrier ignored a request").datagram
     }
 
     fn deliver(&mut self, datagram: &[u8]) {
         let taken =
             self.relay.receive((ROUTER, SERVER_PORT).into(), datagram, &mut self.home.table, self.home.now);
-        assert_eq!(taken, Ok(()));
+        assert!(matches!(taken, Ok(()) | Err(Ignored::NotAsSuggested(..))), "{taken:?}");
     }
+}
+
+pub fn parse(datagram: &[u8]) -> Request {
+    let view = RequestView::new(datagram).unwrap();
+    let options = view.options().unwrap().map(Result::unwrap).collect();
+    Request { lifetime: view.lifetime, client: view.client, operation: view.operation.unwrap(), options }
 }
 
 fn start_relay(home: &mut Bench) -> Relay {

@@ -1,6 +1,10 @@
-mod cascade;
+pub mod cascade;
 mod forget;
+mod probes;
+mod recovery;
+mod routed;
 mod selection;
+mod unreliable;
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -51,17 +55,17 @@ impl Cascade {
     }
 
     /// Another subscriber takes this port at the carrier.
-    fn occupy(&mut self, port: u16) {
+    pub fn occupy(&mut self, port: u16) {
         let neighbour = SocketAddr::from(([100, 64, 0, 3], port)).into();
         self.carrier.kernel.add_implicit(Protocol::TCP, neighbour, (EXTERNAL, port).into());
     }
 
-    fn last_request(&self) -> (Lifetime, Vec<PcpOption>) {
+    pub fn last_request(&self) -> (Lifetime, Vec<PcpOption>) {
         let request = RequestView::new(self.sent.last().unwrap()).unwrap();
         (request.lifetime, request.options().unwrap().map(Result::unwrap).collect())
     }
 
-    fn is_closed(&self) -> bool {
+    pub fn is_closed(&self) -> bool {
         self.home.kernel.ports.is_empty() && self.home.disk.is_empty() && self.upstream().is_empty()
     }
 }
@@ -122,7 +126,7 @@ fn a_long_lease_holds_over_short_lifetimes_and_loss_and_ends_on_time() {
     cascade.wait(0);
     let mapping = cascade.open(add(8080));
     let upstream = cascade.upstream()[0].id;
-    (cascade.requests_lost, cascade.replies_lost) = (0.1, 0.1);
+    (cascade.requests_lost, cascade.replies_lost) = (0.2, 0.2);
     cascade.wait(WEEK - 1);
     assert_eq!(cascade.home.table.get(mapping.id), Some(&mapping));
     assert_eq!(cascade.upstream()[0].id, upstream, "a mapping that had lapsed would have a new id");
