@@ -83,7 +83,8 @@ impl Step<'_> {
         self.table.journal.note(Write::Delete(id));
         // With a NAT here the port is closed whatever upstream says. Without one it is not.
         if let Some(refusal) = refusal.filter(|_| !operation.mapping.is_translated())
-            && let Some(closing) = operation.ticket.and_then(|ticket| self.table.pending.closings.get_mut(&ticket))
+            && let Some(closing) =
+                operation.ticket.and_then(|ticket| self.table.pending.closings.get_mut(&ticket))
         {
             closing.outcome = Err(refusal);
         }

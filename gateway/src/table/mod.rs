@@ -219,7 +219,10 @@ impl Table {
 
     /// When [`Self::drive`] next has something to do without new input.
     pub fn next_deadline(&self) -> Option<Instant> {
-        [self.index.next_expiry(), self.forwards.next_attempt, self.probes.next_expiry()].into_iter().flatten().min()
+        [self.index.next_expiry(), self.forwards.next_attempt, self.probes.next_expiry()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub fn drive(&mut self, kernel: &mut dyn Kernel, now: Instant) {

@@ -75,8 +75,10 @@ impl Pending {
             .collect();
         keys.extend(public.map(|port| Key::Public(protocol, port)));
         self.holders.extend(keys.iter().map(|&key| (key, mapping.id)));
-        self.operations
-            .insert(mapping.id, Operation { stage, ticket, mapping, lease, waiting: Vec::new(), is_probe: false, keys });
+        self.operations.insert(
+            mapping.id,
+            Operation { stage, ticket, mapping, lease, waiting: Vec::new(), is_probe: false, keys },
+        );
     }
 
     pub fn mark_probe(&mut self, id: MappingId) {

@@ -93,7 +93,7 @@ impl Step<'_> {
         let reserved = entry.protocol == Protocol::UDP && matches!(port.0, 5350 | 5351);
         let busy =
             self.table.pending.holder(Key::External(entry.protocol, port)).is_some_and(|id| id != mapping.id)
-            || self.table.probes.has_external(entry.protocol, entry.external);
+                || self.table.probes.has_external(entry.protocol, entry.external);
         // The kernel would let an internal endpoint take over its own other mapping.
         !(reserved || busy || entry.remote.is_none() && self.has_sibling_on(mapping, entry))
     }

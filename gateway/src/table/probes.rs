@@ -102,7 +102,9 @@ impl Step<'_> {
     fn claim_for_probe(&mut self, probe: &mut Mapping) -> Result<(), Refusal> {
         for _ in 0..=OTHER_PORTS_TRIED {
             match self.claim(probe) {
-                Err(Refusal::PortTakenByOther) => probe.external.set_port(self.table.rng.random_range(1024..=u16::MAX)),
+                Err(Refusal::PortTakenByOther) => {
+                    probe.external.set_port(self.table.rng.random_range(1024..=u16::MAX))
+                }
                 claimed => return claimed,
             }
         }
@@ -124,10 +126,13 @@ impl Step<'_> {
     /// whereas it would hold a released port back (RFC 6887 §15).
     pub(super) fn adopt_probe(&mut self, mapping: &mut Mapping, wish: Wish, allowed: &AllowedPorts) -> bool {
         let probe = wish.port.and_then(|port| self.table.probes.on_public_port(mapping.protocol, port));
-        let probe = probe.filter(|probe| wish.admits(probe.public()) && allowed.contains(probe.external.port()));
+        let probe =
+            probe.filter(|probe| wish.admits(probe.public()) && allowed.contains(probe.external.port()));
         // A PCP client that can take any port is better off with that of its flows, and its own nonce.
-        let probe = probe.filter(|_| mapping.remote.is_none() && (wish.exact || mapping.owner == Owner::Upnp));
-        let Some(probe) = probe.map(|probe| probe.id).and_then(|id| self.table.probes.held.remove(&id)) else {
+        let probe =
+            probe.filter(|_| mapping.remote.is_none() && (wish.exact || mapping.owner == Owner::Upnp));
+        let Some(probe) = probe.map(|probe| probe.id).and_then(|id| self.table.probes.held.remove(&id))
+        else {
             return false;
         };
         self.release(&probe, Release::Cut, false);
@@ -146,7 +151,9 @@ impl Step<'_> {
     pub(super) fn expire_probes(&mut self) {
         let table = &*self.table;
         let is_over = |probe: &&Mapping| {
-            probe.expires <= Some(self.now) || !table.relaying || table.external_address != Some(probe.external.ip())
+            probe.expires <= Some(self.now)
+                || !table.relaying
+                || table.external_address != Some(probe.external.ip())
         };
         for id in table.probes.held.values().filter(is_over).map(|probe| probe.id).collect::<Vec<_>>() {
             self.end_probe(id);

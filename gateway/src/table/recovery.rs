@@ -71,7 +71,8 @@ impl Step<'_> {
         let Some(mapping) = self.table.get(id).cloned() else { return self.end_probe(id) };
         let about_the_port = matches!(refusal, Refusal::Upstream { result, .. }
             if ResultCode(result) == ResultCode::CANNOT_PROVIDE_EXTERNAL);
-        let may_move = mapping.is_translated() && self.table.recovery.setbacks.get(&id) != Some(&Setback::Moved);
+        let may_move =
+            mapping.is_translated() && self.table.recovery.setbacks.get(&id) != Some(&Setback::Moved);
         match mapping.owner {
             Owner::Static => self.forward_refused(id, refusal),
             Owner::Upnp if about_the_port && may_move && self.move_to_fresh_port(mapping).is_ok() => {}

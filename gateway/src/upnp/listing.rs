@@ -98,7 +98,9 @@ pub fn specific_entry(arguments: &Arguments, context: &mut Context) -> Result<Ef
 fn probed(outcome: Outcome) -> Result<Values, Fault> {
     Err(match outcome {
         Ok(_) | Err(Refusal::PortTaken) => Fault::NoSuchEntry,
-        Err(refusal @ (Refusal::Upstream { .. } | Refusal::UpstreamSilent)) => Fault::Refused(Attempt::Reach, refusal),
+        Err(refusal @ (Refusal::Upstream { .. } | Refusal::UpstreamSilent)) => {
+            Fault::Refused(Attempt::Reach, refusal)
+        }
         Err(_) => Fault::NotProbed,
     })
 }

@@ -79,7 +79,8 @@ impl Job {
     pub fn concede(&mut self, result: ResultCode) -> bool {
         let mapping = &self.mapping;
         // The request named an address only because the mapping had it before.
-        let had_address = mapping.upstream.is_some_and(|half| half.public.is_some() && half.wish.address.is_none());
+        let had_address =
+            mapping.upstream.is_some_and(|half| half.public.is_some() && half.wish.address.is_none());
         // The local NAT enforces RemoteHost too. A PCP client hears the error, and decides for itself.
         let filters_here = mapping.is_translated() && mapping.owner == Owner::Upnp;
         let concession = match result {
@@ -98,6 +99,7 @@ impl Job {
     /// address could delete it, and a control point has no use for another port, so it is waited for.
     pub fn waits_for_old_address(&self, table: &Table, now: Instant) -> bool {
         let held_for = self.lifetime.unwrap_or(LONGEST_LIFETIME) + HOLD_DOWN;
-        self.mapping.owner == Owner::Upnp && table.renumbered_at(self.mapping.id).is_some_and(|at| now < at + held_for)
+        self.mapping.owner == Owner::Upnp
+            && table.renumbered_at(self.mapping.id).is_some_and(|at| now < at + held_for)
     }
 }

@@ -88,7 +88,8 @@ impl Jobs {
             (_, Answer::Refused { result, .. }) if job.concede(result) => self.ask(id, session, table, now),
             // The client asks again when the error has run out.
             (Goal::Keep, Answer::Refused { result, .. })
-                if result.is_transient() || (result == PORT_TAKEN && job.waits_for_old_address(table, now)) => {}
+                if result.is_transient()
+                    || (result == PORT_TAKEN && job.waits_for_old_address(table, now)) => {}
             (_, Answer::Refused { result, lifetime }) => {
                 self.fail(id, Refusal::Upstream { result: result.0, lifetime }, session, table, now);
             }
@@ -124,7 +125,9 @@ impl Jobs {
     pub fn expire(&mut self, mut session: Option<&mut Session>, table: &mut Table, now: Instant) {
         while let Some(id) = self.deadlines.pop_due(now) {
             let job = self.end(id, session.as_deref_mut());
-            if let (Some(job @ Job { goal: Goal::Withdraw, .. }), Some(session)) = (job, session.as_deref_mut()) {
+            if let (Some(job @ Job { goal: Goal::Withdraw, .. }), Some(session)) =
+                (job, session.as_deref_mut())
+            {
                 self.delete_in_background(&job, session, now);
             }
             table.upstream_refused(id, Refusal::UpstreamSilent, now);
@@ -177,12 +180,21 @@ impl Jobs {
         }
     }
 
-    fn fail(&mut self, id: MappingId, refusal: Refusal, session: &mut Session, table: &mut Table, now: Instant) {
+    fn fail(
+        &mut self,
+        id: MappingId,
+        refusal: Refusal,
+        session: &mut Session,
+        table: &mut Table,
+        now: Instant,
+    ) {
         let Some(job) = self.end(id, Some(session)) else { return };
         let Mapping { protocol, external, .. } = job.mapping;
         tracing::debug!("{} refuses {protocol} {external}: {refusal:?}", session.server());
         // The table may go on from another port, while the server has this one mapped to the wrong public one.
-        if job.goal == Goal::Keep && matches!(refusal, Refusal::Upstream { result, .. } if result == PORT_TAKEN.0) {
+        if job.goal == Goal::Keep
+            && matches!(refusal, Refusal::Upstream { result, .. } if result == PORT_TAKEN.0)
+        {
             self.delete_in_background(&job, session, now);
         }
         table.upstream_refused(id, refusal, now);
@@ -191,7 +203,9 @@ impl Jobs {
     /// Goes on until the server answers, or until another mapping is asked for on the same port.
     fn delete_in_background(&mut self, job: &Job, session: &mut Session, now: Instant) {
         let want = job.want(session.nonce, now).deletion();
-        let Some(key) = job.key.filter(|key| want.is_deletion() && !self.ids.contains_key(key)) else { return };
+        let Some(key) = job.key.filter(|key| want.is_deletion() && !self.ids.contains_key(key)) else {
+            return;
+        };
         session.client.request(want, Urgency::Background, now);
         self.leftovers.retain(|&other| other != key);
         self.leftovers.push_back(key);

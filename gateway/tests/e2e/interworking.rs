@@ -35,7 +35,8 @@ impl Console {
 fn tcp_mappings(lab: &Lab, gateway: &str) -> BTreeSet<[String; 2]> {
     let mappings = lab.gateway(gateway).mappings().unwrap();
     let tcp = mappings.iter().filter(|mapping| mapping["protocol"] == "tcp");
-    tcp.map(|mapping| ["internal", "public"].map(|field| mapping[field].as_str().unwrap().to_owned())).collect()
+    tcp.map(|mapping| ["internal", "public"].map(|field| mapping[field].as_str().unwrap().to_owned()))
+        .collect()
 }
 
 #[test]

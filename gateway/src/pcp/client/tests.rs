@@ -138,7 +138,9 @@ fn only_the_right_reply_from_the_right_server_counts() {
     assert_eq!(rig.grant(Map { nonce: Nonce([2; 12]), ..map }, PUBLIC, 600), Err(Ignored::WrongNonce));
     assert_eq!(rig.grant(Map { protocol: Protocol::TCP, ..map }, PUBLIC, 600), Err(Ignored::Unexpected));
     let other = "203.0.113.1:9001";
-    assert!(matches!(rig.grant(map, other, 600), Err(Ignored::NotAsSuggested(_, at)) if at.to_string() == other));
+    assert!(
+        matches!(rig.grant(map, other, 600), Err(Ignored::NotAsSuggested(_, at)) if at.to_string() == other)
+    );
     assert_eq!(rig.grant(map, "0.0.0.0:0", 0), Err(Ignored::Stale));
     let granted =
         Answer::Granted { external: PUBLIC.parse().unwrap(), lifetime: Duration::from_secs(600), set: None };

@@ -40,7 +40,8 @@ impl Iwf {
     }
 
     fn on_range(&mut self, action: &str, start: &str, end: &str) -> Result<String, u16> {
-        let range = [("NewStartPort", start), ("NewEndPort", end), ("NewManage", "0"), ("NewNumberOfPorts", "0")];
+        let range =
+            [("NewStartPort", start), ("NewEndPort", end), ("NewManage", "0"), ("NewNumberOfPorts", "0")];
         self.call(V2, action, &range)
     }
 
@@ -80,7 +81,10 @@ fn figure_6_add_insists_on_its_port() {
     iwf.call(V2, "AddPortMapping", &[("NewRemoteHost", "198.51.100.7")]).unwrap();
     assert_eq!((iwf.asked(), iwf.public_ports()), (vec![(8080, 3600, true)], vec![8080]));
     let upstream = iwf.cascade.upstream().remove(0);
-    assert_eq!((upstream.filters[0].prefix.to_string(), &*upstream.description), ("198.51.100.7/32".into(), "test"));
+    assert_eq!(
+        (upstream.filters[0].prefix.to_string(), &*upstream.description),
+        ("198.51.100.7/32".into(), "test")
+    );
 }
 
 #[test]
@@ -125,7 +129,10 @@ fn listings_and_the_address_are_answered_here() {
     iwf.on_port("GetSpecificPortMappingEntry", "8080").unwrap();
     iwf.on_range("GetListOfPortMappings", "1024", "65535").unwrap();
     let entry = iwf.call(V2, "GetGenericPortMappingEntry", &[("NewPortMappingIndex", "0")]).unwrap();
-    assert_eq!((texts(&entry, "NewInternalPort"), texts(&entry, "NewLeaseDuration")), (vec!["8000"], vec!["3600"]));
+    assert_eq!(
+        (texts(&entry, "NewInternalPort"), texts(&entry, "NewLeaseDuration")),
+        (vec!["8000"], vec!["3600"])
+    );
     let address = iwf.call(V2, "GetExternalIPAddress", &[]).unwrap();
     assert_eq!((texts(&address, "NewExternalIPAddress"), iwf.asked()), (vec!["203.0.113.1"], vec![]));
 }

@@ -58,9 +58,8 @@ fn a_probe_is_withdrawn_after_a_restart_or_an_add_that_fails() {
 #[test]
 fn probes_are_limited_for_each_host_and_in_all() {
     let mut cascade = Cascade::relaying();
-    let mut flood = |host: u8| {
-        (0..10).filter(|n| cascade.run(probe(host, u16::from(host) * 200 + n)).is_ok()).count()
-    };
+    let mut flood =
+        |host: u8| (0..10).filter(|n| cascade.run(probe(host, u16::from(host) * 200 + n)).is_ok()).count();
     assert_eq!([10, 11, 12, 13, 14].map(&mut flood), [4, 4, 4, 4, 0]);
     assert_eq!(cascade.upstream().len(), 16);
     cascade.wait(60);

@@ -6,7 +6,8 @@ use crate::wire::pcp::{SERVER_PORT, error_response};
 
 impl Cascade {
     pub(super) fn inject(&mut self, source: IpAddr, datagram: &[u8]) -> Result<(), Ignored> {
-        let taken = self.relay.receive((source, SERVER_PORT).into(), datagram, &mut self.home.table, self.home.now);
+        let taken =
+            self.relay.receive((source, SERVER_PORT).into(), datagram, &mut self.home.table, self.home.now);
         self.home.settle();
         taken
     }
