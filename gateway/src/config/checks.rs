@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use gateway_common::settings::{FROM_EXTERNAL, FROM_PUBLIC};
 
-use super::{Config, Transport, UpstreamMode, WanMode};
+use super::{Config, DatapathMode, Transport, UpstreamMode, WanMode};
 use crate::net::is_host;
 
 /// The kernel keeps ages in a 32-bit count of ticks.
@@ -42,6 +42,12 @@ impl Config {
         require(pcp.min_lifetime <= pcp.max_lifetime, key, "leaves the minimum lifetime above the maximum")?;
         require(upnp.port != 0, "upnp.port", "must not be 0: control points remember it")?;
         require(pcp.max_description <= 1016, "pcp.max_description", "must be 1016 or less (RFC 7220)")?;
+        let idle_xdp = self.wan.mode == WanMode::Routed && self.datapath.mode == DatapathMode::Xdp;
+        require(
+            !idle_xdp,
+            "datapath.mode",
+            "cannot be \"xdp\" while wan.mode is \"routed\": nothing is translated",
+        )?;
         self.check_forwards()?;
         self.check_upstream()
     }

@@ -9,7 +9,7 @@ use super::links::{Attachment, TcApi};
 use super::programs::{Hook, Programs};
 use super::report::{Interface, Path};
 use super::xdp;
-use crate::config::{Config, DatapathMode};
+use crate::config::{Config, DatapathMode, WanMode};
 use crate::host::{Link, Network};
 
 pub struct Interfaces {
@@ -29,7 +29,8 @@ impl Interfaces {
         Self {
             wan: config.wan.interface.clone(),
             lans: config.lan.interfaces.clone(),
-            mode: config.datapath.mode,
+            // XDP speeds up translated flows alone.
+            mode: if config.wan.mode == WanMode::Routed { DatapathMode::Tc } else { config.datapath.mode },
             api,
             links,
             refused: HashMap::new(),

@@ -75,6 +75,11 @@ impl Jobs {
     ) {
         let Some(&id) = self.ids.get(&key) else { return };
         let Some(job) = self.jobs.get_mut(&id) else { return };
+        if let (Goal::Open | Goal::Keep, Answer::Refused { result, .. }) = (job.goal, answer)
+            && job.concede(result)
+        {
+            return self.ask(id, session, table, now);
+        }
         match (job.goal, answer) {
             (Goal::Withdraw, Answer::Refused { result, lifetime }) => {
                 self.fail(id, Refusal::Upstream { result: result.0, lifetime }, session, table, now);
@@ -85,7 +90,6 @@ impl Jobs {
                 self.deadlines.cancel(id);
                 table.upstream_granted(id, external, lifetime, now);
             }
-            (_, Answer::Refused { result, .. }) if job.concede(result) => self.ask(id, session, table, now),
             // The client asks again when the error has run out.
             (Goal::Keep, Answer::Refused { result, .. })
                 if result.is_transient()
@@ -102,20 +106,21 @@ impl Jobs {
         let Some((id, job)) = self.ids.get(&key).and_then(|&id| Some((id, self.jobs.get_mut(&id)?))) else {
             return;
         };
-        match job.overlooked {
-            None => {
-                job.overlooked = Some(now);
-                self.ask(id, session, table, now);
-            }
-            Some(first) if now < first + CONFIRMATION => {}
-            Some(_) if job.concede(PORT_TAKEN) => self.ask(id, session, table, now),
-            // Unlike the server's own refusals, this one makes the table withdraw the new mapping.
-            Some(_) if job.goal == Goal::Open => self.fail(id, Refusal::PortTaken, session, table, now),
-            Some(_) => {
-                let refusal = Refusal::Upstream { result: PORT_TAKEN.0, lifetime: Duration::ZERO };
-                self.fail(id, refusal, session, table, now);
-            }
+        let Some(first) = job.overlooked else {
+            job.overlooked = Some(now);
+            return self.ask(id, session, table, now);
+        };
+        if now < first + CONFIRMATION {
+            return;
+        } else if job.concede(PORT_TAKEN) {
+            return self.ask(id, session, table, now);
         }
+        let refusal = match job.goal {
+            // Unlike the server's own refusals, this one makes the table withdraw the new mapping.
+            Goal::Open => Refusal::PortTaken,
+            _ => Refusal::Upstream { result: PORT_TAKEN.0, lifetime: Duration::ZERO },
+        };
+        self.fail(id, refusal, session, table, now);
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
