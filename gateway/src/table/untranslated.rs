@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::{Entry, Kernel, KernelError, Mapping, Refusal, Release, Table};
-use crate::net::{Internal, Port, Protocol};
+use crate::net::{Host, Internal, Port, Protocol};
 
 impl Mapping {
     /// Whether this gateway's own NAT stands between the host and the next one.
@@ -57,6 +57,10 @@ impl Kernel for NoNat {
 
     fn session(&self, _: Protocol, _: Internal, _: SocketAddr, _: Instant) -> Option<(SocketAddr, Duration)> {
         None
+    }
+
+    fn implicit(&self, _: Host) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
+        Ok(Vec::new())
     }
 
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
