@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::request::{self, OptionsUsed};
+use super::request::{self, OptionsUsed, may_be_about_description};
 use crate::net::Nonce;
 use crate::pcp::client::{Key, Want};
 use crate::table::{Mapping, Owner, Table};
@@ -85,7 +85,10 @@ impl Job {
         let filters_here = mapping.is_translated() && mapping.owner == Owner::Upnp;
         let concession = match result {
             ResultCode::CANNOT_PROVIDE_EXTERNAL if had_address => &mut self.any_address,
-            ResultCode::UNSUPP_OPTION if self.options.description && !self.without_description => {
+            _ if may_be_about_description(result)
+                && self.options.description
+                && !self.without_description =>
+            {
                 &mut self.without_description
             }
             ResultCode::UNSUPP_OPTION if self.options.filters && filters_here => &mut self.without_filters,

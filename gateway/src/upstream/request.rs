@@ -6,7 +6,7 @@ use std::time::Instant;
 use crate::net::{Nonce, Port, Protocol};
 use crate::pcp::client::Want;
 use crate::table::{Mapping, Owner};
-use crate::wire::pcp::{CLIENT_PORT, Lifetime, Map, PcpOption, unspecified_like};
+use crate::wire::pcp::{CLIENT_PORT, Lifetime, Map, PcpOption, ResultCode, unspecified_like};
 
 /// Renewed within five minutes, so the server's loss of state shows even when its ANNOUNCE is missed.
 const PROBE_LIFETIME: Lifetime = Lifetime(480);
@@ -61,6 +61,12 @@ pub fn relayed(mapping: &Mapping, used: OptionsUsed, own_nonce: Nonce, now: Inst
     // RFC 6970 §5.9: ask for the whole lease. Zero would delete.
     let lifetime = mapping.remaining(now).map_or(Lifetime::FOREVER, Lifetime::covering).max(Lifetime(1));
     Want { map, remote: None, options, lifetime, pinned }
+}
+
+/// A server should ignore a DESCRIPTION that it does not know (RFC 6887 §7.3), but some refuse it, and
+/// miniupnpd 2.3.1 calls any option with padding malformed.
+pub fn may_be_about_description(result: ResultCode) -> bool {
+    matches!(result, ResultCode::UNSUPP_OPTION | ResultCode::MALFORMED_OPTION)
 }
 
 /// The options that a mapping has ever needed. The rest are left out, since a server may not know them.

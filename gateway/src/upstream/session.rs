@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::servers::Contact;
 use super::{Transmit, request};
 use crate::net::Nonce;
-use crate::pcp::client::{Answer, Client, Ignored, Key, Urgency};
+use crate::pcp::client::{Answer, Client, Ignored, Key, Urgency, Want};
 use crate::table::Table;
 use crate::wire::pcp::{ResultCode, SERVER_PORT};
 
@@ -18,7 +18,7 @@ pub struct Session {
     pub unanswered: u32,
     /// One of those has drawn a hard ICMP error.
     pub rejected: bool,
-    probe: Key,
+    probe: Want,
     /// What the server last assigned to the probe.
     probed: Option<SocketAddr>,
     /// RFC 6887 §11.4: after NO_RESOURCES, no new mapping is asked for until then.
@@ -31,9 +31,8 @@ impl Session {
         let mut probe = request::probe(own, nonce);
         // The public address is IPv4, whichever family carries the request.
         probe.map.external.set_ip(Ipv4Addr::UNSPECIFIED.into());
-        let key = probe.key();
-        client.request(probe, Urgency::Awaited, now);
-        Self { client, nonce, unanswered: 0, rejected: false, probe: key, probed: None, exhausted_until: now }
+        client.request(probe.clone(), Urgency::Awaited, now);
+        Self { client, nonce, unanswered: 0, rejected: false, probe, probed: None, exhausted_until: now }
     }
 
     pub fn server(&self) -> IpAddr {
@@ -70,7 +69,14 @@ impl Session {
 
     /// Takes from an answer what holds for the whole server.
     pub fn learn(&mut self, key: Key, answer: Answer, table: &mut Table, now: Instant) {
-        if key == self.probe {
+        let is_probe = key == self.probe.key();
+        if is_probe {
+            if let Answer::Refused { result, .. } = answer
+                && request::may_be_about_description(result)
+                && self.probe.options.pop().is_some()
+            {
+                self.client.request(self.probe.clone(), Urgency::Awaited, now);
+            }
             let assigned = match answer {
                 Answer::Granted { external, .. } => Some(external),
                 _ => None,
@@ -85,7 +91,7 @@ impl Session {
         }
         match answer {
             // A pool may give mappings different addresses; the probe's is then the steady one to report.
-            Answer::Granted { external, .. } if key == self.probe || self.probed.is_none() => {
+            Answer::Granted { external, .. } if is_probe || self.probed.is_none() => {
                 table.set_public_address(Some(external.ip()), now);
             }
             Answer::Refused { result: ResultCode::NO_RESOURCES, lifetime } => {

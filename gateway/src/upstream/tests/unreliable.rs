@@ -47,6 +47,24 @@ fn an_unsupported_description_or_filter_is_left_out() {
 }
 
 #[test]
+fn a_server_that_refuses_every_description_still_tells_its_address_and_maps() {
+    for result in [ResultCode::UNSUPP_OPTION, ResultCode::MALFORMED_OPTION] {
+        let mut cascade = Cascade::new(|_, _| {});
+        cascade.quirk = Some(Box::new(move |request| {
+            let described = request.options.iter().any(|it| matches!(it, PcpOption::Description(_)));
+            if described { Err(result) } else { Ok(()) }
+        }));
+        cascade.wait(0);
+        assert_eq!(cascade.home.table.public_address(), Some(EXTERNAL));
+        let id = cascade.open(described_and_filtered()).id;
+        cascade.wait(2 * 24 * 3600);
+        assert_eq!(cascade.upstream()[0].filters.len(), 1);
+        cascade.run(Command::CloseAll(vec![id])).unwrap();
+        assert!(cascade.is_closed());
+    }
+}
+
+#[test]
 fn a_filter_that_nothing_else_enforces_is_never_left_out() {
     let mut cascade = routed::routed(&[]);
     cascade.lack(|option| matches!(option, PcpOption::Filter(_)));
