@@ -3,6 +3,7 @@
 mod bench;
 mod demo;
 mod ebpf;
+mod guest;
 mod program;
 mod system;
 mod test;

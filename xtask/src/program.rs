@@ -8,12 +8,22 @@ use crate::system;
 
 /// Builds the program with a cargo profile, and returns where cargo put it.
 pub fn build(name: &str, profile: &str) -> Result<PathBuf> {
+    executable(name, &["build", "--bin", name, "--profile", profile])
+}
+
+/// The same for a test target.
+pub fn build_test(name: &str) -> Result<PathBuf> {
+    executable(name, &["test", "--no-run", "--test", name])
+}
+
+fn executable(name: &str, arguments: &[&str]) -> Result<PathBuf> {
     let mut cargo = system::cargo();
-    cargo.args(["build", "--locked", "--workspace", "--bin", name, "--profile", profile]);
+    cargo.args(arguments).args(["--locked", "--workspace"]);
     let messages = system::output(cargo.arg("--message-format=json-render-diagnostics"))?;
     messages
         .lines()
         .filter_map(|line| serde_json::from_str::<serde_json::Value>(line).ok())
+        .filter(|message| message["target"]["name"] == name)
         .find_map(|message| message["executable"].as_str().map(PathBuf::from))
         .context("cargo built no program")
 }

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use crate::system;
+use crate::{guest, system};
 
 /// The Debian packages whose programs the tests run.
 const PACKAGES: &[&str] = &[
@@ -50,9 +50,15 @@ const TESTS_PER_CORE: usize = 3;
 pub struct Args {
     /// Run only the tests whose names contain this
     filter: Option<String>,
+    /// Boot Debian's Linux 6.1 in QEMU, and run the tests that are made for it
+    #[arg(long)]
+    kernel: bool,
 }
 
 pub fn run(args: Args) -> Result<()> {
+    if args.kernel {
+        return guest::run(args.filter.as_deref());
+    }
     system::install_packages(PACKAGES)?;
     UNPACKED.iter().try_for_each(|package| unpack(package))?;
     install_python_packages()?;
@@ -74,7 +80,7 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 /// Unpacks a Debian package into a folder of its name in the cache, unless it is there.
-fn unpack(package: &str) -> Result<()> {
+pub fn unpack(package: &str) -> Result<()> {
     let cache = system::cache_dir()?;
     let (target, work) = (cache.join(package), cache.join(format!("{package}.partial")));
     if target.exists() || !system::succeeds(Command::new("apt-get").arg("--version")) {

@@ -8,7 +8,8 @@ use futures_util::TryStreamExt;
 use ipnet::IpNet;
 use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkFlags, LinkMessage};
 use rtnetlink::{
-    AddressMessageBuilder, Handle, LinkBridge, LinkMessageBuilder, LinkUnspec, LinkVeth, RouteMessageBuilder,
+    AddressMessageBuilder, Handle, LinkBridge, LinkMessageBuilder, LinkUnspec, LinkVeth, LinkVlan,
+    RouteMessageBuilder,
 };
 
 use super::{Namespace, wait_for};
@@ -48,6 +49,13 @@ impl Namespace {
         }
         self.set_up(name)?;
         if ports.is_empty() { Ok(()) } else { self.wait_until_running(name) }
+    }
+
+    /// Makes an 802.1Q interface on top of `parent`, and waits until it carries.
+    pub fn add_vlan(&self, name: &str, parent: &str, id: u16) -> Result<()> {
+        self.add_link(LinkVlan::new(name, self.index(parent)?, id).up().build())
+            .with_context(|| format!("cannot make the VLAN {name}"))?;
+        self.wait_until_running(name)
     }
 
     pub fn delete_link(&self, name: &str) -> Result<()> {

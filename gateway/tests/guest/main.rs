@@ -1,0 +1,24 @@
+//! The built program on Linux 6.1, and on the kinds of link that Debian's kernel has as modules.
+//!
+//! `cargo xtask test --kernel` runs these tests in a virtual machine. Each start of a gateway loads every
+//! program, so each test puts them all before that kernel's verifier.
+
+mod pppoe;
+#[allow(unused, reason = "it serves the other test target too")]
+#[path = "../e2e/support.rs"]
+mod support;
+mod traffic;
+mod veth;
+mod vlan;
+
+#[test]
+fn the_kernel_is_the_oldest_that_is_supported() {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    assert!(release.starts_with("6.1."), "this is Linux {release}: run `cargo xtask test --kernel`");
+}
+
+/// The quickest check after a change to the eBPF. A refusal shows the end of the verifier's log.
+#[test]
+fn the_verifier_accepts_every_program() {
+    support::start(gateway::lab::Topology::home());
+}

@@ -1,0 +1,85 @@
+//! `cargo xtask test --kernel`: runs `gateway/tests/guest` on Debian's Linux 6.1, in QEMU.
+//!
+//! The guest has no network device and no disk. It sees this machine's files, read-only, so the tests and
+//! their tools run from where they are.
+
+mod initramfs;
+mod kernel;
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::{env, fs};
+
+use anyhow::{Result, bail, ensure};
+
+use self::kernel::Kernel;
+use crate::{program, system, test};
+
+/// The Debian packages that run the guest, and whose programs run in it. pppd needs libpcap.
+const PACKAGES: &[&str] = &["bpftool", "kmod", "libpcap0.8", "natpmpc", "qemu-system-x86"];
+/// To install these would change how the machine boots, or bring hooks for its own interfaces.
+const UNPACKED: &[&str] = &["busybox-static", "ppp"];
+
+/// Loaded before the tests. The kernel loads any other module when it is needed.
+const MODULES: &str = "8021q ip6_tunnel pppoe";
+
+/// A kernel warning ends the run as a failure. The last two save time under emulation.
+const KERNEL_ARGUMENTS: &str =
+    "console=ttyS0 quiet panic=-1 panic_on_warn=1 oops=panic mitigations=off cryptomgr.notests";
+
+/// Ends a guest that hangs, well after the lab has given up on any one wait.
+const TIME_LIMIT: &str = "20m";
+
+pub fn run(filter: Option<&str>) -> Result<()> {
+    ensure!(
+        env::consts::ARCH == "x86_64",
+        "the guest runs this machine's programs, and its kernel is for x86-64"
+    );
+    system::install_packages(PACKAGES)?;
+    UNPACKED.iter().try_for_each(|package| test::unpack(package))?;
+    let kernel = Kernel::fetch()?;
+    let job = job(&program::build_test("guest")?, filter)?;
+    let work = tempfile::tempdir()?;
+    initramfs::write(&work.path().join("initramfs"), &kernel, &job)?;
+    eprintln!("Booting Linux {}", kernel.release);
+    system::run(qemu(&kernel).current_dir(&work))?;
+    match fs::read_to_string(work.path().join("status"))?.trim() {
+        "0" => Ok(()),
+        "" => bail!("the guest stopped before the tests ended"),
+        _ => bail!("tests failed on Linux {}", kernel.release),
+    }
+}
+
+/// The shell script that the guest runs.
+fn job(tests: &Path, filter: Option<&str>) -> Result<String> {
+    let cache = quoted(system::cache_dir()?.with_file_name("").display());
+    let (tests, filter) = (quoted(tests.display()), filter.map(quoted).unwrap_or_default());
+    Ok(format!(
+        "modprobe -a {MODULES} && XDG_CACHE_HOME={cache} {tests} --test-threads=1 --color=never -- {filter}"
+    ))
+}
+
+/// One word, to a shell.
+fn quoted(word: impl ToString) -> String {
+    format!("'{}'", word.to_string().replace('\'', r"'\''"))
+}
+
+/// Software emulation needs no privilege, and works inside another virtual machine.
+fn qemu(kernel: &Kernel) -> Command {
+    let mut qemu = Command::new("timeout");
+    qemu.args([
+        "--foreground",
+        TIME_LIMIT,
+        "qemu-system-x86_64",
+        "-nodefaults",
+        "-no-user-config",
+        "-no-reboot",
+    ]);
+    qemu.args([
+        "-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "1024", "-nic", "none", "-display", "none",
+    ]);
+    qemu.args(["-virtfs", "local,path=/,mount_tag=host,readonly=on,security_model=none,multidevs=remap"]);
+    qemu.args(["-serial", "stdio", "-serial", "file:status"]).stdin(Stdio::null());
+    qemu.arg("-kernel").arg(kernel.image()).args(["-initrd", "initramfs", "-append", KERNEL_ARGUMENTS]);
+    qemu
+}
