@@ -30,7 +30,7 @@ pub struct Mapping {
     /// taken for hours after the last one closes.
     pub established_until: Shared<Tick>,
     pub established: Shared<u32>,
-    /// How long flows that began inside invite packets from outside.
+    /// How long the host's own packets invite others from outside.
     pub solicited_until: Shared<Tick>,
     /// The first remote address that was contacted. Most mappings have no other, and need no [`Contact`].
     pub first_contact: Address,

@@ -221,7 +221,7 @@ pub fn invites(nat: &Nat, external: &Endpoint, mapping: &Mapping, remote: Addres
     nat.now < until
 }
 
-/// Notes that a flow which began inside has sent to `remote`.
+/// Notes that the host has sent to `remote`. Answers to peers that an explicit mapping let in do not count.
 #[inline(never)]
 pub fn note_contact(nat: &Nat, external: &Endpoint, mapping: &Mapping, remote: Address, until: Tick) {
     mapping.solicited_until.raise(until);

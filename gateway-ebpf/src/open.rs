@@ -90,15 +90,15 @@ alone!(
 #[inline(always)]
 fn begin_inbound(nat: &Nat, key: &FlowKey, mapping: &Mapping) -> Result<(), DropReason> {
     let explicit = mapping.is_explicit(nat.now) && mapping.flags.get() & ENABLED != 0;
+    let outbound_key = key.reversed(mapping.target(&key.near));
     let admitted = if explicit {
         mapping::admits(&key.near, mapping, key)
     } else {
-        mapping::invites(nat, &key.near, mapping, key.remote_address)
+        mapping::invites(nat, &key.near, mapping, key.remote_address) || has_sent(nat, &outbound_key, mapping)
     };
     if !admitted {
         return Err(DropReason::Filtered);
     }
-    let outbound_key = key.reversed(mapping.target(&key.near));
     if let Some(old) = lookup(&FLOWS, &outbound_key) {
         if old.translated(key) != key.near && collides(nat, &outbound_key, old) {
             return Err(DropReason::SessionCollision);
@@ -107,6 +107,15 @@ fn begin_inbound(nat: &Nat, key: &FlowKey, mapping: &Mapping) -> Result<(), Drop
         session::remove(nat, &outbound_key, old);
     }
     insert(nat, &outbound_key, &key.near, mapping.id.get(), State(if explicit { State::ADMITTED } else { 0 }))
+}
+
+/// Whether the host has sent to this very endpoint, in a connection that has closed since. Even the
+/// strictest filtering admits it (RFC 4787 §5).
+#[inline(always)]
+fn has_sent(nat: &Nat, key: &FlowKey, mapping: &Mapping) -> bool {
+    lookup(&FLOWS, key).is_some_and(|flow| {
+        flow.mapping == mapping.id.get() && !flow.state().has(State::ADMITTED) && nat.now < flow.expires.get()
+    })
 }
 
 /// Whether a session keeps its two endpoints from meeting through another external port.

@@ -139,8 +139,12 @@ fn follow_packet(nat: &Nat, key: &FlowKey, flow: &Flow, segment: Segment, revisi
         set_state(session.outbound, State::REVIEWED);
     }
     let changed = key.near.protocol == TCP && session.follow_tcp(key, segment);
+    // Else a peer could keep the mapping by knocking at a closed port (RFC 7857 §7.1).
+    if key.is_outbound() && segment.any(TcpFlags::RST) && !changed {
+        return Verdict::Live;
+    }
     let until = extend(nat, key, &session, changed);
-    if key.is_outbound() && state.has(State::SOLICITED) {
+    if (changed || key.is_outbound()) && !state.has(State::ADMITTED) {
         mapping::note_contact(nat, &external, session.mapping, key.remote_address, until);
     }
     if changed && state.is_established() {
