@@ -3,8 +3,10 @@
 mod attaching;
 mod explicit;
 mod fast_path;
+mod model;
 mod packets;
 mod peer;
+mod refresh;
 mod rig;
 mod sessions;
 mod translation;

@@ -51,6 +51,11 @@ pub struct Packet {
 impl Packet {
     /// A frame to the loopback interface's address, which test runs use for TC.
     pub fn frame(&self) -> Vec<u8> {
+        self.frame_at(1)
+    }
+
+    /// The frame with this sequence number, if it is TCP.
+    pub fn frame_at(&self, sequence: u32) -> Vec<u8> {
         let (from, to) = (self.from, self.to);
         let ip =
             PacketBuilder::ethernet2([2; 6], [0; 6]).ipv4(from.ip().octets(), to.ip().octets(), self.ttl);
@@ -60,7 +65,7 @@ impl Packet {
             Kind::EchoRequest => ip.icmpv4_echo_request(from.port(), 1).write(&mut frame, &self.payload),
             Kind::EchoReply => ip.icmpv4_echo_reply(to.port(), 1).write(&mut frame, &self.payload),
             Kind::Tcp(flags) => {
-                let mut tcp = TcpHeader::new(from.port(), to.port(), 1, 4096);
+                let mut tcp = TcpHeader::new(from.port(), to.port(), sequence, 4096);
                 [tcp.fin, tcp.syn, tcp.rst, tcp.ack] =
                     [TcpFlags::FIN, TcpFlags::SYN, TcpFlags::RST, TcpFlags::ACK]
                         .map(|flag| flags & flag != 0);

@@ -82,7 +82,7 @@ impl Site {
         let site = Self { gateway: Namespace::new().unwrap(), outside: Namespace::new().unwrap() };
         site.gateway.sysctl("net/ipv4/ip_forward", "1").unwrap();
         site.add_wan();
-        site.add_link("lan", "192.168.1.1/24", &["192.168.1.10", "192.168.1.11"]);
+        site.add_link("lan", "192.168.1.1/24", &["192.168.1.10", "192.168.1.11", "192.168.1.12"]);
         site.gateway.enter().unwrap();
         site
     }
@@ -147,6 +147,14 @@ impl Rig {
     pub fn wait(&mut self, seconds: u64) {
         let ticks = self.datapath.clock.ticks(Duration::from_secs(seconds));
         self.datapath.settings.clock_origin = self.datapath.settings.clock_origin.wrapping_sub(ticks);
+        self.datapath.publish().unwrap();
+    }
+
+    /// Stops the data path's clock at this time since its start, so that real time plays no part.
+    pub fn stop_clock_at(&mut self, time: Duration) {
+        // No count of jiffies survives this shift, which leaves only the origin.
+        self.datapath.settings.clock_shift = 63;
+        self.datapath.settings.clock_origin = self.datapath.clock.ticks(time).wrapping_neg();
         self.datapath.publish().unwrap();
     }
 
