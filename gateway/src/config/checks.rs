@@ -111,7 +111,7 @@ impl Config {
         servers.iter().flatten().try_for_each(|server| {
             let unicast = is_host(*server) && server.to_canonical() == *server;
             require(unicast, key, format_args!("names {server}, which is not a host's address"))?;
-            let reachable = server.is_ipv4() || self.wan.mode != WanMode::Nat44;
+            let reachable = server.is_ipv4() || !self.wan.mode.has_nat();
             require(
                 reachable,
                 key,

@@ -13,7 +13,7 @@ use super::pcp::socket::{Path, PathSocket};
 use super::shared::Shared;
 use super::sleep_until;
 use crate::admin::dhcp;
-use crate::config::{UpstreamMode, WanMode};
+use crate::config::UpstreamMode;
 use crate::host::Network;
 use crate::upstream::{Relay, Transmit};
 use crate::wire::natpmp;
@@ -28,7 +28,7 @@ pub fn start(shared: &Shared) -> anyhow::Result<()> {
     let enabled = config.upstream.mode != UpstreamMode::Off;
     let ipv4 = enabled.then(|| bind_requests(Ipv4Addr::UNSPECIFIED.into())).transpose()?;
     // A local NAT's mappings can only be asked for from its external address.
-    let over_ipv6 = enabled && config.wan.mode != WanMode::Nat44;
+    let over_ipv6 = enabled && !config.wan.mode.has_nat();
     let ipv6 = over_ipv6.then(|| bind_requests(Ipv6Addr::UNSPECIFIED.into())).and_then(|bound| {
         bound.inspect_err(|error| tracing::warn!("PCP servers are asked over IPv4 only: {error:#}")).ok()
     });

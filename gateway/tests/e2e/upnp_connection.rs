@@ -9,7 +9,7 @@ use quick_xml::events::Event;
 use crate::support::*;
 
 const NEIGHBOUR: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 11);
-const EVENTS: &str = "/ip/events/2";
+pub const EVENTS: &str = "/ip/events/2";
 
 on_both_hooks!(a_termination_stops_traffic_until_a_connection_is_requested);
 
@@ -71,14 +71,14 @@ fn gena(lab: &Lab, method: &str, path: &str, headers: &str) -> Head {
     Head::read(&mut BufReader::new(stream))
 }
 
-struct Subscriber {
+pub struct Subscriber {
     listener: TcpListener,
     sid: String,
     next_key: u32,
 }
 
 impl Subscriber {
-    fn new(lab: &Lab, path: &str) -> Self {
+    pub fn new(lab: &Lab, path: &str) -> Self {
         let listener = lab.host("client").listen((CLIENT, 0)).unwrap();
         // Nothing listens at the first URL, so each event has to go on to the second.
         let callbacks = format!("<http://{CLIENT}:9/><http://{}/in>", listener.local_addr().unwrap());
@@ -113,7 +113,7 @@ impl Subscriber {
     }
 
     /// Takes events until one holds `words`.
-    fn wait_for(&mut self, words: &str) {
+    pub fn wait_for(&mut self, words: &str) {
         while !self.next().contains(words) {}
     }
 }
