@@ -1,6 +1,7 @@
 //! Internet checksum arithmetic (RFC 1071, RFC 1624). Words stay in network byte order throughout.
 
 use crate::endpoint::Address;
+use crate::ipv6::Address6;
 
 /// A one's complement sum, not yet folded.
 #[derive(Clone, Copy, Default)]
@@ -15,6 +16,17 @@ impl Sum {
 
     pub fn plus(self, word: u16) -> Self {
         Self(self.0 + u64::from(word))
+    }
+
+    /// The sum of two IPv6 addresses.
+    pub fn of_addresses(source: &Address6, destination: &Address6) -> Self {
+        let halves = |word: u64| (word >> 32) + (word & 0xffff_ffff);
+        Self(halves(source.0[0]) + halves(source.0[1]) + halves(destination.0[0]) + halves(destination.0[1]))
+    }
+
+    /// Adds the change from one sum to another.
+    pub fn exchange(self, old: Self, new: Self) -> Self {
+        Self(self.0 + new.0).plus(!old.fold())
     }
 
     /// Adds the change of one field.

@@ -8,6 +8,7 @@ use crate::Tick;
 use crate::endpoint::Internal;
 use crate::mapping::Filters;
 use crate::session::FlowKey;
+use crate::stand_in::Identity;
 
 /// Where the command lies in its packet: past the Ethernet header that the kernel expects.
 pub const COMMAND_OFFSET: usize = 16;
@@ -43,6 +44,10 @@ impl Operation {
     pub const DRAIN_SESSION: Self = Self(11);
     /// Ends it.
     pub const CUT_SESSION: Self = Self(12);
+    /// Answers with the stand-in of `identity` in `key.near.address`, and draws one if it has none.
+    pub const STAND_IN: Self = Self(13);
+    /// Removes the stand-in `key.near.address`, if it is spent.
+    pub const REAP_STAND_IN: Self = Self(14);
 }
 
 /// The program's return value.
@@ -62,6 +67,7 @@ impl Status {
 #[repr(C)]
 pub struct Command {
     pub internal: Internal,
+    pub identity: Identity,
     pub key: FlowKey,
     pub operation: Operation,
     /// Set by the program.

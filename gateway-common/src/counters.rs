@@ -76,12 +76,29 @@ drop_reasons! {
     FirstFragmentMissing = "first_fragment_missing",
     SessionQuota = "session_quota",
     PortQuota = "port_quota",
+    /// No more IPv6 or tunnelled hosts can be told apart, in all or for this subscriber.
+    HostsFull = "hosts_full",
+    HostQuota = "host_quota",
+    /// Its source is an address that cannot send from there.
+    SpoofedSource = "spoofed_source",
+    /// It has too many IPv6 extension headers, or one that must not be passed over.
+    ExtensionHeaders = "extension_headers",
+    /// NAT64's prefix may not stand for its IPv4 address (RFC 6052 §3.1).
+    NotGlobal = "not_global",
 }
 
 impl DropReason {
     /// Whether removing expired entries may mend it.
     pub const fn is_lack_of_room(self) -> bool {
-        matches!(self, Self::SessionsFull | Self::MappingsFull | Self::SessionQuota | Self::PortQuota)
+        matches!(
+            self,
+            Self::SessionsFull
+                | Self::MappingsFull
+                | Self::SessionQuota
+                | Self::PortQuota
+                | Self::HostsFull
+                | Self::HostQuota
+        )
     }
 
     /// Its place among the counters.

@@ -8,10 +8,13 @@ pub mod checksum;
 pub mod control;
 pub mod counters;
 pub mod endpoint;
+pub mod ipv6;
 pub mod mapping;
+pub mod nat64;
 pub mod session;
 pub mod settings;
 mod shared;
+pub mod stand_in;
 
 pub use shared::{Plain, Shared};
 

@@ -15,6 +15,33 @@ pub struct Layout {
 pub const FROM_EXTERNAL: u32 = 0x2000_0000;
 pub const FROM_PUBLIC: u32 = 0x4000_0000;
 
+/// What is turned on beside NAT44. It is fixed when the programs are loaded, so the verifier removes the
+/// code of the rest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features(pub u32);
+
+impl Features {
+    pub const NAT64: Self = Self(1);
+    pub const AFTR: Self = Self(2);
+    pub const B4: Self = Self(4);
+    pub const FIREWALL6: Self = Self(8);
+    /// Those whose hosts have [stand-in addresses](crate::stand_in).
+    pub const STAND_INS: Self = Self(Self::NAT64.0 | Self::AFTR.0);
+    /// Those that change a packet's family, which TC does on the detour.
+    pub const DETOUR: Self = Self(Self::STAND_INS.0 | Self::B4.0);
+
+    pub const fn with(self, feature: Self, on: bool) -> Self {
+        if on { Self(self.0 | feature.0) } else { self }
+    }
+
+    pub const fn any(self, features: Self) -> bool {
+        self.0 & features.0 != 0
+    }
+}
+
+/// The MTU of the detour. It is high, so that only real links limit a packet.
+pub const DETOUR_MTU: u32 = 9216;
+
 /// Whom an implicit mapping admits (RFC 4787 §5).
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 #[repr(transparent)]
@@ -77,6 +104,10 @@ pub struct Settings {
     pub sessions_per_subscriber: u32,
     /// For each protocol.
     pub ports_per_subscriber: u32,
+    /// How many hosts of one subscriber can have stand-in addresses.
+    pub hosts_per_subscriber: u32,
+    /// The index of the detour's routed end; zero if there is none.
+    pub detour: u32,
 }
 
 impl Settings {

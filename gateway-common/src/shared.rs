@@ -4,10 +4,12 @@
 use core::cell::UnsafeCell;
 
 use crate::control::Command;
-use crate::endpoint::{Endpoint, Internal};
+use crate::endpoint::{Address, Endpoint, Internal};
 use crate::mapping::{Contact, Mapping};
+use crate::nat64::Prefix;
 use crate::session::{Flow, FlowKey};
 use crate::settings::{Lan, Layout, Settings};
+use crate::stand_in::{Identity, StandIn};
 
 /// A word in a map value that other CPUs read and write at the same time.
 #[derive(Default)]
@@ -64,4 +66,5 @@ macro_rules! plain {
 }
 
 plain!(u32: 4, Endpoint: 8, Internal: 24, FlowKey: 16, Flow: 24, Mapping: 64, Contact: 16);
-plain!(Layout: 8, Settings: 96, Lan: 6, Command: 200);
+plain!(Layout: 8, Settings: 104, Lan: 6, Command: 224);
+plain!(Address: 4, Identity: 24, StandIn: 40, Prefix: 24);

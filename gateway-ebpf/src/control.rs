@@ -9,6 +9,7 @@ use gateway_common::session::FlowKey;
 use crate::kernel::{Skb, lookup};
 use crate::mapping::{self, Insert};
 use crate::maps::{CONTACTS, FILTERS, FLOWS, MAPPINGS, Nat, PRIMARIES, revise};
+use crate::stand_in::{self, STAND_INS};
 use crate::{peer, relief, session};
 
 #[inline(always)]
@@ -40,9 +41,20 @@ pub fn run(context: &mut TcContext) -> Status {
             let expired = lookup(&CONTACTS, &contact).filter(|expiry| expiry.get() <= nat.now);
             expired.and_then(|_| CONTACTS.remove(&contact).ok())
         }
+        Operation::STAND_IN => return draw_stand_in(&nat, command),
+        Operation::REAP_STAND_IN => lookup(&STAND_INS, &key.near.address)
+            .map(|entry| _ = stand_in::remove_if_spent(&nat, &key.near.address, entry)),
         _ => return Status::BAD_COMMAND,
     };
     if found.is_some() { Status::DONE } else { Status::NOT_FOUND }
+}
+
+#[inline(never)]
+fn draw_stand_in(nat: &Nat, command: &mut Command) -> Status {
+    let mut address = Address::UNSPECIFIED;
+    let drawn = stand_in::ensure(nat, &{ command.identity }, &mut address);
+    command.key.near.address = address;
+    if drawn.is_ok() { Status::DONE } else { Status::FULL }
 }
 
 #[inline(always)]

@@ -7,7 +7,7 @@ use core::mem::{MaybeUninit, zeroed};
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{
     __sk_buff, BPF_F_CURRENT_NETNS, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM, BPF_FIB_LKUP_RET_SUCCESS,
-    bpf_fib_lookup as FibQuery, bpf_sock_tuple,
+    bpf_adj_room_mode::BPF_ADJ_ROOM_MAC, bpf_fib_lookup as FibQuery, bpf_sock_tuple,
 };
 use aya_ebpf::helpers::generated as helpers;
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
@@ -15,13 +15,37 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 use gateway_common::Shared;
 use gateway_common::control::{COMMAND_OFFSET, Command};
 use gateway_common::endpoint::{Address, Endpoint, Port, TCP, UDP};
+use gateway_common::ipv6::Address6;
+use gateway_common::settings::Features;
+
+use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, IPV4_LEN};
+use crate::packet6::{ETHER_TYPE_IPV6, IPV6_LEN};
 
 const AF_INET: u8 = 2;
+const AF_INET6: u8 = 10;
 const PACKET_OTHERHOST: u32 = 3;
 const VLAN_ID: u32 = 0xfff;
 
 /// The error of an insert whose key exists.
 pub const EXISTS: i32 = -17;
+
+/// The daemon sets it when it loads the programs.
+#[unsafe(no_mangle)]
+static FEATURES: u32 = 0;
+
+/// Whether any of these is on. The verifier knows the answer, and removes the branch that is not taken.
+#[inline(always)]
+pub fn is_on(features: Features) -> bool {
+    // SAFETY: it is a static. The volatile read keeps the compiler from using the initial value.
+    Features(unsafe { (&raw const FEATURES).read_volatile() }).any(features)
+}
+
+/// The TC action that has this interface receive the packet.
+#[inline(always)]
+pub fn receive_on(index: u32) -> i32 {
+    // SAFETY: the helper takes only numbers.
+    unsafe { helpers::bpf_redirect(index, BPF_F_INGRESS.into()) as i32 }
+}
 
 pub fn jiffies() -> u64 {
     // SAFETY: the helper takes nothing.
@@ -175,7 +199,17 @@ impl Skb {
     /// Whether it is IPv4 of this interface, and not of a VLAN on top of it.
     #[inline(always)]
     pub fn is_ipv4(&self) -> bool {
-        self.field(|skb| &skb.protocol) == u32::from(crate::packet::ETHER_TYPE_IPV4)
+        self.carries(ETHER_TYPE_IPV4)
+    }
+
+    #[inline(always)]
+    pub fn is_ipv6(&self) -> bool {
+        self.carries(ETHER_TYPE_IPV6)
+    }
+
+    #[inline(always)]
+    fn carries(&self, ether_type: u16) -> bool {
+        self.field(|skb| &skb.protocol) == u32::from(ether_type)
             && (self.field(|skb| &skb.vlan_present) == 0 || self.field(|skb| &skb.vlan_tci) & VLAN_ID == 0)
     }
 
@@ -194,6 +228,34 @@ impl Skb {
         unsafe { helpers::bpf_skb_change_head(self.raw(), len as u32, 0) == 0 }
     }
 
+    /// Replaces the first `old_len` bytes of an IPv6 packet on the detour with `new_len` bytes to be written.
+    #[inline(always)]
+    pub fn become_ipv4(&self, old_len: usize, new_len: usize) -> Option<()> {
+        self.change_family(ETHER_TYPE_IPV4, (new_len + IPV6_LEN - IPV4_LEN) as i32 - old_len as i32)
+    }
+
+    /// The same for an IPv4 packet.
+    #[inline(always)]
+    pub fn become_ipv6(&self, old_len: usize, new_len: usize) -> Option<()> {
+        self.change_family(ETHER_TYPE_IPV6, new_len as i32 - (old_len + IPV6_LEN - IPV4_LEN) as i32)
+    }
+
+    /// `growth` comes on top of the difference between the two families' headers.
+    #[inline(always)]
+    fn change_family(&self, ether_type: u16, growth: i32) -> Option<()> {
+        // SAFETY: the helpers take the context and numbers, and no reference into the packet exists.
+        let done = unsafe {
+            helpers::bpf_skb_change_proto(self.raw(), ether_type, 0) == 0
+                && (growth == 0 || helpers::bpf_skb_adjust_room(self.raw(), growth, BPF_ADJ_ROOM_MAC, 0) == 0)
+        };
+        done.then(|| self.store(ETHERNET_LEN - 2, &ether_type))?
+    }
+
+    /// Has an interface receive the packet as it is now.
+    pub fn receive_copy_on(&self, index: u32) -> bool {
+        self.context().clone_redirect(index, BPF_F_INGRESS.into()).is_ok()
+    }
+
     /// Sends the packet as it is now out of an interface.
     pub fn send_copy(&self, index: u32) {
         // A link that is down loses its copy, and keeps no other from theirs.
@@ -203,7 +265,7 @@ impl Skb {
     /// Has the interface receive the packet as it is now, once more.
     pub fn receive_copy(&self) {
         // Only a lack of memory fails it, and that loses other packets just the same.
-        let _ = self.context().clone_redirect(self.interface(), BPF_F_INGRESS.into());
+        self.receive_copy_on(self.interface());
     }
 
     /// Copies `len` bytes of the packet to the start of `buffer`, if they fit.
@@ -412,12 +474,41 @@ impl Frame {
     /// `None` without a route or a neighbour, or if `len` is over the route's MTU.
     #[inline(always)]
     pub fn route(&self, source: Address, destination: Address, len: u16) -> Option<Route> {
-        let mut query = fib_query(self.context.ingress_ifindex() as u32, source, destination, len);
+        self.look_up(&mut fib_query(self.context.ingress_ifindex() as u32, source, destination, len))
+    }
+
+    #[inline(always)]
+    pub fn route6(&self, source: &Address6, destination: &Address6, len: u16) -> Option<Route> {
+        let words = |&Address6([high, low]): &Address6| {
+            [high as u32, (high >> 32) as u32, low as u32, (low >> 32) as u32]
+        };
+        let entry = self.context.ingress_ifindex() as u32;
+        let mut query = fib_query(entry, Address::UNSPECIFIED, Address::UNSPECIFIED, len);
+        query.family = AF_INET6;
+        query.__bindgen_anon_3.ipv6_src = words(source);
+        query.__bindgen_anon_4.ipv6_dst = words(destination);
+        self.look_up(&mut query)
+    }
+
+    /// Takes `change` bytes from the frame's start, or adds them if it is negative. A failure changes nothing.
+    #[inline(always)]
+    pub fn move_start(&mut self, change: i32) -> Option<()> {
+        // SAFETY: the helper takes the context and a number. The bounds that it voids are read again.
+        unsafe {
+            let result = helpers::bpf_xdp_adjust_head(self.context.ctx, change);
+            self.start = (&raw const (*self.context.ctx).data).read_volatile() as usize;
+            self.end = (&raw const (*self.context.ctx).data_end).read_volatile() as usize;
+            (result == 0).then_some(())
+        }
+    }
+
+    #[inline(always)]
+    fn look_up(&self, query: &mut FibQuery) -> Option<Route> {
         // SAFETY: the helper is told the query's size. The two MAC addresses lie side by side at its end,
         // four-byte aligned.
         unsafe {
             let size = size_of::<FibQuery>() as i32;
-            let result = helpers::bpf_fib_lookup(self.context.as_ptr(), &raw mut query, size, 0);
+            let result = helpers::bpf_fib_lookup(self.context.as_ptr(), query, size, 0);
             let [s0, s1, s2, d0, d1, d2] = (&raw const query.smac).cast::<[u16; 6]>().read();
             let join = |low: u16, high: u16| u32::from(low) | u32::from(high) << 16;
             (result == BPF_FIB_LKUP_RET_SUCCESS.into())

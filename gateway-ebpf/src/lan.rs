@@ -3,17 +3,25 @@
 use gateway_common::counters::DropReason;
 use gateway_common::endpoint::has_ports;
 use gateway_common::session::{Direction, State};
+use gateway_common::settings::Features;
 
-use crate::kernel::{Bytes, Skb, lookup};
+use crate::kernel::{Bytes, Skb, is_on, lookup};
 use crate::maps::{FLOWS, Nat};
 use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, Headers, PLAIN_IPV4, Packet};
-use crate::{Stop, hairpin, session};
+use crate::{Stop, hairpin, ipv6, session, stand_in};
 
 #[inline(always)]
 pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     let mut headers = Headers::default();
-    if skb.is_for_other_host() || !read(&mut headers, skb) {
+    if skb.is_for_other_host() {
         return Ok(());
+    } else if !read(&mut headers, skb) {
+        return if is_on(Features::NAT64) && skb.is_ipv6() { ipv6::lan_ingress(nat, skb) } else { Ok(()) };
+    }
+    if skb.interface() != nat.settings.detour && stand_in::is_one(headers.ip.source) {
+        return Err(DropReason::SpoofedSource.into());
+    } else if stand_in::is_one(headers.ip.destination) {
+        return Err(DropReason::ForeignDestination.into());
     }
     if hairpin::is_for_gateway(nat, headers.ip.destination) {
         return hairpin::turn(nat, skb, &headers);
@@ -21,8 +29,9 @@ pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     if would_leak(nat, skb, &headers) {
         return Err(DropReason::WanNotAttached.into());
     }
-    if nat.settings.uses_xdp != 0 {
-        vouch(nat, skb, &headers);
+    let mut packet = Packet::default();
+    if nat.settings.uses_xdp != 0 && read_flow(&mut packet, skb, &headers, Direction::OUTBOUND) {
+        vouch(nat, skb, &packet);
     }
     Ok(())
 }
@@ -32,13 +41,20 @@ pub fn egress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     let (mark, mut headers) = (skb.mark(), Headers::default());
     let turned = hairpin::has_turned(mark);
     let wanted = mark & nat.settings.mark == nat.settings.mark && (turned || nat.settings.uses_xdp != 0);
+    if wanted && is_on(Features::NAT64) && skb.is_ipv6() {
+        ipv6::lan_egress(skb);
+    }
     if !wanted || !read(&mut headers, skb) {
         return Ok(());
     }
     if turned {
         return Ok(hairpin::finish(nat, skb, &headers)?);
     }
-    offload(skb, &headers);
+    // What takes the detour has yet to pass the firewall as IPv6.
+    let mut packet = Packet::default();
+    if skb.interface() != nat.settings.detour && read_flow(&mut packet, skb, &headers, Direction::INBOUND) {
+        offload(&packet);
+    }
     Ok(())
 }
 
@@ -71,10 +87,8 @@ fn read_flow(packet: &mut Packet, skb: &Skb, headers: &Headers, direction: Direc
 /// Marks a packet whose flow the firewall has already passed. conntrack misses what XDP carries, and
 /// would call the odd packet that XDP passes up invalid.
 #[inline(always)]
-fn vouch(nat: &Nat, skb: &Skb, headers: &Headers) {
-    let mut packet = Packet::default();
-    if read_flow(&mut packet, skb, headers, Direction::OUTBOUND)
-        && !packet.segment.opens()
+pub fn vouch(nat: &Nat, skb: &Skb, packet: &Packet) {
+    if !packet.segment.opens()
         && lookup(&FLOWS, &packet.key)
             .is_some_and(|flow| flow.state().has(State::OFFLOADED) && session::stands(nat, &packet.key, flow))
     {
@@ -84,11 +98,9 @@ fn vouch(nat: &Nat, skb: &Skb, headers: &Headers) {
 
 /// An admitted packet that leaves by a LAN has passed the host's firewall, so XDP may carry its flow.
 #[inline(always)]
-fn offload(skb: &Skb, headers: &Headers) -> Option<()> {
-    let mut packet = Packet::default();
-    read_flow(&mut packet, skb, headers, Direction::INBOUND).then_some(())?;
+pub fn offload(packet: &Packet) -> Option<()> {
     let key = packet.key.reversed(packet.key.near);
     let outbound = lookup(&FLOWS, &key)?;
-    session::offload(session::twin_of(&key, outbound)?, headers.ip.protocol, outbound.state());
+    session::offload(session::twin_of(&key, outbound)?, key.near.protocol, outbound.state());
     Some(())
 }

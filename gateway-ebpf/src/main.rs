@@ -11,22 +11,27 @@
 mod alone;
 mod broadcast;
 mod control;
+mod detour;
 mod fragment;
 mod hairpin;
 mod icmp;
+mod ipv6;
 mod kernel;
 mod lan;
 mod mapping;
 mod maps;
 mod mss;
+mod nat64;
 mod next_hop;
 mod open;
 mod packet;
+mod packet6;
 mod peer;
 mod quota;
 mod relief;
 mod session;
 mod shortcut;
+mod stand_in;
 mod translate;
 mod waiting;
 mod wan;
@@ -67,14 +72,22 @@ pub fn portgate_accept(context: TcContext) -> i32 {
     run_tc(Skb::of(&context), lan::ingress)
 }
 
+#[classifier]
+pub fn portgate_detour(context: TcContext) -> i32 {
+    match (run_tc(Skb::of(&context), detour::turn), Nat::get()) {
+        (TC_ACT_UNSPEC, Some(nat)) => kernel::receive_on(nat.settings.detour),
+        (action, _) => action,
+    }
+}
+
 #[xdp]
 pub fn portgate_lan(context: XdpContext) -> u32 {
-    xdp::forward(&Frame::new(context), Direction::OUTBOUND).unwrap_or(xdp_action::XDP_PASS)
+    xdp::forward(&mut Frame::new(context), Direction::OUTBOUND).unwrap_or(xdp_action::XDP_PASS)
 }
 
 #[xdp]
 pub fn portgate_wan(context: XdpContext) -> u32 {
-    xdp::forward(&Frame::new(context), Direction::INBOUND).unwrap_or(xdp_action::XDP_PASS)
+    xdp::forward(&mut Frame::new(context), Direction::INBOUND).unwrap_or(xdp_action::XDP_PASS)
 }
 
 /// Attached nowhere: the daemon runs it.

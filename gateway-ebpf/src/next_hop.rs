@@ -7,6 +7,7 @@ use gateway_common::endpoint::Address;
 
 use crate::kernel::{Frame, Route, lookup, with_own};
 use crate::maps::{Nat, TARGETS};
+use crate::packet6::{IPV6_LEN, Ipv6};
 
 const SLOT_BITS: u32 = 13;
 
@@ -30,7 +31,36 @@ static NEXT_HOPS: PerCpuArray<NextHop> = PerCpuArray::with_max_entries(1 << SLOT
 
 /// The route between these addresses, one of them internal; `None` leaves the packet to the kernel.
 #[inline(always)]
-pub fn find(nat: &Nat, frame: &Frame, source: Address, destination: Address, len: u16) -> Option<Route> {
+pub fn ipv4(nat: &Nat, frame: &Frame, source: Address, destination: Address, len: u16) -> Option<Route> {
+    find(
+        nat,
+        (source, destination),
+        len,
+        #[inline(always)]
+        || frame.route(source, destination, len),
+    )
+}
+
+/// The same for the IPv6 packet that one between the IPv4 addresses of `pair` becomes.
+#[inline(always)]
+pub fn ipv6(nat: &Nat, frame: &Frame, pair: (Address, Address), ip: &Ipv6) -> Option<Route> {
+    let len = ip.payload_len().saturating_add(IPV6_LEN as u16);
+    find(
+        nat,
+        pair,
+        len,
+        #[inline(always)]
+        || frame.route6(&ip.source, &ip.destination, len),
+    )
+}
+
+#[inline(always)]
+fn find(
+    nat: &Nat,
+    (source, destination): (Address, Address),
+    len: u16,
+    ask: impl FnOnce() -> Option<Route>,
+) -> Option<Route> {
     let pair = u64::from(source.0) << 32 | u64::from(destination.0);
     let slot = (pair ^ pair >> 29).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - SLOT_BITS);
     with_own(
@@ -47,7 +77,7 @@ pub fn find(nat: &Nat, frame: &Frame, source: Address, destination: Address, len
             }
             if !known || hop.len < len {
                 let routing = nat.settings.routing;
-                let Route { index, macs } = frame.route(source, destination, len)?;
+                let Route { index, macs } = ask()?;
                 let index = if lookup(&TARGETS, &index).is_some() { index } else { 0 };
                 let expires = nat.after(nat.settings.next_hop_timeout);
                 *hop = NextHop { source, destination, expires, routing, len, index, macs };

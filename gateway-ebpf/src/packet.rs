@@ -3,6 +3,7 @@
 //! The readers fill in a `&mut`. A returned `Result<Self, _>` would leave registers undefined on error,
 //! which the compiler then copies and the verifier refuses.
 
+use gateway_common::checksum::Sum;
 use gateway_common::counters::DropReason;
 use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, TCP, UDP};
 use gateway_common::session::{Direction, FlowKey, Segment};
@@ -20,6 +21,7 @@ pub const TCP_LEN: usize = 20;
 /// The first byte of an IPv4 header without options.
 pub const PLAIN_IPV4: u8 = 0x45;
 
+const DONT_FRAGMENT: u16 = 0x4000_u16.to_be();
 const MORE_FRAGMENTS: u16 = 0x2000_u16.to_be();
 const FRAGMENT_OFFSET: u16 = 0x1fff_u16.to_be();
 const DCCP: u8 = 33;
@@ -29,7 +31,7 @@ const UDP_LITE: u8 = 136;
 #[repr(C)]
 pub struct Ipv4 {
     version_and_len: u8,
-    _type_of_service: u8,
+    pub type_of_service: u8,
     total_len: u16,
     pub identification: u16,
     fragment: u16,
@@ -41,6 +43,42 @@ pub struct Ipv4 {
 }
 
 impl Ipv4 {
+    /// A header without options, whose other fields are zero.
+    #[inline(always)]
+    pub fn new(source: Address, destination: Address, protocol: u8, total_len: u16) -> Self {
+        Self {
+            version_and_len: PLAIN_IPV4,
+            total_len: total_len.to_be(),
+            protocol,
+            source,
+            destination,
+            ..Self::default()
+        }
+    }
+
+    pub fn forbid_fragments(&mut self) {
+        self.fragment = DONT_FRAGMENT;
+    }
+
+    /// `offset` is in bytes.
+    pub fn set_fragment(&mut self, identification: u16, offset: u16, more: bool) {
+        self.identification = identification;
+        self.fragment = (offset / 8).to_be() | if more { MORE_FRAGMENTS } else { 0 };
+    }
+
+    /// Sets the checksum of a header without options.
+    #[inline(always)]
+    pub fn seal(&mut self) {
+        let sum = Sum::pseudo_header(self.source, self.destination, self.protocol, self.total_len())
+            .plus(u16::from_ne_bytes([self.version_and_len, self.type_of_service]))
+            .plus(u16::from_ne_bytes([self.ttl, 0]));
+        self.checksum = !sum.plus(self.identification).plus(self.fragment).fold();
+    }
+
+    pub fn may_fragment(&self) -> bool {
+        self.fragment & DONT_FRAGMENT == 0
+    }
+
     pub fn is_valid(&self) -> bool {
         matches!(self.version_and_len, PLAIN_IPV4..=0x4f)
     }

@@ -8,6 +8,7 @@ use gateway_common::endpoint::{Address, TCP, UDP};
 
 use crate::kernel::{atomic_add, lookup};
 use crate::maps::table;
+use crate::stand_in;
 
 #[derive(Clone, Copy)]
 pub enum Resource {
@@ -35,14 +36,15 @@ type Usage = [Shared<i32>; 4];
 static SUBSCRIBERS: HashMap<Address, Usage> = table();
 
 #[inline(always)]
-pub fn is_reached(subscriber: &Address, resource: Resource, limit: u32) -> bool {
-    lookup(&SUBSCRIBERS, subscriber)
+pub fn is_reached(host: &Address, resource: Resource, limit: u32) -> bool {
+    lookup(&SUBSCRIBERS, stand_in::subscriber(host, 0))
         .is_some_and(|usage| i64::from(usage[resource as usize & 3].get()) >= limit.into())
 }
 
 /// A subscriber for whom the table has no room goes uncounted.
 #[inline(never)]
-pub fn take(subscriber: &Address, resource: Resource) {
+pub fn take(host: &Address, resource: Resource) {
+    let subscriber = stand_in::subscriber(host, 1);
     if lookup(&SUBSCRIBERS, subscriber).is_none() {
         let _ = SUBSCRIBERS.insert(subscriber, &Usage::default(), BPF_NOEXIST.into());
     }
@@ -52,7 +54,8 @@ pub fn take(subscriber: &Address, resource: Resource) {
 }
 
 #[inline(always)]
-pub fn give_back(subscriber: &Address, resource: Resource) {
+pub fn give_back(host: &Address, resource: Resource) {
+    let subscriber = stand_in::subscriber(host, -1);
     let Some(usage) = lookup(&SUBSCRIBERS, subscriber) else { return };
     atomic_add(&usage[resource as usize & 3], -1);
     if usage[0].get().max(usage[1].get()).max(usage[2].get()).max(usage[3].get()) <= 0 {

@@ -7,6 +7,7 @@ use gateway_common::{Shared, Tick};
 use crate::alone::alone;
 use crate::kernel::{compare_and_swap, for_each, only, random};
 use crate::maps::{CONTACTS, FLOWS, MAPPINGS, Nat};
+use crate::stand_in::{self, STAND_INS};
 use crate::{mapping, session};
 
 /// How long after its last sweep the daemon counts as down: a minute or so.
@@ -40,7 +41,8 @@ fn search(nat: &Nat) {
     }
     let more = reap(&FLOWS, |key, flow| session::remove_if_over(nat, key, flow))
         | reap(&MAPPINGS, |external, mapping| mapping::remove_if_spent(nat, external, mapping))
-        | reap(&CONTACTS, |contact, expiry| expiry.get() <= nat.now && CONTACTS.remove(contact).is_ok());
+        | reap(&CONTACTS, |contact, expiry| expiry.get() <= nat.now && CONTACTS.remove(contact).is_ok())
+        | reap(&STAND_INS, |address, entry| stand_in::remove_if_spent(nat, address, entry));
     if more {
         next.set(nat.now);
     }

@@ -3,12 +3,13 @@
 use gateway_common::counters::{Counter, DropReason};
 use gateway_common::endpoint::{Address, Port, UDP, has_ports};
 use gateway_common::session::{Direction, TcpFlags};
+use gateway_common::settings::Features;
 
-use crate::kernel::{Bytes, Skb};
+use crate::kernel::{Bytes, Skb, is_on};
 use crate::maps::Nat;
 use crate::packet::{End, Headers, ICMP_LEN, Packet};
 use crate::translate::{inbound_flow, outbound_flow, set_address, set_endpoint};
-use crate::{Stop, broadcast, fragment, icmp, mss, open, session};
+use crate::{Stop, broadcast, fragment, icmp, ipv6, mss, open, session};
 
 const DHCP_CLIENT: Port = Port::new(68);
 
@@ -28,8 +29,10 @@ pub fn egress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
 pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     nat.count(Counter::PacketsReceived, skb.segments());
     nat.count(Counter::BytesReceived, skb.len() as u64);
-    if !skb.is_ipv4() || skb.is_for_other_host() {
+    if skb.is_for_other_host() {
         return Ok(());
+    } else if !skb.is_ipv4() {
+        return if is_on(Features::NAT64) && skb.is_ipv6() { ipv6::wan_ingress(nat, skb) } else { Ok(()) };
     }
     let mut headers = Headers::default();
     headers.read(skb, nat.settings.wan_header_len.into())?;

@@ -4,54 +4,83 @@ use gateway_common::checksum::Sum;
 use gateway_common::counters::Counter;
 use gateway_common::endpoint::{Endpoint, ICMP, TCP, UDP};
 use gateway_common::session::{Direction, State, TcpFlags};
+use gateway_common::settings::Features;
+use gateway_common::stand_in::Kind;
 
-use crate::kernel::{Bytes, Frame, lookup};
+use crate::kernel::{Bytes, Frame, Route, is_on, lookup};
 use crate::maps::{FLOWS, Nat};
 use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, End, IP_CHECKSUM, IP_TTL, IPV4_LEN, Ipv4, Packet};
+use crate::packet6::{ETHER_TYPE_IPV6, Ipv6};
 use crate::session::{self, Verdict};
-use crate::{next_hop, shortcut};
+use crate::{nat64, next_hop, shortcut, stand_in};
 
 const TRANSPORT: usize = ETHERNET_LEN + IPV4_LEN;
 
 /// Returns the action for a frame that it has translated.
 #[inline(always)]
-pub fn forward(frame: &Frame, direction: Direction) -> Option<u32> {
-    if frame.load::<u16>(ETHERNET_LEN - 2)? != ETHER_TYPE_IPV4 {
-        return None;
+pub fn forward(frame: &mut Frame, direction: Direction) -> Option<u32> {
+    match frame.load::<u16>(ETHERNET_LEN - 2)? {
+        ETHER_TYPE_IPV4 => forward_ipv4(frame, direction),
+        ETHER_TYPE_IPV6 if is_on(Features::NAT64) && direction == Direction::OUTBOUND => {
+            let ip = frame.load::<Ipv6>(ETHERNET_LEN).filter(|ip| ip.is_valid() && ip.hop_limit > 1)?;
+            nat64::fast::outbound(frame, &ip)
+        }
+        _ => None,
     }
+}
+
+#[inline(always)]
+fn forward_ipv4(frame: &mut Frame, direction: Direction) -> Option<u32> {
     let ip =
         frame.load::<Ipv4>(ETHERNET_LEN).filter(|ip| !ip.has_options() && !ip.is_fragment() && ip.ttl > 1)?;
-    let mut packet = Packet::default();
+    let (mut packet, mut to) = (Packet::default(), Endpoint::default());
     packet.parse(frame, &ip, (ETHERNET_LEN, TRANSPORT), direction).ok()?;
-    if packet.segment.any(TcpFlags::SYN) || is_checksum_unfinished(&ip, &packet) {
+    if is_checksum_unfinished(&ip, &packet) || stand_in::is_one(ip.source) {
         return None;
     }
-    let nat = Nat::get()?;
-    if nat.settings.disconnected != 0 {
-        return None;
-    }
-    let mut to = Endpoint::default();
-    if packet.segment.any(TcpFlags::FIN | TcpFlags::RST) || !shortcut::find(&nat, &packet.key, &mut to) {
-        let flow = lookup(&FLOWS, &packet.key).filter(|flow| flow.state().has(State::OFFLOADED))?;
-        if session::judge(&nat, &packet.key, flow, packet.segment) != Verdict::Live {
-            return None;
-        }
-        shortcut::remember(&nat, &packet.key, flow);
-        to = flow.translated(&packet.key);
-    }
+    let nat = admit(&packet, &mut to)?;
     let outbound = direction == Direction::OUTBOUND;
+    if !outbound && stand_in::is_one(to.address) {
+        let host = stand_in::identity(&to.address).filter(|host| host.kind == Kind::IPV6_HOST)?;
+        return nat64::fast::inbound(&nat, frame, (&ip, &packet), &to, host);
+    }
     let destination = if outbound { ip.destination } else { to.address };
-    let route = next_hop::find(&nat, frame, ip.source, destination, ip.total_len())?;
+    let route = next_hop::ipv4(&nat, frame, ip.source, destination, ip.total_len())?;
     // A route that has turned to the other side is no longer this session's.
     if (route.index == nat.settings.wan_index) != outbound {
         return None;
     }
     rewrite(frame, &ip, &packet, &to, direction);
+    Some(send(&nat, frame, &route, direction, frame.len()))
+}
+
+/// Sets `to` to the packet's translation, if XDP may carry it.
+#[inline(always)]
+pub fn admit(packet: &Packet, to: &mut Endpoint) -> Option<Nat> {
+    if packet.segment.any(TcpFlags::SYN) {
+        return None;
+    }
+    let nat = Nat::get().filter(|nat| nat.settings.disconnected == 0)?;
+    if packet.segment.any(TcpFlags::FIN | TcpFlags::RST) || !shortcut::find(&nat, &packet.key, to) {
+        let flow = lookup(&FLOWS, &packet.key).filter(|flow| flow.state().has(State::OFFLOADED))?;
+        if session::judge(&nat, &packet.key, flow, packet.segment) != Verdict::Live {
+            return None;
+        }
+        shortcut::remember(&nat, &packet.key, flow);
+        *to = flow.translated(&packet.key);
+    }
+    Some(nat)
+}
+
+/// `wan_len` is the frame's length on the WAN.
+#[inline(always)]
+pub fn send(nat: &Nat, frame: &Frame, route: &Route, direction: Direction, wan_len: usize) -> u32 {
+    let outbound = direction == Direction::OUTBOUND;
     frame.store(0, route.macs);
     nat.count(Counter::TranslatedByXdp, 1);
     nat.count(if outbound { Counter::PacketsSent } else { Counter::PacketsReceived }, 1);
-    nat.count(if outbound { Counter::BytesSent } else { Counter::BytesReceived }, frame.len() as u64);
-    Some(frame.redirect(route.index))
+    nat.count(if outbound { Counter::BytesSent } else { Counter::BytesReceived }, wan_len as u64);
+    frame.redirect(route.index)
 }
 
 /// A sender on this machine leaves only the pseudo-header's sum, for a device to finish. A redirect would

@@ -1,6 +1,7 @@
 //! The configuration file and its checks.
 
 mod checks;
+mod nat64;
 mod rule;
 mod sections;
 mod source;
@@ -10,6 +11,7 @@ mod values;
 
 use std::path::Path;
 
+pub use nat64::Nat64;
 pub use rule::Rule;
 pub use sections::*;
 use source::Source;

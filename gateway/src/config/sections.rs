@@ -9,8 +9,8 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use super::Rule;
 use super::values::{self, keywords};
+use super::{Nat64, Rule};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -26,6 +26,7 @@ pub struct Config {
     pub pcp: Pcp,
     pub upnp: Upnp,
     pub upstream: Upstream,
+    pub nat64: Option<Nat64>,
     pub forward: Vec<Forward>,
 }
 
@@ -43,6 +44,7 @@ impl Default for Config {
             pcp: Pcp::default(),
             upnp: Upnp::default(),
             upstream: Upstream::default(),
+            nat64: None,
             forward: Vec::new(),
         }
     }
@@ -56,6 +58,11 @@ impl Config {
             lan: Lan { interfaces: lans.iter().map(|&name| name.into()).collect() },
             ..Self::default()
         }
+    }
+
+    /// Whether the gateway routes IPv6.
+    pub fn forwards_ipv6(&self) -> bool {
+        self.nat64.is_some()
     }
 
     /// The WAN, then the LANs.
@@ -121,6 +128,8 @@ pub struct Nat {
     pub sessions_per_subscriber: Option<NonZeroU32>,
     /// For each protocol. Without the key, fifteen sixteenths of `wan.ports`.
     pub ports_per_subscriber: Option<NonZeroU32>,
+    /// The addresses in use in one /64, or behind one B4.
+    pub hosts_per_subscriber: NonZeroU32,
     #[serde(deserialize_with = "values::duration")]
     pub udp_timeout: Duration,
     #[serde(deserialize_with = "values::duration")]
@@ -139,6 +148,7 @@ impl Default for Nat {
             max_sessions: 262_144,
             sessions_per_subscriber: None,
             ports_per_subscriber: None,
+            hosts_per_subscriber: const { NonZeroU32::new(4096).unwrap() },
             udp_timeout: Duration::from_mins(5),
             tcp_timeout: Duration::from_mins(124),
             tcp_transitory_timeout: Duration::from_mins(4),

@@ -24,6 +24,7 @@ fn noted(config: &Config) -> anyhow::Result<BTreeSet<String>> {
 }
 
 pub fn enable(config: &Config, network: &Network) -> anyhow::Result<()> {
+    super::forwarding6::enable(config, network)?;
     let present: Vec<_> = config.interfaces().filter(|name| network.link(name).is_some()).collect();
     let changed = forwarding::enable(&present)?;
     if changed.is_empty() {
@@ -37,6 +38,7 @@ pub fn enable(config: &Config, network: &Network) -> anyhow::Result<()> {
 }
 
 pub fn restore(config: &Config) -> anyhow::Result<()> {
+    super::forwarding6::restore(config)?;
     let changed = noted(config)?;
     if !changed.is_empty() {
         forwarding::disable(&changed.iter().map(String::as_str).collect::<Vec<_>>())?;

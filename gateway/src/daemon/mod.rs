@@ -2,6 +2,7 @@
 
 mod control;
 mod forwarding;
+mod forwarding6;
 mod keeper;
 mod network;
 mod pcp;

@@ -9,6 +9,7 @@ use gateway_common::control::{Command, Operation, Status};
 use gateway_common::endpoint::{self as raw, Endpoint};
 use gateway_common::mapping::{self, ENABLED, FILTERED, Filters};
 use gateway_common::session::{Direction, FlowKey};
+use gateway_common::settings::Features;
 use ipnet::IpNet;
 
 use super::Datapath;
@@ -22,11 +23,12 @@ impl Kernel for Datapath {
         let enabled = if entry.enabled { ENABLED } else { 0 };
         let filtered = if entry.filters.is_empty() { 0 } else { FILTERED };
         let remaining = |deadline: Instant| self.clock.ticks(deadline.saturating_duration_since(now));
+        let operation = entry.remote.map_or(Operation::CLAIM, |_| Operation::KEEP_SESSION);
         let mut command = Command {
             lifetime: entry.deadline.map_or(NEVER, remaining),
             flags: enabled | filtered,
             filters: encode_filters(entry.filters)?,
-            ..self.command(entry.remote.map_or(Operation::CLAIM, |_| Operation::KEEP_SESSION), entry)?
+            ..self.command(operation, entry, self.ensure_address(entry.internal.host)?)?
         };
         // The WAN may have gone since it was last reported.
         let on_wan = self.programs.control_on(self.settings.wan_index, &mut command);
@@ -54,7 +56,8 @@ impl Kernel for Datapath {
             (Release::Drain, Some(_)) => Operation::DRAIN_SESSION,
             (Release::Cut, Some(_)) => Operation::CUT_SESSION,
         };
-        let mut command = self.command(operation, entry)?;
+        let mut command =
+            self.command(operation, entry, self.address_of(entry.internal.host).unwrap_or_default())?;
         self.programs.control(&mut command)?;
         self.review_all_if_wildcard(entry)?;
         self.follow_public(entry, command.key.near, None);
@@ -62,7 +65,7 @@ impl Kernel for Datapath {
     }
 
     fn external_of(&self, protocol: Protocol, internal: Internal, _: Instant) -> Option<SocketAddr> {
-        let internal = encode_internal(protocol, internal);
+        let internal = endpoint(protocol, self.address_of(internal.host)?, internal.port);
         let mut command = Command { operation: Operation::FIND, internal, ..Command::default() };
         let status = self.programs.control(&mut command).ok()?;
         (status == Status::DONE).then(|| SocketAddr::V4(command.key.near.into()))
@@ -75,8 +78,8 @@ impl Kernel for Datapath {
         remote: SocketAddr,
         _: Instant,
     ) -> Option<(SocketAddr, Duration)> {
-        let (key, internal) =
-            (inbound_key(Endpoint::default(), Some(remote))?, encode_internal(protocol, internal));
+        let key = inbound_key(Endpoint::default(), Some(remote))?;
+        let internal = endpoint(protocol, self.address_of(internal.host)?, internal.port);
         let mut command = Command { operation: Operation::FIND_SESSION, internal, key, ..Command::default() };
         let status = self.programs.control(&mut command).ok()?;
         (status == Status::DONE)
@@ -103,7 +106,8 @@ impl Datapath {
         let now = self.ask(Operation::NOW)?;
         let mut found = Vec::new();
         self.maps.mappings.for_each(|external, mapping| {
-            let (protocol, internal) = (Protocol(external.protocol), decode_internal(&mapping.internal));
+            let (protocol, inside) = (Protocol(external.protocol), mapping.internal.endpoint);
+            let internal = Internal { host: self.host_at(inside.address), port: Port(inside.port.number()) };
             if wanted(protocol, internal, mapping.is_explicit(now)) {
                 found.push((protocol, internal, SocketAddr::V4(external.into())));
             }
@@ -129,13 +133,21 @@ impl Datapath {
         Ok(())
     }
 
-    fn command(&self, operation: Operation, entry: &Entry<'_>) -> io::Result<Command> {
-        let internal = encode_internal(entry.protocol, entry.internal);
+    fn serves(&self, host: Host) -> bool {
+        match (host.tunnel, host.address) {
+            (Some(_), _) => self.features.any(Features::AFTR),
+            (None, IpAddr::V6(_)) => self.features.any(Features::NAT64),
+            (None, IpAddr::V4(_)) => true,
+        }
+    }
+
+    fn command(&self, operation: Operation, entry: &Entry<'_>, host: raw::Address) -> io::Result<Command> {
+        let internal = endpoint(entry.protocol, host, entry.internal.port);
         let unsupported =
             || io::Error::new(io::ErrorKind::Unsupported, "only IPv4 TCP and UDP can be mapped");
         // A mapping that no packet would obey must not be acknowledged.
         let translatable = matches!(entry.protocol, Protocol::TCP | Protocol::UDP | Protocol::ALL)
-            && internal.ipv6().is_none();
+            && self.serves(entry.internal.host);
         let (SocketAddr::V4(external), true) = (entry.external, translatable) else {
             return Err(unsupported());
         };
@@ -157,21 +169,8 @@ fn inbound_key(near: Endpoint, remote: Option<SocketAddr>) -> Option<FlowKey> {
     Some(FlowKey { near, remote_address, remote_port, direction: Direction::INBOUND })
 }
 
-fn encode_internal(protocol: Protocol, internal: Internal) -> raw::Internal {
-    let (ipv6, ipv4) = match internal.host.address {
-        IpAddr::V4(address) => (internal.host.tunnel, address),
-        IpAddr::V6(address) => (Some(address), Ipv4Addr::UNSPECIFIED),
-    };
-    raw::Internal::new(ipv6, Endpoint::new(protocol.0, ipv4.into(), raw::Port::new(internal.port.0)))
-}
-
-fn decode_internal(internal: &raw::Internal) -> Internal {
-    let ipv4 = Ipv4Addr::from(internal.endpoint.address);
-    let host = match internal.ipv6() {
-        Some(ipv6) if ipv4.is_unspecified() => IpAddr::V6(ipv6).into(),
-        tunnel => Host { tunnel, address: ipv4.into() },
-    };
-    Internal { host, port: Port(internal.endpoint.port.number()) }
+fn endpoint(protocol: Protocol, address: raw::Address, port: Port) -> raw::Internal {
+    Endpoint::new(protocol.0, address, raw::Port::new(port.0)).into()
 }
 
 /// An IPv6 prefix matches no peer of an IPv4 port, so it is left out.

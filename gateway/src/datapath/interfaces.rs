@@ -10,11 +10,13 @@ use super::programs::{Hook, Programs};
 use super::report::{Interface, Path};
 use super::xdp;
 use crate::config::{Config, DatapathMode, WanMode};
+use crate::host::detour::{self, Ends, Plan};
 use crate::host::{Link, Network};
 
 pub struct Interfaces {
     wan: String,
     lans: Vec<String>,
+    detour: Option<Plan>,
     mode: DatapathMode,
     api: TcApi,
     links: PathBuf,
@@ -31,6 +33,7 @@ impl Interfaces {
             lans: config.lan.interfaces.clone(),
             // XDP speeds up translated flows alone.
             mode: if config.wan.mode == WanMode::Routed { DatapathMode::Tc } else { config.datapath.mode },
+            detour: super::features::detour(config),
             api,
             links,
             refused: HashMap::new(),
@@ -59,8 +62,13 @@ impl Interfaces {
             .collect()
     }
 
+    /// Makes the detour, if one is needed. Nothing is routed into it before it has its programs.
+    pub fn make_detour(&self, network: &Network) -> Result<Option<Ends>> {
+        self.detour.as_ref().map(|_| detour::create(network)).transpose()
+    }
+
     /// Attaches what `network` calls for, and then removes what it no longer does.
-    pub fn attach(&mut self, programs: &mut Programs, network: &Network) -> Result<()> {
+    pub fn attach(&mut self, programs: &mut Programs, network: &Network, detour: Option<Ends>) -> Result<()> {
         let wan = Vec::from_iter(self.wan(network));
         let lans = self.lans(network);
         let mut kept = Vec::new();
@@ -75,6 +83,13 @@ impl Interfaces {
             kept.push(self.ensure(programs, Hook::LanEgress, link)?);
             kept.push(self.ensure(programs, Hook::LanIngress, link)?);
             kept.extend(self.try_xdp(programs, Hook::LanXdp, link, &wan));
+        }
+        if let (Some(plan), Some(ends)) = (&self.detour, detour) {
+            let link = |index, name: &str| Link { index, name: name.into(), ..Link::default() };
+            kept.push(self.ensure(programs, Hook::Detour, &link(ends.far, detour::FAR))?);
+            kept.push(self.ensure(programs, Hook::LanEgress, &link(ends.routed, detour::ROUTED))?);
+            kept.push(self.ensure(programs, Hook::LanIngress, &link(ends.routed, detour::ROUTED))?);
+            detour::route(plan, ends, network)?;
         }
         let pinned = Attachment::all(&self.links)?;
         pinned.into_iter().filter(|it| !kept.contains(it)).try_for_each(|stale| stale.remove(&self.links))

@@ -110,6 +110,9 @@ impl Attachment {
                 result => result.with_context(|| format!("cannot remove the filter from {interface}"))?,
             }
         }
+        if self.hook == Hook::Detour {
+            crate::host::detour::remove(self.index)?;
+        }
         Ok(fs::remove_file(pin)?)
     }
 }

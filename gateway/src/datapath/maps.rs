@@ -6,10 +6,12 @@ use anyhow::Result;
 use aya::maps::{Map, MapData, PerCpuArray};
 use gateway_common::Tick;
 use gateway_common::counters::COUNTERS;
-use gateway_common::endpoint::Endpoint;
+use gateway_common::endpoint::{Address, Endpoint};
 use gateway_common::mapping::{Contact, Mapping};
+use gateway_common::nat64::Prefix;
 use gateway_common::session::{Flow, FlowKey};
 use gateway_common::settings::{Lan, Settings};
+use gateway_common::stand_in::{Identity, StandIn};
 
 use super::sys::Table;
 
@@ -19,10 +21,13 @@ pub struct Maps {
     pub targets: Table<u32, u32>,
     pub lans: Table<u32, Lan>,
     pub aliases: Table<Endpoint, Endpoint>,
+    pub nat64: Table<u32, Prefix>,
     // The rest is only read here. The control program makes the daemon's changes.
     pub flows: Table<FlowKey, Flow>,
     pub mappings: Table<Endpoint, Mapping>,
     pub contacts: Table<Contact, Tick>,
+    pub identities: Table<Identity, Address>,
+    pub stand_ins: Table<Address, StandIn>,
     pub counters: PerCpuArray<MapData, [u64; COUNTERS]>,
 }
 
@@ -37,6 +42,9 @@ impl Maps {
             flows: Table::open(&folder.join("flows"))?,
             mappings: Table::open(&folder.join("mappings"))?,
             contacts: Table::open(&folder.join("contacts"))?,
+            nat64: Table::open(&folder.join("nat64"))?,
+            identities: Table::open(&folder.join("identities"))?,
+            stand_ins: Table::open(&folder.join("stand_ins"))?,
             counters: Map::PerCpuArray(MapData::from_pin(folder.join("counters"))?).try_into()?,
         })
     }

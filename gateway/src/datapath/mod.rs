@@ -3,6 +3,7 @@
 mod aliases;
 mod clock;
 mod explicit;
+mod features;
 mod interfaces;
 mod links;
 mod maps;
@@ -10,6 +11,7 @@ mod pins;
 mod programs;
 mod report;
 mod settings;
+mod stand_ins;
 mod sweep;
 mod sys;
 #[cfg(test)]
@@ -24,7 +26,7 @@ use aya::util::KernelVersion;
 use gateway_common::Tick;
 use gateway_common::control::{Command, Operation};
 use gateway_common::endpoint::Address;
-use gateway_common::settings::{Lan, Settings};
+use gateway_common::settings::{Features, Lan, Settings};
 use ipnet::IpNet;
 
 use self::clock::Clock;
@@ -47,6 +49,7 @@ pub struct Datapath {
     programs: Programs,
     maps: Maps,
     interfaces: Interfaces,
+    features: Features,
     clock: Clock,
     /// As last written to the kernel.
     settings: Settings,
@@ -88,10 +91,13 @@ impl Datapath {
         adopting: bool,
     ) -> Result<Self> {
         pins.create()?;
-        let programs = Programs::load(&pins.maps(), config.nat.max_sessions)?;
+        let features = features::of(config);
+        let programs = Programs::load(&pins.maps(), config.nat.max_sessions, features)?;
         let (maps, clock) = (Maps::open(&pins.maps())?, Clock::of_this_kernel()?);
+        features::publish(config, &maps)?;
         let settings = settings::configure(maps.settings.get(&0)?, config, clock);
-        let mut datapath = Self { programs, maps, interfaces, clock, settings, sweep: Sweep::default() };
+        let mut datapath =
+            Self { programs, maps, interfaces, features, clock, settings, sweep: Sweep::default() };
         if !adopting {
             datapath.publish()?;
             datapath.settings.clock_origin = datapath.ask(Operation::NOW)?.wrapping_sub(1);
@@ -125,8 +131,10 @@ impl Datapath {
             .replace(&Vec::from_iter(lans.filter_map(|lan| Some((lan.index, Lan { mac: lan.mac? })))))?;
         let mss = wan.map_or(0, |link| link.mtu.saturating_sub(TCP_IP_HEADERS_LEN));
         self.settings.mss = mss.try_into().unwrap_or(u16::MAX);
+        let detour = self.interfaces.make_detour(network)?;
+        self.settings.detour = detour.map_or(0, |ends| ends.routed);
         self.publish()?;
-        self.interfaces.attach(&mut self.programs, network)?;
+        self.interfaces.attach(&mut self.programs, network, detour)?;
         self.settings.uses_xdp = self.interfaces.uses_xdp().into();
         self.settings.attached_wan = self.settings.wan_index;
         self.settings.newest_index = network.links.iter().map(|link| link.index).max().unwrap_or(0);

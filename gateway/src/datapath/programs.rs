@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use aya::programs::{Program, SchedClassifier, TcAttachType, TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use gateway_common::control::{COMMAND_OFFSET, Command, Status};
+use gateway_common::settings::Features;
 
 use super::sys::bytes_of;
 
@@ -31,11 +32,20 @@ pub enum Hook {
     LanIngress,
     LanXdp,
     WanXdp,
+    /// The far end of the [detour](crate::host::detour).
+    Detour,
 }
 
 impl Hook {
-    pub const ALL: [Self; 6] =
-        [Self::WanEgress, Self::WanIngress, Self::LanEgress, Self::LanIngress, Self::LanXdp, Self::WanXdp];
+    pub const ALL: [Self; 7] = [
+        Self::WanEgress,
+        Self::WanIngress,
+        Self::LanEgress,
+        Self::LanIngress,
+        Self::LanXdp,
+        Self::WanXdp,
+        Self::Detour,
+    ];
 
     pub fn program(self) -> &'static str {
         match self {
@@ -45,6 +55,7 @@ impl Hook {
             Self::LanIngress => "portgate_accept",
             Self::LanXdp => "portgate_lan",
             Self::WanXdp => "portgate_wan",
+            Self::Detour => "portgate_detour",
         }
     }
 
@@ -52,7 +63,7 @@ impl Hook {
     pub fn tc(self) -> Option<TcAttachType> {
         match self {
             Self::WanEgress | Self::LanEgress => Some(TcAttachType::Egress),
-            Self::WanIngress | Self::LanIngress => Some(TcAttachType::Ingress),
+            Self::WanIngress | Self::LanIngress | Self::Detour => Some(TcAttachType::Ingress),
             Self::LanXdp | Self::WanXdp => None,
         }
     }
@@ -61,12 +72,13 @@ impl Hook {
 pub struct Programs(Ebpf);
 
 impl Programs {
-    /// Loads every program, over the maps pinned in `maps`. Those that are missing are made.
-    pub fn load(maps: &Path, max_sessions: u32) -> Result<Self> {
+    /// Loads the programs, over the maps pinned in `maps`. Those that are missing are made.
+    pub fn load(maps: &Path, max_sessions: u32, features: Features) -> Result<Self> {
         let mappings = (max_sessions / 2).max(FEWEST_MAPPINGS);
         // The programs read no kernel structure, so the kernel's own BTF is of no use.
         let mut object = EbpfLoader::new()
             .btf(None)
+            .override_global("FEATURES", &features.0, true)
             .default_map_pin_directory(maps)
             .map_max_entries("flows", max_sessions.saturating_mul(2))
             .map_max_entries("mappings", mappings)
@@ -75,12 +87,15 @@ impl Programs {
             .map_max_entries("filters", (max_sessions / 64).max(FEWEST_ENTRIES))
             .map_max_entries("aliases", (max_sessions / 8).max(FEWEST_ENTRIES))
             .map_max_entries("subscribers", (max_sessions / 16).max(FEWEST_ENTRIES))
+            .map_max_entries("identities", (max_sessions / 8).max(FEWEST_ENTRIES))
+            .map_max_entries("stand_ins", (max_sessions / 8).max(FEWEST_ENTRIES))
             .map_max_entries("wan_addresses", MAX_SET_LEN as u32)
             .map_max_entries("lans", MAX_SET_LEN as u32)
             .map_max_entries("targets", MAX_SET_LEN as u32)
             .load(OBJECT)
             .context("cannot make the kernel's tables: run as root, or lower nat.max_sessions")?;
-        for (name, program) in object.programs_mut() {
+        let is_used = |name: &str| name != Hook::Detour.program() || features.any(Features::DETOUR);
+        for (name, program) in object.programs_mut().filter(|(name, _)| is_used(name)) {
             match program {
                 Program::Xdp(program) => program.load(),
                 other => <&mut SchedClassifier>::try_from(other).and_then(SchedClassifier::load),

@@ -37,6 +37,7 @@ pub fn configure(earlier: Settings, config: &Config, clock: Clock) -> Settings {
             .sessions_per_subscriber
             .map_or(nat.max_sessions.div_ceil(2), NonZeroU32::get),
         ports_per_subscriber: nat.ports_per_subscriber.map_or(ports - ports / 16, NonZeroU32::get),
+        hosts_per_subscriber: nat.hosts_per_subscriber.get(),
         ..earlier
     }
 }

@@ -7,7 +7,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use gateway_common::control::{Command, Operation};
-use gateway_common::endpoint::Endpoint;
+use gateway_common::endpoint::{Endpoint, Port};
 use gateway_common::session::FlowKey;
 use gateway_common::settings::Settings;
 
@@ -28,6 +28,7 @@ enum Stage {
     Sessions,
     Mappings,
     Contacts,
+    StandIns,
 }
 
 #[derive(Default)]
@@ -51,7 +52,8 @@ impl Datapath {
             (Some(_), stage) => stage,
             (None, Stage::Sessions) => Stage::Mappings,
             (None, Stage::Mappings) => Stage::Contacts,
-            (None, Stage::Contacts) => {
+            (None, Stage::Contacts) => Stage::StandIns,
+            (None, Stage::StandIns) => {
                 self.sweep = Sweep { passes: self.sweep.passes.wrapping_add(1), ..Sweep::default() };
                 return (started + self.sweep_period()).saturating_duration_since(now).max(PAUSE);
             }
@@ -88,6 +90,13 @@ impl Datapath {
                 let batch = self.maps.mappings.batch(self.sweep.cursor)?;
                 for (external, _) in batch.entries.iter().filter(|(_, mapping)| mapping.is_spent(now)) {
                     reap(Operation::REAP_MAPPING, of_port(*external), 0)?;
+                }
+                Ok(batch.next)
+            }
+            Stage::StandIns => {
+                let batch = self.maps.stand_ins.batch(self.sweep.cursor)?;
+                for &(address, _) in batch.entries.iter().filter(|(_, entry)| entry.is_spent(now)) {
+                    reap(Operation::REAP_STAND_IN, of_port(Endpoint::new(0, address, Port::ANY)), 0)?;
                 }
                 Ok(batch.next)
             }

@@ -1,6 +1,8 @@
 //! IPv4 forwarding, interface by interface, so that the host's other interfaces stay as they are.
 
-use std::{fs, io};
+use std::io;
+
+use super::sysctl;
 
 /// Turns forwarding on where it is off, and returns those interfaces. A failure changes nothing.
 pub fn enable(interfaces: &[&str]) -> io::Result<Vec<String>> {
@@ -33,12 +35,6 @@ fn set(interface: &str, on: bool) -> io::Result<bool> {
     if matches!(interface, "all" | "default") || interface.contains('/') {
         return Err(io::Error::new(io::ErrorKind::NotFound, format!("there is no interface `{interface}`")));
     }
-    let path = format!("/proc/sys/net/ipv4/conf/{interface}/forwarding");
-    let explain = |error: io::Error| io::Error::new(error.kind(), format!("cannot set {path}: {error}"));
-    // Reading first lets a container with a read-only /proc/sys run where forwarding is already on.
-    let is_on = fs::read_to_string(&path).map_err(explain)?.trim() != "0";
-    if is_on != on {
-        fs::write(&path, if on { "1" } else { "0" }).map_err(explain)?;
-    }
-    Ok(is_on != on)
+    let name = format!("net/ipv4/conf/{interface}/forwarding");
+    Ok(sysctl::set(&name, if on { "1" } else { "0" })?.is_some())
 }

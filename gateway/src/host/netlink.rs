@@ -6,8 +6,8 @@
 use std::io;
 
 use rtnetlink::packet_core::{
-    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkBuffer, NetlinkDeserializable,
-    NetlinkHeader, NetlinkMessage, NetlinkPayload, NetlinkSerializable,
+    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkBuffer,
+    NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload, NetlinkSerializable,
 };
 use rtnetlink::sys::Socket;
 use tokio::io::unix::AsyncFd;
@@ -32,6 +32,14 @@ impl Client {
 
     pub fn get<M: NetlinkSerializable + NetlinkDeserializable>(&self, request: M) -> io::Result<Option<M>> {
         Ok(self.exchange(request, NLM_F_ACK)?.messages.pop())
+    }
+
+    /// Makes a link, an address or a route. One that exists is left as it is.
+    pub fn create<M: NetlinkSerializable + NetlinkDeserializable>(&self, request: M) -> io::Result<()> {
+        match self.exchange(request, NLM_F_ACK | NLM_F_CREATE) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+            _ => Ok(()),
+        }
     }
 
     pub fn dump<M: NetlinkSerializable + NetlinkDeserializable + Clone>(

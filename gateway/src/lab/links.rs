@@ -12,7 +12,7 @@ use rtnetlink::{
     RouteMessageBuilder,
 };
 
-use super::{Namespace, wait_for};
+use super::{Namespace, Offload, wait_for};
 
 impl Namespace {
     /// Runs netlink requests inside this host: the way to whatever the methods below lack.
@@ -74,6 +74,11 @@ impl Namespace {
 
     pub fn set_mtu(&self, name: &str, mtu: u32) -> Result<()> {
         self.change_link(name, |link| link.mtu(mtu))
+    }
+
+    pub fn set_offload(&self, name: &str, offload: Offload, on: bool) -> Result<()> {
+        self.run(|| crate::host::set_offload(name, offload, on))
+            .with_context(|| format!("cannot set {offload:?} on {name}"))
     }
 
     pub fn index(&self, name: &str) -> Result<u32> {

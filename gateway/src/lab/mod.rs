@@ -15,7 +15,7 @@ mod layout;
 mod links;
 mod miniupnpd;
 mod namespace;
-mod offload;
+mod nat64;
 mod process;
 mod scenario;
 mod sockets;
@@ -26,12 +26,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 
+pub use crate::host::Offload;
 pub use control_point::ControlPoint;
 pub use gateway::Gateway;
 pub use miniupnpd::Miniupnpd;
 pub use namespace::Namespace;
 pub(crate) use namespace::require_root;
-pub use offload::Offload;
+pub use nat64::{CLIENT6, HOME_LAN6, embedded};
 pub use process::{Process, cached_tool, stdout_of};
 pub use scenario::{CARRIER_LAN, CLIENT, HOME_LAN, HOME_WAN, PUBLIC, REMOTE, Scenario};
 pub use topology::{Lab, Links, Topology};

@@ -77,7 +77,7 @@ impl Topology {
     }
 
     /// `remote` has no route to any internal address, so only translated packets get an answer.
-    fn with_internet_behind(self, gateway: &str) -> Self {
+    pub(super) fn with_internet_behind(self, gateway: &str) -> Self {
         self.plug("internet", gateway, "wan", &[&format!("{PUBLIC}/24")])
             .plug("internet", "remote", "eth0", &[&format!("{REMOTE}/24")])
             .route(gateway, DEFAULT_ROUTE, REMOTE)

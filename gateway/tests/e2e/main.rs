@@ -11,6 +11,7 @@ mod kept_lab;
 mod lifecycle;
 mod miniupnpd;
 mod nat;
+mod nat64;
 mod natpmp;
 mod pcp;
 mod pcp_clients;

@@ -4,10 +4,8 @@
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use nix::errno::Errno;
-
-use super::Namespace;
 
 /// The values are the commands of `linux/ethtool.h` that set each offload.
 #[derive(Clone, Copy, Debug)]
@@ -27,14 +25,8 @@ struct Setting {
     value: u32,
 }
 
-impl Namespace {
-    pub fn set_offload(&self, name: &str, offload: Offload, on: bool) -> Result<()> {
-        self.run(|| ethtool(name, Setting { command: offload as u32, value: on.into() }))
-            .with_context(|| format!("cannot set {offload:?} on {name}"))
-    }
-}
-
-fn ethtool(name: &str, mut setting: Setting) -> Result<()> {
+pub fn set_offload(name: &str, offload: Offload, on: bool) -> Result<()> {
+    let mut setting = Setting { command: offload as u32, value: on.into() };
     let mut ifr_name = [0; libc::IFNAMSIZ];
     ensure!(name.len() < ifr_name.len(), "the name is too long");
     for (slot, byte) in ifr_name.iter_mut().zip(name.bytes()) {

@@ -1,0 +1,52 @@
+//! Turns IPv6 forwarding on, which Linux does for all interfaces or none, and remembers what it changed.
+
+use std::io::{ErrorKind, Write};
+use std::path::PathBuf;
+use std::{fs, io};
+
+use anyhow::Context;
+
+use crate::config::Config;
+use crate::host::{Network, sysctl};
+
+const FORWARDING: &str = "net/ipv6/conf/all/forwarding";
+
+/// Each line is a setting's name and its earlier value.
+fn note(config: &Config) -> PathBuf {
+    config.run_dir.join("forwarding6")
+}
+
+pub fn enable(config: &Config, network: &Network) -> anyhow::Result<()> {
+    if !config.forwards_ipv6() || sysctl::get(FORWARDING).context("this host has no IPv6")? != "0" {
+        return Ok(());
+    }
+    // A router ignores router advertisements unless it is told otherwise, and would lose its default route.
+    for link in network.links.iter().filter(|link| !config.lan.interfaces.contains(&link.name)) {
+        let name = format!("net/ipv6/conf/{}/accept_ra", link.name);
+        if sysctl::get(&name).is_ok_and(|value| value == "1") {
+            change(config, &name, "2")?;
+        }
+    }
+    change(config, FORWARDING, "1")?;
+    tracing::info!("turned IPv6 forwarding on");
+    Ok(())
+}
+
+fn change(config: &Config, name: &str, value: &str) -> io::Result<()> {
+    let mut note = fs::File::options().create(true).append(true).open(note(config))?;
+    sysctl::set(name, value)?.map_or(Ok(()), |old| writeln!(note, "{name} {old}"))
+}
+
+pub fn restore(config: &Config) -> anyhow::Result<()> {
+    let noted = match fs::read_to_string(note(config)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+        read => read.with_context(|| note(config).display().to_string())?,
+    };
+    for (name, old) in noted.lines().rev().filter_map(|line| line.split_once(' ')) {
+        match sysctl::set(name, old) {
+            Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
+            _ => {}
+        }
+    }
+    Ok(fs::remove_file(note(config))?)
+}

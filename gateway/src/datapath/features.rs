@@ -1,0 +1,32 @@
+//! What the configuration turns on beside NAT44, and what that needs of the host.
+
+use gateway_common::nat64::Prefix;
+use gateway_common::settings::Features;
+use gateway_common::stand_in;
+use ipnet::Ipv4Net;
+
+use super::maps::Maps;
+use crate::config::Config;
+use crate::host::detour::Plan;
+
+pub fn of(config: &Config) -> Features {
+    Features::default().with(Features::NAT64, config.nat64.is_some())
+}
+
+/// `None` if no packet changes its family.
+pub fn detour(config: &Config) -> Option<Plan> {
+    let mut plan = Plan::default();
+    if of(config).any(Features::STAND_INS) {
+        plan.addresses.push(Ipv4Net::new_assert(stand_in::GATEWAY, stand_in::PREFIX_LEN));
+    }
+    plan.routes.extend(config.nat64.as_ref().map(|nat64| ipnet::IpNet::from(nat64.prefix)));
+    of(config).any(Features::DETOUR).then_some(plan)
+}
+
+/// Writes each feature's own settings.
+pub fn publish(config: &Config, maps: &Maps) -> std::io::Result<()> {
+    if let Some(nat64) = &config.nat64 {
+        maps.nat64.set(&0, Prefix::new(nat64.prefix.network(), nat64.prefix.prefix_len()))?;
+    }
+    Ok(())
+}

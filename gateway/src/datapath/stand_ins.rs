@@ -1,0 +1,56 @@
+//! The table's hosts as the kernel knows them: by an IPv4 address, their own or a stand-in.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use gateway_common::control::{Command, Operation, Status};
+use gateway_common::endpoint::Address;
+use gateway_common::stand_in::{Identity, Kind};
+
+use super::Datapath;
+use crate::net::Host;
+use crate::table::KernelError;
+
+impl Datapath {
+    /// `None` for a host that needs a stand-in and has none, and so has no mapping.
+    pub(super) fn address_of(&self, host: Host) -> Option<Address> {
+        match name(host) {
+            Name::Own(address) => Some(address),
+            Name::StandIn(identity) => self.maps.identities.get(&identity).ok(),
+        }
+    }
+
+    /// A new stand-in lasts for some seconds, and then for as long as a mapping has it.
+    pub(super) fn ensure_address(&self, host: Host) -> Result<Address, KernelError> {
+        let identity = match name(host) {
+            Name::Own(address) => return Ok(address),
+            Name::StandIn(identity) => identity,
+        };
+        let mut command = Command { operation: Operation::STAND_IN, identity, ..Command::default() };
+        let status = self.programs.control(&mut command)?;
+        if status == Status::DONE { Ok(command.key.near.address) } else { Err(KernelError::Full) }
+    }
+
+    pub(super) fn host_at(&self, address: Address) -> Host {
+        let entry = address.is_stand_in().then(|| self.maps.stand_ins.get(&address).ok()).flatten();
+        match entry.map(|entry| entry.identity) {
+            Some(identity) if identity.kind == Kind::TUNNELLED_HOST => {
+                Host { tunnel: Some(identity.ipv6()), address: Ipv4Addr::from(identity.inner).into() }
+            }
+            Some(identity) => IpAddr::V6(identity.ipv6()).into(),
+            None => Ipv4Addr::from(address).into(),
+        }
+    }
+}
+
+enum Name {
+    Own(Address),
+    StandIn(Identity),
+}
+
+fn name(host: Host) -> Name {
+    match (host.tunnel, host.address) {
+        (None, IpAddr::V4(own)) => Name::Own(own.into()),
+        (Some(b4), IpAddr::V4(inner)) => Name::StandIn(Identity::tunnelled_host(b4.into(), inner.into())),
+        (_, IpAddr::V6(address)) => Name::StandIn(Identity::ipv6_host(address.into())),
+    }
+}

@@ -1,0 +1,26 @@
+//! The kernel's settings under `/proc/sys`, by paths such as `net/ipv6/conf/all/forwarding`.
+
+use std::{fs, io};
+
+pub fn get(name: &str) -> io::Result<String> {
+    Ok(fs::read_to_string(path(name)).map_err(|error| explain(name, &error))?.trim().into())
+}
+
+/// Returns the value that it replaced, if that was another.
+pub fn set(name: &str, value: &str) -> io::Result<Option<String>> {
+    // Reading first lets a container with a read-only /proc/sys run where the value is already right.
+    let old = get(name)?;
+    if old == value {
+        return Ok(None);
+    }
+    fs::write(path(name), value).map_err(|error| explain(name, &error))?;
+    Ok(Some(old))
+}
+
+fn path(name: &str) -> String {
+    format!("/proc/sys/{name}")
+}
+
+fn explain(name: &str, error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("cannot set {}: {error}", path(name)))
+}
