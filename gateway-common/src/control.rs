@@ -5,7 +5,7 @@
 //! its packet. That program shares its routines with the packet path.
 
 use crate::Tick;
-use crate::endpoint::Internal;
+use crate::endpoint::Endpoint;
 use crate::mapping::Filters;
 use crate::session::FlowKey;
 use crate::stand_in::Identity;
@@ -66,7 +66,7 @@ impl Status {
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct Command {
-    pub internal: Internal,
+    pub internal: Endpoint,
     pub identity: Identity,
     pub key: FlowKey,
     pub operation: Operation,

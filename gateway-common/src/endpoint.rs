@@ -1,6 +1,6 @@
 //! Addresses, ports and endpoints, in network byte order.
 
-use core::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
+use core::net::{Ipv4Addr, SocketAddrV4};
 
 pub const ANY_PROTOCOL: u8 = 0;
 pub const ICMP: u8 = 1;
@@ -72,6 +72,10 @@ impl Endpoint {
         Self { address, port, protocol, padding: 0 }
     }
 
+    pub fn same_host(&self, other: &Self) -> bool {
+        self.address == other.address
+    }
+
     /// PCP's own ports are never mapped (RFC 6887 §11.3).
     pub const fn is_pcp(&self) -> bool {
         self.protocol == UDP && matches!(self.port.number(), 5350 | 5351)
@@ -81,50 +85,5 @@ impl Endpoint {
 impl From<Endpoint> for SocketAddrV4 {
     fn from(endpoint: Endpoint) -> Self {
         Self::new(endpoint.address.into(), endpoint.port.number())
-    }
-}
-
-/// The inside end of a mapping, in any family.
-///
-/// | Host | `ipv6` | `endpoint.address` |
-/// |---|---|---|
-/// | IPv4 | zero | the host |
-/// | IPv6 | the host | zero |
-/// | IPv4 behind a B4 | the B4 | the host |
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(C, align(8))]
-pub struct Internal {
-    ipv6: [u64; 2],
-    pub endpoint: Endpoint,
-}
-
-impl Internal {
-    pub fn new(ipv6: Option<Ipv6Addr>, endpoint: Endpoint) -> Self {
-        let bits = ipv6.map_or(0, Ipv6Addr::to_bits);
-        Self { ipv6: [((bits >> 64) as u64).to_be(), (bits as u64).to_be()], endpoint }
-    }
-
-    pub fn ipv6(&self) -> Option<Ipv6Addr> {
-        let [high, low] = self.ipv6.map(|half| u128::from(u64::from_be(half)));
-        Some(Ipv6Addr::from_bits(high << 64 | low)).filter(|address| !address.is_unspecified())
-    }
-
-    pub fn same_host(&self, other: &Self) -> bool {
-        self.ipv6[0] == other.ipv6[0]
-            && self.ipv6[1] == other.ipv6[1]
-            && self.endpoint.address == other.endpoint.address
-    }
-}
-
-// By hand, because comparing arrays calls `memcmp`, which eBPF lacks.
-impl PartialEq for Internal {
-    fn eq(&self, other: &Self) -> bool {
-        self.same_host(other) && self.endpoint == other.endpoint
-    }
-}
-
-impl From<Endpoint> for Internal {
-    fn from(endpoint: Endpoint) -> Self {
-        Self { ipv6: [0; 2], endpoint }
     }
 }

@@ -1,6 +1,6 @@
 //! A mapping as the kernel holds it: who has an external port, until when, and whom it admits.
 
-use crate::endpoint::{Address, Endpoint, Internal, Port};
+use crate::endpoint::{Address, Endpoint, Port};
 use crate::{Shared, Tick};
 
 /// The most filters that one mapping can have.
@@ -15,7 +15,7 @@ pub const FILTERED: u32 = 2;
 #[derive(Default)]
 #[repr(C)]
 pub struct Mapping {
-    pub internal: Internal,
+    pub internal: Endpoint,
     /// Tells this use of the port from earlier ones. Sessions that carry another id are dead, and zero
     /// marks an entry that is being removed.
     pub id: Shared<u32>,
@@ -44,18 +44,18 @@ impl Mapping {
 
     /// Whether it maps every port of its protocol, or of all protocols.
     pub fn is_wildcard(&self) -> bool {
-        self.internal.endpoint.port == Port::ANY
+        self.internal.port == Port::ANY
     }
 
     /// This explicit mapping's own key, given an external endpoint that it covers.
     pub fn key(&self, external: &Endpoint) -> Endpoint {
         let port = if self.is_wildcard() { Port::ANY } else { external.port };
-        Endpoint::new(self.internal.endpoint.protocol, external.address, port)
+        Endpoint::new(self.internal.protocol, external.address, port)
     }
 
     /// Where it sends what comes for `external`.
     pub fn target(&self, external: &Endpoint) -> Endpoint {
-        let own = self.internal.endpoint;
+        let own = self.internal;
         let keeps_port = self.is_wildcard() && self.deadline.get() != 0;
         Endpoint::new(external.protocol, own.address, if keeps_port { external.port } else { own.port })
     }
@@ -81,7 +81,7 @@ impl Mapping {
 
     /// Whether it only reserves the port of one of the gateway's own sockets.
     pub fn is_local(&self, external: &Endpoint) -> bool {
-        self.internal == Internal::from(*external)
+        self.internal == *external
     }
 }
 

@@ -4,7 +4,7 @@
 use core::cell::UnsafeCell;
 
 use crate::control::Command;
-use crate::endpoint::{Address, Endpoint, Internal};
+use crate::endpoint::{Address, Endpoint};
 use crate::mapping::{Contact, Mapping};
 use crate::nat64::Prefix;
 use crate::session::{Flow, FlowKey};
@@ -65,6 +65,6 @@ macro_rules! plain {
     )*};
 }
 
-plain!(u32: 4, Endpoint: 8, Internal: 24, FlowKey: 16, Flow: 24, Mapping: 64, Contact: 16);
-plain!(Layout: 8, Settings: 104, Lan: 6, Command: 224);
+plain!(u32: 4, Endpoint: 8, FlowKey: 16, Flow: 24, Mapping: 48, Contact: 16);
+plain!(Layout: 8, Settings: 104, Lan: 6, Command: 208);
 plain!(Address: 4, Identity: 24, StandIn: 40, Prefix: 24);

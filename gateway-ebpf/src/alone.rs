@@ -7,7 +7,7 @@
 
 use aya_ebpf::bindings::__sk_buff;
 use gateway_common::counters::DropReason;
-use gateway_common::endpoint::{Address, Endpoint, Internal};
+use gateway_common::endpoint::{Address, Endpoint};
 use gateway_common::mapping::Mapping;
 use gateway_common::session::{Direction, Flow, FlowKey, Segment};
 
@@ -151,4 +151,4 @@ arguments! {
     Direction: u32, |word| word.to_word(), Some(Word::from_word(word));
     End: u32, |word| word.to_word(), Some(Word::from_word(word));
 }
-plain!(Endpoint, Internal, FlowKey, Flow, Mapping, Headers, Packet);
+plain!(Endpoint, FlowKey, Flow, Mapping, Headers, Packet);

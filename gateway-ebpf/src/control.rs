@@ -2,7 +2,7 @@
 
 use aya_ebpf::programs::TcContext;
 use gateway_common::control::{Command, Operation, Status};
-use gateway_common::endpoint::{Address, Endpoint, Internal, Port};
+use gateway_common::endpoint::{Address, Endpoint, Port};
 use gateway_common::mapping::{Contact, FILTERED, Mapping};
 use gateway_common::session::FlowKey;
 
@@ -24,9 +24,9 @@ pub fn run(context: &mut TcContext) -> Status {
         Operation::CLAIM => return claim(&nat, skb, command, &key.near, &internal),
         Operation::DRAIN | Operation::CUT => release(&nat, command, &key.near, &internal),
         Operation::KEEP_SESSION => return keep_session(&nat, skb, command, &key, &internal),
-        Operation::FIND_SESSION => return peer::find(&nat, command, &key.reversed(internal.endpoint)),
+        Operation::FIND_SESSION => return peer::find(&nat, command, &key.reversed(internal)),
         Operation::DRAIN_SESSION | Operation::CUT_SESSION => {
-            return peer::release(&nat, command, &key, &key.reversed(internal.endpoint));
+            return peer::release(&nat, command, &key, &key.reversed(internal));
         }
         Operation::FIND => mapping::primary(&nat, &internal).map(|(external, _)| command.key.near = external),
         Operation::REAP_SESSION => {
@@ -58,8 +58,8 @@ fn draw_stand_in(nat: &Nat, command: &mut Command) -> Status {
 }
 
 #[inline(always)]
-fn keep_session(nat: &Nat, skb: &Skb, command: &Command, inbound: &FlowKey, internal: &Internal) -> Status {
-    let outbound = inbound.reversed(internal.endpoint);
+fn keep_session(nat: &Nat, skb: &Skb, command: &Command, inbound: &FlowKey, internal: &Endpoint) -> Status {
+    let outbound = inbound.reversed(*internal);
     let mut status = Status::DONE;
     if !peer::exists(nat, &outbound) {
         status = peer::take_port(nat, skb, inbound, internal);
@@ -71,7 +71,7 @@ fn keep_session(nat: &Nat, skb: &Skb, command: &Command, inbound: &FlowKey, inte
 }
 
 #[inline(always)]
-fn claim(nat: &Nat, skb: &Skb, command: &Command, external: &Endpoint, internal: &Internal) -> Status {
+fn claim(nat: &Nat, skb: &Skb, command: &Command, external: &Endpoint, internal: &Endpoint) -> Status {
     let own = mapping::held_by(nat, external, internal);
     if !own.is_some_and(|it| it.is_explicit(nat.now))
         && skb.has_socket(external, Address::UNSPECIFIED, Port::ANY)
@@ -98,7 +98,7 @@ fn claim(nat: &Nat, skb: &Skb, command: &Command, external: &Endpoint, internal:
 
 /// A host may point a port that is held down for it at another of its own ports, ending the old flows.
 #[inline(always)]
-fn reclaim_hold_down(nat: &Nat, external: &Endpoint, internal: &Internal) {
+fn reclaim_hold_down(nat: &Nat, external: &Endpoint, internal: &Endpoint) {
     if let Some(old) = lookup(&MAPPINGS, external)
         && old.internal.same_host(internal)
         && !old.is_explicit(nat.now)
@@ -114,7 +114,7 @@ fn enforce(
     nat: &Nat,
     command: &Command,
     external: &Endpoint,
-    internal: &Internal,
+    internal: &Endpoint,
     mapping: &Mapping,
 ) -> Status {
     let filtered = command.flags & FILTERED != 0;
@@ -138,7 +138,7 @@ fn enforce(
 
 /// The filters stay, so that a flow which they stopped does not resume.
 #[inline(always)]
-fn release(nat: &Nat, command: &mut Command, external: &Endpoint, internal: &Internal) -> Option<()> {
+fn release(nat: &Nat, command: &mut Command, external: &Endpoint, internal: &Endpoint) -> Option<()> {
     let mapping = lookup(&MAPPINGS, external).filter(|mapping| mapping.internal == *internal)?;
     mapping.deadline.set(0);
     mapping.held_until.set(nat.after(command.hold_down));

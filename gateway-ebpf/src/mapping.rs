@@ -2,7 +2,7 @@
 
 use aya_ebpf::bindings::BPF_NOEXIST;
 use gateway_common::counters::DropReason;
-use gateway_common::endpoint::{Address, Endpoint, Internal, Port};
+use gateway_common::endpoint::{Address, Endpoint, Port};
 use gateway_common::mapping::{Contact, ENABLED, FILTERED, Mapping};
 use gateway_common::session::FlowKey;
 use gateway_common::settings::Filtering;
@@ -37,11 +37,11 @@ pub fn new_id() -> u32 {
 
 alone!(
     /// Takes the port for `internal`, if it is free or its entry is over. `remote` is the first contact.
-    pub fn insert(nat, external: &Endpoint, internal: &Internal, remote: Address) -> Insert = take_port
+    pub fn insert(nat, external: &Endpoint, internal: &Endpoint, remote: Address) -> Insert = take_port
 );
 
 #[inline(always)]
-fn take_port(nat: &Nat, external: &Endpoint, internal: &Internal, remote: Address) -> Insert {
+fn take_port(nat: &Nat, external: &Endpoint, internal: &Endpoint, remote: Address) -> Insert {
     let (external, mut held_until) = (&{ *external }, 0);
     if let Some(old) = lookup(&MAPPINGS, external) {
         let id = old.id.get();
@@ -61,7 +61,7 @@ fn take_port(nat: &Nat, external: &Endpoint, internal: &Internal, remote: Addres
     };
     match MAPPINGS.insert(external, &mapping, BPF_NOEXIST.into()) {
         Ok(()) => {
-            quota::take(&mapping.internal.endpoint.address, Resource::ports(external.protocol));
+            quota::take(&mapping.internal.address, Resource::ports(external.protocol));
             Insert::Done
         }
         Err(EXISTS) => Insert::Taken,
@@ -86,7 +86,7 @@ fn remove_once(external: &Endpoint, mapping: &Mapping, id: u32) -> bool {
     if mapping.flags.get() & FILTERED != 0 {
         let _ = FILTERS.remove(external);
     }
-    quota::give_back(&internal.endpoint.address, Resource::ports(external.protocol));
+    quota::give_back(&internal.address, Resource::ports(external.protocol));
     let _ = MAPPINGS.remove(external);
     revise(external);
     true
@@ -100,13 +100,13 @@ pub fn remove_if_spent(nat: &Nat, external: &Endpoint, mapping: &Mapping) -> boo
 
 /// The mapping on this port, if it is `internal`'s and in force.
 #[inline(never)]
-pub fn held_by(nat: &Nat, external: &Endpoint, internal: &Internal) -> Option<&'static Mapping> {
+pub fn held_by(nat: &Nat, external: &Endpoint, internal: &Endpoint) -> Option<&'static Mapping> {
     lookup(&MAPPINGS, external).filter(|mapping| mapping.internal == *internal && mapping.is_live(nat.now))
 }
 
 /// The mapping that `internal`'s new flows use (RFC 4787 REQ-1).
 #[inline(always)]
-pub fn primary(nat: &Nat, internal: &Internal) -> Option<(Endpoint, &'static Mapping)> {
+pub fn primary(nat: &Nat, internal: &Endpoint) -> Option<(Endpoint, &'static Mapping)> {
     let external = *lookup(&PRIMARIES, internal).filter(|external| nat.is_external(external.address))?;
     Some((external, held_by(nat, &external, internal)?))
 }
@@ -118,7 +118,7 @@ pub fn make_implicit(
     nat: &Nat,
     skb: &Skb,
     key: &FlowKey,
-    internal: &Internal,
+    internal: &Endpoint,
     external: &mut Endpoint,
 ) -> Result<(), DropReason> {
     if quota::is_reached(
@@ -146,7 +146,7 @@ fn choose_port(
     nat: &Nat,
     skb: &Skb,
     key: &FlowKey,
-    internal: &Internal,
+    internal: &Endpoint,
     external: &mut Endpoint,
 ) -> Result<(), DropReason> {
     let (mut outcome, start) = (Insert::Taken, random() >> 1);
@@ -179,7 +179,7 @@ fn choose_port(
 }
 
 #[inline(always)]
-fn try_port(nat: &Nat, skb: &Skb, key: &FlowKey, internal: &Internal, external: &Endpoint) -> Insert {
+fn try_port(nat: &Nat, skb: &Skb, key: &FlowKey, internal: &Endpoint, external: &Endpoint) -> Insert {
     if let Some(holder) = lookup(&MAPPINGS, external).filter(|holder| holder.is_live(nat.now)) {
         return if holder.internal == *internal { Insert::Done } else { Insert::Taken };
     }
@@ -239,7 +239,7 @@ pub fn note_contact(nat: &Nat, external: &Endpoint, mapping: &Mapping, remote: A
 
 /// A mapping of every port applies outbound too, whatever the range of implicit ones.
 #[inline(never)]
-fn has_every_port(nat: &Nat, external: &Endpoint, internal: &Internal) -> bool {
+fn has_every_port(nat: &Nat, external: &Endpoint, internal: &Endpoint) -> bool {
     external.port != Port::ANY
         && wildcard::in_force(nat, external).is_some_and(|it| it.internal.same_host(internal))
 }

@@ -6,7 +6,7 @@ use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray};
 use gateway_common::counters::{COUNTERS, Counter, DropReason};
-use gateway_common::endpoint::{Address, Endpoint, Internal};
+use gateway_common::endpoint::{Address, Endpoint};
 use gateway_common::mapping::{Contact, Filters, Mapping};
 use gateway_common::session::{Flow, FlowKey};
 use gateway_common::settings::{Layout, Settings};
@@ -30,7 +30,7 @@ pub static MAPPINGS: HashMap<Endpoint, Mapping> = table();
 
 /// The external endpoint that an internal one's new flows use.
 #[map(name = "primaries")]
-pub static PRIMARIES: HashMap<Internal, Endpoint> = table();
+pub static PRIMARIES: HashMap<Endpoint, Endpoint> = table();
 
 #[map(name = "contacts")]
 pub static CONTACTS: HashMap<Contact, Shared<Tick>> = table();

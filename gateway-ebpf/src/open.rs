@@ -2,7 +2,7 @@
 
 use aya_ebpf::bindings::BPF_NOEXIST;
 use gateway_common::counters::{Counter, DropReason};
-use gateway_common::endpoint::{Address, Endpoint, Internal, has_ports};
+use gateway_common::endpoint::{Address, Endpoint, has_ports};
 use gateway_common::mapping::{ENABLED, Mapping};
 use gateway_common::session::{Flow, FlowKey, State};
 use gateway_common::{Shared, Tick};
@@ -47,7 +47,7 @@ fn own_mapping(
     key: &FlowKey,
     external: &mut Endpoint,
 ) -> Result<&'static Mapping, DropReason> {
-    let internal = Internal::from(key.near);
+    let internal = key.near;
     let mut primary = mapping::primary(nat, &internal);
     if primary.is_none() {
         mapping::make_implicit(nat, skb, key, &internal, external)?;
@@ -65,7 +65,7 @@ fn shared_mapping(nat: &Nat, key: &FlowKey, external: &Endpoint) -> Result<&'sta
     if session::existing(nat, &key.reversed(*external)).is_some() {
         return Err(DropReason::SessionCollision);
     }
-    let own = Internal::from(*external);
+    let own = *external;
     // It fails where the mapping is there already.
     mapping::insert(nat, external, &own, key.remote_address);
     mapping::held_by(nat, external, &own).ok_or(DropReason::MappingsFull)

@@ -2,7 +2,7 @@
 
 use aya_ebpf::bindings::BPF_ANY;
 use gateway_common::control::{Command, Operation, Status};
-use gateway_common::endpoint::Internal;
+use gateway_common::endpoint::Endpoint;
 use gateway_common::session::{FlowKey, State};
 
 use crate::kernel::{Skb, lookup};
@@ -28,7 +28,7 @@ pub fn find(nat: &Nat, command: &mut Command, outbound: &FlowKey) -> Status {
 
 /// Takes the external port of `inbound` for `internal`, unless that endpoint has it already.
 #[inline(never)]
-pub fn take_port(nat: &Nat, skb: &Skb, inbound: &FlowKey, internal: &Internal) -> Status {
+pub fn take_port(nat: &Nat, skb: &Skb, inbound: &FlowKey, internal: &Endpoint) -> Status {
     let external = &inbound.near;
     if mapping::held_by(nat, external, internal).is_some() {
         return Status::DONE;
@@ -56,7 +56,7 @@ pub fn exists(nat: &Nat, outbound: &FlowKey) -> bool {
 
 /// Begins the session as an outbound packet would.
 #[inline(always)]
-pub fn begin(nat: &Nat, inbound: &FlowKey, outbound: &FlowKey, internal: &Internal) -> Status {
+pub fn begin(nat: &Nat, inbound: &FlowKey, outbound: &FlowKey, internal: &Endpoint) -> Status {
     let Some(mapping) = mapping::held_by(nat, &inbound.near, internal) else { return Status::TAKEN };
     if let Some(old) = lookup(&FLOWS, outbound) {
         shortcut::forget(outbound, old);

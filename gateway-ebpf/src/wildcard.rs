@@ -42,7 +42,7 @@ pub fn for_flow(nat: &Nat, skb: &Skb, key: &FlowKey, holder: Option<&Mapping>) -
         // The host's own outbound flows do not close the port.
         Some(holder) => {
             holder.internal.same_host(&wildcard.internal)
-                && holder.internal.endpoint.port == key.near.port
+                && holder.internal.port == key.near.port
                 && !holder.is_explicit(nat.now)
         }
         None => !key.near.is_pcp() && !skb.has_socket(&key.near, key.remote_address, key.remote_port),

@@ -106,7 +106,7 @@ impl Datapath {
         let now = self.ask(Operation::NOW)?;
         let mut found = Vec::new();
         self.maps.mappings.for_each(|external, mapping| {
-            let (protocol, inside) = (Protocol(external.protocol), mapping.internal.endpoint);
+            let (protocol, inside) = (Protocol(external.protocol), mapping.internal);
             let internal = Internal { host: self.host_at(inside.address), port: Port(inside.port.number()) };
             if wanted(protocol, internal, mapping.is_explicit(now)) {
                 found.push((protocol, internal, SocketAddr::V4(external.into())));
@@ -169,8 +169,8 @@ fn inbound_key(near: Endpoint, remote: Option<SocketAddr>) -> Option<FlowKey> {
     Some(FlowKey { near, remote_address, remote_port, direction: Direction::INBOUND })
 }
 
-fn endpoint(protocol: Protocol, address: raw::Address, port: Port) -> raw::Internal {
-    Endpoint::new(protocol.0, address, raw::Port::new(port.0)).into()
+fn endpoint(protocol: Protocol, address: raw::Address, port: Port) -> Endpoint {
+    Endpoint::new(protocol.0, address, raw::Port::new(port.0))
 }
 
 /// An IPv6 prefix matches no peer of an IPv4 port, so it is left out.
