@@ -72,6 +72,8 @@ pub enum UpstreamState {
     Relaying,
     /// The server has stopped answering.
     Silent,
+    /// The server relays to this gateway.
+    Loop,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -65,6 +65,9 @@ fn upstream(status: UpstreamStatus) -> String {
         }
         UpstreamState::Relaying => format!("relaying to the PCP server{server}"),
         UpstreamState::Silent => format!("the PCP server{server} does not answer: new mappings fail"),
+        UpstreamState::Loop => {
+            format!("the PCP server{server} relays back to this gateway: new mappings fail")
+        }
     }
 }
 

@@ -230,13 +230,21 @@ impl Default for Upnp {
 
 keywords!(IgdVersion { Auto = "auto", V1 = "1", V2 = "2" });
 
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Upstream {
     pub mode: UpstreamMode,
     /// The addresses of each server.
     #[serde(deserialize_with = "values::servers")]
     pub servers: Vec<Vec<IpAddr>>,
+    /// Whether PCP opcodes and options that are unknown here go to the server (RFC 7648 §3.4.2).
+    pub relay_unknown: bool,
+}
+
+impl Default for Upstream {
+    fn default() -> Self {
+        Self { mode: UpstreamMode::default(), servers: Vec::new(), relay_unknown: true }
+    }
 }
 
 keywords!(UpstreamMode { Auto = "auto", Off = "off", Required = "required" });

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::clock::{Clock, Moment};
 use crate::net::{Filter, Host, Internal, Nonce, Port, Protocol};
 use crate::table::{Epoch, Mapping, MappingId, Owner, PcpOwner, Record, UpstreamHalf, Wish, Wording};
+use crate::wire::pcp::UnknownOption;
 
 #[derive(Serialize, Deserialize)]
 struct StoredMapping {
@@ -31,6 +32,10 @@ struct StoredMapping {
     remote_host_name: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     ignored_port: Option<u16>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    parity: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    unknown_options: Vec<(u8, Vec<u8>)>,
     filters: Vec<(IpNet, Option<u16>)>,
     enabled: bool,
     expires: Option<Moment>,
@@ -94,6 +99,8 @@ pub fn encode(record: &Record, clock: &Clock) -> serde_json::Result<Vec<u8>> {
         client_name: wording.client,
         remote_host_name: wording.remote_host,
         ignored_port: wording.ignored_port.map(|port| port.0),
+        parity: wording.parity,
+        unknown_options: wording.unknown_options.into_iter().map(|it| (it.code, it.data)).collect(),
         filters: mapping
             .filters
             .iter()
@@ -136,6 +143,13 @@ pub fn decode(id: MappingId, bytes: &[u8], clock: &Clock) -> serde_json::Result<
             client: stored.client_name,
             remote_host: stored.remote_host_name,
             ignored_port: stored.ignored_port.map(Port),
+            parity: stored.parity,
+            unknown_options: stored
+                .unknown_options
+                .into_iter()
+                .map(|(code, data)| UnknownOption { code, data })
+                .collect(),
+            unknown_answers: Vec::new(),
         }
         .boxed(),
         filters: stored

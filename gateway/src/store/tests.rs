@@ -23,6 +23,9 @@ fn record(clock: &Clock) -> Record {
             client: Some("console".into()),
             remote_host: Some("peer.example".into()),
             ignored_port: Some(Port(1)),
+            parity: true,
+            unknown_options: vec![crate::wire::pcp::UnknownOption { code: 100, data: vec![1, 2, 3] }],
+            unknown_answers: Vec::new(),
         }
         .boxed(),
         filters: vec![Filter { prefix: "198.51.100.0/24".parse().unwrap(), port: Some(Port(53)) }],

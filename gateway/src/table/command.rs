@@ -105,6 +105,8 @@ pub enum Refusal {
         lifetime: Duration,
     },
     UpstreamSilent,
+    /// What is relayed comes back to this gateway.
+    Loop,
 }
 
 impl Refusal {
@@ -125,6 +127,7 @@ impl Refusal {
             Self::Store => "store_error",
             Self::Upstream { .. } => "upstream_refused",
             Self::UpstreamSilent => "upstream_silent",
+            Self::Loop => "relay_loop",
         }
     }
 }

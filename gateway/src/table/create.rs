@@ -45,16 +45,18 @@ impl Step<'_> {
                     mapping.upstream = Some(UpstreamHalf::new(owner, Wish { exact: false, ..wish }));
                 }
                 self.table.leave_untranslated(&mut mapping)?;
+                if let Shape::Set { size, .. } = shape {
+                    let size = self.free_internal_ports(&mapping, size, quota);
+                    mapping.ports = NonZeroU16::new(size).ok_or(Refusal::NoFreePort)?;
+                }
             }
             Shape::Peer(remote) => self.claim_session(&mut mapping, remote, wish, allowed)?,
             _ if internal.port == Port::ALL => self.claim_all_ports(&mapping)?,
-            // Behind another NAT a set would need the same run of ports there, so one is all that is promised.
-            Shape::Set { size, parity } if !self.table.relaying => {
-                let size =
-                    self.free_internal_ports(&mapping, size.get().min(quota.try_into().unwrap_or(u16::MAX)));
+            Shape::Set { size, parity } => {
+                let size = self.free_internal_ports(&mapping, size, quota);
                 self.claim_set(&mut mapping, size, parity, wish.port, allowed)?;
             }
-            Shape::Single | Shape::Set { .. } => self.claim_wished(&mut mapping, wish, allowed)?,
+            Shape::Single => self.claim_wished(&mut mapping, wish, allowed)?,
         }
         self.table.next_id += 1;
         self.table.quotas.take(&mapping);
@@ -124,11 +126,12 @@ impl Step<'_> {
         allowed: &AllowedPorts,
     ) -> Result<(), Refusal> {
         mapping.remote = Some(remote);
+        // Upstream judges the suggestion by its own sessions.
+        if let Some(half) = &mut mapping.upstream {
+            half.wish.exact = false;
+        }
         let session = self.kernel.session(mapping.protocol, mapping.internal, remote, self.now);
         let wish = if session.is_some() { Wish::default() } else { Wish { exact: true, ..wish } };
-        if let Some(half) = &mut mapping.upstream {
-            half.wish = Wish { exact: false, ..wish };
-        }
         let session = session.map(|(external, _)| external);
         match session.or_else(|| self.kernel.external_of(mapping.protocol, mapping.internal, self.now)) {
             Some(external) if self.table.relaying || wish.admits(external) => {
@@ -141,11 +144,13 @@ impl Step<'_> {
     }
 
     /// How many of the `wanted` internal ports from the mapping's on can join a set.
-    fn free_internal_ports(&self, mapping: &Mapping, wanted: u16) -> u16 {
+    fn free_internal_ports(&self, mapping: &Mapping, wanted: NonZeroU16, quota: u32) -> u16 {
+        let wanted = wanted.get().min(quota.try_into().unwrap_or(u16::MAX));
         let (protocol, table) = (mapping.protocol, &self.table);
         let free = (mapping.internal.port.0..=u16::MAX).take(wanted.into()).take_while(|&port| {
             let internal = Internal { port: Port(port), ..mapping.internal };
             table.of_endpoint(protocol, internal).is_none()
+                && (table.has_nat() || table.index.of_internal(protocol, internal).next().is_none())
                 && table.pending.holder(Key::Internal(protocol, internal)).is_none()
                 && table.policy.ports(protocol, internal).is_ok()
         });

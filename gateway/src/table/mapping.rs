@@ -5,6 +5,7 @@ use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
 
 use crate::net::{Filter, Internal, Nonce, Port, Protocol};
+use crate::wire::pcp::UnknownOption;
 
 /// Names a mapping for as long as it lives, across restarts too. Later mappings have greater ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -70,13 +71,17 @@ impl Mapping {
         own.is_some_and(|own| own.eq_ignore_ascii_case(name))
     }
 
+    pub fn unknown_options(&self) -> &[UnknownOption] {
+        self.wording.as_ref().map_or(&[], |wording| &wording.unknown_options)
+    }
+
     /// What is left of the lease; `None` lasts until deleted.
     pub fn remaining(&self, now: Instant) -> Option<Duration> {
         self.expires.map(|at| at.saturating_duration_since(now))
     }
 }
 
-/// What a UPnP control point wrote that forwarding has no use for, kept so that it reads the same back.
+/// What a client wrote that forwarding has no use for, kept to be read back or to be repeated upstream.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Wording {
     /// The name that resolved to the internal host.
@@ -85,6 +90,12 @@ pub struct Wording {
     pub remote_host: Option<String>,
     /// The InternalPort of a mapping of every port.
     pub ignored_port: Option<Port>,
+    /// PORT_SET asked for parity.
+    pub parity: bool,
+    /// PCP options that only the next NAT's server may know (RFC 7648 §3.4).
+    pub unknown_options: Vec<UnknownOption>,
+    /// What that server answered them with. Not stored.
+    pub unknown_answers: Vec<UnknownOption>,
 }
 
 impl Wording {

@@ -14,12 +14,14 @@ mod holds;
 mod index;
 mod journal;
 mod kernel;
+mod loops;
 mod mapping;
 mod open;
 mod pending;
 mod policy;
 mod ports;
 mod probes;
+mod proxy;
 mod recovery;
 mod relay;
 #[cfg(test)]
@@ -44,14 +46,15 @@ use index::Index;
 use journal::Journal;
 pub use journal::{Record, Write};
 pub use kernel::{Entry, Kernel, KernelError, MAX_FILTERS, Release};
+use loops::LoopWatch;
 pub use mapping::{Mapping, MappingId, Owner, PcpOwner, UpstreamHalf, Wish, Wording};
 use pending::{Pending, Stage};
 pub use policy::Policy;
 use policy::Quotas;
 use probes::Probes;
 use recovery::Recovery;
-pub use relay::Errand;
 use relay::Report;
+pub use relay::{Errand, Grant};
 
 use crate::net::{Host, Internal, Port, Protocol};
 
@@ -88,6 +91,7 @@ pub struct Table {
     forwards: Forwards,
     probes: Probes,
     recovery: Recovery,
+    loop_watch: LoopWatch,
     /// The acknowledged mappings.
     index: Index,
     pending: Pending,
@@ -123,6 +127,7 @@ impl Table {
             forwards: Forwards::default(),
             probes: Probes::default(),
             recovery: Recovery::default(),
+            loop_watch: LoopWatch::default(),
             index: Index::default(),
             pending: Pending::default(),
             journal: Journal::default(),
@@ -186,6 +191,11 @@ impl Table {
         self.policy.offers(host, port)
     }
 
+    /// Whether the rules let the host map anything at all.
+    pub fn serves(&self, host: Host) -> bool {
+        self.policy.serves(host)
+    }
+
     /// Whether the host may map every port at once, if no other host has.
     pub fn offers_every_port(&self, protocol: Protocol, host: Host) -> bool {
         !self.relaying && self.policy.ports(protocol, Internal { host, port: Port::ALL }).is_ok()
@@ -227,6 +237,7 @@ impl Table {
 
     pub fn drive(&mut self, kernel: &mut dyn Kernel, now: Instant) {
         let (generation, public_address) = (self.generation(), self.public_address());
+        let changes_before = self.changes.len();
         let kernel = if self.has_nat() { kernel } else { &mut untranslated::NoNat };
         let mut step = Step { table: self, kernel, now };
         loop {
@@ -242,6 +253,7 @@ impl Table {
             self.changes.push_back(Change::Listing);
         }
         self.note_public_address(public_address, now);
+        self.alert_natpmp_clients(changes_before, now);
     }
 }
 
@@ -261,7 +273,10 @@ impl Step<'_> {
     }
 
     fn start(&mut self, ticket: Ticket, command: Command) {
-        let started = if let Some(ahead) = self.table.blocker(&command) {
+        // A request that has come full circle would otherwise wait behind itself.
+        let started = if self.table.would_loop(&command) {
+            Err(Refusal::Loop)
+        } else if let Some(ahead) = self.table.blocker(&command) {
             self.table.pending.wait_behind(ahead, ticket, command)
         } else {
             match command {

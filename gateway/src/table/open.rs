@@ -76,12 +76,21 @@ impl Step<'_> {
         {
             // RFC 6887 §11.3: the client learns of the static mapping, and changes nothing.
             let told = Done::Opened { mapping: Box::new(forward.clone()), lease: None };
+            if forward.upstream.is_some_and(|half| half.public.is_none()) {
+                return Err(Refusal::UpstreamSilent);
+            }
             let admitted = request.wish.admits(forward.public());
             self.answer(ticket, if admitted { Ok(told) } else { Err(Refusal::PortTakenByOther) });
             return Ok(());
         }
         let allowed = self.table.policy.judge(&request)?;
         let lease = self.lease(&request, existing.as_ref());
+        if let Some(mapping) = &existing
+            && let lease @ Some(_) = self.table.enough_left(mapping, &request, lease, self.now)
+        {
+            self.answer(ticket, Ok(Done::Opened { mapping: Box::new(mapping.clone()), lease }));
+            return Ok(());
+        }
         let mapping = match &existing {
             Some(existing) => self.renew(existing, request, lease)?,
             None => self.create(request, lease, &allowed)?,

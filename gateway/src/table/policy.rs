@@ -94,6 +94,14 @@ impl Policy {
         rules.any(|rule| rule.hosts.is_none_or(|hosts| hosts.contains(&host.address)))
     }
 
+    pub(super) fn serves(&self, host: Host) -> bool {
+        let whole = |ports: &RangeInclusive<u16>| *ports.start() <= 1 && *ports.end() == u16::MAX;
+        let mut rules =
+            self.rules.iter().filter(|rule| rule.hosts.is_none_or(|hosts| hosts.contains(&host.address)));
+        let decisive = rules.find(|rule| rule.allow || whole(&rule.external) && whole(&rule.internal));
+        self.is_mappable(host) && decisive.is_some_and(|rule| rule.allow)
+    }
+
     pub(super) fn is_mappable(&self, host: Host) -> bool {
         host.address.is_ipv4() && is_host(host.address) && !self.own_addresses.contains(&host.address)
     }

@@ -22,7 +22,12 @@ impl Mapping {
             protocol: self.protocol,
             internal,
             external,
-            public: self.upstream.and_then(|half| half.public).filter(|_| external == self.external),
+            public: self.upstream.and_then(|half| half.public).map(|first| {
+                SocketAddr::new(
+                    first.ip(),
+                    first.port().saturating_add(external.port() - self.external.port()),
+                )
+            }),
             remote: self.remote,
             deadline: self.expires,
             filters: &self.filters,

@@ -1,12 +1,14 @@
 //! The table's side of relaying mappings to the next NAT (RFC 6970 §5.5).
 
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
 
 use super::pending::Stage;
 use super::{Change, Input, Mapping, MappingId, Owner, Refusal, Step, Table, UpstreamHalf, Wish, Write};
 
 use crate::net::Port;
+use crate::wire::pcp::UnknownOption;
 
 /// Work for whoever talks to the upstream server.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,11 +22,18 @@ pub enum Errand {
     Withdraw(Mapping),
 }
 
+/// What upstream has assigned to a mapping.
+pub struct Grant {
+    pub public: SocketAddr,
+    /// How many ports, from `public` up.
+    pub ports: NonZeroU16,
+    pub lifetime: Duration,
+    /// The response's options that are unknown here.
+    pub unknown_options: Vec<UnknownOption>,
+}
+
 pub(super) enum Report {
-    Granted {
-        public: SocketAddr,
-        lifetime: Duration,
-    },
+    Granted(Grant),
     Refused(Refusal),
     Withdrawn,
     /// Relaying began or ended.
@@ -73,8 +82,17 @@ impl Table {
         !self.errands.is_empty()
     }
 
+    pub fn upstream_assigned(&mut self, id: MappingId, grant: Grant) {
+        self.inbox.push_back(Input::Upstream(id, Report::Granted(grant)));
+    }
+
+    /// A plain grant of one port.
+    #[cfg(test)]
     pub fn upstream_granted(&mut self, id: MappingId, public: SocketAddr, lifetime: Duration, _: Instant) {
-        self.inbox.push_back(Input::Upstream(id, Report::Granted { public, lifetime }));
+        self.upstream_assigned(
+            id,
+            Grant { public, ports: NonZeroU16::MIN, lifetime, unknown_options: Vec::new() },
+        );
     }
 
     /// Fails the request that waits for the mapping, or else gives the mapping up.
@@ -102,18 +120,18 @@ impl Step<'_> {
     }
 
     pub(super) fn reported(&mut self, id: MappingId, report: Report) {
-        if matches!(report, Report::Granted { .. }) {
+        if matches!(report, Report::Granted(_)) {
             self.table.recovery.granted(id);
         }
         match (self.table.pending.stage(id), report) {
-            (Some(Stage::Asking), Report::Granted { public, lifetime }) => self.granted(id, public, lifetime),
+            (Some(Stage::Asking), Report::Granted(grant)) => self.granted(id, grant),
             (Some(Stage::Asking), Report::Refused(refusal)) => self.abandon(id, refusal),
             (Some(Stage::Withdrawing), Report::Withdrawn) => self.withdrawn(id, None),
             (Some(Stage::Withdrawing), Report::Refused(refusal)) => self.withdrawn(id, Some(refusal)),
             (Some(Stage::StoringMapping | Stage::StoringDeletion), report) => {
                 self.table.pending.defer(id, report)
             }
-            (None, Report::Granted { public, .. }) => self.renewed(id, public),
+            (None, Report::Granted(grant)) => self.renewed(id, &grant),
             (None, Report::Refused(refusal)) => self.renewal_refused(id, refusal),
             (None, Report::CatchUp) => {
                 if let Some(mapping) = self.table.get(id).filter(|_| self.table.relaying).cloned() {
@@ -125,9 +143,16 @@ impl Step<'_> {
         }
     }
 
-    fn granted(&mut self, id: MappingId, public: SocketAddr, lifetime: Duration) {
+    fn granted(&mut self, id: MappingId, grant: Grant) {
+        let Grant { public, ports, lifetime, unknown_options } = grant;
+        let Some(mut asked) = self.table.pending.get_mut(id).map(|it| it.mapping.clone()) else { return };
+        let trimmed = self.trim(&mut asked, ports);
         let Some(operation) = self.table.pending.get_mut(id) else { return };
-        let asked = operation.mapping.clone();
+        operation.mapping.ports = asked.ports;
+        if let Some(wording) = operation.mapping.wording.as_mut().filter(|it| !it.unknown_options.is_empty())
+        {
+            wording.unknown_answers = unknown_options;
+        }
         let Some(half) = asked.upstream.filter(|half| half.wish.admits(public)) else {
             // RFC 6887 §13.2: a server may ignore PREFER_FAILURE, so the client checks.
             return self.abandon(id, Refusal::PortTaken);
@@ -144,17 +169,29 @@ impl Step<'_> {
         operation.mapping.upstream = Some(UpstreamHalf { public: Some(public), ..half });
         operation.mapping.expires = operation.lease.and_then(|lease| self.now.checked_add(lease));
         let mapping = operation.mapping.clone();
+        // Renewals must not ask for the ports that have been given back.
+        if trimmed {
+            self.table.keep_upstream(&mapping, false);
+        }
         match self.switch(&asked, &mapping) {
             Ok(()) => self.table.journal.commit(id, Write::live(&mapping)),
             Err(refusal) => self.abandon(id, refusal),
         }
     }
 
-    fn renewed(&mut self, id: MappingId, public: SocketAddr) {
+    fn renewed(&mut self, id: MappingId, grant: &Grant) {
         let Some(mut mapping) = self.table.get(id).cloned() else { return };
-        let Some(half) = mapping.upstream.as_mut().filter(|half| half.public != Some(public)) else { return };
-        half.public = Some(public);
-        self.moved(mapping);
+        let Some(half) = mapping.upstream else { return };
+        let trimmed = self.trim(&mut mapping, grant.ports);
+        let stays = mapping.public() == grant.public;
+        mapping.upstream = Some(UpstreamHalf { public: Some(grant.public), ..half });
+        if trimmed {
+            self.table.keep_upstream(&mapping, false);
+            self.table.changes.extend(stays.then_some(Change::Moved(id)));
+        }
+        if trimmed || half.public != Some(grant.public) {
+            self.moved(mapping);
+        }
     }
 
     pub(super) fn moved(&mut self, mapping: Mapping) {
@@ -176,7 +213,9 @@ impl Step<'_> {
             return;
         };
         let exact = mapping.is_bound_to_port();
-        let wish = Wish { address: None, port: Some(Port(mapping.external.port())), exact };
+        // A PEER gets what it suggests or nothing, and its flow may have any port upstream by now.
+        let port = mapping.remote.is_none().then_some(Port(mapping.external.port()));
+        let wish = Wish { address: None, port, exact };
         let upstream = relaying.then(|| UpstreamHalf::new(mapping.owner, wish));
         let mapping = Mapping { upstream, ..mapping.clone() };
         self.table.keep_upstream(&mapping, false);

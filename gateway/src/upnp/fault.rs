@@ -146,6 +146,7 @@ fn refusal_code(attempt: Attempt, refusal: Refusal) -> Code {
         | Refusal::Busy
         | Refusal::Kernel
         | Refusal::Store
+        | Refusal::Loop
         | Refusal::UpstreamSilent => ACTION_FAILED,
     }
 }

@@ -135,7 +135,7 @@ impl<'a> NewEntry<'a> {
             wording: Wording {
                 client: self.client.name().map(str::to_owned),
                 remote_host: remote_host.name().map(str::to_owned),
-                ignored_port: None,
+                ..Wording::default()
             }
             .boxed(),
             filters: Filters::Replace(filter.into_iter().collect()),

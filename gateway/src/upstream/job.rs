@@ -1,12 +1,14 @@
 //! One mapping's errand, and what else to try when the server refuses it.
 
+use std::net::SocketAddr;
+use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
 
-use super::request::{self, OptionsUsed, may_be_about_description};
+use super::request::{self, OptionsUsed, may_be_about_an_optional_option};
 use crate::net::Nonce;
 use crate::pcp::client::{Key, Want};
 use crate::table::{Mapping, Owner, Table};
-use crate::wire::pcp::{PcpOption, ResultCode, unspecified_like};
+use crate::wire::pcp::{PcpOption, PortSet, ResultCode, unspecified_like};
 
 /// The most that the client believes of a lifetime.
 const LONGEST_LIFETIME: Duration = Duration::from_hours(24);
@@ -33,6 +35,8 @@ pub struct Job {
     any_address: bool,
     without_description: bool,
     without_filters: bool,
+    without_port_set: bool,
+    without_unknown: bool,
     /// What the server last granted.
     lifetime: Option<Duration>,
 }
@@ -48,6 +52,8 @@ impl Job {
             any_address: false,
             without_description: false,
             without_filters: false,
+            without_port_set: false,
+            without_unknown: false,
             lifetime: earlier.and_then(|job| job.lifetime),
             mapping,
         }
@@ -61,12 +67,26 @@ impl Job {
         want.options.retain(|option| match option {
             PcpOption::Description(_) => !self.without_description,
             PcpOption::Filter(_) | PcpOption::ClearFilters => !self.without_filters,
+            PcpOption::PortSet(_) => !self.without_port_set,
+            PcpOption::Unknown(_) => !self.without_unknown,
             _ => true,
         });
         want
     }
 
-    pub fn granted(&mut self, public: std::net::SocketAddr, lifetime: Duration) {
+    /// The public endpoint of the mapping's first port, and how many ports follow it. The server may tell
+    /// of a set that it already had, and that begins lower (RFC 7753 §4.4.1).
+    pub fn share_of(&self, external: SocketAddr, set: Option<PortSet>) -> (SocketAddr, NonZeroU16) {
+        let share = set.and_then(|set| {
+            let offset = self.mapping.external.port().checked_sub(set.first_internal_port.0)?;
+            let port = external.port().checked_add(offset)?;
+            let ports = set.size.get().checked_sub(offset)?.min((u16::MAX - port).saturating_add(1));
+            Some((SocketAddr::new(external.ip(), port), NonZeroU16::new(ports)?))
+        });
+        share.unwrap_or((external, NonZeroU16::MIN))
+    }
+
+    pub fn granted(&mut self, public: SocketAddr, lifetime: Duration) {
         (self.goal, self.any_address, self.overlooked) = (Goal::Keep, false, None);
         self.lifetime = Some(lifetime);
         if let Some(half) = &mut self.mapping.upstream {
@@ -84,8 +104,20 @@ impl Job {
         // The local NAT enforces RemoteHost too. A PCP client hears the error, and decides for itself.
         let filters_here = mapping.is_translated() && mapping.owner == Owner::Upnp;
         let concession = match result {
+            // One port is an answer to PORT_SET too.
+            _ if may_be_about_an_optional_option(result)
+                && mapping.ports.get() > 1
+                && !self.without_port_set =>
+            {
+                &mut self.without_port_set
+            }
+            // An unknown option may say which mapping is meant, or may have no place in a deletion.
+            _ if self.goal == Goal::Withdraw && !mapping.unknown_options().is_empty() => {
+                &mut self.without_unknown
+            }
+            _ if self.goal == Goal::Withdraw => return false,
             ResultCode::CANNOT_PROVIDE_EXTERNAL if had_address => &mut self.any_address,
-            _ if may_be_about_description(result)
+            _ if may_be_about_an_optional_option(result)
                 && self.options.description
                 && !self.without_description =>
             {

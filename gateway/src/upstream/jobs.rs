@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use super::job::{Goal, Job};
 use super::session::Session;
 use crate::pcp::client::{Agenda, Answer, Key, Urgency};
-use crate::table::{Mapping, MappingId, Refusal, Table};
-use crate::wire::pcp::ResultCode;
+use crate::table::{Grant, Mapping, MappingId, Refusal, Table};
+use crate::wire::pcp::{Response, ResultCode};
 
 /// How long a client waits for upstream: three tries, well inside UPnP's 30 seconds (RFC 6970 §5.6).
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -53,6 +53,11 @@ impl Jobs {
         table: &mut Table,
         now: Instant,
     ) {
+        // RFC 6887 §12.1: PCP cannot end a PEER's session, which is left to run out.
+        if mapping.remote.is_some() {
+            self.end(mapping.id, session);
+            return table.upstream_withdrawn(mapping.id, now);
+        }
         self.begin(mapping, Goal::Withdraw, session, table, now);
     }
 
@@ -69,13 +74,14 @@ impl Jobs {
         &mut self,
         key: Key,
         answer: Answer,
+        datagram: &[u8],
         session: &mut Session,
         table: &mut Table,
         now: Instant,
     ) {
         let Some(&id) = self.ids.get(&key) else { return };
         let Some(job) = self.jobs.get_mut(&id) else { return };
-        if let (Goal::Open | Goal::Keep, Answer::Refused { result, .. }) = (job.goal, answer)
+        if let Answer::Refused { result, .. } = answer
             && job.concede(result)
         {
             return self.ask(id, session, table, now);
@@ -85,10 +91,12 @@ impl Jobs {
                 self.fail(id, Refusal::Upstream { result: result.0, lifetime }, session, table, now);
             }
             (Goal::Withdraw, _) | (_, Answer::Deleted) => self.give_up(id, Some(session), table, now),
-            (_, Answer::Granted { external, lifetime, .. }) => {
-                job.granted(external, lifetime);
+            (_, Answer::Granted { external, lifetime, set }) => {
+                let (public, ports) = job.share_of(external, set);
+                job.granted(public, lifetime);
                 self.deadlines.cancel(id);
-                table.upstream_granted(id, external, lifetime, now);
+                let unknown_options = Response::unknown_options(datagram);
+                table.upstream_assigned(id, Grant { public, ports, lifetime, unknown_options });
             }
             // The client asks again when the error has run out.
             (Goal::Keep, Answer::Refused { result, .. })

@@ -167,7 +167,7 @@ impl Relay {
         }
         let session = self.session.as_mut().ok_or(Ignored::Unexpected)?;
         session.learn(key, answer, table, now);
-        self.jobs.answered(key, answer, session, table, now);
+        self.jobs.answered(key, answer, datagram, session, table, now);
         Ok(())
     }
 
@@ -176,6 +176,7 @@ impl Relay {
         let state = match &self.session {
             _ if self.mode == UpstreamMode::Off => UpstreamState::Off,
             _ if !self.is_needed(table) => UpstreamState::NotNeeded,
+            _ if table.is_looping() => UpstreamState::Loop,
             _ if !table.is_relaying() => UpstreamState::Searching,
             Some(session) if session.client.is_silent() => UpstreamState::Silent,
             Some(_) if server == self.known_server => UpstreamState::Relaying,
@@ -223,6 +224,7 @@ impl Relay {
     /// Moves every mapping to another session.
     fn adopt(&mut self, session: Option<Session>, table: &mut Table, now: Instant) {
         table.set_public_address(None, now);
+        table.watch_for_loops(session.as_ref().map(|session| session.nonce));
         self.session = session;
         if let Some(session) = &mut self.session {
             self.jobs.resume(session, table, now);

@@ -1,4 +1,4 @@
-//! What the next NAT is asked for (RFC 6970 §4.1, §5.4 and §5.5).
+//! What the next NAT is asked for (RFC 6970 §4.1, §5.4 and §5.5; RFC 7648 §3).
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
@@ -6,7 +6,7 @@ use std::time::Instant;
 use crate::net::{Nonce, Port, Protocol};
 use crate::pcp::client::Want;
 use crate::table::{Mapping, Owner};
-use crate::wire::pcp::{CLIENT_PORT, Lifetime, Map, PcpOption, ResultCode, unspecified_like};
+use crate::wire::pcp::{CLIENT_PORT, Lifetime, Map, PcpOption, PortSet, ResultCode, unspecified_like};
 
 /// Renewed within five minutes, so the server's loss of state shows even when its ANNOUNCE is missed.
 const PROBE_LIFETIME: Lifetime = Lifetime(480);
@@ -34,7 +34,9 @@ pub fn relayed(mapping: &Mapping, used: OptionsUsed, own_nonce: Nonce, now: Inst
     let assigned = half.and_then(|half| half.public);
     let external = assigned.unwrap_or_else(|| {
         let address = wish.address.unwrap_or(unspecified_like(mapping.external.ip()));
-        SocketAddr::new(address, wish.port.map_or(mapping.external.port(), |port| port.0))
+        // RFC 6887 §12.3: a suggestion binds a PEER, so it makes none but its client's.
+        let unwished = if mapping.remote.is_some() { 0 } else { mapping.external.port() };
+        SocketAddr::new(address, wish.port.map_or(unwished, |port| port.0))
     });
     // A control point cannot be told of another port. A PCP client decides for itself.
     let pinned = matches!(mapping.owner, Owner::Upnp | Owner::Static);
@@ -42,7 +44,16 @@ pub fn relayed(mapping: &Mapping, used: OptionsUsed, own_nonce: Nonce, now: Inst
     if !mapping.is_translated() {
         options.push(PcpOption::ThirdParty(mapping.internal.host.address));
     }
-    if wish.exact || (pinned && assigned.is_some()) {
+    let internal_port = Port(mapping.external.port());
+    // RFC 7753 §4.2: a set cannot insist on its ports.
+    if mapping.ports.get() > 1 {
+        let parity = mapping.wording.as_ref().is_some_and(|wording| wording.parity);
+        options.push(PcpOption::PortSet(PortSet {
+            size: mapping.ports,
+            first_internal_port: internal_port,
+            parity,
+        }));
+    } else if wish.exact || (pinned && assigned.is_some()) {
         options.push(PcpOption::PreferFailure);
     }
     if used.filters {
@@ -52,20 +63,21 @@ pub fn relayed(mapping: &Mapping, used: OptionsUsed, own_nonce: Nonce, now: Inst
     if used.description {
         options.push(PcpOption::Description(mapping.description.clone()));
     }
+    options.extend(mapping.unknown_options().iter().cloned().map(PcpOption::Unknown));
     let map = Map {
         nonce: half.and_then(|half| half.nonce).unwrap_or(own_nonce),
         protocol: mapping.protocol,
-        internal_port: Port(mapping.external.port()),
+        internal_port,
         external,
     };
     // RFC 6970 §5.9: ask for the whole lease. Zero would delete.
     let lifetime = mapping.remaining(now).map_or(Lifetime::FOREVER, Lifetime::covering).max(Lifetime(1));
-    Want { map, remote: None, options, lifetime, pinned }
+    Want { map, remote: mapping.remote, options, lifetime, pinned }
 }
 
-/// A server should ignore a DESCRIPTION that it does not know (RFC 6887 §7.3), but some refuse it, and
+/// A server should ignore a DESCRIPTION or PORT_SET that it does not know (RFC 6887 §7.3), but some refuse it, and
 /// miniupnpd 2.3.1 calls any option with padding malformed.
-pub fn may_be_about_description(result: ResultCode) -> bool {
+pub fn may_be_about_an_optional_option(result: ResultCode) -> bool {
     matches!(result, ResultCode::UNSUPP_OPTION | ResultCode::MALFORMED_OPTION)
 }
 

@@ -72,7 +72,7 @@ impl Session {
         let is_probe = key == self.probe.key();
         if is_probe {
             if let Answer::Refused { result, .. } = answer
-                && request::may_be_about_description(result)
+                && request::may_be_about_an_optional_option(result)
                 && self.probe.options.pop().is_some()
             {
                 self.client.request(self.probe.clone(), Urgency::Awaited, now);
@@ -81,6 +81,9 @@ impl Session {
                 Answer::Granted { external, .. } => Some(external),
                 _ => None,
             };
+            if assigned.is_some() {
+                table.loop_ended();
+            }
             // The epoch hides a restart that came soon after the last one; a probe that has moved does not.
             if std::mem::replace(&mut self.probed, assigned)
                 .zip(assigned)

@@ -16,6 +16,7 @@ mod natpmp;
 mod pcp;
 mod pcp_clients;
 mod pcp_command;
+mod proxy;
 mod support;
 mod topology;
 mod upnp_clients;

@@ -1,5 +1,6 @@
 //! The sockets of the PCP and NAT-PMP server.
 
+mod passage;
 pub mod socket;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -16,6 +17,7 @@ use super::sleep_until;
 use crate::pcp::server::{self, Job, Notice, Notifier, Reply, Server, Verdict};
 use crate::table::Change;
 use crate::wire::pcp::{MAX_MESSAGE_LEN, SERVER_PORT};
+use passage::Passages;
 use socket::{Path, PathSocket};
 
 /// Binds UDP port 5351, and serves the LAN from then on. NAT-PMP alone needs no IPv6.
@@ -34,7 +36,12 @@ pub fn start(shared: &Shared) -> anyhow::Result<()> {
                 )
             })?,
         };
-        let listener = Rc::new(Listener { shared: shared.clone(), socket, ipv4: address.is_ipv4() });
+        let listener = Rc::new(Listener {
+            shared: shared.clone(),
+            socket,
+            ipv4: address.is_ipv4(),
+            passages: Passages::default(),
+        });
         spawn_local(listener.clone().serve());
         listeners.push(listener);
     }
@@ -54,6 +61,7 @@ struct Listener {
     shared: Shared,
     socket: PathSocket,
     ipv4: bool,
+    passages: Passages,
 }
 
 impl Listener {
@@ -77,6 +85,11 @@ impl Listener {
             Verdict::Ignore(reason) => self.shared.refused(service, path.peer.ip(), reason),
             Verdict::Reply(reply) => self.reply(service, &reply, path),
             Verdict::Submit(jobs) => jobs.into_iter().for_each(|job| self.submit(service, job, path)),
+            Verdict::PassOn(request) => {
+                if let Err(reason) = self.pass_on(request, path) {
+                    self.shared.refused(service, path.peer.ip(), reason);
+                }
+            }
         }
     }
 

@@ -55,10 +55,12 @@ impl Want {
     }
 
     /// The request that deletes this mapping: no suggestion, and only the options that say which
-    /// mapping it is (§15.1; RFC 7753 §4.4).
+    /// mapping it is (§15.1; RFC 7753 §4.4), as an unknown one may.
     pub fn deletion(mut self) -> Self {
         self.map.external = SocketAddr::new(unspecified_like(self.map.external.ip()), 0);
-        self.options.retain(|option| matches!(option, PcpOption::ThirdParty(_) | PcpOption::PortSet(_)));
+        self.options.retain(|option| {
+            matches!(option, PcpOption::ThirdParty(_) | PcpOption::PortSet(_) | PcpOption::Unknown(_))
+        });
         Self { lifetime: Lifetime::ZERO, pinned: false, ..self }
     }
 

@@ -52,7 +52,9 @@ impl From<Refusal> for Failure {
             Refusal::Quota => ResultCode::USER_EX_QUOTA,
             Refusal::TooManyFilters => ResultCode::EXCESSIVE_REMOTE_PEERS,
             Refusal::UnsupportedProtocol => ResultCode::UNSUPP_PROTOCOL,
-            Refusal::NoExternalAddress | Refusal::UpstreamSilent => ResultCode::NETWORK_FAILURE,
+            Refusal::NoExternalAddress | Refusal::UpstreamSilent | Refusal::Loop => {
+                ResultCode::NETWORK_FAILURE
+            }
             Refusal::Upstream { result, .. } => ResultCode(result),
         };
         let lifetime = match refusal {

@@ -27,6 +27,7 @@ impl Server<'_> {
             options.processed.retain(|option| !matches!(option, PcpOption::PortSet(_)));
         }
         let first = options.internal(source, map.internal_port);
+        self.check_unknown_arrive(&options.unknown, map.protocol, first, deleting)?;
         let overlapped = options.port_set.map(|set| self.table.overlapping(map.protocol, first, set.size));
         let job = |existing| job(request, map, datagram, source, &options, existing);
         Ok(match overlapped {
@@ -38,7 +39,7 @@ impl Server<'_> {
     fn judge_for_map(&self, option: &PcpOption, map: Map, deleting: bool) -> Result<bool, Failure> {
         // §11.3, §13.3: neither PREFER_FAILURE nor FILTER makes sense in a deletion.
         let sound = match option {
-            PcpOption::ThirdParty(_) | PcpOption::Description(_) => true,
+            PcpOption::ThirdParty(_) | PcpOption::Description(_) | PcpOption::Unknown(_) => true,
             // §13.2: only with a port to insist on.
             PcpOption::PreferFailure => !deleting && map.external.port() != 0,
             PcpOption::ClearFilters => !deleting,
@@ -75,12 +76,14 @@ fn job(
         };
         Command::Open(options.request(map, shape, lifetime, source))
     };
+    let unknown = options.unknown.iter().cloned().map(PcpOption::Unknown);
     let (operation, options) = (Operation::Map(map), options.processed.clone());
     // An error names the mapping that it is about.
     let request = if map == asked {
         datagram.to_vec()
     } else {
-        Request { lifetime, client, operation, options: options.clone() }.emit()
+        let options = options.iter().cloned().chain(unknown).collect();
+        Request { lifetime, client, operation, options }.emit()
     };
     let mut pending = Pending { request, operation, options };
     if let Some(mapping) = overlapped.filter(|_| lifetime == Lifetime::ZERO) {

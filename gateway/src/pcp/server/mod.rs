@@ -13,6 +13,7 @@ mod response;
 pub mod testing;
 #[cfg(test)]
 mod tests;
+mod unknown;
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
@@ -25,7 +26,7 @@ use crate::config::Config;
 use crate::host::Network;
 use crate::table::{Command, Outcome, Table};
 use crate::wire;
-use crate::wire::pcp::{Lifetime, Operation, RequestView, Response, ResultCode, WireError};
+use crate::wire::pcp::{Lifetime, OpaqueRequest, Operation, RequestView, Response, ResultCode, WireError};
 
 /// All that the server judges by. It keeps no state of its own between requests.
 #[derive(Clone, Copy)]
@@ -43,6 +44,8 @@ pub enum Verdict {
     Reply(Reply),
     /// One job, or one for each mapping that a port set overlaps; the subscriber's quota bounds those.
     Submit(Vec<Job>),
+    /// Only the next NAT's server can answer.
+    PassOn(OpaqueRequest),
 }
 
 /// A command for the table, whose outcome is owed a reply.
@@ -95,7 +98,10 @@ impl Server<'_> {
         if request.client != source.ip().to_canonical() {
             return Err(Failure::new(ResultCode::ADDRESS_MISMATCH, "address_mismatch"));
         }
-        match request.operation.ok_or(WireError::UnsupportedOpcode)? {
+        let Some(operation) = request.operation else {
+            return self.unknown_opcode(request.client, datagram).map(Verdict::PassOn);
+        };
+        match operation {
             Operation::Announce => {
                 check_announce_options(request)?;
                 Ok(Verdict::Reply(Reply { datagram: announcement(self.epoch()), refusal: None }))

@@ -4,8 +4,10 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::{Failure, Server};
 use crate::net::{Filter, Internal, Port};
-use crate::table::{Filters, Owner, PcpOwner, Request, Shape, Wish};
-use crate::wire::pcp::{Lifetime, Map, PcpOption, PortSet, RequestView, ResultCode, WireError};
+use crate::table::{Filters, Owner, PcpOwner, Request, Shape, Wish, Wording};
+use crate::wire::pcp::{
+    Lifetime, Map, PcpOption, PortSet, RequestView, ResultCode, UnknownOption, WireError,
+};
 
 /// What a request's options add up to.
 #[derive(Default)]
@@ -16,6 +18,8 @@ pub(super) struct Options {
     filters: Vec<Filter>,
     description: Option<String>,
     pub port_set: Option<PortSet>,
+    /// Those that the next NAT's server is to process.
+    pub unknown: Vec<UnknownOption>,
     /// A success response repeats the options that were processed, and no others (§7.3).
     pub processed: Vec<PcpOption>,
 }
@@ -28,7 +32,7 @@ impl Server<'_> {
         judge: impl Fn(&PcpOption) -> Result<bool, Failure>,
     ) -> Result<Options, Failure> {
         let mut options = Options::default();
-        for option in request.options()? {
+        for option in request.all_options()? {
             let mut option = option?;
             if !judge(&option)? {
                 continue;
@@ -38,6 +42,7 @@ impl Server<'_> {
                 PcpOption::Description(text) => {
                     text.truncate(text.floor_char_boundary(self.config.pcp.max_description.into()));
                 }
+                PcpOption::Unknown(unknown) if !self.judge_unknown(unknown, &options.unknown)? => continue,
                 _ => {}
             }
             options.add(option)?;
@@ -66,6 +71,11 @@ impl Options {
             PcpOption::PreferFailure => std::mem::replace(&mut self.prefer_failure, true),
             PcpOption::Description(text) => self.description.replace(text.clone()).is_some(),
             PcpOption::PortSet(set) => self.port_set.replace(*set).is_some(),
+            PcpOption::Unknown(unknown) => {
+                // The response repeats what upstream made of it.
+                self.unknown.push(unknown.clone());
+                return Ok(());
+            }
             PcpOption::ClearFilters => {
                 self.clear_filters = true;
                 self.filters.clear();
@@ -110,7 +120,12 @@ impl Options {
             owner: self.owner(map, source),
             description: self.description.clone(),
             filters: change(self.filters.clone()),
-            wording: None,
+            wording: Wording {
+                parity: self.port_set.is_some_and(|set| set.parity),
+                unknown_options: self.unknown.clone(),
+                ..Wording::default()
+            }
+            .boxed(),
             enabled: true,
             lease: Some(lifetime.duration()),
         }

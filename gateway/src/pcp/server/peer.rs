@@ -35,7 +35,7 @@ impl Server<'_> {
 
 fn judge(option: &PcpOption) -> Result<bool, Failure> {
     match option {
-        PcpOption::ThirdParty(_) | PcpOption::Description(_) => Ok(true),
+        PcpOption::ThirdParty(_) | PcpOption::Description(_) | PcpOption::Unknown(_) => Ok(true),
         PcpOption::PortSet(_) => Ok(false),
         // §12.1: it is implied, and not allowed.
         PcpOption::PreferFailure => Err(Failure::new(ResultCode::MALFORMED_REQUEST, "peer_prefer_failure")),

@@ -24,6 +24,8 @@ impl Pending {
         let (lifetime, stored_description) = match outcome {
             Ok(Done::Opened { mapping, lease }) => {
                 self.assign(&mapping);
+                let answers = mapping.wording.into_iter().flat_map(|wording| wording.unknown_answers);
+                self.options.extend(answers.map(PcpOption::Unknown));
                 (lease.map_or(Lifetime::FOREVER, Lifetime::covering), mapping.description)
             }
             Ok(Done::Closed { lingers }) => (Lifetime::covering(lingers), String::new()),

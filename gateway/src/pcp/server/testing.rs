@@ -28,10 +28,10 @@ pub fn server(bench: &Bench) -> Server<'_> {
     Server { config: &bench.config, network: &NETWORK, table: &bench.table, now: bench.now }
 }
 
-/// Every reply to the datagram; none if it is ignored.
+/// Every reply to the datagram; none if it is ignored or passed on.
 pub fn exchange(bench: &mut Bench, source: SocketAddr, datagram: &[u8]) -> Vec<Reply> {
     match server(bench).handle(datagram, source, GATEWAY) {
-        Verdict::Ignore(_) => Vec::new(),
+        Verdict::Ignore(_) | Verdict::PassOn(_) => Vec::new(),
         Verdict::Reply(reply) => vec![reply],
         Verdict::Submit(jobs) => jobs
             .into_iter()

@@ -1,9 +1,12 @@
 pub mod cascade;
+mod chain;
 mod forget;
 mod probes;
+mod proxy;
 mod recovery;
 mod routed;
 mod selection;
+mod unknown;
 mod unreliable;
 
 use std::net::{IpAddr, SocketAddr};

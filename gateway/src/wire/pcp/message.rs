@@ -3,13 +3,13 @@
 use std::net::IpAddr;
 
 use super::{
-    Lifetime, MAX_MESSAGE_LEN, Opcode, Operation, PcpOption, Reader, ResultCode, WireError, address_field,
-    option,
+    Lifetime, MAX_MESSAGE_LEN, Opcode, Operation, PcpOption, Reader, ResultCode, UnknownOption, WireError,
+    address_field, option,
 };
 
 const VERSION: u8 = 2;
-const R_BIT: u8 = 0x80;
-const HEADER_LEN: usize = 24;
+pub(super) const R_BIT: u8 = 0x80;
+pub(super) const HEADER_LEN: usize = 24;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Request {
@@ -56,6 +56,11 @@ impl<'a> RequestView<'a> {
 
     /// The options in their order, without those that may be ignored. Fails if their framing is broken.
     pub fn options(&self) -> Result<impl Iterator<Item = Result<PcpOption, WireError>>, WireError> {
+        Ok(self.all_options()?.filter_map(option::known))
+    }
+
+    /// The same, with the unknown ones as they came.
+    pub fn all_options(&self) -> Result<impl Iterator<Item = Result<PcpOption, WireError>>, WireError> {
         Ok(option::split(self.options)?.into_iter().filter_map(|raw| raw.parse()))
     }
 }
@@ -72,6 +77,19 @@ pub struct Response {
 impl Response {
     /// Leaves out the options that it cannot read: an error response echoes even malformed ones.
     pub fn parse(bytes: &[u8]) -> Result<Self, WireError> {
+        let mut response = Self::parse_all(bytes)?;
+        response.options.retain(|option| !matches!(option, PcpOption::Unknown(_)));
+        Ok(response)
+    }
+
+    /// The options that [`Self::parse`] leaves out for being unknown.
+    pub fn unknown_options(bytes: &[u8]) -> Vec<UnknownOption> {
+        let options = Self::parse_all(bytes).map(|response| response.options).unwrap_or_default();
+        let unknown = |option| if let PcpOption::Unknown(option) = option { Some(option) } else { None };
+        options.into_iter().filter_map(unknown).collect()
+    }
+
+    fn parse_all(bytes: &[u8]) -> Result<Self, WireError> {
         let opcode = check_header(bytes, R_BIT)?;
         let mut reader = Reader(bytes);
         let (Some([_, _, _, result]), Some(lifetime), Some(epoch), Some(_reserved)) =
@@ -114,7 +132,7 @@ fn response_fields(opcode: Opcode, result: ResultCode, lifetime: Lifetime, epoch
 }
 
 /// The checks of §8.2, in its order: a short request in another version is still owed an answer.
-fn check_header(bytes: &[u8], r_bit: u8) -> Result<Opcode, WireError> {
+pub(super) fn check_header(bytes: &[u8], r_bit: u8) -> Result<Opcode, WireError> {
     let &[version, r_opcode, ..] = bytes else { return Err(WireError::Truncated) };
     if r_opcode & R_BIT != r_bit {
         Err(WireError::WrongDirection)

@@ -1,6 +1,7 @@
 //! PCP messages (RFC 6887, with RFC 7220's DESCRIPTION and RFC 7753's PORT_SET).
 
 mod message;
+mod opaque;
 mod operation;
 mod option;
 mod result;
@@ -13,8 +14,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 pub use message::{Request, RequestView, Response, error_response};
+pub use opaque::OpaqueRequest;
 pub use operation::{Map, Opcode, Operation};
-pub use option::{PcpOption, PortSet};
+pub use option::{PcpOption, PortSet, UnknownOption};
 pub use result::ResultCode;
 
 /// Where servers listen.

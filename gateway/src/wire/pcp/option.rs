@@ -30,6 +30,25 @@ pub enum PcpOption {
     ClearFilters,
     Description(String),
     PortSet(PortSet),
+    Unknown(UnknownOption),
+}
+
+/// An option that a proxy passes on unread (RFC 7648 §3.4).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct UnknownOption {
+    pub code: u8,
+    pub data: Vec<u8>,
+}
+
+impl UnknownOption {
+    pub fn is_mandatory(&self) -> bool {
+        self.code < FIRST_OPTIONAL
+    }
+
+    /// The bytes that it takes in a message.
+    pub fn size(&self) -> usize {
+        HEADER_LEN + self.data.len().next_multiple_of(4)
+    }
 }
 
 /// Consecutive ports, from `first_internal_port` and from the MAP payload's external port (RFC 7753 §4).
@@ -45,7 +64,11 @@ pub struct PortSet {
 impl PcpOption {
     /// Whether a server must refuse the request if it cannot process this option.
     pub fn is_mandatory(&self) -> bool {
-        !matches!(self, Self::Description(_) | Self::PortSet(_))
+        match self {
+            Self::Description(_) | Self::PortSet(_) => false,
+            Self::Unknown(option) => option.is_mandatory(),
+            _ => true,
+        }
     }
 }
 
@@ -82,10 +105,17 @@ impl RawOption<'_> {
                 let text = str::from_utf8(self.data).ok().filter(|text| text.len() <= MAX_DESCRIPTION_LEN);
                 return text.map(|text| Ok(PcpOption::Description(text.into())));
             }
-            code if code >= FIRST_OPTIONAL => return None,
-            _ => return Some(Err(WireError::UnsupportedOption)),
+            code => return Some(Ok(PcpOption::Unknown(UnknownOption { code, data: self.data.into() }))),
         };
         Some(option.filter(|_| reader.0.is_empty()).ok_or(WireError::MalformedOption))
+    }
+}
+
+/// §7.3: an unknown option is an error if it is mandatory to process, and is otherwise left out.
+pub(super) fn known(option: Result<PcpOption, WireError>) -> Option<Result<PcpOption, WireError>> {
+    match option {
+        Ok(PcpOption::Unknown(option)) => option.is_mandatory().then_some(Err(WireError::UnsupportedOption)),
+        other => Some(other),
     }
 }
 
@@ -108,9 +138,9 @@ fn parse_port_set(reader: &mut Reader) -> Option<PcpOption> {
     Some(PcpOption::PortSet(PortSet { size, first_internal_port, parity: flags & 1 == 1 }))
 }
 
-/// Appends options to a message. A description goes last, cut to the room that the others leave.
+/// Appends options to a message. Unknown ones and a description go last, in the room that the others leave.
 pub(super) fn emit_all(options: &[PcpOption], out: &mut Vec<u8>) {
-    let mut description = None;
+    let (mut description, mut unknown) = (None, Vec::new());
     for option in options {
         match option {
             PcpOption::ThirdParty(address) => emit(THIRD_PARTY, &address_field(*address), out),
@@ -119,6 +149,12 @@ pub(super) fn emit_all(options: &[PcpOption], out: &mut Vec<u8>) {
             PcpOption::ClearFilters => emit(FILTER, &[0; 20], out),
             PcpOption::PortSet(set) => emit(PORT_SET, &port_set_data(*set), out),
             PcpOption::Description(text) => description = Some(text),
+            PcpOption::Unknown(option) => unknown.push(option),
+        }
+    }
+    for option in unknown {
+        if out.len() + option.size() <= MAX_MESSAGE_LEN {
+            emit(option.code, &option.data, out);
         }
     }
     if let (Some(text), Some(room)) = (description, MAX_MESSAGE_LEN.checked_sub(out.len() + HEADER_LEN)) {
