@@ -94,7 +94,7 @@ pub struct Settings {
     pub public: Address,
     /// The largest segment that the WAN carries.
     pub mss: u16,
-    /// Not zero while any interface runs XDP.
+    /// Not zero once any interface has run XDP: conntrack never catches up with the flows that it carried.
     pub uses_xdp: u8,
     /// Not zero if nothing is translated here (RFC 6970 §5.4).
     pub routed: u8,

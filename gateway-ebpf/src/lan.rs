@@ -2,13 +2,14 @@
 
 use gateway_common::counters::DropReason;
 use gateway_common::endpoint::has_ports;
-use gateway_common::session::{Direction, State};
+use gateway_common::session::Direction;
 use gateway_common::settings::Features;
 
+pub use crate::conntrack::vouch;
 use crate::kernel::{Bytes, Skb, is_on, lookup};
 use crate::maps::{FLOWS, Nat};
 use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, Headers, PLAIN_IPV4, Packet};
-use crate::{Stop, hairpin, ipv6, session, stand_in};
+use crate::{Stop, conntrack, hairpin, ipv6, session, stand_in};
 
 #[inline(always)]
 pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
@@ -23,16 +24,14 @@ pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     } else if stand_in::is_one(headers.ip.destination) {
         return Err(DropReason::ForeignDestination.into());
     }
-    if hairpin::is_for_gateway(nat, headers.ip.destination) {
-        return hairpin::turn(nat, skb, &headers);
-    }
+    // First, because the address of a WAN that has gone may be someone else's by now.
     if would_leak(nat, skb, &headers) {
         return Err(DropReason::WanNotAttached.into());
     }
-    let mut packet = Packet::default();
-    if nat.settings.uses_xdp != 0 && read_flow(&mut packet, skb, &headers, Direction::OUTBOUND) {
-        vouch(nat, skb, &packet);
+    if hairpin::is_for_gateway(nat, headers.ip.destination) {
+        return hairpin::turn(nat, skb, &headers);
     }
+    conntrack::vouch_if_needed(nat, skb, &headers);
     Ok(())
 }
 
@@ -82,18 +81,6 @@ fn read_flow(packet: &mut Packet, skb: &Skb, headers: &Headers, direction: Direc
     has_ports(headers.ip.protocol)
         && !headers.ip.is_fragment()
         && packet.read(skb, headers, direction).is_ok()
-}
-
-/// Marks a packet whose flow the firewall has already passed. conntrack misses what XDP carries, and
-/// would call the odd packet that XDP passes up invalid.
-#[inline(always)]
-pub fn vouch(nat: &Nat, skb: &Skb, packet: &Packet) {
-    if !packet.segment.opens()
-        && lookup(&FLOWS, &packet.key)
-            .is_some_and(|flow| flow.state().has(State::OFFLOADED) && session::stands(nat, &packet.key, flow))
-    {
-        skb.set_mark(skb.mark() | nat.settings.mark);
-    }
 }
 
 /// An admitted packet that leaves by a LAN has passed the host's firewall, so XDP may carry its flow.

@@ -10,6 +10,7 @@
 
 mod alone;
 mod broadcast;
+mod conntrack;
 mod control;
 mod detour;
 mod fragment;

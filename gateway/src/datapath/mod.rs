@@ -135,7 +135,7 @@ impl Datapath {
         self.settings.detour = detour.map_or(0, |ends| ends.routed);
         self.publish()?;
         self.interfaces.attach(&mut self.programs, network, detour)?;
-        self.settings.uses_xdp = self.interfaces.uses_xdp().into();
+        self.settings.uses_xdp |= u8::from(self.interfaces.uses_xdp());
         self.settings.attached_wan = self.settings.wan_index;
         self.settings.newest_index = network.links.iter().map(|link| link.index).max().unwrap_or(0);
         self.publish()
