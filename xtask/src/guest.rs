@@ -16,7 +16,7 @@ use self::kernel::Kernel;
 use crate::{program, system, test};
 
 /// The Debian packages that run the guest, and whose programs run in it. pppd needs libpcap.
-const PACKAGES: &[&str] = &["bpftool", "kmod", "libpcap0.8", "natpmpc", "qemu-system-x86"];
+const PACKAGES: &[&str] = &["bpftool", "iproute2", "kmod", "libpcap0.8", "natpmpc", "qemu-system-x86"];
 /// To install these would change how the machine boots, or bring hooks for its own interfaces.
 const UNPACKED: &[&str] = &["busybox-static", "ppp"];
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::links::{Attachment, TcApi};
 use super::programs::{Hook, Programs};
@@ -96,6 +96,13 @@ impl Interfaces {
     }
 
     fn ensure(&self, programs: &mut Programs, hook: Hook, link: &Link) -> Result<Attachment> {
+        // That qdisc would take an egress filter too, and run it on ingress.
+        ensure!(
+            self.api == TcApi::Tcx || !link.ingress_qdisc,
+            "{} has an ingress qdisc, and before Linux 6.6 portgate needs clsact in its place: \
+             move its filters to a clsact qdisc",
+            link.name
+        );
         let attachment = Attachment::new(hook, link.index, self.api);
         attachment
             .ensure(programs, &self.links)

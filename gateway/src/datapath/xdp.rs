@@ -10,6 +10,7 @@ pub fn objection(mode: DatapathMode, link: &Link, exits: &[&Link]) -> Option<Str
         (DatapathMode::Tc, _) => Some("datapath.mode is \"tc\"".into()),
         _ if link.mac.is_none() => Some(format!("{name} has no Ethernet header")),
         (DatapathMode::Xdp, _) => None,
+        _ if link.ingress_qdisc => Some(format!("XDP would bypass the ingress qdisc of {name}")),
         (_, None) => Some("this kernel does not say which devices support XDP (Linux 6.3 does)".into()),
         (_, Some(features)) if !features.redirects => Some(format!("the driver of {name} has no native XDP")),
         // XDP that only passes packets up costs speed: a veth's peer loses its segmentation offload.

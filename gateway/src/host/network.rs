@@ -28,6 +28,8 @@ pub struct Link {
     pub xdp: Option<XdpFeatures>,
     /// The kind of a qdisc that shapes what the link sends, which an XDP redirect would bypass.
     pub shaper: Option<String>,
+    /// Whether it has the `ingress` qdisc, which exists only to hold someone else's filters.
+    pub ingress_qdisc: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

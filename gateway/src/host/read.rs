@@ -43,14 +43,16 @@ macro_rules! pick {
 fn links(route: &Client, generic: &Client) -> io::Result<Vec<Link>> {
     let messages = route.dump(RouteNetlinkMessage::GetLink(LinkMessage::default()))?;
     let mut addresses = addresses(route)?;
-    let mut shapers = shapers(route)?;
+    let mut qdiscs = qdiscs(route)?;
     let xdp = Family::find(generic)?.map(|family| family.xdp_features(generic)).transpose()?;
     let links = pick!(messages, RouteNetlinkMessage::NewLink).map(|message| {
         let index = message.header.index;
+        let qdiscs = qdiscs.remove(&index).unwrap_or_default();
         Link {
             addresses: addresses.remove(&index).unwrap_or_default(),
             xdp: xdp.as_ref().map(|features| features.get(&index).copied().unwrap_or_default()),
-            shaper: shapers.remove(&index),
+            ingress_qdisc: qdiscs.iter().any(|kind| kind == "ingress"),
+            shaper: qdiscs.into_iter().find(|kind| SHAPERS.contains(&kind.as_str())),
             ..parse_link(message)
         }
     });
@@ -100,17 +102,15 @@ fn parse_address(message: &AddressMessage) -> Option<IpNet> {
     IpNet::new(*address, message.header.prefix_len).ok()
 }
 
-/// A shaper counts wherever it hangs: at the root, or under `mq` or `prio`.
-fn shapers(route: &Client) -> io::Result<HashMap<u32, String>> {
+/// The kinds of each link's qdiscs, wherever they hang: at the root, or under `mq` or `prio`.
+fn qdiscs(route: &Client) -> io::Result<HashMap<u32, Vec<String>>> {
     let messages = route.dump(RouteNetlinkMessage::GetQueueDiscipline(TcMessage::default()))?;
-    let mut shapers = HashMap::new();
+    let mut qdiscs = HashMap::<u32, Vec<String>>::new();
     for qdisc in pick!(messages, RouteNetlinkMessage::NewQueueDiscipline) {
-        let kind = pick!(qdisc.attributes, TcAttribute::Kind).find(|kind| SHAPERS.contains(&kind.as_str()));
-        if let Some(kind) = kind {
-            shapers.entry(qdisc.header.index.cast_unsigned()).or_insert(kind);
-        }
+        let kinds = pick!(qdisc.attributes, TcAttribute::Kind);
+        qdiscs.entry(qdisc.header.index.cast_unsigned()).or_default().extend(kinds);
     }
-    Ok(shapers)
+    Ok(qdiscs)
 }
 
 fn routes(route: &Client) -> io::Result<Vec<Route>> {

@@ -29,3 +29,11 @@ fn xdp_carries_traffic_when_asked_to() {
     assert_everything_passes(&lab, ETHERNET_MTU);
     assert_carried_by(&lab, "xdp");
 }
+
+#[test]
+fn an_ingress_qdisc_in_the_place_of_clsact_is_refused() {
+    let lab = Topology::home().build(PORTGATE).unwrap();
+    lab.host("home").output("tc", &["qdisc", "add", "dev", "wan", "ingress"]).unwrap();
+    assert_contains(&lab.gateway("home").start().unwrap_err().to_string(), &["wan has an ingress qdisc"]);
+    assert_untouched(lab.host("home"));
+}
