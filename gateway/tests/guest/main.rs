@@ -7,6 +7,7 @@ mod pppoe;
 #[allow(unused, reason = "it serves the other test target too")]
 #[path = "../e2e/support.rs"]
 mod support;
+#[path = "../e2e/traffic.rs"]
 mod traffic;
 mod veth;
 mod vlan;

@@ -1,0 +1,190 @@
+//! deploy/firewall.nft, as it is shipped but for the interfaces' names.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::{Shutdown, TcpStream};
+use std::time::Duration;
+
+use gateway::lab::{CLIENT, HOME_LAN, Lab, Offload, PUBLIC, REMOTE, Topology, exchange, wait_for};
+use socket2::SockRef;
+
+use crate::changes::run;
+use crate::flow::Flow;
+use crate::lans::{assert_mapped_port_opens, map, two_lans};
+use crate::support::*;
+use crate::traffic::*;
+
+const RULESET: &str = include_str!("../../../deploy/firewall.nft");
+const TABLE: &str = "inet portgate";
+
+on_both_hooks!(
+    everything_passes_and_mapped_ports_need_the_one_rule,
+    a_caller_that_speaks_first_is_answered,
+    fin_and_reset_get_through,
+    flows_go_on_when_conntrack_has_forgotten_them,
+    a_hairpin_passes_between_lans_that_are_kept_apart,
+    what_the_firewall_refuses_never_passes,
+);
+
+/// Puts the ruleset on `home`.
+pub fn load(lab: &Lab) {
+    let ruleset = RULESET.replace(r#""eth0""#, r#""wan""#).replace(r#""eth1""#, r#""lan", "lan2""#);
+    lab.host("home").write("/run/firewall.nft", &ruleset).unwrap();
+    run(lab.host("home"), "nft -f /run/firewall.nft");
+}
+
+fn start_firewalled(mode: &str, topology: Topology) -> Lab {
+    let lab = start_on(mode, topology);
+    load(&lab);
+    lab
+}
+
+/// `verb` is `insert` for the top of the chain, or `add`.
+fn rule(lab: &Lab, verb: &str, rule: &str) {
+    run(lab.host("home"), &format!("nft {verb} rule {TABLE} forward {rule}"));
+}
+
+/// `handle N`, of the first rule that holds `text`.
+fn handle_of(lab: &Lab, text: &str) -> String {
+    let chain = run(lab.host("home"), &format!("nft --handle list chain {TABLE} forward"));
+    chain.lines().find(|line| line.contains(text)).unwrap().split("# ").last().unwrap().into()
+}
+
+fn everything_passes_and_mapped_ports_need_the_one_rule(mode: &str) {
+    let lab = start_firewalled(mode, Topology::home());
+    assert_everything_passes(&lab, ETHERNET_MTU);
+    assert_carried_by(&lab, mode);
+    lab.host("client").output("ping", &["-n", "-c3", "-i0.02", "-w20", &REMOTE.to_string()]).unwrap();
+
+    rule(&lab, "delete", &handle_of(&lab, "meta mark"));
+    assert_tcp_closed(&lab, 8080, 8000);
+    load(&lab);
+    assert_tcp_open(&lab, 8080, 8000);
+}
+
+/// XDP has carried the request before the first answer meets the firewall.
+fn a_caller_that_speaks_first_is_answered(mode: &str) {
+    let lab = start_firewalled(mode, Topology::home());
+    map(&lab, "client", HOME_LAN);
+    let listener = lab.host("client").listen((CLIENT, 8000)).unwrap();
+    let mut caller = lab.host("remote").connect((PUBLIC, 8080)).unwrap();
+    let (mut called, _) = listener.accept().unwrap();
+    caller.write_all(b"request").unwrap();
+    called.read_exact(&mut [0; 7]).unwrap();
+    exchange(&called, &caller, BULK).unwrap();
+    assert_contains(&run(lab.host("home"), "nft list ruleset"), &["ct state invalid counter packets 0 "]);
+}
+
+fn fin_and_reset_get_through(mode: &str) {
+    let lab = start_firewalled(mode, Topology::home());
+    assert_connections_end(&lab, || {});
+    // XDP passes up a packet with an unfinished checksum, and conntrack finds it far out of its window.
+    assert_connections_end(&lab, || leave_checksums_unfinished(&lab, true));
+
+    let entries = run(lab.host("home"), "conntrack --dump --proto tcp");
+    let seconds_left = |entry: &str| entry.split_whitespace().nth(2).unwrap().parse::<u32>().unwrap();
+    assert!(entries.lines().map(seconds_left).max().is_some_and(|most| most <= 300), "{entries}");
+}
+
+fn flows_go_on_when_conntrack_has_forgotten_them(mode: &str) {
+    let lab = start_firewalled(mode, Topology::home());
+    let forget = || drop(run(lab.host("home"), "conntrack --flush"));
+    assert_connections_end(&lab, || {
+        leave_checksums_unfinished(&lab, true);
+        forget();
+    });
+
+    leave_checksums_unfinished(&lab, false);
+    let (inside, outside) = connect_out(&lab);
+    forget();
+    exchange(&inside, &outside, BULK).unwrap();
+    drop((inside, outside));
+
+    // The error is about a datagram that conntrack may never have seen.
+    let flow = Flow::from(&lab, "client");
+    flow.assert_on(&lab, mode);
+    flow.outside.connect(flow.round_trip()).unwrap();
+    drop(flow.inside);
+    forget();
+    flow.outside.send(b"is anyone there?").unwrap();
+    assert_eq!(flow.outside.recv(&mut [0]).map_err(|error| error.kind()), Err(ErrorKind::ConnectionRefused));
+}
+
+/// Four connections carry data, and after `meanwhile` each host ends one by FIN and one by reset.
+fn assert_connections_end(lab: &Lab, meanwhile: impl Fn()) {
+    leave_checksums_unfinished(lab, false);
+    let [a, b, c, d] = [(); 4].map(|()| {
+        let (inside, outside) = connect_out(lab);
+        exchange(&inside, &outside, BULK).unwrap();
+        (inside, outside)
+    });
+    meanwhile();
+    let read = |mut end: &TcpStream| end.read(&mut [0]).map_err(|error| error.kind());
+    for (first, second) in [(a.0, a.1), (b.1, b.0)] {
+        for (from, to) in [(&first, &second), (&second, &first)] {
+            from.shutdown(Shutdown::Write).unwrap();
+            assert_eq!(read(to), Ok(0));
+        }
+    }
+    for (from, to) in [(c.0, c.1), (d.1, d.0)] {
+        SockRef::from(&from).set_linger(Some(Duration::ZERO)).unwrap();
+        drop(from);
+        assert_eq!(read(&to), Err(ErrorKind::ConnectionReset));
+    }
+}
+
+fn leave_checksums_unfinished(lab: &Lab, on: bool) {
+    for host in ["client", "remote"] {
+        lab.host(host).set_offload("eth0", Offload::TxChecksum, on).unwrap();
+    }
+}
+
+#[test]
+fn a_connection_goes_on_when_xdp_hands_it_back() {
+    let lab = start_firewalled("xdp", Topology::home());
+    let (home, (inside, outside)) = (lab.gateway("home"), connect_out(&lab));
+    exchange(&inside, &outside, 4 * BULK).unwrap();
+    home.configure("datapath.mode = 'tc'").unwrap();
+    home.restart().unwrap();
+    exchange(&inside, &outside, BULK).unwrap();
+}
+
+fn a_hairpin_passes_between_lans_that_are_kept_apart(mode: &str) {
+    let lab = start_firewalled(mode, two_lans());
+    rule(&lab, "delete", &handle_of(&lab, "oifname {"));
+    map(&lab, "client", HOME_LAN);
+    for caller in ["guest", "client"] {
+        assert_mapped_port_opens(&lab, ("client", CLIENT), caller);
+    }
+    let _listener = lab.host("client").listen((CLIENT, 8000)).unwrap();
+    assert!(lab.host("guest").connect_within((CLIENT, 8000), SILENCE).is_err());
+    rule(&lab, "insert", "iifname lan2 oifname lan drop");
+    assert!(lab.host("guest").connect_within((PUBLIC, 8080), SILENCE).is_err());
+}
+
+/// Each direction is refused while the other one flows, and by XDP where there is XDP.
+fn what_the_firewall_refuses_never_passes(mode: &str) {
+    let lab = start_firewalled(mode, Topology::home());
+    upnpc(&lab, &format!("-a {CLIENT} 4000 4000 UDP"));
+    let inside = lab.host("client").udp((CLIENT, 4000)).unwrap();
+    let [unheard, unanswered] = [7001, 7002].map(|port| lab.host("remote").udp((REMOTE, port)).unwrap());
+    rule(&lab, "insert", "udp sport 7001 drop");
+    // Below the rule for the mark, which must not let it through.
+    rule(&lab, "add", &format!("{} udp dport 7002 drop", handle_of(&lab, "meta mark")));
+
+    let (public, home) = ((PUBLIC, 4000), lab.gateway("home"));
+    for (passing, refused) in [
+        ((&inside, (REMOTE, 7001), &unheard), (&unheard, public, &inside)),
+        ((&unanswered, public, &inside), (&inside, (REMOTE, 7002), &unanswered)),
+    ] {
+        let before = home.count("/packets/xdp").unwrap();
+        wait_for("the other direction to flow", || {
+            for _ in 0..10 {
+                refused.0.send_to(b"unwanted", refused.1)?;
+                deliver(passing.0, passing.1, passing.2);
+            }
+            Ok(mode == "tc" || home.count("/packets/xdp")? > before)
+        })
+        .unwrap();
+        assert_not_delivered(refused.0, refused.1, refused.2);
+    }
+}

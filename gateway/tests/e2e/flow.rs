@@ -1,0 +1,83 @@
+//! A UDP flow to `remote` that a test keeps running while the network changes under it.
+
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::time::Duration;
+
+use gateway::lab::{Lab, PATIENCE, REMOTE, wait_for};
+
+const BRIEFLY: Duration = Duration::from_millis(100);
+const ROUNDS: u64 = 10;
+
+pub struct Flow {
+    pub inside: UdpSocket,
+    pub outside: UdpSocket,
+    pub server: SocketAddr,
+}
+
+impl Flow {
+    pub fn from(lab: &Lab, host: &str) -> Self {
+        Self::between(lab, host, REMOTE)
+    }
+
+    /// `server` is one of `remote`'s addresses.
+    pub fn between(lab: &Lab, host: &str, server: Ipv4Addr) -> Self {
+        let inside = lab.host(host).udp((Ipv4Addr::UNSPECIFIED, 0)).unwrap();
+        let outside = lab.host("remote").udp((server, 0)).unwrap();
+        Self { inside, server: outside.local_addr().unwrap(), outside }
+    }
+
+    /// One datagram each way, neither of which may be lost. Returns the source that `remote` saw.
+    #[track_caller]
+    pub fn round_trip(&self) -> SocketAddr {
+        self.try_round_trip(PATIENCE).expect("a datagram was lost")
+    }
+
+    /// The same, as often as it takes.
+    #[track_caller]
+    pub fn recover(&self) -> SocketAddr {
+        wait_for("the flow to recover", || Ok(self.try_round_trip(BRIEFLY).is_some())).unwrap();
+        self.round_trip()
+    }
+
+    /// Whether a datagram that is sent now gets out.
+    pub fn gets_out(&self) -> bool {
+        pass(&self.inside, self.server, &self.outside, BRIEFLY).is_some()
+    }
+
+    /// Loses nothing, and comes to be translated by `hook` in both directions.
+    #[track_caller]
+    pub fn assert_on(&self, lab: &Lab, hook: &str) {
+        self.assert_xdp_carries(lab, if hook == "xdp" { 2 } else { 0 });
+    }
+
+    /// Loses nothing, and comes to have this many of its two directions on XDP.
+    #[track_caller]
+    pub fn assert_xdp_carries(&self, lab: &Lab, directions: u64) {
+        let by_xdp = || lab.gateway("home").count("/packets/xdp");
+        wait_for(&format!("XDP to carry {directions} directions"), || {
+            let before = by_xdp()?;
+            for _ in 0..ROUNDS {
+                self.round_trip();
+            }
+            Ok(by_xdp()? - before == directions * ROUNDS)
+        })
+        .unwrap();
+    }
+
+    fn try_round_trip(&self, patience: Duration) -> Option<SocketAddr> {
+        let source = pass(&self.inside, self.server, &self.outside, patience)?;
+        assert_eq!(pass(&self.outside, source, &self.inside, patience)?, self.server);
+        Some(source)
+    }
+}
+
+/// Skips what earlier attempts have left in the receiver's queue.
+fn pass(from: &UdpSocket, destination: SocketAddr, to: &UdpSocket, patience: Duration) -> Option<SocketAddr> {
+    let (sent, mut received): ([u8; 32], _) = (rand::random(), [0; 32]);
+    from.send_to(&sent, destination).ok()?;
+    to.set_read_timeout(Some(patience)).unwrap();
+    let source = std::iter::from_fn(|| Some((to.recv_from(&mut received).ok()?.1, received)))
+        .find_map(|(source, bytes)| (bytes == sent).then_some(source));
+    to.set_read_timeout(Some(PATIENCE)).unwrap();
+    source
+}
