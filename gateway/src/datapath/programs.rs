@@ -17,8 +17,9 @@ const CONTROL: &str = "portgate_control";
 /// The offset of `ifindex` in `struct __sk_buff`.
 const SKB_IFINDEX: usize = 40;
 
-/// Room for every TCP and UDP port of one address.
-const FEWEST_MAPPINGS: u32 = 1 << 17;
+/// Room for every TCP port, UDP port and ICMP identifier of one address. With less, one host could fill the
+/// table within its quota.
+const FEWEST_MAPPINGS: u32 = 3 << 16;
 const FEWEST_ENTRIES: u32 = 4096;
 /// The most WAN addresses, and the most interfaces, that the programs are told of.
 pub const MAX_SET_LEN: usize = 1024;
