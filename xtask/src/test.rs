@@ -16,18 +16,24 @@ const PACKAGES: &[&str] = &[
     "iproute2",
     "iputils-ping",
     "libdbus-1-3",
+    "libevent-extra-2.1-7",
+    "libevent-openssl-2.1-7",
+    "libevent-pthreads-2.1-7",
+    "libhiredis0.14",
     "libldap-2.5-0",
     "miniupnpc",
     "natpmpc",
     "nftables",
     "python3-libtorrent",
     "python3-pip",
+    "traceroute",
     "tshark",
 ];
 
 /// Daemons that the tests start themselves. To install one would start it as a service of the machine.
-/// `nftables` brings the libraries that miniupnpd needs; the `lib` packages in both lists are for dnsmasq and Kea.
+/// `nftables` brings the libraries that miniupnpd needs; the `lib` packages in both lists are for coturn, dnsmasq and Kea.
 const UNPACKED: &[&str] = &[
+    "coturn",
     "dnsmasq-base",
     "isc-dhcp-client",
     "kea-common",

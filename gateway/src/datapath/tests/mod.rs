@@ -1,9 +1,12 @@
 //! Runs the real programs in the kernel, on packets that etherparse builds and checks.
 
 mod attaching;
+mod bad_packets;
+mod behaviour;
 mod explicit;
 mod fast_path;
 mod model;
+mod icmp;
 mod packets;
 mod peer;
 mod refresh;
