@@ -60,7 +60,7 @@ drop_reasons! {
     Filtered = "filtered",
     /// A TCP reset for no session, or a segment of a connection that was cut.
     NoSession = "no_session",
-    /// The two endpoints already have a session through another external port.
+    /// The two endpoints already have a session through another external port, or a host has the gateway's port.
     SessionCollision = "session_collision",
     SessionsFull = "sessions_full",
     MappingsFull = "mappings_full",

@@ -167,8 +167,10 @@ impl State {
         let fin = if segment.any(TcpFlags::FIN) { Self::FIN_OUT } else { 0 };
         if direction == Direction::OUTBOUND {
             let acknowledged = if ack == 0 { self.0 } else { segment.0 } & Self::ACKNOWLEDGED;
+            // Half a close belongs to the connection that had these ports before.
+            let earlier = if segment.opens() { Self::FIN_OUT | Self::FIN_IN } else { 0 };
             // A host that goes on sending did not believe the reset (RFC 7857 §2.2).
-            Self((self.0 | ack | fin) & !(Self::RESET | Self::ACKNOWLEDGED) | acknowledged)
+            Self((self.0 | ack | fin) & !(Self::RESET | Self::ACKNOWLEDGED | earlier) | acknowledged)
         } else {
             Self(self.0 | (ack | fin) << 1)
         }

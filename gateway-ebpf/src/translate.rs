@@ -1,8 +1,8 @@
 //! What the TC hooks share: finding or beginning a packet's session, and rewriting one of its ends.
 
-use aya_ebpf::bindings::{BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR};
+use aya_ebpf::bindings::{BPF_F_MARK_ENFORCE, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR};
 use gateway_common::counters::DropReason;
-use gateway_common::endpoint::{Address, Endpoint, ICMP, TCP, UDP};
+use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, TCP, UDP};
 use gateway_common::session::{Flow, TcpFlags};
 
 use crate::alone::alone;
@@ -77,8 +77,13 @@ fn store_endpoint(skb: &Skb, headers: &Headers, end: End, to: &Endpoint) -> Resu
 fn set_transport(skb: &Skb, headers: &Headers, end: End, to: &Endpoint) -> Option<()> {
     let (protocol, transport) = (to.protocol, headers.transport());
     let (checksum, port) = (transport + End::checksum(protocol), transport + end.port(protocol));
-    // A UDP checksum of zero means none and stays so; a computed zero is sent as ones (RFC 768).
-    let zero = if protocol == UDP { BPF_F_MARK_MANGLED_0 } else { 0 };
+    let zero = match protocol {
+        // A checksum of zero means none and stays so; a computed zero is sent as ones (RFC 768).
+        UDP => BPF_F_MARK_MANGLED_0,
+        // This echo reply may be all zeros, for which only ones are right (RFC 1624 §3).
+        ICMP if to.port == Port::ANY => BPF_F_MARK_MANGLED_0 | BPF_F_MARK_ENFORCE,
+        _ => 0,
+    };
     if protocol != ICMP {
         let from = headers.ip.address(end);
         skb.update_transport_checksum(checksum, from.0, to.address.0, zero | BPF_F_PSEUDO_HDR | 4)?;

@@ -24,6 +24,8 @@ const MAX_LEN: usize = 1500;
 const FREE: u32 = 0;
 const BUSY: u32 = 1;
 const FULL: u32 = 2;
+/// The first fragment has passed, and a copy of it is on its way to fetch this one.
+const DUE: u32 = 3;
 
 #[repr(C)]
 struct Place {
@@ -59,7 +61,7 @@ fn copy_to_ring(nat: &Nat, skb: &Skb, headers: &Headers, datagram: &Datagram) ->
     if state == BUSY || !compare_and_swap(&place.state, state, BUSY) {
         return refused;
     }
-    if state == FULL {
+    if state != FREE {
         nat.count_drop(DropReason::FirstFragmentMissing);
     }
     let (len, expires) = (headers.ip.total_len().into(), nat.after(PATIENCE));
@@ -73,34 +75,47 @@ fn copy_to_ring(nat: &Nat, skb: &Skb, headers: &Headers, datagram: &Datagram) ->
 }
 
 alone!(
-    /// If fragments wait for this first one, has it and then each of them received anew, and returns true.
-    /// The packet itself serves to carry them, and is of no use afterwards.
+    /// Has the fragments that wait for this first one received anew, and returns true if that used it up.
+    ///
+    /// They need a packet to carry them. So the first fragment goes on at once, and leaves a copy to come
+    /// by again and do that. Were it queued itself, more fragments could get ahead of it each time, for ever.
     pub fn release(nat, skb: &Skb, headers: &Headers) -> bool = replay
 );
 
 #[inline(always)]
 fn replay(nat: &Nat, skb: &Skb, headers: &Headers) -> bool {
     let Some(ring) = only(&RING).filter(|ring| nat.now < ring.occupied_until.get()) else { return false };
-    let (datagram, oldest, mut used) = (Datagram::of(skb, headers, false), ring.next.get(), false);
+    // `found` is the state of the places that this packet serves.
+    let (datagram, oldest, mut found) = (Datagram::of(skb, headers, false), ring.next.get(), FREE);
     repeat(
         PLACES,
         #[inline(always)]
         |step| {
             let Some(place) = WAITING.get(oldest.wrapping_add(step) % PLACES) else { return false };
-            let waits = place.datagram.get() == datagram && nat.now < place.expires.get();
-            if waits && compare_and_swap(&place.state, FULL, BUSY) {
-                if !core::mem::replace(&mut used, true) {
-                    skb.receive_copy();
-                }
-                if skb.copy_in(headers.start(), &place.bytes, place.len.get()) {
-                    skb.receive_copy();
-                } else {
-                    nat.count_drop(DropReason::RewriteFailed);
-                }
-                compare_and_swap(&place.state, BUSY, FREE);
+            if place.datagram.get() != datagram || place.expires.get() <= nat.now {
+                return true;
+            }
+            if found != FULL && compare_and_swap(&place.state, DUE, BUSY) {
+                found = DUE;
+                carry(nat, skb, headers, place);
+            } else if found != DUE && compare_and_swap(&place.state, FULL, DUE) {
+                found = FULL;
             }
             true
         },
     );
-    used
+    if found == FULL {
+        skb.receive_copy();
+    }
+    found == DUE
+}
+
+#[inline(always)]
+fn carry(nat: &Nat, skb: &Skb, headers: &Headers, place: &Place) {
+    if skb.copy_in(headers.start(), &place.bytes, place.len.get()) {
+        skb.receive_copy();
+    } else {
+        nat.count_drop(DropReason::RewriteFailed);
+    }
+    compare_and_swap(&place.state, BUSY, FREE);
 }

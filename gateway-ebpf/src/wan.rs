@@ -1,12 +1,12 @@
 //! The NAT on the WAN's TC hooks: sources on egress, destinations on ingress.
 
 use gateway_common::counters::{Counter, DropReason};
-use gateway_common::endpoint::{Address, Port, UDP, has_ports};
+use gateway_common::endpoint::{Address, Endpoint, Port, UDP, has_ports};
 use gateway_common::session::{Direction, TcpFlags};
 use gateway_common::settings::Features;
 
-use crate::kernel::{Bytes, Skb, is_on};
-use crate::maps::Nat;
+use crate::kernel::{Bytes, Skb, is_on, lookup};
+use crate::maps::{MAPPINGS, Nat};
 use crate::packet::{End, Headers, ICMP_LEN, Packet};
 use crate::translate::{inbound_flow, outbound_flow, set_address, set_endpoint};
 use crate::{Stop, broadcast, fragment, icmp, ipv6, mss, open, session};
@@ -66,7 +66,9 @@ fn translate_outbound(nat: &Nat, skb: &Skb, headers: &Headers) -> Result<(), Dro
     match send(nat, skb, headers, own) {
         // An error about an admitted packet quotes its internal destination.
         Err(DropReason::IcmpError) if own && quotes_own_address(nat, skb, headers) => {}
-        Err(reason @ (DropReason::IcmpError | DropReason::Unsolicited)) => return Err(reason),
+        Err(reason @ (DropReason::IcmpError | DropReason::Unsolicited | DropReason::SessionCollision)) => {
+            return Err(reason);
+        }
         // The gateway's own packets need no translation, so they leave even when none can be had.
         Err(reason) if !own => return Err(reason),
         _ => {}
@@ -101,6 +103,7 @@ fn send(nat: &Nat, skb: &Skb, headers: &Headers, own: bool) -> Result<(), DropRe
         Err(DropReason::NoSession) if own && refuses_too_soon(nat, &packet) => {
             return Err(DropReason::Unsolicited);
         }
+        Err(_) if own && is_taken_by_host(nat, &packet.key.near) => return Err(DropReason::SessionCollision),
         flow => flow?,
     };
     if skb.is_forwarded() && has_ports(ip.protocol) {
@@ -112,6 +115,13 @@ fn send(nat: &Nat, skb: &Skb, headers: &Headers, own: bool) -> Result<(), DropRe
         finish(nat, skb, headers, &packet);
     }
     Ok(())
+}
+
+/// The answers to a packet from this endpoint would not reach the gateway.
+#[inline(always)]
+fn is_taken_by_host(nat: &Nat, external: &Endpoint) -> bool {
+    lookup(&MAPPINGS, external)
+        .is_some_and(|holder| holder.is_live(nat.now) && holder.internal.address != external.address)
 }
 
 /// It has no port, and needs none: every mapping is on the one external address.

@@ -103,7 +103,12 @@ fn rewrite(frame: &Frame, ip: &Ipv4, packet: &Packet, to: &Endpoint, direction: 
     match from.protocol {
         TCP => store(frame, TCP, End::near(direction), to, port(address).apply(packet.checksum)),
         UDP => store(frame, UDP, End::near(direction), to, port(address).apply_udp(packet.checksum)),
-        _ => store(frame, ICMP, End::near(direction), to, port(Sum::default()).apply(packet.checksum)),
+        _ => {
+            let checksum = port(Sum::default()).apply(packet.checksum);
+            // This echo reply may be all zeros, for which only ones are right (RFC 1624 §3).
+            let checksum = if checksum | to.port.0 == 0 { u16::MAX } else { checksum };
+            store(frame, ICMP, End::near(direction), to, checksum);
+        }
     }
 }
 

@@ -50,15 +50,20 @@ fn fragments_pass_in_any_order(mode: &str) {
     let lab = start_on(mode, Topology::home());
     let (inside, outside) = flow(&lab);
     let mut ids = 1..;
-    for (host, from, to, receiver) in
-        [("client", INSIDE, OUTSIDE, &outside), ("remote", OUTSIDE, MAPPED, &inside)]
-    {
-        let sender = Raw::whole(lab.host(host));
-        for (order, id) in ORDERS.into_iter().zip(&mut ids) {
-            let (payload, fragments) = datagram(from, to, id);
-            order.iter().for_each(|&index| sender.send(&fragments[index], *to.ip()));
-            assert_arrives(receiver, &payload, &format!("from {host}, {order:?}"));
+    for batched in [false, true] {
+        for (host, from, to, receiver) in
+            [("client", INSIDE, OUTSIDE, &outside), ("remote", OUTSIDE, MAPPED, &inside)]
+        {
+            let sender = Raw::whole(lab.host(host));
+            for (order, id) in ORDERS.into_iter().zip(&mut ids) {
+                let (payload, fragments) = datagram(from, to, id);
+                order.iter().for_each(|&index| sender.send(&fragments[index], *to.ip()));
+                assert_arrives(receiver, &payload, &format!("from {host}, {order:?}, batched: {batched}"));
+            }
         }
+        // As on a real NIC, the gateway now gets a datagram's fragments in one poll.
+        lab.host("home").write("/sys/class/net/wan/gro_flush_timeout", "20000000").unwrap();
+        lab.host("home").write("/sys/class/net/wan/napi_defer_hard_irqs", "100").unwrap();
     }
     let report = lab.host("client").output("ping", &["-n", "-c1", "-s20000", "-W20", &REMOTE.to_string()]);
     assert_contains(&report.unwrap(), &["1 received"]);

@@ -12,6 +12,8 @@ use crate::datapath::programs::Hook::{self, LanXdp, WanEgress, WanIngress, WanXd
 pub const MAPPED: SocketAddrV4 = external(60_000);
 const TRANSPORT: usize = ETHERNET + 20;
 
+type Frame = Vec<u8>;
+
 /// Every port is rewritten, and to one that the test knows.
 pub fn rig_with_one_port() -> Rig {
     let mut config = config();
@@ -41,7 +43,7 @@ pub fn with_options(ip: &mut Ipv4Header) {
 }
 
 /// A rig whose flows XDP carries, and for each protocol a frame of either direction.
-fn established() -> (Rig, [(Vec<u8>, Vec<u8>); 3]) {
+fn established() -> (Rig, [(Frame, Frame); 3]) {
     let rig = rig_with_one_port();
     rig.connect(HOST, PEER);
     let frames = [(Udp, Udp), (ACK, ACK), (EchoRequest, EchoReply)].map(|(out, back)| {
@@ -150,8 +152,9 @@ fn the_segment_size_is_lowered_only_where_it_is_well_formed() {
         ip.tcp_header(tcp).write(&mut frame, b"payload").unwrap();
         frame
     };
+    type Options = &'static [u8];
     // 8960 is [35, 0], and 1460 is [5, 180].
-    let cases: [(&str, &[u8], Option<&[u8]>); 9] = [
+    let cases: [(&str, Options, Option<Options>); 9] = [
         ("first", &[2, 4, 35, 0], Some(&[2, 4, 5, 180])),
         ("at an odd offset", &[3, 3, 7, 2, 4, 35, 0, 0], Some(&[3, 3, 7, 2, 4, 5, 180, 0])),
         ("last", &[1, 1, 4, 2, 2, 4, 35, 0], Some(&[1, 1, 4, 2, 2, 4, 5, 180])),

@@ -54,6 +54,29 @@ fn tcp_is_mapped_and_filtered_like_udp() {
 }
 
 #[test]
+fn a_new_connection_does_not_inherit_half_a_close() {
+    on_both_paths(&config(), |rig| {
+        rig.connect(HOST, PEER);
+        rig.receive(FIN, PEER, MAPPED).translated();
+        // The host restarts, and comes by the same port.
+        rig.connect(HOST, PEER);
+        rig.send(FIN, HOST, PEER).translated();
+        rig.wait(7400);
+        assert_eq!(rig.receive(ACK, PEER, MAPPED).translated().to, HOST);
+    });
+}
+
+#[test]
+fn a_full_table_does_not_let_the_gateway_send_from_a_hosts_port() {
+    let mut config = config();
+    config.nat.max_sessions = 1;
+    let rig = Rig::new(&config);
+    rig.send(Udp, HOST, PEER).translated();
+    assert_eq!(rig.send(Udp, MAPPED, PEER), dropped("session_collision"));
+    assert_eq!(rig.send(Udp, external(53), PEER), Fate::Untouched);
+}
+
+#[test]
 fn a_host_that_takes_all_it_can_leaves_room_for_another() {
     let rig = Rig::new(&config());
     for kind in [SYN, Udp, EchoRequest] {

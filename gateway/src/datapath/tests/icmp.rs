@@ -158,3 +158,17 @@ fn queries_keep_one_identifier_and_other_messages_stay_inside() {
         assert_eq!(through(&rig, WanIngress, &inbound), Ok(inbound));
     }
 }
+
+/// Only a checksum of ones is right for it, where an incremental update gives zeros (RFC 1624 §3).
+#[test]
+fn an_echo_reply_of_nothing_but_zeros_has_a_right_checksum() {
+    let (rig, host, peer) = (rig_with_one_port(), *HOST.ip(), *PEER.ip());
+    through(&rig, WanEgress, &message(host, peer, [8, 0, 0, 0, 0, 0], &[])).unwrap();
+    let [high, low] = MAPPED.port().to_be_bytes();
+    let reply = message(peer, EXTERNAL, [0, 0, high, low, 0, 0], &[]);
+    let by_tc = rig.run_tc(WanIngress, &reply).unwrap();
+    rig.run(Hook::LanEgress, &by_tc.frame, by_tc.mark);
+    for frame in [by_tc.frame, rig.run_xdp(Hook::WanXdp, &reply).unwrap()] {
+        assert_eq!(frame[ETHERNET + IP_LEN..], [0, 0, 0xff, 0xff, 0, 0, 0, 0]);
+    }
+}

@@ -63,6 +63,9 @@ impl Connection {
             self.reset |= !off_path;
             return;
         }
+        if from == Side::Inside && segment.opens() {
+            (self.inside.finished, self.outside.finished) = (false, false);
+        }
         let half = if from == Side::Inside { &mut self.inside } else { &mut self.outside };
         half.acknowledged |= segment.has(TcpFlags::ACK);
         half.finished |= segment.has(TcpFlags::FIN);
