@@ -1,7 +1,6 @@
 //! The built program on Linux 6.1, and on the kinds of link that Debian's kernel has as modules.
 //!
-//! `cargo xtask test --kernel` runs these tests in a virtual machine. Each start of a gateway loads every
-//! program, so each test puts them all before that kernel's verifier.
+//! `cargo xtask test --kernel` runs these tests in a virtual machine.
 
 mod pppoe;
 #[allow(unused, reason = "it serves the other test target too")]
@@ -19,7 +18,9 @@ fn the_kernel_is_the_oldest_that_is_supported() {
 }
 
 /// The quickest check after a change to the eBPF. A refusal shows the end of the verifier's log.
+///
+/// The verifier skips the code of a feature that is off, so this lab must have each one on.
 #[test]
 fn the_verifier_accepts_every_program() {
-    support::start(gateway::lab::Topology::home());
+    support::start(gateway::lab::Topology::nat64());
 }
