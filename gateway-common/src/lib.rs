@@ -19,6 +19,9 @@ pub mod stand_in;
 pub use shared::{Plain, Shared};
 
 /// Raised whenever a pinned map changes its layout or meaning.
+///
+/// Entries are carried over by themselves if a value only gains fields at its end, for which zero is right.
+/// Any other change needs a conversion in the daemon's `datapath::handover`.
 pub const LAYOUT_VERSION: u32 = 1;
 
 /// A time or a span on the data path's clock, which counts in steps of 0.1 to 0.2 s.

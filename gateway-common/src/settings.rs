@@ -8,7 +8,6 @@ use crate::endpoint::{Address, ICMP, TCP};
 #[repr(C)]
 pub struct Layout {
     pub version: u32,
-    pub max_sessions: u32,
 }
 
 /// Bits in the mark of a hairpinned packet, which say what its source address is to become.

@@ -4,6 +4,7 @@ mod aliases;
 mod clock;
 mod explicit;
 mod features;
+mod handover;
 mod interfaces;
 mod links;
 mod maps;
@@ -16,6 +17,7 @@ mod sweep;
 mod sys;
 #[cfg(test)]
 mod tests;
+mod untyped;
 mod xdp;
 
 use std::io;
@@ -30,6 +32,7 @@ use gateway_common::settings::{Features, Lan, Settings};
 use ipnet::IpNet;
 
 use self::clock::Clock;
+use self::handover::Handover;
 use self::interfaces::Interfaces;
 use self::links::{Attachment, TcApi};
 use self::maps::Maps;
@@ -70,7 +73,7 @@ impl Datapath {
             bail!("there is no interface named {name}: `ip link` lists the names");
         }
         pins.require_bpffs()?;
-        let adopting = pins.hold_maps(config.nat.max_sessions)?;
+        let adopting = pins.hold_maps()?;
         if !adopting {
             detach(&config.pin_dir)?;
         }
@@ -92,7 +95,7 @@ impl Datapath {
     ) -> Result<Self> {
         pins.create()?;
         let features = features::of(config);
-        let programs = Programs::load(&pins.maps(), config.nat.max_sessions, features)?;
+        let programs = load(config, pins, features)?;
         let (maps, clock) = (Maps::open(&pins.maps())?, Clock::of_this_kernel()?);
         features::publish(config, &maps)?;
         let settings = settings::configure(maps.settings.get(&0)?, config, clock);
@@ -102,9 +105,10 @@ impl Datapath {
             datapath.publish()?;
             datapath.settings.clock_origin = datapath.ask(Operation::NOW)?.wrapping_sub(1);
             datapath.publish()?;
-            pins.seal(config.nat.max_sessions)?;
         }
+        pins.seal()?;
         datapath.follow(network)?;
+        Handover::of(pins).finish()?;
         let objection = datapath.interfaces.report().into_iter().find_map(|interface| interface.reason);
         if let (DatapathMode::Xdp, Some(objection)) = (config.datapath.mode, objection) {
             bail!("datapath.mode is \"xdp\", but {objection}: set it to \"auto\"");
@@ -174,6 +178,19 @@ impl Datapath {
         self.programs.control(&mut command)?;
         Ok(command.now)
     }
+}
+
+/// Loads the programs over the pinned maps, or over new ones with their entries where those do not fit.
+fn load(config: &Config, pins: &Pins, features: Features) -> Result<Programs> {
+    let (handover, max_sessions) = (Handover::of(pins), config.nat.max_sessions);
+    let loaded = handover
+        .retire(&programs::shapes(max_sessions)?)
+        .and_then(|()| Programs::load(&pins.maps(), max_sessions, features))
+        .and_then(|programs| handover.fill().map(|()| programs));
+    if loaded.is_err() {
+        handover.undo()?;
+    }
+    loaded
 }
 
 /// Removes the programs and maps that are pinned in `pin_dir`, if there are any.

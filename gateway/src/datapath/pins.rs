@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use gateway_common::LAYOUT_VERSION;
 use gateway_common::settings::Layout;
 use nix::mount::{MsFlags, mount};
@@ -23,6 +23,11 @@ impl Pins {
 
     pub fn maps(&self) -> PathBuf {
         self.0.join("maps")
+    }
+
+    /// Maps whose entries are being carried over.
+    pub fn retired(&self) -> PathBuf {
+        self.0.join("retired")
     }
 
     pub fn links(&self) -> PathBuf {
@@ -57,36 +62,29 @@ impl Pins {
         })
     }
 
-    /// Whether an earlier run left maps to adopt. Maps that this run cannot use are an error.
-    pub fn hold_maps(&self, max_sessions: u32) -> Result<bool> {
+    /// Whether an earlier run left maps to adopt. Those of a later version are an error.
+    pub fn hold_maps(&self) -> Result<bool> {
         let path = self.maps().join("layout");
-        if !path.exists() {
-            return Ok(false);
-        }
-        let layout = Table::<u32, Layout>::open(&path)?.get(&0)?;
-        let difference = match layout.version {
-            // That run ended before it attached anything.
-            0 => return Ok(false),
-            LAYOUT_VERSION if layout.max_sessions == max_sessions => return Ok(true),
-            LAYOUT_VERSION => format!("were made for nat.max_sessions = {}", layout.max_sessions),
-            _ => "belong to another version of portgate".into(),
-        };
-        bail!(
-            "the tables pinned in {} {difference}: run `portgate detach`, which ends the flows under way, \
-             and start again",
+        // With version zero, that run ended before it attached anything.
+        let version = if path.exists() { Table::<u32, Layout>::open(&path)?.get(&0)?.version } else { 0 };
+        ensure!(
+            version <= LAYOUT_VERSION,
+            "the tables pinned in {} belong to a later version of portgate: run `portgate detach`, which ends \
+             the flows under way, and start again",
             self.0.display()
-        )
+        );
+        Ok(version != 0)
     }
 
     /// Marks the maps as ready for a later run to adopt.
-    pub fn seal(&self, max_sessions: u32) -> Result<()> {
-        let layout = Layout { version: LAYOUT_VERSION, max_sessions };
-        Ok(Table::<u32, Layout>::open(&self.maps().join("layout"))?.set(&0, layout)?)
+    pub fn seal(&self) -> Result<()> {
+        Ok(Table::<u32, Layout>::open(&self.maps().join("layout"))?
+            .set(&0, Layout { version: LAYOUT_VERSION })?)
     }
 
     /// Removes what portgate pins, and the folder itself unless it holds more.
     pub fn remove(&self) -> Result<()> {
-        for folder in [self.links(), self.maps()] {
+        for folder in [self.links(), self.maps(), self.retired()] {
             match fs::remove_dir_all(&folder) {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => {
                     return Err(error).with_context(|| format!("cannot remove {}", folder.display()));

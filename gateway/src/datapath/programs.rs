@@ -1,15 +1,18 @@
 //! The embedded eBPF object: its programs, loaded, and the sizes of its tables.
 
+use std::collections::HashMap;
 use std::io;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use aya::programs::{Program, SchedClassifier, TcAttachType, TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader};
+use aya_obj::maps::PinningType;
 use gateway_common::control::{COMMAND_OFFSET, Command, Status};
 use gateway_common::settings::Features;
 
 use super::sys::bytes_of;
+use super::untyped::Shape;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/portgate.o"));
 
@@ -70,29 +73,51 @@ impl Hook {
     }
 }
 
+/// The maps whose size is not that in the object.
+fn capacities(max_sessions: u32) -> Vec<(&'static str, u32)> {
+    let mappings = (max_sessions / 2).max(FEWEST_MAPPINGS);
+    vec![
+        ("flows", max_sessions.saturating_mul(2)),
+        ("mappings", mappings),
+        ("primaries", mappings),
+        ("contacts", (max_sessions / 8).max(FEWEST_ENTRIES)),
+        ("filters", (max_sessions / 64).max(FEWEST_ENTRIES)),
+        ("aliases", (max_sessions / 8).max(FEWEST_ENTRIES)),
+        ("subscribers", (max_sessions / 16).max(FEWEST_ENTRIES)),
+        ("identities", (max_sessions / 8).max(FEWEST_ENTRIES)),
+        ("stand_ins", (max_sessions / 8).max(FEWEST_ENTRIES)),
+        ("wan_addresses", MAX_SET_LEN as u32),
+        ("lans", MAX_SET_LEN as u32),
+        ("targets", MAX_SET_LEN as u32),
+    ]
+}
+
+/// What the programs expect of each pinned map.
+pub fn shapes(max_sessions: u32) -> Result<Vec<(String, Shape)>> {
+    let capacities = HashMap::<_, _>::from_iter(capacities(max_sessions));
+    let maps = aya_obj::Object::parse(OBJECT)?.maps.into_iter();
+    let shapes = maps.filter(|(_, map)| map.pinning() == PinningType::ByName).map(|(name, map)| {
+        let entries = capacities.get(name.as_str()).copied().unwrap_or(map.max_entries());
+        let (key_len, value_len) = (map.key_size() as usize, map.value_size() as usize);
+        (name, Shape { kind: map.map_type(), key_len, value_len, entries })
+    });
+    Ok(shapes.collect())
+}
+
 pub struct Programs(Ebpf);
 
 impl Programs {
     /// Loads the programs, over the maps pinned in `maps`. Those that are missing are made.
     pub fn load(maps: &Path, max_sessions: u32, features: Features) -> Result<Self> {
-        let mappings = (max_sessions / 2).max(FEWEST_MAPPINGS);
         // The programs read no kernel structure, so the kernel's own BTF is of no use.
-        let mut object = EbpfLoader::new()
+        let mut loader = EbpfLoader::new();
+        for (name, entries) in capacities(max_sessions) {
+            loader.map_max_entries(name, entries);
+        }
+        let mut object = loader
             .btf(None)
             .override_global("FEATURES", &features.0, true)
             .default_map_pin_directory(maps)
-            .map_max_entries("flows", max_sessions.saturating_mul(2))
-            .map_max_entries("mappings", mappings)
-            .map_max_entries("primaries", mappings)
-            .map_max_entries("contacts", (max_sessions / 8).max(FEWEST_ENTRIES))
-            .map_max_entries("filters", (max_sessions / 64).max(FEWEST_ENTRIES))
-            .map_max_entries("aliases", (max_sessions / 8).max(FEWEST_ENTRIES))
-            .map_max_entries("subscribers", (max_sessions / 16).max(FEWEST_ENTRIES))
-            .map_max_entries("identities", (max_sessions / 8).max(FEWEST_ENTRIES))
-            .map_max_entries("stand_ins", (max_sessions / 8).max(FEWEST_ENTRIES))
-            .map_max_entries("wan_addresses", MAX_SET_LEN as u32)
-            .map_max_entries("lans", MAX_SET_LEN as u32)
-            .map_max_entries("targets", MAX_SET_LEN as u32)
             .load(OBJECT)
             .context("cannot make the kernel's tables: run as root, or lower nat.max_sessions")?;
         let is_used = |name: &str| name != Hook::Detour.program() || features.any(Features::DETOUR);

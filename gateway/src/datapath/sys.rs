@@ -8,10 +8,11 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use aya::maps::MapData;
 use gateway_common::Plain;
 
-const MAP_LOOKUP_ELEM: u32 = 1;
-const MAP_UPDATE_ELEM: u32 = 2;
+pub const MAP_LOOKUP_ELEM: u32 = 1;
+pub const MAP_UPDATE_ELEM: u32 = 2;
 const MAP_DELETE_ELEM: u32 = 3;
 const OBJ_GET: u32 = 7;
 const MAP_LOOKUP_BATCH: u32 = 24;
@@ -19,7 +20,9 @@ const LINK_UPDATE: u32 = 29;
 const LINK_DETACH: u32 = 34;
 
 /// How many entries one batch reads.
-const BATCH: usize = 512;
+pub const BATCH: usize = 512;
+/// `BPF_NOEXIST`.
+pub const IF_ABSENT: u64 = 1;
 
 /// # Safety
 /// `attributes` is the start of `union bpf_attr` for `command`, and its pointers are valid for that use.
@@ -59,7 +62,7 @@ pub fn bytes_of<T: Plain>(value: &mut T) -> &mut [u8] {
 
 /// A hash map or an array, not per CPU.
 pub struct Table<K, V> {
-    map: aya::maps::MapData,
+    map: MapData,
     layout: PhantomData<fn() -> (K, V)>,
 }
 
@@ -78,6 +81,7 @@ struct ElementAttributes {
     map: [u32; 2],
     key: u64,
     value: u64,
+    flags: u64,
 }
 
 #[repr(C)]
@@ -90,10 +94,52 @@ struct BatchAttributes {
     map: u32,
 }
 
+/// # Safety
+/// `key` and `value` have the map's sizes. A removal needs no value.
+pub unsafe fn element(
+    command: u32,
+    map: &MapData,
+    key: *const u8,
+    value: *mut u8,
+    flags: u64,
+) -> io::Result<()> {
+    let mut attributes =
+        ElementAttributes { map: [number(map.fd()), 0], key: key as u64, value: value as u64, flags };
+    // SAFETY: the caller's promise.
+    unsafe { bpf(command, &mut attributes) }.map(drop)
+}
+
+/// Reads a batch, and returns its length and where the next begins.
+///
+/// # Safety
+/// `keys` and `values` have room for [`BATCH`] entries of the map, which is a hash map.
+pub unsafe fn batch(
+    map: &MapData,
+    from: Cursor,
+    keys: *mut u8,
+    values: *mut u8,
+) -> io::Result<(usize, Option<Cursor>)> {
+    let mut next = Cursor::default();
+    let mut attributes = BatchAttributes {
+        from: &raw const from.0 as u64,
+        next: &raw mut next.0 as u64,
+        keys: keys as u64,
+        values: values as u64,
+        count: BATCH as u32,
+        map: number(map.fd()),
+    };
+    // SAFETY: the caller's promise, and a hash map's cursor is four bytes.
+    match unsafe { bpf(MAP_LOOKUP_BATCH, &mut attributes) } {
+        Ok(_) => Ok((attributes.count as usize, Some(next))),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok((attributes.count as usize, None)),
+        Err(error) => Err(error),
+    }
+}
+
 impl<K: Plain, V: Plain> Table<K, V> {
     pub fn open(path: &Path) -> anyhow::Result<Self> {
         use aya::maps::MapType::{Array, Hash};
-        let map = aya::maps::MapData::from_pin(path)?;
+        let map = MapData::from_pin(path)?;
         let info = map.info()?;
         let sizes = (info.key_size() as usize, info.value_size() as usize);
         anyhow::ensure!(
@@ -105,11 +151,9 @@ impl<K: Plain, V: Plain> Table<K, V> {
     }
 
     fn element(&self, command: u32, key: &K, value: Option<&mut V>) -> io::Result<()> {
-        let value = value.map_or(0, |value| &raw mut *value as u64);
-        let key = &raw const *key as u64;
+        let value = value.map_or(std::ptr::null_mut(), |value| (&raw mut *value).cast());
         // SAFETY: `open` checked that the map's key and value have these sizes, and any bytes are a `V`.
-        unsafe { bpf(command, &mut ElementAttributes { map: [number(self.map.fd()), 0], key, value }) }
-            .map(drop)
+        unsafe { element(command, &self.map, (&raw const *key).cast(), value, 0) }
     }
 
     pub fn get(&self, key: &K) -> io::Result<V> {
@@ -130,22 +174,10 @@ impl<K: Plain, V: Plain> Table<K, V> {
     pub fn batch(&self, from: Cursor) -> io::Result<Batch<K, V>> {
         let mut keys: Vec<K> = std::iter::repeat_with(K::default).take(BATCH).collect();
         let mut values: Vec<V> = std::iter::repeat_with(V::default).take(BATCH).collect();
-        let mut next = Cursor::default();
-        let mut attributes = BatchAttributes {
-            from: &raw const from.0 as u64,
-            next: &raw mut next.0 as u64,
-            keys: keys.as_mut_ptr() as u64,
-            values: values.as_mut_ptr() as u64,
-            count: BATCH as u32,
-            map: number(self.map.fd()),
-        };
-        // SAFETY: both vectors hold `count` elements of the checked sizes, and a cursor is four bytes.
-        let next = match unsafe { bpf(MAP_LOOKUP_BATCH, &mut attributes) } {
-            Ok(_) => Some(next),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-            Err(error) => return Err(error),
-        };
-        Ok(Batch { entries: keys.into_iter().zip(values).take(attributes.count as usize).collect(), next })
+        // SAFETY: both vectors hold a batch of elements of the checked sizes.
+        let (count, next) =
+            unsafe { batch(&self.map, from, keys.as_mut_ptr().cast(), values.as_mut_ptr().cast()) }?;
+        Ok(Batch { entries: keys.into_iter().zip(values).take(count).collect(), next })
     }
 
     pub fn for_each(&self, mut visit: impl FnMut(K, V)) -> io::Result<()> {

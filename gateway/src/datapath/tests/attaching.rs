@@ -111,14 +111,11 @@ fn a_failed_start_leaves_nothing() {
 }
 
 #[test]
-fn maps_that_do_not_fit_are_left_forwarding() {
+fn maps_of_a_later_version_are_left_forwarding() {
     let rig = Rig::new(&config());
-    let mut resized = config();
-    resized.nat.max_sessions = 1000;
-    assert!(rig.site.refusal(&resized).contains("max_sessions = 262144"));
     let layout = Table::<u32, Layout>::open(Path::new("/sys/fs/bpf/portgate/maps/layout")).unwrap();
-    layout.set(&0, Layout { version: u32::MAX, ..layout.get(&0).unwrap() }).unwrap();
-    assert!(rig.site.refusal(&config()).contains("another version"));
+    layout.set(&0, Layout { version: u32::MAX }).unwrap();
+    assert!(rig.site.refusal(&config()).contains("later version"));
     assert!(rig.site.translates());
 }
 
@@ -133,7 +130,7 @@ fn a_missing_bpf_file_system_is_mounted() {
 /// Older kernels prune less, and every start waits for the verifier.
 #[test]
 fn the_programs_stay_far_from_the_verifiers_limit() {
-    let rig = Rig::new(&config());
+    let rig = Rig::new(&Config { nat64: Some(Default::default()), ..config() });
     for name in Hook::ALL.map(Hook::program) {
         let work = rig.datapath.programs.get(name).info().unwrap().verified_instruction_count().unwrap();
         println!("{name}: {work}");

@@ -1,0 +1,88 @@
+//! Carries the entries of pinned maps over to maps of another size or layout.
+//!
+//! The old programs go on forwarding on the old maps until the new ones replace them. So entries are copied
+//! twice: before that, and after it for those that came meanwhile. An old map waits in a folder of its own,
+//! where a start that follows a crash finds it.
+
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use anyhow::{Context, Result, ensure};
+
+use super::pins::Pins;
+use super::untyped::{Shape, Untyped};
+
+pub struct Handover {
+    current: PathBuf,
+    retired: PathBuf,
+}
+
+impl Handover {
+    pub fn of(pins: &Pins) -> Self {
+        Self { current: pins.maps(), retired: pins.retired() }
+    }
+
+    /// Sets aside each map that has another shape than it should, so that loading makes a new one.
+    pub fn retire(&self, wanted: &[(String, Shape)]) -> Result<()> {
+        for (name, shape) in wanted {
+            let (current, retired) = (self.current.join(name), self.retired.join(name));
+            let Some(old) = Untyped::open_if_pinned(&current)?.filter(|old| old.shape != *shape) else {
+                continue;
+            };
+            ensure!(
+                old.shape.grows_into(shape),
+                "the table {} belongs to another version of portgate: run `portgate detach`, which ends the \
+                 flows under way, and start again",
+                current.display()
+            );
+            if let Some(older) = Untyped::open_if_pinned(&retired)? {
+                older.copy_missing(&old)?;
+            }
+            fs::create_dir_all(&self.retired)?;
+            fs::rename(&current, &retired).with_context(|| format!("cannot move {}", current.display()))?;
+        }
+        Ok(())
+    }
+
+    /// Fills the new maps, before any program uses them.
+    pub fn fill(&self) -> Result<()> {
+        self.for_each(|old, new| {
+            let (from, to) = (Untyped::open(old)?, Untyped::open(new)?);
+            let copied = if from.shape.is_array() { from.copy_slots(&to) } else { from.copy_missing(&to) };
+            ensure!(
+                !matches!(&copied, Err(error) if error.raw_os_error() == Some(libc::E2BIG)),
+                "{} holds more entries than nat.max_sessions leaves room for: raise it, or run `portgate \
+                 detach`, which ends the flows under way",
+                new.display()
+            );
+            Ok(copied?)
+        })
+    }
+
+    /// Puts the old maps back, while the old programs are still those attached.
+    pub fn undo(&self) -> Result<()> {
+        self.for_each(|old, new| Ok(fs::rename(old, new)?))
+    }
+
+    /// Copies what the old programs added until they were replaced, and lets the old maps go.
+    pub fn finish(&self) -> Result<()> {
+        self.for_each(|old, new| {
+            let from = Untyped::open(old)?;
+            if !from.shape.is_array()
+                && let Err(error) = from.copy_missing(&Untyped::open(new)?)
+            {
+                tracing::warn!("the newest entries of {} are lost: {error}", new.display());
+            }
+            tracing::info!("carried the entries of {} over", new.display());
+            Ok(fs::remove_file(old)?)
+        })
+    }
+
+    fn for_each(&self, mut visit: impl FnMut(&Path, &Path) -> Result<()>) -> Result<()> {
+        let entries = match fs::read_dir(&self.retired) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+            entries => entries?.collect::<Result<Vec<_>, _>>()?,
+        };
+        entries.iter().try_for_each(|entry| visit(&entry.path(), &self.current.join(entry.file_name())))
+    }
+}
