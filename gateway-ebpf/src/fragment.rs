@@ -154,7 +154,7 @@ alone!(
 fn store_number(nat: &Nat, skb: &Skb, headers: &Headers) -> Result<(), DropReason> {
     let datagram = Datagram::of(skb, headers, true);
     let known = lookup_recent(&DATAGRAMS, &datagram);
-    if !known.is_some_and(|it| nat.now < it.expires) {
+    if known.is_none_or(|it| it.expires <= nat.now) {
         let count = only(&IDENTIFICATION).map_or(0, |next| fetch_add(next, 1));
         // Each destination sees its own sequence (RFC 7739 §5.3).
         let value = count.wrapping_add(scramble(nat, headers.ip.destination.0));
