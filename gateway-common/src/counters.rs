@@ -85,6 +85,12 @@ drop_reasons! {
     ExtensionHeaders = "extension_headers",
     /// NAT64's prefix may not stand for its IPv4 address (RFC 6052 §3.1).
     NotGlobal = "not_global",
+    /// A B4 has no IPv6 address or route, or does not know its AFTR's address.
+    NoTunnel = "no_tunnel",
+    /// It does not fit the tunnel, and may not be fragmented. Its sender is told.
+    TooBig = "too_big",
+    /// Its tunnel packet met congestion, which it has no other way to signal (RFC 6040 §4.2).
+    Congestion = "congestion",
 }
 
 impl DropReason {

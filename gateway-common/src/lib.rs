@@ -7,6 +7,7 @@
 pub mod checksum;
 pub mod control;
 pub mod counters;
+pub mod dslite;
 pub mod endpoint;
 pub mod ipv6;
 pub mod mapping;

@@ -24,6 +24,7 @@ impl Features {
     pub const AFTR: Self = Self(2);
     pub const B4: Self = Self(4);
     pub const FIREWALL6: Self = Self(8);
+    pub const DS_LITE: Self = Self(Self::AFTR.0 | Self::B4.0);
     /// Those whose hosts have [stand-in addresses](crate::stand_in).
     pub const STAND_INS: Self = Self(Self::NAT64.0 | Self::AFTR.0);
     /// Those that change a packet's family, which TC does on the detour.
@@ -40,6 +41,8 @@ impl Features {
 
 /// The MTU of the detour. It is high, so that only real links limit a packet.
 pub const DETOUR_MTU: u32 = 9216;
+/// Both ends of the detour have it, since a link without ARP sends to its own address.
+pub const DETOUR_MAC: [u8; 6] = [0x02, b'p', b'g', 0, 0, 0];
 
 /// Whom an implicit mapping admits (RFC 4787 §5).
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

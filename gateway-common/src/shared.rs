@@ -4,6 +4,7 @@
 use core::cell::UnsafeCell;
 
 use crate::control::Command;
+use crate::dslite::{Ends, Passage};
 use crate::endpoint::{Address, Endpoint};
 use crate::mapping::{Contact, Mapping};
 use crate::nat64::Prefix;
@@ -68,3 +69,4 @@ macro_rules! plain {
 plain!(u32: 4, Endpoint: 8, FlowKey: 16, Flow: 24, Mapping: 48, Contact: 16);
 plain!(Layout: 4, Settings: 104, Lan: 6, Command: 208);
 plain!(Address: 4, Identity: 24, StandIn: 40, Prefix: 24);
+plain!(Ends: 32, Passage: 8);

@@ -6,10 +6,12 @@
 use gateway_common::counters::DropReason;
 use gateway_common::endpoint::{ICMP, TCP, UDP};
 use gateway_common::session::{Direction, Flow, FlowKey, State, TcpFlags};
+use gateway_common::settings::Features;
 
 use crate::alone::alone;
+use crate::dslite::passage;
 use crate::icmp::Quote;
-use crate::kernel::{Bytes, Skb, lookup};
+use crate::kernel::{Bytes, Skb, is_on, lookup};
 use crate::maps::{FLOWS, Nat};
 use crate::packet::{Headers, Packet};
 use crate::session;
@@ -46,6 +48,12 @@ fn may_need_it(nat: &Nat, skb: &Skb, headers: &Headers) -> bool {
 #[inline(always)]
 pub fn vouch(nat: &Nat, skb: &Skb, packet: &Packet) {
     let key = &packet.key;
+    if is_on(Features::B4) {
+        if passage::has_passed(nat, packet) {
+            mark(nat, skb);
+        }
+        return;
+    }
     // XDP may carry a caller's request before the first answer leaves. The handshake has passed both ways.
     if !packet.segment.opens()
         && let Some(flow) = lookup(&FLOWS, key)

@@ -16,7 +16,7 @@ use crate::kernel::{Bytes, Skb, is_on, repeat};
 use crate::maps::Nat;
 use crate::packet::{ETHERNET_LEN, Headers};
 use crate::packet6::{FRAGMENT_LEN, Fragment6, Headers6, IPV6_LEN, MINIMUM_MTU};
-use crate::{Stop, nat64, stand_in};
+use crate::{Stop, dslite, nat64, stand_in};
 
 const PAYLOAD_LEN: usize = ETHERNET_LEN + 4;
 const FRAGMENT: usize = ETHERNET_LEN + IPV6_LEN;
@@ -43,11 +43,15 @@ pub fn turn(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
 fn from_ipv4(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     let mut headers = Headers::default();
     headers.read(skb, ETHERNET_LEN)?;
+    if is_on(Features::B4) {
+        return dslite::b4::to_aftr(nat, skb, &headers);
+    }
     let Some(host) = stand_in::identity(&headers.ip.destination) else {
         return Err(stray(headers.ip.destination.is_multicast_or_broadcast()));
     };
     match host.kind {
         Kind::IPV6_HOST if is_on(Features::NAT64) => nat64::to_ipv6(nat, skb, &headers, host),
+        Kind::TUNNELLED_HOST if is_on(Features::AFTR) => dslite::aftr::to_b4(nat, skb, &headers, host),
         _ => Err(stray(false)),
     }
 }
@@ -58,6 +62,8 @@ fn from_ipv6(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     headers.read(skb, ETHERNET_LEN)?;
     if headers.end() > skb.len() || headers.transport() > headers.end() {
         Err(DropReason::Malformed.into())
+    } else if dslite::is_local_end(&headers.ip.destination) {
+        dslite::decapsulate(nat, skb, &headers)
     } else if nat64::prefix().is_some_and(|prefix| prefix.contains(&headers.ip.destination)) {
         nat64::to_ipv4(nat, skb, &headers)
     } else {

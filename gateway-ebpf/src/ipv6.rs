@@ -8,12 +8,13 @@ use crate::kernel::{Bytes, Skb};
 use crate::maps::Nat;
 use crate::packet::{ETHERNET_LEN, Packet};
 use crate::packet6::{ETHER_TYPE_IPV6, IPV6_LEN, Ipv6};
-use crate::{Stop, lan, nat64};
+use crate::{Stop, dslite, lan, nat64};
 
 alone!(pub fn wan_ingress(nat, skb: &Skb) -> Result<(), Stop> = receive_from_wan);
 
 #[inline(always)]
 fn receive_from_wan(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
+    dslite::receive(nat, skb, nat.settings.wan_header_len.into(), Direction::INBOUND)?;
     let mut ip = Ipv6::default();
     if !skb.load_into(nat.settings.wan_header_len.into(), &mut ip) {
         return Err(DropReason::Malformed.into());
@@ -25,6 +26,7 @@ alone!(pub fn lan_ingress(nat, skb: &Skb) -> Result<(), Stop> = receive_from_lan
 
 #[inline(always)]
 fn receive_from_lan(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
+    dslite::receive(nat, skb, start_on_lan(skb), Direction::OUTBOUND)?;
     let mut packet = Packet::default();
     if nat.settings.uses_xdp != 0 && read_flow(skb, Direction::OUTBOUND, &mut packet).is_some() {
         lan::vouch(nat, skb, &packet);

@@ -317,6 +317,23 @@ impl Skb {
         query.ifindex
     }
 
+    /// The kernel's route for an IPv6 packet of `len` bytes that arrives on the interface `entry`.
+    #[inline(always)]
+    pub fn path6(&self, entry: u32, source: &Address6, destination: &Address6, len: u16) -> Path {
+        let mut query = fib_query6(entry, source, destination, len);
+        // SAFETY: the helper is told the query's size. The length and the MTU are one word.
+        unsafe {
+            helpers::bpf_fib_lookup(self.raw().cast(), &raw mut query, size_of::<FibQuery>() as i32, 0);
+            Path { exit: query.ifindex, mtu: query.__bindgen_anon_1.mtu_result }
+        }
+    }
+
+    /// Cuts the packet short, or pads it.
+    pub fn resize(&self, len: usize) -> Option<()> {
+        // SAFETY: the helper takes the context and numbers, and no reference into the packet exists.
+        unsafe { helpers::bpf_skb_change_tail(self.raw(), len as u32, 0) == 0 }.then_some(())
+    }
+
     /// Sixteen bits that stay with the packet while the kernel forwards it.
     pub fn index(&self) -> u16 {
         self.field(|skb| &skb.tc_index) as u16
@@ -417,6 +434,25 @@ fn fib_query(entry: u32, source: Address, destination: Address, len: u16) -> Fib
     query
 }
 
+#[inline(always)]
+fn fib_query6(entry: u32, source: &Address6, destination: &Address6, len: u16) -> FibQuery {
+    let words = |&Address6([high, low]): &Address6| {
+        [high as u32, (high >> 32) as u32, low as u32, (low >> 32) as u32]
+    };
+    let mut query = fib_query(entry, Address::UNSPECIFIED, Address::UNSPECIFIED, len);
+    query.family = AF_INET6;
+    query.__bindgen_anon_3.ipv6_src = words(source);
+    query.__bindgen_anon_4.ipv6_dst = words(destination);
+    query
+}
+
+pub struct Path {
+    /// The interface by which a packet that fits would leave, or else that of its entry.
+    pub exit: u32,
+    /// The MTU of a path that the packet does not fit.
+    pub mtu: u16,
+}
+
 /// The one bounds check for direct packet access.
 ///
 /// Fields are accessed whole, at whatever alignment they have: eBPF allows that in packets.
@@ -479,15 +515,13 @@ impl Frame {
 
     #[inline(always)]
     pub fn route6(&self, source: &Address6, destination: &Address6, len: u16) -> Option<Route> {
-        let words = |&Address6([high, low]): &Address6| {
-            [high as u32, (high >> 32) as u32, low as u32, (low >> 32) as u32]
-        };
-        let entry = self.context.ingress_ifindex() as u32;
-        let mut query = fib_query(entry, Address::UNSPECIFIED, Address::UNSPECIFIED, len);
-        query.family = AF_INET6;
-        query.__bindgen_anon_3.ipv6_src = words(source);
-        query.__bindgen_anon_4.ipv6_dst = words(destination);
-        self.look_up(&mut query)
+        self.look_up(&mut fib_query6(self.context.ingress_ifindex() as u32, source, destination, len))
+    }
+
+    /// The same frame, with offsets that count from `len` bytes further on.
+    #[inline(always)]
+    pub fn behind(&self, len: usize) -> Self {
+        Self { context: XdpContext::new(self.context.ctx), start: self.start + len, end: self.end }
     }
 
     /// Takes `change` bytes from the frame's start, or adds them if it is negative. A failure changes nothing.

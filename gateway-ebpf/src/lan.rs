@@ -9,7 +9,7 @@ pub use crate::conntrack::vouch;
 use crate::kernel::{Bytes, Skb, is_on, lookup};
 use crate::maps::{FLOWS, Nat};
 use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, Headers, PLAIN_IPV4, Packet};
-use crate::{Stop, conntrack, hairpin, ipv6, session, stand_in};
+use crate::{Stop, conntrack, dslite, hairpin, ipv6, session, stand_in};
 
 #[inline(always)]
 pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
@@ -17,7 +17,7 @@ pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     if skb.is_for_other_host() {
         return Ok(());
     } else if !read(&mut headers, skb) {
-        return if is_on(Features::NAT64) && skb.is_ipv6() { ipv6::lan_ingress(nat, skb) } else { Ok(()) };
+        return if is_on(Features::DETOUR) && skb.is_ipv6() { ipv6::lan_ingress(nat, skb) } else { Ok(()) };
     }
     if skb.interface() != nat.settings.detour && stand_in::is_one(headers.ip.source) {
         return Err(DropReason::SpoofedSource.into());
@@ -28,7 +28,7 @@ pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     if would_leak(nat, skb, &headers) {
         return Err(DropReason::WanNotAttached.into());
     }
-    if hairpin::is_for_gateway(nat, headers.ip.destination) {
+    if nat.settings.routed == 0 && hairpin::is_for_gateway(nat, headers.ip.destination) {
         return hairpin::turn(nat, skb, &headers);
     }
     conntrack::vouch_if_needed(nat, skb, &headers);
@@ -52,7 +52,7 @@ pub fn egress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     // What takes the detour has yet to pass the firewall as IPv6.
     let mut packet = Packet::default();
     if skb.interface() != nat.settings.detour && read_flow(&mut packet, skb, &headers, Direction::INBOUND) {
-        offload(&packet);
+        if is_on(Features::B4) { dslite::passage::note(nat, &packet) } else { _ = offload(&packet) }
     }
     Ok(())
 }
@@ -77,7 +77,7 @@ fn would_leak(nat: &Nat, skb: &Skb, headers: &Headers) -> bool {
 }
 
 #[inline(always)]
-fn read_flow(packet: &mut Packet, skb: &Skb, headers: &Headers, direction: Direction) -> bool {
+pub fn read_flow(packet: &mut Packet, skb: &Skb, headers: &Headers, direction: Direction) -> bool {
     has_ports(headers.ip.protocol)
         && !headers.ip.is_fragment()
         && packet.read(skb, headers, direction).is_ok()

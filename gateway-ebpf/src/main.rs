@@ -13,6 +13,7 @@ mod broadcast;
 mod conntrack;
 mod control;
 mod detour;
+mod dslite;
 mod fragment;
 mod hairpin;
 mod icmp;
@@ -39,7 +40,7 @@ mod wan;
 mod wildcard;
 mod xdp;
 
-use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_STOLEN, TC_ACT_UNSPEC, xdp_action};
+use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action};
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use gateway_common::counters::DropReason;
@@ -117,7 +118,8 @@ fn run_tc(skb: &Skb, hook: impl Fn(&Nat, &Skb) -> Result<(), Stop>) -> i32 {
     let Some(nat) = Nat::get() else { return TC_ACT_SHOT };
     match hook(&nat, skb) {
         Ok(()) => TC_ACT_UNSPEC,
-        Err(Stop::Taken) => TC_ACT_STOLEN,
+        // TCX does not know `TC_ACT_STOLEN`, and would let the packet go on beside its copy.
+        Err(Stop::Taken) => TC_ACT_SHOT,
         Err(Stop::Dropped(reason)) => {
             nat.count_drop(reason);
             if reason.is_lack_of_room() {

@@ -17,7 +17,7 @@ pub const MINIMUM_MTU: usize = 1280;
 const HOP_BY_HOP: u8 = 0;
 const ROUTING: u8 = 43;
 pub const FRAGMENT: u8 = 44;
-const DESTINATION_OPTIONS: u8 = 60;
+pub const DESTINATION_OPTIONS: u8 = 60;
 /// RFC 8200 §4.1 has use for five of those that we pass over.
 const MAX_EXTENSIONS: u32 = 8;
 

@@ -32,14 +32,14 @@ pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     if skb.is_for_other_host() {
         return Ok(());
     } else if !skb.is_ipv4() {
-        return if is_on(Features::NAT64) && skb.is_ipv6() { ipv6::wan_ingress(nat, skb) } else { Ok(()) };
+        return if is_on(Features::DETOUR) && skb.is_ipv6() { ipv6::wan_ingress(nat, skb) } else { Ok(()) };
     }
     let mut headers = Headers::default();
     headers.read(skb, nat.settings.wan_header_len.into())?;
-    if nat.settings.routed != 0 {
+    if nat.settings.routed != 0 && !is_on(Features::B4) {
         let cut_off = nat.settings.disconnected != 0 && check_destination(nat, skb, &headers).is_err();
         return if cut_off { Err(DropReason::Disconnected.into()) } else { Ok(()) };
-    } else if !nat.is_external(headers.ip.destination) {
+    } else if is_on(Features::B4) || !nat.is_external(headers.ip.destination) {
         return Ok(check_destination(nat, skb, &headers)?);
     }
     let to = fragment::route(

@@ -12,7 +12,7 @@ use crate::maps::{FLOWS, Nat};
 use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, End, IP_CHECKSUM, IP_TTL, IPV4_LEN, Ipv4, Packet};
 use crate::packet6::{ETHER_TYPE_IPV6, Ipv6};
 use crate::session::{self, Verdict};
-use crate::{nat64, next_hop, shortcut, stand_in};
+use crate::{dslite, nat64, next_hop, shortcut, stand_in};
 
 const TRANSPORT: usize = ETHERNET_LEN + IPV4_LEN;
 
@@ -21,6 +21,9 @@ const TRANSPORT: usize = ETHERNET_LEN + IPV4_LEN;
 pub fn forward(frame: &mut Frame, direction: Direction) -> Option<u32> {
     match frame.load::<u16>(ETHERNET_LEN - 2)? {
         ETHER_TYPE_IPV4 => forward_ipv4(frame, direction),
+        ETHER_TYPE_IPV6 if dslite::fast::is_for_exit(frame, direction) => {
+            dslite::fast::decapsulate(frame, direction)
+        }
         ETHER_TYPE_IPV6 if is_on(Features::NAT64) && direction == Direction::OUTBOUND => {
             let ip = frame.load::<Ipv6>(ETHERNET_LEN).filter(|ip| ip.is_valid() && ip.hop_limit > 1)?;
             nat64::fast::outbound(frame, &ip)
@@ -38,10 +41,17 @@ fn forward_ipv4(frame: &mut Frame, direction: Direction) -> Option<u32> {
     if is_checksum_unfinished(&ip, &packet) || stand_in::is_one(ip.source) {
         return None;
     }
-    let nat = admit(&packet, &mut to)?;
     let outbound = direction == Direction::OUTBOUND;
+    if outbound && is_on(Features::B4) {
+        return dslite::fast::to_aftr(frame, &ip, &packet);
+    }
+    let nat = admit(&packet, &mut to)?;
     if !outbound && stand_in::is_one(to.address) {
-        let host = stand_in::identity(&to.address).filter(|host| host.kind == Kind::IPV6_HOST)?;
+        let host = stand_in::identity(&to.address)?;
+        if host.kind == Kind::TUNNELLED_HOST {
+            is_on(Features::AFTR).then_some(())?;
+            return dslite::fast::to_b4(&nat, frame, (&ip, &packet), &to, host);
+        }
         return nat64::fast::inbound(&nat, frame, (&ip, &packet), &to, host);
     }
     let destination = if outbound { ip.destination } else { to.address };
@@ -86,13 +96,13 @@ pub fn send(nat: &Nat, frame: &Frame, route: &Route, direction: Direction, wan_l
 /// A sender on this machine leaves only the pseudo-header's sum, for a device to finish. A redirect would
 /// lose that request. A finished checksum that happens to look the same merely takes the TC path.
 #[inline(always)]
-fn is_checksum_unfinished(ip: &Ipv4, packet: &Packet) -> bool {
+pub fn is_checksum_unfinished(ip: &Ipv4, packet: &Packet) -> bool {
     let len = ip.total_len().wrapping_sub(IPV4_LEN as u16);
     packet.checksum == Sum::pseudo_header(ip.source, ip.destination, ip.protocol, len).fold()
 }
 
 #[inline(always)]
-fn rewrite(frame: &Frame, ip: &Ipv4, packet: &Packet, to: &Endpoint, direction: Direction) {
+pub fn rewrite(frame: &Frame, ip: &Ipv4, packet: &Packet, to: &Endpoint, direction: Direction) {
     let from = &packet.key.near;
     let address = Sum::default().replace(from.address.0, to.address.0);
     let ttl = address.replace(ip.ttl.into(), u32::from(ip.ttl) - 1);

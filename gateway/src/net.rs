@@ -74,6 +74,13 @@ impl From<Ipv4Addr> for Host {
     }
 }
 
+/// The two ends of a B4's tunnel (RFC 6333).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tunnel {
+    pub b4: Ipv6Addr,
+    pub aftr: Ipv6Addr,
+}
+
 /// Who quotas count against: an IPv4 address, an IPv6 prefix, or a B4's tunnel address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Subscriber(pub IpAddr);

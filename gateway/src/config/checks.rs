@@ -48,8 +48,20 @@ impl Config {
             "datapath.mode",
             "cannot be \"xdp\" while wan.mode is \"routed\": nothing is translated",
         )?;
+        self.check_dslite()?;
         self.check_forwards()?;
         self.check_upstream()
+    }
+
+    fn check_dslite(&self) -> Result<(), Fault> {
+        let (b4, named) = (self.wan.mode == WanMode::B4, self.wan.aftr.is_some());
+        require(!b4 || named, "wan.mode", "\"b4\" needs wan.aftr: the AFTR's IPv6 address or name")?;
+        require(b4 || !named, "wan.aftr", "has no use unless wan.mode is \"b4\"")?;
+        require(!b4 || self.nat64.is_none(), "wan.mode", "\"b4\" leaves [nat64] without a NAT")?;
+        let Some(aftr) = self.aftr else { return Ok(()) };
+        require(self.wan.mode.has_nat(), "aftr.address", "needs a NAT: set wan.mode to \"nat44\"")?;
+        let translated = self.nat64.as_ref().is_some_and(|nat64| nat64.prefix.contains(&aftr.address));
+        require(!translated, "aftr.address", "is inside nat64.prefix")
     }
 
     fn check_forwards(&self) -> Result<(), Fault> {

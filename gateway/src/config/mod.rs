@@ -1,6 +1,7 @@
 //! The configuration file and its checks.
 
 mod checks;
+mod dslite;
 mod nat64;
 mod rule;
 mod sections;
@@ -11,6 +12,7 @@ mod values;
 
 use std::path::Path;
 
+pub use dslite::{Aftr, AftrLocation, can_end_tunnel};
 pub use nat64::Nat64;
 pub use rule::Rule;
 pub use sections::*;

@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::values::{self, keywords};
-use super::{Nat64, Rule};
+use super::{Aftr, AftrLocation, Nat64, Rule};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -27,6 +27,7 @@ pub struct Config {
     pub upnp: Upnp,
     pub upstream: Upstream,
     pub nat64: Option<Nat64>,
+    pub aftr: Option<Aftr>,
     pub forward: Vec<Forward>,
 }
 
@@ -45,6 +46,7 @@ impl Default for Config {
             upnp: Upnp::default(),
             upstream: Upstream::default(),
             nat64: None,
+            aftr: None,
             forward: Vec::new(),
         }
     }
@@ -62,7 +64,7 @@ impl Config {
 
     /// Whether the gateway routes IPv6.
     pub fn forwards_ipv6(&self) -> bool {
-        self.nat64.is_some()
+        self.nat64.is_some() || self.aftr.is_some() || self.wan.mode == WanMode::B4
     }
 
     /// The WAN, then the LANs.
@@ -77,17 +79,18 @@ pub struct Wan {
     #[serde(deserialize_with = "values::interface")]
     pub interface: String,
     pub mode: WanMode,
+    pub aftr: Option<AftrLocation>,
     #[serde(deserialize_with = "values::port_range")]
     pub ports: RangeInclusive<u16>,
 }
 
 impl Default for Wan {
     fn default() -> Self {
-        Self { interface: String::new(), mode: WanMode::default(), ports: 1024..=65535 }
+        Self { interface: String::new(), mode: WanMode::default(), aftr: None, ports: 1024..=65535 }
     }
 }
 
-keywords!(WanMode { Nat44 = "nat44", Routed = "routed" });
+keywords!(WanMode { Nat44 = "nat44", Routed = "routed", B4 = "b4" });
 
 impl WanMode {
     /// Whether the gateway translates. If not, only the next NAT has ports to give (RFC 6970 §5.4).

@@ -1,6 +1,7 @@
 //! Sockets, timers and signals: the only place that wires the rest together.
 
 mod control;
+mod dslite;
 mod forwarding;
 mod forwarding6;
 mod keeper;
@@ -103,6 +104,7 @@ fn start_services(
     records: Vec<crate::table::Record>,
 ) -> anyhow::Result<Option<JoinHandle<()>>> {
     let config = shared.config();
+    dslite::start(shared)?;
     if config.pcp.enabled || config.pcp.natpmp {
         pcp::start(shared)?;
     }

@@ -13,6 +13,7 @@ use crate::admin::UpstreamStatus;
 use crate::config::Config;
 use crate::datapath::{Datapath, Report};
 use crate::host::Network;
+use crate::net::Tunnel;
 use crate::store::Identity;
 use crate::table::{Change, Command, Outcome, Refusal, Table, Ticket, Write};
 
@@ -31,6 +32,7 @@ struct State {
     refusals: RefCell<Refusals>,
     upstream: Cell<UpstreamStatus>,
     network: watch::Sender<Rc<Network>>,
+    tunnel: watch::Sender<Option<Tunnel>>,
     changes: broadcast::Sender<Change>,
     stopping: watch::Sender<bool>,
     errands: Notify,
@@ -50,6 +52,7 @@ impl Shared {
             config: Rc::new(config),
             identity,
             table: RefCell::new(table),
+            tunnel: watch::Sender::new(datapath.tunnel()),
             datapath: RefCell::new(datapath),
             waiting: RefCell::default(),
             refusals: RefCell::new(Refusals::new(Instant::now())),
@@ -142,6 +145,17 @@ impl Shared {
 
     pub fn set_network(&self, network: Network) {
         self.0.network.send_replace(Rc::new(network));
+    }
+
+    /// A B4's tunnel; `None` on any other gateway, and until both ends are known.
+    pub fn tunnel(&self) -> watch::Receiver<Option<Tunnel>> {
+        self.0.tunnel.subscribe()
+    }
+
+    pub fn set_tunnel(&self, tunnel: Option<Tunnel>) -> std::io::Result<()> {
+        self.with_datapath(|datapath| datapath.set_tunnel(tunnel))?;
+        self.0.tunnel.send_replace(tunnel);
+        Ok(())
     }
 
     pub fn changes(&self) -> broadcast::Receiver<Change> {

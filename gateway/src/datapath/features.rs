@@ -6,11 +6,14 @@ use gateway_common::stand_in;
 use ipnet::Ipv4Net;
 
 use super::maps::Maps;
-use crate::config::Config;
+use crate::config::{Config, WanMode};
 use crate::host::detour::Plan;
 
 pub fn of(config: &Config) -> Features {
-    Features::default().with(Features::NAT64, config.nat64.is_some())
+    Features::default()
+        .with(Features::NAT64, config.nat64.is_some())
+        .with(Features::AFTR, config.aftr.is_some())
+        .with(Features::B4, config.wan.mode == WanMode::B4)
 }
 
 /// `None` if no packet changes its family.
@@ -20,6 +23,7 @@ pub fn detour(config: &Config) -> Option<Plan> {
         plan.addresses.push(Ipv4Net::new_assert(stand_in::GATEWAY, stand_in::PREFIX_LEN));
     }
     plan.routes.extend(config.nat64.as_ref().map(|nat64| ipnet::IpNet::from(nat64.prefix)));
+    super::dslite::extend(&mut plan, of(config));
     of(config).any(Features::DETOUR).then_some(plan)
 }
 
@@ -28,5 +32,5 @@ pub fn publish(config: &Config, maps: &Maps) -> std::io::Result<()> {
     if let Some(nat64) = &config.nat64 {
         maps.nat64.set(&0, Prefix::new(nat64.prefix.network(), nat64.prefix.prefix_len()))?;
     }
-    Ok(())
+    super::dslite::publish(config, maps)
 }

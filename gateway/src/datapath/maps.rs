@@ -6,6 +6,7 @@ use anyhow::Result;
 use aya::maps::{Map, MapData, PerCpuArray};
 use gateway_common::Tick;
 use gateway_common::counters::COUNTERS;
+use gateway_common::dslite::{Ends, Passage};
 use gateway_common::endpoint::{Address, Endpoint};
 use gateway_common::mapping::{Contact, Mapping};
 use gateway_common::nat64::Prefix;
@@ -22,6 +23,8 @@ pub struct Maps {
     pub lans: Table<u32, Lan>,
     pub aliases: Table<Endpoint, Endpoint>,
     pub nat64: Table<u32, Prefix>,
+    pub tunnel: Table<u32, Ends>,
+    pub passages: Table<FlowKey, Passage>,
     // The rest is only read here. The control program makes the daemon's changes.
     pub flows: Table<FlowKey, Flow>,
     pub mappings: Table<Endpoint, Mapping>,
@@ -39,6 +42,8 @@ impl Maps {
             targets: Table::open(&folder.join("targets"))?,
             lans: Table::open(&folder.join("lans"))?,
             aliases: Table::open(&folder.join("aliases"))?,
+            tunnel: Table::open(&folder.join("tunnel"))?,
+            passages: Table::open(&folder.join("passages"))?,
             flows: Table::open(&folder.join("flows"))?,
             mappings: Table::open(&folder.join("mappings"))?,
             contacts: Table::open(&folder.join("contacts"))?,

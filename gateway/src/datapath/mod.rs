@@ -2,6 +2,7 @@
 
 mod aliases;
 mod clock;
+mod dslite;
 mod explicit;
 mod features;
 mod handover;

@@ -86,6 +86,7 @@ fn capacities(max_sessions: u32) -> Vec<(&'static str, u32)> {
         ("subscribers", (max_sessions / 16).max(FEWEST_ENTRIES)),
         ("identities", (max_sessions / 8).max(FEWEST_ENTRIES)),
         ("stand_ins", (max_sessions / 8).max(FEWEST_ENTRIES)),
+        ("passages", (max_sessions / 8).max(FEWEST_ENTRIES)),
         ("wan_addresses", MAX_SET_LEN as u32),
         ("lans", MAX_SET_LEN as u32),
         ("targets", MAX_SET_LEN as u32),

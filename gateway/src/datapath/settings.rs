@@ -6,7 +6,7 @@ use std::time::Duration;
 use gateway_common::settings::{self, Settings};
 
 use super::clock::Clock;
-use crate::config::{Config, Filtering, WanMode};
+use crate::config::{Config, Filtering};
 
 /// Bounds how long XDP follows an old route while the daemon is down.
 const NEXT_HOP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -31,7 +31,7 @@ pub fn configure(earlier: Settings, config: &Config, clock: Clock) -> Settings {
         icmp_timeout: clock.ticks(nat.icmp_timeout),
         next_hop_timeout: clock.ticks(NEXT_HOP_TIMEOUT),
         disconnected: 0,
-        routed: (config.wan.mode == WanMode::Routed).into(),
+        routed: (!config.wan.mode.has_nat()).into(),
         secret: if earlier.secret == [0; 2] { rand::random() } else { earlier.secret },
         sessions_per_subscriber: nat
             .sessions_per_subscriber

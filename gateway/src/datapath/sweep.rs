@@ -28,6 +28,7 @@ enum Stage {
     Sessions,
     Mappings,
     Contacts,
+    Passages,
     StandIns,
 }
 
@@ -52,7 +53,8 @@ impl Datapath {
             (Some(_), stage) => stage,
             (None, Stage::Sessions) => Stage::Mappings,
             (None, Stage::Mappings) => Stage::Contacts,
-            (None, Stage::Contacts) => Stage::StandIns,
+            (None, Stage::Contacts) => Stage::Passages,
+            (None, Stage::Passages) => Stage::StandIns,
             (None, Stage::StandIns) => {
                 self.sweep = Sweep { passes: self.sweep.passes.wrapping_add(1), ..Sweep::default() };
                 return (started + self.sweep_period()).saturating_duration_since(now).max(PAUSE);
@@ -100,6 +102,7 @@ impl Datapath {
                 }
                 Ok(batch.next)
             }
+            Stage::Passages => self.reap_passages(self.sweep.cursor, now),
             Stage::Contacts => {
                 let batch = self.maps.contacts.batch(self.sweep.cursor)?;
                 for (contact, _) in batch.entries.iter().filter(|&&(_, expiry)| expiry <= now) {

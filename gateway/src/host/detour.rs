@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use anyhow::{Context, Result};
-use gateway_common::settings::DETOUR_MTU;
+use gateway_common::settings::{DETOUR_MAC as MAC, DETOUR_MTU};
 use ipnet::{IpNet, Ipv4Net};
 use nix::net::if_::if_nametoindex;
 use rtnetlink::packet_route::RouteNetlinkMessage::{
@@ -11,7 +11,7 @@ use rtnetlink::packet_route::RouteNetlinkMessage::{
 };
 use rtnetlink::packet_route::address::AddressMessage;
 use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkFlags};
-use rtnetlink::packet_route::route::RouteMessage;
+use rtnetlink::packet_route::route::{RouteAttribute, RouteMessage, RouteMetric};
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use rtnetlink::{AddressMessageBuilder, LinkUnspec, LinkVeth, RouteMessageBuilder};
 
@@ -22,8 +22,8 @@ use super::{Link, Network, Offload, set_offload, sysctl};
 pub const ROUTED: &str = "portgate0";
 /// The end whose program does the work.
 pub const FAR: &str = "portgate1";
-/// Both ends have it, since a link without ARP sends to its own address.
-const MAC: [u8; 6] = [0x02, b'p', b'g', 0, 0, 0];
+/// The gateway's own IPv4 packets into a B4's tunnel are no longer than those of its hosts.
+const DEFAULT_ROUTE_MTU: u32 = 1500;
 
 /// What is routed into the detour.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -121,5 +121,9 @@ fn address_message(index: u32, net: Ipv4Net) -> AddressMessage {
 
 fn route_message(index: u32, net: IpNet) -> Result<RouteMessage> {
     let route = RouteMessageBuilder::<IpAddr>::new().destination_prefix(net.addr(), net.prefix_len())?;
-    Ok(route.output_interface(index).build())
+    let mut route = route.output_interface(index).build();
+    if net.prefix_len() == 0 {
+        route.attributes.push(RouteAttribute::Metrics(vec![RouteMetric::Mtu(DEFAULT_ROUTE_MTU)]));
+    }
+    Ok(route)
 }

@@ -9,6 +9,7 @@
 
 mod control_point;
 pub(crate) mod demo;
+mod dslite;
 mod gateway;
 pub(crate) mod keeper;
 mod layout;
@@ -28,6 +29,7 @@ use anyhow::{Result, bail};
 
 pub use crate::host::Offload;
 pub use control_point::ControlPoint;
+pub use dslite::{AFTR, B4};
 pub use gateway::Gateway;
 pub use miniupnpd::Miniupnpd;
 pub use namespace::Namespace;

@@ -5,6 +5,7 @@ mod cascade;
 mod changes;
 mod demo;
 mod dhcp;
+mod dslite;
 mod firewall;
 mod flow;
 mod hairpin;
