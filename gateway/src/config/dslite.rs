@@ -88,7 +88,7 @@ mod tests {
             ("wan.aftr = '192.0.2.1'", "not an IPv6 address"),
             ("wan.aftr = 'fe80::1'", "not a routable"),
             ("wan.aftr = 'aftr..net'", "nor a host name"),
-            ("[aftr]", "missing field `address`"),
+            ("[aftr]", "missing key `address`"),
             ("aftr.address = 'ff02::1'", "not a routable"),
             ("aftr.address = '2001:db8::1'\nwan.mode = 'routed'", "needs a NAT"),
             ("aftr.address = '64:ff9b::1'\n[nat64]", "inside nat64.prefix"),
