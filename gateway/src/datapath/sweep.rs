@@ -1,7 +1,8 @@
 //! Frees the memory of expired entries, a batch at a time.
 //!
-//! The programs judge expiry on lookup, so no behaviour waits for the sweep. It only picks candidates:
-//! the control program looks at each again, and removes it if it is still over.
+//! The programs judge expiry on lookup, so little waits for the sweep: until it comes, a connection that
+//! timed out still counts as established for its mapping, and a new claim takes up the last one's sessions.
+//! It only picks candidates: the control program looks at each again, and removes it if it is still over.
 
 use std::io;
 use std::time::{Duration, Instant};

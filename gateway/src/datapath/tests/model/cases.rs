@@ -66,11 +66,19 @@ pub enum Action {
     Sweep,
 }
 
+/// The external port to send to or to claim.
+#[derive(Clone, Copy, Debug)]
+pub enum Aim {
+    Session,
+    /// The one that the internal endpoint last used or claimed.
+    Latest,
+    Port(u16),
+}
+
 #[derive(Clone, Debug)]
 pub struct Step {
     pub flow: Index,
-    /// The external port to send to or to claim, if not the one that the flow was last seen on.
-    pub port: Option<u16>,
+    pub aim: Aim,
     pub action: Action,
 }
 
@@ -89,8 +97,8 @@ pub fn case() -> impl Strategy<Value = Case> {
         Filtering::AddressAndPortDependent,
     ]);
     let ports = select(&[3000..=3001, 3000..=3003, 1024..=65_535]);
-    let step = (any::<Index>(), option::weighted(0.25, select(&PORTS)), action())
-        .prop_map(|(flow, port, action)| Step { flow, port, action });
+    let aim = prop_oneof![Just(Aim::Session), Just(Aim::Latest), select(&PORTS).prop_map(Aim::Port)];
+    let step = (any::<Index>(), aim, action()).prop_map(|(flow, aim, action)| Step { flow, aim, action });
     (filtering, ports, flows(), vec(step, 1..120)).prop_map(|(filtering, ports, flows, steps)| Case {
         filtering,
         ports,

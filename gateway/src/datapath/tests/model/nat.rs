@@ -135,6 +135,10 @@ impl Nat {
                 return Err(Refusal::Dropped("session_collision"));
             }
             self.end(pair);
+            // The old connection was all that kept the mapping, and an inbound packet does not.
+            if !self.mappings.contains_key(&port) {
+                return Err(NO_SESSION);
+            }
             self.begin(pair, port, terms.is_some());
         }
         self.pass(pair, Side::Outside, segment);
@@ -217,9 +221,8 @@ impl Nat {
     /// takes up the sessions of one that has ended. Either is harmless, but the model does neither.
     fn forget(&mut self, pair: Pair) {
         let session = self.sessions.remove(&pair).unwrap();
-        let counted = self.mappings[&session.port].used_by_connections.runs(self.now);
-        self.awaits_sweep |= (session.connection.is_established() && counted)
-            || (session.by_claim && session.received.runs(self.now));
+        self.awaits_sweep |=
+            session.connection.is_established() || (session.by_claim && session.received.runs(self.now));
     }
 
     /// Inbound packets keep a session, but not beyond what let them in (RFC 7857 §7).
@@ -282,6 +285,7 @@ impl Nat {
     fn end(&mut self, pair: Pair) {
         self.sessions.remove(&pair);
         self.cut.remove(&pair);
+        self.advance(self.now);
     }
 
     /// Refreshes what the packet keeps (RFC 4787 REQ-6, RFC 7857 §7 and §7.1), and returns its port.

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use gateway_common::session::TcpFlags;
 use proptest::sample::Index;
 
-use super::cases::{Action, Case, Flow, Shape, Step, Transport};
+use super::cases::{Action, Aim, Case, Flow, Shape, Step, Transport};
 use super::connection::Side;
 use super::gateway::{Gateway, Outcome};
 use super::message::{Error, Message, TTL};
@@ -119,7 +119,7 @@ struct Trial<'a> {
 impl Trial<'_> {
     fn take(&mut self, step: &Step) {
         let (flow, now) = (*step.flow.get(&self.case.flows), self.bench.now);
-        let port = step.port.unwrap_or_else(|| self.port_of(flow));
+        let port = self.port(flow, step.aim);
         match step.action {
             Action::Packet(from, ref shape) => self.carry(&Message { flow, from, shape, error: None }, port),
             Action::Exchange(first) => self.exchange(flow, first, port),
@@ -145,12 +145,13 @@ impl Trial<'_> {
         self.models.get_mut(&transport).unwrap()
     }
 
-    fn port_of(&self, flow: Flow) -> u16 {
-        let last = self.last_ports.get(&(flow.transport, flow.internal)).copied();
-        self.models[&flow.transport]
-            .port_of((flow.internal, flow.remote))
-            .or(last)
-            .unwrap_or(flow.internal.port())
+    fn port(&self, flow: Flow, aim: Aim) -> u16 {
+        match (aim, self.models[&flow.transport].port_of((flow.internal, flow.remote))) {
+            (Aim::Port(port), _) | (Aim::Session, Some(port)) => port,
+            _ => {
+                self.last_ports.get(&(flow.transport, flow.internal)).copied().unwrap_or(flow.internal.port())
+            }
+        }
     }
 
     fn exchange(&mut self, flow: Flow, first: Side, mut port: u16) {
@@ -159,7 +160,7 @@ impl Trial<'_> {
         for (flags, from) in flags.zip([first, second].into_iter().cycle()) {
             let shape = Shape { flags, stray: false, no_checksum: false, payload: b"data".to_vec() };
             self.carry(&Message { flow, from, shape: &shape, error: None }, port);
-            port = self.port_of(flow);
+            port = self.port(flow, Aim::Session);
         }
     }
 
