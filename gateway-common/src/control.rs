@@ -48,6 +48,8 @@ impl Operation {
     pub const STAND_IN: Self = Self(13);
     /// Removes the stand-in `key.near.address`, if it is spent.
     pub const REAP_STAND_IN: Self = Self(14);
+    /// Adds what XDP has tallied to the flows' counts.
+    pub const SETTLE: Self = Self(15);
 }
 
 /// The program's return value.

@@ -1,6 +1,7 @@
 //! A mapping as the kernel holds it: who has an external port, until when, and whom it admits.
 
 use crate::endpoint::{Address, Endpoint, Port};
+use crate::session::Traffic;
 use crate::{Shared, Tick};
 
 /// The most filters that one mapping can have.
@@ -35,6 +36,8 @@ pub struct Mapping {
     /// The first remote address that was contacted. Most mappings have no other, and need no [`Contact`].
     pub first_contact: Address,
     pub first_contact_until: Shared<Tick>,
+    /// That of its sessions which are gone, in both directions.
+    pub past: Traffic,
 }
 
 impl Mapping {

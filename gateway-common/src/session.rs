@@ -38,6 +38,14 @@ impl FlowKey {
     }
 }
 
+/// What has passed. Bytes count from the IP header on.
+#[derive(Default)]
+#[repr(C)]
+pub struct Traffic {
+    pub packets: Shared<u64>,
+    pub bytes: Shared<u64>,
+}
+
 /// One direction of a session: all that the fast path reads.
 #[derive(Default)]
 #[repr(C)]
@@ -55,6 +63,8 @@ pub struct Flow {
     pub mapping: u32,
     /// A [`State`]. The outbound flow's speaks for the session; the inbound flow's only holds `OFFLOADED`.
     pub state: Shared<u32>,
+    /// Up to date after [`Operation::SETTLE`](crate::control::Operation::SETTLE).
+    pub traffic: Traffic,
 }
 
 impl Flow {

@@ -110,6 +110,9 @@ pub struct Settings {
     pub hosts_per_subscriber: u32,
     /// The index of the detour's routed end; zero if there is none.
     pub detour: u32,
+    /// The size of the map `shortcuts`.
+    pub shortcut_lines: u32,
+    pub padding: u32,
 }
 
 impl Settings {

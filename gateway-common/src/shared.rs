@@ -66,7 +66,7 @@ macro_rules! plain {
     )*};
 }
 
-plain!(u32: 4, Endpoint: 8, FlowKey: 16, Flow: 24, Mapping: 48, Contact: 16);
-plain!(Layout: 4, Settings: 104, Lan: 6, Command: 208);
+plain!(u32: 4, Endpoint: 8, FlowKey: 16, Flow: 40, Mapping: 64, Contact: 16);
+plain!(Layout: 4, Settings: 112, Lan: 6, Command: 208);
 plain!(Address: 4, Identity: 24, StandIn: 40, Prefix: 24);
 plain!(Ends: 32, Passage: 8);

@@ -10,7 +10,7 @@ use crate::kernel::{Skb, lookup};
 use crate::mapping::{self, Insert};
 use crate::maps::{CONTACTS, FILTERS, FLOWS, MAPPINGS, Nat, PRIMARIES, revise};
 use crate::stand_in::{self, STAND_INS};
-use crate::{peer, relief, session};
+use crate::{peer, relief, session, shortcut};
 
 #[inline(always)]
 pub fn run(context: &mut TcContext) -> Status {
@@ -20,6 +20,7 @@ pub fn run(context: &mut TcContext) -> Status {
     let (key, internal) = (command.key, command.internal);
     let found = match command.operation {
         Operation::NOW => Some(()),
+        Operation::SETTLE => Some(()).inspect(|()| shortcut::settle_all(&nat)),
         Operation::SWEEPING => relief::postpone(&nat),
         Operation::CLAIM => return claim(&nat, skb, command, &key.near, &internal),
         Operation::DRAIN | Operation::CUT => release(&nat, command, &key.near, &internal),

@@ -16,6 +16,7 @@ use gateway_common::Shared;
 use gateway_common::control::{COMMAND_OFFSET, Command};
 use gateway_common::endpoint::{Address, Endpoint, Port, TCP, UDP};
 use gateway_common::ipv6::Address6;
+use gateway_common::session::Traffic;
 use gateway_common::settings::Features;
 
 use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, IPV4_LEN};
@@ -75,6 +76,19 @@ pub fn atomic_or(word: &Shared<u32>, bits: u32) {
 pub fn atomic_add<T: Copy + Ord>(word: &Shared<T>, amount: T) {
     // SAFETY: the pointer comes from a live, aligned cell, and only integers compile.
     unsafe { atomic_xadd::<T, T, { AtomicOrdering::SeqCst }>(word.as_ptr(), amount) };
+}
+
+#[inline(always)]
+pub fn add_traffic(traffic: &Traffic, packets: u64, bytes: u64) {
+    atomic_add(&traffic.packets, packets);
+    atomic_add(&traffic.bytes, bytes);
+}
+
+/// Returns the word, and leaves zero.
+#[inline(always)]
+pub fn take(word: &Shared<u32>) -> u32 {
+    // SAFETY: the pointer comes from a live, aligned cell.
+    unsafe { core::intrinsics::atomic_xchg::<u32, { AtomicOrdering::SeqCst }>(word.as_ptr(), 0) }
 }
 
 /// Adds to the word, and returns what it was.
@@ -485,6 +499,10 @@ impl Bytes for Frame {
     }
 }
 
+/// XDP's stack has no room for it.
+#[aya_ebpf::macros::map(name = "route_query")]
+static QUERY: PerCpuArray<FibQuery> = PerCpuArray::with_max_entries(1, 0);
+
 /// Where the kernel would send a packet.
 pub struct Route {
     pub index: u32,
@@ -510,12 +528,18 @@ impl Frame {
     /// `None` without a route or a neighbour, or if `len` is over the route's MTU.
     #[inline(always)]
     pub fn route(&self, source: Address, destination: Address, len: u16) -> Option<Route> {
-        self.look_up(&mut fib_query(self.context.ingress_ifindex() as u32, source, destination, len))
+        self.look_up(
+            #[inline(always)]
+            |entry| fib_query(entry, source, destination, len),
+        )
     }
 
     #[inline(always)]
     pub fn route6(&self, source: &Address6, destination: &Address6, len: u16) -> Option<Route> {
-        self.look_up(&mut fib_query6(self.context.ingress_ifindex() as u32, source, destination, len))
+        self.look_up(
+            #[inline(always)]
+            |entry| fib_query6(entry, source, destination, len),
+        )
     }
 
     /// The same frame, with offsets that count from `len` bytes further on.
@@ -537,7 +561,20 @@ impl Frame {
     }
 
     #[inline(always)]
-    fn look_up(&self, query: &mut FibQuery) -> Option<Route> {
+    fn look_up(&self, query: impl FnOnce(u32) -> FibQuery) -> Option<Route> {
+        with_own(
+            &QUERY,
+            0,
+            #[inline(always)]
+            |place| {
+                *place = query(self.context.ingress_ifindex() as u32);
+                self.ask(place)
+            },
+        )
+    }
+
+    #[inline(always)]
+    fn ask(&self, query: &mut FibQuery) -> Option<Route> {
         // SAFETY: the helper is told the query's size. The two MAC addresses lie side by side at its end,
         // four-byte aligned.
         unsafe {

@@ -103,7 +103,7 @@ fn begin_inbound(nat: &Nat, key: &FlowKey, mapping: &Mapping) -> Result<(), Drop
         if old.translated(key) != key.near && collides(nat, &outbound_key, old) {
             return Err(DropReason::SessionCollision);
         }
-        shortcut::forget(&outbound_key, old);
+        shortcut::forget(nat, &outbound_key, old);
         session::remove(nat, &outbound_key, old);
     }
     insert(nat, &outbound_key, &key.near, mapping.id.get(), State(if explicit { State::ADMITTED } else { 0 }))

@@ -188,7 +188,8 @@ pub struct Packet {
     pub key: FlowKey,
     pub segment: Segment,
     pub checksum: u16,
-    _padding: u16,
+    /// From the IP header on.
+    pub len: u16,
 }
 
 impl Packet {
@@ -220,6 +221,7 @@ impl Packet {
         } else {
             bytes.load::<[u16; 4]>(transport).ok_or(DropReason::Malformed)?
         };
+        self.len = (end - start).min(u16::MAX.into()) as u16;
         read_key(&mut self.key, ip, &words, direction)?;
         self.checksum = if ip.protocol == ICMP { words[1] } else { words[3] };
         if ip.protocol == TCP {

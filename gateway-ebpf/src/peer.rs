@@ -59,7 +59,7 @@ pub fn exists(nat: &Nat, outbound: &FlowKey) -> bool {
 pub fn begin(nat: &Nat, inbound: &FlowKey, outbound: &FlowKey, internal: &Endpoint) -> Status {
     let Some(mapping) = mapping::held_by(nat, &inbound.near, internal) else { return Status::TAKEN };
     if let Some(old) = lookup(&FLOWS, outbound) {
-        shortcut::forget(outbound, old);
+        shortcut::forget(nat, outbound, old);
         session::remove(nat, outbound, old);
     }
     match open::insert(nat, outbound, &inbound.near, mapping.id.get(), State(State::SOLICITED)) {

@@ -11,7 +11,7 @@ use gateway_common::mapping::Mapping;
 use gateway_common::session::{Flow, FlowKey, Segment, State, TcpFlags};
 
 use crate::alone::{Word, alone, words};
-use crate::kernel::{atomic_add, atomic_or, compare_and_swap, lookup};
+use crate::kernel::{add_traffic, atomic_add, atomic_or, compare_and_swap, lookup};
 use crate::maps::{FLOWS, MAPPINGS, Nat};
 use crate::quota::{self, Resource};
 use crate::{mapping, shortcut, wildcard};
@@ -87,6 +87,16 @@ impl<'a> Session<'a> {
         now < self.live_until()
     }
 
+    #[inline(always)]
+    fn leave_mapping(&self) {
+        if self.outbound.state().is_established() {
+            atomic_add(&self.mapping.established, u32::MAX);
+        }
+        let (sent, received) = (&self.outbound.traffic, &self.inbound.traffic);
+        let packets = sent.packets.get().wrapping_add(received.packets.get());
+        add_traffic(&self.mapping.past, packets, sent.bytes.get().wrapping_add(received.bytes.get()));
+    }
+
     /// Follows a TCP segment, and says whether the connection entered or left the established state.
     #[inline(always)]
     fn follow_tcp(&self, key: &FlowKey, segment: Segment) -> bool {
@@ -148,7 +158,7 @@ fn follow_packet(nat: &Nat, key: &FlowKey, flow: &Flow, segment: Segment, revisi
         mapping::note_contact(nat, &external, session.mapping, key.remote_address, until);
     }
     if changed && state.is_established() {
-        shortcut::forget(key, flow);
+        shortcut::forget(nat, key, flow);
     }
     flow.revision.set(revision as u16);
     Verdict::Live
@@ -244,12 +254,12 @@ fn remove_both(nat: &Nat, key: &FlowKey, flow: &Flow) {
     let key = &{ *key };
     let twin_key = key.reversed(flow.translated(key));
     let has_twin = twin_of(key, flow).is_some();
-    let established = Session::of(key, flow).filter(|session| session.outbound.state().is_established());
+    let session = Session::of(key, flow);
     if FLOWS.remove(key).is_err() {
         return;
     }
-    if let Some(session) = established {
-        atomic_add(&session.mapping.established, u32::MAX);
+    if let Some(session) = session {
+        session.leave_mapping();
     }
     let twin_removed = has_twin && FLOWS.remove(&twin_key).is_ok();
     // Sessions are counted by their outbound flows.
@@ -266,6 +276,7 @@ fn remove_both(nat: &Nat, key: &FlowKey, flow: &Flow) {
 pub fn remove_if_over(nat: &Nat, key: &FlowKey, flow: &Flow) -> bool {
     let over = flow.expires.get() <= nat.now && !Session::of(key, flow).is_some_and(|it| it.is_live(nat.now));
     if over {
+        shortcut::forget(nat, key, flow);
         remove(nat, key, flow);
     }
     over

@@ -1,70 +1,87 @@
 //! Copies of reviewed, offloaded flows, which XDP finds in one cache line.
 //!
 //! A hash lookup waits for memory twice or three times: for the bucket, then for the element. With many
-//! flows that is most of a packet's cost. A copy holds no state of its own. It lapses with the review that
-//! it records, and a flow that finds no room here is only slower.
+//! flows that is most of a packet's cost. A copy lapses with the review that it records, and a flow that
+//! finds no room here is only slower. Its one state of its own is a tally, which is settled into the flow.
 
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::Array;
 use gateway_common::endpoint::{Address, Endpoint, Port};
-use gateway_common::session::{Flow, FlowKey};
+use gateway_common::session::{Direction, Flow, FlowKey};
 use gateway_common::{Shared, Tick};
 
-use crate::maps::Nat;
+use crate::alone::alone;
+use crate::kernel::{self, atomic_add, lookup, repeat};
+use crate::maps::{FLOWS, Nat};
 
-const LINE_BITS: u32 = 16;
 const MIX: u64 = 0x9e37_79b9_7f4a_7c15;
+/// A tally has bytes in this many bits, and packets in the rest.
+const BYTE_BITS: u32 = 21;
+/// The top bit of either part says that it is time to settle.
+const NEARLY_FULL: u32 = 1 << 31 | 1 << (BYTE_BITS - 1);
 
 #[repr(C)]
-struct Shortcut {
-    key: [Shared<u64>; 2],
-    /// The flow's address, port and revision.
-    value: Shared<u64>,
-    until: Shared<Tick>,
-    /// A digest of the rest. CPUs take no lock, so a reader may see parts of two entries.
+pub struct Shortcut {
+    /// The near address and port, and the remote port.
+    near: Shared<u64>,
+    /// The remote address, and the translated one.
+    addresses: Shared<u64>,
+    /// The translated port, the revision, and the end of the review.
+    review: Shared<u64>,
+    /// The protocol and direction, under a digest of the words above. CPUs take no lock, so a reader may
+    /// see parts of two entries.
     seal: Shared<u32>,
+    tally: Shared<u32>,
 }
 
 /// The flag starts the values on a page, and so each pair on a cache line.
 #[map(name = "shortcuts")]
-static SHORTCUTS: Array<[Shortcut; 2]> = Array::with_max_entries(1 << LINE_BITS, BPF_F_MMAPABLE);
+static SHORTCUTS: Array<[Shortcut; 2]> = Array::pinned(1, BPF_F_MMAPABLE);
 
-/// A [`FlowKey`] as two words.
+/// A [`FlowKey`] as an entry holds it.
 #[derive(Clone, Copy)]
-struct Key(u64, u64);
+struct Key {
+    near: u64,
+    remote: u32,
+    kind: u32,
+}
 
 impl Key {
     #[inline(always)]
     fn of(key: &FlowKey) -> Self {
-        let kind = u16::from(key.near.protocol) << 1 | u16::from(key.is_outbound());
-        Self(pack(key.near.address, key.near.port, kind), pack(key.remote_address, key.remote_port, 0))
+        let near = u64::from(key.near.address.0)
+            | u64::from(key.near.port.0) << 32
+            | u64::from(key.remote_port.0) << 48;
+        Self {
+            near,
+            remote: key.remote_address.0,
+            kind: u32::from(key.near.protocol) << 1 | u32::from(key.is_outbound()),
+        }
+    }
+
+    /// `None` for the key of a torn entry.
+    #[inline(always)]
+    fn unpack(self) -> Option<FlowKey> {
+        let protocol = u8::try_from(self.kind >> 1).ok()?;
+        Some(FlowKey {
+            near: Endpoint::new(protocol, Address(self.near as u32), Port((self.near >> 32) as u16)),
+            remote_address: Address(self.remote),
+            remote_port: Port((self.near >> 48) as u16),
+            direction: if self.kind & 1 == 0 { Direction::INBOUND } else { Direction::OUTBOUND },
+        })
     }
 
     #[inline(always)]
-    fn hash(self) -> u64 {
-        mix(mix(self.0) ^ self.1)
-    }
-
-    #[inline(always)]
-    fn line(self) -> Option<&'static [Shortcut; 2]> {
-        SHORTCUTS.get((self.hash() >> (64 - LINE_BITS)) as u32)
-    }
-
-    #[inline(always)]
-    fn seal(self, value: u64, until: Tick) -> u32 {
-        (mix(self.hash() ^ value) >> 32) as u32 ^ until
+    fn line(self, nat: &Nat) -> u32 {
+        let hash = mix(mix(self.near) ^ u64::from(self.remote) ^ u64::from(self.kind) << 32);
+        (((hash >> 32) * u64::from(nat.settings.shortcut_lines)) >> 32) as u32
     }
 
     #[inline(always)]
     fn is_in(self, entry: &Shortcut) -> bool {
-        entry.key[0].get() == self.0 && entry.key[1].get() == self.1
+        entry.near.get() == self.near && entry.addresses.get() as u32 == self.remote
     }
-}
-
-#[inline(always)]
-fn pack(address: Address, port: Port, rest: u16) -> u64 {
-    u64::from(address.0) | u64::from(port.0) << 32 | u64::from(rest) << 48
 }
 
 #[inline(always)]
@@ -72,51 +89,103 @@ fn mix(word: u64) -> u64 {
     (word ^ word >> 32).wrapping_mul(MIX)
 }
 
-/// Sets `to` to the flow's translation, and says whether an ordinary packet may use it.
 #[inline(always)]
-pub fn find(nat: &Nat, flow_key: &FlowKey, to: &mut Endpoint) -> bool {
+fn digest(near: u64, addresses: u64, review: u64) -> u32 {
+    (mix(mix(near ^ addresses.rotate_left(17)) ^ review) >> 32) as u32
+}
+
+impl Shortcut {
+    #[inline(always)]
+    pub fn count(&self, len: usize) {
+        atomic_add(&self.tally, 1 << BYTE_BITS | len as u32);
+    }
+
+    #[inline(always)]
+    fn has_lapsed(&self, now: Tick) -> bool {
+        (self.review.get() >> 32) as Tick <= now
+    }
+
+    /// Empties the tally into the flow, if that is still there.
+    #[inline(always)]
+    fn settle(&self) {
+        if self.tally.get() == 0 {
+            return;
+        }
+        let (near, addresses, tally) = (self.near.get(), self.addresses.get(), kernel::take(&self.tally));
+        let kind = self.seal.get() ^ digest(near, addresses, self.review.get());
+        if let Some(flow) =
+            (Key { near, remote: addresses as u32, kind }).unpack().and_then(|key| lookup(&FLOWS, &key))
+        {
+            kernel::add_traffic(
+                &flow.traffic,
+                (tally >> BYTE_BITS).into(),
+                (tally % (1 << BYTE_BITS)).into(),
+            );
+        }
+    }
+}
+
+/// The flow's copy, if an ordinary packet may use it. `to` becomes its translation.
+#[inline(always)]
+pub fn find(nat: &Nat, flow_key: &FlowKey, to: &mut Endpoint) -> Option<&'static Shortcut> {
     let key = Key::of(flow_key);
-    let Some([first, second]) = key.line() else { return false };
+    let [first, second] = SHORTCUTS.get(key.line(nat))?;
     let entry = if key.is_in(first) { first } else { second };
-    let (value, until) = (entry.value.get(), entry.until.get());
-    *to = Endpoint::new(flow_key.near.protocol, Address(value as u32), Port((value >> 32) as u16));
-    key.is_in(entry)
-        && nat.now < until
-        && entry.seal.get() == key.seal(value, until)
-        && (value >> 48) as u16 == nat.revision(if flow_key.is_outbound() { to } else { &flow_key.near })
+    let (addresses, review) = (entry.addresses.get(), entry.review.get());
+    *to = Endpoint::new(flow_key.near.protocol, Address((addresses >> 32) as u32), Port(review as u16));
+    let usable = key.is_in(entry)
+        && nat.now < (review >> 32) as Tick
+        && entry.seal.get() ^ digest(key.near, addresses, review) == key.kind
+        && entry.tally.get() & NEARLY_FULL == 0
+        && (review >> 16) as u16 == nat.revision(if flow_key.is_outbound() { to } else { &flow_key.near });
+    usable.then_some(entry)
 }
 
 /// Copies an offloaded flow, if that displaces no copy that is in force.
 #[inline(never)]
 pub fn remember(nat: &Nat, key: &FlowKey, flow: &Flow) {
     let key = Key::of(key);
-    let Some([first, second]) = key.line() else { return };
-    let is_free = |entry: &Shortcut| key.is_in(entry) || entry.until.get() <= nat.now;
-    let entry = if is_free(first) { first } else { second };
-    let (value, until) = (pack(flow.address, flow.port, flow.revision.get()), flow.reviewed_until.get());
-    if is_free(entry) && nat.now < until {
-        entry.key[0].set(key.0);
-        entry.key[1].set(key.1);
-        entry.value.set(value);
-        entry.until.set(until);
-        entry.seal.set(key.seal(value, until));
+    let Some([first, second]) = SHORTCUTS.get(key.line(nat)) else { return };
+    let entry =
+        if key.is_in(first) || (first.has_lapsed(nat.now) && !key.is_in(second)) { first } else { second };
+    let until = flow.reviewed_until.get();
+    if nat.now < until && (key.is_in(entry) || entry.has_lapsed(nat.now)) {
+        entry.settle();
+        let addresses = u64::from(key.remote) | u64::from(flow.address.0) << 32;
+        let review = u64::from(flow.port.0) | u64::from(flow.revision.get()) << 16 | u64::from(until) << 32;
+        entry.near.set(key.near);
+        entry.addresses.set(addresses);
+        entry.review.set(review);
+        entry.seal.set(digest(key.near, addresses, review) ^ key.kind);
     }
 }
 
 /// Ends the copies of a session's two flows, whose reviews no longer hold.
-#[inline(never)]
-pub fn forget(key: &FlowKey, flow: &Flow) {
-    forget_one(Key::of(key));
-    forget_one(Key::of(&key.reversed(flow.translated(key))));
+#[inline(always)]
+pub fn forget(nat: &Nat, key: &FlowKey, flow: &Flow) {
+    forget_one(nat, key);
+    forget_one(nat, &key.reversed(flow.translated(key)));
 }
 
+alone!(fn forget_one(nat, key: &FlowKey) -> () = settle_and_end);
+
 #[inline(always)]
-fn forget_one(key: Key) {
-    if let Some([first, second]) = key.line() {
-        for entry in [first, second] {
-            if key.is_in(entry) {
-                entry.until.set(0);
-            }
-        }
+fn settle_and_end(nat: &Nat, key: &FlowKey) {
+    let key = Key::of(key);
+    let Some([first, second]) = SHORTCUTS.get(key.line(nat)) else { return };
+    let entry = if key.is_in(first) { first } else { second };
+    if key.is_in(entry) {
+        entry.settle();
+        entry.review.set(0);
     }
+}
+
+/// Brings every flow's counts up to date.
+#[inline(always)]
+pub fn settle_all(nat: &Nat) {
+    repeat(
+        nat.settings.shortcut_lines,
+        #[inline(always)]
+        |line| SHORTCUTS.get(line).map(|pair| pair.iter().for_each(Shortcut::settle)).is_some(),
+    );
 }

@@ -6,18 +6,21 @@ use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, TCP, UDP};
 use gateway_common::session::{Flow, TcpFlags};
 
 use crate::alone::alone;
-use crate::kernel::{Bytes, Skb, lookup};
+use crate::kernel::{Bytes, Skb, add_traffic, lookup};
 use crate::maps::{FLOWS, Nat};
 use crate::open;
 use crate::packet::{End, Headers, IP_CHECKSUM, Packet};
 use crate::session::{self, Verdict};
 
-/// The packet's flow, or `None` if it needs a new session.
+/// The packet's flow, which counts it, or `None` if it needs a new session.
 #[inline(always)]
-pub fn live_flow(nat: &Nat, packet: &Packet) -> Result<Option<&'static Flow>, DropReason> {
+pub fn live_flow(nat: &Nat, skb: &Skb, packet: &Packet) -> Result<Option<&'static Flow>, DropReason> {
     let Some(flow) = lookup(&FLOWS, &packet.key) else { return Ok(None) };
     match session::judge(nat, &packet.key, flow, packet.segment) {
-        Verdict::Live => Ok(Some(flow)),
+        Verdict::Live => {
+            add_traffic(&flow.traffic, skb.segments(), packet.len.into());
+            Ok(Some(flow))
+        }
         Verdict::Over => Ok(None),
         Verdict::Filtered => Err(DropReason::Filtered),
         Verdict::Cut => Err(DropReason::NoSession),
@@ -26,7 +29,7 @@ pub fn live_flow(nat: &Nat, packet: &Packet) -> Result<Option<&'static Flow>, Dr
 
 #[inline(always)]
 pub fn outbound_flow(nat: &Nat, skb: &Skb, packet: &Packet) -> Result<&'static Flow, DropReason> {
-    if let Some(flow) = live_flow(nat, packet)? {
+    if let Some(flow) = live_flow(nat, skb, packet)? {
         return Ok(flow);
     }
     // Else the resets that answer a port scan would take every port.
@@ -34,13 +37,13 @@ pub fn outbound_flow(nat: &Nat, skb: &Skb, packet: &Packet) -> Result<&'static F
         return Err(DropReason::NoSession);
     }
     open::outbound(nat, skb, &packet.key)?;
-    live_flow(nat, packet)?.ok_or(DropReason::NoSession)
+    live_flow(nat, skb, packet)?.ok_or(DropReason::NoSession)
 }
 
 /// `None` for a packet that belongs to no mapping, and so is for the gateway itself.
 #[inline(always)]
 pub fn inbound_flow(nat: &Nat, skb: &Skb, packet: &Packet) -> Result<Option<&'static Flow>, DropReason> {
-    if let Some(flow) = live_flow(nat, packet)? {
+    if let Some(flow) = live_flow(nat, skb, packet)? {
         return Ok(Some(flow));
     }
     let Some(mapping) = open::receiver(nat, skb, &packet.key) else { return Ok(None) };
@@ -48,7 +51,7 @@ pub fn inbound_flow(nat: &Nat, skb: &Skb, packet: &Packet) -> Result<Option<&'st
         return Err(DropReason::NoSession);
     }
     open::inbound(nat, &packet.key, mapping)?;
-    live_flow(nat, packet)?.ok_or(DropReason::NoSession).map(Some)
+    live_flow(nat, skb, packet)?.ok_or(DropReason::NoSession).map(Some)
 }
 
 /// Changes one address of the IP header, and nothing behind it.

@@ -1,17 +1,20 @@
 //! The fast path. It forwards flows that TC has offloaded, and passes all else up untouched.
 
+use core::ops::Deref;
+
 use gateway_common::checksum::Sum;
 use gateway_common::counters::Counter;
 use gateway_common::endpoint::{Endpoint, ICMP, TCP, UDP};
-use gateway_common::session::{Direction, State, TcpFlags};
+use gateway_common::session::{Direction, Flow, State, TcpFlags};
 use gateway_common::settings::Features;
 use gateway_common::stand_in::Kind;
 
-use crate::kernel::{Bytes, Frame, Route, is_on, lookup};
+use crate::kernel::{Bytes, Frame, Route, add_traffic, is_on, lookup};
 use crate::maps::{FLOWS, Nat};
 use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, End, IP_CHECKSUM, IP_TTL, IPV4_LEN, Ipv4, Packet};
 use crate::packet6::{ETHER_TYPE_IPV6, Ipv6};
 use crate::session::{self, Verdict};
+use crate::shortcut::Shortcut;
 use crate::{dslite, nat64, next_hop, shortcut, stand_in};
 
 const TRANSPORT: usize = ETHERNET_LEN + IPV4_LEN;
@@ -20,7 +23,8 @@ const TRANSPORT: usize = ETHERNET_LEN + IPV4_LEN;
 #[inline(always)]
 pub fn forward(frame: &mut Frame, direction: Direction) -> Option<u32> {
     match frame.load::<u16>(ETHERNET_LEN - 2)? {
-        ETHER_TYPE_IPV4 => forward_ipv4(frame, direction),
+        ETHER_TYPE_IPV4 if is_on(Features::DETOUR) => forward_ipv4::<true>(frame, direction),
+        ETHER_TYPE_IPV4 => forward_ipv4::<false>(frame, direction),
         ETHER_TYPE_IPV6 if dslite::fast::is_for_exit(frame, direction) => {
             dslite::fast::decapsulate(frame, direction)
         }
@@ -32,21 +36,22 @@ pub fn forward(frame: &mut Frame, direction: Direction) -> Option<u32> {
     }
 }
 
+/// Plain NAT44 has a copy of its own, so that the other features' code costs it no registers.
 #[inline(always)]
-fn forward_ipv4(frame: &mut Frame, direction: Direction) -> Option<u32> {
+fn forward_ipv4<const DETOUR: bool>(frame: &mut Frame, direction: Direction) -> Option<u32> {
     let ip =
         frame.load::<Ipv4>(ETHERNET_LEN).filter(|ip| !ip.has_options() && !ip.is_fragment() && ip.ttl > 1)?;
     let (mut packet, mut to) = (Packet::default(), Endpoint::default());
     packet.parse(frame, &ip, (ETHERNET_LEN, TRANSPORT), direction).ok()?;
-    if is_checksum_unfinished(&ip, &packet) || stand_in::is_one(ip.source) {
+    if is_checksum_unfinished(&ip, &packet) || (DETOUR && stand_in::is_one(ip.source)) {
         return None;
     }
     let outbound = direction == Direction::OUTBOUND;
-    if outbound && is_on(Features::B4) {
+    if DETOUR && outbound && is_on(Features::B4) {
         return dslite::fast::to_aftr(frame, &ip, &packet);
     }
     let nat = admit(&packet, &mut to)?;
-    if !outbound && stand_in::is_one(to.address) {
+    if DETOUR && !outbound && stand_in::is_one(to.address) {
         let host = stand_in::identity(&to.address)?;
         if host.kind == Kind::TUNNELLED_HOST {
             is_on(Features::AFTR).then_some(())?;
@@ -60,26 +65,69 @@ fn forward_ipv4(frame: &mut Frame, direction: Direction) -> Option<u32> {
     if (route.index == nat.settings.wan_index) != outbound {
         return None;
     }
+    nat.meter(&packet);
     rewrite(frame, &ip, &packet, &to, direction);
     Some(send(&nat, frame, &route, direction, frame.len()))
 }
 
+/// A packet that XDP may carry, if it finds a route.
+pub struct Admitted {
+    nat: Nat,
+    meter: Meter,
+}
+
+/// Where it is counted once it is sent.
+enum Meter {
+    Shortcut(&'static Shortcut),
+    Flow(&'static Flow),
+    /// It has no session.
+    None,
+}
+
+impl Admitted {
+    #[inline(always)]
+    pub fn untranslated(nat: Nat) -> Self {
+        Self { nat, meter: Meter::None }
+    }
+
+    /// Counts the packet for its session.
+    #[inline(always)]
+    pub fn meter(&self, packet: &Packet) {
+        match self.meter {
+            Meter::Shortcut(shortcut) => shortcut.count(packet.len.into()),
+            Meter::Flow(flow) => add_traffic(&flow.traffic, 1, packet.len.into()),
+            Meter::None => {}
+        }
+    }
+}
+
+impl Deref for Admitted {
+    type Target = Nat;
+
+    fn deref(&self) -> &Nat {
+        &self.nat
+    }
+}
+
 /// Sets `to` to the packet's translation, if XDP may carry it.
 #[inline(always)]
-pub fn admit(packet: &Packet, to: &mut Endpoint) -> Option<Nat> {
+pub fn admit(packet: &Packet, to: &mut Endpoint) -> Option<Admitted> {
     if packet.segment.any(TcpFlags::SYN) {
         return None;
     }
     let nat = Nat::get().filter(|nat| nat.settings.disconnected == 0)?;
-    if packet.segment.any(TcpFlags::FIN | TcpFlags::RST) || !shortcut::find(&nat, &packet.key, to) {
-        let flow = lookup(&FLOWS, &packet.key).filter(|flow| flow.state().has(State::OFFLOADED))?;
-        if session::judge(&nat, &packet.key, flow, packet.segment) != Verdict::Live {
-            return None;
-        }
-        shortcut::remember(&nat, &packet.key, flow);
-        *to = flow.translated(&packet.key);
+    if !packet.segment.any(TcpFlags::FIN | TcpFlags::RST)
+        && let Some(shortcut) = shortcut::find(&nat, &packet.key, to)
+    {
+        return Some(Admitted { nat, meter: Meter::Shortcut(shortcut) });
     }
-    Some(nat)
+    let flow = lookup(&FLOWS, &packet.key).filter(|flow| flow.state().has(State::OFFLOADED))?;
+    if session::judge(&nat, &packet.key, flow, packet.segment) != Verdict::Live {
+        return None;
+    }
+    shortcut::remember(&nat, &packet.key, flow);
+    *to = flow.translated(&packet.key);
+    Some(Admitted { nat, meter: Meter::Flow(flow) })
 }
 
 /// `wan_len` is the frame's length on the WAN.

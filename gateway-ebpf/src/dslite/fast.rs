@@ -13,6 +13,7 @@ use crate::kernel::{Bytes, Frame, Route, is_on};
 use crate::maps::Nat;
 use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, IP_CHECKSUM, IP_TTL, IPV4_LEN, Ipv4, Packet};
 use crate::packet6::{DESTINATION_OPTIONS, ETHER_TYPE_IPV6, IPV6_LEN, Ipv6};
+use crate::xdp::Admitted;
 use crate::{next_hop, stand_in, xdp};
 
 const PAYLOAD: usize = ETHERNET_LEN + IPV6_LEN;
@@ -50,13 +51,14 @@ pub fn decapsulate(frame: &mut Frame, direction: Direction) -> Option<u32> {
         (xdp::admit(&packet, &mut to)?, host)
     } else {
         b4::aftr().filter(|aftr| **aftr == outer.source)?;
-        (passage::admit(&packet)?, ip.source)
+        (Admitted::untranslated(passage::admit(&packet)?), ip.source)
     };
     let route = next_hop::ipv4(&nat, frame, source, ip.destination, ip.total_len())
         .filter(|route| (route.index == nat.settings.wan_index) == outbound)?;
     frame.move_start((IPV6_LEN + extension) as i32)?;
     frame.store(ETHERNET_LEN - 2, ETHER_TYPE_IPV4);
     frame.store(ETHERNET_LEN, ip);
+    nat.meter(&packet);
     if outbound {
         packet.key.near.address = ip.source;
         xdp::rewrite(frame, &ip, &packet, &to, direction);
@@ -87,7 +89,7 @@ pub fn to_aftr(frame: &mut Frame, ip: &Ipv4, packet: &Packet) -> Option<u32> {
 /// Inbound at the AFTR. `to` is the flow's translation, whose address stands in for `host`.
 #[inline(always)]
 pub fn to_b4(
-    nat: &Nat,
+    nat: &Admitted,
     frame: &mut Frame,
     (ip, packet): (&Ipv4, &Packet),
     to: &Endpoint,
@@ -97,6 +99,7 @@ pub fn to_b4(
     let route = aim(nat, frame, ip, ((AFTR.into(), to.address), &host.ipv6), &mut outer)
         .filter(|route| route.index != nat.settings.wan_index)?;
     prepend(frame, &outer)?;
+    nat.meter(packet);
     let to = Endpoint::new(to.protocol, host.inner, to.port);
     xdp::rewrite(&frame.behind(IPV6_LEN), ip, packet, &to, Direction::INBOUND);
     Some(xdp::send(nat, frame, &route, Direction::INBOUND, received))

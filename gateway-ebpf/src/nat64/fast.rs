@@ -7,9 +7,9 @@ use gateway_common::stand_in::Identity;
 
 use super::{header, prefix};
 use crate::kernel::{Bytes, Frame};
-use crate::maps::Nat;
 use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, End, IPV4_LEN, Ipv4, Packet};
 use crate::packet6::{ETHER_TYPE_IPV6, IPV6_LEN, Ipv6, MINIMUM_MTU};
+use crate::xdp::Admitted;
 use crate::{next_hop, stand_in, xdp};
 
 const GROWTH: usize = IPV6_LEN - IPV4_LEN;
@@ -54,13 +54,14 @@ pub fn outbound(frame: &mut Frame, old: &Ipv6) -> Option<u32> {
     frame.store(ETHERNET_LEN, ip);
     let change = Sum::default().exchange(covered, header::covered_in_ipv4(&ip));
     set_transport(frame, ETHERNET_LEN + IPV4_LEN, &packet, &to, (End::Source, change));
+    nat.meter(&packet);
     Some(xdp::send(&nat, frame, &route, Direction::OUTBOUND, frame.len()))
 }
 
 /// `to` is the flow's translation, whose address stands in for `host`.
 #[inline(always)]
 pub fn inbound(
-    nat: &Nat,
+    nat: &Admitted,
     frame: &mut Frame,
     (old, packet): (&Ipv4, &Packet),
     to: &Endpoint,
@@ -82,6 +83,7 @@ pub fn inbound(
     let change =
         Sum::default().exchange(header::covered_in_ipv4(old), Sum::of_addresses(&ip.source, &ip.destination));
     set_transport(frame, ETHERNET_LEN + IPV6_LEN, packet, to, (End::Destination, change));
+    nat.meter(packet);
     Some(xdp::send(nat, frame, &route, Direction::INBOUND, received))
 }
 

@@ -73,10 +73,16 @@ impl Hook {
     }
 }
 
+/// A line of 64 bytes holds two flows.
+pub fn shortcut_lines(max_sessions: u32) -> u32 {
+    max_sessions.div_ceil(4)
+}
+
 /// The maps whose size is not that in the object.
 fn capacities(max_sessions: u32) -> Vec<(&'static str, u32)> {
     let mappings = (max_sessions / 2).max(FEWEST_MAPPINGS);
     vec![
+        ("shortcuts", shortcut_lines(max_sessions)),
         ("flows", max_sessions.saturating_mul(2)),
         ("mappings", mappings),
         ("primaries", mappings),

@@ -38,6 +38,7 @@ pub fn configure(earlier: Settings, config: &Config, clock: Clock) -> Settings {
             .map_or(nat.max_sessions.div_ceil(2), NonZeroU32::get),
         ports_per_subscriber: nat.ports_per_subscriber.map_or(ports - ports / 16, NonZeroU32::get),
         hosts_per_subscriber: nat.hosts_per_subscriber.get(),
+        shortcut_lines: super::programs::shortcut_lines(nat.max_sessions),
         ..earlier
     }
 }

@@ -13,5 +13,6 @@ mod peer;
 mod refresh;
 mod rig;
 mod sessions;
+mod traffic;
 mod translation;
 mod wildcard;
