@@ -5,6 +5,9 @@ use core::net::Ipv6Addr;
 use crate::endpoint::Address;
 use crate::ipv6::Address6;
 
+/// How many first fragments can wait for the rest of their datagrams.
+pub const HELD_FRAGMENTS: u32 = 128;
+
 const WELL_KNOWN: Address6 = Address6::new(0x0064_ff9b << 32, 0);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

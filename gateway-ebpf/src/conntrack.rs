@@ -77,9 +77,12 @@ alone!(
 #[inline(always)]
 fn quotes_passed_flow(nat: &Nat, skb: &Skb, headers: &Headers) -> bool {
     let mut quote = Quote::default();
-    quote.read(skb, headers, Direction::OUTBOUND).is_ok()
-        && session::existing(nat, &quote.key)
-            .is_some_and(|flow| is_offloaded(flow) || is_twin_offloaded(&quote.key, flow))
+    quote.read(skb, headers, Direction::OUTBOUND).is_ok() && has_passed(nat, &quote.key)
+}
+
+#[inline(always)]
+pub fn has_passed(nat: &Nat, key: &FlowKey) -> bool {
+    session::existing(nat, key).is_some_and(|flow| is_offloaded(flow) || is_twin_offloaded(key, flow))
 }
 
 #[inline(always)]

@@ -9,11 +9,11 @@ use gateway_common::endpoint::{Address, Endpoint, ICMP, UDP, has_ports};
 use gateway_common::session::{Direction, FlowKey};
 
 use crate::alone::alone;
-use crate::kernel::{Bytes, Skb, repeat};
+use crate::kernel::{Bytes, Skb};
 use crate::maps::Nat;
 use crate::packet::{End, Headers, ICMP_LEN, IP_CHECKSUM, read_key};
-use crate::session;
 use crate::translate::set_address;
+use crate::{session, sum};
 
 /// RFC 792 has an error quote this much of the transport header at least.
 const QUOTED_LEN: usize = 8;
@@ -59,8 +59,8 @@ impl Quote {
             && quoted.transport() + QUOTED_LEN <= headers.end()
             && quoted.ip.source == headers.ip.destination
             // REQ-3 and REQ-3a.
-            && sums_up(skb, headers.transport() as u32, headers.end() as u32)
-            && sums_up(skb, quoted.start() as u32, quoted.transport() as u32);
+            && sum::of(skb, headers.transport(), headers.end()) == u16::MAX
+            && sum::of(skb, quoted.start(), quoted.transport()) == u16::MAX;
         let words = skb.load(quoted.transport()).filter(|_| sound).ok_or(DropReason::Malformed)?;
         read_key(&mut self.key, &quoted.ip, &words, direction.reversed())?;
         (self.key.direction, self.transport) = (direction, quoted.transport() as u32);
@@ -97,29 +97,4 @@ impl Quote {
         let place = headers.transport() + End::checksum(ICMP);
         skb.store(place, &outer.apply(skb.load(place)?))
     }
-}
-
-alone!(
-    /// Whether these bytes hold a correct Internet checksum.
-    fn sums_up(skb: &Skb, from: u32, to: u32) -> bool = is_sum_right
-);
-
-#[inline(always)]
-fn is_sum_right(skb: &Skb, from: u32, to: u32) -> bool {
-    let (from, to) = (from as usize, to as usize);
-    // Whole words can make any sum at once, so the verifier sees that one round is like the next.
-    let (mut sum, len) = (0_u32, to.saturating_sub(from));
-    repeat(
-        (len / 4) as u32,
-        #[inline(always)]
-        |round| {
-            let total = u64::from(sum) + u64::from(skb.load::<u32>(from + 4 * round as usize).unwrap_or(0));
-            sum = (total + (total >> 32)) as u32;
-            true
-        },
-    );
-    let half = if len & 2 == 0 { 0 } else { skb.load(from + (len & !3)).unwrap_or(0) };
-    let odd = if len & 1 == 0 { 0 } else { skb.load(to - 1).unwrap_or(0) };
-    let rest = Sum::default().plus(half).plus(u16::from_ne_bytes([odd, 0]));
-    rest.plus(sum as u16).plus((sum >> 16) as u16).fold() == u16::MAX
 }

@@ -1,7 +1,7 @@
 //! What the TC hooks of the WAN and the LANs do with IPv6.
 
 use gateway_common::counters::DropReason;
-use gateway_common::session::Direction;
+use gateway_common::session::{Direction, TcpFlags};
 
 use crate::alone::alone;
 use crate::kernel::{Bytes, Skb};
@@ -27,8 +27,11 @@ alone!(pub fn lan_ingress(nat, skb: &Skb) -> Result<(), Stop> = receive_from_lan
 #[inline(always)]
 fn receive_from_lan(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     dslite::receive(nat, skb, start_on_lan(skb), Direction::OUTBOUND)?;
+    nat64::check_from_lan(nat, skb, start_on_lan(skb) as u32)?;
     let mut packet = Packet::default();
-    if nat.settings.uses_xdp != 0 && read_flow(skb, Direction::OUTBOUND, &mut packet).is_some() {
+    if read_flow(skb, Direction::OUTBOUND, &mut packet).is_some()
+        && (nat.settings.uses_xdp != 0 || packet.segment.any(TcpFlags::FIN | TcpFlags::RST))
+    {
         lan::vouch(nat, skb, &packet);
     }
     Ok(())

@@ -5,6 +5,7 @@ use core::intrinsics::{AtomicOrdering, atomic_cxchg, atomic_xadd};
 use core::mem::{MaybeUninit, zeroed};
 
 use aya_ebpf::EbpfContext;
+use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_NET;
 use aya_ebpf::bindings::{
     __sk_buff, BPF_F_CURRENT_NETNS, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM, BPF_FIB_LKUP_RET_SUCCESS,
     bpf_adj_room_mode::BPF_ADJ_ROOM_MAC, bpf_fib_lookup as FibQuery, bpf_sock_tuple,
@@ -263,6 +264,13 @@ impl Skb {
                 && (growth == 0 || helpers::bpf_skb_adjust_room(self.raw(), growth, BPF_ADJ_ROOM_MAC, 0) == 0)
         };
         done.then(|| self.store(ETHERNET_LEN - 2, &ether_type))?
+    }
+
+    /// Replaces the IPv4 header at `start`, and the `len` bytes of options behind it, with `header`.
+    #[inline(always)]
+    pub fn remove_options<T>(&self, start: usize, len: usize, header: &T) -> Option<()> {
+        self.context().adjust_room(-(len as i32), BPF_ADJ_ROOM_NET, 0).ok()?;
+        self.context().store(start, header, BPF_F_RECOMPUTE_CSUM.into()).ok()
     }
 
     /// Has an interface receive the packet as it is now.

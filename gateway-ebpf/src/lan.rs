@@ -43,6 +43,9 @@ pub fn egress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     if wanted && is_on(Features::NAT64) && skb.is_ipv6() {
         ipv6::lan_egress(skb);
     }
+    if is_on(Features::NAT64) && !turned && shows_stand_in(nat, skb, &mut headers) {
+        return Err(DropReason::ForeignDestination.into());
+    }
     if !wanted || !read(&mut headers, skb) {
         return Ok(());
     }
@@ -55,6 +58,12 @@ pub fn egress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
         if is_on(Features::B4) { dslite::passage::note(nat, &packet) } else { _ = offload(&packet) }
     }
     Ok(())
+}
+
+/// A host with a stand-in reaches a LAN's IPv4 hosts by a hairpin alone.
+#[inline(always)]
+fn shows_stand_in(nat: &Nat, skb: &Skb, headers: &mut Headers) -> bool {
+    skb.interface() != nat.settings.detour && read(headers, skb) && stand_in::is_one(headers.ip.source)
 }
 
 #[inline(always)]

@@ -34,6 +34,7 @@ mod relief;
 mod session;
 mod shortcut;
 mod stand_in;
+mod sum;
 mod translate;
 mod waiting;
 mod wan;

@@ -56,6 +56,14 @@ impl Ipv4 {
         }
     }
 
+    /// Makes it the header of the same payload without options.
+    #[inline(always)]
+    pub fn forget_options(&mut self) {
+        self.total_len = self.total_len().wrapping_sub((self.header_len() - IPV4_LEN) as u16).to_be();
+        self.version_and_len = PLAIN_IPV4;
+        self.seal();
+    }
+
     pub fn forbid_fragments(&mut self) {
         self.fragment = DONT_FRAGMENT;
     }
@@ -142,6 +150,10 @@ impl Headers {
 
     pub fn end(&self) -> usize {
         self.start() + usize::from(self.ip.total_len())
+    }
+
+    pub fn payload_len(&self) -> u16 {
+        self.ip.total_len().wrapping_sub(self.ip.header_len() as u16)
     }
 }
 

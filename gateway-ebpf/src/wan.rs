@@ -42,6 +42,9 @@ pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     } else if is_on(Features::B4) || !nat.is_external(headers.ip.destination) {
         return Ok(check_destination(nat, skb, &headers)?);
     }
+    if is_on(Features::NAT64) && headers.ip.has_options() {
+        crate::nat64::options::remove(nat, skb, &mut headers)?;
+    }
     let to = fragment::route(
         nat,
         skb,

@@ -21,6 +21,9 @@ const PACKAGES: &[&str] = &[
     "libevent-pthreads-2.1-7",
     "libhiredis0.14",
     "libldap-2.5-0",
+    "libnghttp2-14",
+    "libprotobuf-c1",
+    "libpython3.11",
     "miniupnpc",
     "natpmpc",
     "nftables",
@@ -31,7 +34,7 @@ const PACKAGES: &[&str] = &[
 ];
 
 /// Daemons that the tests start themselves. To install one would start it as a service of the machine.
-/// `nftables` brings the libraries that miniupnpd needs; the `lib` packages in both lists are for coturn, dnsmasq and Kea.
+/// `nftables` brings the libraries that miniupnpd needs; the `lib` packages in both lists are for the others.
 const UNPACKED: &[&str] = &[
     "coturn",
     "dnsmasq-base",
@@ -42,6 +45,8 @@ const UNPACKED: &[&str] = &[
     "libmariadb3",
     "libpq5",
     "miniupnpd-nftables",
+    "tayga",
+    "unbound",
 ];
 
 /// The Python packages that Debian lacks, each at one version.

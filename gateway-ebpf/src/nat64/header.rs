@@ -5,8 +5,8 @@ use gateway_common::endpoint::{Address, ICMP, TCP, UDP};
 use gateway_common::ipv6::ICMPV6;
 
 use crate::kernel::random;
-use crate::packet::{IPV4_LEN, Ipv4};
-use crate::packet6::{IPV6_LEN, Ipv6, MINIMUM_MTU};
+use crate::packet::{Headers, IPV4_LEN, Ipv4};
+use crate::packet6::{FRAGMENT, Fragment6, Headers6, IPV6_LEN, Ipv6, MINIMUM_MTU};
 
 #[inline(always)]
 pub fn protocol_in_ipv4(protocol: u8) -> Option<u8> {
@@ -49,6 +49,33 @@ pub fn ipv4(old: &Ipv6, (source, destination): (Address, Address), protocol: u8,
         ip.identification = random() as u16;
     }
     ip
+}
+
+/// The sealed header of a packet that came through the detour, or that an error quotes.
+#[inline(always)]
+pub fn from_ipv6(old: &Headers6, ends: (Address, Address), protocol: u8, ttl: u8) -> Ipv4 {
+    let mut ip = ipv4(&old.ip, ends, protocol, old.end().wrapping_sub(old.transport()) as u16);
+    ip.ttl = ttl;
+    if old.has_fragment_header() {
+        let identification = (u32::from_be(old.fragment.identification) as u16).to_be();
+        ip.set_fragment(identification, old.fragment.offset(), old.fragment.has_more());
+    }
+    ip.seal();
+    ip
+}
+
+/// Sets all but the addresses. `extension` is the length of a Fragment header, or zero.
+#[inline(always)]
+pub fn describe_in_ipv6(ip: &mut Ipv6, old: &Headers, protocol: u8, extension: usize) {
+    let (len, next_header) =
+        (old.payload_len().wrapping_add(extension as u16), if extension == 0 { protocol } else { FRAGMENT });
+    ip.describe(old.ip.type_of_service, len, next_header, old.ip.ttl);
+}
+
+#[inline(always)]
+pub fn fragment(old: &Ipv4, protocol: u8) -> Fragment6 {
+    let identification = u32::from(u16::from_be(old.identification)).to_be();
+    Fragment6::new(protocol, identification, old.fragment_offset() as u16, old.has_more_fragments())
 }
 
 /// What the transport checksum covers of an IPv4 header and would not cover of an IPv6 one.

@@ -57,7 +57,8 @@ impl Config {
         let (b4, named) = (self.wan.mode == WanMode::B4, self.wan.aftr.is_some());
         require(!b4 || named, "wan.mode", "\"b4\" needs wan.aftr: the AFTR's IPv6 address or name")?;
         require(b4 || !named, "wan.aftr", "has no use unless wan.mode is \"b4\"")?;
-        require(!b4 || self.nat64.is_none(), "wan.mode", "\"b4\" leaves [nat64] without a NAT")?;
+        let served = self.wan.mode.has_nat() || self.nat64.is_none();
+        require(served, "wan.mode", "leaves [nat64] without a NAT: set it to \"nat44\"")?;
         let Some(aftr) = self.aftr else { return Ok(()) };
         require(self.wan.mode.has_nat(), "aftr.address", "needs a NAT: set wan.mode to \"nat44\"")?;
         let translated = self.nat64.as_ref().is_some_and(|nat64| nat64.prefix.contains(&aftr.address));

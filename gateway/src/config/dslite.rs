@@ -93,6 +93,11 @@ mod tests {
             ("aftr.address = '2001:db8::1'\nwan.mode = 'routed'", "needs a NAT"),
             ("aftr.address = '64:ff9b::1'\n[nat64]", "inside nat64.prefix"),
             ("wan.mode = 'b4'\nwan.aftr = 'aftr'\n[nat64]", "nat64"),
+            ("wan.mode = 'routed'\n[nat64]", "without a NAT"),
+            ("nat64.prefix = '2001:db8::/80'", "32, 40, 48, 56, 64 or 96"),
+            ("nat64.prefix = '2001:db8::1/96'", "write 2001:db8::/96"),
+            ("nat64.prefix = '2001:db8:0:0:100::/96'", "bits 64 to 71"),
+            ("nat64.prefix = 'ff02::/32'", "cannot be routed"),
         ] {
             let message = parse(toml).unwrap_err().0;
             assert!(message.contains(expected), "{toml}: {message}");

@@ -9,6 +9,7 @@ use aya::programs::{Program, SchedClassifier, TcAttachType, TestRun, TestRunOpti
 use aya::{Ebpf, EbpfLoader};
 use aya_obj::maps::PinningType;
 use gateway_common::control::{COMMAND_OFFSET, Command, Status};
+use gateway_common::nat64::HELD_FRAGMENTS;
 use gateway_common::settings::Features;
 
 use super::sys::bytes_of;
@@ -124,6 +125,7 @@ impl Programs {
         let mut object = loader
             .btf(None)
             .override_global("FEATURES", &features.0, true)
+            .map_max_entries("held", if features.any(Features::NAT64) { HELD_FRAGMENTS } else { 1 })
             .default_map_pin_directory(maps)
             .load(OBJECT)
             .context("cannot make the kernel's tables: run as root, or lower nat.max_sessions")?;

@@ -6,6 +6,7 @@ use std::os::fd::AsRawFd;
 use anyhow::{Context, Result};
 use futures_util::TryStreamExt;
 use ipnet::IpNet;
+use rtnetlink::packet_route::address::AddressHeaderFlags;
 use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkFlags, LinkMessage};
 use rtnetlink::{
     AddressMessageBuilder, Handle, LinkBridge, LinkMessageBuilder, LinkUnspec, LinkVeth, LinkVlan,
@@ -99,7 +100,10 @@ impl Namespace {
     pub fn add_address(&self, name: &str, address: &str) -> Result<()> {
         let (index, network) = (self.index(name)?, prefix(address)?);
         self.netlink(async |handle| {
-            Ok(handle.address().add(index, network.addr(), network.prefix_len()).execute().await?)
+            let mut request = handle.address().add(index, network.addr(), network.prefix_len());
+            // Else an IPv6 address is tentative for a moment, and cannot be bound.
+            request.message_mut().header.flags = AddressHeaderFlags::Nodad;
+            Ok(request.execute().await?)
         })
         .with_context(|| format!("cannot add {address} to {name}"))
     }

@@ -2,6 +2,7 @@
 //!
 //! `cargo xtask test --kernel` runs these tests in a virtual machine.
 
+mod nat64;
 mod pppoe;
 #[allow(unused, reason = "it serves the other test target too")]
 #[path = "../e2e/support.rs"]
