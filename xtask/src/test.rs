@@ -19,6 +19,7 @@ const PACKAGES: &[&str] = &[
     "libevent-extra-2.1-7",
     "libevent-openssl-2.1-7",
     "libevent-pthreads-2.1-7",
+    "libfaketime",
     "libhiredis0.14",
     "libldap-2.5-0",
     "libnghttp2-14",

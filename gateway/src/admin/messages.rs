@@ -36,6 +36,9 @@ pub struct Status {
     /// A control point or one of its timers has ended the WAN connection, and nothing is forwarded.
     #[serde(default)]
     pub terminated: bool,
+    /// Why the store takes no writes, while it does not.
+    #[serde(default)]
+    pub store_error: Option<String>,
     pub epoch: u32,
     pub mappings: usize,
     #[serde(flatten)]

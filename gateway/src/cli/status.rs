@@ -26,6 +26,9 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
         row("mappings", status.mappings),
         row("sessions", datapath.sessions),
     ];
+    if let Some(error) = &status.store_error {
+        rows.insert(0, row("store", format!("NOT WRITABLE, so mappings cannot change: {error}")));
+    }
     if status.terminated {
         rows.insert(0, row("connection", "TERMINATED by a UPnP control point: nothing is forwarded"));
     }

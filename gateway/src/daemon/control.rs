@@ -68,6 +68,7 @@ fn status(shared: &Shared) -> anyhow::Result<Status> {
         external_address: table.external_address(),
         upstream: shared.upstream_status(),
         terminated: !shared.with_datapath(|datapath| datapath.is_connected()),
+        store_error: shared.store_error(),
         epoch: table.epoch(Instant::now()),
         mappings: table.iter().len(),
         datapath,

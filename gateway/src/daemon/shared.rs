@@ -31,6 +31,7 @@ struct State {
     waiting: RefCell<HashMap<Ticket, oneshot::Sender<Outcome>>>,
     refusals: RefCell<Refusals>,
     upstream: Cell<UpstreamStatus>,
+    store_error: RefCell<Option<String>>,
     network: watch::Sender<Rc<Network>>,
     tunnel: watch::Sender<Option<Tunnel>>,
     changes: broadcast::Sender<Change>,
@@ -57,6 +58,7 @@ impl Shared {
             waiting: RefCell::default(),
             refusals: RefCell::new(Refusals::new(Instant::now())),
             upstream: Cell::default(),
+            store_error: RefCell::default(),
             network: watch::Sender::new(Rc::new(network)),
             changes: broadcast::Sender::new(CHANGES_KEPT),
             stopping: watch::Sender::new(false),
@@ -114,6 +116,15 @@ impl Shared {
 
     pub fn take_writes(&self) -> Option<Vec<Write>> {
         self.0.table.borrow_mut().take_writes()
+    }
+
+    /// Why the store takes no writes, while it does not.
+    pub fn store_error(&self) -> Option<String> {
+        self.0.store_error.borrow().clone()
+    }
+
+    pub fn set_store_error(&self, error: Option<String>) {
+        self.0.store_error.replace(error);
     }
 
     pub fn with_datapath<R>(&self, work: impl FnOnce(&mut Datapath) -> R) -> R {

@@ -1,8 +1,8 @@
 //! Carries a point in time across restarts and reboots.
 //!
-//! Within one boot the monotonic clock decides, so setting the wall clock changes no lease. After a
-//! reboot only the wall clock can tell how long the box was off, and it is not believed when it has run
-//! backwards.
+//! Stored times count from the store's first start, on a timeline that only runs forward. Within one boot
+//! the monotonic clock moves it, so setting the date changes no lease. The wall clock is asked one thing
+//! alone: how long the box was off.
 
 use std::time::{Duration, Instant, SystemTime};
 
@@ -10,6 +10,11 @@ use anyhow::Context;
 use nix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
+
+/// A longer gap is taken for a clock that was wrong on one side of the reboot, as in 1970.
+const LONGEST_OUTAGE: Duration = Duration::from_hours(30 * 24);
+/// The two clocks are slewed alike, so only setting the date parts them by more.
+const STEP: Duration = Duration::from_secs(2);
 
 /// One reading of all the clocks.
 #[derive(Clone, Copy, Debug)]
@@ -25,13 +30,6 @@ pub(super) struct Reading {
     pub unix_ms: u64,
 }
 
-/// A point in time, as an offset from when it was written.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Moment {
-    written: Reading,
-    offset_ms: i64,
-}
-
 impl Clock {
     pub fn read() -> anyhow::Result<Self> {
         const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
@@ -44,30 +42,73 @@ impl Clock {
         Self::in_boot(self.reading.boot)
     }
 
+    /// Whether someone has set the date between the two readings.
+    pub fn was_set_since(&self, earlier: &Self) -> bool {
+        let (now, then) = (self.reading, earlier.reading);
+        let expected = then.unix_ms.saturating_add(now.monotonic_ms.saturating_sub(then.monotonic_ms));
+        now.unix_ms.abs_diff(expected) > millis(STEP)
+    }
+
     fn in_boot(boot: Uuid) -> anyhow::Result<Self> {
         let monotonic_ms = millis(clock_gettime(ClockId::CLOCK_MONOTONIC)?.into());
         let unix_ms = millis(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
         Ok(Self { now: Instant::now(), reading: Reading { boot, monotonic_ms, unix_ms } })
     }
+}
 
-    pub(super) fn moment(&self, at: Instant) -> Moment {
-        let ahead = millis(at.saturating_duration_since(self.now));
-        let behind = millis(self.now.saturating_duration_since(at));
-        Moment { written: self.reading, offset_ms: ahead.checked_signed_diff(behind).unwrap_or(i64::MAX) }
+impl Reading {
+    fn since(self, earlier: Self) -> u64 {
+        if self.boot == earlier.boot {
+            return self.monotonic_ms.saturating_sub(earlier.monotonic_ms);
+        }
+        let by_date = self.unix_ms.checked_sub(earlier.unix_ms).filter(|&gap| gap <= millis(LONGEST_OUTAGE));
+        // At least this boot's uptime has passed, whatever the wall clock says.
+        by_date.unwrap_or(0).max(self.monotonic_ms)
+    }
+}
+
+/// Where the timeline stood at the last commit.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Mark {
+    reading: Reading,
+    age_ms: u64,
+}
+
+/// A point on the timeline.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Moment {
+    offset_ms: i64,
+}
+
+/// Ties the store's timeline to this process's clock.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Timeline {
+    started: Instant,
+    age_ms: u64,
+}
+
+impl Timeline {
+    pub fn resume(last: Option<Mark>, clock: &Clock) -> Self {
+        let age_ms = last.map_or(0, |last| last.age_ms.saturating_add(clock.reading.since(last.reading)));
+        Self { started: clock.now, age_ms }
     }
 
-    pub(super) fn instant(&self, moment: Moment) -> Instant {
-        let Moment { written, offset_ms } = moment;
-        let elapsed = if written.boot == self.reading.boot {
-            self.reading.monotonic_ms.saturating_sub(written.monotonic_ms)
-        } else {
-            // At least this boot's uptime has passed, whatever the wall clock says.
-            self.reading.unix_ms.saturating_sub(written.unix_ms).max(self.reading.monotonic_ms)
-        };
-        let offset = offset_ms.saturating_sub_unsigned(elapsed);
-        let distance = Duration::from_millis(offset.unsigned_abs());
-        let at = if offset < 0 { self.now.checked_sub(distance) } else { self.now.checked_add(distance) };
-        at.unwrap_or(self.now)
+    pub fn mark(self, clock: &Clock) -> Mark {
+        let running = millis(clock.now.saturating_duration_since(self.started));
+        Mark { reading: clock.reading, age_ms: self.age_ms.saturating_add(running) }
+    }
+
+    pub fn moment(self, at: Instant) -> Moment {
+        let ahead = millis(at.saturating_duration_since(self.started)).saturating_add(self.age_ms);
+        let behind = millis(self.started.saturating_duration_since(at));
+        Moment { offset_ms: ahead.checked_signed_diff(behind).unwrap_or(i64::MAX) }
+    }
+
+    pub fn instant(self, moment: Moment) -> Instant {
+        let offset = moment.offset_ms.saturating_sub_unsigned(self.age_ms);
+        let (started, distance) = (self.started, Duration::from_millis(offset.unsigned_abs()));
+        let at = if offset < 0 { started.checked_sub(distance) } else { started.checked_add(distance) };
+        at.unwrap_or(started)
     }
 }
 

@@ -10,7 +10,7 @@ use std::num::NonZeroU16;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::clock::{Clock, Moment};
+use super::clock::{Moment, Timeline};
 use crate::net::{Filter, Host, Internal, Nonce, Port, Protocol};
 use crate::table::{Epoch, Mapping, MappingId, Owner, PcpOwner, Record, UpstreamHalf, Wish, Wording};
 use crate::wire::pcp::UnknownOption;
@@ -67,16 +67,16 @@ pub struct StoredEpoch {
 }
 
 impl StoredEpoch {
-    pub fn new(epoch: Epoch, clock: &Clock) -> Self {
-        Self { began: clock.moment(epoch.began), address: epoch.address }
+    pub fn new(epoch: Epoch, timeline: Timeline) -> Self {
+        Self { began: timeline.moment(epoch.began), address: epoch.address }
     }
 
-    pub fn restore(self, clock: &Clock) -> Epoch {
-        Epoch { began: clock.instant(self.began), address: self.address }
+    pub fn restore(self, timeline: Timeline) -> Epoch {
+        Epoch { began: timeline.instant(self.began), address: self.address }
     }
 }
 
-pub fn encode(record: &Record, clock: &Clock) -> serde_json::Result<Vec<u8>> {
+pub fn encode(record: &Record, timeline: Timeline) -> serde_json::Result<Vec<u8>> {
     let Record { mapping, live } = record;
     let wording = mapping.wording.as_deref().cloned().unwrap_or_default();
     serde_json::to_vec(&StoredMapping {
@@ -107,7 +107,7 @@ pub fn encode(record: &Record, clock: &Clock) -> serde_json::Result<Vec<u8>> {
             .map(|filter| (filter.prefix, filter.port.map(|port| port.0)))
             .collect(),
         enabled: mapping.enabled,
-        expires: mapping.expires.map(|at| clock.moment(at)),
+        expires: mapping.expires.map(|at| timeline.moment(at)),
         upstream: mapping.upstream.map(|half| StoredHalf {
             nonce: half.nonce.map(|nonce| nonce.0),
             wished_address: half.wish.address,
@@ -118,7 +118,7 @@ pub fn encode(record: &Record, clock: &Clock) -> serde_json::Result<Vec<u8>> {
     })
 }
 
-pub fn decode(id: MappingId, bytes: &[u8], clock: &Clock) -> serde_json::Result<Record> {
+pub fn decode(id: MappingId, bytes: &[u8], timeline: Timeline) -> serde_json::Result<Record> {
     let stored: StoredMapping = serde_json::from_slice(bytes)?;
     let mapping = Mapping {
         id,
@@ -158,7 +158,7 @@ pub fn decode(id: MappingId, bytes: &[u8], clock: &Clock) -> serde_json::Result<
             .map(|(prefix, port)| Filter { prefix, port: port.map(Port) })
             .collect(),
         enabled: stored.enabled,
-        expires: stored.expires.map(|moment| clock.instant(moment)),
+        expires: stored.expires.map(|moment| timeline.instant(moment)),
         upstream: stored.upstream.map(|half| UpstreamHalf {
             nonce: half.nonce.map(Nonce),
             wish: Wish { address: half.wished_address, port: half.wished_port.map(Port), exact: half.exact },

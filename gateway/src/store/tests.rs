@@ -1,10 +1,13 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
 use super::clock::Reading;
 use super::*;
 use crate::net::{Filter, Nonce, Port, Protocol};
-use crate::table::{Mapping, Owner, PcpOwner, UpstreamHalf, Wish, Wording};
+use crate::table::{Mapping, MappingId, Owner, PcpOwner, UpstreamHalf, Wish, Wording};
 
 const HOUR: Duration = Duration::from_hours(1);
 
@@ -43,7 +46,7 @@ fn record(clock: &Clock) -> Record {
 #[test]
 fn what_is_committed_comes_back_whole() {
     let (dir, clock) = (tempfile::tempdir().unwrap(), Clock::read().unwrap());
-    let (store, first) = Store::open(dir.path(), &clock).unwrap();
+    let (mut store, first) = Store::open(dir.path(), &clock).unwrap();
     let (kept, mut deleted) = (record(&clock), record(&clock));
     deleted.mapping.id = MappingId(8);
     let epoch = Epoch { began: clock.now - Duration::from_secs(5), address: "203.0.113.1".parse().ok() };
@@ -61,38 +64,113 @@ fn a_record_without_wording_opens() {
     let stored = br#"{"live":true,"protocol":6,"internal":"192.168.1.10:8000","tunnel":null,
         "external":"203.0.113.1:8080","ports":1,"remote":null,"owner":"upnp","description":"game",
         "filters":[],"enabled":true,"expires":null,"upstream":null}"#;
-    let mapping = record::decode(MappingId(1), stored, &Clock::read().unwrap()).unwrap().mapping;
+    let timeline = Timeline::resume(None, &Clock::read().unwrap());
+    let mapping = record::decode(MappingId(1), stored, timeline).unwrap().mapping;
     assert_eq!((mapping.external.port(), mapping.wording), (8080, None));
 }
 
+fn numbered(ids: std::ops::Range<u64>, clock: &Clock) -> Vec<Record> {
+    let Record { mapping, live } = record(clock);
+    ids.map(|id| Record { mapping: Mapping { id: MappingId(id), ..mapping.clone() }, live }).collect()
+}
+
+fn puts(records: &[Record]) -> Vec<Write> {
+    records.iter().map(|record| Write::Put(Box::new(record.clone()))).collect()
+}
+
 #[test]
-fn a_store_in_use_or_from_a_newer_version_is_refused() {
+fn a_store_in_use_is_refused() {
     let (dir, clock) = (tempfile::tempdir().unwrap(), Clock::read().unwrap());
-    let refusal = || format!("{:#}", Store::open(dir.path(), &clock).err().unwrap());
-    let (store, _) = Store::open(dir.path(), &clock).unwrap();
-    assert!(refusal().contains("another portgate"));
-    let transaction = store.database.begin_write().unwrap();
-    put(&transaction, "format", &(FORMAT + 1)).unwrap();
-    transaction.commit().unwrap();
+    let _first = Store::open(dir.path(), &clock).unwrap();
+    assert!(format!("{:#}", Store::open(dir.path(), &clock).err().unwrap()).contains("another portgate"));
+}
+
+#[test]
+fn a_rewrite_leaves_exactly_what_it_is_given_even_if_the_file_has_gone_or_gone_bad() {
+    let faults: [fn(&Path) -> std::io::Result<()>; 3] =
+        [|_| Ok(()), |path| std::fs::remove_file(path), |path| std::fs::write(path, "garbage")];
+    for fault in faults {
+        let (dir, clock) = (tempfile::tempdir().unwrap(), Clock::read().unwrap());
+        let (mut store, _) = Store::open(dir.path(), &clock).unwrap();
+        store.commit(&puts(&numbered(1..4, &clock)), &clock).unwrap();
+        store.database = None;
+        fault(&store.folder.store()).unwrap();
+        let mut wanted = numbered(2..5, &clock);
+        wanted[0].mapping.enabled = false;
+        store.rewrite(&puts(&wanted), &clock).unwrap();
+        drop(store);
+        assert_eq!(Store::open(dir.path(), &clock).unwrap().1.records, wanted);
+    }
+}
+
+#[test]
+fn a_rewrite_spares_a_store_that_was_mounted_late() {
+    let (dirs, clock) = ([(); 2].map(|()| tempfile::tempdir().unwrap()), Clock::read().unwrap());
+    let [mut own, other] = dirs.each_ref().map(|dir| Store::open(dir.path(), &clock).unwrap().0);
+    let (path, late) = (own.folder.store(), other.folder.store());
+    drop(other);
+    std::fs::rename(late, &path).unwrap();
+    let bytes = std::fs::read(&path).unwrap();
+    assert!(own.rewrite(&[], &clock).unwrap_err().to_string().contains("another store"));
+    assert!(std::fs::read(&path).unwrap() == bytes);
+}
+
+#[test]
+fn damage_anywhere_is_harmless_or_noticed() {
+    let (dir, clock) = (tempfile::tempdir().unwrap(), Clock::read().unwrap());
+    let (mut store, _) = Store::open(dir.path(), &clock).unwrap();
+    let records = numbered(1..40, &clock);
+    store.commit(&puts(&records), &clock).unwrap();
     drop(store);
-    assert!(refusal().contains("a newer portgate"));
+    let folder = Folder::at(dir.path());
+    let whole = std::fs::read(folder.store()).unwrap();
+    let used: Vec<_> = (0..whole.len()).filter(|&at| whole[at] != 0).collect();
+    let (mut rng, mut noticed) = (SmallRng::seed_from_u64(1), 0);
+    for round in 0..150 {
+        let mut bytes = whole.clone();
+        let at = used[rng.random_range(0..used.len())];
+        match round % 3 {
+            0 => bytes.truncate(at),
+            1 => bytes[at] ^= 1 << rng.random_range(0..8),
+            // redb's header.
+            _ => bytes[at % 320] ^= 1 << rng.random_range(0..8),
+        }
+        std::fs::write(folder.store(), &bytes).unwrap();
+        let survey = Survey::of(&folder, &clock).unwrap();
+        match survey.condition {
+            Condition::Corrupt(_) => noticed += 1,
+            _ => assert!(survey.records == records, "round {round}"),
+        }
+        assert!(std::fs::read(folder.store()).unwrap() == bytes, "round {round}");
+    }
+    assert!(noticed >= 75, "{noticed}");
 }
 
 #[test]
 fn a_wall_clock_that_jumps_neither_ends_nor_extends_a_lease() {
+    const TODAY: u64 = 1_800_000_000;
     let now = std::time::Instant::now();
-    let at = |boot: u128, uptime: u64, unix: u64| Clock {
+    let at = |(boot, uptime, unix): (u128, u64, u64)| Clock {
         now,
         reading: Reading { boot: Uuid::from_u128(boot), monotonic_ms: uptime * 1000, unix_ms: unix * 1000 },
     };
-    let lease = at(1, 100, 1_800_000_000).moment(now + HOUR);
-    for (case, clock, left) in [
-        ("set forward a year", at(1, 110, 1_831_536_000), 3590),
-        ("set back to 1970", at(1, 110, 5), 3590),
-        ("rebooted ten minutes later", at(2, 20, 1_800_000_600), 3000),
-        ("rebooted into 1970", at(2, 20, 20), 3580),
-        ("rebooted a day later", at(2, 20, 1_800_086_400), 0),
+    for (case, granted, starts, left) in [
+        ("set forward a year", TODAY, vec![(1, 110, TODAY + 31_536_000)], 3590),
+        ("set back to 1970", TODAY, vec![(1, 110, 5)], 3590),
+        ("rebooted ten minutes later", TODAY, vec![(2, 20, TODAY + 600)], 3000),
+        ("rebooted a day later", TODAY, vec![(2, 20, TODAY + 86_400)], 0),
+        ("rebooted into 1970", TODAY, vec![(2, 20, 20)], 3580),
+        ("rebooted into 2100", TODAY, vec![(2, 20, 4_102_444_800)], 3580),
+        ("rebooted out of 1970", 100, vec![(2, 20, TODAY)], 3580),
+        ("rebooted into 1970 again and again", TODAY, (2..12).map(|boot| (boot, 300, 300)).collect(), 600),
     ] {
-        assert_eq!(clock.instant(lease).saturating_duration_since(now).as_secs(), left, "{case}");
+        let mut clock = at((1, 100, granted));
+        let mut timeline = Timeline::resume(None, &clock);
+        let lease = timeline.moment(now + HOUR);
+        for start in starts {
+            timeline = Timeline::resume(Some(timeline.mark(&clock)), &at(start));
+            clock = at(start);
+        }
+        assert_eq!(timeline.instant(lease).saturating_duration_since(now).as_secs(), left, "{case}");
     }
 }

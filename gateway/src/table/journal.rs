@@ -1,9 +1,8 @@
 //! What the table wants on disk. Writes gather while a batch is being committed, and share the next commit.
 
-use std::collections::BTreeMap;
 use std::mem;
 
-use super::{Epoch, Mapping, MappingId};
+use super::{Epoch, Mapping, MappingId, Table};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
@@ -36,56 +35,45 @@ impl Write {
 
 #[derive(Default)]
 pub struct Journal {
-    next: Batch,
-    /// What the store has.
-    committing: Option<Batch>,
-    /// Notes that a failed commit lost. They go ahead of the next batch, since it may depend on them.
-    owed: Notes,
     writes: Vec<Write>,
-}
-
-/// The latest write about each mapping, and about the epoch.
-type Notes = BTreeMap<Option<MappingId>, Write>;
-
-#[derive(Default)]
-struct Batch {
+    /// Who waits for `writes`.
     awaiting: Vec<MappingId>,
-    notes: Notes,
+    /// Who waits for the batch that the store has.
+    committing: Option<Vec<MappingId>>,
 }
 
 impl Journal {
     /// A write that no request waits for, about something that has already happened.
     pub fn note(&mut self, write: Write) {
-        let subject = match &write {
-            Write::Put(record) => Some(record.mapping.id),
-            Write::Delete(id) => Some(*id),
-            Write::Epoch(_) => None,
-        };
-        self.next.notes.insert(subject, write.clone());
         self.writes.push(write);
     }
 
     pub fn commit(&mut self, id: MappingId, write: Write) {
         self.writes.push(write);
-        self.next.awaiting.push(id);
+        self.awaiting.push(id);
     }
 
     pub fn take(&mut self) -> Option<Vec<Write>> {
         if self.committing.is_some() || self.writes.is_empty() {
             return None;
         }
-        self.committing = Some(mem::take(&mut self.next));
-        Some(self.owed.values().cloned().chain(self.writes.drain(..)).collect())
+        self.committing = Some(mem::take(&mut self.awaiting));
+        Some(mem::take(&mut self.writes))
     }
 
     /// Returns who waited for the commit.
-    pub fn finish(&mut self, durable: bool) -> Vec<MappingId> {
-        let batch = self.committing.take().unwrap_or_default();
-        if durable {
-            self.owed.clear();
-        } else {
-            self.owed.extend(batch.notes);
-        }
-        batch.awaiting
+    pub fn finish(&mut self) -> Vec<MappingId> {
+        self.committing.take().unwrap_or_default()
+    }
+}
+
+impl Table {
+    /// All that the store should hold. A failed batch is not repeated: the store catches up from this,
+    /// before it takes the next.
+    pub fn snapshot(&self) -> Vec<Write> {
+        let unsettled = self.pending.mappings().chain(self.probes.held());
+        let upstream_only = unsettled.filter(|it| it.upstream.is_some() && self.get(it.id).is_none());
+        let records = self.iter().map(Write::live).chain(upstream_only.map(Write::dead));
+        records.chain([Write::Epoch(self.epoch)]).collect()
     }
 }

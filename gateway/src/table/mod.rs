@@ -262,7 +262,7 @@ impl Step<'_> {
         match input {
             Input::Command(ticket, command) => self.start(ticket, command),
             Input::Stored { durable } => {
-                for id in self.table.journal.finish(durable) {
+                for id in self.table.journal.finish() {
                     self.written(id, durable);
                 }
             }

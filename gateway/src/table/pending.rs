@@ -117,6 +117,10 @@ impl Pending {
         self.deferred.remove(&id)
     }
 
+    pub fn mappings(&self) -> impl Iterator<Item = &Mapping> {
+        self.operations.values().map(|operation| &operation.mapping)
+    }
+
     pub fn is_full(&self) -> bool {
         self.operations.len() >= MAX_OPERATIONS
     }

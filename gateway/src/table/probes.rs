@@ -32,6 +32,10 @@ pub struct Probes {
 }
 
 impl Probes {
+    pub fn held(&self) -> impl Iterator<Item = &Mapping> {
+        self.held.values()
+    }
+
     pub fn next_expiry(&self) -> Option<Instant> {
         self.held.values().filter_map(|probe| probe.expires).min()
     }

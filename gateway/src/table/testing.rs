@@ -120,6 +120,8 @@ pub struct Bench {
     pub kernel: MemoryKernel,
     pub disk: BTreeMap<MappingId, Record>,
     pub disk_fails: bool,
+    /// A commit has failed, and the disk has not caught up since.
+    disk_lags: bool,
     pub now: Instant,
     pub config: Config,
     epoch: Epoch,
@@ -138,6 +140,7 @@ impl Bench {
             kernel: MemoryKernel::default(),
             disk: BTreeMap::new(),
             disk_fails: false,
+            disk_lags: false,
             now,
             config,
             epoch,
@@ -185,15 +188,24 @@ impl Bench {
         loop {
             self.table.drive(&mut self.kernel, self.now);
             self.outcomes.extend(std::iter::from_fn(|| self.table.poll_outcome()));
-            let Some(writes) = self.table.take_writes() else { return };
-            for write in writes.into_iter().filter(|_| !self.disk_fails) {
-                match write {
-                    Write::Put(record) => drop(self.disk.insert(record.mapping.id, *record)),
-                    Write::Delete(id) => drop(self.disk.remove(&id)),
-                    Write::Epoch(epoch) => self.epoch = epoch,
-                }
+            if self.disk_lags && !self.disk_fails {
+                self.disk.clear();
+                self.write(self.table.snapshot());
             }
+            let Some(writes) = self.table.take_writes() else { return };
+            self.write(writes);
             self.table.stored(!self.disk_fails);
+        }
+    }
+
+    fn write(&mut self, writes: Vec<Write>) {
+        self.disk_lags = self.disk_fails;
+        for write in writes.into_iter().filter(|_| !self.disk_fails) {
+            match write {
+                Write::Put(record) => drop(self.disk.insert(record.mapping.id, *record)),
+                Write::Delete(id) => drop(self.disk.remove(&id)),
+                Write::Epoch(epoch) => self.epoch = epoch,
+            }
         }
     }
 }
