@@ -51,6 +51,11 @@ pub struct Host {
 }
 
 impl Host {
+    /// Whether `other` is this host, or sits behind its tunnel.
+    pub fn includes(self, other: Self) -> bool {
+        self == other || other.tunnel.is_some_and(|b4| self == IpAddr::V6(b4).into())
+    }
+
     /// Who this host's mappings count against.
     pub fn subscriber(self) -> Subscriber {
         Subscriber(match (self.tunnel, self.address) {
@@ -75,7 +80,7 @@ impl From<Ipv4Addr> for Host {
 }
 
 /// The two ends of a B4's tunnel (RFC 6333).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Tunnel {
     pub b4: Ipv6Addr,
     pub aftr: Ipv6Addr,

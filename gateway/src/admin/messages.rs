@@ -1,12 +1,13 @@
 //! The control socket's messages, which are also what `--json` prints. Fields are only ever added.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
 use crate::datapath::Report;
+use crate::net::Tunnel;
 use crate::table::{Mapping, Owner};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -41,6 +42,12 @@ pub struct Status {
     pub store_error: Option<String>,
     pub epoch: u32,
     pub mappings: usize,
+    /// How many of the mappings are pinholes.
+    #[serde(default)]
+    pub pinholes: usize,
+    /// A B4's own end of its tunnel, and the AFTR's.
+    #[serde(default)]
+    pub tunnel: Option<Tunnel>,
     #[serde(flatten)]
     pub datapath: Report,
     /// By service, then by reason.
@@ -61,6 +68,7 @@ pub enum ServerSource {
     Configuration,
     Dhcp,
     Router,
+    Aftr,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -95,6 +103,12 @@ pub struct MappingRow {
     pub ports: u16,
     /// The remote peer of a mapping made by PEER.
     pub remote: Option<SocketAddr>,
+    /// The B4 that the internal host is behind.
+    #[serde(default)]
+    pub tunnel: Option<Ipv6Addr>,
+    /// An opening in the IPv6 firewall, with no translation.
+    #[serde(default)]
+    pub pinhole: bool,
 }
 
 impl MappingRow {
@@ -116,6 +130,8 @@ impl MappingRow {
             enabled: mapping.enabled,
             ports: mapping.ports.get(),
             remote: mapping.remote,
+            tunnel: mapping.internal.host.tunnel,
+            pinhole: mapping.is_pinhole(),
             filters: mapping.filters.iter().map(ToString::to_string).collect(),
         }
     }

@@ -7,7 +7,7 @@ use crate::admin::{self, Forgotten, Query};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The host's address on the LAN
+    /// The host's address on the LAN; a B4's stands for every host behind it
     address: IpAddr,
     /// Print JSON
     #[arg(long)]

@@ -28,10 +28,11 @@ fn row(mapping: MappingRow) -> [String; 7] {
         (None, 1) => String::new(),
         (None, ports) => format!(" ({ports} ports)"),
     };
+    let tunnel = mapping.tunnel.map(|b4| format!(" behind {b4}")).unwrap_or_default();
     [
         mapping.protocol,
-        mapping.internal + &scope,
-        mapping.external.to_string(),
+        mapping.internal + &tunnel + &scope,
+        if mapping.pinhole { "pinhole".to_owned() } else { mapping.external.to_string() },
         mapping.public.to_string(),
         if mapping.enabled { mapping.source } else { format!("{} (disabled)", mapping.source) },
         expires.map_or_else(|| "never".to_owned(), |left| left.to_string()),

@@ -29,6 +29,8 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
     if let Some(error) = &status.store_error {
         rows.insert(0, row("store", format!("NOT WRITABLE, so mappings cannot change: {error}")));
     }
+    rows.extend((status.pinholes > 0).then(|| row("pinholes", status.pinholes)));
+    rows.extend(status.tunnel.map(|tunnel| row("tunnel", format!("{} to {}", tunnel.b4, tunnel.aftr))));
     if status.terminated {
         rows.insert(0, row("connection", "TERMINATED by a UPnP control point: nothing is forwarded"));
     }
@@ -57,6 +59,7 @@ fn upstream(status: UpstreamStatus) -> String {
         Some(ServerSource::Configuration) => " (configured)",
         Some(ServerSource::Dhcp) => " (from DHCP)",
         Some(ServerSource::Router) => " (the default router)",
+        Some(ServerSource::Aftr) => " (the AFTR)",
         None => "",
     };
     let server = status.server.map(|server| format!(" at {server}{source}")).unwrap_or_default();

@@ -124,6 +124,12 @@ impl Config {
         servers.iter().flatten().try_for_each(|server| {
             let unicast = is_host(*server) && server.to_canonical() == *server;
             require(unicast, key, format_args!("names {server}, which is not a host's address"))?;
+            let inside_tunnel = server.is_ipv4() && self.wan.mode == WanMode::B4;
+            require(
+                !inside_tunnel,
+                key,
+                format_args!("names {server}, but a B4 needs its server's IPv6 address"),
+            )?;
             let reachable = server.is_ipv4() || !self.wan.mode.has_nat();
             require(
                 reachable,

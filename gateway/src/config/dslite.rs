@@ -89,6 +89,7 @@ mod tests {
             ("wan.aftr = 'fe80::1'", "not a routable"),
             ("wan.aftr = 'aftr..net'", "nor a host name"),
             ("[aftr]", "missing key `address`"),
+            ("wan.mode = 'b4'\nwan.aftr = 'aftr'\nupstream.servers = ['192.0.0.1']", "server's IPv6 address"),
             ("aftr.address = 'ff02::1'", "not a routable"),
             ("aftr.address = '2001:db8::1'\nwan.mode = 'routed'", "needs a NAT"),
             ("aftr.address = '64:ff9b::1'\n[nat64]", "inside nat64.prefix"),

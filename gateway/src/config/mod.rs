@@ -2,6 +2,7 @@
 
 mod checks;
 mod dslite;
+mod firewall6;
 mod nat64;
 mod rule;
 mod sections;
@@ -13,6 +14,7 @@ mod values;
 use std::path::Path;
 
 pub use dslite::{Aftr, AftrLocation, can_end_tunnel};
+pub use firewall6::Firewall6;
 pub use nat64::Nat64;
 pub use rule::Rule;
 pub use sections::*;

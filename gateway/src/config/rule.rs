@@ -1,11 +1,13 @@
 //! One line of `policy.rules`.
 
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::values::{parse_ports, parse_prefix};
+use crate::net::Host;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
@@ -21,6 +23,11 @@ impl Rule {
     /// The default: the well-known ports are kept from clients on both sides of the NAT.
     pub const UNPRIVILEGED: Self =
         Self { allow: true, external: 1024..=u16::MAX, hosts: None, internal: 1024..=u16::MAX };
+
+    /// A host behind a B4 goes by its tunnel's address, since the subscriber chooses the inner one.
+    pub fn covers(&self, host: Host) -> bool {
+        self.hosts.is_none_or(|hosts| hosts.contains(&host.tunnel.map_or(host.address, IpAddr::V6)))
+    }
 }
 
 impl TryFrom<String> for Rule {

@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::values::{self, keywords};
-use super::{Aftr, AftrLocation, Nat64, Rule};
+use super::{Aftr, AftrLocation, Firewall6, Nat64, Rule};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -28,6 +28,9 @@ pub struct Config {
     pub upstream: Upstream,
     pub nat64: Option<Nat64>,
     pub aftr: Option<Aftr>,
+    /// Not a key until the data path has the firewall.
+    #[serde(skip)]
+    pub firewall6: Firewall6,
     pub forward: Vec<Forward>,
 }
 
@@ -47,6 +50,7 @@ impl Default for Config {
             upstream: Upstream::default(),
             nat64: None,
             aftr: None,
+            firewall6: Firewall6::default(),
             forward: Vec::new(),
         }
     }

@@ -71,6 +71,8 @@ fn status(shared: &Shared) -> anyhow::Result<Status> {
         store_error: shared.store_error(),
         epoch: table.epoch(Instant::now()),
         mappings: table.iter().len(),
+        pinholes: table.iter().filter(|mapping| mapping.is_pinhole()).count(),
+        tunnel: *shared.tunnel().borrow(),
         datapath,
         refusals: shared.with_refusals(Refusals::by_service),
     }))

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::forwarding;
 use super::shared::Shared;
+use crate::config::WanMode;
 use crate::datapath::Datapath;
 use crate::host::{self, Change, Watcher};
 
@@ -43,7 +44,11 @@ async fn apply(shared: &Shared) -> anyhow::Result<()> {
 
 pub fn tell_table(shared: &Shared) {
     let network = shared.network().borrow().clone();
-    let external = network.link(&shared.config().wan.interface).and_then(|wan| wan.ipv4()).map(IpAddr::V4);
+    let wan = &shared.config().wan;
+    let external = match wan.mode {
+        WanMode::B4 => Some(gateway_common::dslite::B4.into()),
+        _ => network.link(&wan.interface).and_then(|wan| wan.ipv4()).map(IpAddr::V4),
+    };
     let own = network.links.iter().flat_map(|link| &link.addresses).map(|net| net.addr()).collect();
     if shared.with_table(|table| table.external_address()) != external {
         match external {

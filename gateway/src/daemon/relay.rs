@@ -13,7 +13,7 @@ use super::pcp::socket::{Path, PathSocket};
 use super::shared::Shared;
 use super::sleep_until;
 use crate::admin::dhcp;
-use crate::config::UpstreamMode;
+use crate::config::{UpstreamMode, WanMode};
 use crate::host::Network;
 use crate::upstream::{Relay, Transmit};
 use crate::wire::natpmp;
@@ -82,7 +82,7 @@ struct Uplink {
 
 impl Uplink {
     async fn run(self: Rc<Self>) {
-        let mut network = self.shared.network();
+        let (mut network, mut tunnel) = (self.shared.network(), self.shared.tunnel());
         // A hook that ran while the daemon was starting found no control socket.
         self.read_dhcp();
         loop {
@@ -93,6 +93,7 @@ impl Uplink {
                 () = self.shared.errands() => {}
                 () = self.received.notified() => {}
                 () = self.shared.dhcp_changed().notified() => self.read_dhcp(),
+                Ok(()) = tunnel.changed() => {}
                 changed = network.changed() => if changed.is_err() { return },
             }
         }
@@ -116,9 +117,13 @@ impl Uplink {
         let network = self.shared.network().borrow().clone();
         let wan = network.link(&self.shared.config().wan.interface);
         let mut relay = self.relay.borrow_mut();
-        relay.set_router(wan.and_then(|wan| network.default_router(wan)));
-        let addresses = wan.filter(|_| self.ipv6.is_some()).into_iter().flat_map(|wan| &wan.addresses);
-        relay.set_ipv6_sources(addresses.map(|net| net.addr()));
+        if self.shared.config().wan.mode == WanMode::B4 {
+            relay.set_tunnel(*self.shared.tunnel().borrow());
+        } else {
+            relay.set_router(wan.and_then(|wan| network.default_router(wan)));
+            let addresses = wan.filter(|_| self.ipv6.is_some()).into_iter().flat_map(|wan| &wan.addresses);
+            relay.set_ipv6_sources(addresses.map(|net| net.addr()));
+        }
         let transmits = self.shared.update_table(|table| relay.drive(table, Instant::now()));
         if let Some(wan) = wan {
             for Transmit { source, server, datagram } in transmits {

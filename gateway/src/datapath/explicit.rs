@@ -88,7 +88,7 @@ impl Kernel for Datapath {
 
     fn implicit(&self, host: Host) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
         self.list(|protocol, internal, explicit| {
-            !explicit && internal.host == host && matches!(protocol, Protocol::TCP | Protocol::UDP)
+            !explicit && host.includes(internal.host) && matches!(protocol, Protocol::TCP | Protocol::UDP)
         })
     }
 
@@ -147,7 +147,8 @@ impl Datapath {
             || io::Error::new(io::ErrorKind::Unsupported, "only IPv4 TCP and UDP can be mapped");
         // A mapping that no packet would obey must not be acknowledged.
         let translatable = matches!(entry.protocol, Protocol::TCP | Protocol::UDP | Protocol::ALL)
-            && self.serves(entry.internal.host);
+            && (self.serves(entry.internal.host)
+                || ![Operation::CLAIM, Operation::KEEP_SESSION].contains(&operation));
         let (SocketAddr::V4(external), true) = (entry.external, translatable) else {
             return Err(unsupported());
         };

@@ -61,6 +61,9 @@ impl Host {
 /// Draws the hosts from top to bottom, with a line between neighbours that share a network.
 impl fmt::Display for Layout {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let addresses = |interface: &Interface| interface.addresses.join(" ");
+        let interfaces = self.hosts.iter().flat_map(|host| &host.interfaces);
+        let width = interfaces.map(|interface| addresses(interface).len()).fold(17, usize::max);
         let mut above: Option<&Host> = None;
         for host in &self.hosts {
             if let Some(above) = above {
@@ -73,8 +76,7 @@ impl fmt::Display for Layout {
             };
             let mut name = host.name.as_str();
             for interface in &host.interfaces {
-                let line =
-                    format!("  {name:9} {:5} {:17} {role}", interface.name, interface.addresses.join(" "));
+                let line = format!("  {name:9} {:5} {:width$} {role}", interface.name, addresses(interface));
                 writeln!(f, "{}", line.trim_end())?;
                 (name, role) = ("", "");
             }

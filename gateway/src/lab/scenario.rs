@@ -28,6 +28,10 @@ pub enum Scenario {
     Home,
     /// A home gateway behind a carrier's NAT
     Cascade,
+    /// An IPv6-only host behind a NAT64
+    Nat64,
+    /// A home gateway with no NAT, which tunnels IPv4 to the carrier's
+    Dslite,
 }
 
 impl Scenario {
@@ -35,6 +39,8 @@ impl Scenario {
         match self {
             Self::Home => "home",
             Self::Cascade => "cascade",
+            Self::Nat64 => "nat64",
+            Self::Dslite => "dslite",
         }
     }
 
@@ -42,6 +48,8 @@ impl Scenario {
         let topology = match self {
             Self::Home => Topology::home(),
             Self::Cascade => Topology::cascade(),
+            Self::Nat64 => Topology::nat64(),
+            Self::Dslite => Topology::dslite(),
         };
         // The links take XDP redirects, but before Linux 6.3 `auto` has no way to learn that.
         topology.config_all("datapath.mode = 'xdp'")

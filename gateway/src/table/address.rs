@@ -44,7 +44,7 @@ impl Table {
     /// Whether today's configuration would grant a stored mapping.
     fn is_still_wanted(&self, mapping: &Mapping) -> bool {
         match mapping.owner {
-            _ if mapping.is_translated() != self.has_nat() => false,
+            _ if !mapping.is_pinhole() && mapping.is_translated() != self.has_nat() => false,
             Owner::Static => self.forwards.includes(mapping),
             _ => self.policy.allows(mapping),
         }
@@ -110,7 +110,7 @@ impl Step<'_> {
 
     /// Claims the mapping's own port again, or another if its client can be told.
     fn reclaim(&mut self, mapping: &mut Mapping) -> Result<(), Refusal> {
-        let movable = !mapping.is_bound_to_port() && mapping.remote.is_none();
+        let movable = !mapping.is_bound_to_port() && mapping.remote.is_none() && !mapping.is_pinhole();
         match self.claim(mapping) {
             Err(Refusal::PortTakenByOther) if movable => {
                 let allowed = self.table.policy.ports(mapping.protocol, mapping.internal)?;

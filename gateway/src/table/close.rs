@@ -13,8 +13,9 @@ impl Step<'_> {
         protocol: Protocol,
         internal: Internal,
         owner: Owner,
+        pinhole: bool,
     ) -> Result<(), Refusal> {
-        let mapping = self.table.of_endpoint(protocol, internal);
+        let mapping = self.table.of_endpoint(protocol, internal, pinhole);
         if let Some(mapping) = mapping
             && !self.table.policy.may_change(mapping, owner)
         {
@@ -24,6 +25,7 @@ impl Step<'_> {
         // RFC 6887 §15.1: MAP cannot delete an outbound mapping. One that a delete left behind is
         // different, because that delete may be the very one that is being retransmitted.
         if id.is_none()
+            && !pinhole
             && matches!(owner, Owner::Pcp(_))
             && let Some(external) = self.kernel.external_of(protocol, internal, self.now)
             && !self.table.holds.left_by(protocol, external, internal)

@@ -12,7 +12,7 @@ pub enum Command {
     /// Makes a mapping, or renews or overwrites the one that the request names.
     Open(Request),
     /// Deletes the mapping of an internal endpoint, as PCP and NAT-PMP do. Having none is success.
-    Close { protocol: Protocol, internal: Internal, owner: Owner },
+    Close { protocol: Protocol, internal: Internal, owner: Owner, pinhole: bool },
     /// Deletes all of these at once. The front end has checked that its client may.
     CloseAll(Vec<MappingId>),
     /// Deletes all but the static mappings of a host, cuts their flows, and ends its hold-downs.
@@ -30,6 +30,8 @@ pub enum Command {
 pub struct Request {
     pub protocol: Protocol,
     pub internal: Internal,
+    /// Opens the IPv6 firewall, and translates nothing. An endpoint may have a NAT64 mapping beside it.
+    pub pinhole: bool,
     pub wish: Wish,
     pub shape: Shape,
     pub owner: Owner,
@@ -77,6 +79,8 @@ pub enum Done {
 pub enum Refusal {
     /// `policy.rules` forbid it, or the internal host is not one that may be mapped.
     Policy,
+    /// An IPv6 host asks for what `[nat64]` or `[firewall6]` would give, and that is off.
+    Ipv6NotServed,
     /// The mapping belongs to another nonce or mechanism, and has this long to live.
     NotOwner {
         remaining: Option<Duration>,
@@ -114,6 +118,7 @@ impl Refusal {
     pub fn reason(self) -> &'static str {
         match self {
             Self::Policy | Self::PortForbidden => "policy",
+            Self::Ipv6NotServed => "ipv6_not_served",
             Self::NotOwner { .. } => "not_owner",
             Self::PortTaken | Self::PortTakenByOther => "port_taken",
             Self::AddressUnavailable => "address_unavailable",

@@ -17,8 +17,9 @@ impl Step<'_> {
         lease: Option<Duration>,
         allowed: &AllowedPorts,
     ) -> Result<Mapping, Refusal> {
-        let Request { protocol, internal, wish, shape, owner, .. } = request;
-        let address = self.table.external_address.ok_or(Refusal::NoExternalAddress)?;
+        let Request { protocol, internal, wish, shape, owner, pinhole, .. } = request;
+        let address = if pinhole { Some(internal.host.address) } else { self.table.external_address };
+        let address = address.ok_or(Refusal::NoExternalAddress)?;
         let quota = self.table.quotas.left(&self.table.policy, internal.host);
         if quota == 0 {
             return Err(Refusal::Quota);
@@ -36,9 +37,10 @@ impl Step<'_> {
             wording: request.wording,
             enabled: request.enabled,
             expires: lease.and_then(|lease| self.now.checked_add(lease)),
-            upstream: self.table.relaying.then(|| UpstreamHalf::new(owner, wish)),
+            upstream: (self.table.relaying && !pinhole).then(|| UpstreamHalf::new(owner, wish)),
         };
         match shape {
+            _ if pinhole => self.claim_pinhole(&mut mapping, shape, wish, quota)?,
             _ if !self.table.has_nat() => {
                 if let Shape::Peer(remote) = shape {
                     mapping.remote = Some(remote);
@@ -144,15 +146,17 @@ impl Step<'_> {
     }
 
     /// How many of the `wanted` internal ports from the mapping's on can join a set.
-    fn free_internal_ports(&self, mapping: &Mapping, wanted: NonZeroU16, quota: u32) -> u16 {
+    pub(super) fn free_internal_ports(&self, mapping: &Mapping, wanted: NonZeroU16, quota: u32) -> u16 {
         let wanted = wanted.get().min(quota.try_into().unwrap_or(u16::MAX));
-        let (protocol, table) = (mapping.protocol, &self.table);
+        let (protocol, pinhole, table) = (mapping.protocol, mapping.is_pinhole(), &self.table);
         let free = (mapping.internal.port.0..=u16::MAX).take(wanted.into()).take_while(|&port| {
             let internal = Internal { port: Port(port), ..mapping.internal };
-            table.of_endpoint(protocol, internal).is_none()
-                && (table.has_nat() || table.index.of_internal(protocol, internal).next().is_none())
+            table.of_endpoint(protocol, internal, pinhole).is_none()
+                && (table.has_nat()
+                    || pinhole
+                    || table.index.of_internal(protocol, internal).next().is_none())
                 && table.pending.holder(Key::Internal(protocol, internal)).is_none()
-                && table.policy.ports(protocol, internal).is_ok()
+                && table.policy.ports_for(protocol, internal, pinhole).is_ok()
         });
         free.count() as u16
     }

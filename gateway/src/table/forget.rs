@@ -6,7 +6,8 @@ use crate::net::Host;
 impl Table {
     /// What [`Command::Forget`](super::Command::Forget) would delete.
     pub fn forgettable(&self, host: Host) -> impl Iterator<Item = &Mapping> {
-        self.iter().filter(move |mapping| mapping.internal.host == host && mapping.owner != Owner::Static)
+        self.iter()
+            .filter(move |mapping| host.includes(mapping.internal.host) && mapping.owner != Owner::Static)
     }
 }
 

@@ -35,7 +35,9 @@ impl Index {
             self.by_peer.insert((mapping.internal, protocol, remote), id);
         } else {
             self.by_internal.extend(mapping.pairs().map(|(at, _)| (at.host, protocol, at.port, id)));
-            self.by_public_port.extend(mapping.public_ports().map(|port| (protocol, port, id)));
+            if !mapping.is_pinhole() {
+                self.by_public_port.extend(mapping.public_ports().map(|port| (protocol, port, id)));
+            }
             self.layouts.insert(host, layout.filter(|_| renewed).unwrap_or(self.generation + 1));
         }
         self.by_expiry.extend(mapping.expires.map(|at| (at, id)));

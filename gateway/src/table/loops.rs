@@ -29,7 +29,9 @@ impl Table {
 
     /// A client's nonce does not tell a second lap from a first, so in a loop no PCP request is relayed.
     pub(super) fn would_loop(&mut self, command: &Command) -> bool {
-        let Command::Open(Request { owner: Owner::Pcp(pcp), .. }) = command else { return false };
+        let Command::Open(Request { owner: Owner::Pcp(pcp), pinhole: false, .. }) = command else {
+            return false;
+        };
         let watch = &mut self.loop_watch;
         if watch.own_nonce == Some(pcp.nonce) && !std::mem::replace(&mut watch.looping, true) {
             tracing::error!(

@@ -92,6 +92,8 @@ pub struct Wording {
     pub ignored_port: Option<Port>,
     /// PORT_SET asked for parity.
     pub parity: bool,
+    /// A PEER's IPv4 remote peer, as the client wrote it in the NAT64's prefix.
+    pub embedded_remote: Option<SocketAddr>,
     /// PCP options that only the next NAT's server may know (RFC 7648 §3.4).
     pub unknown_options: Vec<UnknownOption>,
     /// What that server answered them with. Not stored.

@@ -18,6 +18,7 @@ mod loops;
 mod mapping;
 mod open;
 mod pending;
+mod pinholes;
 mod policy;
 mod ports;
 mod probes;
@@ -160,17 +161,24 @@ impl Table {
         self.index.of_host(host)
     }
 
+    /// Pinholes have no public port: each host has its own.
     pub fn by_public_port(&self, protocol: Protocol, port: Port) -> Option<&Mapping> {
         self.index.by_public_port(protocol, port)
     }
 
     /// The mappings that a port set request overlaps, and so renews or deletes (RFC 7753 §4.2).
-    pub fn overlapping(&self, protocol: Protocol, first: Internal, size: NonZeroU16) -> Vec<&Mapping> {
+    pub fn overlapping(
+        &self,
+        protocol: Protocol,
+        first: Internal,
+        size: NonZeroU16,
+        pinhole: bool,
+    ) -> Vec<&Mapping> {
         let last = Port(first.port.0.saturating_add(size.get() - 1));
         let mut found: Vec<_> = self
             .index
             .of_ports(protocol, first, last)
-            .filter(|mapping| mapping.owner != Owner::Upnp)
+            .filter(|mapping| mapping.owner != Owner::Upnp && mapping.is_pinhole() == pinhole)
             .collect();
         found.dedup_by_key(|mapping| mapping.id);
         found
@@ -238,7 +246,8 @@ impl Table {
     pub fn drive(&mut self, kernel: &mut dyn Kernel, now: Instant) {
         let (generation, public_address) = (self.generation(), self.public_address());
         let changes_before = self.changes.len();
-        let kernel = if self.has_nat() { kernel } else { &mut untranslated::NoNat };
+        let mut no_nat = untranslated::NoNat(kernel);
+        let kernel: &mut dyn Kernel = if self.has_nat() { &mut *no_nat.0 } else { &mut no_nat };
         let mut step = Step { table: self, kernel, now };
         loop {
             step.expire();
@@ -281,7 +290,9 @@ impl Step<'_> {
         } else {
             match command {
                 Command::Open(request) => self.open(ticket, request),
-                Command::Close { protocol, internal, owner } => self.close(ticket, protocol, internal, owner),
+                Command::Close { protocol, internal, owner, pinhole } => {
+                    self.close(ticket, protocol, internal, owner, pinhole)
+                }
                 Command::Probe { protocol, host, port } => self.probe(ticket, protocol, host, port),
                 Command::CloseAll(ids) => {
                     self.close_all(ticket, ids, Release::Drain);

@@ -18,7 +18,7 @@ impl Table {
             return self.index.of_peer(request.protocol, request.internal, remote);
         }
         match (request.owner, request.wish) {
-            (Owner::Upnp, Wish { port: Some(port), exact: true, .. }) => {
+            (Owner::Upnp, Wish { port: Some(port), exact: true, .. }) if !request.pinhole => {
                 self.by_public_port(request.protocol, port)
             }
             // Control points renew by repeating AddAnyPortMapping, and expect the same port.
@@ -26,13 +26,19 @@ impl Table {
                 .index
                 .of_internal(request.protocol, request.internal)
                 .find(|mapping| mapping.owner == Owner::Upnp && request.has_remote_host_of(mapping)),
-            _ => self.of_endpoint(request.protocol, request.internal),
+            _ => self.of_endpoint(request.protocol, request.internal, request.pinhole),
         }
     }
 
     /// The mapping that PCP and NAT-PMP know for an internal endpoint. UPnP's are separate ones.
-    pub(super) fn of_endpoint(&self, protocol: Protocol, internal: Internal) -> Option<&Mapping> {
-        self.index.of_internal(protocol, internal).find(|mapping| mapping.owner != Owner::Upnp)
+    pub(super) fn of_endpoint(
+        &self,
+        protocol: Protocol,
+        internal: Internal,
+        pinhole: bool,
+    ) -> Option<&Mapping> {
+        let mut mappings = self.index.of_internal(protocol, internal);
+        mappings.find(|mapping| mapping.owner != Owner::Upnp && mapping.is_pinhole() == pinhole)
     }
 }
 

@@ -74,6 +74,9 @@ impl Pending {
             })
             .collect();
         keys.extend(public.map(|port| Key::Public(protocol, port)));
+        if mapping.is_pinhole() {
+            keys.retain(|key| matches!(key, Key::Internal(..)));
+        }
         self.holders.extend(keys.iter().map(|&key| (key, mapping.id)));
         self.operations.insert(
             mapping.id,
@@ -101,6 +104,10 @@ impl Pending {
 
     pub fn stage(&self, id: MappingId) -> Option<Stage> {
         self.operations.get(&id).map(|operation| operation.stage)
+    }
+
+    pub fn mapping_at(&self, id: MappingId, stage: Stage) -> Option<&Mapping> {
+        self.operations.get(&id).filter(|operation| operation.stage == stage).map(|it| &it.mapping)
     }
 
     pub fn holder(&self, key: Key) -> Option<MappingId> {
@@ -138,7 +145,7 @@ impl Table {
         let busy = |id: &MappingId| self.pending.stage(*id).is_some();
         match command {
             Command::Open(request) => {
-                let wished = request.wish.port.filter(|_| request.wish.exact);
+                let wished = request.wish.port.filter(|_| request.wish.exact && !request.pinhole);
                 self.pending
                     .holder(Key::Internal(request.protocol, request.internal))
                     .or_else(|| self.pending.holder(Key::Public(request.protocol, wished?)))
@@ -150,8 +157,9 @@ impl Table {
             Command::CloseAll(ids) => ids.iter().copied().find(busy),
             Command::Forget(host) => {
                 // A mapping that is being withdrawn has already gone from here.
-                let concerned =
-                    |it: &&Operation| it.mapping.internal.host == *host && it.stage != Stage::Withdrawing;
+                let concerned = |it: &&Operation| {
+                    host.includes(it.mapping.internal.host) && it.stage != Stage::Withdrawing
+                };
                 self.pending.operations.values().find(concerned).map(|operation| operation.mapping.id)
             }
             Command::Probe { .. } => None,

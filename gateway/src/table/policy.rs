@@ -9,6 +9,9 @@ use super::{Mapping, Owner, Refusal, Request, Shape};
 use crate::config::{Config, NoncePolicy, Rule};
 use crate::net::{Host, Internal, Port, Protocol, Subscriber, is_host};
 
+/// DCCP, SCTP and UDP-Lite.
+const OTHERS_WITH_PORTS: [Protocol; 3] = [Protocol(33), Protocol(132), Protocol(136)];
+
 #[derive(Clone, Debug)]
 pub struct Policy {
     pub(super) mappings_per_subscriber: u32,
@@ -16,6 +19,9 @@ pub struct Policy {
     lifetimes: RangeInclusive<Duration>,
     nonce: NoncePolicy,
     pub(super) has_nat: bool,
+    nat64: bool,
+    aftr: bool,
+    firewall6: bool,
     /// A mapping to one of these would open the gateway's own services.
     pub(super) own_addresses: Vec<IpAddr>,
 }
@@ -28,6 +34,9 @@ impl Policy {
             lifetimes: config.pcp.min_lifetime..=config.pcp.max_lifetime,
             nonce: config.pcp.nonce,
             has_nat: config.wan.mode.has_nat(),
+            nat64: config.nat64.is_some(),
+            aftr: config.aftr.is_some(),
+            firewall6: config.firewall6.enabled,
             own_addresses: Vec::new(),
         }
     }
@@ -37,7 +46,7 @@ impl Policy {
         if request.internal.host == Ipv4Addr::BROADCAST.into() && request.owner != Owner::Upnp {
             return Err(Refusal::Policy);
         }
-        let allowed = self.ports(request.protocol, request.internal)?;
+        let allowed = self.ports_for(request.protocol, request.internal, request.pinhole)?;
         let forbidden = request.wish.exact && request.wish.port.is_some_and(|port| !allowed.contains(port.0));
         match (request.owner, request.shape) {
             (_, Shape::Peer(_)) => Ok(allowed),
@@ -50,10 +59,27 @@ impl Policy {
 
     pub(super) fn allows(&self, mapping: &Mapping) -> bool {
         mapping.pairs().all(|(internal, external)| {
-            let allowed = self.ports(mapping.protocol, internal);
+            let allowed = self.ports_for(mapping.protocol, internal, mapping.is_pinhole());
             let chose_no_port = mapping.remote.is_some() || !mapping.is_translated();
             allowed.is_ok_and(|allowed| chose_no_port || allowed.contains(external.port()))
         })
+    }
+
+    /// [`Self::ports`], if the gateway makes this kind of mapping. A pinhole needs its own port among them.
+    pub(super) fn ports_for(
+        &self,
+        protocol: Protocol,
+        internal: Internal,
+        pinhole: bool,
+    ) -> Result<AllowedPorts, Refusal> {
+        let ipv6 = internal.host.address.is_ipv6();
+        if !(if pinhole { ipv6 && self.firewall6 } else { !ipv6 || self.nat64 }) {
+            return Err(Refusal::Ipv6NotServed);
+        }
+        // The firewall rewrites nothing, so it can open a port for any protocol that has ports, or for all.
+        let opens = pinhole && (protocol == Protocol::ALL || OTHERS_WITH_PORTS.contains(&protocol));
+        let allowed = self.ports(if opens { Protocol::TCP } else { protocol }, internal)?;
+        if pinhole && !allowed.contains(internal.port.0) { Err(Refusal::Policy) } else { Ok(allowed) }
     }
 
     /// The external ports that `internal` may have; never empty.
@@ -71,7 +97,7 @@ impl Policy {
         let mut rules = self.rules.iter().filter(|rule| {
             // Only a rule that names the broadcast address itself opens a port to every host at once.
             let named = rule.hosts == Some(address.into());
-            rule.hosts.is_none_or(|hosts| hosts.contains(&address)) && (named || !broadcast || !rule.allow)
+            rule.covers(internal.host) && (named || !broadcast || !rule.allow)
         });
         if every_port {
             // It would open whatever an earlier rule denies, so the host's first rule must allow everything.
@@ -91,19 +117,27 @@ impl Policy {
 
     pub(super) fn offers(&self, host: Host, port: Port) -> bool {
         let mut rules = self.rules.iter().filter(|rule| rule.allow && rule.external.contains(&port.0));
-        rules.any(|rule| rule.hosts.is_none_or(|hosts| hosts.contains(&host.address)))
+        rules.any(|rule| rule.covers(host))
     }
 
     pub(super) fn serves(&self, host: Host) -> bool {
         let whole = |ports: &RangeInclusive<u16>| *ports.start() <= 1 && *ports.end() == u16::MAX;
-        let mut rules =
-            self.rules.iter().filter(|rule| rule.hosts.is_none_or(|hosts| hosts.contains(&host.address)));
+        let mut rules = self.rules.iter().filter(|rule| rule.covers(host));
         let decisive = rules.find(|rule| rule.allow || whole(&rule.external) && whole(&rule.internal));
         self.is_mappable(host) && decisive.is_some_and(|rule| rule.allow)
     }
 
     pub(super) fn is_mappable(&self, host: Host) -> bool {
-        host.address.is_ipv4() && is_host(host.address) && !self.own_addresses.contains(&host.address)
+        let is_own = self.own_addresses.contains(&host.address);
+        is_host(host.address)
+            && match (host.tunnel, host.address) {
+                // Inside a tunnel the gateway's addresses are someone else's.
+                (Some(_), inner) => self.aftr && inner.is_ipv4(),
+                (None, IpAddr::V4(_)) => !is_own,
+                (None, IpAddr::V6(v6)) => {
+                    (self.nat64 || self.firewall6) && !is_own && !v6.is_unicast_link_local()
+                }
+            }
     }
 
     /// The bounds are those of RFC 6887 §15. A UPnP lease is the control point's to choose.
@@ -126,7 +160,7 @@ impl Policy {
         match (mapping.owner, requester) {
             (Owner::Pcp(holder), Owner::Pcp(requester)) => {
                 holder.nonce == requester.nonce
-                    || same_host && Host::from(requester.client.ip()) == mapping.internal.host
+                    || same_host && Host::from(requester.client.ip()).includes(mapping.internal.host)
             }
             (Owner::Pcp(_), Owner::NatPmp) => same_host,
             // NAT-PMP has no nonce to protect, so a host may move up to PCP.

@@ -32,7 +32,9 @@ impl Mapping {
             deadline: self.expires,
             filters: &self.filters,
             enabled: self.enabled,
-            hold_down: matches!(self.owner, Owner::Pcp(_)) && internal.port != Port::ALL,
+            hold_down: matches!(self.owner, Owner::Pcp(_))
+                && internal.port != Port::ALL
+                && !self.is_pinhole(),
         })
     }
 }
@@ -75,11 +77,17 @@ impl Step<'_> {
             return Err(Refusal::PortTakenByOther);
         }
         for (claimed, entry) in mapping.entries().enumerate() {
-            if let Err(error) = self.kernel.claim(&entry, self.now) {
+            let outcome = match self.share_entry(&entry, mapping, true) {
+                Ok(false) => self.kernel.claim(&entry, self.now).map_err(Refusal::from),
+                shared => shared.map(drop),
+            };
+            if let Err(refusal) = outcome {
                 for entry in mapping.entries().take(claimed) {
-                    self.release_entry(&Entry { hold_down: false, ..entry }, Release::Drain);
+                    if self.share_entry(&entry, mapping, false) != Ok(true) {
+                        self.release_entry(&Entry { hold_down: false, ..entry }, Release::Drain);
+                    }
                 }
-                return Err(error.into());
+                return Err(refusal);
             }
         }
         for (_, external) in mapping.pairs().filter(|_| mapping.remote.is_none()) {
@@ -150,7 +158,10 @@ impl Step<'_> {
     /// Makes the kernel enforce `to` in place of `from`, which has the same external endpoint.
     pub(super) fn switch(&mut self, from: &Mapping, to: &Mapping) -> Result<(), Refusal> {
         if from.internal == to.internal {
-            return Ok(to.entries().try_for_each(|entry| self.kernel.update(&entry, self.now))?);
+            return to.entries().try_for_each(|entry| match self.share_entry(&entry, to, true)? {
+                true => Ok(()),
+                false => Ok(self.kernel.update(&entry, self.now)?),
+            });
         }
         self.release(from, Release::Cut, false);
         self.claim(to).inspect_err(|_| {
@@ -165,6 +176,9 @@ impl Step<'_> {
     pub(super) fn release(&mut self, mapping: &Mapping, how: Release, was_granted: bool) -> Duration {
         let mut lingers = Duration::ZERO;
         for entry in mapping.entries() {
+            if self.share_entry(&entry, mapping, false) == Ok(true) {
+                continue;
+            }
             // A PEER's session may share its port with a mapping that stays.
             let hold_down = entry.hold_down && was_granted && !self.has_sibling_on(mapping, &entry);
             lingers = lingers.max(self.release_entry(&Entry { hold_down, ..entry }, how));
@@ -186,7 +200,8 @@ impl Step<'_> {
     /// Passes the internal endpoint's new outbound flows to its next mapping.
     fn promote_sibling(&mut self, released: &Mapping, entry: &Entry<'_>) {
         let table = &*self.table;
-        let mut siblings = table.index.of_internal(entry.protocol, entry.internal);
+        let siblings = table.index.of_internal(entry.protocol, entry.internal);
+        let mut siblings = siblings.filter(|other| !other.is_pinhole() && !entry.is_pinhole());
         let heir = siblings.find(|other| other.id != released.id && table.pending.stage(other.id).is_none());
         if let Some(heir) = heir.and_then(|heir| heir.entries().find(|it| it.internal == entry.internal))
             && let Err(error) = self.kernel.claim(&heir, self.now)

@@ -38,6 +38,9 @@ impl Recovery {
     }
 
     pub fn removed(&mut self, mapping: &Mapping) {
+        if mapping.is_pinhole() {
+            return;
+        }
         self.setbacks.remove(&mapping.id);
         let (public, external) = (Port(mapping.public().port()), Port(mapping.external.port()));
         self.former.retain(|&(protocol, port, _)| (protocol, port) != (mapping.protocol, public));

@@ -61,7 +61,8 @@ impl Table {
         self.placed = true;
         let changed = std::mem::replace(&mut self.relaying, relaying) != relaying;
         // Restored mappings may have a half although relaying never began.
-        for mapping in self.index.iter().filter(|mapping| changed || mapping.upstream.is_some() != relaying) {
+        let relayable = self.index.iter().filter(|mapping| !mapping.is_pinhole());
+        for mapping in relayable.filter(|mapping| changed || mapping.upstream.is_some() != relaying) {
             self.inbox.push_back(Input::Upstream(mapping.id, Report::CatchUp));
         }
         self.note_public_address(public_address, now);
@@ -208,7 +209,8 @@ impl Step<'_> {
     /// Gives a settled mapping an upstream half while the table relays, and takes it away otherwise.
     pub(super) fn align_upstream(&mut self, id: MappingId) {
         let relaying = self.table.relaying || !self.table.has_nat();
-        let Some(mapping) = self.table.get(id).filter(|mapping| mapping.upstream.is_some() != relaying)
+        let Some(mapping) =
+            self.table.get(id).filter(|it| !it.is_pinhole() && it.upstream.is_some() != relaying)
         else {
             return;
         };

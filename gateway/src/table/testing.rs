@@ -87,7 +87,7 @@ impl Kernel for MemoryKernel {
     }
 
     fn external_of(&self, protocol: Protocol, internal: Internal, _: Instant) -> Option<SocketAddr> {
-        let mut ports = self.ports.iter();
+        let mut ports = self.ports.iter().filter(|(key, _)| key.1.is_ipv4());
         ports.find(|(key, held)| key.0 == protocol && held.internal == internal).map(|(key, _)| key.1)
     }
 
@@ -105,7 +105,7 @@ impl Kernel for MemoryKernel {
     fn implicit(&self, host: Host) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
         let flows =
             self.ports.iter().filter(|(_, held)| !held.explicit).map(|(key, held)| (key, &held.internal));
-        let own = flows.chain(&self.holds).filter(|(_, internal)| internal.host == host);
+        let own = flows.chain(&self.holds).filter(|(_, internal)| host.includes(internal.host));
         Ok(own.map(|(&(protocol, external), &internal)| (protocol, internal, external)).collect())
     }
 

@@ -10,7 +10,8 @@ use crate::net::{Host, Internal, Port, Protocol};
 impl Mapping {
     /// Whether this gateway's own NAT stands between the host and the next one.
     pub fn is_translated(&self) -> bool {
-        self.external.ip() != self.internal.host.address
+        // A B4 may give its hosts any address, the external one included.
+        self.external.ip() != self.internal.host.address || self.internal.host.tunnel.is_some()
     }
 }
 
@@ -35,35 +36,41 @@ impl Table {
     }
 }
 
-/// Stands in for the kernel, which has no ports to give.
-pub(super) struct NoNat;
+/// The kernel, which then has no ports to give, and holds pinholes alone.
+pub(super) struct NoNat<'a>(pub &'a mut dyn Kernel);
 
-impl Kernel for NoNat {
-    fn claim(&mut self, _: &Entry<'_>, _: Instant) -> Result<(), KernelError> {
-        Ok(())
+impl Kernel for NoNat<'_> {
+    fn claim(&mut self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError> {
+        if entry.is_pinhole() { self.0.claim(entry, now) } else { Ok(()) }
     }
 
-    fn update(&mut self, _: &Entry<'_>, _: Instant) -> Result<(), KernelError> {
-        Ok(())
+    fn update(&mut self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError> {
+        if entry.is_pinhole() { self.0.update(entry, now) } else { Ok(()) }
     }
 
-    fn release(&mut self, _: &Entry<'_>, _: Release, _: Instant) -> Result<Duration, KernelError> {
-        Ok(Duration::ZERO)
+    fn release(&mut self, entry: &Entry<'_>, how: Release, now: Instant) -> Result<Duration, KernelError> {
+        if entry.is_pinhole() { self.0.release(entry, how, now) } else { Ok(Duration::ZERO) }
     }
 
     fn external_of(&self, _: Protocol, _: Internal, _: Instant) -> Option<SocketAddr> {
         None
     }
 
-    fn session(&self, _: Protocol, _: Internal, _: SocketAddr, _: Instant) -> Option<(SocketAddr, Duration)> {
-        None
+    fn session(
+        &self,
+        protocol: Protocol,
+        internal: Internal,
+        remote: SocketAddr,
+        now: Instant,
+    ) -> Option<(SocketAddr, Duration)> {
+        remote.is_ipv6().then(|| self.0.session(protocol, internal, remote, now))?
     }
 
-    fn implicit(&self, _: Host) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
-        Ok(Vec::new())
+    fn implicit(&self, host: Host) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
+        if host.address.is_ipv6() { self.0.implicit(host) } else { Ok(Vec::new()) }
     }
 
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
-        Ok(Vec::new())
+        Ok(self.0.explicit()?.into_iter().filter(|(.., external)| external.is_ipv6()).collect())
     }
 }

@@ -131,7 +131,7 @@ fn code_and_reason(objection: Objection) -> (Code, &'static str) {
 
 fn refusal_code(attempt: Attempt, refusal: Refusal) -> Code {
     match refusal {
-        Refusal::Policy | Refusal::PortForbidden => NOT_AUTHORIZED,
+        Refusal::Ipv6NotServed | Refusal::Policy | Refusal::PortForbidden => NOT_AUTHORIZED,
         Refusal::NotOwner { .. } if attempt == Attempt::Reach => NOT_AUTHORIZED,
         // A wildcard that the policy allows is unsupported only beside another host's DMZ.
         Refusal::NotOwner { .. } | Refusal::PortTakenByOther | Refusal::UnsupportedProtocol => {

@@ -128,6 +128,7 @@ impl<'a> NewEntry<'a> {
         Ok(Request {
             protocol,
             internal: Internal { host: client.into(), port: self.internal_port },
+            pinhole: false,
             wish: Wish::default(),
             shape: Shape::Single,
             owner: Owner::Upnp,

@@ -18,7 +18,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::admin::{ServerSource, UpstreamState, UpstreamStatus};
 use crate::config::{Upstream, UpstreamMode};
-use crate::net::is_public;
+use crate::net::{Tunnel, is_public};
 use crate::pcp::client::{Answer, Ignored};
 use crate::table::{Errand, Refusal, Table};
 use crate::wire::pcp::ResultCode;
@@ -84,6 +84,13 @@ impl Relay {
     /// The WAN's default router, which is the server unless the configuration or DHCP names one (RFC 6887 §8.1).
     pub fn set_router(&mut self, router: Option<IpAddr>) {
         self.servers.router = router;
+    }
+
+    /// Makes the gateway a B4, which asks from its end of the tunnel, and by default the AFTR.
+    pub fn set_tunnel(&mut self, tunnel: Option<Tunnel>) {
+        self.servers.is_b4 = true;
+        self.set_router(tunnel.map(|tunnel| tunnel.aftr.into()));
+        self.set_ipv6_sources(tunnel.map(|tunnel| tunnel.b4.into()));
     }
 
     pub fn set_dhcp_servers(&mut self, servers: Vec<Vec<IpAddr>>) {

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
+use gateway_common::dslite;
 use sha2::{Digest, Sha256};
 
 use crate::admin::ServerSource;
@@ -14,6 +15,8 @@ pub struct Contact {
     pub server: IpAddr,
     /// The same for all of a server's addresses.
     pub nonce: Nonce,
+    /// The gateway's IPv4 address, where `own` is the end of a tunnel.
+    pub inner: Option<IpAddr>,
 }
 
 /// What is known of the servers. Each is a list of addresses.
@@ -21,7 +24,9 @@ pub struct Contact {
 pub struct Servers {
     pub configured: Vec<Vec<IpAddr>>,
     pub from_dhcp: Vec<Vec<IpAddr>>,
+    /// The default router, or a B4's AFTR.
     pub router: Option<IpAddr>,
+    pub is_b4: bool,
     /// The WAN's addresses that may ask an IPv6 server.
     pub ipv6_sources: Vec<Ipv6Addr>,
 }
@@ -37,7 +42,10 @@ impl Servers {
         }
         match reach(&self.from_dhcp) {
             usable if !usable.is_empty() => (ServerSource::Dhcp, usable),
-            _ => (ServerSource::Router, reach(&[self.router.into_iter().collect()])),
+            _ => {
+                let source = if self.is_b4 { ServerSource::Aftr } else { ServerSource::Router };
+                (source, reach(&[self.router.into_iter().collect()]))
+            }
         }
     }
 
@@ -45,12 +53,14 @@ impl Servers {
         // DHCP may list the addresses in another order each time.
         let nonce = nonce_for(*addresses.iter().min()?, secret);
         let source = |server| match server {
-            IpAddr::V4(_) => ipv4,
+            // The server knows a B4 by its IPv6 address.
+            IpAddr::V4(_) => ipv4.filter(|_| !self.is_b4),
             IpAddr::V6(server) => self.ipv6_source(server).map(IpAddr::V6),
         };
+        let inner = self.is_b4.then_some(dslite::B4.into());
         let mut contacts: Vec<_> = addresses
             .iter()
-            .filter_map(|&server| Some(Contact { own: source(server)?, server, nonce }))
+            .filter_map(|&server| Some(Contact { own: source(server)?, server, nonce, inner }))
             .collect();
         // As in §5: the mappings are IPv4, and so IPv4 comes first.
         contacts.sort_by_key(|contact| contact.server.is_ipv6());

@@ -8,7 +8,7 @@ use super::{Transmit, request};
 use crate::net::Nonce;
 use crate::pcp::client::{Answer, Client, Ignored, Key, Urgency, Want};
 use crate::table::Table;
-use crate::wire::pcp::{ResultCode, SERVER_PORT};
+use crate::wire::pcp::{PcpOption, ResultCode, SERVER_PORT};
 
 pub struct Session {
     pub client: Client,
@@ -26,11 +26,12 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(Contact { own, server, nonce }: Contact, seed: u64, now: Instant) -> Self {
+    pub fn new(Contact { own, server, nonce, inner }: Contact, seed: u64, now: Instant) -> Self {
         let mut client = Client::new(own, SocketAddr::new(server, SERVER_PORT), seed);
         let mut probe = request::probe(own, nonce);
         // The public address is IPv4, whichever family carries the request.
         probe.map.external.set_ip(Ipv4Addr::UNSPECIFIED.into());
+        probe.options.splice(..0, inner.map(PcpOption::ThirdParty));
         client.request(probe.clone(), Urgency::Awaited, now);
         Self { client, nonce, unanswered: 0, rejected: false, probe, probed: None, exhausted_until: now }
     }
@@ -73,7 +74,7 @@ impl Session {
         if is_probe {
             if let Answer::Refused { result, .. } = answer
                 && request::may_be_about_an_optional_option(result)
-                && self.probe.options.pop().is_some()
+                && self.probe.options.pop_if(|option| !option.is_mandatory()).is_some()
             {
                 self.client.request(self.probe.clone(), Urgency::Awaited, now);
             }

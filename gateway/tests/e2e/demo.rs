@@ -39,6 +39,38 @@ fn the_home_demo_shows_one_gateway() {
 }
 
 #[test]
+fn the_nat64_demo_shows_both_directions() {
+    assert_in_order(
+        &demo(&["nat64"]),
+        &[
+            "NAT64 prefix 64:ff9b::/96",
+            "accepted by remote, which sees 203.0.113.1:",
+            "203.0.113.1:8080: refused",
+            "203.0.113.1:8080 -> [2001:db8:1::10]:8000",
+            "accepted by client, which sees [64:ff9b::cb00:710a]:",
+            "translated in XDP",
+            "203.0.113.1:8080: refused",
+        ],
+    );
+}
+
+#[test]
+fn the_dslite_demo_shows_a_port_on_the_aftr() {
+    assert_in_order(
+        &demo(&["dslite"]),
+        &[
+            "203.0.113.1:8080: refused",
+            "GetExternalIPAddress: 203.0.113.1",
+            "untranslated -> 192.168.1.10:8000",
+            "203.0.113.1:8080 -> 192.168.1.10:8000 behind 2001:db8:ffff::2",
+            "intact",
+            "in XDP",
+            "203.0.113.1:8080: refused",
+        ],
+    );
+}
+
+#[test]
 fn a_scenario_that_does_not_exist_is_refused() {
     let machine = Namespace::new().unwrap();
     for command in [&["demo"][..], &["lab", "up"]] {

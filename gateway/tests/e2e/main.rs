@@ -25,6 +25,7 @@ mod nat_tcp;
 mod natpmp;
 mod offloads;
 mod pcp;
+mod pcp6;
 mod pcp_clients;
 mod pcp_command;
 mod proxy;

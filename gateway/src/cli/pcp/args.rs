@@ -8,7 +8,7 @@ use super::Usage;
 use super::values::{self, Server};
 use crate::net::{Filter, Nonce, Port, Protocol};
 use crate::pcp::client::Want;
-use crate::wire::pcp::{Lifetime, Map, PcpOption, PortSet, RequestView, unspecified_like};
+use crate::wire::pcp::{Lifetime, Map, PcpOption, PortSet, Prefix64, RequestView, unspecified_like};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -23,7 +23,16 @@ pub enum Operation {
     /// Create, find or extend the mapping of one outbound flow
     Peer(PeerArgs),
     /// Check that a server answers, and show its epoch
-    Announce(Common),
+    Announce(AnnounceArgs),
+}
+
+#[derive(clap::Args)]
+pub struct AnnounceArgs {
+    /// Ask for the NAT64's prefix
+    #[arg(long)]
+    pub prefix64: bool,
+    #[command(flatten)]
+    pub common: Common,
 }
 
 #[derive(clap::Args)]
@@ -84,6 +93,7 @@ pub struct MapArgs {
     /// Delete the mapping
     #[arg(long, conflicts_with_all = [
         "keep", "lifetime", "external_port", "description", "prefer_failure", "filter", "clear_filters",
+        "prefix64",
     ])]
     delete: bool,
     /// Fail rather than take another external port or address
@@ -101,6 +111,9 @@ pub struct MapArgs {
     /// Map even ports to even ones, and odd to odd
     #[arg(long, requires = "ports")]
     parity: bool,
+    /// Ask for the NAT64's prefix too
+    #[arg(long)]
+    prefix64: bool,
     #[command(flatten)]
     pub common: Common,
 }
@@ -152,6 +165,7 @@ impl MapArgs {
         want.options.extend(self.prefer_failure.then_some(PcpOption::PreferFailure));
         want.options.extend(self.clear_filters.then_some(PcpOption::ClearFilters));
         want.options.extend(self.filter.iter().copied().map(PcpOption::Filter));
+        want.options.extend(self.prefix64.then(|| PcpOption::Prefix64(Prefix64::question())));
         // RFC 7753 §4.1: one port is no set.
         want.options.extend(self.ports.filter(|size| size.get() > 1).map(|size| {
             PcpOption::PortSet(PortSet { size, first_internal_port: Port(port), parity: self.parity })

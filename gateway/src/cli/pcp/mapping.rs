@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow, bail};
 
 use super::args::Common;
 use super::channel::{Channel, Event};
-use super::report::{Report, explain};
+use super::report::Report;
 use crate::pcp::client::{Answer, Client, Ignored, Urgency, Want};
 
 #[derive(Debug, thiserror::Error)]
@@ -62,7 +62,7 @@ impl Holder {
                 Event::Datagram(datagram) => match self.receive(&datagram) {
                     Ok(Some(refusal @ Answer::Refused { result, .. })) => {
                         self.report.failure(refusal)?;
-                        bail!("{} refuses: {}", self.channel.server, explain(result));
+                        bail!("{} refuses: {}", self.channel.server, self.report.explain(result));
                     }
                     Ok(Some(answer)) => return Ok(Some(answer)),
                     Err(Ignored::OtherVersion(version)) => return Err(self.channel.other_version(version)),
@@ -106,6 +106,7 @@ impl Holder {
     }
 
     fn receive(&mut self, datagram: &[u8]) -> Result<Option<Answer>, Ignored> {
-        Ok(self.client.receive(self.channel.server, datagram, Instant::now())?.map(|(_, answer)| answer))
+        let answer = self.client.receive(self.channel.server, datagram, Instant::now())?;
+        Ok(answer.map(|(_, answer)| answer).inspect(|_| self.report.learn_prefixes(datagram)))
     }
 }

@@ -4,6 +4,7 @@ mod announce;
 mod args;
 mod channel;
 mod mapping;
+mod prefixes;
 mod report;
 mod route;
 mod values;
@@ -42,6 +43,6 @@ async fn ask(operation: Operation) -> anyhow::Result<()> {
             mapping::run(peer.want(channel.source)?, peer.mapping.nonce.is_none(), channel, &peer.common)
                 .await
         }
-        Operation::Announce(common) => announce::run(channel::Channel::open(&common).await?, &common).await,
+        Operation::Announce(args) => announce::run(channel::Channel::open(&args.common).await?, &args).await,
     }
 }

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use super::prefixes::{Prefixes, hex};
 use crate::cli::output;
 use crate::pcp::client::{Answer, Want};
-use crate::wire::pcp::ResultCode;
+use crate::wire::pcp::{PcpOption, ResultCode};
 
 pub struct Report {
     json: bool,
@@ -27,6 +28,8 @@ struct Line {
     ports: Option<u16>,
     lifetime: Option<u64>,
     nonce: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    prefix64: Option<Prefixes>,
 }
 
 impl Report {
@@ -41,13 +44,31 @@ impl Report {
             remote: want.remote,
             ports: None,
             lifetime: None,
-            nonce: want.map.nonce.0.map(|octet| format!("{octet:02x}")).concat(),
+            nonce: hex(&want.map.nonce.0),
+            prefix64: want
+                .options
+                .iter()
+                .any(|it| matches!(it, PcpOption::Prefix64(_)))
+                .then(Prefixes::default),
         };
         Self { json, line }
     }
 
     pub fn nonce(&self) -> &str {
         &self.line.nonce
+    }
+
+    /// RFC 7225 §4.3: each response's prefixes replace the earlier ones.
+    pub fn learn_prefixes(&mut self, response: &[u8]) {
+        if let Some(prefixes) = &mut self.line.prefix64 {
+            *prefixes = Prefixes::of(response);
+        }
+    }
+
+    /// [`explain`], with what else keeps an IPv6 host from being mapped.
+    pub fn explain(&self, result: ResultCode) -> String {
+        let ipv6 = result == ResultCode::NOT_AUTHORIZED && self.line.internal.is_ipv6();
+        explain(result) + if ipv6 { "; an IPv6 host also needs a NAT64 or a firewall there" } else { "" }
     }
 
     pub fn answer(&mut self, answer: Answer) -> anyhow::Result<()> {
@@ -81,6 +102,7 @@ impl Report {
     }
 
     pub fn expired(&mut self) -> anyhow::Result<()> {
+        self.learn_prefixes(&[]);
         let line = &mut self.line;
         (line.event, line.result, line.external, line.ports, line.lifetime) =
             ("expired", None, None, None, None);
@@ -106,6 +128,7 @@ impl Line {
             self.lifetime
                 .map(|seconds| format!(" for {}", humantime::format_duration(Duration::from_secs(seconds)))),
             self.external.map(|_| format!(", nonce {}", self.nonce)),
+            self.external.and(self.prefix64.as_ref()).map(ToString::to_string),
         ];
         parts.into_iter().flatten().collect()
     }

@@ -125,6 +125,10 @@ impl Listener {
 /// Sends announcements and mapping updates.
 async fn notify(shared: Shared, mut changes: Receiver<Change>, listeners: Vec<Rc<Listener>>) {
     let mut notifier = Notifier::default();
+    // RFC 7225 §4.2: the prefix may not be the one of the last run.
+    if shared.config().nat64.is_some() {
+        notifier.announce(Instant::now());
+    }
     loop {
         tokio::select! {
             () = sleep_until(notifier.poll_timeout()) => {

@@ -55,7 +55,8 @@ impl Listener {
     pub(super) fn pass_on(self: &Rc<Self>, request: OpaqueRequest, path: Path) -> Result<(), &'static str> {
         let server = self.shared.upstream_status().server.ok_or("upstream_silent")?;
         let external = self.shared.with_table(|table| table.external_address());
-        let source = external.filter(|_| server.is_ipv4()).unwrap_or(unspecified_like(server));
+        let b4 = self.shared.tunnel().borrow().map(|tunnel| tunnel.b4.into());
+        let source = b4.or(external.filter(|_| server.is_ipv4())).unwrap_or(unspecified_like(server));
         let (ends, latest) =
             ((path.peer, source, server), Latest { request, path, until: Instant::now() + IDLE });
         let existing = self.passages.0.borrow().get(&ends).cloned();

@@ -82,9 +82,12 @@ async fn follow(
     mut changes: watch::Receiver<Rc<Network>>,
     mut servers: HashMap<LanAddress, Server>,
 ) {
+    let mut tunnel = front.shared.tunnel();
+    tunnel.mark_changed();
     loop {
         tokio::select! {
             () = front.shared.stopping() => break,
+            Ok(()) = tunnel.changed() => {}
             Ok(()) = changes.changed() => {}
         }
         let network = changes.borrow_and_update().clone();

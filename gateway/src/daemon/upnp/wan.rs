@@ -1,5 +1,6 @@
 //! Keeps the connection's state in step with the WAN link, the clock and the kernel.
 
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -15,7 +16,12 @@ impl FrontEnd {
     pub(super) fn observe_wan(&self, network: &Network) {
         let interface = &self.shared.config().wan.interface;
         let mut connection = *self.wan.borrow();
-        connection.observe(network.link(interface), megabits(interface), Instant::now());
+        let mut wan = network.link(interface).cloned();
+        // A B4's IPv4 address is its tunnel's.
+        if let Some(wan) = wan.as_mut().filter(|_| self.shared.tunnel().borrow().is_some()) {
+            wan.addresses.push(IpAddr::V4(gateway_common::dslite::B4).into());
+        }
+        connection.observe(wan.as_ref(), megabits(interface), Instant::now());
         self.switch(connection);
     }
 

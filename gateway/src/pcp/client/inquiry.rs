@@ -8,10 +8,11 @@ use rand::rngs::SmallRng;
 
 use super::epoch::EpochCheck;
 use super::{Ignored, backoff, response};
-use crate::wire::pcp::{Lifetime, Operation, Request, ResultCode};
+use crate::wire::pcp::{Lifetime, Operation, PcpOption, Prefix64, Request, ResultCode};
 
 /// An ANNOUNCE request, repeated until it is answered. It is driven as a [`Client`](super::Client) is.
 pub struct Inquiry {
+    pub asks_for_prefix64: bool,
     address: IpAddr,
     server: SocketAddr,
     rng: SmallRng,
@@ -32,7 +33,15 @@ pub struct Announcement {
 impl Inquiry {
     pub fn new(address: IpAddr, server: SocketAddr, seed: u64, now: Instant) -> Self {
         let rng = SmallRng::seed_from_u64(seed);
-        Self { address, server, rng, due: Some(now), timeout: None, epoch: EpochCheck::default() }
+        Self {
+            asks_for_prefix64: false,
+            address,
+            server,
+            rng,
+            due: Some(now),
+            timeout: None,
+            epoch: EpochCheck::default(),
+        }
     }
 
     pub fn poll_transmit(&mut self, now: Instant) -> Option<Vec<u8>> {
@@ -40,7 +49,9 @@ impl Inquiry {
         let timeout = backoff::next_timeout(self.timeout, &mut self.rng);
         (self.timeout, self.due) = (Some(timeout), Some(now + timeout));
         let (lifetime, operation) = (Lifetime::ZERO, Operation::Announce);
-        Some(Request { lifetime, client: self.address, operation, options: Vec::new() }.emit())
+        let options =
+            Vec::from_iter(self.asks_for_prefix64.then(|| PcpOption::Prefix64(Prefix64::question())));
+        Some(Request { lifetime, client: self.address, operation, options }.emit())
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {

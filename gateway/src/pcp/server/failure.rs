@@ -41,7 +41,7 @@ impl From<WireError> for Failure {
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
         let result = match refusal {
-            Refusal::Policy | Refusal::NotOwner { .. } => ResultCode::NOT_AUTHORIZED,
+            Refusal::Policy | Refusal::Ipv6NotServed | Refusal::NotOwner { .. } => ResultCode::NOT_AUTHORIZED,
             Refusal::PortTaken
             | Refusal::PortTakenByOther
             | Refusal::PortForbidden

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use super::options::Options;
 use super::response::Pending;
-use super::{Failure, Job, Server};
+use super::{Failure, Job, Sender, Server};
 use crate::net::{Port, Protocol};
 use crate::table::{Command, Mapping, Shape};
 use crate::wire::pcp::{Lifetime, Map, Operation, PcpOption, Request, RequestView, ResultCode, WireError};
@@ -15,43 +15,48 @@ impl Server<'_> {
         request: &RequestView,
         map: Map,
         datagram: &[u8],
-        source: SocketAddr,
+        sender: Sender,
     ) -> Result<Vec<Job>, Failure> {
-        let deleting = request.lifetime == Lifetime::ZERO;
+        let (source, deleting) = (sender.endpoint, request.lifetime == Lifetime::ZERO);
         if map.protocol == Protocol::ALL && map.internal_port != Port::ALL {
             return Err(Failure::new(ResultCode::MALFORMED_REQUEST, "port_without_protocol"));
         }
-        let mut options = self.options(request, |option| self.judge_for_map(option, map, deleting))?;
+        let mut options = self.options(request, sender, |option| judge(option, map, deleting))?;
+        let pinhole = self.maps_by_pinhole(options.host(source), map.external.ip());
+        options.pinhole = pinhole;
+        // No remote peer of the other family can reach the mapping.
+        if options.filters.iter().any(|filter| filter.prefix.addr().is_ipv6() != pinhole) {
+            return Err(WireError::MalformedOption.into());
+        }
         // RFC 7753 §4.2: a set of one is a plain request. So is a set of all ports.
         if options.port_set.take_if(|set| set.size.get() == 1 || map.internal_port == Port::ALL).is_some() {
             options.processed.retain(|option| !matches!(option, PcpOption::PortSet(_)));
         }
         let first = options.internal(source, map.internal_port);
-        self.check_unknown_arrive(&options.unknown, map.protocol, first, deleting)?;
-        let overlapped = options.port_set.map(|set| self.table.overlapping(map.protocol, first, set.size));
+        self.check_unknown_arrive(&options, map.protocol, first, deleting)?;
+        let overlapped =
+            options.port_set.map(|set| self.table.overlapping(map.protocol, first, set.size, pinhole));
         let job = |existing| job(request, map, datagram, source, &options, existing);
         Ok(match overlapped {
             Some(mappings) if !mappings.is_empty() => mappings.into_iter().map(Some).map(job).collect(),
             _ => vec![job(None)],
         })
     }
+}
 
-    fn judge_for_map(&self, option: &PcpOption, map: Map, deleting: bool) -> Result<bool, Failure> {
-        // §11.3, §13.3: neither PREFER_FAILURE nor FILTER makes sense in a deletion.
-        let sound = match option {
-            PcpOption::ThirdParty(_) | PcpOption::Description(_) | PcpOption::Unknown(_) => true,
-            // §13.2: only with a port to insist on.
-            PcpOption::PreferFailure => !deleting && map.external.port() != 0,
-            PcpOption::ClearFilters => !deleting,
-            // No remote peer of the other family can reach the mapping.
-            PcpOption::Filter(filter) => {
-                let own = self.table.external_address();
-                !deleting && own.is_none_or(|own| own.is_ipv4() == filter.prefix.addr().is_ipv4())
-            }
-            PcpOption::PortSet(set) => set.first_internal_port == map.internal_port,
-        };
-        if sound { Ok(true) } else { Err(WireError::MalformedOption.into()) }
-    }
+fn judge(option: &PcpOption, map: Map, deleting: bool) -> Result<bool, Failure> {
+    // §11.3, §13.3: neither PREFER_FAILURE nor FILTER makes sense in a deletion.
+    let sound = match option {
+        PcpOption::ThirdParty(_)
+        | PcpOption::Description(_)
+        | PcpOption::Prefix64(_)
+        | PcpOption::Unknown(_) => true,
+        // §13.2: only with a port to insist on.
+        PcpOption::PreferFailure => !deleting && map.external.port() != 0,
+        PcpOption::Filter(_) | PcpOption::ClearFilters => !deleting,
+        PcpOption::PortSet(set) => set.first_internal_port == map.internal_port,
+    };
+    if sound { Ok(true) } else { Err(WireError::MalformedOption.into()) }
 }
 
 /// RFC 7753 §4.4.1: each `overlapped` mapping is treated as if it had a request of its own.
@@ -68,7 +73,12 @@ fn job(
     let map = Map { internal_port: port, ..asked };
     let command = if lifetime == Lifetime::ZERO {
         let internal = options.internal(source, map.internal_port);
-        Command::Close { protocol: map.protocol, internal, owner: options.owner(map, source) }
+        Command::Close {
+            protocol: map.protocol,
+            internal,
+            owner: options.owner(map, source),
+            pinhole: options.pinhole,
+        }
     } else {
         let shape = match (overlapped, options.port_set) {
             (None, Some(set)) => Shape::Set { size: set.size, parity: set.parity },

@@ -3,6 +3,7 @@
 mod announce;
 mod failure;
 mod ingress;
+mod ipv6;
 mod map;
 mod natpmp;
 mod notifier;
@@ -20,13 +21,16 @@ use std::time::Instant;
 
 use failure::Failure;
 pub use ingress::check_ingress;
+use ipv6::Sender;
 pub use notifier::{Notice, Notifier};
 
 use crate::config::Config;
 use crate::host::Network;
 use crate::table::{Command, Outcome, Table};
 use crate::wire;
-use crate::wire::pcp::{Lifetime, OpaqueRequest, Operation, RequestView, Response, ResultCode, WireError};
+use crate::wire::pcp::{
+    Lifetime, OpaqueRequest, Operation, PcpOption, RequestView, Response, ResultCode, WireError,
+};
 
 /// All that the server judges by. It keeps no state of its own between requests.
 #[derive(Clone, Copy)]
@@ -83,19 +87,14 @@ impl Server<'_> {
                 Ok(Verdict::Ignore(error.reason()))
             }
             Err(error) => Err(error.into()),
-            Ok(request) => self.dispatch(&request, datagram, source),
+            Ok(request) => self.dispatch(&request, datagram, self.sender(source, destination)),
         };
         verdict.unwrap_or_else(|failure| Verdict::Reply(failure.reply(datagram, self.epoch())))
     }
 
     /// In the order of RFC 6887 §8.2.
-    fn dispatch(
-        &self,
-        request: &RequestView,
-        datagram: &[u8],
-        source: SocketAddr,
-    ) -> Result<Verdict, Failure> {
-        if request.client != source.ip().to_canonical() {
+    fn dispatch(&self, request: &RequestView, datagram: &[u8], sender: Sender) -> Result<Verdict, Failure> {
+        if request.client != sender.endpoint.ip().to_canonical() {
             return Err(Failure::new(ResultCode::ADDRESS_MISMATCH, "address_mismatch"));
         }
         let Some(operation) = request.operation else {
@@ -103,14 +102,19 @@ impl Server<'_> {
         };
         match operation {
             Operation::Announce => {
-                check_announce_options(request)?;
-                Ok(Verdict::Reply(Reply { datagram: announcement(self.epoch()), refusal: None }))
+                let datagram = self.announcement(asks_for_prefix64(request)?);
+                Ok(Verdict::Reply(Reply { datagram, refusal: None }))
             }
-            Operation::Map(map) => self.map(request, map, datagram, source).map(Verdict::Submit),
+            Operation::Map(map) => self.map(request, map, datagram, sender).map(Verdict::Submit),
             Operation::Peer { map, remote } => {
-                Ok(Verdict::Submit(vec![self.peer(request, map, remote, datagram, source)?]))
+                Ok(Verdict::Submit(vec![self.peer(request, map, remote, datagram, sender)?]))
             }
         }
+    }
+
+    /// An ANNOUNCE response, solicited or not (§14.1).
+    fn announcement(&self, with_prefix64: bool) -> Vec<u8> {
+        announcement_with(self.epoch(), self.prefix64().filter(|_| with_prefix64))
     }
 
     fn epoch(&self) -> u32 {
@@ -118,18 +122,27 @@ impl Server<'_> {
     }
 }
 
-/// No option is defined for ANNOUNCE, so one that is mandatory to process cannot be (§7.3).
-fn check_announce_options(request: &RequestView) -> Result<(), WireError> {
+/// ANNOUNCE has no other option, so one that is mandatory to process cannot be (§7.3).
+fn asks_for_prefix64(request: &RequestView) -> Result<bool, WireError> {
+    let mut asks = false;
     for option in request.options()? {
-        if option?.is_mandatory() {
-            return Err(WireError::UnsupportedOption);
+        match option? {
+            PcpOption::Prefix64(_) if asks => return Err(WireError::MalformedOption),
+            PcpOption::Prefix64(_) => asks = true,
+            option if option.is_mandatory() => return Err(WireError::UnsupportedOption),
+            _ => {}
         }
     }
-    Ok(())
+    Ok(asks)
 }
 
-/// An ANNOUNCE response, solicited or not (§14.1).
-pub fn announcement(epoch: u32) -> Vec<u8> {
+fn announcement_with(epoch: u32, option: Option<PcpOption>) -> Vec<u8> {
     let (result, lifetime) = (ResultCode::SUCCESS, Lifetime::ZERO);
-    Response { result, lifetime, epoch, operation: Operation::Announce, options: Vec::new() }.emit()
+    Response { result, lifetime, epoch, operation: Operation::Announce, options: Vec::from_iter(option) }
+        .emit()
+}
+
+#[cfg(test)]
+pub fn announcement(epoch: u32) -> Vec<u8> {
+    announcement_with(epoch, None)
 }

@@ -55,10 +55,11 @@ impl Server<'_> {
                 incomplete = (!others.is_empty()).then_some(Refusal::NotOwner { remaining: None });
                 Command::CloseAll(own.iter().map(|mapping| mapping.id).collect())
             }
-            (Lifetime::ZERO, _) => Command::Close { protocol, internal, owner },
+            (Lifetime::ZERO, _) => Command::Close { protocol, internal, owner, pinhole: false },
             // To the table port 0 means every port, which NAT-PMP cannot ask for.
             (_, Port::ALL) => return Verdict::Reply(finish(map, Err(Refusal::Policy), self.epoch())),
             _ => Command::Open(table::Request {
+                pinhole: false,
                 protocol,
                 internal,
                 wish: Wish {

@@ -5,9 +5,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
 
+use super::Server;
 use super::announce::Announcer;
 use super::response::port_set;
-use super::{Server, announcement};
 use crate::host::Link;
 use crate::net::Host;
 use crate::table::{Change, Mapping, MappingId, Owner, PcpOwner, Table};
@@ -74,12 +74,12 @@ impl Notifier {
         let mut notices = self.poll_updates(server);
         let mut multicast = |group: IpAddr, datagram: &[u8]| {
             for lan in server.lans() {
-                notices.extend(from_each_address(lan, SocketAddr::new(group, CLIENT_PORT), datagram));
+                notices.extend(from_each_address(server, lan, SocketAddr::new(group, CLIENT_PORT), datagram));
             }
         };
         if self.pcp.poll(server.now) && server.config.pcp.enabled {
-            multicast(ALL_HOSTS.into(), &announcement(server.epoch()));
-            multicast(ALL_NODES.into(), &announcement(server.epoch()));
+            multicast(ALL_HOSTS.into(), &server.announcement(false));
+            multicast(ALL_NODES.into(), &server.announcement(true));
         }
         if self.natpmp.poll(server.now) && server.config.pcp.natpmp && server.public_ipv4().is_some() {
             multicast(ALL_HOSTS.into(), &natpmp::address_response(server.public_ipv4(), server.epoch()));
@@ -95,7 +95,7 @@ impl Notifier {
             let lan =
                 server.lan_of(client).filter(|_| server.config.pcp.enabled && update.is_news(server.table));
             let Some(lan) = lan else { continue };
-            notices.extend(from_each_address(lan, client, &update.response(server).emit()));
+            notices.extend(from_each_address(server, lan, client, &update.response(server).emit()));
             if let Some(&interval) = UPDATE_INTERVALS.get(update.sent) {
                 update.sent += 1;
                 self.updates.insert((server.now + interval, update.mapping.id), update);
@@ -106,8 +106,15 @@ impl Notifier {
 }
 
 /// A client heeds only the address that it asks, and the server does not remember which that is.
-fn from_each_address(lan: &Link, destination: SocketAddr, datagram: &[u8]) -> impl Iterator<Item = Notice> {
-    let sources = lan.addresses.iter().map(|net| net.addr());
+fn from_each_address(
+    server: &Server,
+    lan: &Link,
+    destination: SocketAddr,
+    datagram: &[u8],
+) -> impl Iterator<Item = Notice> {
+    // The AFTR's address may be on another interface.
+    let aftr = server.aftr_address().filter(|&aftr| lan.addresses.iter().all(|net| net.addr() != aftr));
+    let sources = lan.addresses.iter().map(|net| net.addr()).chain(aftr);
     sources.filter(move |source| source.is_ipv4() == destination.is_ipv4()).map(move |source| Notice {
         link: lan.index,
         source,
@@ -124,7 +131,9 @@ impl Update {
             (false, _) => table
                 .get(then.id)
                 .is_some_and(|now| now.expires == then.expires && now.public() == then.public()),
-            (true, None) => table.overlapping(then.protocol, then.internal, NonZeroU16::MIN).is_empty(),
+            (true, None) => {
+                table.overlapping(then.protocol, then.internal, NonZeroU16::MIN, then.is_pinhole()).is_empty()
+            }
             // A repeat could be taken for the end of a session that the client has made since.
             (true, Some(_)) => self.sent == 0,
         }
@@ -135,7 +144,8 @@ impl Update {
         let Self { mapping, owner, lost, .. } = self;
         let (protocol, internal_port) = (mapping.protocol, mapping.internal.port);
         let map = Map { nonce: owner.nonce, protocol, internal_port, external: mapping.public() };
-        let operation = mapping.remote.map_or(Operation::Map(map), |remote| Operation::Peer { map, remote });
+        let remote = mapping.wording.as_ref().and_then(|wording| wording.embedded_remote).or(mapping.remote);
+        let operation = remote.map_or(Operation::Map(map), |remote| Operation::Peer { map, remote });
         let (result, lifetime) = if *lost {
             // §7.4 keeps CANNOT_PROVIDE_EXTERNAL for requests that insist.
             let insists = owner.prefer_failure || mapping.remote.is_some();

@@ -1,9 +1,9 @@
-//! The options of MAP and PEER, processed in their order (RFC 6887 §7.3 and §13, RFC 7220, RFC 7753).
+//! The options of MAP and PEER, processed in their order (RFC 6887 §7.3 and §13, RFC 7220, RFC 7225, RFC 7753).
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::{Failure, Server};
-use crate::net::{Filter, Internal, Port};
+use super::{Failure, Sender, Server};
+use crate::net::{Filter, Host, Internal, Port};
 use crate::table::{Filters, Owner, PcpOwner, Request, Shape, Wish, Wording};
 use crate::wire::pcp::{
     Lifetime, Map, PcpOption, PortSet, RequestView, ResultCode, UnknownOption, WireError,
@@ -12,10 +12,13 @@ use crate::wire::pcp::{
 /// What a request's options add up to.
 #[derive(Default)]
 pub(super) struct Options {
-    third_party: Option<IpAddr>,
+    third_party: Option<Host>,
     prefer_failure: bool,
     clear_filters: bool,
-    filters: Vec<Filter>,
+    pub filters: Vec<Filter>,
+    prefix64: bool,
+    /// Not an option, but it follows from THIRD_PARTY and the opcode's addresses.
+    pub pinhole: bool,
     description: Option<String>,
     pub port_set: Option<PortSet>,
     /// Those that the next NAT's server is to process.
@@ -29,6 +32,7 @@ impl Server<'_> {
     pub(super) fn options(
         &self,
         request: &RequestView,
+        sender: Sender,
         judge: impl Fn(&PcpOption) -> Result<bool, Failure>,
     ) -> Result<Options, Failure> {
         let mut options = Options::default();
@@ -38,7 +42,14 @@ impl Server<'_> {
                 continue;
             }
             match &mut option {
-                PcpOption::ThirdParty(host) => self.check_third_party(request.client, *host)?,
+                PcpOption::ThirdParty(host) => {
+                    options.third_party = Some(self.third_party(sender, *host)?);
+                }
+                PcpOption::Filter(filter) => options.filters.push(self.outer_filter(*filter)),
+                PcpOption::Prefix64(_) => match self.prefix64() {
+                    Some(answer) => option = answer,
+                    None => continue,
+                },
                 PcpOption::Description(text) => {
                     text.truncate(text.floor_char_boundary(self.config.pcp.max_description.into()));
                 }
@@ -50,16 +61,24 @@ impl Server<'_> {
         Ok(options)
     }
 
+    pub(super) fn trusts(&self, client: IpAddr) -> bool {
+        self.config.pcp.third_party.iter().any(|trusted| trusted.contains(&client))
+    }
+
     /// §13.1. A mapping to the WAN side would make the gateway a relay between outsiders.
-    fn check_third_party(&self, client: IpAddr, host: IpAddr) -> Result<(), Failure> {
-        if !self.config.pcp.third_party.iter().any(|trusted| trusted.contains(&client)) {
+    fn third_party(&self, sender: Sender, host: IpAddr) -> Result<Host, Failure> {
+        let client = sender.endpoint.ip().to_canonical();
+        if sender.tunnel.is_some() && host.is_ipv4() {
+            // A B4 needs no trust: whatever it names is reached through its own tunnel.
+            Ok(Host { tunnel: sender.tunnel, address: host })
+        } else if !self.trusts(client) {
             Err(Failure::new(ResultCode::UNSUPP_OPTION, "third_party_untrusted"))
         } else if host == client {
             Err(Failure::new(ResultCode::MALFORMED_REQUEST, "third_party_is_client"))
         } else if !self.is_inside(host) {
             Err(Failure::new(ResultCode::NOT_AUTHORIZED, "third_party_outside"))
         } else {
-            Ok(())
+            Ok(host.into())
         }
     }
 }
@@ -67,7 +86,11 @@ impl Server<'_> {
 impl Options {
     fn add(&mut self, option: PcpOption) -> Result<(), WireError> {
         let repeated = match &option {
-            PcpOption::ThirdParty(host) => self.third_party.replace(*host).is_some(),
+            PcpOption::ThirdParty(_) => {
+                self.processed.iter().any(|it| matches!(it, PcpOption::ThirdParty(_)))
+            }
+            PcpOption::Filter(_) => false,
+            PcpOption::Prefix64(_) => std::mem::replace(&mut self.prefix64, true),
             PcpOption::PreferFailure => std::mem::replace(&mut self.prefer_failure, true),
             PcpOption::Description(text) => self.description.replace(text.clone()).is_some(),
             PcpOption::PortSet(set) => self.port_set.replace(*set).is_some(),
@@ -81,10 +104,6 @@ impl Options {
                 self.filters.clear();
                 false
             }
-            PcpOption::Filter(filter) => {
-                self.filters.push(Filter { prefix: filter.prefix.trunc(), ..*filter });
-                false
-            }
         };
         self.processed.push(option);
         // RFC 7753 §4.2: a set cannot insist on its ports.
@@ -93,12 +112,12 @@ impl Options {
     }
 
     /// The internal host: the sender, unless it speaks for another.
-    pub fn host(&self, source: SocketAddr) -> IpAddr {
-        self.third_party.unwrap_or(source.ip()).to_canonical()
+    pub fn host(&self, source: SocketAddr) -> Host {
+        self.third_party.unwrap_or(source.ip().into())
     }
 
     pub fn internal(&self, source: SocketAddr, port: Port) -> Internal {
-        Internal { host: self.host(source).into(), port }
+        Internal { host: self.host(source), port }
     }
 
     pub fn owner(&self, map: Map, source: SocketAddr) -> Owner {
@@ -111,6 +130,7 @@ impl Options {
         Request {
             protocol: map.protocol,
             internal: self.internal(source, map.internal_port),
+            pinhole: self.pinhole,
             wish: Wish {
                 address: Some(map.external.ip()).filter(|address| !address.is_unspecified()),
                 port: Some(Port(map.external.port())).filter(|&port| port != Port::ALL),

@@ -1,10 +1,10 @@
 //! The PEER opcode (RFC 6887 §12.3). The table finds, makes and extends the session.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use super::response::Pending;
-use super::{Failure, Job, Server};
-use crate::net::{Port, Protocol, is_host};
+use super::{Failure, Job, Sender, Server};
+use crate::net::{Host, Port, Protocol, is_host};
 use crate::table::{Command, Shape};
 use crate::wire::pcp::{Map, Operation, PcpOption, RequestView, ResultCode, WireError};
 
@@ -15,28 +15,43 @@ impl Server<'_> {
         map: Map,
         remote: SocketAddr,
         datagram: &[u8],
-        source: SocketAddr,
+        sender: Sender,
     ) -> Result<Job, Failure> {
         // §12.1: PEER has no wildcards.
         if map.protocol == Protocol::ALL || map.internal_port == Port::ALL || remote.port() == 0 {
             return Err(Failure::new(ResultCode::MALFORMED_REQUEST, "peer_wildcard"));
         }
-        let options = self.options(request, judge)?;
+        let mut options = self.options(request, sender, judge)?;
+        let peer = self.outer_peer(remote);
         // §12.3: no packet to such a peer would make a session.
-        let peer = remote.ip();
-        if !is_host(peer) || peer.is_ipv4() != options.host(source).is_ipv4() || self.is_inside(peer) {
+        if !self.is_reachable(options.host(sender.endpoint), peer.ip()) {
             return Err(Failure::new(ResultCode::MALFORMED_REQUEST, "peer_unreachable"));
         }
-        let command = Command::Open(options.request(map, Shape::Peer(remote), request.lifetime, source));
+        options.pinhole = peer.is_ipv6();
+        options.check_unknown_leave()?;
+        let mut asked = options.request(map, Shape::Peer(peer), request.lifetime, sender.endpoint);
+        if peer != remote {
+            asked.wording.get_or_insert_default().embedded_remote = Some(remote);
+        }
         let operation = Operation::Peer { map, remote };
-        Ok(Pending { request: datagram.to_vec(), operation, options: options.processed }.after(command))
+        Ok(Pending { request: datagram.to_vec(), operation, options: options.processed }
+            .after(Command::Open(asked)))
+    }
+
+    fn is_reachable(&self, host: Host, peer: IpAddr) -> bool {
+        let has_way = match (host.address, peer) {
+            (IpAddr::V4(_), _) => peer.is_ipv4(),
+            (IpAddr::V6(_), IpAddr::V4(peer)) => self.translates_to(peer),
+            (IpAddr::V6(_), IpAddr::V6(peer)) => !peer.is_unicast_link_local(),
+        };
+        has_way && is_host(peer) && !self.is_inside(peer)
     }
 }
 
 fn judge(option: &PcpOption) -> Result<bool, Failure> {
     match option {
         PcpOption::ThirdParty(_) | PcpOption::Description(_) | PcpOption::Unknown(_) => Ok(true),
-        PcpOption::PortSet(_) => Ok(false),
+        PcpOption::PortSet(_) | PcpOption::Prefix64(_) => Ok(false),
         // §12.1: it is implied, and not allowed.
         PcpOption::PreferFailure => Err(Failure::new(ResultCode::MALFORMED_REQUEST, "peer_prefer_failure")),
         PcpOption::Filter(_) | PcpOption::ClearFilters => Err(WireError::UnsupportedOption.into()),

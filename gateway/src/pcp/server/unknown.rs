@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::num::NonZeroU16;
 
+use super::options::Options;
 use super::{Failure, Server};
 use crate::net::{Internal, Protocol};
 use crate::table::{Owner, Refusal};
@@ -22,7 +23,8 @@ impl Server<'_> {
             return Err(WireError::UnsupportedOpcode.into());
         }
         let request = OpaqueRequest::new(datagram, !self.table.has_nat())?;
-        if !self.table.serves(client.into()) {
+        // Only a NAT64 gives an IPv6 client any business with the next NAT.
+        if !self.table.serves(client.into()) || client.is_ipv6() && self.config.nat64.is_none() {
             Err(Refusal::Policy.into())
         } else if request.may_name_third_party() {
             Err(Failure::new(ResultCode::UNSUPP_OPTION, "third_party_unreadable"))
@@ -53,16 +55,25 @@ impl Server<'_> {
     /// request about a static mapping ends here, and a deletion goes up with the mapping's own options.
     pub(super) fn check_unknown_arrive(
         &self,
-        options: &[UnknownOption],
+        options: &Options,
         protocol: Protocol,
         internal: Internal,
         deleting: bool,
     ) -> Result<(), WireError> {
+        options.check_unknown_leave()?;
         let stranded = |option: &UnknownOption| {
-            let mut named = self.table.overlapping(protocol, internal, NonZeroU16::MIN).into_iter();
+            let mut named = self.table.overlapping(protocol, internal, NonZeroU16::MIN, false).into_iter();
             named.any(|it| it.owner == Owner::Static || deleting && !it.unknown_options().contains(option))
         };
-        let mut mandatory = options.iter().filter(|option| option.is_mandatory());
+        let mut mandatory = options.unknown.iter().filter(|option| option.is_mandatory());
         if mandatory.any(stranded) { Err(WireError::UnsupportedOption) } else { Ok(()) }
+    }
+}
+
+impl Options {
+    /// A pinhole is never relayed, so no server would process its mandatory options.
+    pub fn check_unknown_leave(&self) -> Result<(), WireError> {
+        let stranded = self.pinhole && self.unknown.iter().any(UnknownOption::is_mandatory);
+        if stranded { Err(WireError::UnsupportedOption) } else { Ok(()) }
     }
 }

@@ -1,5 +1,6 @@
 mod model;
 mod pcp;
+mod pinholes;
 mod policy;
 
 use std::net::{IpAddr, SocketAddr};
@@ -17,6 +18,7 @@ fn internal(text: &str) -> Internal {
 
 fn upnp(to: &str, port: u16) -> Request {
     Request {
+        pinhole: false,
         protocol: Protocol::TCP,
         internal: internal(to),
         wish: Wish { address: None, port: Some(Port(port)), exact: true },
@@ -48,7 +50,12 @@ fn configured(toml: &str) -> Bench {
 }
 
 fn close(bench: &mut Bench, request: &Request) -> Outcome {
-    bench.run(Command::Close { protocol: request.protocol, internal: request.internal, owner: request.owner })
+    bench.run(Command::Close {
+        protocol: request.protocol,
+        internal: request.internal,
+        owner: request.owner,
+        pinhole: request.pinhole,
+    })
 }
 
 fn wishing(request: Request, port: u16) -> Request {

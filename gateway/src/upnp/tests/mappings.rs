@@ -62,6 +62,7 @@ impl Gateway {
 
     pub(super) fn natpmp_request(&self, port: u16, description: &str) -> crate::table::Request {
         crate::table::Request {
+            pinhole: false,
             protocol: Protocol::TCP,
             internal: SocketAddr::from((self.peer, port)).into(),
             wish: Wish { port: Some(Port(port)), ..Wish::default() },

@@ -27,6 +27,7 @@ const WEEK: u64 = 7 * 24 * 3600;
 /// AddPortMapping, for a week.
 fn add(port: u16) -> Request {
     Request {
+        pinhole: false,
         protocol: Protocol::TCP,
         shape: Shape::Single,
         internal: SocketAddr::from(([192, 168, 1, 10], port)).into(),

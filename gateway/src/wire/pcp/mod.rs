@@ -1,9 +1,10 @@
-//! PCP messages (RFC 6887, with RFC 7220's DESCRIPTION and RFC 7753's PORT_SET).
+//! PCP messages (RFC 6887, with RFC 7220's DESCRIPTION, RFC 7225's PREFIX64 and RFC 7753's PORT_SET).
 
 mod message;
 mod opaque;
 mod operation;
 mod option;
+mod prefix64;
 mod result;
 #[cfg(test)]
 mod tests;
@@ -17,6 +18,7 @@ pub use message::{Request, RequestView, Response, error_response};
 pub use opaque::OpaqueRequest;
 pub use operation::{Map, Opcode, Operation};
 pub use option::{PcpOption, PortSet, UnknownOption};
+pub use prefix64::Prefix64;
 pub use result::ResultCode;
 
 /// Where servers listen.

@@ -1,17 +1,18 @@
-//! Options (RFC 6887 §7.3 and §13, RFC 7220, RFC 7753).
+//! Options (RFC 6887 §7.3 and §13, RFC 7220, RFC 7225, RFC 7753).
 
 use std::net::IpAddr;
 use std::num::NonZeroU16;
 
 use ipnet::IpNet;
 
-use super::{MAX_MESSAGE_LEN, Reader, WireError, address_field};
+use super::{MAX_MESSAGE_LEN, Prefix64, Reader, WireError, address_field};
 use crate::net::{Filter, Port};
 
 const THIRD_PARTY: u8 = 1;
 const PREFER_FAILURE: u8 = 2;
 const FILTER: u8 = 3;
 const DESCRIPTION: u8 = 128;
+const PREFIX64: u8 = 129;
 const PORT_SET: u8 = 130;
 /// Codes from here up may be ignored by a receiver that does not know them.
 const FIRST_OPTIONAL: u8 = 128;
@@ -29,6 +30,7 @@ pub enum PcpOption {
     /// FILTER with prefix length 0.
     ClearFilters,
     Description(String),
+    Prefix64(Prefix64),
     PortSet(PortSet),
     Unknown(UnknownOption),
 }
@@ -65,7 +67,7 @@ impl PcpOption {
     /// Whether a server must refuse the request if it cannot process this option.
     pub fn is_mandatory(&self) -> bool {
         match self {
-            Self::Description(_) | Self::PortSet(_) => false,
+            Self::Description(_) | Self::Prefix64(_) | Self::PortSet(_) => false,
             Self::Unknown(option) => option.is_mandatory(),
             _ => true,
         }
@@ -99,6 +101,7 @@ impl RawOption<'_> {
             THIRD_PARTY => reader.address().map(PcpOption::ThirdParty),
             PREFER_FAILURE => Some(PcpOption::PreferFailure),
             FILTER => parse_filter(&mut reader),
+            PREFIX64 => Prefix64::parse(&mut reader).map(PcpOption::Prefix64),
             PORT_SET => parse_port_set(&mut reader),
             // RFC 7220 §3: an invalid description is ignored, not refused.
             DESCRIPTION => {
@@ -147,6 +150,7 @@ pub(super) fn emit_all(options: &[PcpOption], out: &mut Vec<u8>) {
             PcpOption::PreferFailure => emit(PREFER_FAILURE, &[], out),
             PcpOption::Filter(filter) => emit(FILTER, &filter_data(filter), out),
             PcpOption::ClearFilters => emit(FILTER, &[0; 20], out),
+            PcpOption::Prefix64(prefix) => emit(PREFIX64, &prefix.data(), out),
             PcpOption::PortSet(set) => emit(PORT_SET, &port_set_data(*set), out),
             PcpOption::Description(text) => description = Some(text),
             PcpOption::Unknown(option) => unknown.push(option),

@@ -1,4 +1,6 @@
 mod any_datagram;
+mod dslite;
+mod ipv6;
 mod natpmp;
 mod notices;
 mod options;

@@ -2,7 +2,7 @@
 
 use super::*;
 
-fn ask_all(
+pub fn ask_all(
     bench: &mut Bench,
     source: &str,
     operation: Operation,
