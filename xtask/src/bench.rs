@@ -1,30 +1,28 @@
 //! `cargo xtask bench`: builds portgate, the rig and its XDP programs, and runs the rig as root.
 
+/// The rig's own options, so that a mistake in them is refused before the builds.
+#[path = "../bench/src/options.rs"]
+mod options;
+
 use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Result;
 
 use crate::ebpf::toolchain::Toolchain;
-use crate::{program, system};
+use crate::{program, system, test};
 
-/// The Debian packages of the peers.
-const PACKAGES: &[&str] = &["nftables"];
+const PACKAGES: &[&str] = &["bpftool", "ethtool", "iproute2", "nftables"];
+/// The peers that are daemons. To install one would start it as a service of the machine.
+const UNPACKED: &[&str] = &["miniupnpd-nftables", "tayga"];
 const TARGET: &str = "bpfel-unknown-none";
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Flows through each gateway; a round sends one packet of each. One address has 64512 ports
-    #[arg(long, default_value_t = 60_000, value_parser = clap::value_parser!(u16).range(1..=64_512))]
-    flows: u16,
-    /// Rounds to take the medians of
-    #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u16).range(1..))]
-    rounds: u16,
-    /// Print JSON in place of the table
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    options: options::Options,
     /// Measure nothing; run clippy on the benchmark's XDP programs
-    #[arg(long, conflicts_with_all = ["flows", "rounds", "json"])]
+    #[arg(long, exclusive = true)]
     lint: bool,
 }
 
@@ -33,13 +31,18 @@ pub fn run(args: Args) -> Result<()> {
         return system::run(cargo_for_programs("clippy")?.args(["--", "-D", "warnings"]));
     }
     system::install_packages(PACKAGES)?;
+    UNPACKED.iter().try_for_each(|package| test::unpack(package))?;
     system::run(&mut cargo_for_programs("build")?)?;
-    let portgate = program::build("portgate", "release")?;
-    let mut rig = system::as_root(program::build("portgate-bench", "release")?);
+    let profile = if args.options.dev { "dev" } else { "release" };
+    let portgate = program::build("portgate", profile)?;
+    let mut rig = system::as_root("env");
+    // The unpacked peers are in the user's cache, not in root's.
+    rig.arg(format!("XDG_CACHE_HOME={}", system::cache_dir()?.with_file_name("").display()));
+    rig.arg(program::build("portgate-bench", profile)?);
     rig.arg("--portgate").arg(portgate);
     rig.arg("--programs").arg(programs_dir().join("target").join(TARGET).join("release/bench"));
-    rig.args([format!("--flows={}", args.flows), format!("--rounds={}", args.rounds)]);
-    system::run(rig.args(args.json.then_some("--json")))
+    rig.arg("--docs-dir").arg(system::workspace_root().join("docs"));
+    system::run(rig.args(std::env::args_os().skip_while(|word| word != "bench").skip(1)))
 }
 
 fn programs_dir() -> PathBuf {

@@ -21,7 +21,7 @@ enum Task {
     Test(test::Args),
     /// Rebuild the eBPF object that portgate embeds
     Ebpf(ebpf::Args),
-    /// Measure portgate beside nftables
+    /// Measure portgate beside its peers
     Bench(bench::Args),
 }
 

@@ -3,45 +3,52 @@
 #![no_main]
 
 use aya_ebpf::Global;
+use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
-use aya_ebpf::helpers::bpf_redirect;
+use aya_ebpf::helpers::{bpf_redirect, bpf_xdp_get_buff_len, bpf_xdp_load_bytes};
 use aya_ebpf::macros::{map, xdp};
-use aya_ebpf::maps::PerCpuArray;
+use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
 use aya_ebpf::programs::XdpContext;
 
-/// The source address, then the destination address, that the sink expects.
+/// The offset of the word that a NAT must have changed, its expected bits, and their mask.
 #[unsafe(no_mangle)]
-static ADDRESSES: Global<[u32; 2]> = Global::new([0; 2]);
+static EXPECTED: Global<[u32; 3]> = Global::new([0; 3]);
 
 /// The index of the interface that the redirect sends to.
 #[unsafe(no_mangle)]
 static EGRESS: Global<u32> = Global::new(0);
 
-/// UDP packets that reached the sink: at 0 those with the expected addresses, at 1 the others.
+/// Packets that reached the sink: at 0 those with the expected word, at 1 the others.
 #[map]
 static ARRIVALS: PerCpuArray<u64> = PerCpuArray::with_max_entries(2, 0);
 
-/// Ethernet and IPv4, as far as the addresses.
-#[repr(C, packed)]
-struct Headers {
-    macs: [u8; 12],
-    ether_type: u16,
-    before_protocol: [u8; 9],
-    protocol: u8,
-    checksum: u16,
-    addresses: [u32; 2],
-}
+/// While this is set, the sink copies each frame to `FRAMES`.
+#[map]
+static RECORDING: Array<u32> = Array::with_max_entries(1, 0);
 
+#[map]
+static FRAMES: RingBuf = RingBuf::with_byte_size(2 << 20, 0);
+
+const RECORD_LEN: usize = 104;
 const IPV4: u16 = 0x0800_u16.to_be();
+const IPV6: u16 = 0x86dd_u16.to_be();
+const ICMP: u8 = 1;
+const IPV4_IN_IPV6: u8 = 4;
+const TCP: u8 = 6;
 const UDP: u8 = 17;
 
-/// Counts and drops UDP. The rest, such as ARP, goes on to the kernel.
+/// Counts and drops the load. The rest, such as ARP and announcements, goes on to the kernel.
 #[xdp]
 fn sink(context: XdpContext) -> u32 {
-    let Some(addresses) = udp_addresses(&context) else { return XDP_PASS };
-    let [source, destination] = ADDRESSES.load();
-    let unexpected = addresses[0] != source || addresses[1] != destination;
-    if let Some(count) = ARRIVALS.get_ptr_mut(unexpected.into()) {
+    if is_load(&context) != Some(true) {
+        return XDP_PASS;
+    }
+    let [offset, bits, mask] = EXPECTED.load();
+    let expected = load::<u32>(&context, offset as usize & 0x7f).is_some_and(|word| word & mask == bits);
+    if RECORDING.get(0).is_some_and(|on| *on != 0) {
+        record(&context);
+    }
+    if let Some(count) = ARRIVALS.get_ptr_mut((!expected).into()) {
         // SAFETY: the lookup succeeded, and the slot is this CPU's own.
         unsafe { *count += 1 };
     }
@@ -54,13 +61,37 @@ fn redirect(_context: XdpContext) -> u32 {
     unsafe { bpf_redirect(EGRESS.load(), 0) as u32 }
 }
 
-fn udp_addresses(context: &XdpContext) -> Option<[u32; 2]> {
-    if context.data() + size_of::<Headers>() > context.data_end() {
+#[inline(always)]
+fn is_load(context: &XdpContext) -> Option<bool> {
+    let is_unicast = load::<u8>(context, 0)? & 1 == 0;
+    let protocol: u8 = match load(context, 12)? {
+        IPV4 => load(context, 23)?,
+        IPV6 => load(context, 20)?,
+        _ => return None,
+    };
+    Some(is_unicast && matches!(protocol, ICMP | IPV4_IN_IPV6 | TCP | UDP))
+}
+
+#[inline(always)]
+fn record(context: &XdpContext) {
+    let Some(mut entry) = FRAMES.reserve::<[u8; RECORD_LEN]>(0) else { return };
+    // SAFETY: the context is the kernel's own, and at most the entry's length is written to it.
+    unsafe {
+        let len = bpf_xdp_get_buff_len(context.ctx).clamp(1, RECORD_LEN as u64);
+        bpf_xdp_load_bytes(context.ctx, 0, entry.as_mut_ptr().cast(), len as u32);
+    }
+    entry.submit(BPF_RB_NO_WAKEUP.into());
+}
+
+/// For integers only.
+#[inline(always)]
+fn load<T>(context: &XdpContext, offset: usize) -> Option<T> {
+    let start = context.data() + offset;
+    if start + size_of::<T>() > context.data_end() {
         return None;
     }
-    // SAFETY: the headers lie within the packet, need no alignment, and any bytes are valid.
-    let headers = unsafe { &*(context.data() as *const Headers) };
-    (headers.ether_type == IPV4 && headers.protocol == UDP).then_some(headers.addresses)
+    // SAFETY: the bytes lie within the packet, and any bytes are a valid integer.
+    Some(unsafe { (start as *const T).read_unaligned() })
 }
 
 #[unsafe(link_section = "license")]

@@ -3,8 +3,11 @@
 use std::fmt;
 
 use anyhow::Result;
-use gateway::lab::{Lab, Topology};
+use gateway::lab::{CLIENT6, HOME_LAN6, Namespace, PUBLIC, Process, Topology, cached_tool, wait_for};
 use serde::Serialize;
+
+use crate::frames::PREFIX;
+use crate::machine;
 
 const MASQUERADE: &str = "table ip nat {
     chain postrouting {
@@ -23,17 +26,18 @@ pub enum Contender {
     Xdp,
     Tc,
     Nftables,
+    Tayga,
 }
 
 impl Contender {
-    pub const ALL: [Self; 5] = [Self::Drop, Self::Redirect, Self::Xdp, Self::Tc, Self::Nftables];
+    pub const NAT44: [Self; 5] = [Self::Drop, Self::Redirect, Self::Xdp, Self::Tc, Self::Nftables];
 
     /// For portgate: its `datapath.mode`, which is also the counter of the packets translated there.
     pub fn hook(self) -> Option<&'static str> {
         match self {
             Self::Xdp => Some("xdp"),
             Self::Tc => Some("tc"),
-            Self::Drop | Self::Redirect | Self::Nftables => None,
+            _ => None,
         }
     }
 
@@ -41,20 +45,50 @@ impl Contender {
         !matches!(self, Self::Drop | Self::Redirect)
     }
 
-    pub fn topology(self) -> Topology {
+    /// Puts this contender in the place of the topology's gateways `hosts`.
+    pub fn take_over(self, topology: Topology, hosts: &[&str]) -> Topology {
         match self.hook() {
-            Some(hook) => Topology::home().config("home", &format!("datapath.mode = {hook:?}")),
-            None => Topology::home().router("home"),
+            Some(hook) => topology.config_all(&format!("datapath.mode = {hook:?}")),
+            None => hosts.iter().fold(topology, |topology, host| topology.router(host)),
         }
     }
 
-    /// Gives a peer its rules. portgate has started with the lab.
-    pub fn configure(self, lab: &Lab) -> Result<()> {
-        if self == Self::Nftables {
-            lab.host("home").output("nft", &[MASQUERADE])?;
+    /// Sets a peer to work. portgate starts with the lab.
+    pub fn start(self, host: &Namespace) -> Result<Option<Process>> {
+        match self {
+            Self::Nftables => masquerade(host).map(|()| None),
+            Self::Tayga => tayga(host).map(Some),
+            _ => Ok(None),
         }
-        Ok(())
     }
+}
+
+pub fn masquerade(host: &Namespace) -> Result<()> {
+    host.output("nft", &[MASQUERADE])?;
+    // No session may end during a measure (RFC 9693 §4.4). These are portgate's defaults too.
+    host.sysctl("net/netfilter/nf_conntrack_udp_timeout", "300")?;
+    host.sysctl("net/netfilter/nf_conntrack_udp_timeout_stream", "300")
+}
+
+/// Stateless, with the public address for the one client: it is spared the NAT44 that usually follows it.
+fn tayga(host: &Namespace) -> Result<Process> {
+    const CONFIG: &str = "/run/tayga.conf";
+    let addresses = format!("ipv4-addr 192.0.2.1\nipv6-addr {HOME_LAN6}\nprefix {PREFIX}/96");
+    host.write(CONFIG, &format!("tun-device nat64\n{addresses}\nmap {PUBLIC} {CLIENT6}\n"))?;
+    host.delete_address("wan", &format!("{PUBLIC}/24"))?;
+    host.add_address("wan", "203.0.113.2/24")?;
+    let program = cached_tool("tayga/usr/sbin/tayga")?.display().to_string();
+    host.output(&program, &["--config", CONFIG, "--mktun"])?;
+    host.output("ip", &["link", "set", "nat64", "up", "txqueuelen", "20000"])?;
+    for destination in [PUBLIC.to_string(), format!("{PREFIX}/96")] {
+        host.output("ip", &["route", "add", &destination, "dev", "nat64"])?;
+    }
+    // It shares the sender's core, as a NAT in the kernel does, and runs whenever it has work.
+    let core = machine::quiet_core()?.to_string();
+    let daemon =
+        host.spawn("nice", &["-n-20", "taskset", "-c", &core, &program, "--config", CONFIG, "--nodetach"])?;
+    wait_for("tayga to open its device", || Ok(host.read("/sys/class/net/nat64/operstate")?.trim() == "up"))?;
+    Ok(daemon)
 }
 
 impl fmt::Display for Contender {
@@ -65,6 +99,7 @@ impl fmt::Display for Contender {
             Self::Xdp => "portgate, XDP",
             Self::Tc => "portgate, TC",
             Self::Nftables => "nftables masquerade",
+            Self::Tayga => "tayga",
         })
     }
 }

@@ -1,9 +1,14 @@
 //! The machine that the figures come from.
 
+use std::fmt;
+use std::time::Duration;
+
 use anyhow::{Context, Result};
-use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::utsname::uname;
 use nix::unistd::Pid;
+
+const THIS_THREAD: Pid = Pid::from_raw(0);
 
 #[derive(serde::Serialize)]
 pub struct Machine {
@@ -25,9 +30,74 @@ impl Machine {
     }
 }
 
-/// Keeps this thread where it is. A veth receives on the core that sent, so the whole path runs there.
-pub fn pin_to_one_core() -> Result<()> {
-    let mut cores = CpuSet::new();
-    cores.set(sched_getcpu()?)?;
-    sched_setaffinity(Pid::from_raw(0), &cores).context("cannot pin the sender to one core")
+impl fmt::Display for Machine {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}, {} cores, Linux {}", self.cpu, self.cores, self.kernel)
+    }
+}
+
+/// The cores that the rig may use.
+pub fn cores() -> Result<Vec<usize>> {
+    let allowed = sched_getaffinity(Pid::this())?;
+    Ok((0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect())
+}
+
+/// The first core takes most of a machine's interrupts, so one-core measures use the last.
+pub fn quiet_core() -> Result<usize> {
+    cores()?.pop().context("the rig may use no core")
+}
+
+/// Keeps this thread on one core while it lives. A veth receives on the core that sent, so the whole
+/// path runs there. Start daemons before, or they inherit the core.
+pub struct Pinned(CpuSet);
+
+impl Pinned {
+    pub fn to(core: usize) -> Result<Self> {
+        let (before, mut only) = (sched_getaffinity(THIS_THREAD)?, CpuSet::new());
+        only.set(core)?;
+        sched_setaffinity(THIS_THREAD, &only).context("cannot pin the sender to one core")?;
+        Ok(Self(before))
+    }
+}
+
+impl Drop for Pinned {
+    fn drop(&mut self) {
+        let _ = sched_setaffinity(THIS_THREAD, &self.0);
+    }
+}
+
+/// A setting of the whole machine, which the rig only reads: `max` or `buckets`.
+pub fn conntrack(setting: &str) -> Result<usize> {
+    let path = format!("/proc/sys/net/netfilter/nf_conntrack_{setting}");
+    Ok(std::fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?.trim().parse()?)
+}
+
+/// The sessions that conntrack holds in one namespace without evicting any.
+pub fn conntrack_capacity() -> Result<usize> {
+    Ok(conntrack("max")?.saturating_sub(100))
+}
+
+/// The bytes in use in the slab caches from which BPF maps and conntrack take their entries.
+pub fn slab_bytes() -> Result<u64> {
+    let caches = std::fs::read_to_string("/proc/slabinfo").context("cannot read /proc/slabinfo")?;
+    let bytes = |line: &str| {
+        let [name, objects, _, size, ..] = line.split_whitespace().collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        let counts = name == "nf_conntrack" || (name.starts_with("kmalloc-") && !name.contains("rcl"));
+        counts.then(|| Some(objects.parse::<u64>().ok()? * size.parse::<u64>().ok()?))?
+    };
+    Ok(caches.lines().filter_map(bytes).sum())
+}
+
+/// Gives the kernel some seconds to free the tables of labs that have ended, which it does in the background.
+pub fn settle() -> Result<()> {
+    for _ in 0..20 {
+        let before = slab_bytes()?;
+        std::thread::sleep(Duration::from_millis(200));
+        if slab_bytes()? + (128 << 10) > before {
+            break;
+        }
+    }
+    Ok(())
 }

@@ -2,49 +2,67 @@
 //! the method.
 
 mod contender;
+mod cost;
+mod frames;
 mod load;
 mod machine;
-mod packet_cost;
+mod measures;
+mod options;
 mod programs;
 mod report;
+mod rig;
 mod statistics;
 mod testbed;
+mod tester;
 
 use std::path::PathBuf;
 
-use anyhow::Result;
-use clap::{Parser, value_parser};
+use anyhow::{Result, ensure};
+use clap::{Parser, ValueEnum};
 
-use crate::machine::Machine;
+use crate::options::{Measure, Options};
 use crate::report::Report;
+use crate::rig::Rig;
 
 #[derive(Parser)]
 #[command(about)]
-struct Options {
-    /// Flows through each gateway
-    #[arg(long, value_parser = value_parser!(u16).range(1..=i64::from(load::MAX_FLOWS)))]
-    flows: u16,
-    /// Rounds to take the medians of
-    #[arg(long, value_parser = value_parser!(u16).range(1..))]
-    rounds: u16,
-    /// Print JSON in place of the table
-    #[arg(long)]
-    json: bool,
+struct Arguments {
+    #[command(flatten)]
+    options: Options,
     /// The `portgate` program to measure
     #[arg(long)]
     portgate: PathBuf,
     /// The object built from xtask/bench-ebpf
     #[arg(long)]
     programs: PathBuf,
+    /// Where `--docs` writes
+    #[arg(long)]
+    docs_dir: PathBuf,
 }
 
 fn main() -> Result<()> {
-    let options = Options::parse();
-    let report = Report { machine: Machine::describe()?, packet_cost: packet_cost::measure(&options)? };
+    let Arguments { options, portgate, programs, docs_dir } = Arguments::parse();
+    let rig = Rig::new(&options, portgate, programs)?;
+    let mut report = Report::new(&options)?;
+    let mut chosen = Measure::value_variants().to_vec();
+    chosen.retain(|measure| options.only.is_empty() || options.only.contains(measure));
+    for (number, &measure) in chosen.iter().enumerate() {
+        rig.announce(format!("{}/{} {measure}", number + 1, chosen.len()));
+        report.run(measure, || measures::run(measure, &rig));
+    }
+    drop(rig);
     if options.json {
         println!("{}", serde_json::to_string_pretty(&report)?);
     } else {
-        println!("{report}");
+        print!("{report}");
     }
+    if let Some(folder) = &options.out {
+        report.write_folder(folder)?;
+    }
+    if options.docs {
+        report.write_docs(&docs_dir)?;
+    }
+    let failures: Vec<_> = report.failures.iter().map(|(name, why)| format!("{name}: {why}")).collect();
+    ensure!(failures.is_empty(), "these measures gave no figure:\n{}", failures.join("\n"));
     Ok(())
 }

@@ -1,30 +1,145 @@
-//! One contender in a lab of its own: `client` sends through `home` to a sink on `remote`.
-
-use std::net::{SocketAddr, SocketAddrV4, UdpSocket};
-use std::path::Path;
-use std::time::{Duration, Instant};
+//! One contender in a lab of its own, with a tester at its ends.
 
 use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
-use gateway::lab::{CLIENT, Lab, PATIENCE, PUBLIC, REMOTE};
+use gateway::lab::{CLIENT, Lab, Namespace, PUBLIC, Process, Topology};
+use ipnet::Ipv4Net;
 
-use crate::Options;
 use crate::contender::Contender;
-use crate::load::{Frame, MAX_FLOWS, Sender, shuffled_ports};
+use crate::frames::{self, Carriage, Direction, Flow, PREFIX, Protocol};
+use crate::load::Sender;
+use crate::machine::{self, Pinned};
 use crate::programs::{self, Sink};
+use crate::rig::Rig;
+use crate::tester::{Lane, Tester};
 
-const SERVER: SocketAddrV4 = SocketAddrV4::new(REMOTE, 9);
 /// The share of the packets that must arrive, and that must take portgate's named hook.
 const REQUIRED_SHARE: f64 = 0.99;
+const OUTSIDE: (&str, &str) = ("remote", "eth0");
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Layout {
+    Home,
+    Cascade,
+    Nat64,
+    /// The tester plays the B4.
+    Aftr,
+}
+
+impl Layout {
+    fn topology(self) -> Topology {
+        match self {
+            Self::Home => Topology::home(),
+            Self::Cascade => Topology::cascade(),
+            Self::Nat64 => Topology::nat64().config("home", &format!("nat64.prefix = '{PREFIX}/96'")),
+            Self::Aftr => Topology::dslite().router("home"),
+        }
+    }
+
+    /// The hosts under test, the innermost first.
+    fn gateways(self) -> &'static [&'static str] {
+        match self {
+            Self::Home | Self::Nat64 => &["home"],
+            Self::Cascade => &["home", "carrier"],
+            Self::Aftr => &["carrier"],
+        }
+    }
+
+    /// The tester's internal host and interface, and what they send.
+    fn inside(self) -> ((&'static str, &'static str), Carriage) {
+        match self {
+            Self::Home | Self::Cascade => (("client", "eth0"), Carriage::Ipv4),
+            Self::Nat64 => (("client", "eth0"), Carriage::Ipv6),
+            Self::Aftr => (("home", "wan"), Carriage::Tunnel),
+        }
+    }
+}
+
+pub struct Plan {
+    pub name: String,
+    pub contender: Contender,
+    pub layout: Layout,
+    /// TOML for portgate.
+    pub config: String,
+    /// The flows' internal addresses.
+    pub hosts: Ipv4Net,
+    /// The external addresses that they may leave with.
+    pub pool: Ipv4Net,
+}
+
+impl Plan {
+    pub fn new(contender: Contender, layout: Layout) -> Self {
+        let (hosts, pool) = (CLIENT.into(), PUBLIC.into());
+        Self { name: contender.to_string(), contender, layout, config: String::new(), hosts, pool }
+    }
+
+    /// Tells this row from another of the same contender.
+    pub fn with(self, difference: &str) -> Self {
+        Self { name: format!("{}, {difference}", self.name), ..self }
+    }
+
+    pub fn config(self, toml: &str) -> Self {
+        Self { config: format!("{}\n{toml}", self.config), ..self }
+    }
+
+    /// Builds the lab, and establishes the flows.
+    pub fn establish(self, rig: &Rig, flows: Vec<Flow>) -> Result<Testbed> {
+        let mut testbed = self.start(rig, |_| Ok(()))?;
+        testbed.establish(flows)?;
+        Ok(testbed)
+    }
+
+    /// Builds the lab. `prepare` runs before the sinks begin to drop what reaches the lab's hosts.
+    pub fn start(self, rig: &Rig, prepare: impl FnOnce(&Lab) -> Result<()>) -> Result<Testbed> {
+        rig.doing(format!("setting up {}", self.name));
+        let failure = format!("cannot set up {}", self.name);
+        self.build(rig, prepare).context(failure)
+    }
+
+    fn build(self, rig: &Rig, prepare: impl FnOnce(&Lab) -> Result<()>) -> Result<Testbed> {
+        let topology = self.contender.take_over(self.layout.topology(), self.layout.gateways());
+        // One host stands for many, so it may have every port.
+        let topology = topology.config_all("nat.ports_per_subscriber = 64512").config_all(&self.config);
+        let lab = topology.start(&rig.portgate)?;
+        prepare(&lab)?;
+        let (mut daemons, mut redirects) = (Vec::new(), Vec::new());
+        for host in self.layout.gateways().iter().map(|name| lab.host(name)) {
+            daemons.extend(self.contender.start(host)?);
+            for (from, to) in [("lan", "wan"), ("wan", "lan")] {
+                if self.contender == Contender::Redirect {
+                    redirects.push(programs::redirect(&rig.programs, host, from, to)?);
+                }
+                batch_like_a_nic(host, from)?;
+            }
+        }
+        let lane = |direction| self.lane(rig, &lab, direction);
+        let tester = Tester::new(lane(Direction::Outbound)?, lane(Direction::Inbound)?);
+        Ok(Testbed { plan: self, tester, _redirects: redirects, _daemons: daemons, lab })
+    }
+
+    fn lane(&self, rig: &Rig, lab: &Lab, direction: Direction) -> Result<Lane> {
+        let (gateways, (inside, carriage)) = (self.layout.gateways(), self.layout.inside());
+        let port = |(host, interface)| (lab.host(host), interface);
+        let (from, to) = direction.order(port(inside), port(OUTSIDE));
+        let (entry, _) =
+            direction.order(port((gateways[0], "lan")), port((gateways[gateways.len() - 1], "wan")));
+        let (sent, received) = direction.order(carriage, Carriage::Ipv4);
+        let external = if self.contender.translates() { self.pool } else { self.hosts };
+        let (near, _) = direction.order(external, self.hosts);
+        let end = if self.contender == Contender::Drop { entry } else { to };
+        Ok(Lane::new(
+            Sender::new(from, entry.0.mac(entry.1)?, sent, direction)?,
+            Sink::attach(&rig.programs, end, received, direction, near)?,
+        ))
+    }
+}
 
 pub struct Testbed {
-    pub contender: Contender,
-    sender: Sender,
-    /// One packet of each flow.
-    frames: Vec<Frame>,
-    sink: Sink,
-    _redirect: Option<Ebpf>,
-    lab: Lab,
+    pub plan: Plan,
+    pub tester: Tester,
+    _redirects: Vec<Ebpf>,
+    _daemons: Vec<Process>,
+    pub lab: Lab,
 }
 
 /// Packets counted along the path.
@@ -35,104 +150,65 @@ pub struct Tally {
     pub in_hook: Option<u64>,
 }
 
+/// The counters at the start of the timed rounds.
+pub struct Mark {
+    direction: Direction,
+    arrived: u64,
+    hook: Option<&'static str>,
+    in_hook: Vec<u64>,
+}
+
 impl Testbed {
-    /// Builds the lab and establishes every flow.
-    pub fn new(contender: Contender, options: &Options) -> Result<Self> {
-        let lab = contender.topology().start(&options.portgate)?;
-        contender.configure(&lab)?;
-        let (home, object) = (lab.host("home"), options.programs.as_path());
-        let sender = Sender::new(lab.host("client"), "eth0", home.mac("lan")?)?;
-        let frames = requests(&sender, &shuffled_ports(options.flows, 1));
-        if contender.translates() {
-            check_translation(&lab, &sender, frames[0])?;
-        }
-        let sink = match contender {
-            Contender::Drop => Sink::attach(object, home, "lan", CLIENT, REMOTE),
-            Contender::Redirect => Sink::attach(object, lab.host("remote"), "eth0", CLIENT, REMOTE),
-            _ => Sink::attach(object, lab.host("remote"), "eth0", PUBLIC, REMOTE),
-        }?;
-        let redirect =
-            (contender == Contender::Redirect).then(|| programs::redirect(object, home, "lan", "wan"));
-        batch_like_a_nic(&lab)?;
-        let testbed = Self { contender, sender, frames, sink, _redirect: redirect.transpose()?, lab };
-        if contender.translates() {
-            testbed.establish(object, &shuffled_ports(options.flows, 0))?;
-        }
-        Ok(testbed)
+    pub fn establish(&mut self, flows: Vec<Flow>) -> Result<()> {
+        let _pinned = Pinned::to(machine::quiet_core()?)?;
+        self.tester.establish(flows).with_context(|| format!("cannot set up {}", self.plan.name))
     }
 
-    /// Sends one packet of each flow, and returns the nanoseconds for each packet that arrived.
-    pub fn round(&self) -> Result<f64> {
-        let (arrived, elapsed) = deliver(&self.sender, &self.frames, &self.sink)?;
-        ensure!(arrived > 0, "no packet arrived");
-        Ok(elapsed.as_nanos() as f64 / arrived as f64)
-    }
-
-    pub fn tally(&self) -> Result<Tally> {
-        let in_hook =
-            self.contender.hook().map(|hook| self.lab.gateway("home").count(&format!("/packets/{hook}")));
-        Ok(Tally { arrived: self.sink.arrived()?, in_hook: in_hook.transpose()? })
+    pub fn mark(&mut self, direction: Direction, hook: Option<&'static str>) -> Result<Mark> {
+        let in_hook = hook.map(|hook| translated(&self.lab, hook)).transpose()?.unwrap_or_default();
+        Ok(Mark { direction, arrived: self.tester.lane(direction).sink.arrived()?, hook, in_hook })
     }
 
     /// What was counted since `before`. Fails unless the `sent` packets went the way that they should.
-    pub fn verify(&self, before: Tally, sent: u64) -> Result<Tally> {
-        let (now, strays) = (self.tally()?, self.sink.strays()?);
+    pub fn verify(&mut self, before: &Mark, sent: u64) -> Result<Tally> {
+        let now = self.mark(before.direction, before.hook)?;
+        let strays = self.tester.lane(before.direction).sink.strays()?;
         let arrived = now.arrived - before.arrived;
-        let in_hook = now.in_hook.zip(before.in_hook).map(|(now, before)| now - before);
-        let enough = |count| count as f64 >= sent as f64 * REQUIRED_SHARE;
-        ensure!(strays == 0, "{strays} packets arrived with the wrong addresses");
-        ensure!(enough(arrived), "only {arrived} of {sent} packets arrived");
+        let in_hook = now.in_hook.iter().zip(&before.in_hook).map(|(now, before)| now - before).min();
+        let name = &self.plan.name;
+        ensure!(strays == 0, "{name}: {strays} packets arrived with the wrong address");
+        ensure!(is_enough(arrived, sent), "{name}: only {arrived} of {sent} packets arrived");
         if let Some(count) = in_hook {
-            ensure!(enough(count), "only {count} of {sent} packets were translated in that hook");
+            ensure!(
+                is_enough(count, sent),
+                "{name}: only {count} of {sent} packets were translated in that hook"
+            );
         }
         Ok(Tally { arrived, in_hook })
     }
-
-    /// Opens each flow and answers it, which proves that the NAT holds them all at once.
-    fn establish(&self, object: &Path, ports: &[u16]) -> Result<()> {
-        let flows = ports.len() as u64;
-        let (opened, _) = deliver(&self.sender, &requests(&self.sender, ports), &self.sink)?;
-        ensure!(opened == flows, "only {opened} of {flows} flows opened");
-        let server = Sender::new(self.lab.host("remote"), "eth0", self.lab.host("home").mac("wan")?)?;
-        // A NAT may give a flow any port, so a reply goes to each. Only the flows' own come through.
-        let reply = |port| server.frame(SERVER, SocketAddrV4::new(PUBLIC, port));
-        let replies: Vec<_> = shuffled_ports(MAX_FLOWS, 0).into_iter().map(reply).collect();
-        let sink = Sink::attach(object, self.lab.host("client"), "eth0", REMOTE, CLIENT)?;
-        let (answered, _) = deliver(&server, &replies, &sink)?;
-        ensure!(answered == flows, "{answered} replies came through for {flows} flows");
-        Ok(())
-    }
 }
 
-fn requests(sender: &Sender, ports: &[u16]) -> Vec<Frame> {
-    ports.iter().map(|&port| sender.frame(SocketAddrV4::new(CLIENT, port), SERVER)).collect()
+/// Builds each plan's lab, and establishes the rig's number of flows in it.
+pub fn establish_all(
+    rig: &Rig,
+    plans: impl IntoIterator<Item = Plan>,
+    protocol: Protocol,
+) -> Result<Vec<Testbed>> {
+    plans.into_iter().map(|plan| plan.establish(rig, frames::flows(protocol, rig.flows, rig.flows))).collect()
 }
 
-/// How many of the frames arrived, and how long it took until the last of them did.
-fn deliver(sender: &Sender, frames: &[Frame], sink: &Sink) -> Result<(u64, Duration)> {
-    let (before, start) = (sink.arrived()?, Instant::now());
-    sender.send(frames)?;
-    let (after, end) = sink.wait_for(before + frames.len() as u64)?;
-    Ok((after - before, end - start))
+pub fn is_enough(count: u64, sent: u64) -> bool {
+    count as f64 >= sent as f64 * REQUIRED_SHARE
 }
 
-/// The sink reads only addresses, so a real socket first has the kernel check the checksums: of a
-/// flow's first packet, and of those that take the fast path.
-fn check_translation(lab: &Lab, sender: &Sender, frame: Frame) -> Result<()> {
-    let server = lab.host("remote").run(|| UdpSocket::bind(SERVER))?;
-    server.set_read_timeout(Some(PATIENCE))?;
-    for _ in 0..4 {
-        sender.send(&[frame])?;
-        let (_, from) =
-            server.recv_from(&mut [0; size_of::<Frame>()]).context("no valid packet came through")?;
-        ensure!(matches!(from, SocketAddr::V4(from) if *from.ip() == PUBLIC), "a packet came from {from}");
-    }
-    Ok(())
+/// Each gateway's count of the packets that it has translated in `hook`.
+pub fn translated(lab: &Lab, hook: &str) -> Result<Vec<u64>> {
+    lab.gateways().iter().map(|gateway| gateway.count(&format!("/packets/{hook}"))).collect()
 }
 
 /// Left alone, a veth polls once for each packet. A NIC's interrupts are moderated, so that each
 /// poll finds a batch.
-fn batch_like_a_nic(lab: &Lab) -> Result<()> {
-    lab.host("home").write("/sys/class/net/lan/napi_defer_hard_irqs", "100")?;
-    lab.host("home").write("/sys/class/net/lan/gro_flush_timeout", "60000")
+fn batch_like_a_nic(host: &Namespace, interface: &str) -> Result<()> {
+    host.write(&format!("/sys/class/net/{interface}/napi_defer_hard_irqs"), "100")?;
+    host.write(&format!("/sys/class/net/{interface}/gro_flush_timeout"), "60000")
 }

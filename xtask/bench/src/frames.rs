@@ -1,0 +1,274 @@
+//! The load's flows, and their frames on each side of a gateway.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddrV4};
+
+use anyhow::{Context, Result, bail, ensure};
+use etherparse::{
+    EtherType, Icmpv4Type, IpNumber, Ipv6Header, NetSlice, PacketBuilder, SlicedPacket, TransportSlice,
+};
+use gateway::lab::{AFTR, B4, CLIENT, CLIENT6, REMOTE};
+
+pub const FIRST_PORT: u16 = 1024;
+/// The smallest Ethernet frame, without its checksum. IPv6 adds to it.
+pub const FRAME_BYTES: usize = 60;
+/// A /96 for NAT64.
+pub const PREFIX: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0x64, 0, 0, 0, 0, 0);
+/// Further remote hosts, from the range for benchmarks.
+const REMOTES: Ipv4Addr = Ipv4Addr::new(198, 19, 0, 0);
+const DISCARD: u16 = 9;
+const ETHERNET: usize = 14;
+const PAYLOAD: &[u8; FRAME_BYTES - ETHERNET - 20 - 8] = b"portgate benchmark";
+const TCP_PAYLOAD: usize = FRAME_BYTES - ETHERNET - 20 - 20;
+const HOPS: u8 = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Protocol {
+    Udp,
+    Tcp,
+    /// Echo, whose identifier counts as the near port.
+    Icmp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Outbound,
+    Inbound,
+}
+
+/// Only TCP tells these apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Open,
+    Answer,
+    Data,
+}
+
+/// How a link carries a flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Carriage {
+    Ipv4,
+    /// [`CLIENT6`] stands for [`CLIENT`], and the remote host is under [`PREFIX`].
+    Ipv6,
+    /// Between [`B4`] and [`AFTR`].
+    Tunnel,
+}
+
+/// A flow on one side of a gateway. Its near end is the internal endpoint, or the external one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Flow {
+    pub protocol: Protocol,
+    pub near: SocketAddrV4,
+    pub remote: SocketAddrV4,
+}
+
+/// `count` flows of the client. They use `ports` ports, and as many remote hosts as that takes.
+pub fn flows(protocol: Protocol, count: usize, ports: usize) -> Vec<Flow> {
+    let remotes = std::iter::once(REMOTE).chain((REMOTES.to_bits() + 1..).map(Ipv4Addr::from_bits));
+    let remote_port = if protocol == Protocol::Icmp { 0 } else { DISCARD };
+    let to = |remote| {
+        (FIRST_PORT..=u16::MAX).take(ports).map(move |port| Flow {
+            protocol,
+            near: SocketAddrV4::new(CLIENT, port),
+            remote: SocketAddrV4::new(remote, remote_port),
+        })
+    };
+    remotes.flat_map(to).take(count).collect()
+}
+
+/// Held in place, so that a burst is one run of memory.
+pub struct Frame {
+    bytes: [u8; FRAME_BYTES + Ipv6Header::LEN],
+    len: usize,
+}
+
+impl Frame {
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes[..self.len]
+    }
+}
+
+impl Direction {
+    pub const BOTH: [Self; 2] = [Self::Outbound, Self::Inbound];
+
+    /// Turns the near and the remote end into source and destination, and back.
+    pub fn order<T>(self, a: T, b: T) -> (T, T) {
+        if self == Self::Outbound { (a, b) } else { (b, a) }
+    }
+}
+
+impl Carriage {
+    /// `macs` is the destination, then the source.
+    pub fn encode(self, macs: &[[u8; 6]; 2], flow: Flow, direction: Direction, step: Step) -> Result<Frame> {
+        let packet = self.packet(flow, direction, step)?;
+        let ether_type = if self == Self::Ipv4 { EtherType::IPV4 } else { EtherType::IPV6 };
+        let mut frame = Frame { bytes: [0; _], len: 0 };
+        for part in
+            [macs.as_flattened(), &ether_type.0.to_be_bytes(), &self.outer(direction, &packet), &packet]
+        {
+            frame.bytes[frame.len..][..part.len()].copy_from_slice(part);
+            frame.len += part.len();
+        }
+        Ok(frame)
+    }
+
+    /// The flow of a frame that has arrived. Fails unless its checksums and contents are right.
+    pub fn decode(self, frame: &[u8], direction: Direction, step: Step) -> Result<Flow> {
+        let start = ETHERNET + if self == Self::Tunnel { Ipv6Header::LEN } else { 0 };
+        let got = SlicedPacket::from_ip(frame.get(start..).context("it is cut short")?)?;
+        let flow = flow_of(&got, direction)?;
+        let packet = self.packet(flow, direction, step)?;
+        let due = SlicedPacket::from_ip(&packet)?;
+        ensure!(addresses(&got)? == addresses(&due)?, "its addresses are wrong");
+        let transport = |packet: &SlicedPacket| packet.ip_payload().map(|it| it.payload.to_vec());
+        ensure!(transport(&got) == transport(&due), "its checksum or its contents are wrong");
+        // The outer header's addresses, if there is one.
+        let outer = self.outer(direction, &packet);
+        ensure!(frame[ETHERNET..start].get(8..) == outer.get(8..), "it is in the wrong tunnel");
+        Ok(flow)
+    }
+
+    /// Where the last four bytes of the near address are in a frame, and what stands there for `near`.
+    pub fn near_word(self, direction: Direction, near: Ipv4Addr) -> (usize, Ipv4Addr) {
+        match self {
+            Self::Ipv4 => (ETHERNET + direction.order(12, 16).0, near),
+            Self::Ipv6 => (ETHERNET + direction.order(20, 36).0, last_word(CLIENT6)),
+            Self::Tunnel => (ETHERNET + Ipv6Header::LEN + direction.order(12, 16).0, near),
+        }
+    }
+
+    fn outer(self, direction: Direction, packet: &[u8]) -> Vec<u8> {
+        if self != Self::Tunnel {
+            return Vec::new();
+        }
+        let (source, destination) = direction.order(B4.octets(), AFTR.octets());
+        let (payload_length, next_header) = (packet.len() as u16, IpNumber::IPV4);
+        Ipv6Header { payload_length, next_header, hop_limit: HOPS, source, destination, ..Default::default() }
+            .to_bytes()
+            .to_vec()
+    }
+
+    fn packet(
+        self,
+        Flow { protocol, near, remote }: Flow,
+        direction: Direction,
+        step: Step,
+    ) -> Result<Vec<u8>> {
+        let (from, to) = direction.order(near, remote);
+        let ip = if self == Self::Ipv6 {
+            let remote = Ipv6Addr::from_bits(PREFIX.to_bits() | u128::from(remote.ip().to_bits()));
+            let (from, to) = direction.order(CLIENT6, remote);
+            PacketBuilder::ipv6(from.octets(), to.octets(), HOPS)
+        } else {
+            PacketBuilder::ipv4(from.ip().octets(), to.ip().octets(), HOPS)
+        };
+        let mut packet = Vec::with_capacity(size_of::<Frame>());
+        match (protocol, direction) {
+            (Protocol::Udp, _) => ip.udp(from.port(), to.port()).write(&mut packet, PAYLOAD),
+            (Protocol::Icmp, Direction::Outbound) => {
+                ip.icmpv4_echo_request(near.port(), 0).write(&mut packet, PAYLOAD)
+            }
+            (Protocol::Icmp, Direction::Inbound) => {
+                ip.icmpv4_echo_reply(near.port(), 0).write(&mut packet, PAYLOAD)
+            }
+            (Protocol::Tcp, _) => {
+                // Both ends count from 1000, and send their first segment again and again: it is
+                // always in the window. PSH keeps GRO from holding it back.
+                let tcp = |sequence| ip.tcp(from.port(), to.port(), sequence, u16::MAX);
+                match step {
+                    Step::Open => tcp(1000).syn().write(&mut packet, &[]),
+                    Step::Answer => tcp(1000).syn().ack(1001).write(&mut packet, &[]),
+                    Step::Data => tcp(1001).psh().ack(1001).write(&mut packet, &PAYLOAD[..TCP_PAYLOAD]),
+                }
+            }
+        }?;
+        Ok(packet)
+    }
+}
+
+fn flow_of(packet: &SlicedPacket, direction: Direction) -> Result<Flow> {
+    let (source, destination) = addresses(packet)?;
+    let (near, remote) = match direction.order(source, destination) {
+        (IpAddr::V4(near), IpAddr::V4(remote)) => (near, remote),
+        (_, IpAddr::V6(remote)) => (CLIENT, last_word(remote)),
+        _ => bail!("its addresses are of two families"),
+    };
+    let (protocol, (near_port, remote_port)) = match &packet.transport {
+        Some(TransportSlice::Udp(udp)) => {
+            (Protocol::Udp, direction.order(udp.source_port(), udp.destination_port()))
+        }
+        Some(TransportSlice::Tcp(tcp)) => {
+            (Protocol::Tcp, direction.order(tcp.source_port(), tcp.destination_port()))
+        }
+        Some(TransportSlice::Icmpv4(icmp)) => match icmp.icmp_type() {
+            Icmpv4Type::EchoRequest(echo) | Icmpv4Type::EchoReply(echo) => (Protocol::Icmp, (echo.id, 0)),
+            other => bail!("it is {other:?}"),
+        },
+        _ => bail!("its protocol is not the load's"),
+    };
+    Ok(Flow {
+        protocol,
+        near: SocketAddrV4::new(near, near_port),
+        remote: SocketAddrV4::new(remote, remote_port),
+    })
+}
+
+/// The source and the destination, from a sound header.
+fn addresses(packet: &SlicedPacket) -> Result<(IpAddr, IpAddr)> {
+    match &packet.net {
+        Some(NetSlice::Ipv4(ip)) => {
+            let header = ip.header().to_header();
+            ensure!(
+                header.header_checksum == header.calc_header_checksum(),
+                "its header's checksum is wrong"
+            );
+            Ok((header.source.into(), header.destination.into()))
+        }
+        Some(NetSlice::Ipv6(ip)) => Ok((ip.header().source().into(), ip.header().destination().into())),
+        _ => bail!("it is not IP"),
+    }
+}
+
+fn last_word(address: Ipv6Addr) -> Ipv4Addr {
+    Ipv4Addr::from_bits(address.to_bits() as u32)
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_uppercase())
+    }
+}
+
+impl fmt::Display for Direction {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.order("outbound", "inbound").0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_change_to_any_address_port_or_payload_byte_is_noticed() {
+        for carriage in [Carriage::Ipv4, Carriage::Ipv6, Carriage::Tunnel] {
+            for (protocol, direction) in
+                [(Protocol::Udp, Direction::Outbound), (Protocol::Tcp, Direction::Inbound)]
+            {
+                let flow = flows(protocol, 1, 1)[0];
+                let frame = carriage.encode(&[[2; 6]; 2], flow, direction, Step::Data).unwrap();
+                assert_eq!(carriage.decode(frame.bytes(), direction, Step::Data).unwrap(), flow);
+                let (offset, word) = carriage.near_word(direction, CLIENT);
+                assert_eq!(frame.bytes()[offset..][..4], word.octets());
+                for index in ETHERNET + 8..frame.len {
+                    let mut damaged = frame.bytes().to_vec();
+                    damaged[index] ^= 1;
+                    assert!(
+                        carriage.decode(&damaged, direction, Step::Data).is_err(),
+                        "{carriage:?} {index}"
+                    );
+                }
+            }
+        }
+    }
+}

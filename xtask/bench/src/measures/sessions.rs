@@ -1,0 +1,83 @@
+//! How fast new sessions are made (RFC 9693 §4.5).
+
+use anyhow::{Context, Result};
+
+use crate::contender::Contender::{self, Drop, Nftables, Tc, Xdp};
+use crate::cost::{self, Cost};
+use crate::frames::{self, Direction, Flow, Protocol};
+use crate::machine::{self, Pinned};
+use crate::report::Bound::AtLeast;
+use crate::report::Findings;
+use crate::rig::Rig;
+use crate::testbed::{Layout, Plan, Tally, Testbed};
+use crate::tester::shuffled;
+
+const CONTENDERS: [Contender; 4] = [Drop, Xdp, Tc, Nftables];
+/// A trial starts with empty tables, and fills them in this many rounds.
+const ROUNDS_PER_TRIAL: usize = 10;
+
+/// One contender's rounds: nanoseconds for each session.
+struct Trial {
+    samples: Vec<f64>,
+    tally: Tally,
+}
+
+pub fn measure(rig: &Rig) -> Result<Findings> {
+    let flows = shuffled(frames::flows(Protocol::Udp, rig.flows.max(2), rig.flows));
+    let trials: Vec<_> =
+        (0..rig.fewer_rounds(ROUNDS_PER_TRIAL)).map(|_| trial(rig, &flows)).collect::<Result<_>>()?;
+    let of = |contender: usize| trials.iter().map(move |trial| &trial[contender]);
+    let samples = |contender| of(contender).flat_map(|trial| trial.samples.clone()).collect::<Vec<_>>();
+    let sent = (trials.len() * (flows.len() - 1)) as u64;
+    let costs = CONTENDERS.iter().enumerate().map(|(index, contender)| {
+        let arrived = of(index).map(|trial| trial.tally.arrived).sum();
+        let tally = Tally { arrived, in_hook: of(index).map(|trial| trial.tally.in_hook).sum() };
+        Cost::new(&contender.to_string(), &samples(index), &samples(0), sent, tally)
+    });
+    let costs: Vec<_> = costs.collect();
+    let mut findings = Findings::new(format!(
+        "The cost of a UDP flow's first packet, each from a new port, on one core. {} times, an empty table \
+         is filled to {} sessions in {ROUNDS_PER_TRIAL} rounds. In either mode, TC makes portgate's sessions.",
+        trials.len(),
+        flows.len()
+    ));
+    let [_, xdp, tc, nftables] = &costs[..] else { unreachable!() };
+    findings.goal(
+        "New sessions, with XDP on: times nftables",
+        xdp.net_times_cheaper_than(nftables),
+        AtLeast(1.5),
+    );
+    findings.goal(
+        "New sessions, TC alone: times nftables",
+        tc.net_times_cheaper_than(nftables),
+        AtLeast(1.5),
+    );
+    findings.tables.push(cost::table("udp", "New sessions", &costs, "nftables"));
+    Ok(findings)
+}
+
+fn trial(rig: &Rig, flows: &[Flow]) -> Result<Vec<Trial>> {
+    machine::settle()?;
+    // The first flow is not timed: it has the gateway find its neighbour.
+    let (first, timed) = flows.split_at(1);
+    let slices = timed.chunks(timed.len().div_ceil(ROUNDS_PER_TRIAL));
+    let mut runners = Vec::new();
+    for contender in CONTENDERS {
+        let mut testbed = Plan::new(contender, Layout::Home).establish(rig, first.to_vec())?;
+        let mark = testbed.mark(Direction::Outbound, contender.hook().and(Some("tc")))?;
+        runners.push((testbed, slices.clone(), mark));
+    }
+    let _pinned = Pinned::to(machine::quiet_core()?)?;
+    let failed = |testbed: &Testbed| format!("{} failed", testbed.plan.name);
+    let samples = rig.interleave(&mut runners, slices.len(), |(testbed, slices, _)| {
+        let slice = slices.next().context("the flows have run out")?;
+        Ok(testbed.tester.open(slice).with_context(|| failed(testbed))?.as_nanos() as f64
+            / slice.len() as f64)
+    })?;
+    let trials = runners.iter_mut().zip(samples).map(|((testbed, _, mark), samples)| {
+        let tally = testbed.verify(mark, timed.len() as u64)?;
+        testbed.tester.validate().with_context(|| failed(testbed))?;
+        Ok(Trial { samples, tally })
+    });
+    trials.collect()
+}

@@ -1,0 +1,49 @@
+//! The options of `cargo xtask bench`. xtask compiles this file too.
+
+use std::path::PathBuf;
+
+use clap::{ValueEnum, value_parser};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Run these measures alone
+    #[arg(long, value_name = "MEASURE,...", value_delimiter = ',')]
+    pub only: Vec<Measure>,
+    /// Flows through each gateway. One address has 64512 ports [default: 60000]
+    #[arg(long, value_parser = value_parser!(u16).range(1..=64_512))]
+    pub flows: Option<u16>,
+    /// Rounds to take the medians of; slow measures take a share of them [default: 50]
+    #[arg(long, value_parser = value_parser!(u16).range(1..))]
+    pub rounds: Option<u16>,
+    /// Use small sizes, which prove the rig and give no figure worth keeping
+    #[arg(long)]
+    pub quick: bool,
+    /// Build with cargo's dev profile. The eBPF is the same, and all else is slower
+    #[arg(long)]
+    pub dev: bool,
+    /// Print JSON in place of the tables
+    #[arg(long)]
+    pub json: bool,
+    /// Also write each measure's SVG plot and Markdown page, and results.json, into this folder
+    #[arg(long, value_name = "FOLDER")]
+    pub out: Option<PathBuf>,
+    /// Replace the figures in docs/ with those of this run
+    #[arg(long, conflicts_with_all = ["quick", "dev"])]
+    pub docs: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Measure {
+    /// A packet's cost: UDP and TCP, each direction, XDP and TC
+    Nat44,
+    /// The same through two NATs
+    Cascade,
+    /// The same with a million sessions
+    Million,
+    /// New sessions a second
+    Sessions,
+    /// NAT64, beside tayga and NAT44
+    Nat64,
+    /// The DS-Lite AFTR, beside NAT44
+    Aftr,
+}

@@ -1,0 +1,110 @@
+//! Writes a page and a plot for each measure, and the table of goals in docs/performance.md.
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, chown};
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+
+use super::{GOAL_HEADINGS, Report, Section, plot};
+use crate::options::Measure;
+
+const BEGIN: &str = "<!-- `cargo xtask bench --docs` writes from here -->\n";
+const END: &str = "<!-- to here -->\n";
+
+impl Report {
+    pub fn write_folder(&self, folder: &Path) -> Result<()> {
+        self.write_pages(folder)?;
+        write(&folder.join("results.json"), &serde_json::to_string_pretty(self)?)
+    }
+
+    /// Replaces the figures of the measures that have run, and keeps the others'.
+    pub fn write_docs(&self, docs: &Path) -> Result<()> {
+        self.write_pages(&docs.join("figures"))?;
+        let path = docs.join("performance.md");
+        let page = fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        write(&path, &self.with_goals(&page).with_context(|| format!("{} lacks {BEGIN}", path.display()))?)
+    }
+
+    fn write_pages(&self, folder: &Path) -> Result<()> {
+        create_folder(&std::path::absolute(folder)?)?;
+        for Section { name, findings, .. } in &self.measures {
+            let head = format!("# `cargo xtask bench --only {name}`\n\n{}", self.conditions());
+            let page = format!("{head}\n\n![The tables below, as bars]({name}.svg)\n\n{findings}");
+            write(&folder.join(format!("{name}.md")), &page)?;
+            write(&folder.join(format!("{name}.svg")), &plot::svg(&findings.tables))?;
+        }
+        Ok(())
+    }
+
+    fn with_goals(&self, page: &str) -> Option<String> {
+        let (before, rest) = page.split_once(BEGIN)?;
+        let (old, after) = rest.split_once(END)?;
+        let mut lines = vec![row(&GOAL_HEADINGS.map(String::from)), "|---|---|--:|--:|---|".into()];
+        for name in Measure::value_variants().iter().map(Measure::to_string) {
+            let link = format!("[{name}](figures/{name}.md)");
+            match self.measures.iter().find(|section| section.name == name).map(|it| &it.findings) {
+                Some(findings) if findings.goals.is_empty() => {
+                    lines.push(format!("| {link} | {} | | | |", findings.tables.first()?.title));
+                }
+                Some(findings) => lines.extend(findings.goals.iter().map(|goal| row(&goal.cells(&link)))),
+                None => lines.extend(old.lines().filter(|line| line.contains(&link)).map(String::from)),
+            }
+        }
+        Some(format!("{before}{BEGIN}\n{}\n\n{END}{after}", lines.join("\n")))
+    }
+}
+
+fn row(cells: &[String]) -> String {
+    format!("| {} |", cells.join(" | "))
+}
+
+fn create_folder(folder: &Path) -> Result<()> {
+    if let Some(parent) = folder.parent().filter(|_| !folder.exists()) {
+        create_folder(parent)?;
+        fs::create_dir(folder).with_context(|| format!("cannot create {}", folder.display()))?;
+        disown(folder)?;
+    }
+    Ok(())
+}
+
+fn write(path: &Path, contents: &str) -> Result<()> {
+    fs::write(path, contents).with_context(|| format!("cannot write {}", path.display()))?;
+    disown(path)
+}
+
+/// The rig runs as root, and its files belong to whoever owns their folder.
+fn disown(path: &Path) -> Result<()> {
+    let folder = std::path::absolute(path)?.with_file_name("").metadata()?;
+    Ok(chown(path, Some(folder.uid()), Some(folder.gid()))?)
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+    use crate::Arguments;
+    use crate::report::{Bound, Findings};
+
+    fn rewritten(page: &str, measure: Measure, measured: f64) -> String {
+        let arguments = Arguments::parse_from(["rig", "--portgate=a", "--programs=b", "--docs-dir=c"]);
+        let (mut report, mut findings) = (Report::new(&arguments.options).unwrap(), Findings::default());
+        findings.goal("speed", measured, Bound::AtLeast(4.0));
+        report.run(measure, || Ok(findings));
+        report.with_goals(page).unwrap()
+    }
+
+    #[test]
+    fn a_run_replaces_its_own_goals_and_keeps_the_rest_of_the_page() {
+        let page = rewritten(&format!("before\n{BEGIN}old\n{END}after\n"), Measure::Aftr, 5.0);
+        let page = rewritten(&rewritten(&page, Measure::Nat44, 6.0), Measure::Nat44, 3.0);
+        let rows = "| [nat44](figures/nat44.md) | speed | 3.00 | 4 or more | no |\n\
+                    | [aftr](figures/aftr.md) | speed | 5.00 | 4 or more | yes |";
+        assert!(
+            page.starts_with("before\n") && page.ends_with(&format!("---|\n{rows}\n\n{END}after\n")),
+            "{page}"
+        );
+    }
+}

@@ -1,0 +1,143 @@
+//! The Tester of RFC 9693: both ends of the load. It opens flows, learns what the gateway makes of them,
+//! and then times their packets.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+
+use crate::frames::{Direction, Flow, Frame, Protocol, Step};
+use crate::load::Sender;
+use crate::programs::{RECORDS, Sink};
+
+/// One direction through the gateway.
+pub struct Lane {
+    pub sender: Sender,
+    pub sink: Sink,
+    /// The open flows, as the sender knows them.
+    flows: Vec<Flow>,
+    /// How many of them this pass has yet to send.
+    left: usize,
+    order: StdRng,
+}
+
+impl Lane {
+    pub fn new(sender: Sender, sink: Sink) -> Self {
+        Self { sender, sink, flows: Vec::new(), left: 0, order: StdRng::seed_from_u64(1) }
+    }
+
+    pub fn flows(&self) -> &[Flow] {
+        &self.flows
+    }
+
+    /// Sends the next `count` packets, and returns the nanoseconds for each that arrived.
+    pub fn round(&mut self, count: usize) -> Result<f64> {
+        ensure!(!self.flows.is_empty(), "no flow is open");
+        let flows: Vec<_> = (0..count).map(|_| self.next_flow()).collect();
+        let (arrived, elapsed) = self.deliver(&self.sender.frames(&flows, Step::Data)?)?;
+        ensure!(arrived > 0, "no packet arrived");
+        Ok(elapsed.as_nanos() as f64 / arrived as f64)
+    }
+
+    /// Sends a checked packet of every flow. That may be the first in its direction, so some flows
+    /// send another, which takes the path that is then timed.
+    pub fn warm_up(&mut self) -> Result<()> {
+        let flows = self.flows.clone();
+        self.carry(&flows, Step::Data)?;
+        self.carry(&flows[..flows.len().min(1000)], Step::Data).map(drop)
+    }
+
+    /// Each pass has every flow once, in a new order. In the order of their making, flows would walk
+    /// the gateway's memory in sequence, and the CPU would prefetch every entry.
+    fn next_flow(&mut self) -> Flow {
+        if self.left == 0 {
+            self.flows.shuffle(&mut self.order);
+            self.left = self.flows.len();
+        }
+        self.left -= 1;
+        self.flows[self.left]
+    }
+
+    /// Sends a packet of each flow. All must arrive, sound and with the expected address. Returns the
+    /// flows that they arrived as, and the time that they took.
+    fn carry(&mut self, flows: &[Flow], step: Step) -> Result<(Vec<Flow>, Duration)> {
+        let (mut seen, mut elapsed) = (Vec::with_capacity(flows.len()), Duration::ZERO);
+        for burst in flows.chunks(RECORDS) {
+            let frames = self.sender.frames(burst, step)?;
+            self.sink.start_recording()?;
+            elapsed += self.deliver(&frames)?.1;
+            let arrived = self.sink.end_recording(step)?;
+            ensure!(
+                self.sink.strays()? == 0,
+                "packets arrived with the wrong address, among {:?}",
+                arrived.first()
+            );
+            ensure!(arrived.len() == burst.len(), "{} of {} packets arrived", arrived.len(), burst.len());
+            seen.extend(arrived);
+        }
+        Ok((seen, elapsed))
+    }
+
+    /// How many of the frames arrived, and how long it took until the last of them did.
+    fn deliver(&self, frames: &[Frame]) -> Result<(u64, Duration)> {
+        let (before, start) = (self.sink.arrived()?, Instant::now());
+        self.sender.send(frames)?;
+        let (after, end) = self.sink.wait_for(before + frames.len() as u64)?;
+        Ok((after - before, end - start))
+    }
+}
+
+pub struct Tester {
+    outbound: Lane,
+    inbound: Lane,
+}
+
+impl Tester {
+    pub fn new(outbound: Lane, inbound: Lane) -> Self {
+        Self { outbound, inbound }
+    }
+
+    pub fn lane(&mut self, direction: Direction) -> &mut Lane {
+        direction.order(&mut self.outbound, &mut self.inbound).0
+    }
+
+    /// Test phase 1 (§4.2): sends each flow's first packet, and returns the time that they took.
+    pub fn open(&mut self, flows: &[Flow]) -> Result<Duration> {
+        let (external, elapsed) = self.outbound.carry(flows, Step::Open).context("cannot open the flows")?;
+        self.outbound.flows.extend(flows);
+        self.inbound.flows.extend(external);
+        Ok(elapsed)
+    }
+
+    /// Answers every flow, which proves that the gateway holds them all at once (§4.6).
+    pub fn validate(&mut self) -> Result<()> {
+        let (external, mut opened) = (self.inbound.flows.clone(), self.outbound.flows.clone());
+        let (first, rest) = external.split_at(external.len().min(1));
+        let mut answered = Vec::new();
+        // One goes ahead, for the gateway to find its neighbour.
+        for flows in [first, rest] {
+            answered.extend(self.inbound.carry(flows, Step::Answer).context("cannot answer the flows")?.0);
+        }
+        answered.sort_unstable();
+        opened.sort_unstable();
+        ensure!(answered == opened, "answers reached the wrong flows");
+        opened.retain(|flow| flow.protocol == Protocol::Tcp);
+        self.outbound.carry(&opened, Step::Data).context("cannot finish the handshakes").map(drop)
+    }
+
+    /// Opens the flows in a pseudorandom order (§4.4), and validates them.
+    pub fn establish(&mut self, flows: Vec<Flow>) -> Result<()> {
+        let flows = shuffled(flows);
+        let (first, rest) = flows.split_at(flows.len().min(1));
+        self.open(first)?;
+        self.open(rest)?;
+        self.validate()
+    }
+}
+
+pub fn shuffled(mut flows: Vec<Flow>) -> Vec<Flow> {
+    flows.shuffle(&mut StdRng::seed_from_u64(0));
+    flows
+}
