@@ -64,6 +64,12 @@ impl Topology {
         self
     }
 
+    /// Takes back a [`plug`](Self::plug).
+    pub fn unplug(mut self, host: &str, interface: &str) -> Self {
+        self.plugs.retain(|plug| plug.host != host || plug.interface != interface);
+        self
+    }
+
     /// Gives `host` a route to a prefix such as `0.0.0.0/0`.
     pub fn route(mut self, host: &str, destination: &str, via: impl Into<IpAddr>) -> Self {
         self.routes.push((host.into(), destination.into(), via.into()));

@@ -67,10 +67,10 @@ fn build(tunnel: [End; 2], mtu: u32, cable: [End; 2]) -> (Lab, Tunnel) {
 }
 
 /// Two tun devices, and threads that carry packets between them until this is dropped.
-struct Tunnel(Arc<AtomicBool>);
+pub struct Tunnel(Arc<AtomicBool>);
 
 impl Tunnel {
-    fn between(lab: &Lab, ends: [End; 2], mtu: u32) -> Self {
+    pub fn between(lab: &Lab, ends: [End; 2], mtu: u32) -> Self {
         let [a, b] = ends.map(|(host, name, address)| {
             let (host, device) = (lab.host(host), open_tun(lab.host(host), name));
             host.set_mtu(name, mtu).unwrap();

@@ -3,6 +3,7 @@
 //! `cargo xtask test --kernel` runs these tests in a virtual machine.
 
 mod nat64;
+mod dslite;
 mod pppoe;
 #[allow(unused, reason = "it serves the other test target too")]
 #[path = "../e2e/support.rs"]
@@ -24,4 +25,5 @@ fn the_kernel_is_the_oldest_that_is_supported() {
 #[test]
 fn the_verifier_accepts_every_program() {
     support::start(gateway::lab::Topology::nat64());
+    gateway::lab::Topology::dslite().config("carrier", "[nat64]").start(support::PORTGATE).unwrap();
 }

@@ -1,0 +1,78 @@
+//! The B4's own traffic, and how it finds the two ends of its tunnel.
+
+use std::net::Ipv4Addr;
+
+use gateway::lab::{AFTR, B4, CLIENT, PUBLIC, REMOTE, Topology, exchange};
+
+use super::traffic::carry;
+use super::{await_ping, flow, start_on};
+use crate::changes::run;
+use crate::raw::await_drop;
+use crate::support::*;
+
+#[test]
+fn the_gateways_own_traffic_takes_the_tunnel() {
+    let lab = start_on("xdp", Topology::dslite());
+    let (home, remote) = (lab.host("home"), lab.host("remote"));
+    let listener = remote.listen((REMOTE, 80)).unwrap();
+    let inside = home.connect((REMOTE, 80)).unwrap();
+    let (outside, source) = listener.accept().unwrap();
+    assert_eq!((inside.local_addr().unwrap().ip(), source.ip()), ([192, 0, 0, 2].into(), PUBLIC.into()));
+    exchange(&inside, &outside, 1 << 20).unwrap();
+    let (inside, outside) = (home.udp((Ipv4Addr::UNSPECIFIED, 0)).unwrap(), remote.udp((REMOTE, 0)).unwrap());
+    for len in [100, 4000, 30_000] {
+        carry(&outside, carry(&inside, outside.local_addr().unwrap(), &outside, len), &inside, len);
+    }
+    for host in [home, lab.host("client")] {
+        assert_contains(&run(host, "ping -c1 192.0.0.1"), &["1 received"]);
+    }
+    assert_eq!(lab.gateways().iter().map(drops).sum::<u64>(), 0);
+}
+
+#[test]
+fn the_aftrs_name_is_looked_up_until_it_is_known() {
+    let lab = Topology::dslite().config("home", "wan.aftr = 'aftr.example.net'").build(PORTGATE).unwrap();
+    let (home, gateway) = (lab.host("home"), lab.gateway("home"));
+    let resolver = "nameserver 127.0.0.1\noptions timeout:30\n";
+    for (name, contents) in [("hosts", ""), ("nsswitch.conf", "hosts: files dns\n"), ("resolv.conf", resolver)] {
+        home.write(&format!("/run/{name}"), contents).unwrap();
+        run(home, &format!("mount --no-mtab --bind /run/{name} /etc/{name}"));
+    }
+    lab.gateways().iter().for_each(|gateway| gateway.start().unwrap());
+    lab.host("client").udp((CLIENT, 0)).unwrap().send_to(b"too soon", (REMOTE, 9)).unwrap();
+    await_drop(gateway, "no_tunnel");
+    assert_contains(&gateway.log(), &["cannot look the AFTR aftr.example.net up"]);
+    home.write("/run/hosts", &format!("{AFTR} aftr.example.net\n")).unwrap();
+    await_ping(&lab);
+
+    // A resolver that never answers holds up neither the start nor the tunnel of the earlier run.
+    home.write("/run/hosts", "").unwrap();
+    let silent = home.udp((Ipv4Addr::LOCALHOST, 53)).unwrap();
+    gateway.restart().unwrap();
+    silent.recv(&mut [0; 512]).unwrap();
+    flow(&lab);
+    gateway.stop().unwrap();
+}
+
+#[test]
+fn the_tunnel_follows_the_wans_address() {
+    let lab = start_on("xdp", Topology::dslite());
+    let (home, _) = (lab.host("home"), flow(&lab));
+    home.delete_address("wan", &format!("{B4}/64")).unwrap();
+    home.add_address("wan", "2001:db8:ffff::77/64").unwrap();
+    await_ping(&lab);
+    flow(&lab);
+    assert_contains(&lab.gateway("home").log(), &["the tunnel runs from 2001:db8:ffff::77"]);
+}
+
+#[test]
+fn ipv4_beside_the_tunnel_does_not_reach_the_lan() {
+    let lab = start_on("tc", Topology::dslite());
+    let (carrier, modem) = (lab.host("carrier"), Ipv4Addr::new(10, 0, 0, 1));
+    lab.host("home").add_address("wan", "10.0.0.2/24").unwrap();
+    carrier.add_address("lan", &format!("{modem}/24")).unwrap();
+    carrier.add_route("192.168.1.0/24", Ipv4Addr::new(10, 0, 0, 2)).unwrap();
+    let inside = lab.host("client").udp((CLIENT, 4000)).unwrap();
+    assert_not_delivered(&carrier.udp((modem, 0)).unwrap(), (CLIENT, 4000), &inside);
+    await_drop(lab.gateway("home"), "foreign_destination");
+}
