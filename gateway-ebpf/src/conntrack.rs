@@ -82,6 +82,9 @@ fn quotes_passed_flow(nat: &Nat, skb: &Skb, headers: &Headers) -> bool {
 
 #[inline(always)]
 pub fn has_passed(nat: &Nat, key: &FlowKey) -> bool {
+    if is_on(Features::B4) {
+        return passage::knows(nat, key);
+    }
     session::existing(nat, key).is_some_and(|flow| is_offloaded(flow) || is_twin_offloaded(key, flow))
 }
 

@@ -43,7 +43,7 @@ pub fn egress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     if wanted && is_on(Features::NAT64) && skb.is_ipv6() {
         ipv6::lan_egress(skb);
     }
-    if is_on(Features::NAT64) && !turned && shows_stand_in(nat, skb, &mut headers) {
+    if is_on(Features::STAND_INS) && !turned && shows_stand_in(nat, skb, &mut headers) {
         return Err(DropReason::ForeignDestination.into());
     }
     if !wanted || !read(&mut headers, skb) {

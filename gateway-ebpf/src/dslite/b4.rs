@@ -40,7 +40,7 @@ pub fn to_aftr(nat: &Nat, skb: &Skb, inner: &Headers) -> Result<(), Stop> {
     if tunnel::refuses(skb, inner, mtu) {
         // The kernel would drop a packet that comes from one of its own addresses.
         return Ok(too_big::answer(nat, skb, inner, AFTR.into(), mtu)?);
-    } else if forwarded && nat.settings.uses_xdp != 0 {
+    } else if forwarded {
         passage::note_outbound(nat, skb, inner);
     }
     nat.count(Counter::TranslatedByTc, 1);

@@ -1,4 +1,5 @@
-//! Which flows a B4's firewall has passed, so that XDP may carry them. A B4 has no sessions to say so.
+//! Which flows a B4's firewall has passed, so that XDP may carry them and conntrack may forget them.
+//! A B4 has no sessions to say so.
 //!
 //! A flow that finds no room here stays with TC.
 
@@ -26,6 +27,12 @@ fn live(nat: &Nat, key: &FlowKey) -> Option<&'static Passage> {
 #[inline(always)]
 pub fn has_passed(nat: &Nat, packet: &Packet) -> bool {
     !packet.segment.any(TcpFlags::SYN) && live(nat, &packet.key).is_some()
+}
+
+/// Whether it has passed either direction.
+#[inline(always)]
+pub fn knows(nat: &Nat, key: &FlowKey) -> bool {
+    live(nat, key).is_some() || live(nat, &key.reversed(key.near)).is_some()
 }
 
 /// The time, if XDP may carry the packet. After a change of routes the kernel has to place one first.

@@ -54,7 +54,8 @@ fn ip6tnl_ends_the_tunnel_of_our_b4(mode: &str) {
     let lab = start_with_ip6tnl(mode, "carrier", (AFTR, B4), "192.0.0.1/29");
     let carrier = lab.host("carrier");
     run(carrier, "ip route add 192.168.1.0/24 dev tunnel");
-    let nat = "table ip nat { chain out { type nat hook postrouting priority srcnat; oifname wan masquerade; }; }";
+    let nat =
+        "table ip nat { chain out { type nat hook postrouting priority srcnat; oifname wan masquerade; }; }";
     carrier.output("nft", &[nat]).unwrap();
     assert_everything_passes(&lab, mode);
 }

@@ -2,8 +2,8 @@
 //!
 //! `cargo xtask test --kernel` runs these tests in a virtual machine.
 
-mod nat64;
 mod dslite;
+mod nat64;
 mod pppoe;
 #[allow(unused, reason = "it serves the other test target too")]
 #[path = "../e2e/support.rs"]

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use gateway::lab::{AFTR, B4, CLIENT, PUBLIC, REMOTE, Topology, exchange};
+use gateway::lab::{AFTR, B4, CLIENT, Gateway, PUBLIC, REMOTE, Topology, exchange, wait_for};
 
 use super::traffic::carry;
 use super::{await_ping, flow, start_on};
@@ -34,7 +34,9 @@ fn the_aftrs_name_is_looked_up_until_it_is_known() {
     let lab = Topology::dslite().config("home", "wan.aftr = 'aftr.example.net'").build(PORTGATE).unwrap();
     let (home, gateway) = (lab.host("home"), lab.gateway("home"));
     let resolver = "nameserver 127.0.0.1\noptions timeout:30\n";
-    for (name, contents) in [("hosts", ""), ("nsswitch.conf", "hosts: files dns\n"), ("resolv.conf", resolver)] {
+    for (name, contents) in
+        [("hosts", ""), ("nsswitch.conf", "hosts: files dns\n"), ("resolv.conf", resolver)]
+    {
         home.write(&format!("/run/{name}"), contents).unwrap();
         run(home, &format!("mount --no-mtab --bind /run/{name} /etc/{name}"));
     }
@@ -60,9 +62,21 @@ fn the_tunnel_follows_the_wans_address() {
     let (home, _) = (lab.host("home"), flow(&lab));
     home.delete_address("wan", &format!("{B4}/64")).unwrap();
     home.add_address("wan", "2001:db8:ffff::77/64").unwrap();
-    await_ping(&lab);
+    let moved = || lab.gateway("home").log().contains("the tunnel runs from 2001:db8:ffff::77");
+    wait_for("the tunnel to move", || Ok(moved())).unwrap();
+    // The old address would still work while the AFTR remembers its neighbour.
+    run(lab.host("carrier"), "ip neighbour flush dev lan");
     flow(&lab);
-    assert_contains(&lab.gateway("home").log(), &["the tunnel runs from 2001:db8:ffff::77"]);
+}
+
+#[test]
+fn idle_flows_are_forgotten() {
+    let lab = start_on("xdp", Topology::dslite().config("home", "nat.udp_timeout = 3"));
+    let dump = format!("bpftool --json map dump pinned {}/maps/passages", Gateway::PIN_DIR);
+    let remembered = || run(lab.host("home"), &dump).matches("\"key\"").count();
+    flow(&lab);
+    assert_ne!(remembered(), 0);
+    wait_for("the sweep", || Ok(remembered() == 0)).unwrap();
 }
 
 #[test]

@@ -24,7 +24,8 @@ fn start_on(mode: &str, topology: Topology) -> Lab {
 
 /// A flow from `client` to `remote` that has been used enough for XDP to carry it.
 fn flow(lab: &Lab) -> (UdpSocket, UdpSocket) {
-    let (inside, outside) = (lab.host("client").udp((CLIENT, 0)).unwrap(), lab.host("remote").udp((REMOTE, 0)).unwrap());
+    let (inside, outside) =
+        (lab.host("client").udp((CLIENT, 0)).unwrap(), lab.host("remote").udp((REMOTE, 0)).unwrap());
     for _ in 0..3 {
         round_trip(&inside, outside.local_addr().unwrap(), &outside);
     }
@@ -69,7 +70,9 @@ fn assert_senders_learn(lab: &Lab, mtu: u32) {
     {
         let fits = mtu as usize - 28;
         carry(from, destination, to, fits);
-        let has_learnt = || run(lab.host(host), &format!("ip route get {}", destination.ip())).contains(&format!("mtu {mtu}"));
+        let has_learnt = || {
+            run(lab.host(host), &format!("ip route get {}", destination.ip())).contains(&format!("mtu {mtu}"))
+        };
         set_mtu_discovery(from, libc::IP_PMTUDISC_PROBE);
         wait_for(&format!("{host} to learn the MTU"), || {
             // A probe keeps DF whatever the sender has learnt, so it never arrives.
@@ -111,7 +114,9 @@ fn both_ends_learn_of_a_narrow_link_between_them(mode: &str) {
 
 fn the_shipped_firewall_passes_flows_and_xdp_obeys_it(mode: &str) {
     let lab = start_on(mode, Topology::dslite());
-    let ruleset = include_str!("../../../../deploy/firewall.nft").replace("\"eth0\"", "\"wan\"").replace("\"eth1\"", "\"lan\"");
+    let ruleset = include_str!("../../../../deploy/firewall.nft")
+        .replace("\"eth0\"", "\"wan\"")
+        .replace("\"eth1\"", "\"lan\"");
     for gateway in lab.gateways() {
         gateway.host().write("/run/firewall.nft", &ruleset).unwrap();
         run(gateway.host(), "nft -f /run/firewall.nft");
@@ -122,13 +127,24 @@ fn the_shipped_firewall_passes_flows_and_xdp_obeys_it(mode: &str) {
         gateway::lab::exchange(&inside, &outside, 8 << 20).unwrap();
         lab.gateways().iter().for_each(|it| drop(run(it.host(), &format!("ip route add {network} dev lan"))));
     }
+    let (closed, sender) = flow(&lab);
+    sender.connect(deliver(&closed, sender.local_addr().unwrap(), &sender)).unwrap();
+    drop(closed);
+    let forget = || lab.gateways().iter().for_each(|it| drop(run(it.host(), "conntrack -F")));
+    forget();
+    sender.send(b"is anyone there?").unwrap();
+    assert_eq!(sender.recv(&mut [0]).unwrap_err().kind(), std::io::ErrorKind::ConnectionRefused);
+    forget();
     inside.shutdown(std::net::Shutdown::Write).unwrap();
     assert_eq!(std::io::Read::read(&mut &outside, &mut [0]).unwrap(), 0);
     assert_datagrams_pass(&lab);
 
     for (gateway, port) in [("home", 7001), ("carrier", 7002)] {
-        let refuse = |end| run(lab.host(gateway), &format!("nft insert rule inet portgate forward udp {end} {port} drop"));
-        let (inside, outside) = (lab.host("client").udp((CLIENT, 0)).unwrap(), lab.host("remote").udp((REMOTE, port)).unwrap());
+        let refuse = |end| {
+            run(lab.host(gateway), &format!("nft insert rule inet portgate forward udp {end} {port} drop"))
+        };
+        let (inside, outside) =
+            (lab.host("client").udp((CLIENT, 0)).unwrap(), lab.host("remote").udp((REMOTE, port)).unwrap());
         refuse("sport");
         for _ in 0..2 {
             assert_not_delivered(&outside, deliver(&inside, (REMOTE, port), &outside), &inside);

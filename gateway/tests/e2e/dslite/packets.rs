@@ -66,14 +66,21 @@ fn class_of_next(tap: &Socket) -> u8 {
 }
 
 fn headers_are_as_the_standards_have_them(mode: &str) {
-    let lab = start_on(mode, Topology::dslite().plug("access", "stranger", "eth0", &[&format!("{STRANGER}/64")]));
+    let lab =
+        start_on(mode, Topology::dslite().plug("access", "stranger", "eth0", &[&format!("{STRANGER}/64")]));
     let (stranger, remote, carrier) = (lab.host("stranger"), lab.host("remote"), lab.gateway("carrier"));
     let (outside, at_remote) = (remote.udp(SERVER).unwrap(), tap(remote, libc::ETH_P_IP));
     let limited = |inner: Vec<u8>| [&ENCAPSULATION_LIMIT, &inner[..]].concat();
-    for (outer_class, inner_class, expected) in [(0, 0, 0), (0, 0, 0), (0xb8, 0, 0xb8), (0x03, 0x2a, 0x03), (0x01, 0x02, 0x01)] {
+    for (outer_class, inner_class, expected) in
+        [(0, 0, 0), (0, 0, 0), (0xb8, 0, 0xb8), (0x03, 0x2a, 0x03), (0x01, 0x02, 0x01)]
+    {
         let inner = datagram(INSIDE, SERVER, inner_class);
         send(stranger, outer(STRANGER, AFTR, IpNumber::IPV4, outer_class), &inner);
-        send(stranger, outer(STRANGER, AFTR, IpNumber::IPV6_DESTINATION_OPTIONS, outer_class), &limited(inner));
+        send(
+            stranger,
+            outer(STRANGER, AFTR, IpNumber::IPV6_DESTINATION_OPTIONS, outer_class),
+            &limited(inner),
+        );
         for _ in 0..2 {
             assert_eq!(outside.recv_from(&mut [0; 64]).unwrap(), (9, (PUBLIC, 4000).into()));
             assert_eq!(class_of_next(&at_remote), expected);
@@ -91,7 +98,10 @@ fn headers_are_as_the_standards_have_them(mode: &str) {
         let (header, inner) = Ipv6Header::from_slice(&packet).unwrap();
         assert_eq!(header, Ipv6Header { payload_length: 37, ..outer(AFTR, STRANGER, IpNumber::IPV4, 0xba) });
         let (ip, rest) = Ipv4Header::from_slice(inner).unwrap();
-        assert_eq!((ip.destination, ip.time_to_live, ip.header_checksum), (CLIENT.octets(), 63, ip.calc_header_checksum()));
+        assert_eq!(
+            (ip.destination, ip.time_to_live, ip.header_checksum),
+            (CLIENT.octets(), 63, ip.calc_header_checksum())
+        );
         assert_eq!(rest, &datagram(SERVER, INSIDE, 0)[20..]);
     }
 
@@ -104,7 +114,8 @@ fn headers_are_as_the_standards_have_them(mode: &str) {
 }
 
 fn spoofed_and_bad_packets_are_dropped_with_a_reason(mode: &str) {
-    let lab = start_on(mode, Topology::dslite().plug("access", "stranger", "eth0", &[&format!("{STRANGER}/64")]));
+    let lab =
+        start_on(mode, Topology::dslite().plug("access", "stranger", "eth0", &[&format!("{STRANGER}/64")]));
     let (stranger, remote, client) = (lab.host("stranger"), lab.host("remote"), lab.host("client"));
     let internet = Ipv6Addr::new(0x2001, 0xdb8, 0xeeee, 0, 0, 0, 0, 2);
     run(lab.host("carrier"), "ip address add 2001:db8:eeee::1/64 dev wan");
@@ -113,6 +124,8 @@ fn spoofed_and_bad_packets_are_dropped_with_a_reason(mode: &str) {
     run(lab.host("home"), "ip address add 2001:db8:1::1/64 dev lan");
     run(client, "ip address add 2001:db8:1::2/64 dev eth0");
     run(client, "ip route add ::/0 via 2001:db8:1::1");
+    let barred = Ipv6Addr::new(0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, 0xbad);
+    run(lab.host("carrier"), &format!("ip route add blackhole {barred}"));
     // Each packet is of a flow that is under way, where its fault allows.
     let (inside, outside) = flow(&lab);
     let (near, far) = (v4(inside.local_addr()), v4(outside.local_addr()));
@@ -125,9 +138,16 @@ fn spoofed_and_bad_packets_are_dropped_with_a_reason(mode: &str) {
     let to_group = datagram(near, SocketAddrV4::new([224, 0, 0, 1].into(), 7000), 0);
     for (case, host, header, payload, reason) in [
         ("from the WAN", remote, plain(B4, AFTR), up.clone(), "spoofed_source"),
+        ("a barred B4", stranger, plain(barred, AFTR), up.clone(), "spoofed_source"),
         ("a WAN source", stranger, plain(internet, AFTR), up.clone(), "spoofed_source"),
         ("the AFTR's own source", stranger, plain(AFTR, AFTR), up.clone(), "spoofed_source"),
-        ("a public inner source", stranger, plain(B4, AFTR), from([198, 51, 100, 1].into()), "spoofed_source"),
+        (
+            "a public inner source",
+            stranger,
+            plain(B4, AFTR),
+            from([198, 51, 100, 1].into()),
+            "spoofed_source",
+        ),
         ("a stand-in inner source", stranger, plain(B4, AFTR), from([252, 1, 2, 3].into()), "spoofed_source"),
         ("a group", stranger, plain(B4, AFTR), to_group, "foreign_destination"),
         ("no inner packet", stranger, plain(B4, AFTR), Vec::new(), "malformed"),
@@ -150,9 +170,16 @@ fn spoofed_and_bad_packets_are_dropped_with_a_reason(mode: &str) {
     let halves = [([4, 0, 0, 1, 0, 0, 0, 7], &down[..24]), ([4, 0, 0, 24, 0, 0, 0, 7], &down[24..])];
     let before = lab.gateway("home").count("/drops/spoofed_source").unwrap();
     for (fragment, half) in halves {
-        send(stranger, outer(STRANGER, B4, IpNumber::IPV6_FRAGMENTATION_HEADER, 0), &[&fragment, half].concat());
+        send(
+            stranger,
+            outer(STRANGER, B4, IpNumber::IPV6_FRAGMENTATION_HEADER, 0),
+            &[&fragment, half].concat(),
+        );
     }
-    wait_for("the fragments to count", || Ok(lab.gateway("home").count("/drops/spoofed_source")? == before + 1)).unwrap();
+    wait_for("the fragments to count", || {
+        Ok(lab.gateway("home").count("/drops/spoofed_source")? == before + 1)
+    })
+    .unwrap();
     // Nothing else has arrived.
     round_trip(&inside, far, &outside);
 }
