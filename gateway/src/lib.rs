@@ -20,4 +20,9 @@ mod wire;
 #[doc(hidden)]
 pub mod lab;
 
+/// What the targets in `fuzz/` call.
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
+
 pub use cli::main;

@@ -2,6 +2,8 @@
 
 mod clock;
 mod folder;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
 mod overlay;
 mod record;
 mod survey;

@@ -25,7 +25,7 @@ mod probes;
 mod proxy;
 mod recovery;
 mod relay;
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzzing"))]
 pub mod testing;
 #[cfg(test)]
 mod tests;

@@ -10,7 +10,7 @@ mod notifier;
 mod options;
 mod peer;
 mod response;
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzzing"))]
 pub mod testing;
 #[cfg(test)]
 mod tests;

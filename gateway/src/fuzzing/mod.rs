@@ -1,0 +1,51 @@
+//! Feeds any bytes to a parser and to the logic behind it. Each function panics only if it finds a fault.
+
+mod files;
+mod pcp;
+mod upnp;
+
+pub use files::{config, dhcp, record};
+pub use pcp::{natpmp, pcp_request, pcp_response};
+pub use upnp::{events, soap, ssdp};
+
+/// Parts an input into messages, so that one can meet the state that another has left.
+const SEPARATOR: &[u8] = b"\n==\n";
+const MAX_MESSAGES: usize = 12;
+
+fn messages(input: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut rest = Some(input);
+    let next = move || {
+        let all = rest?;
+        let end = all.windows(SEPARATOR.len()).position(|window| window == SEPARATOR);
+        rest = end.map(|end| &all[end + SEPARATOR.len()..]);
+        Some(&all[..end.unwrap_or(all.len())])
+    };
+    std::iter::from_fn(next).take(MAX_MESSAGES)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    /// Makes a test for each target, which replays its folder in `fuzz/seeds`.
+    macro_rules! replay {
+        ($($target:ident),+) => {$(
+            #[test]
+            fn $target() {
+                replay(stringify!($target), super::$target);
+            }
+        )+};
+    }
+
+    replay!(config, dhcp, events, natpmp, pcp_request, pcp_response, record, soap, ssdp);
+
+    fn replay(name: &str, target: fn(&[u8])) {
+        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../fuzz/seeds").join(name);
+        let seeds: Vec<_> = folder.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+        assert!(!seeds.is_empty());
+        for seed in seeds {
+            println!("{}", seed.display());
+            target(&std::fs::read(seed).unwrap());
+        }
+    }
+}
