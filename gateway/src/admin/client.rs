@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::Query;
@@ -31,8 +32,9 @@ pub fn ask<T: DeserializeOwned>(run_dir: &Path, query: &Query) -> anyhow::Result
         _ => anyhow!("cannot connect to {}: {error}", path.display()),
     })?;
     stream.set_read_timeout(Some(PATIENCE))?;
-    writeln!(stream, "{}", serde_json::to_string(query)?)?;
-    let answer: Result<T, String> =
-        serde_json::from_reader(BufReader::new(stream)).context("the daemon did not answer")?;
+    // A busy daemon answers and hangs up without reading, so only the answer itself tells what happened.
+    let _ = writeln!(stream, "{}", serde_json::to_string(query)?);
+    let mut reader = serde_json::Deserializer::from_reader(BufReader::new(stream));
+    let answer = Result::<T, String>::deserialize(&mut reader).context("the daemon did not answer")?;
     answer.map_err(anyhow::Error::msg)
 }

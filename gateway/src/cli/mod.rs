@@ -6,6 +6,7 @@ mod detach;
 mod dhcp_option;
 mod forget;
 mod lab;
+mod log_rate;
 mod mappings;
 mod output;
 mod pcp;

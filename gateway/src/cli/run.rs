@@ -23,7 +23,16 @@ pub fn run(file: &ConfigFile, args: Args) -> anyhow::Result<()> {
         Some(wan) => Config::new(&wan, &args.lan.iter().map(String::as_str).collect::<Vec<_>>()).checked()?,
     };
     log_to_stderr();
+    allow_many_sockets()?;
     daemon::run(config)
+}
+
+/// The bounds on connections, subscriptions and lookups add up to about the usual soft limit of 1,024.
+fn allow_many_sockets() -> nix::Result<()> {
+    use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, hard, hard)
 }
 
 fn log_to_stderr() {
@@ -35,5 +44,5 @@ fn log_to_stderr() {
         std::env::var("PORTGATE_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(Level::INFO);
     let targets = Targets::new().with_default(Level::ERROR).with_target(env!("CARGO_CRATE_NAME"), level);
     let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr);
-    tracing_subscriber::registry().with(lines).with(targets).init();
+    tracing_subscriber::registry().with(lines).with(targets).with(super::log_rate::LogRate::default()).init();
 }

@@ -9,7 +9,7 @@ use anyhow::{Context, anyhow};
 use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::task::spawn_local;
+use tokio::task::{JoinSet, spawn_local};
 
 use super::refusals::Refusals;
 use super::shared::Shared;
@@ -17,6 +17,7 @@ use crate::admin::{self, Forgotten, MappingRow, PATIENCE, Query, Status};
 use crate::table::Command;
 
 const MAX_QUERY_BYTES: u64 = 16 * 1024;
+const MAX_CLIENTS: usize = 64;
 
 pub fn start(shared: &Shared) -> anyhow::Result<()> {
     let path = admin::socket_path(&shared.config().run_dir);
@@ -27,10 +28,17 @@ pub fn start(shared: &Shared) -> anyhow::Result<()> {
     std::fs::set_permissions(&path, Permissions::from_mode(0o600))?;
     let shared = shared.clone();
     spawn_local(async move {
+        let mut clients = JoinSet::new();
         loop {
-            match listener.accept().await {
+            let accepted = listener.accept().await;
+            while clients.try_join_next().is_some() {}
+            match accepted {
+                Ok((stream, _)) if clients.len() >= MAX_CLIENTS => {
+                    shared.refused("admin", IpAddr::from([127, 0, 0, 1]), "too_many_connections");
+                    let _ = turn_away(stream);
+                }
                 Ok((stream, _)) => {
-                    drop(spawn_local(tokio::time::timeout(PATIENCE, answer(shared.clone(), stream))))
+                    clients.spawn_local(tokio::time::timeout(PATIENCE, answer(shared.clone(), stream)));
                 }
                 // Out of descriptors, most likely: let some close.
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
@@ -38,6 +46,12 @@ pub fn start(shared: &Shared) -> anyhow::Result<()> {
         }
     });
     Ok(())
+}
+
+/// The reply fits a new socket's buffer, so nothing waits.
+fn turn_away(stream: UnixStream) -> std::io::Result<()> {
+    let reply = encode::<()>(Err(anyhow!("the daemon is busy with {MAX_CLIENTS} other commands; try again")))?;
+    std::io::Write::write_all(&mut stream.into_std()?, &reply)
 }
 
 async fn answer(shared: Shared, mut stream: UnixStream) -> std::io::Result<()> {

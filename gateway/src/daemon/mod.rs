@@ -5,6 +5,7 @@ mod dslite;
 mod forwarding;
 mod forwarding6;
 mod keeper;
+mod lanes;
 mod network;
 mod pcp;
 mod preflight;

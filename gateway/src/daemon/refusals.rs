@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-const LINES_PER_WINDOW: u32 = 20;
+const LINES_PER_WINDOW: usize = 20;
 const WINDOW: Duration = Duration::from_secs(10);
 
 /// Other devices' own SSDP traffic, which would crowd everything else out of the log.
@@ -13,26 +13,30 @@ const EVERYDAY: [&str; 2] = ["not_a_search", "other_target"];
 pub struct Refusals {
     counts: BTreeMap<(&'static str, &'static str), u64>,
     window_began: Instant,
-    in_window: u32,
+    /// A line is not repeated within a window, so that one host's flood hides no other host's refusal.
+    logged: Vec<(&'static str, IpAddr, &'static str)>,
 }
 
 impl Refusals {
     pub fn new(now: Instant) -> Self {
-        Self { counts: BTreeMap::new(), window_began: now, in_window: 0 }
+        Self { counts: BTreeMap::new(), window_began: now, logged: Vec::new() }
     }
 
-    pub fn record(&mut self, service: &'static str, peer: IpAddr, reason: &'static str, now: Instant) {
-        *self.counts.entry((service, reason)).or_default() += 1;
+    pub fn record(&mut self, service: &'static str, peer: IpAddr, reason: &'static str, count: u64, now: Instant) {
+        *self.counts.entry((service, reason)).or_default() += count;
         if EVERYDAY.contains(&reason) {
             return tracing::debug!("{service}: ignored {peer}: {reason}");
         }
         if now.saturating_duration_since(self.window_began) >= WINDOW {
-            (self.window_began, self.in_window) = (now, 0);
+            (self.window_began, self.logged) = (now, Vec::new());
         }
-        self.in_window = self.in_window.saturating_add(1);
-        if self.in_window <= LINES_PER_WINDOW {
+        if self.logged.len() > LINES_PER_WINDOW || self.logged.contains(&(service, peer, reason)) {
+            return;
+        }
+        self.logged.push((service, peer, reason));
+        if self.logged.len() <= LINES_PER_WINDOW {
             tracing::info!("{service}: refused {peer}: {reason}");
-        } else if self.in_window == LINES_PER_WINDOW + 1 {
+        } else {
             tracing::info!("too many refusals to log; `portgate status` counts them all");
         }
     }

@@ -174,7 +174,14 @@ impl Shared {
     }
 
     pub fn refused(&self, service: &'static str, peer: IpAddr, reason: &'static str) {
-        self.0.refusals.borrow_mut().record(service, peer, reason, Instant::now());
+        self.0.refusals.borrow_mut().record(service, peer, reason, 1, Instant::now());
+    }
+
+    /// The kernel dropped this many datagrams from the queue that `peer` is in.
+    pub fn overflowed(&self, service: &'static str, peer: IpAddr, dropped: u32) {
+        if dropped > 0 {
+            self.0.refusals.borrow_mut().record(service, peer, "queue_full", dropped.into(), Instant::now());
+        }
     }
 
     pub fn with_refusals<R>(&self, read: impl FnOnce(&Refusals) -> R) -> R {

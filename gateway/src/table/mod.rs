@@ -5,6 +5,7 @@
 //! turns; all others overlap.
 
 mod address;
+mod admission;
 mod close;
 mod command;
 mod create;
@@ -40,6 +41,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 pub use address::Epoch;
+use admission::Admission;
 pub use command::{Command, Done, Filters, Outcome, Refusal, Request, Shape};
 use forwards::Forwards;
 use holds::Holds;
@@ -95,6 +97,7 @@ pub struct Table {
     loop_watch: LoopWatch,
     /// The acknowledged mappings.
     index: Index,
+    admission: Admission,
     pending: Pending,
     journal: Journal,
     inbox: VecDeque<Input>,
@@ -130,6 +133,7 @@ impl Table {
             recovery: Recovery::default(),
             loop_watch: LoopWatch::default(),
             index: Index::default(),
+            admission: Admission::default(),
             pending: Pending::default(),
             journal: Journal::default(),
             inbox: VecDeque::new(),
@@ -213,7 +217,10 @@ impl Table {
     pub fn submit(&mut self, command: Command) -> Ticket {
         self.next_ticket += 1;
         let ticket = Ticket(self.next_ticket);
-        self.inbox.push_back(Input::Command(ticket, command));
+        match self.subscriber_of(&command).map(|subscriber| self.admission.admit(ticket, subscriber)) {
+            Some(Err(refusal)) => self.outcomes.push_back((ticket, Err(refusal))),
+            _ => self.inbox.push_back(Input::Command(ticket, command)),
+        }
         ticket
     }
 
@@ -228,7 +235,7 @@ impl Table {
     }
 
     pub fn poll_outcome(&mut self) -> Option<(Ticket, Outcome)> {
-        self.outcomes.pop_front()
+        self.outcomes.pop_front().inspect(|&(ticket, _)| self.admission.release(ticket))
     }
 
     pub fn poll_change(&mut self) -> Option<Change> {
@@ -286,7 +293,7 @@ impl Step<'_> {
         let started = if self.table.would_loop(&command) {
             Err(Refusal::Loop)
         } else if let Some(ahead) = self.table.blocker(&command) {
-            self.table.pending.wait_behind(ahead, ticket, command)
+            self.table.wait_behind(ahead, ticket, command)
         } else {
             match command {
                 Command::Open(request) => self.open(ticket, request),

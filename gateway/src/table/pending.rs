@@ -7,8 +7,6 @@ use super::relay::Report;
 use super::{Command, Mapping, MappingId, Refusal, Release, Table, Ticket};
 use crate::net::{Internal, Port, Protocol};
 
-/// Commands that may wait behind one operation.
-const MAX_WAITING: usize = 64;
 /// Operations under way at once, past which new requests are refused.
 const MAX_OPERATIONS: usize = 16_384;
 
@@ -130,12 +128,6 @@ impl Pending {
 
     pub fn is_full(&self) -> bool {
         self.operations.len() >= MAX_OPERATIONS
-    }
-
-    pub fn wait_behind(&mut self, ahead: MappingId, ticket: Ticket, command: Command) -> Result<(), Refusal> {
-        let operation = self.get_mut(ahead).filter(|operation| operation.waiting.len() < MAX_WAITING);
-        operation.ok_or(Refusal::Busy)?.waiting.push((ticket, command));
-        Ok(())
     }
 }
 

@@ -18,7 +18,7 @@ use super::version::Version;
 use crate::table::Change;
 
 pub(super) const MAX_PER_HOST: usize = 16;
-/// Each may hold a socket, and the HTTP server may hold 512 of the usual 1,024.
+/// Each may hold a socket.
 pub(super) const MAX_IN_ALL: usize = 256;
 
 /// A service, in the version whose variables the subscriber knows.

@@ -4,7 +4,6 @@
 
 mod access;
 mod arguments;
-mod budget;
 mod connection;
 mod control;
 mod device;
@@ -24,7 +23,6 @@ mod state;
 mod tests;
 mod version;
 
-pub use budget::SearchBudget;
 pub use control::{Context, Counter, Invocation, Step};
 pub use device::Device;
 pub use discovery::{Delivery, Discovery, answering_address};

@@ -186,11 +186,12 @@ impl Jobs {
         let want = job.want(session.nonce, now);
         job.key = Some(want.key());
         self.ids.insert(want.key(), id);
-        match job.goal {
-            Goal::Open => session.client.request(want, Urgency::Awaited, now),
-            Goal::Keep => session.client.request(want, Urgency::Background, now),
-            Goal::Withdraw => session.client.request(want.deletion(), Urgency::Awaited, now),
-        }
+        let (want, urgency) = match job.goal {
+            Goal::Open => (want, Urgency::Awaited),
+            Goal::Keep => (want, Urgency::Background),
+            Goal::Withdraw => (want.deletion(), Urgency::Awaited),
+        };
+        session.client.request_for(Some(job.mapping.internal.host.subscriber()), want, urgency, now);
     }
 
     fn fail(

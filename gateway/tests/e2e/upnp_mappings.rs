@@ -243,3 +243,19 @@ fn an_address_that_is_taken_away_says_byebye_and_the_others_stay_known() {
     home.delete_address("lan", &format!("{HOME_LAN}/24")).unwrap();
     hear(HOME_LAN, "ssdp:byebye");
 }
+
+#[test]
+fn a_lookup_too_many_is_refused_and_another_host_still_has_its_own() {
+    let home = Home::start("tc", "");
+    let _dns = home.with_names(&format!("{CONSOLE} console.test\n"));
+    // A lookup holds its place until the resolver gives up, long after its request has.
+    thread::scope(|scope| {
+        for _ in 0..9 {
+            scope.spawn(|| home.call("AddPortMapping", &[("NewRemoteHost", "silent.test")]).unwrap_err());
+        }
+    });
+    assert_eq!(home.lab.gateway("home").count("/refusals/upnp/too_many_lookups").unwrap(), 1);
+    let other = ControlPoint::discover(home.lab.host("console"), CONSOLE).unwrap();
+    let arguments = ENTRY.map(|(name, value)| (name, if name == "NewInternalClient" { "console.test" } else { value }));
+    other.call("AddPortMapping", &arguments).unwrap();
+}

@@ -9,7 +9,7 @@ use crate::support::*;
 
 pub const HTTP_PORT: u16 = 5000;
 pub const GET: &str = "GET /igd.xml HTTP/1.0\r\n\r\n";
-const CONNECTION: (&str, &str) = ("/ip/control", "urn:schemas-upnp-org:service:WANIPConnection:1");
+pub const CONNECTION: (&str, &str) = ("/ip/control", "urn:schemas-upnp-org:service:WANIPConnection:1");
 const COMMON: (&str, &str) = ("/link/control", "urn:schemas-upnp-org:service:WANCommonInterfaceConfig:1");
 const ENTRY: &str = "<NewRemoteHost/><NewExternalPort>8080</NewExternalPort><NewProtocol>TCP</NewProtocol>\
     <NewInternalPort>8000</NewInternalPort><NewInternalClient>192.168.1.10</NewInternalClient>\
@@ -28,7 +28,7 @@ pub fn request(host: &Namespace, gateway: Ipv4Addr, text: &str) -> String {
 }
 
 /// Returns the next response. Every final one must state its length.
-fn send(mut stream: &TcpStream, text: &str) -> String {
+pub fn send(mut stream: &TcpStream, text: &str) -> String {
     stream.write_all(text.as_bytes()).unwrap();
     let (mut reader, mut response) = (BufReader::new(stream), String::new());
     while !response.ends_with("\r\n\r\n") {
@@ -41,12 +41,12 @@ fn send(mut stream: &TcpStream, text: &str) -> String {
     response
 }
 
-fn status(response: &str) -> u16 {
+pub fn status(response: &str) -> u16 {
     response.split(' ').nth(1).unwrap().parse().unwrap()
 }
 
 /// A request's head, without its framing header and blank line, and its body.
-fn soap((path, urn): (&str, &str), action: &str, arguments: &str) -> (String, String) {
+pub fn soap((path, urn): (&str, &str), action: &str, arguments: &str) -> (String, String) {
     let head =
         format!("POST {path} HTTP/1.1\r\nHost: {HOME_LAN}:{HTTP_PORT}\r\nSOAPAction: \"{urn}#{action}\"\r\n");
     let body = format!(
@@ -56,7 +56,7 @@ fn soap((path, urn): (&str, &str), action: &str, arguments: &str) -> (String, St
     (head, body)
 }
 
-fn framed((head, body): (String, String)) -> String {
+pub fn framed((head, body): (String, String)) -> String {
     format!("{head}Content-Length: {}\r\n\r\n{body}", body.len())
 }
 

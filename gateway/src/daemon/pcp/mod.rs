@@ -8,17 +8,20 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use anyhow::Context;
+use ipnet::IpNet;
 use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
-use tokio::task::spawn_local;
+use tokio::task::{spawn_local, yield_now};
 
+use super::lanes::{self, Lanes, Sender, Steering};
 use super::shared::Shared;
 use super::sleep_until;
+use crate::net::Host;
 use crate::pcp::server::{self, Job, Notice, Notifier, Reply, Server, Verdict};
 use crate::table::Change;
 use crate::wire::pcp::{MAX_MESSAGE_LEN, SERVER_PORT};
 use passage::Passages;
-use socket::{Path, PathSocket};
+use socket::{Datagram, Path, PathSocket};
 
 /// Binds UDP port 5351, and serves the LAN from then on. NAT-PMP alone needs no IPv6.
 pub fn start(shared: &Shared) -> anyhow::Result<()> {
@@ -36,9 +39,10 @@ pub fn start(shared: &Shared) -> anyhow::Result<()> {
                 )
             })?,
         };
+        lanes::make_room(&socket)?;
         let listener = Rc::new(Listener {
             shared: shared.clone(),
-            socket,
+            socket: Rc::new(socket),
             ipv4: address.is_ipv4(),
             passages: Passages::default(),
         });
@@ -59,18 +63,41 @@ fn with_server<R>(shared: &Shared, work: impl FnOnce(&Server) -> R) -> R {
 /// The server for one address family.
 struct Listener {
     shared: Shared,
-    socket: PathSocket,
+    socket: Rc<PathSocket>,
     ipv4: bool,
     passages: Passages,
 }
 
 impl Listener {
     async fn serve(self: Rc<Self>) {
-        // One byte over the limit is enough to tell that a request is too long.
-        let mut buffer = [0; MAX_MESSAGE_LEN + 1];
+        let wildcard: IpAddr = if self.ipv4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let open = move || PathSocket::bind_with((wildcard, SERVER_PORT).into(), true);
+        let mut lanes = Lanes::new(self.socket.clone(), Steering::Unicast, open);
         loop {
-            let (len, path) = self.socket.receive(&mut buffer).await;
-            self.handle(&buffer[..len], path);
+            match lanes.next(PathSocket::poll_receive::<MAX_MESSAGE_LEN>).await {
+                Ok(Datagram { bytes, path, dropped }) => {
+                    lanes.charge(self.sender(path));
+                    self.shared.overflowed(server::service(&bytes), path.peer.ip(), dropped);
+                    self.handle(&bytes, path);
+                }
+                // An error concerns one datagram, not the socket.
+                Err(error) => tracing::debug!("cannot receive a PCP request: {error}"),
+            }
+            yield_now().await;
+        }
+    }
+
+    /// Whose turn a datagram takes.
+    fn sender(&self, path: Path) -> Sender {
+        let (config, network, peer) = (self.shared.config(), self.shared.network().borrow().clone(), path.peer.ip());
+        let mut lans = config.lan.interfaces.iter().filter_map(|name| network.link(name));
+        if !lans.any(|lan| lan.index == path.link) {
+            Sender::Link(path.link)
+        } else if peer.is_ipv4() || config.aftr.is_some() {
+            // A B4 is a subscriber by its tunnel address.
+            peer.into()
+        } else {
+            Sender::Subscriber(IpNet::new_assert(Host::from(peer).subscriber().0, 64))
         }
     }
 

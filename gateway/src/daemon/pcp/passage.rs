@@ -17,6 +17,7 @@ use tokio::time::timeout_at;
 
 use super::Listener;
 use super::socket::Path;
+use crate::daemon::lanes::Sender;
 use crate::pcp::server::Reply;
 use crate::wire::pcp::{MAX_MESSAGE_LEN, OpaqueRequest, SERVER_PORT, unspecified_like};
 
@@ -33,6 +34,7 @@ pub struct Passages(RefCell<BTreeMap<Ends, Rc<Passage>>>);
 
 struct Passage {
     socket: UdpSocket,
+    sender: Sender,
     latest: RefCell<Latest>,
 }
 
@@ -44,9 +46,9 @@ struct Latest {
 }
 
 impl Passages {
-    fn has_room_for(&self, host: IpAddr) -> bool {
+    fn has_room_for(&self, sender: Sender) -> bool {
         let open = self.0.borrow();
-        open.len() < MAX_IN_ALL && open.keys().filter(|ends| ends.0.ip() == host).count() < MAX_PER_HOST
+        open.len() < MAX_IN_ALL && open.values().filter(|it| it.sender == sender).count() < MAX_PER_HOST
     }
 }
 
@@ -67,13 +69,13 @@ impl Listener {
     }
 
     fn open_passage(self: &Rc<Self>, ends: Ends, latest: &Latest) -> Result<Rc<Passage>, &'static str> {
-        let (client, source, server) = ends;
-        if !self.passages.has_room_for(client.ip()) {
+        let ((_, source, server), sender) = (ends, self.sender(latest.path));
+        if !self.passages.has_room_for(sender) {
             return Err("busy");
         }
         let socket =
             connect(&self.shared.config().wan.interface, source, server).map_err(|_| "send_failed")?;
-        let passage = Rc::new(Passage { socket, latest: RefCell::new(latest.clone()) });
+        let passage = Rc::new(Passage { socket, sender, latest: RefCell::new(latest.clone()) });
         self.passages.0.borrow_mut().insert(ends, passage.clone());
         spawn_local(self.clone().pass_back(ends, passage.clone()));
         Ok(passage)

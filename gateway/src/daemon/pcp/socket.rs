@@ -1,8 +1,10 @@
 //! A UDP socket that tells which link and address a datagram came to, and answers from the same.
 
+use std::cell::Cell;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::task::{Context, Poll, ready};
 
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt, sockopt,
@@ -20,31 +22,83 @@ pub struct Path {
 }
 
 /// Bound to a wildcard or group address, so that links and addresses may come and go under it.
-pub struct PathSocket(UdpSocket);
+pub struct PathSocket {
+    socket: UdpSocket,
+    /// The kernel's count of what it dropped, as of the last datagram.
+    dropped: Cell<u32>,
+}
+
+pub struct Datagram {
+    pub bytes: Vec<u8>,
+    pub path: Path,
+    /// How many the kernel dropped between the last one and this.
+    pub dropped: u32,
+}
+
+impl AsFd for PathSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
 
 impl PathSocket {
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-        if address.is_ipv4() {
-            setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
-            socket.set_multicast_loop_v4(false)?;
-        } else {
-            socket.set_only_v6(true)?;
-            setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
-            socket.set_multicast_loop_v6(false)?;
-        }
         // Other PCP clients on this host listen for the same announcements (RFC 6887 §14.1.3).
+        Self::bind_with(address, address.ip().is_multicast())
+    }
+
+    /// With `reuse_port`, beside other sockets that allow it.
+    pub fn bind_with(address: SocketAddr, reuse_port: bool) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(true)?;
+        }
         socket.set_reuse_address(address.ip().is_multicast())?;
-        socket.set_reuse_port(address.ip().is_multicast())?;
+        socket.set_reuse_port(reuse_port)?;
+        Self::prepare(&socket, address)?;
         socket.bind(&address.into())?;
-        UdpSocket::from_std(socket.into()).map(Self)
+        Self::new(socket)
+    }
+
+    /// Comes before the socket is bound to `address`.
+    pub fn prepare(socket: &Socket, address: SocketAddr) -> io::Result<()> {
+        setsockopt(socket, sockopt::RxqOvfl, &1)?;
+        if address.is_ipv4() {
+            setsockopt(socket, sockopt::Ipv4PacketInfo, &true)?;
+            socket.set_multicast_loop_v4(false)
+        } else {
+            setsockopt(socket, sockopt::Ipv6RecvPacketInfo, &true)?;
+            socket.set_multicast_loop_v6(false)
+        }
+    }
+
+    /// Takes over a socket that has been prepared and bound.
+    pub fn new(socket: Socket) -> io::Result<Self> {
+        Ok(Self { socket: UdpSocket::from_std(socket.into())?, dropped: Cell::new(0) })
+    }
+
+    /// Keeps one byte more than `MAX`, which is enough to tell that a datagram is too long.
+    pub fn poll_receive<const MAX: usize>(&self, context: &mut Context) -> Poll<io::Result<Datagram>> {
+        loop {
+            ready!(self.socket.poll_recv_ready(context))?;
+            let (mut bytes, before) = (vec![0; MAX + 1], self.dropped.get());
+            match self.socket.try_io(Interest::READABLE, || self.try_receive(&mut bytes)) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                received => {
+                    let (len, path) = received?;
+                    bytes.truncate(len);
+                    let dropped = self.dropped.get().wrapping_sub(before);
+                    return Poll::Ready(Ok(Datagram { bytes, path, dropped }));
+                }
+            }
+        }
     }
 
     /// Cuts a datagram that is longer than `buffer`.
     pub async fn receive(&self, buffer: &mut [u8]) -> (usize, Path) {
         loop {
             // An error concerns one datagram, not the socket.
-            match self.0.async_io(Interest::READABLE, || self.try_receive(buffer)).await {
+            match self.socket.async_io(Interest::READABLE, || self.try_receive(buffer)).await {
                 Ok(received) => return received,
                 Err(error) => tracing::debug!("cannot receive a PCP message: {error}"),
             }
@@ -52,10 +106,10 @@ impl PathSocket {
     }
 
     fn try_receive(&self, buffer: &mut [u8]) -> io::Result<(usize, Path)> {
-        let mut control = nix::cmsg_space!(libc::in6_pktinfo);
+        let mut control = nix::cmsg_space!(libc::in6_pktinfo, u32);
         let mut parts = [IoSliceMut::new(buffer)];
         let message = recvmsg::<SockaddrStorage>(
-            self.0.as_raw_fd(),
+            self.socket.as_raw_fd(),
             &mut parts,
             Some(&mut control),
             MsgFlags::empty(),
@@ -67,6 +121,11 @@ impl PathSocket {
             ControlMessageOwned::Ipv6PacketInfo(info) => {
                 Some((info.ipi6_ifindex, Ipv6Addr::from(info.ipi6_addr.s6_addr).into()))
             }
+            // Linux puts it first.
+            ControlMessageOwned::RxqOvfl(dropped) => {
+                self.dropped.set(dropped);
+                None
+            }
             _ => None,
         });
         let peer = message.address.and_then(endpoint);
@@ -76,26 +135,26 @@ impl PathSocket {
 
     /// Has the kernel keep ICMP errors for [`Self::rejection`]. Each also fails one call of `send` or `receive`.
     pub fn keep_errors(&self) -> io::Result<()> {
-        if self.0.local_addr()?.is_ipv4() {
-            Ok(setsockopt(&self.0, sockopt::Ipv4RecvErr, &true)?)
+        if self.socket.local_addr()?.is_ipv4() {
+            Ok(setsockopt(&self.socket, sockopt::Ipv4RecvErr, &true)?)
         } else {
-            Ok(setsockopt(&self.0, sockopt::Ipv6RecvErr, &true)?)
+            Ok(setsockopt(&self.socket, sockopt::Ipv6RecvErr, &true)?)
         }
     }
 
     /// The next destination that has drawn a hard ICMP error (RFC 1122 §4.2.3.9).
     pub async fn rejection(&self) -> SocketAddr {
         loop {
-            if let Ok(Some(peer)) = self.0.async_io(Interest::ERROR, || self.try_rejection()).await {
+            if let Ok(Some(peer)) = self.socket.async_io(Interest::ERROR, || self.try_rejection()).await {
                 return peer;
             }
         }
     }
 
     fn try_rejection(&self) -> io::Result<Option<SocketAddr>> {
-        let mut control = nix::cmsg_space!(libc::in6_pktinfo, libc::sock_extended_err, libc::sockaddr_in6);
+        let mut control = nix::cmsg_space!(libc::in6_pktinfo, u32, libc::sock_extended_err, libc::sockaddr_in6);
         let flags = MsgFlags::MSG_ERRQUEUE;
-        let message = recvmsg::<SockaddrStorage>(self.0.as_raw_fd(), &mut [], Some(&mut control), flags)?;
+        let message = recvmsg::<SockaddrStorage>(self.socket.as_raw_fd(), &mut [], Some(&mut control), flags)?;
         let hard = message.cmsgs()?.any(|control| match control {
             ControlMessageOwned::Ipv4RecvErr(error, _) | ControlMessageOwned::Ipv6RecvErr(error, _) => {
                 matches!(error.ee_errno.cast_signed(), libc::ECONNREFUSED | libc::ENOPROTOOPT)
@@ -109,7 +168,7 @@ impl PathSocket {
     pub fn send(&self, datagram: &[u8], path: Path) -> io::Result<()> {
         let send = |control| {
             let (parts, peer) = ([IoSlice::new(datagram)], SockaddrStorage::from(path.peer));
-            sendmsg(self.0.as_raw_fd(), &parts, &[control], MsgFlags::empty(), Some(&peer))
+            sendmsg(self.socket.as_raw_fd(), &parts, &[control], MsgFlags::empty(), Some(&peer))
         };
         let (v4, v6);
         let control = match path.local {

@@ -1,33 +1,56 @@
-//! Bounds the HTTP connections, so that slow or idle ones shut nobody out.
+//! Bounds the HTTP connections, so that slow, idle or busy ones shut nobody out.
 
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
+use std::rc::{Rc, Weak};
 
-use tokio::task::AbortHandle;
+use tokio::sync::Mutex;
+use tokio::task::{AbortHandle, yield_now};
 
 const MAX_PER_HOST: usize = 64;
-/// Well within the usual limit of 1,024 open files.
 const MAX_IN_ALL: usize = 512;
 
-/// The tasks that serve connections, oldest first.
 #[derive(Default)]
-pub struct Connections(Vec<(Ipv4Addr, AbortHandle)>);
+pub struct Connections {
+    /// The tasks that serve connections, oldest first.
+    tasks: Vec<(Ipv4Addr, AbortHandle)>,
+    turns: HashMap<Ipv4Addr, Weak<Turns>>,
+}
+
+/// What one host's connections share, so that many get no more of the daemon's time than one.
+#[derive(Default)]
+pub struct Turns(Mutex<()>);
+
+impl Turns {
+    /// Lets one request go ahead each time that every other task has run.
+    pub async fn take(&self) {
+        let _turn = self.0.lock().await;
+        yield_now().await;
+    }
+}
 
 impl Connections {
+    pub fn turns(&mut self, host: Ipv4Addr) -> Rc<Turns> {
+        self.turns.retain(|_, turns| turns.strong_count() > 0);
+        let turns = self.turns.get(&host).and_then(Weak::upgrade).unwrap_or_default();
+        self.turns.insert(host, Rc::downgrade(&turns));
+        turns
+    }
+
     /// Takes a new connection. Past a bound, ends the oldest one of the host with the most, and names that host.
     pub fn admit(&mut self, host: Ipv4Addr, task: AbortHandle) -> Option<Ipv4Addr> {
-        self.0.retain(|(_, task)| !task.is_finished());
-        self.0.push((host, task));
+        self.tasks.retain(|(_, task)| !task.is_finished());
+        self.tasks.push((host, task));
         let mut counts = HashMap::<Ipv4Addr, usize>::new();
-        for &(host, _) in &self.0 {
+        for &(host, _) in &self.tasks {
             *counts.entry(host).or_default() += 1;
         }
         let most = *counts.values().max()?;
-        if most <= MAX_PER_HOST && self.0.len() <= MAX_IN_ALL {
+        if most <= MAX_PER_HOST && self.tasks.len() <= MAX_IN_ALL {
             return None;
         }
-        let oldest = self.0.iter().position(|(host, _)| counts[host] == most)?;
-        let (host, task) = self.0.remove(oldest);
+        let oldest = self.tasks.iter().position(|(host, _)| counts[host] == most)?;
+        let (host, task) = self.tasks.remove(oldest);
         task.abort();
         Some(host)
     }
@@ -65,6 +88,20 @@ mod tests {
             assert_eq!(admit_idle(&mut connections, 3), None);
         }
         assert_eq!(admit_idle(&mut connections, 2), Some(3));
+    }
+
+    #[tokio::test]
+    async fn a_host_with_many_connections_takes_one_turn_like_any_other() {
+        let (mut connections, served) = (Connections::default(), std::cell::RefCell::new(Vec::new()));
+        let requests = [2; MAX_PER_HOST].into_iter().chain([3]).map(|host| {
+            let (turns, served) = (connections.turns(Ipv4Addr::new(192, 168, 1, host)), &served);
+            async move {
+                turns.take().await;
+                served.borrow_mut().push(host);
+            }
+        });
+        futures_util::future::join_all(requests).await;
+        assert!(served.borrow()[..3].contains(&3), "{served:?}");
     }
 
     #[tokio::test]

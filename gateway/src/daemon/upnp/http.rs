@@ -2,6 +2,8 @@
 
 use std::cell::Cell;
 use std::convert::Infallible;
+use std::error::Error;
+use std::io;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::rc::Rc;
 use std::time::Duration;
@@ -18,9 +20,11 @@ use tokio::sync::watch;
 use tokio::task::{spawn_local, yield_now};
 use tokio::time::{sleep, timeout};
 
+use super::connections::Turns;
 use super::events::Subscriber;
-use super::sockets::LanAddress;
+use super::sockets::{self, LanAddress};
 use super::{FrontEnd, SERVICE};
+use crate::daemon::lanes::{Lanes, Steering};
 use crate::upnp::{Counter, Invocation, MAX_BODY, Reply, Resolved, Route, Step, route};
 
 /// The longest request line and headers, in bytes.
@@ -32,15 +36,19 @@ const READ_TIMEOUT: Duration = Duration::from_secs(10);
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 
 /// Accepts connections for as long as it is polled.
-pub async fn serve(front: &Rc<FrontEnd>, lan: &LanAddress, listener: &TcpListener) {
+pub async fn serve(front: &Rc<FrontEnd>, lan: &LanAddress, listener: &Rc<TcpListener>) {
     let local = SocketAddrV4::new(lan.net.addr(), front.port);
+    let at = lan.clone();
+    let mut lanes = Lanes::new(listener.clone(), Steering::Unicast, move || sockets::listener(&at, local.port(), true));
     loop {
-        match listener.accept().await {
-            Ok((stream, SocketAddr::V4(peer))) => {
+        match lanes.next(TcpListener::poll_accept).await {
+            Ok((stream, from @ SocketAddr::V4(peer))) => {
+                lanes.charge(from.ip().into());
                 let client = Client {
                     front: Rc::clone(front),
                     lan: lan.clone(),
                     peer: *peer.ip(),
+                    turns: front.connections.borrow_mut().turns(*peer.ip()),
                     open: watch::Sender::new(()),
                 };
                 let task = spawn_local(client.serve(stream));
@@ -65,6 +73,7 @@ struct Client {
     front: Rc<FrontEnd>,
     lan: LanAddress,
     peer: Ipv4Addr,
+    turns: Rc<Turns>,
     /// Its receivers learn when the connection ends.
     open: watch::Sender<()>,
 }
@@ -74,6 +83,7 @@ impl Client {
         let used = Cell::new(false);
         let service = service_fn(|request| async {
             used.set(true);
+            self.turns.take().await;
             let reply = self.reply(request).await;
             if let Some(reason) = reply.refusal {
                 self.refused(reason);
@@ -94,6 +104,7 @@ impl Client {
             Err(error) if error.is_parse_too_large() => self.refused("head_too_long"),
             Err(error) if error.is_parse() => self.refused("malformed_http"),
             Err(error) if error.is_timeout() && !used.get() => self.refused("idle"),
+            Err(error) if is_write_timeout(&error) => self.refused("slow_reader"),
             // Any other error is the client hanging up, or a kept-alive connection running out.
             Ok(()) | Err(_) => {}
         }
@@ -144,6 +155,11 @@ impl Client {
             Counter::PacketsReceived => traffic.packets_received,
         })
     }
+}
+
+fn is_write_timeout(error: &hyper::Error) -> bool {
+    let cause = error.source().and_then(|cause| cause.downcast_ref::<io::Error>());
+    cause.is_some_and(|cause| cause.kind() == io::ErrorKind::TimedOut)
 }
 
 /// hyper decodes chunks, and sends `100 Continue` when the body is first polled.

@@ -4,15 +4,23 @@
 
 use std::io;
 use std::net::SocketAddrV4;
+use std::rc::Rc;
+use std::time::Duration;
 
 use anyhow::Context;
 use ipnet::Ipv4Net;
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
-use tokio::net::{TcpListener, UdpSocket};
+use tokio::net::TcpListener;
 
+use crate::daemon::lanes;
+use crate::daemon::pcp::socket::PathSocket;
 use crate::wire::ssdp::GROUP;
 
 const BACKLOG: i32 = 256;
+/// For each direction of a connection; Linux doubles it. Left alone, it grows to megabytes.
+const CONNECTION_BUFFER: usize = 32 * 1024;
+/// How long a client may leave a response unread.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 /// UPnP Device Architecture 1.1 §1.1.2.
 const MULTICAST_TTL: u32 = 2;
 
@@ -24,10 +32,10 @@ pub struct LanAddress {
 }
 
 pub struct Sockets {
-    pub http: TcpListener,
+    pub http: Rc<TcpListener>,
     /// Hears unicast searches, and sends everything.
-    pub unicast: UdpSocket,
-    pub multicast: UdpSocket,
+    pub unicast: Rc<PathSocket>,
+    pub multicast: Rc<PathSocket>,
 }
 
 impl Sockets {
@@ -45,38 +53,48 @@ impl Sockets {
                 GROUP.port()
             )
         };
-        Ok(Self {
-            http: listener(lan, http).with_context(no_http)?,
-            unicast: unicast(lan).with_context(no_ssdp)?,
-            multicast: multicast(lan).with_context(no_ssdp)?,
-        })
+        let sockets = Self {
+            http: listener(lan, http_port, false).with_context(no_http)?.into(),
+            unicast: unicast(lan, false).with_context(no_ssdp)?.into(),
+            multicast: multicast(lan, false).with_context(no_ssdp)?.into(),
+        };
+        lanes::make_room(&*sockets.unicast)?;
+        lanes::make_room(&*sockets.multicast)?;
+        Ok(sockets)
     }
 }
 
-fn listener(lan: &LanAddress, address: SocketAddrV4) -> io::Result<TcpListener> {
-    let socket = bound(lan, Type::STREAM, address)?;
+/// Its connections inherit its options.
+pub fn listener(lan: &LanAddress, port: u16, reuse_port: bool) -> io::Result<TcpListener> {
+    let socket = bound(lan, Type::STREAM, SocketAddrV4::new(lan.net.addr(), port), reuse_port)?;
     socket.set_tcp_nodelay(true)?;
+    socket.set_recv_buffer_size(CONNECTION_BUFFER)?;
+    socket.set_send_buffer_size(CONNECTION_BUFFER)?;
+    socket.set_tcp_user_timeout(Some(WRITE_TIMEOUT))?;
     socket.listen(BACKLOG)?;
     TcpListener::from_std(socket.into())
 }
 
-fn unicast(lan: &LanAddress) -> io::Result<UdpSocket> {
-    let socket = bound(lan, Type::DGRAM, SocketAddrV4::new(lan.net.addr(), GROUP.port()))?;
+pub fn unicast(lan: &LanAddress, reuse_port: bool) -> io::Result<PathSocket> {
+    let socket = bound(lan, Type::DGRAM, SocketAddrV4::new(lan.net.addr(), GROUP.port()), reuse_port)?;
     socket.set_multicast_ttl_v4(MULTICAST_TTL)?;
-    socket.set_multicast_loop_v4(false)?;
-    UdpSocket::from_std(socket.into())
+    PathSocket::new(socket)
 }
 
-fn multicast(lan: &LanAddress) -> io::Result<UdpSocket> {
-    let socket = bound(lan, Type::DGRAM, GROUP)?;
+pub fn multicast(lan: &LanAddress, reuse_port: bool) -> io::Result<PathSocket> {
+    let socket = bound(lan, Type::DGRAM, GROUP, reuse_port)?;
     socket.join_multicast_v4_n(GROUP.ip(), &InterfaceIndexOrAddress::Index(lan.index))?;
-    UdpSocket::from_std(socket.into())
+    PathSocket::new(socket)
 }
 
-fn bound(lan: &LanAddress, kind: Type, address: SocketAddrV4) -> io::Result<Socket> {
+fn bound(lan: &LanAddress, kind: Type, address: SocketAddrV4, reuse_port: bool) -> io::Result<Socket> {
     let socket = Socket::new(Domain::IPV4, kind.nonblocking(), None)?;
     // Lets a restarted daemon listen at once, and a media server share the SSDP port.
     socket.set_reuse_address(true)?;
+    socket.set_reuse_port(reuse_port)?;
+    if kind == Type::DGRAM {
+        PathSocket::prepare(&socket, address.into())?;
+    }
     socket.bind_device(Some(lan.interface.as_bytes()))?;
     socket.bind(&address.into())?;
     Ok(socket)

@@ -2,17 +2,20 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::rc::Rc;
 use std::time::{Instant, SystemTime};
 
 use ipnet::IpNet;
 use socket2::SockRef;
-use tokio::net::UdpSocket;
 use tokio::sync::oneshot;
+use tokio::task::yield_now;
 use tokio::time::sleep_until;
 
 use super::FrontEnd;
-use super::sockets::{LanAddress, Sockets};
-use crate::upnp::{Delivery, Discovery, SearchBudget, answering_address};
+use super::sockets::{self, LanAddress, Sockets};
+use crate::daemon::lanes::{Lanes, Steering};
+use crate::daemon::pcp::socket::{Datagram, PathSocket};
+use crate::upnp::{Delivery, Discovery, answering_address};
 use crate::wire::ssdp::{GROUP, MAX_DATAGRAM};
 
 /// Serves until `stop`, then says byebye.
@@ -23,9 +26,14 @@ pub async fn serve(front: &FrontEnd, lan: &LanAddress, sockets: &Sockets, mut st
         lan,
         socket: &sockets.unicast,
         discovery,
-        budget: SearchBudget::default(),
         addresses: Vec::new(),
     };
+    let lanes = |first: &Rc<PathSocket>, steering, open: fn(&LanAddress, bool) -> _| {
+        let lan = lan.clone();
+        Lanes::new(first.clone(), steering, move || open(&lan, true))
+    };
+    let mut unicast = lanes(&sockets.unicast, Steering::Unicast, sockets::unicast);
+    let mut multicast = lanes(&sockets.multicast, Steering::Multicast, sockets::multicast);
     let mut changes = front.shared.network();
     loop {
         let now = Instant::now();
@@ -37,20 +45,25 @@ pub async fn serve(front: &FrontEnd, lan: &LanAddress, sockets: &Sockets, mut st
             _ = &mut stop => break,
             Ok(()) = changes.changed() => {}
             () = sleep_until(deadline.unwrap_or(now).into()), if deadline.is_some() => {}
-            (datagram, peer) = receive(&sockets.unicast) => server.answer(&datagram, peer, Delivery::Unicast),
-            (datagram, peer) = receive(&sockets.multicast) => server.answer(&datagram, peer, Delivery::Multicast),
+            datagram = receive(&mut unicast) => {
+                // Not for multicast, where the kernel's count takes in the copies that steering turns away.
+                front.shared.overflowed("ssdp", datagram.path.peer.ip(), datagram.dropped);
+                server.answer(&datagram, Delivery::Unicast);
+            }
+            datagram = receive(&mut multicast) => server.answer(&datagram, Delivery::Multicast),
         }
+        yield_now().await;
     }
     server.say_byebye();
 }
 
-async fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddrV4) {
-    // One byte more than is allowed tells a datagram that was cut from one that fits.
-    let mut buffer = [0; MAX_DATAGRAM + 1];
+async fn receive(lanes: &mut Lanes<PathSocket>) -> Datagram {
     loop {
-        match socket.recv_from(&mut buffer).await {
-            Ok((length, SocketAddr::V4(peer))) => return (buffer[..length].to_vec(), peer),
-            Ok(_) => {}
+        match lanes.next(PathSocket::poll_receive::<MAX_DATAGRAM>).await {
+            Ok(datagram) => {
+                lanes.charge(datagram.path.peer.ip().into());
+                return datagram;
+            }
             Err(error) => tracing::debug!("cannot receive SSDP: {error}"),
         }
     }
@@ -59,9 +72,8 @@ async fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddrV4) {
 struct Ssdp<'a> {
     front: &'a FrontEnd,
     lan: &'a LanAddress,
-    socket: &'a UdpSocket,
+    socket: &'a PathSocket,
     discovery: Discovery,
-    budget: SearchBudget,
     /// The link's IPv4 addresses, as last seen.
     addresses: Vec<IpNet>,
 }
@@ -103,12 +115,12 @@ impl Ssdp<'_> {
         link.and_then(|link| answering_address(link, peer)) == Some(self.lan.net.addr())
     }
 
-    fn answer(&mut self, datagram: &[u8], peer: SocketAddrV4, delivery: Delivery) {
+    fn answer(&self, datagram: &Datagram, delivery: Delivery) {
+        let SocketAddr::V4(peer) = datagram.path.peer else { return };
         if delivery == Delivery::Multicast && !self.speaks_to(*peer.ip()) {
             return;
         }
-        let sent = self.discovery.answer(datagram, peer, delivery, SystemTime::now()).and_then(|responses| {
-            self.budget.spend(*peer.ip(), responses.len(), Instant::now())?;
+        let sent = self.discovery.answer(&datagram.bytes, peer, delivery, SystemTime::now()).and_then(|responses| {
             self.send(&responses, peer).map_err(|_| "send_failed")
         });
         if let Err(reason) = sent {

@@ -35,10 +35,6 @@ impl<K: Copy + Ord> Agenda<K> {
         }
     }
 
-    pub fn contains(&self, key: K) -> bool {
-        self.by_key.contains_key(&key)
-    }
-
     pub fn len(&self) -> usize {
         self.by_key.len()
     }

@@ -7,6 +7,7 @@ use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use super::{Want, backoff};
+use crate::net::Subscriber;
 use crate::wire::pcp::ResultCode;
 
 /// §11.2.1: renewals are never closer together than this.
@@ -17,6 +18,8 @@ const LAST_STRETCH: Duration = Duration::from_secs(30);
 
 pub struct Exchange {
     pub want: Want,
+    /// Whose turns its requests take, while someone waits for them.
+    pub subscriber: Option<Subscriber>,
     pub grant: Option<Grant>,
     /// Whether the last request still lacks its answer.
     pub unanswered: bool,
@@ -41,10 +44,11 @@ enum Pace {
 }
 
 impl Exchange {
-    pub fn new(want: Want) -> Self {
+    pub fn new(want: Want, subscriber: Option<Subscriber>) -> Self {
         let suggested = want.map.external;
         Self {
             want,
+            subscriber,
             suggested,
             grant: None,
             unanswered: false,

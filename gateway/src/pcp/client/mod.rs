@@ -11,6 +11,7 @@ mod inquiry;
 mod response;
 #[cfg(test)]
 mod tests;
+mod turns;
 mod want;
 
 use std::collections::BTreeMap;
@@ -26,12 +27,16 @@ use exchange::{Exchange, Grant, MIN_SPACING};
 pub use inquiry::{Announcement, Inquiry};
 pub use response::Ignored;
 use response::MAX_ERROR_LIFETIME;
+use turns::Turns;
 pub use want::{Key, Want};
 
+use crate::net::Subscriber;
 use crate::wire::pcp::{PcpOption, PortSet, Response, ResultCode};
 
 /// Requests in flight at once, so that restoring a large table does not overrun the server's socket.
 const WINDOW: usize = 64;
+/// Awaited requests that may go before one background request, so that a flood lets no mapping lapse.
+const PRECEDENCE: usize = 3;
 /// A request with no answer by then gives up its place in the window.
 const FLIGHT_TIME: Duration = Duration::from_millis(500);
 /// The server counts as silent when a request goes out after this long without an answer: the third try.
@@ -71,8 +76,10 @@ pub struct Client {
     rng: SmallRng,
     exchanges: BTreeMap<Key, Exchange>,
     /// When each mapping's next request is due. Every mapping is in one of the two.
-    awaited: Agenda<Key>,
+    awaited: Turns,
     background: Agenda<Key>,
+    /// Awaited requests sent since the last background one.
+    overtaken: usize,
     /// When each request in flight leaves the window.
     in_flight: Agenda<Key>,
     epoch: EpochCheck,
@@ -93,8 +100,9 @@ impl Client {
             server,
             rng: SmallRng::seed_from_u64(seed),
             exchanges: BTreeMap::new(),
-            awaited: Agenda::default(),
+            awaited: Turns::default(),
             background: Agenda::default(),
+            overtaken: 0,
             in_flight: Agenda::default(),
             epoch: EpochCheck::default(),
             recover_at: None,
@@ -121,8 +129,13 @@ impl Client {
     /// Asks at once, in place of any earlier request for that key. A mapping is then kept alive until it is
     /// deleted or forgotten; a deletion is repeated until it is answered or forgotten.
     pub fn request(&mut self, want: Want, urgency: Urgency, now: Instant) {
+        self.request_for(None, want, urgency, now);
+    }
+
+    /// Like [`request`](Self::request), in turn with the awaited requests of other subscribers.
+    pub fn request_for(&mut self, subscriber: Option<Subscriber>, want: Want, urgency: Urgency, now: Instant) {
         let key = want.key();
-        self.exchanges.insert(key, Exchange::new(want));
+        self.exchanges.insert(key, Exchange::new(want, subscriber));
         self.schedule(key, urgency, now);
     }
 
@@ -155,10 +168,7 @@ impl Client {
         if self.in_flight.len() >= WINDOW {
             return None;
         }
-        let (key, urgency) = match self.awaited.pop_due(now) {
-            Some(key) => (key, Urgency::Awaited),
-            None => (self.background.pop_due(now)?, Urgency::Background),
-        };
+        let (key, urgency) = self.pop_due(now)?;
         let exchange = self.exchanges.get_mut(&key)?;
         let datagram = exchange.want.request(self.address).emit();
         let next = exchange.sent(now, &mut self.rng);
@@ -166,6 +176,16 @@ impl Client {
         self.in_flight.set(key, now + FLIGHT_TIME);
         self.silent |= *self.unanswered_since.get_or_insert(now) + SILENCE <= now;
         Some(datagram)
+    }
+
+    fn pop_due(&mut self, now: Instant) -> Option<(Key, Urgency)> {
+        let gives_way = self.overtaken >= PRECEDENCE && self.background.next().is_some_and(|at| at <= now);
+        if !gives_way && let Some(key) = self.awaited.pop_due(now) {
+            self.overtaken = self.overtaken.saturating_add(1);
+            return Some((key, Urgency::Awaited));
+        }
+        self.overtaken = 0;
+        Some((self.background.pop_due(now)?, Urgency::Background))
     }
 
     /// When [`poll_transmit`](Self::poll_transmit) may next have something.
@@ -290,17 +310,22 @@ impl Client {
     fn ask_again(&mut self, chosen: impl Fn(&Exchange) -> bool, now: Instant) {
         for (&key, exchange) in self.exchanges.iter_mut().filter(|(_, exchange)| chosen(exchange)) {
             exchange.restart();
-            let agenda = if self.awaited.contains(key) { &mut self.awaited } else { &mut self.background };
-            agenda.hasten(key, now);
+            if !self.awaited.hasten(key, now) {
+                self.background.hasten(key, now);
+            }
         }
     }
 
     fn schedule(&mut self, key: Key, urgency: Urgency, at: Instant) {
-        let (chosen, other) = match urgency {
-            Urgency::Awaited => (&mut self.awaited, &mut self.background),
-            Urgency::Background => (&mut self.background, &mut self.awaited),
-        };
-        other.cancel(key);
-        chosen.set(key, at);
+        match urgency {
+            Urgency::Awaited => {
+                self.background.cancel(key);
+                self.awaited.set(key, self.exchanges.get(&key).and_then(|it| it.subscriber), at);
+            }
+            Urgency::Background => {
+                self.awaited.cancel(key);
+                self.background.set(key, at);
+            }
+        }
     }
 }

@@ -367,3 +367,18 @@ fn one_port_is_taken_in_place_of_a_set() {
     let (_, map) = rig.next();
     assert!(matches!(rig.grant(map, PUBLIC, 600), Ok(Some(Answer::Granted { set: None, .. }))));
 }
+
+#[test]
+fn one_subscribers_flood_holds_up_neither_another_nor_a_renewal() {
+    let mut rig = Rig::new(0, []);
+    let ask = |rig: &mut Rig, host: u8, port| {
+        let subscriber = Subscriber([192, 168, 1, host].into());
+        rig.client.request_for(Some(subscriber), want(port), Urgency::Awaited, rig.now);
+    };
+    (4000..5000).for_each(|port| ask(&mut rig, 2, port));
+    assert_eq!(rig.burst(), WINDOW);
+    rig.now += FLIGHT_TIME / 2;
+    ask(&mut rig, 3, 9000);
+    rig.client.request(want(9001), Urgency::Background, rig.now);
+    assert_eq!([(); 3].map(|()| rig.next().1.internal_port.0), [9001, 4064, 9000]);
+}
