@@ -30,7 +30,10 @@ impl<S: Subscriber> Layer<S> for LogRate {
         }
         *lines = lines.saturating_add(1);
         if *lines == LINES_PER_WINDOW + 1 {
-            let _ = writeln!(std::io::stderr(), "too many lines of one kind; leaving them out for up to {WINDOW:?}");
+            let _ = writeln!(
+                std::io::stderr(),
+                "too many lines of one kind; leaving them out for up to {WINDOW:?}"
+            );
         }
         *lines <= LINES_PER_WINDOW
     }
@@ -46,10 +49,13 @@ mod tests {
     fn a_repeated_message_is_cut_short_and_hides_no_other() {
         let log = tempfile::NamedTempFile::new().unwrap();
         let lines = tracing_subscriber::fmt::layer().with_writer(log.reopen().unwrap());
-        tracing::subscriber::with_default(tracing_subscriber::registry().with(lines).with(LogRate::default()), || {
-            (0..150).for_each(|number| tracing::warn!("flood {number}"));
-            tracing::info!("news");
-        });
+        tracing::subscriber::with_default(
+            tracing_subscriber::registry().with(lines).with(LogRate::default()),
+            || {
+                (0..150).for_each(|number| tracing::warn!("flood {number}"));
+                tracing::info!("news");
+            },
+        );
         let text = std::fs::read_to_string(log).unwrap();
         assert_eq!(["flood", "news"].map(|word| text.matches(word).count()), [100, 1]);
     }

@@ -50,7 +50,8 @@ pub fn start(shared: &Shared) -> anyhow::Result<()> {
 
 /// The reply fits a new socket's buffer, so nothing waits.
 fn turn_away(stream: UnixStream) -> std::io::Result<()> {
-    let reply = encode::<()>(Err(anyhow!("the daemon is busy with {MAX_CLIENTS} other commands; try again")))?;
+    let reply =
+        encode::<()>(Err(anyhow!("the daemon is busy with {MAX_CLIENTS} other commands; try again")))?;
     std::io::Write::write_all(&mut stream.into_std()?, &reply)
 }
 

@@ -22,7 +22,14 @@ impl Refusals {
         Self { counts: BTreeMap::new(), window_began: now, logged: Vec::new() }
     }
 
-    pub fn record(&mut self, service: &'static str, peer: IpAddr, reason: &'static str, count: u64, now: Instant) {
+    pub fn record(
+        &mut self,
+        service: &'static str,
+        peer: IpAddr,
+        reason: &'static str,
+        count: u64,
+        now: Instant,
+    ) {
         *self.counts.entry((service, reason)).or_default() += count;
         if EVERYDAY.contains(&reason) {
             return tracing::debug!("{service}: ignored {peer}: {reason}");

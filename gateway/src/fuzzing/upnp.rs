@@ -25,7 +25,9 @@ fn device() -> Device {
 pub fn ssdp(input: &[u8]) {
     let discovery = Discovery::new(device(), Ipv4Net::new_assert(*LOCAL.ip(), 24), LOCAL.port());
     let peer = SocketAddrV4::new(CLIENT, 4000);
-    for response in discovery.answer(input, peer, Delivery::Multicast, SystemTime::UNIX_EPOCH).iter().flatten() {
+    for response in
+        discovery.answer(input, peer, Delivery::Multicast, SystemTime::UNIX_EPOCH).iter().flatten()
+    {
         let parsed = httparse::Response::new(&mut [httparse::EMPTY_HEADER; 16]).parse(response.as_bytes());
         assert_eq!(parsed, Ok(httparse::Status::Complete(response.len())));
     }
@@ -83,7 +85,10 @@ impl Gateway {
     fn with_context<R>(&mut self, work: impl FnOnce(&mut Context, &mut Subscriptions) -> R) -> R {
         let Self { connection, ref bench, ref mut listings, ref mut subscriptions, .. } = *self;
         let (table, now) = (&bench.table, bench.now);
-        work(&mut Context { peer: CLIENT, administrator: true, table, connection, listings, now }, subscriptions)
+        work(
+            &mut Context { peer: CLIENT, administrator: true, table, connection, listings, now },
+            subscriptions,
+        )
     }
 
     fn invoke(&mut self, invocation: Invocation, body: &[u8], resolved: Resolved) -> Reply {

@@ -53,11 +53,17 @@ impl Table {
     }
 
     /// Queues a command behind the operation on `ahead`, unless its subscriber has a full share there.
-    pub(super) fn wait_behind(&mut self, ahead: MappingId, ticket: Ticket, command: Command) -> Result<(), Refusal> {
+    pub(super) fn wait_behind(
+        &mut self,
+        ahead: MappingId,
+        ticket: Ticket,
+        command: Command,
+    ) -> Result<(), Refusal> {
         let waiting = &mut self.pending.get_mut(ahead).ok_or(Refusal::Busy)?.waiting;
         let subscriber = self.admission.subscriber(ticket);
         let is_full = waiting.len() >= FAIR_SHARE
-            && waiting.iter().filter(|(other, _)| self.admission.subscriber(*other) == subscriber).count() >= FAIR_SHARE;
+            && waiting.iter().filter(|(other, _)| self.admission.subscriber(*other) == subscriber).count()
+                >= FAIR_SHARE;
         if is_full {
             return Err(Refusal::Busy);
         }

@@ -6,7 +6,9 @@
 use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, UdpSocket};
 
-use gateway::lab::{AFTR, CLIENT, CLIENT6, Gateway, HOME_LAN, HOME_LAN6, Lab, PUBLIC, REMOTE, Topology, wait_for};
+use gateway::lab::{
+    AFTR, CLIENT, CLIENT6, Gateway, HOME_LAN, HOME_LAN6, Lab, PUBLIC, REMOTE, Topology, wait_for,
+};
 use nix::sys::signal::Signal;
 use socket2::{Domain, Socket, Type};
 
@@ -19,7 +21,8 @@ pub const NOISY: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 11);
 const FLOOD: usize = 10_000;
 /// Enough to show that a sender is busy, and few enough for its own buffer to hold the replies.
 const BURST: usize = 100;
-const SEARCH: &[u8] = b"M-SEARCH * HTTP/1.1\r\nMAN: \"ssdp:discover\"\r\nMX: 1\r\nST: upnp:rootdevice\r\n\r\n";
+const SEARCH: &[u8] =
+    b"M-SEARCH * HTTP/1.1\r\nMAN: \"ssdp:discover\"\r\nMX: 1\r\nST: upnp:rootdevice\r\n\r\n";
 
 pub fn with_noisy_host(topology: Topology) -> Lab {
     start(topology.lan_host("noisy", NOISY))
@@ -60,7 +63,13 @@ fn wait_until_busy(gateway: &Gateway, senders: usize) {
 }
 
 /// Returns the answer to the one request of `quiet`, which comes after all of the flood.
-fn flood(gateway: &Gateway, server: SocketAddr, noisy: &[UdpSocket], quiet: &UdpSocket, request: impl Fn(&UdpSocket) -> Vec<u8>) -> Vec<u8> {
+fn flood(
+    gateway: &Gateway,
+    server: SocketAddr,
+    noisy: &[UdpSocket],
+    quiet: &UdpSocket,
+    request: impl Fn(&UdpSocket) -> Vec<u8>,
+) -> Vec<u8> {
     let pour = |count| {
         for socket in noisy.iter().cycle().take(count) {
             socket.send_to(&request(socket), server).unwrap();
@@ -83,7 +92,9 @@ fn flood(gateway: &Gateway, server: SocketAddr, noisy: &[UdpSocket], quiet: &Udp
 fn assert_overflow_counted(gateway: &Gateway, service: &str, mut ask: impl FnMut()) {
     wait_for("the overflow to be counted", || {
         ask();
-        Ok(gateway.count(&format!("/refusals/{service}/queue_full")).is_ok_and(|count| count > FLOOD as u64 / 2))
+        Ok(gateway
+            .count(&format!("/refusals/{service}/queue_full"))
+            .is_ok_and(|count| count > FLOOD as u64 / 2))
     })
     .unwrap();
 }
@@ -97,7 +108,10 @@ fn a_pcp_flood_leaves_another_host_served_from_the_lan_or_the_wan() {
     assert_eq!(flood(home, server, &noisy, &quiet, |from| pcp_request(from, 4000))[..4], [2, 129, 0, 0]);
     assert_overflow_counted(home, "pcp", || drop(noisy[0].send_to(&pcp_request(&noisy[0], 0), server)));
     let outside = [lab.host("remote").udp((REMOTE, 0)).unwrap()];
-    assert_eq!(flood(home, (PUBLIC, PCP).into(), &outside, &quiet, |from| pcp_request(from, 4001))[..4], [2, 129, 0, 0]);
+    assert_eq!(
+        flood(home, (PUBLIC, PCP).into(), &outside, &quiet, |from| pcp_request(from, 4001))[..4],
+        [2, 129, 0, 0]
+    );
     assert!(home.log().lines().count() < 60, "{}", home.log());
 }
 
@@ -121,7 +135,8 @@ fn a_flood_of_searches_leaves_another_host_served_and_no_rate_is_capped() {
         // Once its own queue has room, the busy host too has an answer to every search.
         let again = lab.host("noisy").udp((NOISY, 0)).unwrap();
         again.set_read_timeout(Some(SILENCE)).unwrap();
-        wait_for("room", || Ok(again.send_to(SEARCH, server).and_then(|_| again.recv(&mut [0])).is_ok())).unwrap();
+        wait_for("room", || Ok(again.send_to(SEARCH, server).and_then(|_| again.recv(&mut [0])).is_ok()))
+            .unwrap();
         let steady = lab.host("noisy").udp((NOISY, 0)).unwrap();
         for _ in 0..1000 {
             steady.send_to(SEARCH, server).unwrap();
@@ -145,17 +160,22 @@ fn an_ipv6_host_gains_nothing_by_using_many_addresses() {
     let lab = start(topology);
     let quiet = lab.host("client").udp((CLIENT6, 0)).unwrap();
     let noisy: Vec<_> = (2..12).map(|host| lab.host("noisy").udp((address(host), 0)).unwrap()).collect();
-    let answer = flood(lab.gateway("home"), (HOME_LAN6, PCP).into(), &noisy, &quiet, |from| pcp_request(from, 0));
+    let answer =
+        flood(lab.gateway("home"), (HOME_LAN6, PCP).into(), &noisy, &quiet, |from| pcp_request(from, 0));
     assert_eq!(answer[..4], [2, 128, 0, 0]);
 }
 
 #[test]
 fn one_b4s_flood_leaves_another_in_its_prefix_served() {
     let other = Ipv6Addr::from_bits(gateway::lab::B4.to_bits() + 1);
-    let lab = Topology::dslite().plug("access", "noisy", "eth0", &[&format!("{other}/64")]).start(PORTGATE).unwrap();
+    let lab = Topology::dslite()
+        .plug("access", "noisy", "eth0", &[&format!("{other}/64")])
+        .start(PORTGATE)
+        .unwrap();
     let quiet = lab.host("home").udp((gateway::lab::B4, 0)).unwrap();
     let noisy = [lab.host("noisy").udp((other, 0)).unwrap()];
-    let answer = flood(lab.gateway("carrier"), (AFTR, PCP).into(), &noisy, &quiet, |from| pcp_request(from, 0));
+    let answer =
+        flood(lab.gateway("carrier"), (AFTR, PCP).into(), &noisy, &quiet, |from| pcp_request(from, 0));
     assert_eq!(answer[..4], [2, 128, 0, 0]);
 }
 
@@ -208,7 +228,8 @@ fn requests_that_wait_for_upstream_are_bounded_for_each_host_and_take_turns() {
     let quota = "policy.mappings_per_subscriber = 2000";
     let lab = with_noisy_host(Topology::cascade().config_all(quota));
     let (home, server) = (lab.gateway("home"), (HOME_LAN, PCP));
-    let [noisy, quiet] = [("noisy", NOISY), ("client", CLIENT)].map(|(host, at)| lab.host(host).udp((at, 0)).unwrap());
+    let [noisy, quiet] =
+        [("noisy", NOISY), ("client", CLIENT)].map(|(host, at)| lab.host(host).udp((at, 0)).unwrap());
     let ask = |from: &UdpSocket, port| from.send_to(&pcp_request(from, port), server).unwrap();
     while_stopped(lab.gateway("carrier"), || {
         // ANNOUNCE is answered at once, which paces the flood to what the gateway reads.

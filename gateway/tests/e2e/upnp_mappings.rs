@@ -256,6 +256,7 @@ fn a_lookup_too_many_is_refused_and_another_host_still_has_its_own() {
     });
     assert_eq!(home.lab.gateway("home").count("/refusals/upnp/too_many_lookups").unwrap(), 1);
     let other = ControlPoint::discover(home.lab.host("console"), CONSOLE).unwrap();
-    let arguments = ENTRY.map(|(name, value)| (name, if name == "NewInternalClient" { "console.test" } else { value }));
+    let arguments =
+        ENTRY.map(|(name, value)| (name, if name == "NewInternalClient" { "console.test" } else { value }));
     other.call("AddPortMapping", &arguments).unwrap();
 }

@@ -29,8 +29,10 @@ const BUFFER_BYTES: usize = 1 << 20;
 pub fn make_room(socket: &impl AsFd) -> io::Result<()> {
     // Root in a container cannot go past the host's maximum.
     let capped = SockRef::from(socket);
-    setsockopt(socket, sockopt::RcvBufForce, &BUFFER_BYTES).or_else(|_| capped.set_recv_buffer_size(BUFFER_BYTES))?;
-    setsockopt(socket, sockopt::SndBufForce, &BUFFER_BYTES).or_else(|_| capped.set_send_buffer_size(BUFFER_BYTES))
+    setsockopt(socket, sockopt::RcvBufForce, &BUFFER_BYTES)
+        .or_else(|_| capped.set_recv_buffer_size(BUFFER_BYTES))?;
+    setsockopt(socket, sockopt::SndBufForce, &BUFFER_BYTES)
+        .or_else(|_| capped.set_send_buffer_size(BUFFER_BYTES))
 }
 
 pub struct Lanes<S> {

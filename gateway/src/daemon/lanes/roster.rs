@@ -82,7 +82,8 @@ impl Roster {
         if self.busy.len() == MAX_BUSY {
             self.remove(self.busy.iter().min_by_key(|busy| busy.heard)?.sender);
         }
-        let lane = (1..=MAX_LANES).min_by_key(|&lane| self.busy.iter().filter(|it| it.lane == lane).count())?;
+        let lane =
+            (1..=MAX_LANES).min_by_key(|&lane| self.busy.iter().filter(|it| it.lane == lane).count())?;
         self.busy.push(Busy { sender, lane, heard: now });
         Some(lane)
     }

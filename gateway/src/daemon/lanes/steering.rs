@@ -34,7 +34,8 @@ impl Steering {
             // The first lane goes last, so that a sender which leaves it already has another.
             Self::Multicast => sockets.iter().enumerate().rev().try_for_each(|(own, socket)| {
                 let code = program(lanes, |lane| if lane == own { u32::MAX } else { 0 });
-                let code: Vec<_> = code.iter().map(|it| SockFilter::new(it.code, it.jt, it.jf, it.k)).collect();
+                let code: Vec<_> =
+                    code.iter().map(|it| SockFilter::new(it.code, it.jt, it.jf, it.k)).collect();
                 SockRef::from(&**socket).attach_filter(&code)
             }),
         }

@@ -70,7 +70,8 @@ struct Listener {
 
 impl Listener {
     async fn serve(self: Rc<Self>) {
-        let wildcard: IpAddr = if self.ipv4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let wildcard: IpAddr =
+            if self.ipv4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
         let open = move || PathSocket::bind_with((wildcard, SERVER_PORT).into(), true);
         let mut lanes = Lanes::new(self.socket.clone(), Steering::Unicast, open);
         loop {
@@ -89,7 +90,8 @@ impl Listener {
 
     /// Whose turn a datagram takes.
     fn sender(&self, path: Path) -> Sender {
-        let (config, network, peer) = (self.shared.config(), self.shared.network().borrow().clone(), path.peer.ip());
+        let (config, network, peer) =
+            (self.shared.config(), self.shared.network().borrow().clone(), path.peer.ip());
         let mut lans = config.lan.interfaces.iter().filter_map(|name| network.link(name));
         if !lans.any(|lan| lan.index == path.link) {
             Sender::Link(path.link)

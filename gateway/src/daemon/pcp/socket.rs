@@ -152,9 +152,11 @@ impl PathSocket {
     }
 
     fn try_rejection(&self) -> io::Result<Option<SocketAddr>> {
-        let mut control = nix::cmsg_space!(libc::in6_pktinfo, u32, libc::sock_extended_err, libc::sockaddr_in6);
+        let mut control =
+            nix::cmsg_space!(libc::in6_pktinfo, u32, libc::sock_extended_err, libc::sockaddr_in6);
         let flags = MsgFlags::MSG_ERRQUEUE;
-        let message = recvmsg::<SockaddrStorage>(self.socket.as_raw_fd(), &mut [], Some(&mut control), flags)?;
+        let message =
+            recvmsg::<SockaddrStorage>(self.socket.as_raw_fd(), &mut [], Some(&mut control), flags)?;
         let hard = message.cmsgs()?.any(|control| match control {
             ControlMessageOwned::Ipv4RecvErr(error, _) | ControlMessageOwned::Ipv6RecvErr(error, _) => {
                 matches!(error.ee_errno.cast_signed(), libc::ECONNREFUSED | libc::ENOPROTOOPT)

@@ -39,7 +39,8 @@ const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 pub async fn serve(front: &Rc<FrontEnd>, lan: &LanAddress, listener: &Rc<TcpListener>) {
     let local = SocketAddrV4::new(lan.net.addr(), front.port);
     let at = lan.clone();
-    let mut lanes = Lanes::new(listener.clone(), Steering::Unicast, move || sockets::listener(&at, local.port(), true));
+    let mut lanes =
+        Lanes::new(listener.clone(), Steering::Unicast, move || sockets::listener(&at, local.port(), true));
     loop {
         match lanes.next(TcpListener::poll_accept).await {
             Ok((stream, from @ SocketAddr::V4(peer))) => {

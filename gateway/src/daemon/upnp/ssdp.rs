@@ -21,13 +21,7 @@ use crate::wire::ssdp::{GROUP, MAX_DATAGRAM};
 /// Serves until `stop`, then says byebye.
 pub async fn serve(front: &FrontEnd, lan: &LanAddress, sockets: &Sockets, mut stop: oneshot::Receiver<()>) {
     let discovery = Discovery::new(front.device.clone(), lan.net, front.port);
-    let mut server = Ssdp {
-        front,
-        lan,
-        socket: &sockets.unicast,
-        discovery,
-        addresses: Vec::new(),
-    };
+    let mut server = Ssdp { front, lan, socket: &sockets.unicast, discovery, addresses: Vec::new() };
     let lanes = |first: &Rc<PathSocket>, steering, open: fn(&LanAddress, bool) -> _| {
         let lan = lan.clone();
         Lanes::new(first.clone(), steering, move || open(&lan, true))
@@ -120,9 +114,10 @@ impl Ssdp<'_> {
         if delivery == Delivery::Multicast && !self.speaks_to(*peer.ip()) {
             return;
         }
-        let sent = self.discovery.answer(&datagram.bytes, peer, delivery, SystemTime::now()).and_then(|responses| {
-            self.send(&responses, peer).map_err(|_| "send_failed")
-        });
+        let sent = self
+            .discovery
+            .answer(&datagram.bytes, peer, delivery, SystemTime::now())
+            .and_then(|responses| self.send(&responses, peer).map_err(|_| "send_failed"));
         if let Err(reason) = sent {
             self.front.shared.refused("ssdp", (*peer.ip()).into(), reason);
         }

@@ -133,7 +133,13 @@ impl Client {
     }
 
     /// Like [`request`](Self::request), in turn with the awaited requests of other subscribers.
-    pub fn request_for(&mut self, subscriber: Option<Subscriber>, want: Want, urgency: Urgency, now: Instant) {
+    pub fn request_for(
+        &mut self,
+        subscriber: Option<Subscriber>,
+        want: Want,
+        urgency: Urgency,
+        now: Instant,
+    ) {
         let key = want.key();
         self.exchanges.insert(key, Exchange::new(want, subscriber));
         self.schedule(key, urgency, now);
