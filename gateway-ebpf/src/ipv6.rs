@@ -28,13 +28,23 @@ alone!(pub fn lan_ingress(nat, skb: &Skb) -> Result<(), Stop> = receive_from_lan
 fn receive_from_lan(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     dslite::receive(nat, skb, start_on_lan(skb), Direction::OUTBOUND)?;
     nat64::check_from_lan(nat, skb, start_on_lan(skb) as u32)?;
+    vouch(nat, skb);
+    Ok(())
+}
+
+alone!(
+    /// In its caller's frame, its locals would overflow Linux 6.1's stack under the calls before it.
+    fn vouch(nat, skb: &Skb) -> () = vouch_for_flow
+);
+
+#[inline(always)]
+fn vouch_for_flow(nat: &Nat, skb: &Skb) {
     let mut packet = Packet::default();
     if read_flow(skb, Direction::OUTBOUND, &mut packet).is_some()
         && (nat.settings.uses_xdp != 0 || packet.segment.any(TcpFlags::FIN | TcpFlags::RST))
     {
         lan::vouch(nat, skb, &packet);
     }
-    Ok(())
 }
 
 alone!(
