@@ -17,9 +17,8 @@ const BASE: &str = "wan.interface = 'wan'\nlan.interfaces = ['lan']\npcp.third_p
 /// The nonce, protocol and internal port of a MAP or a PEER, by which a response names its request.
 const NAME: std::ops::Range<usize> = 24..42;
 
-fn bench(more: &str) -> Bench {
-    let config = Config::parse("portgate.toml", [BASE, more].concat().as_bytes()).unwrap();
-    Bench::with(config, EXTERNAL, Instant::now())
+fn config(more: &str) -> Config {
+    Config::parse("portgate.toml", [BASE, more].concat().as_bytes()).unwrap()
 }
 
 /// The address that a request states, so that it passes the first check.
@@ -35,7 +34,8 @@ fn check(Reply { datagram, refusal }: &Reply) {
     assert!(datagram[0] == 0 || refusal.is_some() || Response::parse(datagram).is_ok());
 }
 
-fn serve(mut bench: Bench, input: &[u8]) {
+fn serve(config: Config, input: &[u8]) {
+    let mut bench = Bench::with(config, EXTERNAL, Instant::now());
     for datagram in messages(input) {
         exchange(&mut bench, sender(datagram), datagram).iter().for_each(check);
         bench.advance(Duration::from_secs(50));
@@ -47,12 +47,14 @@ fn serve(mut bench: Bench, input: &[u8]) {
 
 /// Requests get silence or sound replies, and what they make runs out.
 pub fn pcp_request(input: &[u8]) {
-    serve(bench("nat64.prefix = '64:ff9b::/96'\nfirewall6.enabled = true"), input);
+    let mut config = config("[nat64]");
+    config.firewall6.enabled = true;
+    serve(config, input);
 }
 
 /// The same, for a server that takes every datagram for NAT-PMP.
 pub fn natpmp(input: &[u8]) {
-    serve(bench("pcp.enabled = false"), input);
+    serve(config("pcp.enabled = false"), input);
 }
 
 /// A proxy: requests come from the LAN and responses from upstream. Every request is answered in the end.
@@ -87,7 +89,7 @@ struct Proxy {
 
 impl Proxy {
     fn new() -> Self {
-        let mut bench = bench("upstream.servers = ['100.64.0.1']");
+        let mut bench = Bench::with(config("upstream.servers = ['100.64.0.1']"), EXTERNAL, Instant::now());
         let relay = Relay::new(&bench.config.upstream, [1; 32], 0, &mut bench.table, bench.now);
         let mut proxy = Self { bench, relay, sent: Vec::new(), owed: Vec::new() };
         proxy.advance(Duration::ZERO);
