@@ -100,9 +100,10 @@ pub struct Settings {
     pub uses_xdp: u8,
     /// Not zero if nothing is translated here (RFC 6970 §5.4).
     pub routed: u8,
-    /// The index of the WAN that has its programs, and the highest index when they were attached.
+    /// The index of the WAN that has its programs.
     pub attached_wan: u32,
-    pub newest_index: u32,
+    /// Not used. It keeps the later fields in their places.
+    pub spare: u32,
     pub sessions_per_subscriber: u32,
     /// For each protocol.
     pub ports_per_subscriber: u32,

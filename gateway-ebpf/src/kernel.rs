@@ -319,15 +319,6 @@ impl Skb {
         self.field(|skb| &skb.ifindex)
     }
 
-    /// Whether an interface has this index.
-    #[inline(always)]
-    pub fn sees_interface(&self, index: u32) -> bool {
-        // The helper writes the MTU here. Given a length, it does not look at the packet.
-        let mut len = 1_u32;
-        // SAFETY: the helper reads and writes the one word.
-        index != 0 && unsafe { helpers::bpf_check_mtu(self.raw().cast(), index, &raw mut len, 0, 0) } >= 0
-    }
-
     /// The index of the interface that the kernel would forward the packet to, or else of this one.
     #[inline(never)]
     pub fn exit(&self, source: Address, destination: Address) -> u32 {

@@ -7,7 +7,7 @@ use gateway_common::settings::Features;
 
 pub use crate::conntrack::vouch;
 use crate::kernel::{Bytes, Skb, is_on, lookup};
-use crate::maps::{FLOWS, Nat};
+use crate::maps::{FLOWS, Nat, SEEN};
 use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, Headers, PLAIN_IPV4, Packet};
 use crate::{Stop, conntrack, dslite, hairpin, ipv6, session, stand_in};
 
@@ -78,11 +78,11 @@ fn read(headers: &mut Headers, skb: &Skb) -> bool {
 }
 
 /// A WAN that is deleted and made again has no program until the daemon attaches one. Until then nothing
-/// is forwarded into an interface that is newer than the daemon's last look.
+/// is forwarded into an interface that the daemon has not seen.
 #[inline(always)]
 fn would_leak(nat: &Nat, skb: &Skb, headers: &Headers) -> bool {
-    !skb.sees_interface(nat.settings.attached_wan)
-        && skb.exit(headers.ip.source, headers.ip.destination) > nat.settings.newest_index
+    SEEN.get_ifindex(nat.settings.attached_wan).is_none()
+        && SEEN.get_ifindex(skb.exit(headers.ip.source, headers.ip.destination)).is_none()
 }
 
 #[inline(always)]

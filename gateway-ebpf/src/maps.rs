@@ -4,7 +4,7 @@ use core::hash::Hasher;
 
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, HashMap, PerCpuArray};
+use aya_ebpf::maps::{Array, DevMapHash, HashMap, PerCpuArray};
 use gateway_common::counters::{COUNTERS, Counter, DropReason};
 use gateway_common::endpoint::{Address, Endpoint};
 use gateway_common::mapping::{Contact, Filters, Mapping};
@@ -45,6 +45,11 @@ static WAN_ADDRESSES: HashMap<Address, u32> = table();
 /// The indexes of the interfaces that XDP may redirect into.
 #[map(name = "targets")]
 pub static TARGETS: HashMap<u32, u32> = table();
+
+/// The interfaces that the daemon has seen, by index. The kernel takes one out of a map of this kind when it
+/// goes, so another that comes with the same index is not in it.
+#[map(name = "seen")]
+pub static SEEN: DevMapHash = DevMapHash::pinned(4096, 0);
 
 #[map(name = "layout")]
 static LAYOUT: Array<Layout> = Array::pinned(1, 0);

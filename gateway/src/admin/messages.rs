@@ -40,6 +40,11 @@ pub struct Status {
     /// Why the store takes no writes, while it does not.
     #[serde(default)]
     pub store_error: Option<String>,
+    /// The configured interfaces that do not exist, and that the daemon waits for.
+    #[serde(default)]
+    pub absent_interfaces: Vec<String>,
+    #[serde(default)]
+    pub reloads: Reloads,
     pub epoch: u32,
     pub mappings: usize,
     /// How many of the mappings are pinholes.
@@ -52,6 +57,14 @@ pub struct Status {
     pub datapath: Report,
     /// By service, then by reason.
     pub refusals: BTreeMap<String, BTreeMap<String, u64>>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Reloads {
+    /// Those that have ended, well or not.
+    pub count: u64,
+    /// Why the last one failed.
+    pub error: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

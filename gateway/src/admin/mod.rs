@@ -5,4 +5,6 @@ pub mod dhcp;
 mod messages;
 
 pub use client::{NoDaemon, PATIENCE, ask, socket_path};
-pub use messages::{Forgotten, MappingRow, Query, ServerSource, Status, UpstreamState, UpstreamStatus};
+pub use messages::{
+    Forgotten, MappingRow, Query, Reloads, ServerSource, Status, UpstreamState, UpstreamStatus,
+};

@@ -30,7 +30,7 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
         Version::V6 => wire::dhcp::v6_servers(&instances),
     };
     let servers = servers.map_err(|why| ConfigError(format!("the PCP server option is malformed: {why}")))?;
-    let run_dir = file.load_or_default()?.run_dir;
+    let run_dir = file.run_dir()?;
     dhcp::save(&run_dir, &args.interface, args.version, &servers)
         .with_context(|| format!("cannot write in the run_dir {}", run_dir.display()))?;
     match admin::ask::<()>(&run_dir, &Query::RereadDhcp) {

@@ -16,7 +16,7 @@ pub struct Args {
 
 pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
     let query = Query::Forget { address: args.address };
-    let forgotten: Forgotten = admin::ask(&file.load_or_default()?.run_dir, &query)?;
+    let forgotten: Forgotten = admin::ask(&file.run_dir()?, &query)?;
     if args.json {
         return output::json(&forgotten);
     }

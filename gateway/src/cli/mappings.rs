@@ -13,7 +13,7 @@ pub struct Args {
 }
 
 pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
-    let mappings: Vec<MappingRow> = admin::ask(&file.load_or_default()?.run_dir, &Query::Mappings)?;
+    let mappings: Vec<MappingRow> = admin::ask(&file.run_dir()?, &Query::Mappings)?;
     if args.json {
         return output::json(&mappings);
     }

@@ -74,6 +74,15 @@ impl ConfigFile {
     fn load_or_default(&self) -> Result<Config, ConfigError> {
         if self.path.is_none() && !self.path().exists() { Ok(Config::default()) } else { self.load() }
     }
+
+    /// A daemon goes on when its file has been spoilt, and must still be found.
+    fn run_dir(&self) -> Result<PathBuf, ConfigError> {
+        self.load_or_default().map(|config| config.run_dir).or_else(|error| {
+            Config::salvage_run_dir(self.path())
+                .filter(|dir| crate::admin::socket_path(dir).exists())
+                .ok_or(error)
+        })
+    }
 }
 
 /// Runs the `portgate` program. Exit status: 0 done, 1 failed, 2 bad usage or configuration.

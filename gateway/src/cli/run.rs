@@ -15,6 +15,7 @@ pub struct Args {
 }
 
 pub fn run(file: &ConfigFile, args: Args) -> anyhow::Result<()> {
+    let path = args.wan.is_none().then(|| file.path());
     let config = match args.wan {
         None => file.load()?,
         Some(_) if file.path.is_some() => {
@@ -24,7 +25,7 @@ pub fn run(file: &ConfigFile, args: Args) -> anyhow::Result<()> {
     };
     log_to_stderr();
     allow_many_sockets()?;
-    daemon::run(config)
+    daemon::run(config, path)
 }
 
 /// The bounds on connections, subscriptions and lookups add up to about the usual soft limit of 1,024.

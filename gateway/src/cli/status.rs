@@ -14,7 +14,7 @@ pub struct Args {
 }
 
 pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
-    let status: Status = admin::ask(&file.load_or_default()?.run_dir, &Query::Status)?;
+    let status: Status = admin::ask(&file.run_dir()?, &Query::Status)?;
     if args.json {
         return output::json(&status);
     }
@@ -33,6 +33,15 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
     rows.extend(status.tunnel.map(|tunnel| row("tunnel", format!("{} to {}", tunnel.b4, tunnel.aftr))));
     if status.terminated {
         rows.insert(0, row("connection", "TERMINATED by a UPnP control point: nothing is forwarded"));
+    }
+    if !status.absent_interfaces.is_empty() {
+        rows.insert(
+            0,
+            row("waiting for", format!("{}: no such interface", status.absent_interfaces.join(", "))),
+        );
+    }
+    if let Some(error) = &status.reloads.error {
+        rows.insert(0, row("last reload", format!("FAILED: {error}")));
     }
     rows.extend(datapath.interfaces.iter().map(|interface| {
         let reason = interface.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();

@@ -11,7 +11,7 @@ mod source;
 mod tests;
 mod values;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 pub use dslite::{Aftr, AftrLocation, can_end_tunnel};
 pub use firewall6::Firewall6;
@@ -33,12 +33,18 @@ impl Config {
             ConfigError(format!("cannot read {}: {error}; name another file with --config", path.display()))
         })?;
         let mut config = Self::parse(&path.display().to_string(), &bytes)?;
-        // So that every command finds the same daemon, whichever folder it is run from.
-        let folder = std::path::absolute(path).ok().and_then(|path| Some(path.parent()?.to_owned()));
         for dir in [&mut config.state_dir, &mut config.run_dir, &mut config.pin_dir] {
-            *dir = folder.as_ref().map_or_else(|| dir.clone(), |folder| folder.join(&*dir));
+            *dir = beside(path, dir);
         }
         Ok(config)
+    }
+
+    /// The `run_dir` of a file that does not load, unless the fault is on that very line.
+    pub(crate) fn salvage_run_dir(path: &Path) -> Option<PathBuf> {
+        let text = Source::decode("", &std::fs::read(path).ok()?).text;
+        let line =
+            text.lines().find(|line| line.split('#').next().is_some_and(|code| code.contains("run_dir")));
+        Some(beside(path, &toml::from_str::<Self>(line.unwrap_or_default()).ok()?.run_dir))
     }
 
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, ConfigError> {
@@ -53,4 +59,12 @@ impl Config {
         self.check().map_err(|fault| ConfigError(fault.message))?;
         Ok(self)
     }
+}
+
+/// So that every command finds the same daemon, whichever folder it is run from.
+fn beside(file: &Path, dir: &Path) -> PathBuf {
+    std::path::absolute(file)
+        .ok()
+        .and_then(|file| Some(file.parent()?.join(dir)))
+        .unwrap_or_else(|| dir.into())
 }

@@ -1,7 +1,7 @@
 //! The control socket's server.
 
 use std::fs::Permissions;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::os::unix::fs::PermissionsExt;
 use std::time::{Duration, Instant};
 
@@ -59,6 +59,10 @@ async fn answer(shared: Shared, mut stream: UnixStream) -> std::io::Result<()> {
     let mut line = String::new();
     BufReader::new((&mut stream).take(MAX_QUERY_BYTES)).read_line(&mut line).await?;
     let reply = match serde_json::from_str(&line) {
+        _ if !is_administrator(&stream) => {
+            shared.refused("admin", Ipv4Addr::LOCALHOST.into(), "not_administrator");
+            encode::<()>(Err(anyhow!("the control socket is for the administrator alone; run as root")))
+        }
         Ok(Query::Status) => encode(status(&shared)),
         Ok(Query::Mappings) => encode(Ok(mappings(&shared))),
         Ok(Query::Forget { address }) => encode(forget(&shared, address).await),
@@ -69,6 +73,11 @@ async fn answer(shared: Shared, mut stream: UnixStream) -> std::io::Result<()> {
         Err(_) => encode::<()>(Err(anyhow!("the running daemon does not know this command; restart it"))),
     };
     stream.write_all(&reply?).await
+}
+
+/// The socket's mode keeps others out too, but only once it is set, and until someone widens it.
+fn is_administrator(stream: &UnixStream) -> bool {
+    stream.peer_cred().is_ok_and(|peer| [0, nix::unistd::geteuid().as_raw()].contains(&peer.uid()))
 }
 
 fn encode<T: Serialize>(reply: anyhow::Result<T>) -> serde_json::Result<Vec<u8>> {
@@ -84,6 +93,8 @@ fn status(shared: &Shared) -> anyhow::Result<Status> {
         upstream: shared.upstream_status(),
         terminated: !shared.with_datapath(|datapath| datapath.is_connected()),
         store_error: shared.store_error(),
+        absent_interfaces: shared.absent_interfaces(),
+        reloads: shared.reloads(),
         epoch: table.epoch(Instant::now()),
         mappings: table.iter().len(),
         pinholes: table.iter().filter(|mapping| mapping.is_pinhole()).count(),

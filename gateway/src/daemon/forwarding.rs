@@ -33,8 +33,41 @@ pub fn enable(config: &Config, network: &Network) -> anyhow::Result<()> {
     tracing::info!("turned IPv4 forwarding on for {}", changed.join(", "));
     let mut all = noted(config)?;
     all.extend(changed);
-    std::fs::write(note(config), Vec::from_iter(all).join("\n"))
+    write_note(config, all)
+}
+
+fn write_note(config: &Config, interfaces: BTreeSet<String>) -> anyhow::Result<()> {
+    std::fs::write(note(config), Vec::from_iter(interfaces).join("\n"))
         .with_context(|| note(config).display().to_string())
+}
+
+/// Stops the forwarding that `config` no longer wants, and only then lets `switch` take its programs away.
+/// That concerns the `former` interfaces, and those where a run has turned it on.
+pub fn withdraw<'a, T>(
+    config: &Config,
+    former: impl IntoIterator<Item = &'a str>,
+    switch: impl FnOnce() -> anyhow::Result<T>,
+) -> anyhow::Result<T> {
+    let stays = |name: &str| config.interfaces().any(|it| it == name);
+    let (kept, mut left): (BTreeSet<_>, BTreeSet<_>) =
+        noted(config)?.into_iter().partition(|name| stays(name));
+    let is_outdated = !left.is_empty();
+    left.extend(former.into_iter().filter(|name| !stays(name)).map(String::from));
+    let leaving = Vec::from_iter(left.iter().map(String::as_str).filter(|name| forwarding::is_on(name)));
+    if !config.forwards_ipv6() {
+        super::forwarding6::restore(config)?;
+    }
+    let switched = forwarding::disable(&leaving).map_err(anyhow::Error::from).and_then(|()| switch());
+    if switched.is_err() {
+        forwarding::enable(&leaving)?;
+        return switched;
+    } else if !leaving.is_empty() {
+        tracing::info!("turned IPv4 forwarding off for {}", leaving.join(", "));
+    }
+    if is_outdated && let Err(error) = write_note(config, kept) {
+        tracing::warn!("{error:#}");
+    }
+    switched
 }
 
 pub fn restore(config: &Config) -> anyhow::Result<()> {

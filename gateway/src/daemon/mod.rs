@@ -9,38 +9,44 @@ mod lanes;
 mod network;
 mod pcp;
 mod preflight;
+mod privileges;
 mod refusals;
 mod relay;
+mod reload;
+mod services;
 mod shared;
+mod systemd;
 mod upnp;
 
-use std::time::Duration;
+use std::path::Path;
 
 use anyhow::Context;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::task::{JoinHandle, spawn_local};
+use tokio::task::spawn_local;
 
+use self::network::Follower;
 use self::preflight::Exclusive;
+use self::services::Services;
 use self::shared::Shared;
 use crate::config::Config;
 use crate::datapath::{self, Datapath};
-use crate::host::{self, Watcher};
+use crate::host;
 use crate::store::{Clock, Store};
 use crate::table::{Epoch, Policy, Table};
 
-/// How long the exit waits for SSDP's byebye to leave.
-const FAREWELL: Duration = Duration::from_secs(2);
-
-/// Serves until SIGTERM or SIGINT, and leaves the data path forwarding.
-pub fn run(config: Config) -> anyhow::Result<()> {
-    preflight::require_privileges()?;
+/// Serves until SIGTERM or SIGINT, and leaves the data path forwarding. SIGHUP reads `file` again.
+pub fn run(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
+    privileges::require()?;
+    // This alone needs CAP_SYS_ADMIN. Opening the data path says what is wrong if it has failed.
+    let _ = datapath::require_bpffs(&config.pin_dir);
+    privileges::reduce(&config, file).context("cannot drop privileges")?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    tokio::task::LocalSet::new().block_on(&runtime, serve(config))
+    tokio::task::LocalSet::new().block_on(&runtime, serve(config, file))
 }
 
 /// Removes the data path, and whatever else [`run`] changed on the host. The store stays.
 pub fn detach(config: &Config) -> anyhow::Result<()> {
-    preflight::require_privileges()?;
+    privileges::require()?;
     let _exclusive = Exclusive::take(config)?;
     undo(config)
 }
@@ -51,14 +57,14 @@ fn undo(config: &Config) -> anyhow::Result<()> {
     datapath::detach(&config.pin_dir)
 }
 
-async fn serve(config: Config) -> anyhow::Result<()> {
+async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hangup = signal(SignalKind::hangup())?;
     // Watching begins before the first read, so that no change falls between them.
-    let watcher = Watcher::new()?;
+    let mut follower = Follower::new()?;
     let network = host::read().await?;
-    preflight::require_interfaces(&config, &network)?;
+    preflight::require_interfaces(&config, file.is_some(), &network)?;
     let mut exclusive = Exclusive::take(&config)?;
 
     let clock = Clock::read()?;
@@ -67,10 +73,11 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     let table = Table::new(Policy::new(&config), epoch, rand::random());
 
     let adopted = std::fs::read_dir(&config.pin_dir).is_ok_and(|mut pins| pins.next().is_some());
-    let datapath = Datapath::open(&config, &network)?;
+    let datapath = forwarding::withdraw(&config, [], || Datapath::open(&config, &network))?;
+    network::log_absences(&[], &config, &network);
     exclusive.take_pins(&config)?;
     let shared = Shared::new(config, contents.identity, table, datapath, network);
-    let upnp = start_services(&shared, contents.records).inspect_err(|_| {
+    let mut services = start_services(&shared, contents.records).inspect_err(|_| {
         // What an earlier daemon left is still carrying flows.
         if !adopted && let Err(error) = undo(&shared.config()) {
             tracing::error!("{error:#}");
@@ -78,47 +85,41 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     })?;
 
     let mut keeper = spawn_local(keeper::keep(shared.clone(), store, clock));
-    let mut follower = spawn_local(network::follow(shared.clone(), watcher));
     spawn_local(keeper::sweep(shared.clone()));
+    spawn_local(systemd::feed_watchdog());
     tracing::info!("serving");
+    systemd::ready(None);
+    // Reloads and changes of the network take turns, so that an older reading never follows a newer one.
     loop {
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hangup.recv() => tracing::warn!("SIGHUP changes nothing: restart to apply the file; flows go on"),
+            _ = hangup.recv() => reload::reload(file, &shared, &mut services).await,
+            change = follower.next() => follower.follow(change.context("netlink stopped")?, &shared).await,
             ended = &mut keeper => return ended?.context("the store stopped"),
-            ended = &mut follower => return ended?.context("netlink stopped"),
         }
     }
+    systemd::stopping();
+    services.stop().await;
     shared.stop();
-    if let Some(upnp) = upnp {
-        let _ = tokio::time::timeout(FAREWELL, upnp).await;
-    }
     keeper.await??;
     tracing::info!("stopped; the kernel goes on forwarding until `portgate detach`");
     Ok(())
 }
 
 /// Binds every socket. Nothing is served until the caller next awaits.
-fn start_services(
-    shared: &Shared,
-    records: Vec<crate::table::Record>,
-) -> anyhow::Result<Option<JoinHandle<()>>> {
-    let config = shared.config();
-    dslite::start(shared)?;
-    if config.pcp.enabled || config.pcp.natpmp {
-        pcp::start(shared)?;
-    }
-    let upnp = config.upnp.enabled.then(|| upnp::start(shared)).transpose()?;
+fn start_services(shared: &Shared, records: Vec<crate::table::Record>) -> anyhow::Result<Services> {
+    let (config, mut services) = (shared.config(), Services::default());
+    services::FRONT_ENDS.iter().try_for_each(|service| services.start(service, shared))?;
     network::tell_table(shared);
     shared.update_table(|table| {
         table.set_forwards(&config.forward, std::time::Instant::now());
         table.restore(records);
     });
-    relay::start(shared)?;
+    services.start(&services::RELAY, shared)?;
     control::start(shared)?;
     forwarding::enable(&config, &shared.network().borrow())?;
-    Ok(upnp)
+    Ok(services)
 }
 
 /// Never returns if there is no deadline.

@@ -5,29 +5,52 @@ use std::time::Duration;
 
 use super::forwarding;
 use super::shared::Shared;
-use crate::config::WanMode;
+use crate::config::{Config, WanMode};
 use crate::datapath::Datapath;
-use crate::host::{self, Change, Watcher};
+use crate::host::{self, Change, Network, Watcher};
 
 /// A link can vanish in the middle of being read or attached to.
 const RETRY: Duration = Duration::from_secs(1);
 
-pub async fn follow(shared: Shared, mut watcher: Watcher) -> anyhow::Result<()> {
-    let mut failing = false;
-    loop {
-        let change = tokio::select! {
-            change = watcher.next() => change?,
-            () = tokio::time::sleep(RETRY), if failing => Change::Network,
-        };
+pub struct Follower {
+    watcher: Watcher,
+    failing: bool,
+}
+
+impl Follower {
+    pub fn new() -> anyhow::Result<Self> {
+        Ok(Self { watcher: Watcher::new()?, failing: false })
+    }
+
+    /// Cancel-safe.
+    pub async fn next(&mut self) -> anyhow::Result<Change> {
+        tokio::select! {
+            change = self.watcher.next() => change,
+            () = tokio::time::sleep(RETRY), if self.failing => Ok(Change::Network),
+        }
+    }
+
+    pub async fn follow(&mut self, change: Change, shared: &Shared) {
         match change {
             Change::Neighbours => shared.with_datapath(Datapath::invalidate_next_hops),
             Change::Network => {
-                let applied = apply(&shared).await;
-                if let (Err(error), false) = (&applied, failing) {
+                let applied = apply(shared).await;
+                if let (Err(error), false) = (&applied, self.failing) {
                     tracing::error!("cannot follow the network, and will keep trying: {error:#}");
                 }
-                failing = applied.is_err();
+                self.failing = applied.is_err();
             }
+        }
+    }
+}
+
+/// Names the configured interfaces that have gone, or come, since those in `absent` were missing.
+pub fn log_absences(absent: &[String], config: &Config, network: &Network) {
+    for name in config.interfaces() {
+        match (absent.iter().any(|it| it == name), network.link(name)) {
+            (false, None) => tracing::warn!("there is no interface `{name}`; waiting for it"),
+            (true, Some(_)) => tracing::info!("the interface `{name}` has appeared"),
+            _ => {}
         }
     }
 }
@@ -37,6 +60,7 @@ async fn apply(shared: &Shared) -> anyhow::Result<()> {
     let followed = shared.with_datapath(|datapath| datapath.follow(&network));
     // An interface forwards only once its program is attached.
     let forwarding = followed.and_then(|()| forwarding::enable(&shared.config(), &network));
+    log_absences(&shared.absent_interfaces(), &shared.config(), &network);
     shared.set_network(network);
     tell_table(shared);
     forwarding

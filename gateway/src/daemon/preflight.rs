@@ -5,28 +5,26 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 use anyhow::{Context, bail};
-use caps::{CapSet, Capability};
 
 use crate::config::{Config, ConfigError};
 use crate::host::Network;
 
-pub fn require_privileges() -> anyhow::Result<()> {
-    let held = caps::read(None, CapSet::Effective)?;
-    let has = |capability| held.contains(&capability);
-    let loads_bpf =
-        has(Capability::CAP_SYS_ADMIN) || has(Capability::CAP_BPF) && has(Capability::CAP_PERFMON);
-    if !(loads_bpf && has(Capability::CAP_NET_ADMIN)) {
-        bail!("attaching eBPF needs privileges: run as root, or with CAP_NET_ADMIN, CAP_BPF and CAP_PERFMON");
+/// A file's interfaces may come later, as PPP's does. If all are missing, the names are more likely wrong.
+pub fn require_interfaces(config: &Config, may_wait: bool, network: &Network) -> Result<(), ConfigError> {
+    if may_wait && config.interfaces().any(|name| network.link(name).is_some()) {
+        return Ok(());
     }
-    Ok(())
+    config.interfaces().try_for_each(|name| require_interface(config, name, network))
 }
 
-pub fn require_interfaces(config: &Config, network: &Network) -> Result<(), ConfigError> {
-    let Some(missing) = config.interfaces().find(|name| network.link(name).is_none()) else { return Ok(()) };
-    let key = if missing == config.wan.interface { "wan.interface" } else { "lan.interfaces" };
+pub fn require_interface(config: &Config, name: &str, network: &Network) -> Result<(), ConfigError> {
+    if network.link(name).is_some() {
+        return Ok(());
+    }
+    let key = if name == config.wan.interface { "wan.interface" } else { "lan.interfaces" };
     let present: Vec<_> = network.links.iter().map(|link| link.name.as_str()).collect();
     Err(ConfigError(format!(
-        "there is no interface `{missing}`; create it, or set {key} to one of: {}",
+        "there is no interface `{name}`; create it, or set {key} to one of: {}",
         present.join(", ")
     )))
 }

@@ -1,6 +1,6 @@
 //! The sockets and the timer of the relay to the next NAT.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::rc::Rc;
 use std::time::Instant;
@@ -13,7 +13,7 @@ use super::pcp::socket::{Path, PathSocket};
 use super::shared::Shared;
 use super::sleep_until;
 use crate::admin::dhcp;
-use crate::config::{UpstreamMode, WanMode};
+use crate::config::{Config, UpstreamMode, WanMode};
 use crate::host::Network;
 use crate::upstream::{Relay, Transmit};
 use crate::wire::natpmp;
@@ -22,22 +22,39 @@ use crate::wire::pcp::{ALL_HOSTS, CLIENT_PORT, MAX_MESSAGE_LEN};
 const SERVICE: &str = "upstream";
 const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 
+/// The errands under way outlast the sockets.
+pub type Kept = OnceCell<Rc<RefCell<Relay>>>;
+
+/// Whether servers are asked over IPv4, and over IPv6.
+pub fn families(config: &Config) -> (bool, bool) {
+    let enabled = config.upstream.mode != UpstreamMode::Off;
+    // A local NAT's mappings can only be asked for from its external address.
+    (enabled, enabled && !config.wan.mode.has_nat())
+}
+
+pub fn check(old: &Config, new: &Config) -> anyhow::Result<()> {
+    if families(new).0 && !families(old).0 {
+        bind_announcements((ALL_HOSTS, CLIENT_PORT).into())?;
+    }
+    Ok(())
+}
+
 /// Relays the table's mappings from now on. Call it once the table is restored, and before any server starts.
 pub fn start(shared: &Shared) -> anyhow::Result<()> {
     let (config, secret) = (shared.config(), shared.identity().secret);
-    let enabled = config.upstream.mode != UpstreamMode::Off;
+    let (enabled, over_ipv6) = families(&config);
     let ipv4 = enabled.then(|| bind_requests(Ipv4Addr::UNSPECIFIED.into())).transpose()?;
-    // A local NAT's mappings can only be asked for from its external address.
-    let over_ipv6 = enabled && !config.wan.mode.has_nat();
     let ipv6 = over_ipv6.then(|| bind_requests(Ipv6Addr::UNSPECIFIED.into())).and_then(|bound| {
         bound.inspect_err(|error| tracing::warn!("PCP servers are asked over IPv4 only: {error:#}")).ok()
     });
     let announcements = enabled.then(|| bind_announcements((ALL_HOSTS, CLIENT_PORT).into())).transpose()?;
-    let relay = shared
-        .update_table(|table| Relay::new(&config.upstream, secret, rand::random(), table, Instant::now()));
+    let relay = shared.kept().relay.get_or_init(|| {
+        let new = |table: &mut _| Relay::new(&config.upstream, secret, rand::random(), table, Instant::now());
+        Rc::new(RefCell::new(shared.update_table(new)))
+    });
     let uplink = Rc::new(Uplink {
         shared: shared.clone(),
-        relay: RefCell::new(relay),
+        relay: Rc::clone(relay),
         ipv4,
         ipv6,
         received: Notify::new(),
@@ -52,7 +69,7 @@ pub fn start(shared: &Shared) -> anyhow::Result<()> {
     if uplink.ipv6.is_some() {
         spawn_local(uplink.clone().hear_ipv6_announcements());
     }
-    uplink.read_dhcp();
+    uplink.configure();
     uplink.drive();
     spawn_local(uplink.run());
     Ok(())
@@ -73,7 +90,7 @@ fn bind_announcements(group: SocketAddr) -> anyhow::Result<Rc<PathSocket>> {
 
 struct Uplink {
     shared: Shared,
-    relay: RefCell<Relay>,
+    relay: Rc<RefCell<Relay>>,
     /// The sockets that requests leave from; `None` where the family is not used.
     ipv4: Option<Rc<PathSocket>>,
     ipv6: Option<Rc<PathSocket>>,
@@ -83,6 +100,7 @@ struct Uplink {
 impl Uplink {
     async fn run(self: Rc<Self>) {
         let (mut network, mut tunnel) = (self.shared.network(), self.shared.tunnel());
+        let mut configs = self.shared.configs();
         // A hook that ran while the daemon was starting found no control socket.
         self.read_dhcp();
         loop {
@@ -90,6 +108,7 @@ impl Uplink {
             let timeout = self.relay.borrow().poll_timeout();
             tokio::select! {
                 () = sleep_until(timeout) => {}
+                Ok(()) = configs.changed() => self.configure(),
                 () = self.shared.errands() => {}
                 () = self.received.notified() => {}
                 () = self.shared.dhcp_changed().notified() => self.read_dhcp(),
@@ -97,6 +116,12 @@ impl Uplink {
                 changed = network.changed() => if changed.is_err() { return },
             }
         }
+    }
+
+    fn configure(&self) {
+        self.shared
+            .with_table(|table| self.relay.borrow_mut().configure(&self.shared.config().upstream, table));
+        self.read_dhcp();
     }
 
     fn read_dhcp(&self) {

@@ -9,7 +9,8 @@ use std::time::Instant;
 use tokio::sync::{Notify, broadcast, oneshot, watch};
 
 use super::refusals::Refusals;
-use crate::admin::UpstreamStatus;
+use super::{relay, upnp};
+use crate::admin::{Reloads, UpstreamStatus};
 use crate::config::Config;
 use crate::datapath::{Datapath, Report};
 use crate::host::Network;
@@ -24,7 +25,9 @@ const CHANGES_KEPT: usize = 4096;
 pub struct Shared(Rc<State>);
 
 struct State {
-    config: Rc<Config>,
+    config: watch::Sender<Rc<Config>>,
+    reloads: RefCell<Reloads>,
+    kept: Kept,
     identity: Identity,
     table: RefCell<Table>,
     datapath: RefCell<Datapath>,
@@ -41,6 +44,13 @@ struct State {
     dhcp_changed: Notify,
 }
 
+/// What outlasts the restart of a service.
+#[derive(Default)]
+pub struct Kept {
+    pub relay: relay::Kept,
+    pub upnp: upnp::Kept,
+}
+
 impl Shared {
     pub fn new(
         config: Config,
@@ -50,7 +60,9 @@ impl Shared {
         network: Network,
     ) -> Self {
         Self(Rc::new(State {
-            config: Rc::new(config),
+            config: watch::Sender::new(Rc::new(config)),
+            reloads: RefCell::default(),
+            kept: Kept::default(),
             identity,
             table: RefCell::new(table),
             tunnel: watch::Sender::new(datapath.tunnel()),
@@ -69,7 +81,29 @@ impl Shared {
     }
 
     pub fn config(&self) -> Rc<Config> {
-        Rc::clone(&self.0.config)
+        self.0.config.borrow().clone()
+    }
+
+    pub fn configs(&self) -> watch::Receiver<Rc<Config>> {
+        self.0.config.subscribe()
+    }
+
+    /// Comes after the data path has been given `config`.
+    pub fn set_config(&self, config: Config) {
+        self.0.tunnel.send_replace(self.0.datapath.borrow().tunnel());
+        self.0.config.send_replace(Rc::new(config));
+    }
+
+    pub fn reloads(&self) -> Reloads {
+        self.0.reloads.borrow().clone()
+    }
+
+    pub fn note_reload(&self, error: Option<String>) {
+        self.0.reloads.replace_with(|before| Reloads { count: before.count + 1, error });
+    }
+
+    pub fn kept(&self) -> &Kept {
+        &self.0.kept
     }
 
     pub fn identity(&self) -> Identity {
@@ -152,6 +186,11 @@ impl Shared {
 
     pub fn network(&self) -> watch::Receiver<Rc<Network>> {
         self.0.network.subscribe()
+    }
+
+    pub fn absent_interfaces(&self) -> Vec<String> {
+        let network = self.0.network.borrow();
+        self.config().interfaces().filter(|name| network.link(name).is_none()).map(String::from).collect()
     }
 
     pub fn set_network(&self, network: Network) {

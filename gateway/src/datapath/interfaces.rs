@@ -18,7 +18,7 @@ pub struct Interfaces {
     lans: Vec<String>,
     detour: Option<Plan>,
     mode: DatapathMode,
-    api: TcApi,
+    pub api: TcApi,
     links: PathBuf,
     /// Why a driver refused XDP, by interface index and MTU. Asking again may reset the device.
     refused: HashMap<(u32, u32), String>,
@@ -74,6 +74,12 @@ impl Interfaces {
         let mut kept = Vec::new();
         self.objections.clear();
         self.refused.retain(|&(index, _), _| network.links.iter().any(|link| link.index == index));
+        // An interface has room for one XDP program, and may have changed sides.
+        let pinned = Attachment::all(&self.links)?;
+        let sides =
+            wan.iter().map(|link| (Hook::LanXdp, link)).chain(lans.iter().map(|link| (Hook::WanXdp, link)));
+        let misplaced = sides.map(|(hook, link)| Attachment::new(hook, link.index, self.api));
+        misplaced.filter(|it| pinned.contains(it)).try_for_each(|it| it.remove(&self.links))?;
         for link in &wan {
             kept.push(self.ensure(programs, Hook::WanIngress, link)?);
             kept.push(self.ensure(programs, Hook::WanEgress, link)?);

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::Result;
-use aya::maps::{Map, MapData, PerCpuArray};
+use aya::maps::{DevMapHash, Map, MapData, PerCpuArray};
 use gateway_common::Tick;
 use gateway_common::counters::COUNTERS;
 use gateway_common::dslite::{Ends, Passage};
@@ -20,6 +20,7 @@ pub struct Maps {
     pub settings: Table<u32, Settings>,
     pub wan_addresses: Table<u32, u32>,
     pub targets: Table<u32, u32>,
+    pub seen: DevMapHash<MapData>,
     pub lans: Table<u32, Lan>,
     pub aliases: Table<Endpoint, Endpoint>,
     pub nat64: Table<u32, Prefix>,
@@ -40,6 +41,7 @@ impl Maps {
             settings: Table::open(&folder.join("settings"))?,
             wan_addresses: Table::open(&folder.join("wan_addresses"))?,
             targets: Table::open(&folder.join("targets"))?,
+            seen: Map::DevMapHash(MapData::from_pin(folder.join("seen"))?).try_into()?,
             lans: Table::open(&folder.join("lans"))?,
             aliases: Table::open(&folder.join("aliases"))?,
             tunnel: Table::open(&folder.join("tunnel"))?,

@@ -11,6 +11,7 @@ mod links;
 mod maps;
 mod pins;
 mod programs;
+mod reconfigure;
 mod report;
 mod settings;
 mod stand_ins;
@@ -60,6 +61,12 @@ pub struct Datapath {
     sweep: Sweep,
 }
 
+/// What is taken over from a data path whose maps are pinned.
+#[derive(Clone, Copy)]
+struct Earlier {
+    connected: bool,
+}
+
 impl Datapath {
     /// Starts the data path, or takes over the one that an earlier run left, without losing a packet.
     pub fn open(config: &Config, network: &Network) -> Result<Self> {
@@ -70,16 +77,19 @@ impl Datapath {
     fn open_with(config: &Config, network: &Network, api: TcApi) -> Result<Self> {
         let pins = Pins::at(&config.pin_dir);
         let interfaces = Interfaces::new(config, api, pins.links());
-        if let Some(name) = interfaces.names().find(|name| network.link(name).is_none()) {
-            bail!("there is no interface named {name}: `ip link` lists the names");
-        }
         pins.require_bpffs()?;
         let adopting = pins.hold_maps()?;
         if !adopting {
             detach(&config.pin_dir)?;
         }
         let earlier = Attachment::all(&pins.links())?;
-        Self::start(config, network, interfaces, &pins, adopting).inspect_err(|_| {
+        let started =
+            Self::start(config, network, interfaces, &pins, adopting.then_some(Earlier { connected: true }));
+        let finish = |datapath: Self| {
+            Handover::of(&pins).finish()?;
+            datapath.require_hooks(config, network).map(|()| datapath)
+        };
+        started.and_then(finish).inspect_err(|_| {
             let undone = if adopting { remove_attachments(&pins, &earlier) } else { detach(&config.pin_dir) };
             if let Err(error) = undone {
                 tracing::warn!("cannot undo the failed start: {error:#}");
@@ -92,29 +102,35 @@ impl Datapath {
         network: &Network,
         interfaces: Interfaces,
         pins: &Pins,
-        adopting: bool,
+        earlier: Option<Earlier>,
     ) -> Result<Self> {
         pins.create()?;
         let features = features::of(config);
         let programs = load(config, pins, features)?;
         let (maps, clock) = (Maps::open(&pins.maps())?, Clock::of_this_kernel()?);
         features::publish(config, &maps)?;
-        let settings = settings::configure(maps.settings.get(&0)?, config, clock);
+        let disconnected = earlier.is_some_and(|earlier| !earlier.connected).into();
+        let settings =
+            Settings { disconnected, ..settings::configure(maps.settings.get(&0)?, config, clock) };
         let mut datapath =
             Self { programs, maps, interfaces, features, clock, settings, sweep: Sweep::default() };
-        if !adopting {
+        if earlier.is_none() {
             datapath.publish()?;
             datapath.settings.clock_origin = datapath.ask(Operation::NOW)?.wrapping_sub(1);
             datapath.publish()?;
         }
         pins.seal()?;
         datapath.follow(network)?;
-        Handover::of(pins).finish()?;
-        let objection = datapath.interfaces.report().into_iter().find_map(|interface| interface.reason);
+        Ok(datapath)
+    }
+
+    fn require_hooks(&self, config: &Config, network: &Network) -> Result<()> {
+        let mut present = self.interfaces.report().into_iter().filter(|it| network.link(&it.name).is_some());
+        let objection = present.find_map(|interface| interface.reason);
         if let (DatapathMode::Xdp, Some(objection)) = (config.datapath.mode, objection) {
             bail!("datapath.mode is \"xdp\", but {objection}: set it to \"auto\"");
         }
-        Ok(datapath)
+        Ok(())
     }
 
     /// Brings the data path in line with the host, after any change of a link, an address or a route.
@@ -142,8 +158,20 @@ impl Datapath {
         self.interfaces.attach(&mut self.programs, network, detour)?;
         self.settings.uses_xdp |= u8::from(self.interfaces.uses_xdp());
         self.settings.attached_wan = self.settings.wan_index;
-        self.settings.newest_index = network.links.iter().map(|link| link.index).max().unwrap_or(0);
-        self.publish()
+        self.publish()?;
+        self.note_seen(network);
+        Ok(())
+    }
+
+    /// Lets the LANs forward into these interfaces while there is no WAN. The WAN must have its programs.
+    fn note_seen(&mut self, network: &Network) {
+        let configured = self.interfaces.names().filter_map(|name| network.link(name));
+        for index in configured.chain(network.links.iter().take(MAX_SET_LEN)).map(|link| link.index) {
+            // One that has just gone stays unseen, which is the safe side.
+            if self.maps.seen.get(index, 0).is_err() {
+                let _ = self.maps.seen.insert(index, index, None, 0);
+            }
+        }
     }
 
     /// Has XDP look its next hops up again, after a neighbour has changed.
@@ -192,6 +220,11 @@ fn load(config: &Config, pins: &Pins, features: Features) -> Result<Programs> {
         handover.undo()?;
     }
     loaded
+}
+
+/// Mounts the usual BPF file system if `pin_dir` needs it.
+pub fn require_bpffs(pin_dir: &Path) -> Result<()> {
+    Pins::at(pin_dir).require_bpffs()
 }
 
 /// Removes the programs and maps that are pinned in `pin_dir`, if there are any.

@@ -30,7 +30,6 @@ pub fn configure(earlier: Settings, config: &Config, clock: Clock) -> Settings {
         tcp_transitory_timeout: clock.ticks(nat.tcp_transitory_timeout),
         icmp_timeout: clock.ticks(nat.icmp_timeout),
         next_hop_timeout: clock.ticks(NEXT_HOP_TIMEOUT),
-        disconnected: 0,
         routed: (!config.wan.mode.has_nat()).into(),
         secret: if earlier.secret == [0; 2] { rand::random() } else { earlier.secret },
         sessions_per_subscriber: nat

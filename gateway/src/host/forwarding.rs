@@ -29,12 +29,19 @@ pub fn disable(interfaces: &[&str]) -> io::Result<()> {
     failures.into_iter().next().map_or(Ok(()), Err)
 }
 
+pub fn is_on(interface: &str) -> bool {
+    sysctl::get(&setting(interface)).is_ok_and(|value| value != "0")
+}
+
+fn setting(interface: &str) -> String {
+    format!("net/ipv4/conf/{interface}/forwarding")
+}
+
 /// Returns whether the setting changed.
 fn set(interface: &str, on: bool) -> io::Result<bool> {
     // No interface has such a name, and each would reach the settings of others.
     if matches!(interface, "all" | "default") || interface.contains('/') {
         return Err(io::Error::new(io::ErrorKind::NotFound, format!("there is no interface `{interface}`")));
     }
-    let name = format!("net/ipv4/conf/{interface}/forwarding");
-    Ok(sysctl::set(&name, if on { "1" } else { "0" })?.is_some())
+    Ok(sysctl::set(&setting(interface), if on { "1" } else { "0" })?.is_some())
 }

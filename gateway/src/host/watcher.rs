@@ -102,6 +102,7 @@ impl Watcher {
             () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
         }
         if unreported.overrun {
+            tracing::warn!("netlink has lost notifications; reading the network afresh");
             *neighbours = Neighbours::read(&self.client)?;
             *unreported = Unreported { network: true, neighbours: true, overrun: false };
         }

@@ -64,10 +64,14 @@ impl Gateway {
 
     /// Starts the daemon and waits until it serves.
     pub fn start(&self) -> Result<()> {
+        self.start_with(self.command(&["run"]))
+    }
+
+    /// The same, with a command of the caller's that becomes `portgate run`.
+    pub fn start_with(&self, mut command: Command) -> Result<()> {
         let mut slot = self.daemon();
         ensure!(slot.is_none(), "the gateway {} is running already", self.name);
         let log = self.host.run(|| File::options().append(true).open(Self::LOG))?;
-        let mut command = self.command(&["run"]);
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         let mut daemon = Process::spawn(command)?;
         wait_for("it to serve", || match daemon.exit_status()? {
@@ -96,6 +100,20 @@ impl Gateway {
     pub fn restart(&self) -> Result<()> {
         self.stop()?;
         self.start()
+    }
+
+    /// Has the daemon read its file again, and waits. The error is the daemon's reason to refuse it.
+    pub fn reload(&self) -> Result<()> {
+        let before = self.count("/reloads/count")?;
+        self.signal(Signal::SIGHUP)?;
+        wait_for("the reload", || Ok(self.count("/reloads/count")? > before))?;
+        self.status()?["reloads"]["error"].as_str().map_or(Ok(()), |error| bail!("{error}"))
+    }
+
+    /// [`configure`](Self::configure), then [`reload`](Self::reload).
+    pub fn reconfigure(&self, toml: &str) -> Result<()> {
+        self.configure(toml)?;
+        self.reload()
     }
 
     pub fn signal(&self, signal: Signal) -> Result<()> {

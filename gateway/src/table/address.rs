@@ -42,7 +42,7 @@ impl Table {
     }
 
     /// Whether today's configuration would grant a stored mapping.
-    fn is_still_wanted(&self, mapping: &Mapping) -> bool {
+    pub(super) fn is_still_wanted(&self, mapping: &Mapping) -> bool {
         match mapping.owner {
             _ if !mapping.is_pinhole() && mapping.is_translated() != self.has_nat() => false,
             Owner::Static => self.forwards.includes(mapping),
@@ -80,6 +80,7 @@ impl Step<'_> {
 
     /// Applies to a mapping what changed while an operation on it was under way.
     pub(super) fn catch_up(&mut self, id: MappingId) {
+        self.review_if_postponed(id);
         self.follow_address(id);
         if self.table.pending.stage(id).is_none() {
             self.align_upstream(id);

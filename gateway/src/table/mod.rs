@@ -26,6 +26,7 @@ mod probes;
 mod proxy;
 mod recovery;
 mod relay;
+mod review;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod testing;
 #[cfg(test)]
@@ -58,6 +59,7 @@ use probes::Probes;
 use recovery::Recovery;
 use relay::Report;
 pub use relay::{Errand, Grant};
+use review::Review;
 
 use crate::net::{Host, Internal, Port, Protocol};
 
@@ -94,6 +96,7 @@ pub struct Table {
     forwards: Forwards,
     probes: Probes,
     recovery: Recovery,
+    review: Review,
     loop_watch: LoopWatch,
     /// The acknowledged mappings.
     index: Index,
@@ -131,6 +134,7 @@ impl Table {
             forwards: Forwards::default(),
             probes: Probes::default(),
             recovery: Recovery::default(),
+            review: Review::default(),
             loop_watch: LoopWatch::default(),
             index: Index::default(),
             admission: Admission::default(),
@@ -253,27 +257,36 @@ impl Table {
     pub fn drive(&mut self, kernel: &mut dyn Kernel, now: Instant) {
         let (generation, public_address) = (self.generation(), self.public_address());
         let changes_before = self.changes.len();
-        let mut no_nat = untranslated::NoNat(kernel);
-        let kernel: &mut dyn Kernel = if self.has_nat() { &mut *no_nat.0 } else { &mut no_nat };
-        let mut step = Step { table: self, kernel, now };
-        loop {
-            step.expire();
-            step.expire_probes();
-            match step.table.inbox.pop_front() {
-                Some(input) => step.handle(input),
-                None if step.table.forwards.are_due(now) => step.open_forwards(),
-                None => break,
-            }
-        }
+        // What a new policy closes is taken out of the kernel that the old one put it in.
+        self.with_step(kernel, now, |step| step.adopt_policy());
+        self.with_step(kernel, now, |step| step.run());
         if self.generation() != generation {
             self.changes.push_back(Change::Listing);
         }
         self.note_public_address(public_address, now);
         self.alert_natpmp_clients(changes_before, now);
     }
+
+    fn with_step(&mut self, kernel: &mut dyn Kernel, now: Instant, work: impl FnOnce(&mut Step)) {
+        let mut no_nat = untranslated::NoNat(kernel);
+        let kernel: &mut dyn Kernel = if self.has_nat() { &mut *no_nat.0 } else { &mut no_nat };
+        work(&mut Step { table: self, kernel, now });
+    }
 }
 
 impl Step<'_> {
+    fn run(&mut self) {
+        loop {
+            self.expire();
+            self.expire_probes();
+            match self.table.inbox.pop_front() {
+                Some(input) => self.handle(input),
+                None if self.table.forwards.are_due(self.now) => self.open_forwards(),
+                None => break,
+            }
+        }
+    }
+
     fn handle(&mut self, input: Input) {
         match input {
             Input::Command(ticket, command) => self.start(ticket, command),

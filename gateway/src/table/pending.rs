@@ -108,6 +108,10 @@ impl Pending {
         self.operations.get(&id).filter(|operation| operation.stage == stage).map(|it| &it.mapping)
     }
 
+    pub fn ids(&self) -> impl Iterator<Item = MappingId> {
+        self.operations.keys().copied()
+    }
+
     pub fn holder(&self, key: Key) -> Option<MappingId> {
         self.holders.range((key, MappingId(0))..=(key, MappingId(u64::MAX))).next().map(|&(_, id)| id)
     }

@@ -53,13 +53,17 @@ pub struct Relay {
     jobs: Jobs,
 }
 
+fn mode_of(config: &Upstream, table: &Table) -> UpstreamMode {
+    match config.mode {
+        UpstreamMode::Auto if !config.servers.is_empty() || !table.has_nat() => UpstreamMode::Required,
+        mode => mode,
+    }
+}
+
 impl Relay {
     /// `table` has been restored. `secret` is the same in every run, for the nonces derive from it.
     pub fn new(config: &Upstream, secret: [u8; 32], seed: u64, table: &mut Table, now: Instant) -> Self {
-        let mode = match config.mode {
-            UpstreamMode::Auto if !config.servers.is_empty() || !table.has_nat() => UpstreamMode::Required,
-            mode => mode,
-        };
+        let mode = mode_of(config, table);
         // A restart must not cost the stored mappings their public ports while the server is found again.
         let was_relaying = table.iter().any(|mapping| mapping.upstream.is_some());
         table.set_relaying(
@@ -79,6 +83,13 @@ impl Relay {
             known_server: None,
             jobs: Jobs::default(),
         }
+    }
+
+    /// Takes a changed configuration, and forgets the servers that it was told of: tell it again before
+    /// [`drive`](Self::drive). The server in use stays if it is still among them.
+    pub fn configure(&mut self, config: &Upstream, table: &Table) {
+        self.mode = mode_of(config, table);
+        self.servers = Servers { configured: config.servers.clone(), ..Servers::default() };
     }
 
     /// The WAN's default router, which is the server unless the configuration or DHCP names one (RFC 6887 §8.1).

@@ -8,11 +8,14 @@ use crate::support::*;
 
 #[test]
 fn a_missing_interface_is_named() {
-    for config in ["wan.interface = 'nope0'", "lan.interfaces = ['lan', 'nope0']"] {
-        let lab = unstarted(config);
-        attempt(lab.gateway("home").command(&["run"])).assert_refused(2, &["nope0"]);
-        assert_untouched(lab.host("home"));
+    let lab = unstarted("wan.interface = 'nope0'\nlan.interfaces = ['nope1']");
+    attempt(lab.gateway("home").command(&["run"])).assert_refused(2, &["nope0"]);
+    for (wan, lans) in [("nope0", "lan"), ("wan", "lan,nope0")] {
+        let mut command = lab.host("home").command(PORTGATE);
+        command.args(["run", "--wan", wan, "--lan", lans]);
+        attempt(command).assert_refused(2, &["nope0"]);
     }
+    assert_untouched(lab.host("home"));
 }
 
 #[test]

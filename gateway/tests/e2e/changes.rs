@@ -198,13 +198,13 @@ fn flows_outlast_each_interface_and_the_external_address(mode: &str) {
 }
 
 /// The lab's own links also turn TSO off, which the kernel refuses once the daemon has attached XDP.
-fn plug_in(home: &Namespace, interface: &str, host: &Namespace) {
+pub fn plug_in(home: &Namespace, interface: &str, host: &Namespace) {
     home.add_veth(interface, host, "eth0").unwrap();
     host.set_offload("eth0", Offload::TxChecksum, false).unwrap();
     host.set_offload("eth0", Offload::Gro, true).unwrap();
 }
 
-fn make_wan(lab: &Lab, address: Ipv4Addr) {
+pub fn make_wan(lab: &Lab, address: Ipv4Addr) {
     let (home, remote) = (lab.host("home"), lab.host("remote"));
     plug_in(home, "wan", remote);
     remote.add_address("eth0", &format!("{REMOTE}/24")).unwrap();

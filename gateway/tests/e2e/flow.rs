@@ -32,7 +32,20 @@ impl Flow {
         self.try_round_trip(PATIENCE).expect("a datagram was lost")
     }
 
-    /// The same, as often as it takes.
+    /// Loses nothing, and keeps its source, while `change` runs.
+    pub fn assert_outlasts(&self, change: impl FnOnce() + Send) {
+        let source = self.round_trip();
+        std::thread::scope(|scope| {
+            let changing = scope.spawn(change);
+            while !changing.is_finished() {
+                assert_eq!(self.round_trip(), source);
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        });
+        assert_eq!(self.round_trip(), source);
+    }
+
+    /// [`Self::round_trip`], as often as it takes.
     #[track_caller]
     pub fn recover(&self) -> SocketAddr {
         wait_for("the flow to recover", || Ok(self.try_round_trip(BRIEFLY).is_some())).unwrap();

@@ -166,6 +166,11 @@ pub fn attached_programs(host: &Namespace) -> usize {
     listed.iter().sum::<usize>() + host.run(|| on_both_sides("lan") + on_both_sides("wan"))
 }
 
+/// Whether the kernel forwards the IPv4 packets that arrive on `interface`.
+pub fn forwards(host: &Namespace, interface: &str) -> bool {
+    host.read(&format!("/proc/sys/net/ipv4/conf/{interface}/forwarding")).unwrap().trim() != "0"
+}
+
 /// The host is as the lab made it: no program, no pin, no forwarding.
 #[track_caller]
 pub fn assert_untouched(host: &Namespace) {
@@ -173,8 +178,7 @@ pub fn assert_untouched(host: &Namespace) {
     let pins = host.run(|| std::fs::read_dir(Gateway::PIN_DIR).map_or(0, Iterator::count));
     assert_eq!(pins, 0, "pins are left");
     for scope in ["all", "lan", "wan"] {
-        let forwarding = host.read(&format!("/proc/sys/net/ipv4/conf/{scope}/forwarding")).unwrap();
-        assert_eq!(forwarding.trim(), "0", "forwarding is left on for {scope}");
+        assert!(!forwards(host, scope), "forwarding is left on for {scope}");
     }
 }
 

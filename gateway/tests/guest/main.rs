@@ -5,6 +5,8 @@
 mod dslite;
 mod nat64;
 mod pppoe;
+#[path = "../e2e/privileges.rs"]
+mod privileges;
 #[allow(unused, reason = "it serves the other test target too")]
 #[path = "../e2e/support.rs"]
 mod support;

@@ -4,6 +4,11 @@ mod b4;
 mod reassembled;
 
 use super::shared::Shared;
+use crate::config::Config;
+
+pub fn check(config: &Config) -> anyhow::Result<()> {
+    if config.aftr.is_some() || config.wan.aftr.is_some() { reassembled::check() } else { Ok(()) }
+}
 
 pub fn start(shared: &Shared) -> anyhow::Result<()> {
     let config = shared.config();

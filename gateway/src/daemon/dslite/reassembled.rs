@@ -23,6 +23,7 @@ use crate::datapath::Datapath;
 use crate::host::detour;
 
 const SERVICE: &str = "tunnel";
+const NO_SOCKETS: &str = "cannot open the tunnel's raw sockets, which need CAP_NET_RAW";
 const QUEUE_BYTES: usize = 1 << 20;
 
 /// What the kernel tells of a packet whose headers it has taken off.
@@ -42,16 +43,23 @@ struct Courier {
     detour: Option<LinkAddr>,
 }
 
+pub fn check() -> anyhow::Result<()> {
+    raw_socket().map(drop).context(NO_SOCKETS)
+}
+
+fn raw_socket() -> io::Result<Socket> {
+    Socket::new(Domain::IPV6, Type::RAW.nonblocking(), Some(i32::from(IPV4_IN_IPV6).into()))
+}
+
 pub fn start(shared: &Shared) -> anyhow::Result<()> {
-    let courier =
-        Courier::open(shared).context("cannot open the tunnel's raw sockets, which need CAP_NET_RAW")?;
+    let courier = Courier::open(shared).context(NO_SOCKETS)?;
     spawn_local(courier.run());
     Ok(())
 }
 
 impl Courier {
     fn open(shared: &Shared) -> io::Result<Self> {
-        let raw = Socket::new(Domain::IPV6, Type::RAW.nonblocking(), Some(i32::from(IPV4_IN_IPV6).into()))?;
+        let raw = raw_socket()?;
         setsockopt(&raw, sockopt::Ipv6RecvPacketInfo, &true)?;
         setsockopt(&raw, sockopt::Ipv6RecvErr, &true)?;
         raw.set_recv_tclass_v6(true)?;

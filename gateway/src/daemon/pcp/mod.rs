@@ -16,6 +16,7 @@ use tokio::task::{spawn_local, yield_now};
 use super::lanes::{self, Lanes, Sender, Steering};
 use super::shared::Shared;
 use super::sleep_until;
+use crate::config::Config;
 use crate::net::Host;
 use crate::pcp::server::{self, Job, Notice, Notifier, Reply, Server, Verdict};
 use crate::table::Change;
@@ -23,22 +24,35 @@ use crate::wire::pcp::{MAX_MESSAGE_LEN, SERVER_PORT};
 use passage::Passages;
 use socket::{Datagram, Path, PathSocket};
 
-/// Binds UDP port 5351, and serves the LAN from then on. NAT-PMP alone needs no IPv6.
+/// The addresses to bind. NAT-PMP alone needs no IPv6.
+pub fn wildcards(config: &Config) -> Vec<IpAddr> {
+    let ipv4 = (config.pcp.enabled || config.pcp.natpmp).then_some(Ipv4Addr::UNSPECIFIED.into());
+    ipv4.into_iter().chain(config.pcp.enabled.then_some(Ipv6Addr::UNSPECIFIED.into())).collect()
+}
+
+/// `None` on a kernel without IPv6.
+fn bind(wildcard: IpAddr) -> anyhow::Result<Option<PathSocket>> {
+    let address = SocketAddr::new(wildcard, SERVER_PORT);
+    match PathSocket::bind(address) {
+        Err(error) if address.is_ipv6() && error.raw_os_error() == Some(libc::EAFNOSUPPORT) => Ok(None),
+        bound => bound.map(Some).with_context(|| {
+            format!(
+                "cannot serve PCP on UDP {address}; stop the other PCP or NAT-PMP server, \
+                 or set pcp.enabled and pcp.natpmp to false"
+            )
+        }),
+    }
+}
+
+pub fn check(old: &Config, new: &Config) -> anyhow::Result<()> {
+    wildcards(new).into_iter().filter(|it| !wildcards(old).contains(it)).try_for_each(|it| bind(it).map(drop))
+}
+
+/// Binds UDP port 5351, and serves the LAN from then on.
 pub fn start(shared: &Shared) -> anyhow::Result<()> {
-    let ipv6 = shared.config().pcp.enabled.then_some(Ipv6Addr::UNSPECIFIED.into());
     let mut listeners = Vec::new();
-    for wildcard in [IpAddr::from(Ipv4Addr::UNSPECIFIED)].into_iter().chain(ipv6) {
-        let address = SocketAddr::new(wildcard, SERVER_PORT);
-        let socket = match PathSocket::bind(address) {
-            // A kernel without IPv6.
-            Err(error) if address.is_ipv6() && error.raw_os_error() == Some(libc::EAFNOSUPPORT) => continue,
-            bound => bound.with_context(|| {
-                format!(
-                    "cannot serve PCP on UDP {address}; stop the other PCP or NAT-PMP server, \
-                     or set pcp.enabled and pcp.natpmp to false"
-                )
-            })?,
-        };
+    for address in wildcards(&shared.config()) {
+        let Some(socket) = bind(address)? else { continue };
         lanes::make_room(&socket)?;
         let listener = Rc::new(Listener {
             shared: shared.clone(),

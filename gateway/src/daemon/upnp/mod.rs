@@ -8,7 +8,7 @@ mod sockets;
 mod ssdp;
 mod wan;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::rc::Rc;
@@ -22,7 +22,9 @@ use self::connections::Connections;
 use self::events::Events;
 use self::resolver::Resolver;
 use self::sockets::{LanAddress, Sockets};
+use super::services::Stop;
 use super::shared::Shared;
+use crate::config::Config;
 use crate::host::Network;
 use crate::upnp::{Connection, Context, Device, Listings};
 
@@ -41,15 +43,52 @@ struct FrontEnd {
     connections: RefCell<Connections>,
 }
 
-/// Binds every socket, then serves. The task ends once it has said byebye.
-pub fn start(shared: &Shared) -> anyhow::Result<JoinHandle<()>> {
-    let (config, identity) = (shared.config(), shared.identity());
+/// What a restart of the front end leaves as it is.
+#[derive(Default)]
+pub struct Kept {
+    /// A data path that is opened forwards, whatever an earlier daemon had told it.
+    wan: watch::Sender<Connection>,
+    /// How often the device has joined the network in this run.
+    joins: Cell<u8>,
+}
+
+impl Kept {
+    /// BOOTID must rise with each join (UDA §1.2.2), and the store counts only the daemon's starts.
+    fn next_boot_id(&self, starts: u32) -> u32 {
+        starts << u8::BITS | u32::from(self.joins.replace(self.joins.get().saturating_add(1)))
+    }
+}
+
+/// Whether the device becomes another to its control points.
+pub fn must_restart(old: &Config, new: &Config) -> bool {
+    let device = |config: &Config| (config.upnp.enabled, config.upnp.port, config.upnp.igd);
+    device(old) != device(new)
+}
+
+pub fn check(old: &Config, new: &Config, network: &Network) -> anyhow::Result<()> {
+    let held = if old.upnp.port == new.upnp.port { lan_addresses(old, network) } else { Vec::new() };
+    let mut further = lan_addresses(new, network).into_iter().filter(|lan| !held.contains(lan));
+    further.try_for_each(|lan| Sockets::bind(&lan, new.upnp.port).map(drop))
+}
+
+/// Binds every socket, then serves until `stop`, and says byebye.
+pub fn start(shared: &Shared, stop: Stop) -> anyhow::Result<()> {
+    let (config, identity, kept) = (shared.config(), shared.identity(), &shared.kept().upnp);
+    if !config.upnp.enabled {
+        // No control point could resume a terminated connection any more.
+        kept.wan.send_replace(Connection::default());
+        return shared.with_datapath(|datapath| datapath.set_connected(true));
+    }
     let front = Rc::new(FrontEnd {
         shared: shared.clone(),
-        device: Device::new(identity.uuid, identity.boot_id, config.upnp.igd, &kernel_version()?),
+        device: Device::new(
+            identity.uuid,
+            kept.next_boot_id(identity.boot_id),
+            config.upnp.igd,
+            &kernel_version()?,
+        ),
         port: config.upnp.port,
-        // A data path that is opened forwards, whatever an earlier daemon had told it.
-        wan: watch::Sender::default(),
+        wan: kept.wan.clone(),
         events: Events::new(shared),
         listings: RefCell::default(),
         resolver: Resolver::default(),
@@ -59,14 +98,15 @@ pub fn start(shared: &Shared) -> anyhow::Result<JoinHandle<()>> {
     let network = changes.borrow_and_update().clone();
     front.observe_wan(&network);
     let mut bound = Vec::new();
-    for lan in front.lan_addresses(&network) {
+    for lan in lan_addresses(&front.shared.config(), &network) {
         bound.push((Sockets::bind(&lan, front.port)?, lan));
     }
     let servers = bound.into_iter().map(|(sockets, lan)| (lan.clone(), Server::spawn(&front, lan, sockets)));
     let servers = servers.collect();
     spawn_local(wan::run_timers(Rc::clone(&front)));
     spawn_local(events::watch(Rc::clone(&front)));
-    Ok(spawn_local(follow(front, changes, servers)))
+    spawn_local(follow(front, changes, servers, stop));
+    Ok(())
 }
 
 /// Major and minor only: the LAN has no need to know which patches are missing.
@@ -81,18 +121,20 @@ async fn follow(
     front: Rc<FrontEnd>,
     mut changes: watch::Receiver<Rc<Network>>,
     mut servers: HashMap<LanAddress, Server>,
+    mut stop: Stop,
 ) {
     let mut tunnel = front.shared.tunnel();
     tunnel.mark_changed();
     loop {
         tokio::select! {
-            () = front.shared.stopping() => break,
+            biased;
+            _ = stop.changed() => break,
             Ok(()) = tunnel.changed() => {}
             Ok(()) = changes.changed() => {}
         }
         let network = changes.borrow_and_update().clone();
         front.observe_wan(&network);
-        let wanted = front.lan_addresses(&network);
+        let wanted = lan_addresses(&front.shared.config(), &network);
         for (_, server) in servers.extract_if(|lan, _| !wanted.contains(lan)) {
             server.stop().await;
         }
@@ -121,21 +163,24 @@ impl FrontEnd {
             work(&mut Context { peer, administrator, table, connection, listings, now: Instant::now() })
         })
     }
+}
 
-    fn lan_addresses(&self, network: &Network) -> Vec<LanAddress> {
-        let mut found: Vec<LanAddress> = Vec::new();
-        for link in self.shared.config().lan.interfaces.iter().filter_map(|name| network.link(name)) {
-            for net in &link.addresses {
-                // Linux lets a link have one address twice, with two prefix lengths.
-                if let &IpNet::V4(net) = net
-                    && !found.iter().any(|lan| lan.index == link.index && lan.net.addr() == net.addr())
-                {
-                    found.push(LanAddress { interface: link.name.clone(), index: link.index, net });
-                }
+/// The addresses that `config` has UPnP serve.
+fn lan_addresses(config: &Config, network: &Network) -> Vec<LanAddress> {
+    let mut found: Vec<LanAddress> = Vec::new();
+    for link in
+        config.lan.interfaces.iter().filter(|_| config.upnp.enabled).filter_map(|name| network.link(name))
+    {
+        for net in &link.addresses {
+            // Linux lets a link have one address twice, with two prefix lengths.
+            if let &IpNet::V4(net) = net
+                && !found.iter().any(|lan| lan.index == link.index && lan.net.addr() == net.addr())
+            {
+                found.push(LanAddress { interface: link.name.clone(), index: link.index, net });
             }
         }
-        found
     }
+    found
 }
 
 /// The task that serves one address.

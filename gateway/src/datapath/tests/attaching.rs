@@ -98,7 +98,6 @@ fn a_failed_start_leaves_nothing() {
     let mut insisting = Config::new("wan", &["bridge"]);
     insisting.datapath.mode = DatapathMode::Xdp;
     for (config, expected) in [
-        (Config::new("wan", &["absent"]), "no interface named absent"),
         (Config { pin_dir: "/run/pins".into(), ..config() }, "not on a BPF file system"),
         (insisting, "bridge refuses native XDP"),
     ] {

@@ -38,6 +38,32 @@ fn a_stored_mapping_that_the_rules_now_forbid_is_closed() {
 }
 
 #[test]
+fn a_new_policy_also_closes_what_was_being_stored_when_it_came() {
+    let mut bench = Bench::new();
+    open(&mut bench, upnp("192.168.1.10:8000", 9000)).unwrap();
+    open(&mut bench, upnp("192.168.1.10:8001", 9001)).unwrap();
+    // One renewal, and one new mapping.
+    for request in [upnp("192.168.1.10:8001", 9001), upnp("192.168.1.10:8002", 9002)] {
+        bench.submit(Command::Open(request));
+    }
+    bench.table.drive(&mut bench.kernel, bench.now);
+    bench.config.policy.rules.clear();
+    bench.table.reconfigure(&bench.config, bench.now);
+    bench.settle();
+    assert_empty(&bench);
+}
+
+#[test]
+fn giving_up_the_nat_takes_its_mappings_out_of_the_kernel() {
+    let mut bench = Bench::new();
+    open(&mut bench, upnp("192.168.1.10:8000", 9000)).unwrap();
+    bench.config.wan.mode = crate::config::WanMode::Routed;
+    bench.table.reconfigure(&bench.config, bench.now);
+    bench.settle();
+    assert_empty(&bench);
+}
+
+#[test]
 fn pcps_own_ports_are_never_given() {
     let mut bench = configured("policy.rules = ['allow 5350-5352 any 0-65535']");
     let udp = |to| Request { protocol: Protocol::UDP, ..pcp(to, 1) };
