@@ -83,6 +83,7 @@ impl Step<'_> {
     pub(super) fn withdrawn(&mut self, id: MappingId, refusal: Option<Refusal>) {
         let Some(operation) = self.table.pending.end(id) else { return };
         self.table.journal.note(Write::Delete(id));
+        self.table.forwards.port_freed(operation.mapping.external.port(), self.now);
         // With a NAT here the port is closed whatever upstream says. Without one it is not.
         if let Some(refusal) = refusal.filter(|_| !operation.mapping.is_translated())
             && let Some(closing) =

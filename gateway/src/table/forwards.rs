@@ -39,6 +39,13 @@ impl Forwards {
         self.attempt_by(now + RETRY);
     }
 
+    /// A forward that takes the place of a relayed mapping has had to wait for that to be withdrawn.
+    pub fn port_freed(&mut self, port: u16, now: Instant) {
+        if self.failing.iter().any(|&(_, wanted, _)| wanted == Port(port)) {
+            self.attempt_by(now);
+        }
+    }
+
     pub fn attempt_by(&mut self, at: Instant) {
         self.next_attempt = Some(self.next_attempt.map_or(at, |planned| planned.min(at)));
     }
@@ -58,6 +65,7 @@ impl Table {
             (protocol, Port(forward.external_port), SocketAddr::V4(forward.internal).into())
         });
         self.forwards.wanted = wanted.collect();
+        self.forwards.failing.clear();
         self.forwards.attempt_by(now);
     }
 }

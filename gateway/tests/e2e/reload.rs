@@ -74,7 +74,8 @@ fn a_new_policy_and_new_forwards_apply_at_both_nats() {
     let after = format!("forward = [{}, {}]", forward(2222, 24), forward(2224, 25));
     home.reconfigure(&format!("{after}\npolicy.rules = ['allow 8000-8999 any 8000-8999']")).unwrap();
     settle_on(&[2222, 2224, 8080]);
-    kept.until("result", "NO_RESOURCES");
+    // Only the gateway's update makes this client ask again before an hour has passed.
+    kept.until("result", "NOT_AUTHORIZED");
     std::io::Write::write_all(&mut &outside, b"unwanted").unwrap();
     inside.set_read_timeout(Some(SILENCE)).unwrap();
     assert!(inside.peek(&mut [0]).is_err(), "a forbidden mapping's connection goes on");

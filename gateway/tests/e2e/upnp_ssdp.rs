@@ -131,6 +131,11 @@ fn home_assistant_finds_the_same_udn_and_location_after_a_restart() {
     assert!(boot_id(&after) > boot_id(&before));
     let (udn, _) = header(&before, "USN").split_once("::").unwrap();
     assert_contains(&request(lab.host("client"), HOME_LAN, GET), &[&format!("<UDN>{udn}</UDN>")]);
+
+    home.reconfigure("upnp.port = 5001").unwrap();
+    let moved = find();
+    home.restart().unwrap();
+    assert!(boot_id(&after) < boot_id(&moved) && boot_id(&moved) < boot_id(&find()));
 }
 
 #[test]

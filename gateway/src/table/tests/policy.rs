@@ -54,6 +54,20 @@ fn a_new_policy_also_closes_what_was_being_stored_when_it_came() {
 }
 
 #[test]
+fn a_relayed_forward_gets_its_new_target_as_soon_as_the_old_one_is_withdrawn() {
+    let mut bench = configured(FORWARD);
+    bench.table.set_relaying(true, bench.now);
+    bench.settle();
+    let old = bench.table.iter().next().unwrap().id;
+    bench.config.forward[0].internal.set_port(23);
+    bench.table.reconfigure(&bench.config, bench.now);
+    bench.settle();
+    bench.table.upstream_withdrawn(old, bench.now);
+    bench.settle();
+    assert_eq!(Vec::from_iter(bench.table.iter().map(|it| it.internal.port.0)), [23]);
+}
+
+#[test]
 fn giving_up_the_nat_takes_its_mappings_out_of_the_kernel() {
     let mut bench = Bench::new();
     open(&mut bench, upnp("192.168.1.10:8000", 9000)).unwrap();
