@@ -91,6 +91,8 @@ drop_reasons! {
     TooBig = "too_big",
     /// Its tunnel packet met congestion, which it has no other way to signal (RFC 6040 §4.2).
     Congestion = "congestion",
+    /// It has an IPv6 address that must not cross the firewall (RFC 6092 §3.1).
+    ForbiddenAddress = "forbidden_address",
 }
 
 impl DropReason {

@@ -9,6 +9,7 @@ pub mod control;
 pub mod counters;
 pub mod dslite;
 pub mod endpoint;
+pub mod firewall6;
 pub mod icmp64;
 pub mod ipv6;
 pub mod mapping;

@@ -15,7 +15,7 @@ use crate::{peer, relief, session, shortcut};
 #[inline(always)]
 pub fn run(context: &mut TcContext) -> Status {
     let Some(nat) = Nat::get() else { return Status::BAD_COMMAND };
-    let Some((skb, command)) = Skb::command(context) else { return Status::BAD_COMMAND };
+    let Some((skb, command)) = Skb::command::<Command>(context) else { return Status::BAD_COMMAND };
     command.now = nat.now;
     let (key, internal) = (command.key, command.internal);
     let found = match command.operation {

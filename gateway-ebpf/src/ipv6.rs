@@ -70,7 +70,7 @@ fn read_flow(skb: &Skb, direction: Direction, packet: &mut Packet) -> Option<()>
 
 /// Where the IPv6 header starts. Without an Ethernet header, its own length field says how long all is.
 #[inline(always)]
-fn start_on_lan(skb: &Skb) -> usize {
+pub fn start_on_lan(skb: &Skb) -> usize {
     let Some(link) = skb.load::<[u16; 7]>(0) else { return 0 };
     let bare =
         link[0].to_ne_bytes()[0] >> 4 == 6 && usize::from(u16::from_be(link[2])) + IPV6_LEN == skb.len();

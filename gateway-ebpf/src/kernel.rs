@@ -7,18 +7,19 @@ use core::mem::{MaybeUninit, zeroed};
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_NET;
 use aya_ebpf::bindings::{
-    __sk_buff, BPF_F_CURRENT_NETNS, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM, BPF_FIB_LKUP_RET_SUCCESS,
-    bpf_adj_room_mode::BPF_ADJ_ROOM_MAC, bpf_fib_lookup as FibQuery, bpf_sock_tuple,
+    __sk_buff, BPF_F_CURRENT_NETNS, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM, BPF_FIB_LKUP_RET_FWD_DISABLED,
+    BPF_FIB_LKUP_RET_NOT_FWDED, BPF_FIB_LKUP_RET_SUCCESS, bpf_adj_room_mode::BPF_ADJ_ROOM_MAC,
+    bpf_fib_lookup as FibQuery, bpf_sock_tuple,
 };
 use aya_ebpf::helpers::generated as helpers;
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use gateway_common::Shared;
-use gateway_common::control::{COMMAND_OFFSET, Command};
+use gateway_common::control::COMMAND_OFFSET;
 use gateway_common::endpoint::{Address, Endpoint, Port, TCP, UDP};
 use gateway_common::ipv6::Address6;
 use gateway_common::session::Traffic;
 use gateway_common::settings::Features;
+use gateway_common::{Plain, Shared};
 
 use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, IPV4_LEN};
 use crate::packet6::{ETHER_TYPE_IPV6, IPV6_LEN};
@@ -347,6 +348,21 @@ impl Skb {
         unsafe { helpers::bpf_skb_change_tail(self.raw(), len as u32, 0) == 0 }.then_some(())
     }
 
+    /// What the kernel would do with an IPv6 packet that came in by `entry`.
+    #[inline(always)]
+    pub fn exit6(&self, entry: u32, source: &Address6, destination: &Address6) -> Exit {
+        let mut query = fib_query6(entry, source, destination, 1);
+        // SAFETY: the helper is told the query's size.
+        let result = unsafe {
+            helpers::bpf_fib_lookup(self.raw().cast(), &raw mut query, size_of::<FibQuery>() as i32, 0)
+        };
+        match u32::try_from(result) {
+            Ok(BPF_FIB_LKUP_RET_NOT_FWDED) => Exit::None,
+            Ok(BPF_FIB_LKUP_RET_FWD_DISABLED) | Err(_) => Exit::Unknown,
+            Ok(_) => Exit::By(query.ifindex),
+        }
+    }
+
     /// Sixteen bits that stay with the packet while the kernel forwards it.
     pub fn index(&self) -> u16 {
         self.field(|skb| &skb.tc_index) as u16
@@ -414,8 +430,8 @@ impl Skb {
 
     /// The command that the daemon sent as this packet.
     #[inline(always)]
-    pub fn command(context: &mut TcContext) -> Option<(&Self, &mut Command)> {
-        let command = within::<Command>(context.data(), context.data_end(), COMMAND_OFFSET)?;
+    pub fn command<T: Plain>(context: &mut TcContext) -> Option<(&Self, &mut T)> {
+        let command = within::<T>(context.data(), context.data_end(), COMMAND_OFFSET)?;
         // SAFETY: it is in bounds, every bit pattern is a command, and `context` stays borrowed.
         Some((Self::of(context), unsafe { &mut *command }))
     }
@@ -464,6 +480,15 @@ pub struct Path {
     pub exit: u32,
     /// The MTU of a path that the packet does not fit.
     pub mtu: u16,
+}
+
+pub enum Exit {
+    /// The index of an interface; that of the entry if the route names none.
+    By(u32),
+    /// The packet is for this host, or has no route.
+    None,
+    /// The entry is gone, or does not forward.
+    Unknown,
 }
 
 /// The one bounds check for direct packet access.

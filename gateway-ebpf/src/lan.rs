@@ -9,7 +9,7 @@ pub use crate::conntrack::vouch;
 use crate::kernel::{Bytes, Skb, is_on, lookup};
 use crate::maps::{FLOWS, Nat, SEEN};
 use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, Headers, PLAIN_IPV4, Packet};
-use crate::{Stop, conntrack, dslite, hairpin, ipv6, session, stand_in};
+use crate::{Stop, conntrack, dslite, firewall6, hairpin, ipv6, session, stand_in};
 
 #[inline(always)]
 pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
@@ -17,6 +17,9 @@ pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     if skb.is_for_other_host() {
         return Ok(());
     } else if !read(&mut headers, skb) {
+        if is_on(Features::FIREWALL6) && skb.is_ipv6() {
+            firewall6::lan_ingress(nat, skb)?;
+        }
         return if is_on(Features::DETOUR) && skb.is_ipv6() { ipv6::lan_ingress(nat, skb) } else { Ok(()) };
     }
     if skb.interface() != nat.settings.detour && stand_in::is_one(headers.ip.source) {
@@ -45,6 +48,9 @@ pub fn egress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     }
     if is_on(Features::STAND_INS) && !turned && shows_stand_in(nat, skb, &mut headers) {
         return Err(DropReason::ForeignDestination.into());
+    }
+    if wanted && is_on(Features::FIREWALL6) && skb.is_ipv6() {
+        firewall6::lan_egress(skb);
     }
     if !wanted || !read(&mut headers, skb) {
         return Ok(());

@@ -14,6 +14,7 @@ mod conntrack;
 mod control;
 mod detour;
 mod dslite;
+mod firewall6;
 mod fragment;
 mod hairpin;
 mod icmp;
@@ -46,6 +47,7 @@ use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use gateway_common::counters::DropReason;
 use gateway_common::session::Direction;
+use gateway_common::settings::Features;
 
 use crate::kernel::{Frame, Skb};
 use crate::maps::Nat;
@@ -85,18 +87,24 @@ pub fn portgate_detour(context: TcContext) -> i32 {
 
 #[xdp]
 pub fn portgate_lan(context: XdpContext) -> u32 {
-    xdp::forward(&mut Frame::new(context), Direction::OUTBOUND).unwrap_or(xdp_action::XDP_PASS)
+    run_xdp(context, Direction::OUTBOUND)
 }
 
 #[xdp]
 pub fn portgate_wan(context: XdpContext) -> u32 {
-    xdp::forward(&mut Frame::new(context), Direction::INBOUND).unwrap_or(xdp_action::XDP_PASS)
+    run_xdp(context, Direction::INBOUND)
 }
 
 /// Attached nowhere: the daemon runs it.
 #[classifier]
 pub fn portgate_control(context: TcContext) -> i32 {
     control::run(&mut { context }).0.cast_signed()
+}
+
+/// The same for the IPv6 firewall.
+#[classifier]
+pub fn portgate_pinholes(context: TcContext) -> i32 {
+    firewall6::control::run(&mut { context }).0.cast_signed()
 }
 
 /// Why a packet goes no further.
@@ -111,6 +119,16 @@ impl From<DropReason> for Stop {
     fn from(reason: DropReason) -> Self {
         Self::Dropped(reason)
     }
+}
+
+#[inline(always)]
+fn run_xdp(context: XdpContext, direction: Direction) -> u32 {
+    if kernel::is_on(Features::FIREWALL6)
+        && let Some(action) = firewall6::fast::forward(context.ctx, direction)
+    {
+        return action;
+    }
+    xdp::forward(&mut Frame::new(context), direction).unwrap_or(xdp_action::XDP_PASS)
 }
 
 /// A packet that is not dropped goes on to the interface's other filters.

@@ -54,8 +54,9 @@ pub fn ipv6(nat: &Nat, frame: &Frame, pair: (Address, Address), ip: &Ipv6) -> Op
     )
 }
 
+/// `ask` looks the route up, if it is not known.
 #[inline(always)]
-fn find(
+pub fn find(
     nat: &Nat,
     (source, destination): (Address, Address),
     len: u16,

@@ -131,6 +131,11 @@ pub struct Headers {
 
 impl Headers {
     #[inline(always)]
+    pub fn at(ip: Ipv4, start: usize) -> Self {
+        Self { ip, start: start as u32 }
+    }
+
+    #[inline(always)]
     pub fn read(&mut self, bytes: &impl Bytes, start: usize) -> Result<(), DropReason> {
         self.start = start as u32;
         if bytes.load_into(start, &mut self.ip) && self.ip.is_valid() {

@@ -2,13 +2,14 @@
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap};
+use gateway_common::settings::Features;
 use gateway_common::{Shared, Tick};
 
 use crate::alone::alone;
-use crate::kernel::{compare_and_swap, for_each, only, random};
+use crate::kernel::{compare_and_swap, for_each, is_on, only, random};
 use crate::maps::{CONTACTS, FLOWS, MAPPINGS, Nat};
 use crate::stand_in::{self, STAND_INS};
-use crate::{mapping, session};
+use crate::{firewall6, mapping, session};
 
 /// How long after its last sweep the daemon counts as down: a minute or so.
 const PATIENCE: Tick = 512;
@@ -43,14 +44,14 @@ fn search(nat: &Nat) {
         | reap(&MAPPINGS, |external, mapping| mapping::remove_if_spent(nat, external, mapping))
         | reap(&CONTACTS, |contact, expiry| expiry.get() <= nat.now && CONTACTS.remove(contact).is_ok())
         | reap(&STAND_INS, |address, entry| stand_in::remove_if_spent(nat, address, entry));
-    if more {
+    if more | (is_on(Features::FIREWALL6) && firewall6::make_room(nat)) {
         next.set(nat.now);
     }
 }
 
 /// Offers each entry to `remove`, and says whether the budget ran out.
 #[inline(always)]
-fn reap<K: Copy, V>(map: &'static HashMap<K, V>, remove: impl Fn(&K, &V) -> bool) -> bool {
+pub fn reap<K: Copy, V>(map: &'static HashMap<K, V>, remove: impl Fn(&K, &V) -> bool) -> bool {
     let mut stopped = false;
     for_each(
         map,

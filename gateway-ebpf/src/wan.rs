@@ -9,7 +9,7 @@ use crate::kernel::{Bytes, Skb, is_on, lookup};
 use crate::maps::{MAPPINGS, Nat};
 use crate::packet::{End, Headers, ICMP_LEN, Packet};
 use crate::translate::{inbound_flow, outbound_flow, set_address, set_endpoint};
-use crate::{Stop, broadcast, fragment, icmp, ipv6, mss, open, session};
+use crate::{Stop, broadcast, firewall6, fragment, icmp, ipv6, mss, open, session};
 
 const DHCP_CLIENT: Port = Port::new(68);
 
@@ -19,6 +19,8 @@ pub fn egress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
         let mut headers = Headers::default();
         headers.read(skb, nat.settings.wan_header_len.into())?;
         translate_outbound(nat, skb, &headers)?;
+    } else if is_on(Features::FIREWALL6) && skb.is_ipv6() {
+        firewall6::wan_egress(nat, skb)?;
     }
     nat.count(Counter::PacketsSent, skb.segments());
     nat.count(Counter::BytesSent, skb.len() as u64);
@@ -32,6 +34,9 @@ pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
     if skb.is_for_other_host() {
         return Ok(());
     } else if !skb.is_ipv4() {
+        if is_on(Features::FIREWALL6) && skb.is_ipv6() {
+            firewall6::wan_ingress(nat, skb)?;
+        }
         return if is_on(Features::DETOUR) && skb.is_ipv6() { ipv6::wan_ingress(nat, skb) } else { Ok(()) };
     }
     let mut headers = Headers::default();

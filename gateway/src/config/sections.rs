@@ -28,8 +28,6 @@ pub struct Config {
     pub upstream: Upstream,
     pub nat64: Option<Nat64>,
     pub aftr: Option<Aftr>,
-    /// Not a key until the data path has the firewall.
-    #[serde(skip)]
     pub firewall6: Firewall6,
     pub forward: Vec<Forward>,
 }
@@ -68,7 +66,7 @@ impl Config {
 
     /// Whether the gateway routes IPv6.
     pub fn forwards_ipv6(&self) -> bool {
-        self.nat64.is_some() || self.aftr.is_some() || self.wan.mode == WanMode::B4
+        self.nat64.is_some() || self.aftr.is_some() || self.wan.mode == WanMode::B4 || self.firewall6.enabled
     }
 
     /// The WAN, then the LANs.

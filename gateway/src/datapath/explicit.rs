@@ -20,6 +20,9 @@ const _: () = assert!(MAX_FILTERS == mapping::MAX_FILTERS);
 
 impl Kernel for Datapath {
     fn claim(&mut self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError> {
+        if entry.external.is_ipv6() {
+            return self.claim_pinhole(entry, now);
+        }
         let enabled = if entry.enabled { ENABLED } else { 0 };
         let filtered = if entry.filters.is_empty() { 0 } else { FILTERED };
         let remaining = |deadline: Instant| self.clock.ticks(deadline.saturating_duration_since(now));
@@ -50,12 +53,10 @@ impl Kernel for Datapath {
     }
 
     fn release(&mut self, entry: &Entry<'_>, how: Release, _: Instant) -> Result<Duration, KernelError> {
-        let operation = match (how, entry.remote) {
-            (Release::Drain, None) => Operation::DRAIN,
-            (Release::Cut, None) => Operation::CUT,
-            (Release::Drain, Some(_)) => Operation::DRAIN_SESSION,
-            (Release::Cut, Some(_)) => Operation::CUT_SESSION,
-        };
+        if entry.external.is_ipv6() {
+            return self.release_pinhole(entry, how);
+        }
+        let operation = releasing(entry, how);
         let mut command =
             self.command(operation, entry, self.address_of(entry.internal.host).unwrap_or_default())?;
         self.programs.control(&mut command)?;
@@ -78,6 +79,9 @@ impl Kernel for Datapath {
         remote: SocketAddr,
         _: Instant,
     ) -> Option<(SocketAddr, Duration)> {
+        if remote.is_ipv6() {
+            return self.session6(protocol, internal, remote);
+        }
         let key = inbound_key(Endpoint::default(), Some(remote))?;
         let internal = endpoint(protocol, self.address_of(internal.host)?, internal.port);
         let mut command = Command { operation: Operation::FIND_SESSION, internal, key, ..Command::default() };
@@ -93,7 +97,7 @@ impl Kernel for Datapath {
     }
 
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
-        self.list(|_, _, explicit| explicit)
+        Ok([self.list(|_, _, explicit| explicit)?, self.pinholes()?].concat())
     }
 }
 
@@ -160,6 +164,15 @@ impl Datapath {
             hold_down: if entry.hold_down { self.settings.timeout(entry.protocol.0, true) } else { 0 },
             ..Command::default()
         })
+    }
+}
+
+pub(super) fn releasing(entry: &Entry<'_>, how: Release) -> Operation {
+    match (how, entry.remote) {
+        (Release::Drain, None) => Operation::DRAIN,
+        (Release::Cut, None) => Operation::CUT,
+        (Release::Drain, Some(_)) => Operation::DRAIN_SESSION,
+        (Release::Cut, Some(_)) => Operation::CUT_SESSION,
     }
 }
 

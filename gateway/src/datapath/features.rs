@@ -14,6 +14,7 @@ pub fn of(config: &Config) -> Features {
         .with(Features::NAT64, config.nat64.is_some())
         .with(Features::AFTR, config.aftr.is_some())
         .with(Features::B4, config.wan.mode == WanMode::B4)
+        .with(Features::FIREWALL6, config.firewall6.enabled)
 }
 
 /// `None` if no packet changes its family.
@@ -32,5 +33,6 @@ pub fn publish(config: &Config, maps: &Maps) -> std::io::Result<()> {
     if let Some(nat64) = &config.nat64 {
         maps.nat64.set(&0, Prefix::new(nat64.prefix.network(), nat64.prefix.prefix_len()))?;
     }
+    maps.firewall6.publish(&config.firewall6)?;
     super::dslite::publish(config, maps)
 }

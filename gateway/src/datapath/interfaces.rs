@@ -31,8 +31,12 @@ impl Interfaces {
         Self {
             wan: config.wan.interface.clone(),
             lans: config.lan.interfaces.clone(),
-            // XDP speeds up translated flows alone.
-            mode: if config.wan.mode == WanMode::Routed { DatapathMode::Tc } else { config.datapath.mode },
+            // XDP speeds up only the flows that have sessions.
+            mode: if config.wan.mode == WanMode::Routed && !config.firewall6.enabled {
+                DatapathMode::Tc
+            } else {
+                config.datapath.mode
+            },
             detour: super::features::detour(config),
             api,
             links,

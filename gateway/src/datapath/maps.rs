@@ -26,6 +26,7 @@ pub struct Maps {
     pub nat64: Table<u32, Prefix>,
     pub tunnel: Table<u32, Ends>,
     pub passages: Table<FlowKey, Passage>,
+    pub firewall6: super::firewall6::Maps,
     // The rest is only read here. The control program makes the daemon's changes.
     pub flows: Table<FlowKey, Flow>,
     pub mappings: Table<Endpoint, Mapping>,
@@ -52,6 +53,7 @@ impl Maps {
             nat64: Table::open(&folder.join("nat64"))?,
             identities: Table::open(&folder.join("identities"))?,
             stand_ins: Table::open(&folder.join("stand_ins"))?,
+            firewall6: super::firewall6::Maps::open(folder)?,
             counters: Map::PerCpuArray(MapData::from_pin(folder.join("counters"))?).try_into()?,
         })
     }

@@ -5,6 +5,7 @@ mod clock;
 mod dslite;
 mod explicit;
 mod features;
+mod firewall6;
 mod handover;
 mod interfaces;
 mod links;
@@ -194,7 +195,8 @@ impl Datapath {
 
     pub fn report(&self) -> Result<Report> {
         let counters = self.maps.counters.get(&0, 0).context("cannot read the data path's counters")?;
-        Ok(Report::new(self.interfaces.report(), &counters))
+        let report = Report::new(self.interfaces.report(), &counters);
+        Ok(Report { sessions: report.sessions + self.maps.firewall6.count_sessions()?, ..report })
     }
 
     fn publish(&self) -> Result<()> {
@@ -211,9 +213,10 @@ impl Datapath {
 
 /// Loads the programs over the pinned maps, or over new ones with their entries where those do not fit.
 fn load(config: &Config, pins: &Pins, features: Features) -> Result<Programs> {
+    firewall6::discard_if_off(&pins.maps(), features).context("cannot unpin the IPv6 firewall's tables")?;
     let (handover, max_sessions) = (Handover::of(pins), config.nat.max_sessions);
     let loaded = handover
-        .retire(&programs::shapes(max_sessions)?)
+        .retire(&programs::shapes(max_sessions, features)?)
         .and_then(|()| Programs::load(&pins.maps(), max_sessions, features))
         .and_then(|programs| handover.fill().map(|()| programs));
     if loaded.is_err() {

@@ -8,10 +8,12 @@ use anyhow::{Context, Result};
 use aya::programs::{Program, SchedClassifier, TcAttachType, TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use aya_obj::maps::PinningType;
+use gateway_common::Plain;
 use gateway_common::control::{COMMAND_OFFSET, Command, Status};
 use gateway_common::nat64::HELD_FRAGMENTS;
 use gateway_common::settings::Features;
 
+use super::firewall6;
 use super::sys::bytes_of;
 use super::untyped::Shape;
 
@@ -80,9 +82,9 @@ pub fn shortcut_lines(max_sessions: u32) -> u32 {
 }
 
 /// The maps whose size is not that in the object.
-fn capacities(max_sessions: u32) -> Vec<(&'static str, u32)> {
+fn capacities(max_sessions: u32, features: Features) -> Vec<(&'static str, u32)> {
     let mappings = (max_sessions / 2).max(FEWEST_MAPPINGS);
-    vec![
+    let mut all = vec![
         ("shortcuts", shortcut_lines(max_sessions)),
         ("flows", max_sessions.saturating_mul(2)),
         ("mappings", mappings),
@@ -97,12 +99,14 @@ fn capacities(max_sessions: u32) -> Vec<(&'static str, u32)> {
         ("wan_addresses", MAX_SET_LEN as u32),
         ("lans", MAX_SET_LEN as u32),
         ("targets", MAX_SET_LEN as u32),
-    ]
+    ];
+    all.extend(firewall6::capacities(max_sessions, features));
+    all
 }
 
 /// What the programs expect of each pinned map.
-pub fn shapes(max_sessions: u32) -> Result<Vec<(String, Shape)>> {
-    let capacities = HashMap::<_, _>::from_iter(capacities(max_sessions));
+pub fn shapes(max_sessions: u32, features: Features) -> Result<Vec<(String, Shape)>> {
+    let capacities = HashMap::<_, _>::from_iter(capacities(max_sessions, features));
     let maps = aya_obj::Object::parse(OBJECT)?.maps.into_iter();
     let shapes = maps.filter(|(_, map)| map.pinning() == PinningType::ByName).map(|(name, map)| {
         let entries = capacities.get(name.as_str()).copied().unwrap_or(map.max_entries());
@@ -119,7 +123,7 @@ impl Programs {
     pub fn load(maps: &Path, max_sessions: u32, features: Features) -> Result<Self> {
         // The programs read no kernel structure, so the kernel's own BTF is of no use.
         let mut loader = EbpfLoader::new();
-        for (name, entries) in capacities(max_sessions) {
+        for (name, entries) in capacities(max_sessions, features) {
             loader.map_max_entries(name, entries);
         }
         let mut object = loader
@@ -129,7 +133,10 @@ impl Programs {
             .default_map_pin_directory(maps)
             .load(OBJECT)
             .context("cannot make the kernel's tables: run as root, or lower nat.max_sessions")?;
-        let is_used = |name: &str| name != Hook::Detour.program() || features.any(Features::DETOUR);
+        let is_used = |name: &str| match name {
+            firewall6::CONTROL => features.any(Features::FIREWALL6),
+            _ => name != Hook::Detour.program() || features.any(Features::DETOUR),
+        };
         for (name, program) in object.programs_mut().filter(|(name, _)| is_used(name)) {
             match program {
                 Program::Xdp(program) => program.load(),
@@ -163,10 +170,15 @@ impl Programs {
 
     /// The same, as if on the interface with this index, so that the sockets bound to it are seen.
     pub fn control_on(&self, index: u32, command: &mut Command) -> io::Result<Status> {
+        self.run(CONTROL, index, command)
+    }
+
+    /// Runs a control program.
+    pub fn run<T: Plain>(&self, program: &str, index: u32, command: &mut T) -> io::Result<Status> {
         let mut context = [0; SKB_IFINDEX + 4];
         context[SKB_IFINDEX..].copy_from_slice(&index.to_ne_bytes());
-        let mut request = [0; COMMAND_OFFSET + size_of::<Command>()];
-        let mut reply = request;
+        let mut request = vec![0; COMMAND_OFFSET + size_of::<T>()];
+        let mut reply = request.clone();
         request[COMMAND_OFFSET..].copy_from_slice(bytes_of(command));
         let options = TestRunOptions {
             data_in: Some(&request),
@@ -174,7 +186,7 @@ impl Programs {
             ctx_in: Some(&context),
             ..Default::default()
         };
-        let result = <&SchedClassifier>::try_from(self.get(CONTROL))
+        let result = <&SchedClassifier>::try_from(self.get(program))
             .and_then(|program| program.test_run(options))
             .map_err(io::Error::other)?;
         bytes_of(command).copy_from_slice(&reply[COMMAND_OFFSET..]);

@@ -12,8 +12,8 @@ use gateway_common::endpoint::{Endpoint, Port};
 use gateway_common::session::FlowKey;
 use gateway_common::settings::Settings;
 
-use super::Datapath;
 use super::sys::Cursor;
+use super::{Datapath, firewall6};
 
 /// Bounds on the time from the start of one pass to the start of the next.
 const SHORTEST_PERIOD: Duration = Duration::from_secs(1);
@@ -30,6 +30,7 @@ enum Stage {
     Mappings,
     Contacts,
     Passages,
+    Firewall6(firewall6::Stage),
     StandIns,
 }
 
@@ -55,7 +56,8 @@ impl Datapath {
             (None, Stage::Sessions) => Stage::Mappings,
             (None, Stage::Mappings) => Stage::Contacts,
             (None, Stage::Contacts) => Stage::Passages,
-            (None, Stage::Passages) => Stage::StandIns,
+            (None, Stage::Passages) => Stage::Firewall6(firewall6::Stage::Sessions),
+            (None, Stage::Firewall6(stage)) => stage.next().map_or(Stage::StandIns, Stage::Firewall6),
             (None, Stage::StandIns) => {
                 self.sweep = Sweep { passes: self.sweep.passes.wrapping_add(1), ..Sweep::default() };
                 return (started + self.sweep_period()).saturating_duration_since(now).max(PAUSE);
@@ -96,6 +98,7 @@ impl Datapath {
                 }
                 Ok(batch.next)
             }
+            Stage::Firewall6(stage) => self.reap_batch6(stage, self.sweep.cursor, now),
             Stage::StandIns => {
                 let batch = self.maps.stand_ins.batch(self.sweep.cursor)?;
                 for &(address, _) in batch.entries.iter().filter(|(_, entry)| entry.is_spent(now)) {

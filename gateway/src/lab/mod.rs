@@ -10,6 +10,7 @@
 mod control_point;
 pub(crate) mod demo;
 mod dslite;
+mod firewall6;
 mod gateway;
 pub(crate) mod keeper;
 mod layout;
@@ -30,6 +31,7 @@ use anyhow::{Result, bail};
 pub use crate::host::Offload;
 pub use control_point::ControlPoint;
 pub use dslite::{AFTR, B4};
+pub use firewall6::{PUBLIC6, REMOTE6};
 pub use gateway::Gateway;
 pub use miniupnpd::Miniupnpd;
 pub use namespace::Namespace;

@@ -7,6 +7,7 @@ mod demo;
 mod dhcp;
 mod dslite;
 mod firewall;
+mod firewall6;
 mod floods;
 mod flow;
 mod hairpin;

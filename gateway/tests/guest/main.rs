@@ -27,5 +27,6 @@ fn the_kernel_is_the_oldest_that_is_supported() {
 #[test]
 fn the_verifier_accepts_every_program() {
     support::start(gateway::lab::Topology::nat64());
-    gateway::lab::Topology::dslite().config("carrier", "[nat64]").start(support::PORTGATE).unwrap();
+    let everything = gateway::lab::Topology::dslite().config("carrier", "[nat64]");
+    everything.config_all("firewall6.enabled = true").start(support::PORTGATE).unwrap();
 }

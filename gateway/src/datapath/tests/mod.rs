@@ -5,6 +5,7 @@ mod bad_packets;
 mod behaviour;
 mod explicit;
 mod fast_path;
+mod firewall6;
 mod handover;
 mod icmp;
 mod model;

@@ -1,0 +1,226 @@
+//! The IPv6 firewall's maps, and its pinholes: the mappings whose external endpoint is their internal one.
+
+use std::net::{Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::path::Path;
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use gateway_common::control::{Operation, Status};
+use gateway_common::endpoint as raw;
+use gateway_common::firewall6::{Command6, Filter6, Filters6, Pinhole, Policy, Session, Tuple};
+use gateway_common::mapping::{ENABLED, FILTERED};
+use gateway_common::settings::Features;
+use gateway_common::{NEVER, Plain, Tick};
+use ipnet::IpNet;
+
+use super::Datapath;
+use super::sys::{Cursor, Table};
+use crate::config::Firewall6;
+use crate::net::{Filter, Internal, Protocol};
+use crate::table::{Entry, KernelError, Release};
+
+pub const CONTROL: &str = "portgate_pinholes";
+
+const SESSIONS: &str = "sessions6";
+const PINNED: [&str; 7] =
+    ["contacts6", "pinholes6", "filters6", "subscribers6", "total6", "policy6", SESSIONS];
+const FEWEST_ENTRIES: u32 = 4096;
+
+/// How many entries each table has. While the firewall is off they take no room.
+pub fn capacities(max_sessions: u32, features: Features) -> [(&'static str, u32); 6] {
+    let share = |divisor: u32| (max_sessions / divisor).max(FEWEST_ENTRIES);
+    [
+        (SESSIONS, max_sessions),
+        ("contacts6", share(2)),
+        ("pinholes6", share(4)),
+        ("filters6", share(64)),
+        ("subscribers6", share(16)),
+        ("datagrams6", 8192),
+    ]
+    .map(|(name, size)| (name, if features.any(Features::FIREWALL6) { size } else { 1 }))
+}
+
+/// Unpins the state of a firewall that has been turned off, which its small tables could not take over.
+pub fn discard_if_off(folder: &Path, features: Features) -> io::Result<()> {
+    let pins = PINNED.iter().map(|name| folder.join(name));
+    pins.filter(|pin| !features.any(Features::FIREWALL6) && pin.exists()).try_for_each(fs::remove_file)
+}
+
+pub struct Maps {
+    policy: Table<u32, u32>,
+    filters: Table<Tuple, Filters6>,
+    // The rest is only read here.
+    total: Table<u32, u32>,
+    sessions: Table<Tuple, Session>,
+    contacts: Table<Tuple, Tick>,
+    pinholes: Table<Tuple, Pinhole>,
+}
+
+impl Maps {
+    pub fn open(folder: &Path) -> anyhow::Result<Self> {
+        Ok(Self {
+            policy: Table::open(&folder.join("policy6"))?,
+            filters: Table::open(&folder.join("filters6"))?,
+            total: Table::open(&folder.join("total6"))?,
+            sessions: Table::open(&folder.join(SESSIONS))?,
+            contacts: Table::open(&folder.join("contacts6"))?,
+            pinholes: Table::open(&folder.join("pinholes6"))?,
+        })
+    }
+
+    pub fn publish(&self, config: &Firewall6) -> io::Result<()> {
+        let policy = Policy::default()
+            .with(Policy::PING, config.ping)
+            .with(Policy::IPSEC, config.ipsec)
+            .with(Policy::UNIQUE_LOCAL, config.unique_local);
+        self.policy.set(&0, policy.0)
+    }
+
+    pub fn count_sessions(&self) -> io::Result<u64> {
+        Ok(self.total.get(&0)?.cast_signed().try_into().unwrap_or(0))
+    }
+}
+
+/// The tables, in the order in which they are swept.
+#[derive(Clone, Copy)]
+pub enum Stage {
+    Sessions,
+    Contacts,
+    Pinholes,
+}
+
+impl Stage {
+    pub fn next(self) -> Option<Self> {
+        match self {
+            Self::Sessions => Some(Self::Contacts),
+            Self::Contacts => Some(Self::Pinholes),
+            Self::Pinholes => None,
+        }
+    }
+}
+
+impl Datapath {
+    pub(super) fn claim_pinhole(&self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError> {
+        let tuple = tuple_of(entry)?;
+        let filtered = !entry.filters.is_empty() && entry.remote.is_none();
+        if filtered {
+            self.maps.firewall6.filters.set(&tuple, encode(entry.filters)?).map_err(|_| KernelError::Full)?;
+        }
+        let remaining = |deadline: Instant| self.clock.ticks(deadline.saturating_duration_since(now));
+        let mut command = Command6 {
+            tuple,
+            operation: entry.remote.map_or(Operation::CLAIM, |_| Operation::KEEP_SESSION),
+            lifetime: entry.deadline.map_or(NEVER, remaining),
+            flags: if entry.enabled { ENABLED } else { 0 } | if filtered { FILTERED } else { 0 },
+            padding: 0,
+        };
+        if self.control6(&mut command)? == Status::DONE { Ok(()) } else { Err(KernelError::Full) }
+    }
+
+    /// No other host can have a pinhole's port, so none is held down.
+    pub(super) fn release_pinhole(&self, entry: &Entry<'_>, how: Release) -> Result<Duration, KernelError> {
+        let operation = super::explicit::releasing(entry, how);
+        let mut command = Command6 { tuple: tuple_of(entry)?, operation, ..Command6::default() };
+        self.control6(&mut command)?;
+        Ok(self.clock.duration(command.lifetime))
+    }
+
+    pub(super) fn session6(
+        &self,
+        protocol: Protocol,
+        internal: Internal,
+        remote: SocketAddr,
+    ) -> Option<(SocketAddr, Duration)> {
+        let host = SocketAddr::new(internal.host.address, internal.port.0);
+        let tuple = tuple(protocol, host, Some(remote))?;
+        let mut command = Command6 { tuple, operation: Operation::FIND_SESSION, ..Command6::default() };
+        (self.control6(&mut command).ok()? == Status::DONE)
+            .then(|| (host, self.clock.duration(command.lifetime)))
+    }
+
+    pub(super) fn pinholes(&self) -> io::Result<Vec<(Protocol, Internal, SocketAddr)>> {
+        let (now, mut found) = (self.ask(Operation::NOW)?, Vec::new());
+        self.maps.firewall6.pinholes.for_each(|key, pinhole| {
+            let host = SocketAddr::from((Ipv6Addr::from(key.host), key.host_port.number()));
+            found.extend(pinhole.is_open(now).then(|| (Protocol(key.protocol), host.into(), host)));
+        })?;
+        Ok(found)
+    }
+
+    /// How many packets have come in through a pinhole since it was opened.
+    #[cfg(test)]
+    pub fn pinhole_packets(&self, protocol: Protocol, host: SocketAddr) -> Option<u64> {
+        Some(self.maps.firewall6.pinholes.get(&tuple(protocol, host, None)?).ok()?.packets.get())
+    }
+
+    pub(super) fn reap_batch6(&self, stage: Stage, from: Cursor, now: Tick) -> io::Result<Option<Cursor>> {
+        let Maps { sessions, contacts, pinholes, .. } = &self.maps.firewall6;
+        match stage {
+            Stage::Sessions => {
+                self.reap6(sessions, from, Operation::REAP_SESSION, |it| it.live_until(0) <= now)
+            }
+            Stage::Contacts => self.reap6(contacts, from, Operation::REAP_CONTACT, |&expiry| expiry <= now),
+            Stage::Pinholes => self.reap6(pinholes, from, Operation::REAP_MAPPING, |it| it.is_spent(now)),
+        }
+    }
+
+    fn reap6<V: Plain>(
+        &self,
+        table: &Table<Tuple, V>,
+        from: Cursor,
+        operation: Operation,
+        may_be_over: impl Fn(&V) -> bool,
+    ) -> io::Result<Option<Cursor>> {
+        let batch = table.batch(from)?;
+        for &(tuple, _) in batch.entries.iter().filter(|(_, value)| may_be_over(value)) {
+            self.control6(&mut Command6 { tuple, operation, ..Command6::default() })?;
+        }
+        Ok(batch.next)
+    }
+
+    fn control6(&self, command: &mut Command6) -> io::Result<Status> {
+        if !self.features.any(Features::FIREWALL6) {
+            return Err(io::Error::new(io::ErrorKind::Unsupported, "the IPv6 firewall is off"));
+        }
+        self.programs.run(CONTROL, 0, command)
+    }
+}
+
+fn tuple_of(entry: &Entry<'_>) -> io::Result<Tuple> {
+    let untranslated = Internal::from(entry.external) == entry.internal;
+    tuple(entry.protocol, entry.external, entry.remote).filter(|_| untranslated).ok_or_else(|| {
+        io::Error::new(io::ErrorKind::Unsupported, "a pinhole changes neither address, port nor family")
+    })
+}
+
+/// `None` unless both are IPv6.
+fn tuple(protocol: Protocol, host: SocketAddr, remote: Option<SocketAddr>) -> Option<Tuple> {
+    let anyone = SocketAddrV6::new(Ipv6Addr::UNSPECIFIED, 0, 0, 0).into();
+    let (SocketAddr::V6(host), SocketAddr::V6(remote)) = (host, remote.unwrap_or(anyone)) else {
+        return None;
+    };
+    Some(Tuple {
+        host: (*host.ip()).into(),
+        remote: (*remote.ip()).into(),
+        host_port: raw::Port::new(host.port()),
+        remote_port: raw::Port::new(remote.port()),
+        protocol: protocol.0,
+        padding: [0; 3],
+    })
+}
+
+/// An IPv4 prefix matches no peer of a pinhole, so it is left out.
+fn encode(filters: &[Filter]) -> Result<Filters6, KernelError> {
+    let mut encoded = Filters6::default();
+    for filter in filters {
+        let IpNet::V6(prefix) = filter.prefix else { continue };
+        *encoded.entries.get_mut(encoded.len as usize).ok_or(KernelError::Full)? = Filter6 {
+            prefix: prefix.addr().into(),
+            mask: prefix.netmask().into(),
+            port: filter.port.map_or(raw::Port::ANY, |port| raw::Port::new(port.0)),
+            padding: [0; 3],
+        };
+        encoded.len += 1;
+    }
+    Ok(encoded)
+}

@@ -1,0 +1,130 @@
+//! The IPv6 firewall, between real hosts.
+
+use std::net::{Ipv6Addr, SocketAddrV6};
+
+use gateway::lab::{CLIENT6, Lab, Namespace, PUBLIC, PUBLIC6, REMOTE, REMOTE6, Topology, embedded, exchange};
+use socket2::{Domain, Protocol, Socket, Type};
+
+use crate::support::*;
+
+on_both_hooks!(carries_what_a_host_begins_and_nothing_else, works_beside_nat44_nat64_and_nftables);
+
+/// Two hops beyond the gateway, on a path with the least MTU.
+const FAR6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0xf, 0, 0, 0, 0, 2);
+
+fn start_with_far_host(mode: &str) -> Lab {
+    let topology = Topology::firewall6()
+        .plug("far", "remote", "eth1", &["2001:db8:f::1/64"])
+        .plug("far", "far", "eth0", &[&format!("{FAR6}/64")])
+        .route("far", "::/0", "2001:db8:f::1".parse::<Ipv6Addr>().unwrap())
+        .router("remote");
+    let lab = start_on(mode, topology);
+    lab.host("remote")
+        .output("ip", &["route", "add", &FAR6.to_string(), "dev", "eth1", "mtu", "lock", "1280"])
+        .unwrap();
+    lab
+}
+
+/// Moves 4 MiB each way, most of it by the hook that `mode` names.
+pub fn assert_bulk_passes(lab: &Lab, mode: &str, from: &str, to: &str, service: (Ipv6Addr, u16)) {
+    let counts = || ["xdp", "tc"].map(|it| lab.gateway("home").count(&format!("/packets/{it}")).unwrap());
+    let (listener, before) = (lab.host(to).listen(service).unwrap(), counts());
+    let caller = lab.host(from).connect(service).unwrap();
+    let (called, source) = listener.accept().unwrap();
+    assert_eq!(source, caller.local_addr().unwrap());
+    exchange(&caller, &called, 4 << 20).unwrap();
+    let after = counts();
+    let (by_xdp, by_tc) = (after[0] - before[0], after[1] - before[1]);
+    assert!(if mode == "xdp" { by_xdp > 20 * by_tc } else { by_xdp == 0 && by_tc > 0 }, "{by_xdp}, {by_tc}");
+}
+
+pub fn assert_closed(lab: &Lab, port: u16) {
+    let _listener = lab.host("client").listen((CLIENT6, port)).unwrap();
+    assert!(lab.host("remote").connect_within((CLIENT6, port), SILENCE).is_err(), "port {port} is open");
+}
+
+fn carries_what_a_host_begins_and_nothing_else(mode: &str) {
+    let lab = start_with_far_host(mode);
+    let (client, remote, gateway) = (lab.host("client"), lab.host("remote"), lab.gateway("home"));
+    assert_bulk_passes(&lab, mode, "client", "remote", (REMOTE6, 80));
+    assert_large_datagrams_pass(&lab);
+    for (host, target) in [(client, REMOTE6), (remote, CLIENT6)] {
+        let pings = host.output("ping", &["-c3", "-i0.01", "-s3000", &target.to_string()]).unwrap();
+        assert_contains(&pings, &["3 received", "ttl=63"]);
+    }
+    for method in ["-U", "-I", "-T"] {
+        let hops =
+            client.output("traceroute", &["-n", "-q1", "-N1", "-m3", method, &FAR6.to_string()]).unwrap();
+        assert_contains(&hops, &[" 1  2001:db8:1::1 ", &format!(" 2  {REMOTE6} "), &format!(" 3  {FAR6} ")]);
+    }
+    // The client learns the path's MTU from a Packet Too Big.
+    assert_bulk_passes(&lab, mode, "client", "far", (FAR6, 80));
+    assert_contains(&client.output("ip", &["route", "get", &FAR6.to_string()]).unwrap(), &["mtu 1280"]);
+    let _own = lab.host("home").listen((PUBLIC6, 22)).unwrap();
+    remote.connect((PUBLIC6, 22)).unwrap();
+    assert_eq!(gateway.status().unwrap()["drops"], serde_json::json!({}));
+    assert!(gateway.count("/sessions").unwrap() >= 5);
+
+    gateway.stop().unwrap();
+    assert_closed(&lab, 8000);
+    let inside = client.udp((CLIENT6, 9000)).unwrap();
+    assert_not_delivered(&remote.udp((REMOTE6, 0)).unwrap(), (CLIENT6, 9000), &inside);
+    assert_large_datagrams_pass(&lab);
+    gateway.start().unwrap();
+    assert!(gateway.count("/drops/filtered").unwrap() >= 2);
+}
+
+fn assert_large_datagrams_pass(lab: &Lab) {
+    let inside = lab.host("client").udp((CLIENT6, 0)).unwrap();
+    let outside = lab.host("remote").udp((REMOTE6, 0)).unwrap();
+    for len in [0, 1452, 1453, 9000, 60_000] {
+        let (sent, mut received) = (Vec::from_iter((0..len).map(|_| rand::random::<u8>())), vec![0; 65_536]);
+        for (from, to) in [(&inside, &outside), (&outside, &inside)] {
+            from.send_to(&sent, to.local_addr().unwrap()).unwrap();
+            let arrived = to.recv(&mut received).unwrap();
+            assert!(received[..arrived] == sent, "{len} bytes to {:?}", to.local_addr());
+        }
+    }
+}
+
+#[test]
+fn fragments_may_come_last_first() {
+    let lab = start(Topology::firewall6());
+    let inside = lab.host("client").udp((CLIENT6, 4000)).unwrap();
+    round_trip(&inside, (REMOTE6, 53), &lab.host("remote").udp((REMOTE6, 53)).unwrap());
+    let (mut packet, payload) = (Vec::new(), [9; 2000]);
+    let builder = etherparse::PacketBuilder::ipv6(REMOTE6.octets(), CLIENT6.octets(), 64);
+    builder.udp(53, 4000).write(&mut packet, &payload).unwrap();
+    for (index, piece) in packet[40..].chunks(800).enumerate().rev() {
+        let [high, low] = (index as u16 * 800 + u16::from(piece.len() == 800)).to_be_bytes();
+        let mut fragment = [&packet[..40], &[17, 0, high, low, 0, 0, 0, 1], piece].concat();
+        fragment[4..6].copy_from_slice(&(piece.len() as u16 + 8).to_be_bytes());
+        fragment[6] = 44;
+        send_raw(lab.host("remote"), &fragment);
+    }
+    assert_eq!(inside.recv(&mut [0; 4096]).unwrap(), payload.len());
+}
+
+fn send_raw(host: &Namespace, packet: &[u8]) {
+    let socket =
+        host.run(|| Socket::new(Domain::IPV6, Type::from(libc::SOCK_RAW), Some(Protocol::from(255))));
+    socket.unwrap().send_to(packet, &SocketAddrV6::new(CLIENT6, 0, 0, 0).into()).unwrap();
+}
+
+fn works_beside_nat44_nat64_and_nftables(mode: &str) {
+    let lab = start_on(mode, Topology::firewall6().config("home", "[nat64]"));
+    let rules = include_str!("../../../deploy/firewall.nft").replace("eth0", "wan").replace("eth1", "lan");
+    lab.host("home").write("/run/rules", &rules).unwrap();
+    lab.host("home").output("nft", &["-f", "/run/rules"]).unwrap();
+    let (inside, outside) = connect_out(&lab);
+    exchange(&inside, &outside, 1 << 20).unwrap();
+    let listener = lab.host("remote").listen((REMOTE, 80)).unwrap();
+    let inside = lab.host("client").connect((embedded(REMOTE), 80)).unwrap();
+    let (outside, source) = listener.accept().unwrap();
+    assert_eq!(source.ip(), PUBLIC);
+    exchange(&inside, &outside, 1 << 20).unwrap();
+    assert_bulk_passes(&lab, mode, "client", "remote", (REMOTE6, 80));
+    assert_large_datagrams_pass(&lab);
+    assert_eq!(drops(lab.gateway("home")), 0);
+    assert_closed(&lab, 8000);
+}
