@@ -74,7 +74,8 @@ impl Gateway {
         let log = self.host.run(|| File::options().append(true).open(Self::LOG))?;
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         let mut daemon = Process::spawn(command)?;
-        wait_for("it to serve", || match daemon.exit_status()? {
+        // In an emulated machine, the verifier alone can take half a minute.
+        super::wait_within(4 * super::PATIENCE, "it to serve", || match daemon.exit_status()? {
             Some(status) => bail!("it ended with {status}"),
             None => Ok(self.command(&["status"]).output()?.status.success()),
         })

@@ -46,12 +46,16 @@ pub use traffic::exchange;
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Polls until `reached` holds. `what` completes "gave up waiting for".
-pub fn wait_for(what: &str, mut reached: impl FnMut() -> Result<bool>) -> Result<()> {
-    let deadline = Instant::now() + PATIENCE;
+pub fn wait_for(what: &str, reached: impl FnMut() -> Result<bool>) -> Result<()> {
+    wait_within(PATIENCE, what, reached)
+}
+
+fn wait_within(limit: Duration, what: &str, mut reached: impl FnMut() -> Result<bool>) -> Result<()> {
+    let deadline = Instant::now() + limit;
     let mut pause = Duration::from_millis(5);
     while !reached()? {
         if Instant::now() > deadline {
-            bail!("gave up waiting for {what} after {} s", PATIENCE.as_secs());
+            bail!("gave up waiting for {what} after {} s", limit.as_secs());
         }
         std::thread::sleep(pause);
         pause = (pause * 2).min(Duration::from_millis(100));
