@@ -3,7 +3,7 @@
 //! It shares no code with the gateway's side, so that the demo checks one against the other.
 
 use std::io::{ErrorKind, Read, Write};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -22,7 +22,7 @@ const MAX_RESPONSE: u64 = 1 << 20;
 pub struct ControlPoint {
     host: Namespace,
     pub location: Uri,
-    server: SocketAddr,
+    pub server: SocketAddr,
     service_type: String,
     control_path: String,
 }
@@ -33,7 +33,8 @@ impl ControlPoint {
         let location = search(host, address)?;
         let server = location.authority().and_then(|authority| authority.as_str().parse().ok());
         let server = server.with_context(|| format!("{location} names no address and port"))?;
-        let (status, description) = http(host, server, &format!("GET {} HTTP/1.0\r\n", location.path()), "")?;
+        let (status, description) =
+            http(connect(host, server)?, &format!("GET {} HTTP/1.0\r\n", location.path()), "")?;
         ensure!(status == 200, "{location} answered with status {status}");
         let mut service = description
             .0
@@ -47,6 +48,11 @@ impl ControlPoint {
 
     /// Invokes an action. A SOAP fault is an error.
     pub fn call(&self, action: &str, arguments: &[(&str, &str)]) -> Result<Elements> {
+        self.call_over(connect(&self.host, self.server)?, action, arguments)
+    }
+
+    /// The same over a new connection to [`server`](Self::server).
+    pub fn call_over(&self, stream: TcpStream, action: &str, arguments: &[(&str, &str)]) -> Result<Elements> {
         let Self { service_type, control_path, .. } = self;
         let arguments: String =
             arguments.iter().map(|(name, value)| format!("<{name}>{}</{name}>", escape(*value))).collect();
@@ -60,7 +66,7 @@ impl ControlPoint {
             "POST {control_path} HTTP/1.0\r\nContent-Type: text/xml; charset=\"utf-8\"\r\n\
              SOAPAction: \"{service_type}#{action}\"\r\n"
         );
-        let (status, answer) = http(&self.host, self.server, &head, &body)?;
+        let (status, answer) = http(stream, &head, &body)?;
         if let (Ok(code), Ok(reason)) = (answer.text("errorCode"), answer.text("errorDescription")) {
             bail!("{action} failed with UPnP error {code}, {reason}");
         }
@@ -111,9 +117,13 @@ fn search(host: &Namespace, address: Ipv4Addr) -> Result<Uri> {
     Ok(Uri::try_from(location.context("the SSDP answer has no LOCATION")?.value)?)
 }
 
+fn connect(host: &Namespace, server: SocketAddr) -> Result<TcpStream> {
+    host.connect(server).with_context(|| format!("cannot connect to {server}"))
+}
+
 /// One request in HTTP/1.0, whose answer is never chunked and ends with the connection.
-fn http(host: &Namespace, server: SocketAddr, head: &str, body: &str) -> Result<(u16, Elements)> {
-    let mut stream = host.connect(server).with_context(|| format!("cannot connect to {server}"))?;
+fn http(mut stream: TcpStream, head: &str, body: &str) -> Result<(u16, Elements)> {
+    let server = stream.peer_addr()?;
     stream.write_all(
         format!("{head}Host: {server}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes(),
     )?;

@@ -29,7 +29,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 
 pub use crate::host::Offload;
-pub use control_point::ControlPoint;
+pub use control_point::{ControlPoint, Elements};
 pub use dslite::{AFTR, B4};
 pub use firewall6::{PUBLIC6, REMOTE6};
 pub use gateway::Gateway;

@@ -1,13 +1,17 @@
 //! What can stand between the sender and the sink.
 
 use std::fmt;
+use std::net::SocketAddr;
 
-use anyhow::Result;
-use gateway::lab::{CLIENT6, HOME_LAN6, Namespace, PUBLIC, Process, Topology, cached_tool, wait_for};
+use anyhow::{Result, ensure};
+use gateway::lab::{
+    CLIENT, CLIENT6, HOME_LAN6, Lab, Links, Namespace, PUBLIC, Process, Topology, cached_tool, wait_for,
+};
 use serde::Serialize;
 
 use crate::frames::PREFIX;
 use crate::machine;
+use crate::rig::Rig;
 
 const MASQUERADE: &str = "table ip nat {
     chain postrouting {
@@ -23,8 +27,12 @@ pub enum Contender {
     Drop,
     /// The least that any gateway could do.
     Redirect,
+    /// The kernel forwards, and nothing translates.
+    Routing,
     Xdp,
     Tc,
+    /// portgate chooses its hook.
+    Auto,
     Nftables,
     Tayga,
 }
@@ -42,15 +50,35 @@ impl Contender {
     }
 
     pub fn translates(self) -> bool {
-        !matches!(self, Self::Drop | Self::Redirect)
+        !matches!(self, Self::Drop | Self::Redirect | Self::Routing)
     }
 
     /// Puts this contender in the place of the topology's gateways `hosts`.
     pub fn take_over(self, topology: Topology, hosts: &[&str]) -> Topology {
         match self.hook() {
             Some(hook) => topology.config_all(&format!("datapath.mode = {hook:?}")),
+            None if self == Self::Auto => topology,
             None => hosts.iter().fold(topology, |topology, host| topology.router(host)),
         }
+    }
+
+    /// The `home` lab, for ordinary sockets at its ends.
+    pub fn lab_for_sockets(self, rig: &Rig, links: Links) -> Result<Lab> {
+        rig.doing(format!("setting up {self}"));
+        let lab = self.take_over(Topology::home().links(links), &["home"]).start(&rig.portgate)?;
+        match self {
+            Self::Routing => lab.host("remote").add_route(&format!("{CLIENT}/32"), PUBLIC)?,
+            Self::Nftables => masquerade(lab.host("home"))?,
+            _ => {}
+        }
+        Ok(lab)
+    }
+
+    /// Fails unless the remote host has seen the address that this contender should give the client.
+    pub fn check_source(self, seen: SocketAddr) -> Result<()> {
+        let expected = if self.translates() { PUBLIC } else { CLIENT };
+        ensure!(seen.ip() == expected, "{self}: a packet came from {seen}");
+        Ok(())
     }
 
     /// Sets a peer to work. portgate starts with the lab.
@@ -63,7 +91,7 @@ impl Contender {
     }
 }
 
-pub fn masquerade(host: &Namespace) -> Result<()> {
+fn masquerade(host: &Namespace) -> Result<()> {
     host.output("nft", &[MASQUERADE])?;
     // No session may end during a measure (RFC 9693 §4.4). These are portgate's defaults too.
     host.sysctl("net/netfilter/nf_conntrack_udp_timeout", "300")?;
@@ -96,6 +124,8 @@ impl fmt::Display for Contender {
         f.write_str(match self {
             Self::Drop => "drop (the baseline)",
             Self::Redirect => "bare XDP redirect",
+            Self::Routing => "routing, no NAT",
+            Self::Auto => "portgate, auto",
             Self::Xdp => "portgate, XDP",
             Self::Tc => "portgate, TC",
             Self::Nftables => "nftables masquerade",

@@ -3,17 +3,21 @@
 
 mod contender;
 mod cost;
+mod daemon;
 mod frames;
 mod load;
 mod machine;
 mod measures;
 mod options;
+mod pcp_client;
 mod programs;
 mod report;
 mod rig;
+mod server;
 mod statistics;
 mod testbed;
 mod tester;
+mod upnp_client;
 
 use std::path::PathBuf;
 
@@ -44,8 +48,7 @@ fn main() -> Result<()> {
     let Arguments { options, portgate, programs, docs_dir } = Arguments::parse();
     let rig = Rig::new(&options, portgate, programs)?;
     let mut report = Report::new(&options)?;
-    let mut chosen = Measure::value_variants().to_vec();
-    chosen.retain(|measure| options.only.is_empty() || options.only.contains(measure));
+    let chosen = chosen(&options);
     for (number, &measure) in chosen.iter().enumerate() {
         rig.announce(format!("{}/{} {measure}", number + 1, chosen.len()));
         report.run(measure, || measures::run(measure, &rig));
@@ -65,4 +68,13 @@ fn main() -> Result<()> {
     let failures: Vec<_> = report.failures.iter().map(|(name, why)| format!("{name}: {why}")).collect();
     ensure!(failures.is_empty(), "these measures gave no figure:\n{}", failures.join("\n"));
     Ok(())
+}
+
+fn chosen(options: &Options) -> Vec<Measure> {
+    let is_chosen = |measure: &Measure| match (&options.only[..], &options.nics) {
+        ([], None) => *measure != Measure::Nics,
+        ([], Some(_)) => *measure == Measure::Nics,
+        (only, _) => only.contains(measure),
+    };
+    Measure::value_variants().iter().copied().filter(is_chosen).collect()
 }

@@ -15,6 +15,9 @@ pub struct Options {
     /// Rounds to take the medians of; slow measures take a share of them [default: 50]
     #[arg(long, value_parser = value_parser!(u16).range(1..))]
     pub rounds: Option<u16>,
+    /// Send the load out of two idle NICs, to a gateway that is cabled between them
+    #[arg(long, num_args = 2, value_names = ["TO_LAN", "TO_WAN"], action = clap::ArgAction::Set)]
+    pub nics: Option<Vec<String>>,
     /// Use small sizes, which prove the rig and give no figure worth keeping
     #[arg(long)]
     pub quick: bool,
@@ -46,4 +49,26 @@ pub enum Measure {
     Nat64,
     /// The DS-Lite AFTR, beside NAT44
     Aftr,
+    /// Two cores over one
+    Cores,
+    /// Kernel memory, beside conntrack's
+    Memory,
+    /// Bulk TCP, with offloads on
+    Bulk,
+    /// Round trips: the median and the 99th percentile
+    Latency,
+    /// Each program's instructions, and the verifier's work
+    Programs,
+    /// Durable PCP mappings a second, beside miniupnpd
+    Pcp,
+    /// A packet's cost among 50,000 explicit mappings
+    Explicit,
+    /// UPnP adds and listings, beside miniupnpd
+    Upnp,
+    /// The daemon's memory over a million requests
+    Resident,
+    /// A start with 100,000 stored mappings
+    Start,
+    /// A gateway outside this machine; needs --nics
+    Nics,
 }

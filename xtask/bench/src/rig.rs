@@ -16,6 +16,7 @@ pub struct Rig {
     pub programs: PathBuf,
     pub flows: usize,
     pub rounds: usize,
+    pub nics: Option<Vec<String>>,
     quick: bool,
     progress: ProgressBar,
 }
@@ -29,6 +30,7 @@ impl Rig {
             programs,
             flows: options.flows.unwrap_or(flows).into(),
             rounds: options.rounds.unwrap_or(rounds).into(),
+            nics: options.nics.clone(),
             quick: options.quick,
             progress: ProgressBar::new(0).with_style(style).with_finish(ProgressFinish::AndClear),
         })

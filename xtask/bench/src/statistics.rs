@@ -20,6 +20,11 @@ impl Spread {
         Self { lower_quartile, median, upper_quartile }
     }
 
+    /// Of each contender's samples.
+    pub fn each(samples: &[Vec<f64>]) -> Vec<Self> {
+        samples.iter().map(|samples| Self::of(samples.iter().copied())).collect()
+    }
+
     /// Of the differences from the baseline, round by round.
     pub fn above(gross: &[f64], baseline: &[f64]) -> Self {
         Self::of(gross.iter().zip(baseline).map(|(gross, baseline)| gross - baseline))

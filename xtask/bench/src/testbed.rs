@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
-use gateway::lab::{CLIENT, Lab, Namespace, PUBLIC, Process, Topology};
+use gateway::lab::{CLIENT, Gateway, Lab, Namespace, PUBLIC, Process, Topology};
 use ipnet::Ipv4Net;
 
 use crate::contender::Contender;
@@ -65,12 +65,22 @@ pub struct Plan {
     pub hosts: Ipv4Net,
     /// The external addresses that they may leave with.
     pub pool: Ipv4Net,
+    /// If set, each link has a queue for each of these cores.
+    pub cores: Option<[usize; 2]>,
 }
 
 impl Plan {
     pub fn new(contender: Contender, layout: Layout) -> Self {
         let (hosts, pool) = (CLIENT.into(), PUBLIC.into());
-        Self { name: contender.to_string(), contender, layout, config: String::new(), hosts, pool }
+        Self {
+            name: contender.to_string(),
+            contender,
+            layout,
+            config: String::new(),
+            hosts,
+            pool,
+            cores: None,
+        }
     }
 
     /// Tells this row from another of the same contender.
@@ -100,7 +110,14 @@ impl Plan {
         let topology = self.contender.take_over(self.layout.topology(), self.layout.gateways());
         // One host stands for many, so it may have every port.
         let topology = topology.config_all("nat.ports_per_subscriber = 64512").config_all(&self.config);
-        let lab = topology.start(&rig.portgate)?;
+        let lab = topology.build(&rig.portgate)?;
+        if let Some(cores) = self.cores {
+            let gateways = self.layout.gateways().iter().flat_map(|&host| [(host, "lan"), (host, "wan")]);
+            for (host, interface) in gateways.chain([self.layout.inside().0, OUTSIDE]) {
+                give_each_a_queue(lab.host(host), interface, cores)?;
+            }
+        }
+        lab.gateways().iter().try_for_each(Gateway::start)?;
         prepare(&lab)?;
         let (mut daemons, mut redirects) = (Vec::new(), Vec::new());
         for host in self.layout.gateways().iter().map(|name| lab.host(name)) {
@@ -211,4 +228,13 @@ pub fn translated(lab: &Lab, hook: &str) -> Result<Vec<u64>> {
 fn batch_like_a_nic(host: &Namespace, interface: &str) -> Result<()> {
     host.write(&format!("/sys/class/net/{interface}/napi_defer_hard_irqs"), "100")?;
     host.write(&format!("/sys/class/net/{interface}/gro_flush_timeout"), "60000")
+}
+
+/// One core at a time polls a queue. XDP takes the queue of its core's number, modulo the count.
+fn give_each_a_queue(host: &Namespace, interface: &str, cores: [usize; 2]) -> Result<()> {
+    host.output("ethtool", &["--set-channels", interface, "rx", "2", "tx", "2"])?;
+    cores.into_iter().try_for_each(|core| {
+        let mask = format!("{:x}{}", 1_u32 << (core % 32), ",00000000".repeat(core / 32));
+        host.write(&format!("/sys/class/net/{interface}/queues/tx-{}/xps_cpus", core % 2), &mask)
+    })
 }

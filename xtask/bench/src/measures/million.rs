@@ -32,7 +32,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         * (ROUNDS_PER_PASS as f64 / rig.rounds as f64);
     let mut findings = Findings::new(format!(
         "The cost of a small outbound UDP packet: {} ports to each remote host, one core, {} rounds. \
-         A session has a packet about every {:.0} s.",
+         A session has a packet about every {:.1} s.",
         rig.flows,
         rig.rounds,
         pass_ns / 1e9

@@ -1,11 +1,22 @@
 //! The measures, one to a module. A new one needs a variant of [`Measure`] and a line in [`run`].
 
 mod aftr;
+mod bulk;
 mod cascade;
+mod cores;
+mod explicit;
+mod latency;
+mod memory;
 mod million;
 mod nat44;
 mod nat64;
+mod nics;
+mod pcp;
+mod programs;
+mod resident;
 mod sessions;
+mod start;
+mod upnp;
 
 use std::fmt;
 
@@ -26,6 +37,17 @@ pub fn run(measure: Measure, rig: &Rig) -> Result<Findings> {
         Measure::Sessions => sessions::measure(rig),
         Measure::Nat64 => nat64::measure(rig),
         Measure::Aftr => aftr::measure(rig),
+        Measure::Cores => cores::measure(rig),
+        Measure::Memory => memory::measure(rig),
+        Measure::Bulk => bulk::measure(rig),
+        Measure::Latency => latency::measure(rig),
+        Measure::Programs => programs::measure(rig),
+        Measure::Pcp => pcp::measure(rig),
+        Measure::Explicit => explicit::measure(rig),
+        Measure::Upnp => upnp::measure(rig),
+        Measure::Resident => resident::measure(rig),
+        Measure::Start => start::measure(rig),
+        Measure::Nics => nics::measure(rig),
     }
 }
 

@@ -36,8 +36,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     });
     let costs: Vec<_> = costs.collect();
     let mut findings = Findings::new(format!(
-        "The cost of a UDP flow's first packet, each from a new port, on one core. {} times, an empty table \
-         is filled to {} sessions in {ROUNDS_PER_TRIAL} rounds. In either mode, TC makes portgate's sessions.",
+        "The cost of a UDP flow's first packet, each from a new port, on one core. Each trial fills an empty \
+         table to {1} sessions in {ROUNDS_PER_TRIAL} rounds; trials: {0}. In either mode, TC makes portgate's sessions.",
         trials.len(),
         flows.len()
     ));

@@ -43,6 +43,7 @@ pub fn svg(tables: &[Table]) -> String {
 fn bars(table: &Table) -> Vec<(&str, Spread)> {
     let spread = |cell: &Cell| match *cell {
         Cell::Spread(spread) => Some(spread),
+        Cell::Count(count) => Some(Spread::of([count as f64])),
         Cell::Number(number) => Some(Spread::of([number])),
         Cell::Ratio(number) | Cell::Share(number) => number.map(|number| Spread::of([number])),
     };

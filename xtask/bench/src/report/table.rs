@@ -12,6 +12,7 @@ use crate::statistics::{Spread, rounded};
 #[serde(untagged)]
 pub enum Cell {
     Spread(Spread),
+    Count(u64),
     Number(f64),
     Ratio(Option<f64>),
     Share(Option<f64>),
@@ -99,6 +100,12 @@ impl From<Spread> for Cell {
     }
 }
 
+impl From<u64> for Cell {
+    fn from(count: u64) -> Self {
+        Self::Count(count)
+    }
+}
+
 impl From<f64> for Cell {
     fn from(number: f64) -> Self {
         Self::Number(number)
@@ -109,6 +116,7 @@ impl fmt::Display for Cell {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match *self {
             Self::Spread(spread) => spread.fmt(f),
+            Self::Count(count) => count.fmt(f),
             Self::Number(number) | Self::Ratio(Some(number)) => f.write_str(&rounded(number)),
             Self::Share(Some(share)) => write!(f, "{:.2}%", share * 100.0),
             Self::Ratio(None) | Self::Share(None) => Ok(()),

@@ -1,0 +1,82 @@
+//! The round trip of a small datagram through an idle gateway.
+
+use std::net::UdpSocket;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use gateway::lab::{CLIENT, Lab, Links, REMOTE};
+
+use crate::contender::Contender::{self, Nftables, Routing, Tc, Xdp};
+use crate::machine::{self, Pinned};
+use crate::report::{Findings, Table};
+use crate::rig::Rig;
+use crate::statistics::{Spread, quantile};
+use crate::testbed;
+
+const CONTENDERS: [Contender; 4] = [Routing, Xdp, Tc, Nftables];
+
+struct Path {
+    contender: Contender,
+    client: UdpSocket,
+    server: UdpSocket,
+    lab: Lab,
+}
+
+pub fn measure(rig: &Rig) -> Result<Findings> {
+    let (trips, rounds) = (rig.size(1000, 200), rig.rounds);
+    let mut paths: Vec<_> = CONTENDERS.iter().map(|&it| Path::open(rig, it)).collect::<Result<_>>()?;
+    let _pinned = Pinned::to(machine::quiet_core()?)?;
+    let samples = rig.interleave(&mut paths, rounds, |path| {
+        let mut times: Vec<_> = (0..trips).map(|_| path.trip()).collect::<Result<_>>()?;
+        times.sort_by(f64::total_cmp);
+        Ok(times)
+    })?;
+    paths.iter().try_for_each(|path| path.verify((2 * trips * rounds) as u64))?;
+    let mut findings = Findings::new(format!(
+        "Round trips of one UDP flow between two sockets, one packet at a time, with no batching. One thread \
+         plays both ends, so no wake-up is timed. {rounds} rounds of {trips}. Net is above routing."
+    ));
+    for (id, title, share) in
+        [("median", "Round trip, median", 0.5), ("p99", "Round trip, 99th percentile", 0.99)]
+    {
+        let of = |rounds: &Vec<Vec<f64>>| rounds.iter().map(|times| quantile(times, share)).collect();
+        let gross: Vec<Vec<f64>> = samples.iter().map(of).collect();
+        findings.tables.push(
+            Table::new(id, title, CONTENDERS).column("gross_us", "Gross µs", Spread::each(&gross)).column(
+                "net_us",
+                "Net µs",
+                gross.iter().map(|own| Spread::above(own, &gross[0])),
+            ),
+        );
+    }
+    Ok(findings)
+}
+
+impl Path {
+    fn open(rig: &Rig, contender: Contender) -> Result<Self> {
+        let lab = contender.lab_for_sockets(rig, Links::Xdp)?;
+        let (client, server) = (lab.host("client").udp((CLIENT, 0))?, lab.host("remote").udp((REMOTE, 7))?);
+        client.connect((REMOTE, 7))?;
+        Ok(Self { contender, client, server, lab })
+    }
+
+    /// In microseconds.
+    fn trip(&self) -> Result<f64> {
+        let (sent, mut buffer, start) = (*b"portgate benchmark", [0; 18], Instant::now());
+        self.client.send(&sent)?;
+        let (len, source) = self.server.recv_from(&mut buffer).context("the request was lost")?;
+        self.server.send_to(&buffer[..len], source)?;
+        self.client.recv(&mut buffer).context("the answer was lost")?;
+        let elapsed = start.elapsed();
+        self.contender.check_source(source)?;
+        ensure!(buffer == sent, "the answer differs");
+        Ok(elapsed.as_secs_f64() * 1e6)
+    }
+
+    fn verify(&self, sent: u64) -> Result<()> {
+        let Some(hook) = self.contender.hook() else { return Ok(()) };
+        let count = testbed::translated(&self.lab, hook)?[0];
+        ensure!(testbed::is_enough(count, sent), "only {count} of {sent} packets were translated in {hook}");
+        Ok(())
+    }
+}

@@ -1,0 +1,97 @@
+//! Just enough of a PCP client to keep a server busy (RFC 6887 §7.1, §11.1).
+
+use std::net::{Ipv4Addr, UdpSocket};
+use std::ops::Range;
+
+use anyhow::{Context, Result, ensure};
+use gateway::lab::{CLIENT, HOME_LAN, Lab};
+
+use crate::frames::FIRST_PORT;
+
+pub const IN_FLIGHT: usize = 32;
+pub const TCP: u8 = 6;
+pub const UDP: u8 = 17;
+const SERVER_PORT: u16 = 5351;
+const VERSION: u8 = 2;
+const ANNOUNCE: u8 = 0;
+const MAP: u8 = 1;
+const LIFETIME: u32 = 3600;
+const NONCE: &[u8; 12] = b"portgate rig";
+/// Where a MAP message has its internal port, and then its external one.
+const PORTS: usize = 40;
+
+#[derive(Clone, Copy)]
+pub enum Request {
+    /// Makes or renews the mapping of a protocol's port, and suggests the same port outside.
+    Map(u8, u16),
+    Delete(u8, u16),
+    Announce,
+    /// NAT-PMP's request for the external address (RFC 6886 §3.2).
+    Address,
+}
+
+/// The ports with these numbers, counted from the first that a client may map.
+pub fn ports(numbers: Range<usize>) -> impl Iterator<Item = u16> + Clone {
+    (FIRST_PORT..=u16::MAX).skip(numbers.start).take(numbers.len())
+}
+
+pub struct PcpClient(UdpSocket);
+
+impl PcpClient {
+    /// From the lab's `client` to its `home`.
+    pub fn new(lab: &Lab) -> Result<Self> {
+        let socket = lab.host("client").udp((CLIENT, 0))?;
+        socket.connect((HOME_LAN, SERVER_PORT))?;
+        Ok(Self(socket))
+    }
+
+    pub fn map(&self, protocol: u8, ports: impl Iterator<Item = u16>) -> Result<()> {
+        self.ask(ports.map(|port| Request::Map(protocol, port)))
+    }
+
+    /// Sends the requests, [`IN_FLIGHT`] at a time. Each must succeed at its first attempt.
+    pub fn ask(&self, requests: impl Iterator<Item = Request>) -> Result<()> {
+        let mut waiting = 0;
+        for request in requests {
+            if waiting == IN_FLIGHT {
+                self.receive()?;
+                waiting -= 1;
+            }
+            self.0.send(&request.encode())?;
+            waiting += 1;
+        }
+        (0..waiting).try_for_each(|_| self.receive())
+    }
+
+    fn receive(&self) -> Result<()> {
+        let mut response = [0; 1100];
+        self.0.recv(&mut response).context("a request got no answer")?;
+        let [version, opcode, _, result, a, b, c, d, ..] = response;
+        ensure!(result == 0, "a request was refused with result {result}");
+        if (version, opcode & 0x7f) == (VERSION, MAP) && [a, b, c, d] != [0; 4] {
+            let (internal, external) = response[PORTS..][..4].split_at(2);
+            ensure!(internal == external, "a mapping was given another port than it suggested");
+        }
+        Ok(())
+    }
+}
+
+impl Request {
+    fn encode(self) -> Vec<u8> {
+        let header = |opcode, lifetime: u32| {
+            [&[VERSION, opcode, 0, 0][..], &lifetime.to_be_bytes(), &CLIENT.to_ipv6_mapped().octets()]
+                .concat()
+        };
+        let map = |protocol, internal: u16, external: u16, lifetime| {
+            let (ports, address) = ([internal, external].map(u16::to_be_bytes), Ipv4Addr::UNSPECIFIED);
+            let address = address.to_ipv6_mapped().octets();
+            [&header(MAP, lifetime)[..], NONCE, &[protocol, 0, 0, 0], ports.as_flattened(), &address].concat()
+        };
+        match self {
+            Self::Map(protocol, port) => map(protocol, port, port, LIFETIME),
+            Self::Delete(protocol, port) => map(protocol, port, 0, 0),
+            Self::Announce => header(ANNOUNCE, 0),
+            Self::Address => vec![0, 0],
+        }
+    }
+}
