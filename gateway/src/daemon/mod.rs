@@ -4,6 +4,7 @@ mod control;
 mod dslite;
 mod forwarding;
 mod forwarding6;
+mod heap;
 mod keeper;
 mod lanes;
 mod network;
@@ -87,6 +88,7 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
     let mut keeper = spawn_local(keeper::keep(shared.clone(), store, clock));
     spawn_local(keeper::sweep(shared.clone()));
     spawn_local(systemd::feed_watchdog());
+    spawn_local(heap::trim());
     tracing::info!("serving");
     systemd::ready(None);
     // Reloads and changes of the network take turns, so that an older reading never follows a newer one.
