@@ -28,6 +28,13 @@ struct Router {
 impl Router {
     /// Boots at `date`, and maps TCP port 8080 for an hour.
     fn new(date: u64) -> Self {
+        let router = Self::switched_off();
+        router.boot(date, 10);
+        upnpc(&router.lab, &format!("-a {CLIENT} 8000 8080 TCP 3600"));
+        router
+    }
+
+    fn switched_off() -> Self {
         let library = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
         assert!(fs::exists(&library).unwrap(), "this test needs libfaketime");
         let lab = Topology::home().build(WRAPPER).unwrap();
@@ -41,10 +48,7 @@ impl Router {
         }
         host.run(|| fs::set_permissions(WRAPPER, fs::Permissions::from_mode(0o755))).unwrap();
         host.output("mount", &["--bind", BOOT_ID, "/proc/sys/kernel/random/boot_id"]).unwrap();
-        let router = Self { lab, began: Instant::now() };
-        router.boot(date, 10);
-        upnpc(&router.lab, &format!("-a {CLIENT} 8000 8080 TCP 3600"));
-        router
+        Self { lab, began: Instant::now() }
     }
 
     fn home(&self) -> &Gateway {
@@ -90,7 +94,7 @@ impl Router {
     /// The mapping forwards, and has this long left, give or take the time that the test has run.
     #[track_caller]
     fn assert_left(&self, seconds: u64) {
-        let left = self.home().mappings().unwrap().pop().expect("the lease has ended")["expires_in"].as_u64();
+        let left = self.home().mappings().unwrap().first().expect("the lease has ended")["expires_in"].as_u64();
         assert!(left.unwrap().abs_diff(seconds) <= self.began.elapsed().as_secs() + 5, "{left:?}");
         assert_tcp_open(&self.lab, 8080, 8000);
     }
@@ -132,4 +136,15 @@ fn a_box_that_boots_in_1970_keeps_its_leases_but_not_for_ever() {
     router.assert_left(600);
     router.reboot(1000, 1000);
     router.assert_ended();
+}
+
+#[test]
+fn a_gateway_boots_on_a_store_of_format_1() {
+    let router = Router::switched_off();
+    let fixture = include_bytes!("../../src/store/tests/format-1.redb");
+    router.home().host().run(|| fs::write(STORE, fixture)).unwrap();
+    router.boot(1_600_000_600, 10);
+    router.assert_left(3000);
+    assert_tcp_open(&router.lab, 8002, 8002);
+    assert_tcp_closed(&router.lab, 8001, 8001);
 }

@@ -253,8 +253,7 @@ fn a_hundred_kills_lose_nothing_that_was_acknowledged() {
         gateway.start().unwrap();
     }
     clients.verify(&lab, KILLS, usize::MAX);
-    let rows = lab.gateway("home").mappings().unwrap();
-    for row in rows {
+    for row in lab.gateway("home").mappings().unwrap() {
         if let Some(Promise::Until(end)) = clients.promises().get(&port_of(&row, "internal")) {
             let left = Duration::from_secs(row["expires_in"].as_u64().unwrap() + 2);
             assert!(Instant::now() + left >= *end, "a renewal is lost: {row}");

@@ -1,3 +1,5 @@
+mod fixture;
+
 use std::net::SocketAddr;
 use std::time::Duration;
 
