@@ -171,5 +171,7 @@ fn miniupnpd_as_the_carrier_gives_a_port_set_one_port() {
     lab.gateway("home").wait_for_public_address(Miniupnpd::REPORTED).unwrap();
     let set = granted(lab.host("client"), "map tcp 8000 --ports 4 --external-port 9000");
     assert_eq!((external(&set).port(), set["ports"].as_u64()), (9000, Some(1)));
-    assert_tcp_open(&lab, 9000, 8000);
+    // The smaller set is asked for again, and miniupnpd closes a port for a moment when it renews it.
+    let _listener = lab.host("client").listen((CLIENT, 8000)).unwrap();
+    wait_for("the port to be open", || Ok(lab.host("remote").connect((PUBLIC, 9000)).is_ok())).unwrap();
 }

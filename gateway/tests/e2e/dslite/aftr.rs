@@ -59,8 +59,9 @@ fn subscribers_with_one_inner_address_are_kept_apart_and_can_hairpin(mode: &str)
 
 #[test]
 fn quotas_count_against_the_b4() {
-    let lab =
-        start_on("tc", two_subscribers("nat.sessions_per_subscriber = 2\nnat.hosts_per_subscriber = 2"));
+    let quotas = two_subscribers("nat.sessions_per_subscriber = 2\nnat.hosts_per_subscriber = 2");
+    // The mapping by which a B4 learns its public address would make it one of its own hosts.
+    let lab = start_on("tc", quotas.config("home", "upstream.mode = 'off'"));
     let outside = lab.host("remote").udp((REMOTE, 7000)).unwrap();
     let socket = |host, address| lab.host(host).udp((address, 0)).unwrap();
     round_trip(&socket("client", CLIENT), (REMOTE, 7000), &outside);
