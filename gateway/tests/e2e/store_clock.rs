@@ -94,7 +94,8 @@ impl Router {
     /// The mapping forwards, and has this long left, give or take the time that the test has run.
     #[track_caller]
     fn assert_left(&self, seconds: u64) {
-        let left = self.home().mappings().unwrap().first().expect("the lease has ended")["expires_in"].as_u64();
+        let left =
+            self.home().mappings().unwrap().first().expect("the lease has ended")["expires_in"].as_u64();
         assert!(left.unwrap().abs_diff(seconds) <= self.began.elapsed().as_secs() + 5, "{left:?}");
         assert_tcp_open(&self.lab, 8080, 8000);
     }

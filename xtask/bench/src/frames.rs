@@ -128,6 +128,13 @@ impl Carriage {
         Ok(flow)
     }
 
+    /// Whether a UDP flow's checksum comes to zero, which is sent as ones, in either direction.
+    pub fn sums_to_zero(self, flow: Flow) -> bool {
+        let mut packets =
+            Direction::BOTH.into_iter().flat_map(|direction| self.packet(flow, direction, Step::Data));
+        packets.any(|packet| packet[..packet.len() - PAYLOAD.len()].ends_with(&[0xff; 2]))
+    }
+
     /// Where the last four bytes of the near address are in a frame, and what stands there for `near`.
     pub fn near_word(self, direction: Direction, near: Ipv4Addr) -> (usize, Ipv4Addr) {
         match self {

@@ -30,9 +30,12 @@ pub enum Request {
     Address,
 }
 
-/// The ports with these numbers, counted from the first that a client may map.
+/// The gateway's own, for SSDP, HTTP and PCP.
+const RESERVED: [u16; 4] = [1900, 5000, 5350, SERVER_PORT];
+
+/// The ports with these numbers, counted among those that a client may map.
 pub fn ports(numbers: Range<usize>) -> impl Iterator<Item = u16> + Clone {
-    (FIRST_PORT..=u16::MAX).skip(numbers.start).take(numbers.len())
+    (FIRST_PORT..=u16::MAX).filter(|port| !RESERVED.contains(port)).skip(numbers.start).take(numbers.len())
 }
 
 pub struct PcpClient(UdpSocket);

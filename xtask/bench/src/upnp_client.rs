@@ -1,5 +1,6 @@
 //! A control point that adds and lists mappings one request at a time, each on a new connection.
 
+use std::collections::HashSet;
 use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
@@ -38,18 +39,20 @@ impl UpnpClient {
         self.timed(|| ports.try_for_each(|port| add(&port.to_string())))
     }
 
-    /// Reads the table entry by entry, as `upnpc -l` does. It must hold the first `count` ports.
-    pub fn list(&self, count: usize) -> Result<Duration> {
+    /// Reads every `stride`-th entry, each by its index as `upnpc -l` does. The table must hold the first
+    /// `count` ports.
+    pub fn list(&self, count: usize, stride: usize) -> Result<Duration> {
         let entry = |index: usize| -> Result<u16> {
             let entry =
                 self.call("GetGenericPortMappingEntry", &[("NewPortMappingIndex", &index.to_string())])?;
             Ok(entry.text("NewExternalPort")?.parse()?)
         };
+        let mut unlisted: HashSet<_> = ports(0..count).collect();
         self.timed(|| {
-            let mut listed: Vec<_> = (0..count).map(entry).collect::<Result<_>>()?;
-            listed.sort_unstable();
-            ensure!(listed.into_iter().eq(ports(0..count)), "the list is not that of the mappings made");
-            Ok(())
+            (stride / 2..count).step_by(stride).try_for_each(|index| {
+                ensure!(unlisted.remove(&entry(index)?), "the list is not that of the mappings made");
+                Ok(())
+            })
         })
     }
 

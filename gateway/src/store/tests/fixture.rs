@@ -6,11 +6,18 @@ use super::*;
 use crate::net::{Host, Internal};
 use crate::wire::pcp::UnknownOption;
 
-const IDENTITY: Identity = Identity { uuid: Uuid::from_u128(0x0123_4567_89ab_4def_8123_4567_89ab_cdef), boot_id: 3, secret: [9; 32] };
+const IDENTITY: Identity = Identity {
+    uuid: Uuid::from_u128(0x0123_4567_89ab_4def_8123_4567_89ab_cdef),
+    boot_id: 3,
+    secret: [9; 32],
+};
 
 /// The clocks when it was written, in 2020.
 fn written(now: Instant) -> Clock {
-    Clock { now, reading: Reading { boot: Uuid::from_u128(1), monotonic_ms: 100_000, unix_ms: 1_600_000_000_000 } }
+    Clock {
+        now,
+        reading: Reading { boot: Uuid::from_u128(1), monotonic_ms: 100_000, unix_ms: 1_600_000_000_000 },
+    }
 }
 
 fn epoch(now: Instant) -> Epoch {
@@ -41,19 +48,28 @@ fn records(now: Instant) -> Vec<Record> {
         owner: Owner::Pcp(PcpOwner { nonce: Nonce([3; 12]), client: at(internal), prefer_failure: false }),
         ..upnp(internal, external)
     };
-    let filter = |prefix: &str, port: Option<u16>| Filter { prefix: prefix.parse().unwrap(), port: port.map(Port) };
+    let filter =
+        |prefix: &str, port: Option<u16>| Filter { prefix: prefix.parse().unwrap(), port: port.map(Port) };
     let half = |nonce, public: &str| {
         let wish = Wish { address: "203.0.113.1".parse().ok(), port: Some(Port(9000)), exact: true };
         Some(UpstreamHalf { nonce, wish, public: public.parse().ok() })
     };
     let live = [
-        Mapping { description: "caf\u{e9} \"quoted\"\n".into(), ..upnp("192.168.1.10:8000", "203.0.113.1:8080") },
+        Mapping {
+            description: "caf\u{e9} \"quoted\"\n".into(),
+            ..upnp("192.168.1.10:8000", "203.0.113.1:8080")
+        },
         // Disabled, without a lease, and with names for its hosts.
         Mapping {
             enabled: false,
             expires: None,
             filters: vec![filter("198.51.100.7/32", None)],
-            wording: Wording { client: Some("console".into()), remote_host: Some("peer.example".into()), ..Wording::default() }.boxed(),
+            wording: Wording {
+                client: Some("console".into()),
+                remote_host: Some("peer.example".into()),
+                ..Wording::default()
+            }
+            .boxed(),
             ..upnp("192.168.1.10:8001", "203.0.113.1:8001")
         },
         // Every port, by UPnP, and every protocol, by PCP.
@@ -77,30 +93,52 @@ fn records(now: Instant) -> Vec<Record> {
         Mapping { remote: Some(at("198.51.100.7:443")), ..pcp("192.168.1.10:8003", "203.0.113.1:8003") },
         // Relayed: for a PCP client, and without a NAT here.
         Mapping {
-            owner: Owner::Pcp(PcpOwner { nonce: Nonce([4; 12]), client: at("192.168.1.10:40000"), prefer_failure: true }),
-            wording: Wording { unknown_options: vec![UnknownOption { code: 200, data: vec![1, 2, 3] }], ..Wording::default() }.boxed(),
+            owner: Owner::Pcp(PcpOwner {
+                nonce: Nonce([4; 12]),
+                client: at("192.168.1.10:40000"),
+                prefer_failure: true,
+            }),
+            wording: Wording {
+                unknown_options: vec![UnknownOption { code: 200, data: vec![1, 2, 3] }],
+                ..Wording::default()
+            }
+            .boxed(),
             upstream: half(Some(Nonce([4; 12])), "203.0.113.1:9000"),
             ..upnp("192.168.1.10:8004", "100.64.0.2:9000")
         },
-        Mapping { upstream: half(None, "203.0.113.1:9001"), ..upnp("192.168.1.10:8005", "192.168.1.10:8005") },
+        Mapping {
+            upstream: half(None, "203.0.113.1:9001"),
+            ..upnp("192.168.1.10:8005", "192.168.1.10:8005")
+        },
         // An IPv6 pinhole.
-        Mapping { filters: vec![filter("2001:db8:2::/48", None)], ..pcp("[2001:db8:1::10]:8006", "[2001:db8:1::10]:8006") },
+        Mapping {
+            filters: vec![filter("2001:db8:2::/48", None)],
+            ..pcp("[2001:db8:1::10]:8006", "[2001:db8:1::10]:8006")
+        },
         // NAT64: MAP, then PEER.
         pcp("[2001:db8:1::10]:8007", "203.0.113.1:8007"),
         Mapping {
             remote: Some(at("198.51.100.7:443")),
-            wording: Wording { embedded_remote: Some(at("[64:ff9b::c633:6407]:443")), ..Wording::default() }.boxed(),
+            wording: Wording { embedded_remote: Some(at("[64:ff9b::c633:6407]:443")), ..Wording::default() }
+                .boxed(),
             ..pcp("[2001:db8:1::10]:8008", "203.0.113.1:8008")
         },
         // A host behind a B4.
         Mapping {
-            internal: Internal { host: Host { tunnel: "2001:db8:3::1".parse().ok(), address: [192, 168, 1, 10].into() }, port: Port(8009) },
+            internal: Internal {
+                host: Host { tunnel: "2001:db8:3::1".parse().ok(), address: [192, 168, 1, 10].into() },
+                port: Port(8009),
+            },
             ..pcp("[2001:db8:3::1]:40000", "203.0.113.1:8009")
         },
     ];
-    let asked_for = Mapping { upstream: half(None, "none yet"), ..upnp("192.168.1.10:8010", "100.64.0.2:8010") };
+    let asked_for =
+        Mapping { upstream: half(None, "none yet"), ..upnp("192.168.1.10:8010", "100.64.0.2:8010") };
     let all = live.map(|mapping| (mapping, true)).into_iter().chain([(asked_for, false)]);
-    (1..).zip(all).map(|(id, (mapping, live))| Record { mapping: Mapping { id: MappingId(id), ..mapping }, live }).collect()
+    (1..)
+        .zip(all)
+        .map(|(id, (mapping, live))| Record { mapping: Mapping { id: MappingId(id), ..mapping }, live })
+        .collect()
 }
 
 #[test]

@@ -1,14 +1,17 @@
 //! What a packet costs in NAT64, beside tayga and beside our NAT44.
 
+use std::net::SocketAddrV4;
+
 use anyhow::Result;
+use gateway::lab::PUBLIC;
 
 use crate::contender::Contender::{Drop, Tayga, Tc, Xdp};
 use crate::cost;
-use crate::frames::{Direction, Protocol};
+use crate::frames::{self, Carriage, Direction, Flow, Protocol};
 use crate::report::Bound::{AtLeast, AtMost};
 use crate::report::Findings;
 use crate::rig::Rig;
-use crate::testbed::{self, Layout, Plan};
+use crate::testbed::{Layout, Plan};
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
     let (flows, rounds) = (rig.flows, rig.fewer_rounds(2));
@@ -22,7 +25,10 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         Plan::new(Tc, Layout::Nat64).with("NAT64"),
         Plan::new(Tayga, Layout::Nat64),
     ];
-    let mut testbeds = testbed::establish_all(rig, plans, Protocol::Udp)?;
+    let mut flows = frames::flows(Protocol::Udp, flows, flows);
+    flows.retain(|&flow| !trips_tayga(flow));
+    let mut testbeds: Vec<_> =
+        plans.into_iter().map(|plan| plan.establish(rig, flows.clone())).collect::<Result<_>>()?;
     for direction in Direction::BOTH {
         let costs = cost::compare(rig, &mut testbeds, direction, rounds)?;
         let [_, nat44, nat64, _, tayga] = &costs[..] else { unreachable!() };
@@ -44,4 +50,10 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         ));
     }
     Ok(findings)
+}
+
+/// tayga sends a UDP checksum that comes to zero as zero, where RFC 768 has ones.
+fn trips_tayga(flow: Flow) -> bool {
+    let outside = Flow { near: SocketAddrV4::new(PUBLIC, flow.near.port()), ..flow };
+    Carriage::Ipv6.sums_to_zero(flow) || Carriage::Ipv4.sums_to_zero(outside)
 }

@@ -12,25 +12,32 @@ use crate::upnp_client::UpnpClient;
 
 /// The rounds in which the table is filled.
 const STEPS: usize = 20;
+/// miniupnpd takes minutes to list the table, so only one in so many of its entries is read.
+const STRIDE: usize = 100;
 
 struct Runner {
     client: UpnpClient,
     server: Server,
     held: usize,
+    stride: usize,
 }
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
     let (count, listings) = (rig.size(1000, 100), rig.fewer_rounds(10));
-    let mut runners = [Runner::new(Server::portgate(rig)?)?, Runner::new(Server::miniupnpd(rig)?)?];
+    let mut runners =
+        [Runner::new(Server::portgate(rig)?, 1)?, Runner::new(Server::miniupnpd(rig)?, STRIDE)?];
     let failed = |runner: &Runner| format!("{} failed", runner.server.name);
     let adds = rig.interleave(&mut runners, STEPS, |it| it.add(count / STEPS).with_context(|| failed(it)))?;
     let lists = rig.interleave(&mut runners, listings, |it| {
-        Ok(it.client.list(count).with_context(|| failed(it))?.as_secs_f64() * 1e3)
+        Ok(it.client.list(count, it.stride).with_context(|| failed(it))?.as_secs_f64()
+            * 1e3
+            * it.stride as f64)
     })?;
     let mut findings = Findings::new(format!(
         "One request at a time, each on a new connection, the client's share included. {STEPS} rounds of \
          AddPortMapping fill an empty table, which portgate commits to disk. GetGenericPortMappingEntry then \
-         reads every entry; rounds: {listings}."
+         reads every entry of portgate's, and one in {STRIDE} of miniupnpd's, whose time is scaled up; \
+         rounds: {listings}."
     ));
     for (id, title, unit, samples) in [
         ("add", format!("Adding, up to {count} mappings"), "Milliseconds a mapping", adds),
@@ -49,8 +56,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
 }
 
 impl Runner {
-    fn new(server: Server) -> Result<Self> {
-        Ok(Self { client: UpnpClient::new(&server.lab)?, server, held: 0 })
+    fn new(server: Server, stride: usize) -> Result<Self> {
+        Ok(Self { client: UpnpClient::new(&server.lab)?, server, held: 0, stride })
     }
 
     /// Returns the milliseconds for each.
