@@ -12,6 +12,7 @@ mod net;
 mod pcp;
 mod store;
 mod table;
+mod text;
 mod upnp;
 mod upstream;
 mod wire;

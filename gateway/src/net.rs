@@ -12,8 +12,18 @@ pub struct Protocol(pub u8);
 impl Protocol {
     /// Every protocol, as in a DMZ mapping (RFC 6887 §11.1).
     pub const ALL: Self = Self(0);
+    pub const ICMP: Self = Self(1);
     pub const TCP: Self = Self(6);
     pub const UDP: Self = Self(17);
+    pub const ICMPV6: Self = Self(58);
+
+    /// As listings name it.
+    pub fn name(self) -> String {
+        match self {
+            Self::ICMP | Self::ICMPV6 => "icmp".to_owned(),
+            other => other.to_string(),
+        }
+    }
 }
 
 impl fmt::Display for Protocol {
@@ -103,9 +113,15 @@ impl From<SocketAddr> for Internal {
     }
 }
 
+impl Internal {
+    pub fn endpoint(self) -> SocketAddr {
+        SocketAddr::new(self.host.address, self.port.0)
+    }
+}
+
 impl fmt::Display for Internal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        SocketAddr::new(self.host.address, self.port.0).fmt(f)
+        self.endpoint().fmt(f)
     }
 }
 

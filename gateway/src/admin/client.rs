@@ -1,12 +1,11 @@
-//! Asks a running daemon: one line of JSON each way.
+//! Asks a running daemon: one line of JSON to it, and one back or a line for each page.
 
-use std::io::{BufReader, ErrorKind, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
-use serde::Deserialize;
+use anyhow::{Context, Result, anyhow, ensure};
 use serde::de::DeserializeOwned;
 
 use super::Query;
@@ -22,7 +21,24 @@ pub fn socket_path(run_dir: &Path) -> PathBuf {
     run_dir.join("control.sock")
 }
 
-pub fn ask<T: DeserializeOwned>(run_dir: &Path, query: &Query) -> anyhow::Result<T> {
+pub fn ask<T: DeserializeOwned>(run_dir: &Path, query: &Query) -> Result<T> {
+    receive(&mut send(run_dir, query)?)
+}
+
+/// An answer that comes in pages, and ends with a null.
+pub struct Pages(BufReader<UnixStream>);
+
+impl Pages {
+    pub fn ask(run_dir: &Path, query: &Query) -> Result<Self> {
+        send(run_dir, query).map(Self)
+    }
+
+    pub fn next<T: DeserializeOwned>(&mut self) -> Result<Option<Vec<T>>> {
+        receive(&mut self.0)
+    }
+}
+
+fn send(run_dir: &Path, query: &Query) -> Result<BufReader<UnixStream>> {
     let path = socket_path(run_dir);
     let mut stream = UnixStream::connect(&path).map_err(|error| match error.kind() {
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => NoDaemon(path.clone()).into(),
@@ -33,8 +49,15 @@ pub fn ask<T: DeserializeOwned>(run_dir: &Path, query: &Query) -> anyhow::Result
     })?;
     stream.set_read_timeout(Some(PATIENCE))?;
     // A busy daemon answers and hangs up without reading, so only the answer itself tells what happened.
-    let _ = writeln!(stream, "{}", serde_json::to_string(query)?);
-    let mut reader = serde_json::Deserializer::from_reader(BufReader::new(stream));
-    let answer = Result::<T, String>::deserialize(&mut reader).context("the daemon did not answer")?;
+    let _ = stream.write_all((serde_json::to_string(query)? + "\n").as_bytes());
+    Ok(BufReader::new(stream))
+}
+
+fn receive<T: DeserializeOwned>(stream: &mut BufReader<UnixStream>) -> Result<T> {
+    let mut line = Vec::new();
+    stream.read_until(b'\n', &mut line).context("the daemon did not answer")?;
+    ensure!(!line.is_empty(), "the daemon has stopped");
+    let answer: Result<T, String> =
+        serde_json::from_slice(&line).context("cannot read the daemon's answer")?;
     answer.map_err(anyhow::Error::msg)
 }

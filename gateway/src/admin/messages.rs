@@ -1,12 +1,14 @@
 //! The control socket's messages, which are also what `--json` prints. Fields are only ever added.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
-use crate::datapath::Report;
+use super::Selection;
+use crate::datapath::{Count, Report};
 use crate::net::Tunnel;
 use crate::table::{Mapping, Owner};
 
@@ -14,12 +16,65 @@ use crate::table::{Mapping, Owner};
 #[serde(tag = "query", rename_all = "snake_case")]
 pub enum Query {
     Status,
-    Mappings,
+    /// Answered with [`Pages`](super::Pages) of [`MappingRow`].
+    ListMappings(Selection),
+    /// Answered with pages of [`SessionRow`](super::SessionRow).
+    ListSessions(Selection),
+    AddMapping(NewMapping),
+    DeleteMapping(PublicPort),
     Forget {
         address: IpAddr,
     },
     /// The servers in [`dhcp`](super::dhcp) have changed.
     RereadDhcp,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NewMapping {
+    pub protocol: u8,
+    /// The public one.
+    pub port: u16,
+    pub internal: SocketAddr,
+    pub tunnel: Option<Ipv6Addr>,
+    pub description: Option<String>,
+}
+
+/// Names a mapping. The address is needed only where several have the port.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PublicPort {
+    pub protocol: u8,
+    pub address: Option<IpAddr>,
+    pub port: u16,
+}
+
+/// What made a mapping.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Source {
+    Upnp,
+    Pcp,
+    Natpmp,
+    Static,
+    // The rest only sessions have.
+    Implicit,
+    Gateway,
+}
+
+impl From<Owner> for Source {
+    fn from(owner: Owner) -> Self {
+        match owner {
+            Owner::Upnp => Self::Upnp,
+            Owner::Pcp(_) => Self::Pcp,
+            Owner::NatPmp => Self::Natpmp,
+            Owner::Static => Self::Static,
+        }
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -106,10 +161,19 @@ pub struct MappingRow {
     pub internal: String,
     pub external: SocketAddr,
     pub public: SocketAddr,
-    pub source: String,
+    pub source: Source,
     pub description: String,
     pub expires_in: Option<u64>,
     pub enabled: bool,
+    /// It comes from a `[[forward]]` table.
+    #[serde(default)]
+    pub configured: bool,
+    /// The next NAT has not granted it, so `public` only repeats `external`.
+    #[serde(default)]
+    pub awaits_upstream: bool,
+    /// In both directions. `None` where the kernel does not count.
+    pub packets: Option<u64>,
+    pub bytes: Option<u64>,
     /// The admitted remote peers, as `prefix` or `prefix:port`; empty admits all.
     pub filters: Vec<String>,
     /// Consecutive ports, from those named up.
@@ -125,22 +189,24 @@ pub struct MappingRow {
 }
 
 impl MappingRow {
+    pub fn counted(self, count: Option<Count>) -> Self {
+        Self { packets: count.map(|it| it.packets), bytes: count.map(|it| it.bytes), ..self }
+    }
+
     pub fn new(mapping: &Mapping, now: Instant) -> Self {
-        let source = match mapping.owner {
-            Owner::Upnp => "upnp",
-            Owner::Pcp(_) => "pcp",
-            Owner::NatPmp => "natpmp",
-            Owner::Static => "static",
-        };
         Self {
             protocol: mapping.protocol.to_string(),
             internal: mapping.internal.to_string(),
             external: mapping.external,
             public: mapping.public(),
-            source: source.to_owned(),
+            source: mapping.owner.into(),
             description: mapping.description.clone(),
             expires_in: mapping.remaining(now).map(|left| left.as_secs()),
             enabled: mapping.enabled,
+            configured: mapping.is_configured(),
+            awaits_upstream: mapping.upstream.is_some_and(|half| half.public.is_none()),
+            packets: None,
+            bytes: None,
             ports: mapping.ports.get(),
             remote: mapping.remote,
             tunnel: mapping.internal.host.tunnel,

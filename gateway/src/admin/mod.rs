@@ -3,8 +3,13 @@
 mod client;
 pub mod dhcp;
 mod messages;
+mod selection;
+mod sessions;
 
-pub use client::{NoDaemon, PATIENCE, ask, socket_path};
+pub use client::{NoDaemon, PATIENCE, Pages, ask, socket_path};
 pub use messages::{
-    Forgotten, MappingRow, Query, Reloads, ServerSource, Status, UpstreamState, UpstreamStatus,
+    Forgotten, MappingRow, NewMapping, PublicPort, Query, Reloads, ServerSource, Source, Status, UpstreamState,
+    UpstreamStatus,
 };
+pub use selection::Selection;
+pub use sessions::SessionRow;

@@ -11,7 +11,10 @@ mod mappings;
 mod output;
 mod pcp;
 mod run;
+mod selection;
+mod sessions;
 mod status;
+mod table;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -40,8 +43,10 @@ enum Command {
     Check(check::Args),
     /// Show the running gateway's addresses, hooks and counters
     Status(status::Args),
-    /// List the explicit mappings
+    /// List the explicit mappings, or add or delete one
     Mappings(mappings::Args),
+    /// List the flows that pass through the gateway
+    Sessions(sessions::Args),
     /// Drop a host's dynamic mappings, here and upstream, and cut its flows; static forwards stay
     Forget(forget::Args),
     /// Take the PCP servers from a DHCP lease (RFC 7291); the DHCP client's hook calls this
@@ -94,7 +99,8 @@ pub fn main() -> ExitCode {
         Command::Detach => detach::run(&file).map(done),
         Command::Check(args) => check::run(&file, &args),
         Command::Status(args) => status::run(&file, &args).map(done),
-        Command::Mappings(args) => mappings::run(&file, &args).map(done),
+        Command::Mappings(args) => mappings::run(&file, args).map(done),
+        Command::Sessions(args) => sessions::run(&file, args).map(done),
         Command::Forget(args) => forget::run(&file, &args).map(done),
         Command::DhcpOption(args) => dhcp_option::run(&file, &args).map(done),
         Command::Pcp(args) => pcp::run(args),

@@ -44,6 +44,10 @@ fn log_to_stderr() {
     let level =
         std::env::var("PORTGATE_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(Level::INFO);
     let targets = Targets::new().with_default(Level::ERROR).with_target(env!("CARGO_CRATE_NAME"), level);
-    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr);
+    let fields = tracing_subscriber::fmt::format::debug_fn(|line, _, value| {
+        line.write_str(&crate::text::printable_lines(&format!("{value:?}")))
+    });
+    let lines =
+        tracing_subscriber::fmt::layer().fmt_fields(fields).with_target(false).with_writer(std::io::stderr);
     tracing_subscriber::registry().with(lines).with(targets).with(super::log_rate::LogRate::default()).init();
 }

@@ -48,6 +48,9 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
         row(&format!("interface {}", interface.name), format!("{}{reason}", interface.hook))
     }));
     rows.push(row("packets", format!("{} in XDP, {} in TC", datapath.packets.xdp, datapath.packets.tc)));
+    let traffic = datapath.traffic;
+    rows.push(row("sent on the WAN", volume(traffic.bytes_sent, traffic.packets_sent)));
+    rows.push(row("received on the WAN", volume(traffic.bytes_received, traffic.packets_received)));
     rows.push(row("drops", counts(&datapath.drops)));
     rows.extend(
         status.refusals.iter().map(|(service, reasons)| row(&format!("{service} refusals"), counts(reasons))),
@@ -57,6 +60,10 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
 
 fn row(name: &str, value: impl ToString) -> [String; 2] {
     [name.to_owned(), value.to_string()]
+}
+
+fn volume(bytes: u64, packets: u64) -> String {
+    format!("{} in {packets} packet{}", output::bytes(bytes), if packets == 1 { "" } else { "s" })
 }
 
 fn address(address: Option<IpAddr>) -> String {

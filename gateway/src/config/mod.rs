@@ -19,6 +19,7 @@ pub use nat64::Nat64;
 pub use rule::Rule;
 pub use sections::*;
 use source::Source;
+pub use values::{parse_ports, parse_prefix};
 
 pub const DEFAULT_PATH: &str = "/etc/portgate/portgate.toml";
 

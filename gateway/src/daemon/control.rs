@@ -13,7 +13,8 @@ use tokio::task::{JoinSet, spawn_local};
 
 use super::refusals::Refusals;
 use super::shared::Shared;
-use crate::admin::{self, Forgotten, MappingRow, PATIENCE, Query, Status};
+use super::{editing, listing};
+use crate::admin::{self, Forgotten, MappingRow, PATIENCE, Query, Selection, Status};
 use crate::table::Command;
 
 const MAX_QUERY_BYTES: u64 = 16 * 1024;
@@ -38,7 +39,7 @@ pub fn start(shared: &Shared) -> anyhow::Result<()> {
                     let _ = turn_away(stream);
                 }
                 Ok((stream, _)) => {
-                    clients.spawn_local(tokio::time::timeout(PATIENCE, answer(shared.clone(), stream)));
+                    clients.spawn_local(answer(shared.clone(), stream));
                 }
                 // Out of descriptors, most likely: let some close.
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
@@ -57,14 +58,18 @@ fn turn_away(stream: UnixStream) -> std::io::Result<()> {
 
 async fn answer(shared: Shared, mut stream: UnixStream) -> std::io::Result<()> {
     let mut line = String::new();
-    BufReader::new((&mut stream).take(MAX_QUERY_BYTES)).read_line(&mut line).await?;
+    tokio::time::timeout(PATIENCE, BufReader::new((&mut stream).take(MAX_QUERY_BYTES)).read_line(&mut line))
+        .await??;
     let reply = match serde_json::from_str(&line) {
         _ if !is_administrator(&stream) => {
             shared.refused("admin", Ipv4Addr::LOCALHOST.into(), "not_administrator");
             encode::<()>(Err(anyhow!("the control socket is for the administrator alone; run as root")))
         }
         Ok(Query::Status) => encode(status(&shared)),
-        Ok(Query::Mappings) => encode(Ok(mappings(&shared))),
+        Ok(Query::ListMappings(selection)) => encode(list_mappings(&shared, &selection, &mut stream).await),
+        Ok(Query::ListSessions(selection)) => encode(list_sessions(&shared, selection, &mut stream).await),
+        Ok(Query::AddMapping(new)) => encode(editing::add(&shared, new).await),
+        Ok(Query::DeleteMapping(name)) => encode(editing::delete(&shared, &name).await),
         Ok(Query::Forget { address }) => encode(forget(&shared, address).await),
         Ok(Query::RereadDhcp) => {
             shared.dhcp_changed().notify_one();
@@ -81,7 +86,9 @@ fn is_administrator(stream: &UnixStream) -> bool {
 }
 
 fn encode<T: Serialize>(reply: anyhow::Result<T>) -> serde_json::Result<Vec<u8>> {
-    serde_json::to_vec(&reply.map_err(|error| format!("{error:#}")))
+    let mut line = serde_json::to_vec(&reply.map_err(|error| format!("{error:#}")))?;
+    line.push(b'\n');
+    Ok(line)
 }
 
 fn status(shared: &Shared) -> anyhow::Result<Status> {
@@ -118,7 +125,27 @@ async fn forget(shared: &Shared, address: IpAddr) -> anyhow::Result<Forgotten> {
     Ok(Forgotten { address, mappings })
 }
 
-fn mappings(shared: &Shared) -> Vec<MappingRow> {
-    let now = Instant::now();
-    shared.with_table(|table| table.iter().map(|mapping| MappingRow::new(mapping, now)).collect())
+async fn list_mappings(
+    shared: &Shared,
+    selection: &Selection,
+    stream: &mut UnixStream,
+) -> anyhow::Result<()> {
+    let mut pages = listing::Mappings::list(shared, selection).await?;
+    while let Some(page) = pages.next().await {
+        send_page(stream, &page).await?;
+    }
+    Ok(())
+}
+
+async fn list_sessions(shared: &Shared, selection: Selection, stream: &mut UnixStream) -> anyhow::Result<()> {
+    let mut pages = listing::Sessions::list(shared, selection)?;
+    while let Some(page) = pages.next().await? {
+        send_page(stream, &page).await?;
+    }
+    Ok(())
+}
+
+/// Waits for as long as the reader takes, which may be a person with a pager. Only its own answer waits too.
+async fn send_page(stream: &mut UnixStream, page: &[impl Serialize]) -> anyhow::Result<()> {
+    Ok(stream.write_all(&encode(Ok(page))?).await?)
 }

@@ -2,11 +2,13 @@
 
 mod control;
 mod dslite;
+mod editing;
 mod forwarding;
 mod forwarding6;
 mod heap;
 mod keeper;
 mod lanes;
+mod listing;
 mod network;
 mod pcp;
 mod preflight;

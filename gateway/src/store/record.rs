@@ -34,6 +34,8 @@ struct StoredMapping {
     ignored_port: Option<u16>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     parity: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    added: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     embedded_remote: Option<SocketAddr>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -102,6 +104,7 @@ pub fn encode(record: &Record, timeline: Timeline) -> serde_json::Result<Vec<u8>
         remote_host_name: wording.remote_host,
         ignored_port: wording.ignored_port.map(|port| port.0),
         parity: wording.parity,
+        added: wording.added,
         embedded_remote: wording.embedded_remote,
         unknown_options: wording.unknown_options.into_iter().map(|it| (it.code, it.data)).collect(),
         filters: mapping
@@ -147,6 +150,7 @@ pub fn decode(id: MappingId, bytes: &[u8], timeline: Timeline) -> serde_json::Re
             remote_host: stored.remote_host_name,
             ignored_port: stored.ignored_port.map(Port),
             parity: stored.parity,
+            added: stored.added,
             embedded_remote: stored.embedded_remote,
             unknown_options: stored
                 .unknown_options

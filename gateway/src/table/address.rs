@@ -45,6 +45,7 @@ impl Table {
     pub(super) fn is_still_wanted(&self, mapping: &Mapping) -> bool {
         match mapping.owner {
             _ if !mapping.is_pinhole() && mapping.is_translated() != self.has_nat() => false,
+            Owner::Static if mapping.is_added() => self.policy.may_forward_to(mapping.internal.host),
             Owner::Static => self.forwards.includes(mapping),
             _ => self.policy.allows(mapping),
         }

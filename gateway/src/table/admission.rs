@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Command, MappingId, Refusal, Table, Ticket};
+use super::{Command, MappingId, Owner, Refusal, Table, Ticket};
 use crate::net::Subscriber;
 
 const MAX_PER_SUBSCRIBER: usize = 1024;
@@ -43,11 +43,12 @@ impl Table {
     /// `None` for the administrator's command, which no flood may shut out, and for one about nothing.
     pub(super) fn subscriber_of(&self, command: &Command) -> Option<Subscriber> {
         let host = match command {
+            Command::Open(request) if request.owner == Owner::Static => return None,
             Command::Open(request) => request.internal.host,
             Command::Close { internal, .. } => internal.host,
             Command::CloseAll(ids) => ids.iter().find_map(|&id| self.get(id))?.internal.host,
             Command::Probe { host, .. } => *host,
-            Command::Forget(_) => return None,
+            Command::Forget(_) | Command::Revoke(_) => return None,
         };
         Some(host.subscriber())
     }

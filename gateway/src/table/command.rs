@@ -15,6 +15,8 @@ pub enum Command {
     Close { protocol: Protocol, internal: Internal, owner: Owner, pinhole: bool },
     /// Deletes all of these at once. The front end has checked that its client may.
     CloseAll(Vec<MappingId>),
+    /// Deletes a mapping for the administrator, and cuts its flows.
+    Revoke(MappingId),
     /// Deletes all but the static mappings of a host, cuts their flows, and ends its hold-downs.
     Forget(Host),
     /// Asks upstream whether a public port is free, and keeps it for a minute if so. It opens nothing, so

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::open::bounded;
 use super::pending::Key;
 use super::policy::AllowedPorts;
-use super::{Mapping, MappingId, Refusal, Request, Shape, Step, UpstreamHalf, Wish};
+use super::{Mapping, MappingId, Owner, Refusal, Request, Shape, Step, UpstreamHalf, Wish};
 use crate::net::{Internal, Port, Protocol};
 
 impl Step<'_> {
@@ -21,7 +21,7 @@ impl Step<'_> {
         let address = if pinhole { Some(internal.host.address) } else { self.table.external_address };
         let address = address.ok_or(Refusal::NoExternalAddress)?;
         let quota = self.table.quotas.left(&self.table.policy, internal.host);
-        if quota == 0 {
+        if quota == 0 && owner != Owner::Static {
             return Err(Refusal::Quota);
         }
         let mut mapping = Mapping {

@@ -96,15 +96,15 @@ impl Step<'_> {
     }
 
     fn open_forward(&mut self, (protocol, port, internal): Wanted) -> Result<(), Refusal> {
-        let is_open = |mapping: &Mapping| mapping.owner == Owner::Static && forwarded_port(mapping) == port;
+        let is_open = |mapping: &Mapping| mapping.is_configured() && forwarded_port(mapping) == port;
         if self.table.index.of_internal(protocol, internal).any(is_open) {
             return Ok(());
         } else if !self.table.policy.is_mappable(internal.host) {
             return Err(Refusal::Policy);
         }
         let address = self.table.external_address.ok_or(Refusal::NoExternalAddress)?;
-        // The administrator outranks the client that had the port before the forward was configured.
-        let rival = self.table.by_public_port(protocol, port).filter(|rival| rival.owner != Owner::Static);
+        // The file outranks whoever had the port before the forward was configured.
+        let rival = self.table.by_public_port(protocol, port).filter(|rival| !rival.is_configured());
         if let Some(id) = rival.map(|rival| rival.id).filter(|&id| self.table.pending.stage(id).is_none()) {
             self.give_up(id, Refusal::PortTakenByOther, Release::Cut);
         }

@@ -43,7 +43,7 @@ impl Mapping {
     }
 
     /// The internal and external endpoint of each port.
-    pub(super) fn pairs(&self) -> impl Iterator<Item = (Internal, SocketAddr)> + use<> {
+    pub fn pairs(&self) -> impl Iterator<Item = (Internal, SocketAddr)> + use<> {
         let Self { internal, external, .. } = *self;
         (internal.port.0..=u16::MAX).zip(external.port()..=u16::MAX).take(self.ports.get().into()).map(
             move |(inner, outer)| {
@@ -90,6 +90,8 @@ pub struct Wording {
     pub remote_host: Option<String>,
     /// The InternalPort of a mapping of every port.
     pub ignored_port: Option<Port>,
+    /// A static mapping came from `mappings add`, and not from the configuration.
+    pub added: bool,
     /// PORT_SET asked for parity.
     pub parity: bool,
     /// A PEER's IPv4 remote peer, as the client wrote it in the NAT64's prefix.

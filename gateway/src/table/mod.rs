@@ -4,6 +4,7 @@
 //! request goes claim, store, ask upstream, reply. Requests that touch the same endpoint or port take
 //! turns; all others overlap.
 
+mod added;
 mod address;
 mod admission;
 mod close;
@@ -34,7 +35,7 @@ mod tests;
 mod untranslated;
 
 use std::collections::VecDeque;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
 use std::time::Instant;
 
@@ -162,6 +163,23 @@ impl Table {
     /// Every mapping, oldest first.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Mapping> {
         self.index.iter()
+    }
+
+    /// The explicit mapping that a session goes through, if any.
+    pub fn covering(
+        &self,
+        protocol: Protocol,
+        internal: Internal,
+        external: SocketAddr,
+        remote: SocketAddr,
+    ) -> Option<&Mapping> {
+        let has_port = |it: &&Mapping| it.pairs().any(|pair| pair == (internal, external));
+        let of_every_port =
+            |protocol| self.index.of_internal(protocol, Internal { port: Port::ALL, ..internal });
+        let keeps_port = |_: &&Mapping| internal.port.0 == external.port();
+        (self.index.of_internal(protocol, internal).find(has_port))
+            .or_else(|| self.index.of_peer(protocol, internal, remote).filter(has_port))
+            .or_else(|| of_every_port(protocol).chain(of_every_port(Protocol::ALL)).find(keeps_port))
     }
 
     /// The host's inbound mappings, by protocol and internal port.
@@ -316,6 +334,10 @@ impl Step<'_> {
                 Command::Probe { protocol, host, port } => self.probe(ticket, protocol, host, port),
                 Command::CloseAll(ids) => {
                     self.close_all(ticket, ids, Release::Drain);
+                    Ok(())
+                }
+                Command::Revoke(id) => {
+                    self.close_all(ticket, vec![id], Release::Cut);
                     Ok(())
                 }
                 Command::Forget(host) => self.forget(ticket, host),

@@ -18,7 +18,7 @@ impl Table {
             return self.index.of_peer(request.protocol, request.internal, remote);
         }
         match (request.owner, request.wish) {
-            (Owner::Upnp, Wish { port: Some(port), exact: true, .. }) if !request.pinhole => {
+            (Owner::Upnp | Owner::Static, Wish { port: Some(port), exact: true, .. }) if !request.pinhole => {
                 self.by_public_port(request.protocol, port)
             }
             // Control points renew by repeating AddAnyPortMapping, and expect the same port.
@@ -77,8 +77,9 @@ impl Step<'_> {
             return Err(Refusal::Busy);
         }
         let existing = self.table.named_by(&request).cloned();
-        if let Some(forward) =
-            existing.as_ref().filter(|it| it.owner == Owner::Static && request.owner != Owner::Upnp)
+        if let Some(forward) = existing
+            .as_ref()
+            .filter(|it| it.owner == Owner::Static && matches!(request.owner, Owner::Pcp(_) | Owner::NatPmp))
         {
             // RFC 6887 §11.3: the client learns of the static mapping, and changes nothing.
             let told = Done::Opened { mapping: Box::new(forward.clone()), lease: None };
@@ -89,7 +90,10 @@ impl Step<'_> {
             self.answer(ticket, if admitted { Ok(told) } else { Err(Refusal::PortTakenByOther) });
             return Ok(());
         }
-        let allowed = self.table.policy.judge(&request)?;
+        let allowed = match request.owner {
+            Owner::Static => self.judge_added(&request, existing.as_ref())?,
+            _ => self.table.policy.judge(&request)?,
+        };
         let lease = self.lease(&request, existing.as_ref());
         if let Some(mapping) = &existing
             && let lease @ Some(_) = self.table.enough_left(mapping, &request, lease, self.now)

@@ -151,6 +151,7 @@ impl Table {
                 self.pending.holder(Key::Internal(*protocol, *internal))
             }
             Command::CloseAll(ids) => ids.iter().copied().find(busy),
+            Command::Revoke(id) => Some(*id).filter(busy),
             Command::Forget(host) => {
                 // A mapping that is being withdrawn has already gone from here.
                 let concerned = |it: &&Operation| {

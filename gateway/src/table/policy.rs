@@ -58,11 +58,12 @@ impl Policy {
     }
 
     pub(super) fn allows(&self, mapping: &Mapping) -> bool {
-        mapping.pairs().all(|(internal, external)| {
-            let allowed = self.ports_for(mapping.protocol, internal, mapping.is_pinhole());
-            let chose_no_port = mapping.remote.is_some() || !mapping.is_translated();
-            allowed.is_ok_and(|allowed| chose_no_port || allowed.contains(external.port()))
-        })
+        mapping.owner == Owner::Static
+            || mapping.pairs().all(|(internal, external)| {
+                let allowed = self.ports_for(mapping.protocol, internal, mapping.is_pinhole());
+                let chose_no_port = mapping.remote.is_some() || !mapping.is_translated();
+                allowed.is_ok_and(|allowed| chose_no_port || allowed.contains(external.port()))
+            })
     }
 
     /// [`Self::ports`], if the gateway makes this kind of mapping. A pinhole needs its own port among them.
@@ -127,6 +128,11 @@ impl Policy {
         self.is_mappable(host) && decisive.is_some_and(|rule| rule.allow)
     }
 
+    /// Whether the administrator may give the host an external port.
+    pub(super) fn may_forward_to(&self, host: Host) -> bool {
+        self.is_mappable(host) && (host.address.is_ipv4() || self.nat64)
+    }
+
     pub(super) fn is_mappable(&self, host: Host) -> bool {
         let is_own = self.own_addresses.contains(&host.address);
         is_host(host.address)
@@ -165,6 +171,7 @@ impl Policy {
             (Owner::Pcp(_), Owner::NatPmp) => same_host,
             // NAT-PMP has no nonce to protect, so a host may move up to PCP.
             (Owner::NatPmp, Owner::NatPmp | Owner::Pcp(_)) | (Owner::Upnp, Owner::Upnp) => true,
+            (Owner::Static, Owner::Static) => mapping.is_added(),
             _ => false,
         }
     }
@@ -175,6 +182,10 @@ impl Policy {
 pub struct AllowedPorts(Vec<RangeInclusive<u16>>);
 
 impl AllowedPorts {
+    pub fn any() -> Self {
+        Self(vec![1..=u16::MAX])
+    }
+
     fn set(&mut self, ports: &RangeInclusive<u16>, allow: bool) {
         let outside = |range: &RangeInclusive<u16>| {
             let below = ports.start().checked_sub(1).map(|end| *range.start()..=end.min(*range.end()));

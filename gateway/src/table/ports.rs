@@ -133,7 +133,7 @@ impl Step<'_> {
         // RFC 6887 §11.3 has a mapping take the port that its flows already use. A control point's wish
         // comes first, because with the same port on both NATs it survives NAT2's loss of state best.
         let preferred = match mapping.owner {
-            Owner::Upnp => [wished, in_use, Some(own)],
+            Owner::Upnp | Owner::Static => [wished, in_use, Some(own)],
             _ => [in_use, wished, Some(own)],
         };
         let count = allowed.len();

@@ -18,6 +18,7 @@ mod kept_lab;
 mod lans;
 mod lifecycle;
 mod limits;
+mod listings;
 mod miniupnpd;
 mod nat;
 mod nat64;

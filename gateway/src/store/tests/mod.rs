@@ -29,6 +29,7 @@ fn record(clock: &Clock) -> Record {
             remote_host: Some("peer.example".into()),
             ignored_port: Some(Port(1)),
             parity: true,
+            added: true,
             embedded_remote: Some("[64:ff9b::c633:6407]:443".parse().unwrap()),
             unknown_options: vec![crate::wire::pcp::UnknownOption { code: 100, data: vec![1, 2, 3] }],
             unknown_answers: Vec::new(),

@@ -144,3 +144,26 @@ fn a_broadcast_mapping_needs_udp_and_a_rule_that_names_it() {
     assert_eq!(open(&mut bench, request(Protocol::TCP)), Err(Refusal::Policy));
     assert!(open(&mut bench, request(Protocol::UDP)).is_ok());
 }
+
+fn added(to: &str, port: u16) -> Request {
+    Request::added(Protocol::TCP, Port(port), to.parse::<SocketAddr>().unwrap().into(), None)
+}
+
+#[test]
+fn an_added_mapping_is_above_rules_and_quotas_and_below_the_file() {
+    let mut bench = configured("policy.rules = []\npolicy.mappings_per_subscriber = 1");
+    for port in [80, 2222] {
+        assert_eq!(open(&mut bench, added("192.168.1.11:80", port)).unwrap().external.port(), port);
+    }
+    assert_eq!(open(&mut bench, added("192.168.1.12:80", 80)), Err(Refusal::PortTakenByOther));
+    assert_eq!(open(&mut bench, added("127.0.0.1:80", 81)), Err(Refusal::Policy));
+
+    bench.config.forward = configured(FORWARD).config.forward;
+    bench.restart();
+    let kept = bench.table.iter().map(|it| (it.external.port(), it.internal.to_string(), it.is_added()));
+    assert_eq!(
+        Vec::from_iter(kept),
+        [(80, "192.168.1.11:80".into(), true), (2222, "192.168.1.10:22".into(), false)]
+    );
+    assert_eq!(open(&mut bench, added("192.168.1.10:22", 2222)), Err(Refusal::PortTakenByOther));
+}

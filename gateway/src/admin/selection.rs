@@ -1,0 +1,64 @@
+//! Which rows or events are wanted. The daemon applies it, so that the rest is never sent.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::ops::RangeInclusive;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::{SessionRow, Source};
+use crate::net::{Port, Protocol};
+use crate::table::Mapping;
+
+/// Each list that is not empty must have an item that matches. Any end of a chain can.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Selection {
+    pub hosts: Vec<IpNet>,
+    pub ports: Vec<RangeInclusive<u16>>,
+    /// As [`Protocol::name`] gives them.
+    pub protocols: Vec<String>,
+    pub sources: Vec<Source>,
+}
+
+impl Selection {
+    pub fn has_mapping(&self, mapping: &Mapping) -> bool {
+        let ends = [mapping.internal.endpoint(), mapping.external, mapping.public()];
+        let span = |end: &SocketAddr| match mapping.internal.port {
+            Port::ALL => 0..=u16::MAX,
+            _ => end.port()..=end.port().saturating_add(mapping.ports.get() - 1),
+        };
+        let remote_port = mapping.remote.map(|remote| remote.port()..=remote.port());
+        self.has_host(ends.iter().chain(&mapping.remote).map(SocketAddr::ip), mapping.internal.host.tunnel)
+            && self.has_ports(ends.iter().map(span).chain(remote_port))
+            && (mapping.protocol == Protocol::ALL || self.has_protocol(&mapping.protocol.name()))
+            && self.has_source(mapping.owner.into())
+    }
+
+    pub fn has_session(&self, row: &SessionRow) -> bool {
+        let ends = [row.internal, row.external, row.remote].into_iter().chain(row.public);
+        self.has_host(ends.clone().map(|end| end.ip()), row.tunnel)
+            && self.has_ports(ends.map(|end| end.port()..=end.port()))
+            && self.has_protocol(&row.protocol)
+            && self.has_source(row.source)
+    }
+
+    pub(super) fn has_host(&self, addresses: impl Iterator<Item = IpAddr>, tunnel: Option<Ipv6Addr>) -> bool {
+        let mut addresses = addresses.chain(tunnel.map(IpAddr::V6));
+        self.hosts.is_empty() || addresses.any(|address| self.hosts.iter().any(|net| net.contains(&address)))
+    }
+
+    pub(super) fn has_ports(&self, mut spans: impl Iterator<Item = RangeInclusive<u16>>) -> bool {
+        self.ports.is_empty()
+            || spans
+                .any(|span| self.ports.iter().any(|it| it.start() <= span.end() && span.start() <= it.end()))
+    }
+
+    pub(super) fn has_protocol(&self, name: &str) -> bool {
+        self.protocols.is_empty() || self.protocols.iter().any(|wanted| wanted == name)
+    }
+
+    fn has_source(&self, source: Source) -> bool {
+        self.sources.is_empty() || self.sources.contains(&source)
+    }
+}

@@ -1,0 +1,62 @@
+//! What `sessions --json` prints. Fields are only ever added.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+use super::Source;
+use crate::datapath::{Session, TcpState};
+use crate::net::is_public;
+use crate::table::{Mapping, Table};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SessionRow {
+    pub protocol: String,
+    pub internal: SocketAddr,
+    /// The B4 that the internal host is behind.
+    pub tunnel: Option<Ipv6Addr>,
+    pub external: SocketAddr,
+    /// `None` where only the next NAT knows it.
+    pub public: Option<SocketAddr>,
+    pub remote: SocketAddr,
+    pub source: Source,
+    pub state: Option<TcpState>,
+    pub expires_in: u64,
+    pub packets_sent: Option<u64>,
+    pub packets_received: Option<u64>,
+    pub bytes_sent: Option<u64>,
+    pub bytes_received: Option<u64>,
+}
+
+impl SessionRow {
+    pub fn new(session: &Session, table: &Table) -> Self {
+        let Session { protocol, internal, external, remote, state, remaining, sent, received } = *session;
+        let mapping = table.covering(protocol, internal, external, remote);
+        let own = external.is_ipv4() && internal.endpoint() == external;
+        let unmapped = if own { Source::Gateway } else { Source::Implicit };
+        Self {
+            protocol: protocol.name(),
+            internal: internal.endpoint(),
+            tunnel: internal.host.tunnel,
+            external,
+            public: public(external, mapping, table),
+            remote,
+            source: mapping.map_or(unmapped, |mapping| mapping.owner.into()),
+            state,
+            expires_in: remaining.as_secs(),
+            packets_sent: sent.map(|count| count.packets),
+            packets_received: received.map(|count| count.packets),
+            bytes_sent: sent.map(|count| count.bytes),
+            bytes_received: received.map(|count| count.bytes),
+        }
+    }
+}
+
+fn public(external: SocketAddr, mapping: Option<&Mapping>, table: &Table) -> Option<SocketAddr> {
+    if let Some(Mapping { upstream: Some(half), external: first, .. }) = mapping {
+        let (public, offset) = (half.public?, external.port().wrapping_sub(first.port()));
+        return Some(SocketAddr::new(public.ip(), public.port().wrapping_add(offset)));
+    }
+    let behind_nat = matches!(external.ip(), IpAddr::V4(own) if table.is_relaying() || !is_public(own));
+    (!behind_nat).then_some(external)
+}
