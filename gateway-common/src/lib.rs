@@ -13,6 +13,7 @@ pub mod firewall6;
 pub mod icmp64;
 pub mod ipv6;
 pub mod mapping;
+pub mod monitor;
 pub mod nat64;
 pub mod session;
 pub mod settings;

@@ -8,15 +8,16 @@ use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_NET;
 use aya_ebpf::bindings::{
     __sk_buff, BPF_F_CURRENT_NETNS, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM, BPF_FIB_LKUP_RET_FWD_DISABLED,
-    BPF_FIB_LKUP_RET_NOT_FWDED, BPF_FIB_LKUP_RET_SUCCESS, bpf_adj_room_mode::BPF_ADJ_ROOM_MAC,
-    bpf_fib_lookup as FibQuery, bpf_sock_tuple,
+    BPF_FIB_LKUP_RET_NOT_FWDED, BPF_FIB_LKUP_RET_SUCCESS, BPF_RB_NO_WAKEUP,
+    bpf_adj_room_mode::BPF_ADJ_ROOM_MAC, bpf_fib_lookup as FibQuery, bpf_sock_tuple,
 };
 use aya_ebpf::helpers::generated as helpers;
-use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
+use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray, RingBuf};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use gateway_common::control::COMMAND_OFFSET;
 use gateway_common::endpoint::{Address, Endpoint, Port, TCP, UDP};
 use gateway_common::ipv6::Address6;
+use gateway_common::monitor::{HEAD_LEN, Sample};
 use gateway_common::session::Traffic;
 use gateway_common::settings::Features;
 use gateway_common::{Plain, Shared};
@@ -301,6 +302,21 @@ impl Skb {
                     == 0
             }
         })
+    }
+
+    /// Puts the packet's start in `ring`, if there is room. The reader polls, so nobody is woken.
+    #[inline(always)]
+    pub fn sample(&self, ring: &RingBuf, reason: u32) {
+        let Some(mut entry) = ring.reserve::<Sample>(0) else { return };
+        let (sample, len) = (entry.as_mut_ptr(), self.len() as u32);
+        // SAFETY: the entry is ours until it is submitted, and its head has room for the bytes loaded.
+        unsafe {
+            ((*sample).reason, (*sample).interface, (*sample).len) = (reason, self.interface(), len);
+            if let Some(len) = bounded::<HEAD_LEN>(len.min(HEAD_LEN as u32)) {
+                helpers::bpf_skb_load_bytes(self.raw().cast(), 0, (&raw mut (*sample).head).cast(), len);
+            }
+        }
+        entry.submit(BPF_RB_NO_WAKEUP.into());
     }
 
     /// Makes the first `len` bytes of `buffer` the packet's whole contents from `offset` on.

@@ -23,6 +23,7 @@ mod kernel;
 mod lan;
 mod mapping;
 mod maps;
+mod monitor;
 mod mss;
 mod nat64;
 mod next_hop;
@@ -140,6 +141,7 @@ fn run_tc(skb: &Skb, hook: impl Fn(&Nat, &Skb) -> Result<(), Stop>) -> i32 {
         // TCX does not know `TC_ACT_STOLEN`, and would let the packet go on beside its copy.
         Err(Stop::Taken) => TC_ACT_SHOT,
         Err(Stop::Dropped(reason)) => {
+            monitor::report(&nat, skb, reason);
             nat.count_drop(reason);
             if reason.is_lack_of_room() {
                 relief::make_room(&nat);

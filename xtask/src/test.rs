@@ -11,6 +11,7 @@ use crate::{guest, system};
 /// The Debian packages whose programs the tests run.
 const PACKAGES: &[&str] = &[
     "bpftool",
+    "chromium",
     "conntrack",
     "ethtool",
     "iproute2",
@@ -30,6 +31,7 @@ const PACKAGES: &[&str] = &[
     "nftables",
     "python3-libtorrent",
     "python3-pip",
+    "python3-prometheus-client",
     "traceroute",
     "tshark",
 ];

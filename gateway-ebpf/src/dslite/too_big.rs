@@ -28,6 +28,7 @@ alone!(pub fn answer(nat, skb: &Skb, inner: &Headers, from: Address, mtu: u32) -
 
 #[inline(always)]
 fn replace(nat: &Nat, skb: &Skb, inner: &Headers, from: Address, mtu: u32) -> Result<(), DropReason> {
+    crate::monitor::report(nat, skb, DropReason::TooBig);
     let ip = Ipv4::new(from, inner.ip.source, ICMP, size_of::<Message>() as u16);
     let mut message = Message { ip, icmp: [0; 4], quote: [0; QUOTED_WORDS] };
     message.ip.ttl = HOP_LIMIT;

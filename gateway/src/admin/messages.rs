@@ -20,6 +20,8 @@ pub enum Query {
     ListMappings(Selection),
     /// Answered with pages of [`SessionRow`](super::SessionRow).
     ListSessions(Selection),
+    /// Answered with pages of [`Event`](super::Event), for as long as they are read. The first is empty.
+    Monitor(Selection),
     AddMapping(NewMapping),
     DeleteMapping(PublicPort),
     Forget {
@@ -110,6 +112,9 @@ pub struct Status {
     pub tunnel: Option<Tunnel>,
     #[serde(flatten)]
     pub datapath: Report,
+    /// Answered or refused, by service.
+    #[serde(default)]
+    pub requests: BTreeMap<String, u64>,
     /// By service, then by reason.
     pub refusals: BTreeMap<String, BTreeMap<String, u64>>,
 }

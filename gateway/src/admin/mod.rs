@@ -2,14 +2,18 @@
 
 mod client;
 pub mod dhcp;
+mod events;
 mod messages;
+pub mod metrics;
+pub mod page;
 mod selection;
 mod sessions;
 
 pub use client::{NoDaemon, PATIENCE, Pages, ask, socket_path};
+pub use events::{Decision, DropEvent, Event, EventKind, RequestEvent, Subject};
 pub use messages::{
-    Forgotten, MappingRow, NewMapping, PublicPort, Query, Reloads, ServerSource, Source, Status, UpstreamState,
-    UpstreamStatus,
+    Forgotten, MappingRow, NewMapping, PublicPort, Query, Reloads, ServerSource, Source, Status,
+    UpstreamState, UpstreamStatus,
 };
 pub use selection::Selection;
 pub use sessions::SessionRow;

@@ -6,7 +6,8 @@ use std::ops::RangeInclusive;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::{SessionRow, Source};
+use super::{DropEvent, EventKind, RequestEvent, SessionRow, Source};
+use crate::datapath::DroppedPacket;
 use crate::net::{Port, Protocol};
 use crate::table::Mapping;
 
@@ -43,18 +44,42 @@ impl Selection {
             && self.has_source(row.source)
     }
 
-    pub(super) fn has_host(&self, addresses: impl Iterator<Item = IpAddr>, tunnel: Option<Ipv6Addr>) -> bool {
+    /// Events that were lost might have matched, so every reader is told of them.
+    pub fn has_event(&self, event: &EventKind) -> bool {
+        match event {
+            EventKind::Request(request) => self.has_request(request),
+            EventKind::Drop(DropEvent { packet: Some(packet), .. }) => self.has_packet(packet),
+            EventKind::Drop(_) | EventKind::Missed { .. } => true,
+        }
+    }
+
+    fn has_request(&self, RequestEvent { client, subject, .. }: &RequestEvent) -> bool {
+        let ends = [subject.internal, subject.external, subject.public].into_iter().flatten();
+        self.has_host(ends.clone().map(|end| end.ip()).chain([*client]), subject.tunnel)
+            && self.has_ports(ends.map(|end| end.port()).chain(subject.asked_port).map(|port| port..=port))
+            && self.has_protocol(subject.protocol.as_deref().unwrap_or_default())
+    }
+
+    fn has_packet(&self, packet: &DroppedPacket) -> bool {
+        let addresses = [packet.source, packet.destination, packet.internal.map(|end| end.ip())];
+        let ports = [packet.source_port, packet.destination_port, packet.internal.map(|end| end.port())];
+        self.has_host(addresses.into_iter().flatten(), packet.tunnel)
+            && self.has_ports(ports.into_iter().flatten().map(|port| port..=port))
+            && self.has_protocol(packet.protocol.as_deref().unwrap_or_default())
+    }
+
+    fn has_host(&self, addresses: impl Iterator<Item = IpAddr>, tunnel: Option<Ipv6Addr>) -> bool {
         let mut addresses = addresses.chain(tunnel.map(IpAddr::V6));
         self.hosts.is_empty() || addresses.any(|address| self.hosts.iter().any(|net| net.contains(&address)))
     }
 
-    pub(super) fn has_ports(&self, mut spans: impl Iterator<Item = RangeInclusive<u16>>) -> bool {
+    fn has_ports(&self, mut spans: impl Iterator<Item = RangeInclusive<u16>>) -> bool {
         self.ports.is_empty()
             || spans
                 .any(|span| self.ports.iter().any(|it| it.start() <= span.end() && span.start() <= it.end()))
     }
 
-    pub(super) fn has_protocol(&self, name: &str) -> bool {
+    fn has_protocol(&self, name: &str) -> bool {
         self.protocols.is_empty() || self.protocols.iter().any(|wanted| wanted == name)
     }
 

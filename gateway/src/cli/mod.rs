@@ -8,6 +8,7 @@ mod forget;
 mod lab;
 mod log_rate;
 mod mappings;
+mod monitor;
 mod output;
 mod pcp;
 mod run;
@@ -47,6 +48,8 @@ enum Command {
     Mappings(mappings::Args),
     /// List the flows that pass through the gateway
     Sessions(sessions::Args),
+    /// Show each request with its outcome, and each dropped packet with its reason, as they happen
+    Monitor(monitor::Args),
     /// Drop a host's dynamic mappings, here and upstream, and cut its flows; static forwards stay
     Forget(forget::Args),
     /// Take the PCP servers from a DHCP lease (RFC 7291); the DHCP client's hook calls this
@@ -101,6 +104,7 @@ pub fn main() -> ExitCode {
         Command::Status(args) => status::run(&file, &args).map(done),
         Command::Mappings(args) => mappings::run(&file, args).map(done),
         Command::Sessions(args) => sessions::run(&file, args).map(done),
+        Command::Monitor(args) => monitor::run(&file, args).map(done),
         Command::Forget(args) => forget::run(&file, &args).map(done),
         Command::DhcpOption(args) => dhcp_option::run(&file, &args).map(done),
         Command::Pcp(args) => pcp::run(args),

@@ -19,8 +19,7 @@ pub struct Args {
 }
 
 pub fn run(file: &ConfigFile, args: Args) -> anyhow::Result<()> {
-    let pages =
-        Pages::ask(&file.run_dir()?, &Query::ListSessions(args.filters.with(args.source)))?;
+    let pages = Pages::ask(&file.run_dir()?, &Query::ListSessions(args.filters.with(args.source)))?;
     if args.json { output::json_array::<SessionRow>(pages) } else { table::print::<SessionRow, _>(pages) }
 }
 

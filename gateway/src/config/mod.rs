@@ -1,5 +1,6 @@
 //! The configuration file and its checks.
 
+mod admin;
 mod checks;
 mod dslite;
 mod firewall6;
@@ -13,6 +14,7 @@ mod values;
 
 use std::path::{Path, PathBuf};
 
+pub use admin::Admin;
 pub use dslite::{Aftr, AftrLocation, can_end_tunnel};
 pub use firewall6::Firewall6;
 pub use nat64::Nat64;

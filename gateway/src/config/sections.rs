@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::values::{self, keywords};
-use super::{Aftr, AftrLocation, Firewall6, Nat64, Rule};
+use super::{Admin, Aftr, AftrLocation, Firewall6, Nat64, Rule};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -30,6 +30,7 @@ pub struct Config {
     pub aftr: Option<Aftr>,
     pub firewall6: Firewall6,
     pub forward: Vec<Forward>,
+    pub admin: Option<Admin>,
 }
 
 impl Default for Config {
@@ -50,6 +51,7 @@ impl Default for Config {
             aftr: None,
             firewall6: Firewall6::default(),
             forward: Vec::new(),
+            admin: None,
         }
     }
 }

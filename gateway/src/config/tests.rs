@@ -55,6 +55,8 @@ fn a_fault_is_shown_with_its_line() {
         ("[nat]\ntcp_timeout = \"1y\"", "7 days or less"),
         ("[nat]\nmax_sessions = 0", "must be from 1"),
         ("[upnp]\nport = 70000", "70000"),
+        ("[admin]\nlisten = 9470", "an address and a port"),
+        ("[admin]\nnames = [\"router.lan:9470\"]", "not a host name"),
         ("[pcp]\nmax_lifetime = 10", "above the maximum"),
         ("[upstream]\nservers = [\"0.0.0.0\"]", "not a host's"),
     ] {

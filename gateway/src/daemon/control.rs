@@ -3,6 +3,7 @@
 use std::fs::Permissions;
 use std::net::{IpAddr, Ipv4Addr};
 use std::os::unix::fs::PermissionsExt;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
@@ -11,10 +12,11 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::{JoinSet, spawn_local};
 
+use super::monitor::Watcher;
 use super::refusals::Refusals;
 use super::shared::Shared;
 use super::{editing, listing};
-use crate::admin::{self, Forgotten, MappingRow, PATIENCE, Query, Selection, Status};
+use crate::admin::{self, Forgotten, MappingRow, PATIENCE, Query, Selection, Status, Subject};
 use crate::table::Command;
 
 const MAX_QUERY_BYTES: u64 = 16 * 1024;
@@ -68,6 +70,7 @@ async fn answer(shared: Shared, mut stream: UnixStream) -> std::io::Result<()> {
         Ok(Query::Status) => encode(status(&shared)),
         Ok(Query::ListMappings(selection)) => encode(list_mappings(&shared, &selection, &mut stream).await),
         Ok(Query::ListSessions(selection)) => encode(list_sessions(&shared, selection, &mut stream).await),
+        Ok(Query::Monitor(selection)) => encode(monitor(&shared, selection, &mut stream).await),
         Ok(Query::AddMapping(new)) => encode(editing::add(&shared, new).await),
         Ok(Query::DeleteMapping(name)) => encode(editing::delete(&shared, &name).await),
         Ok(Query::Forget { address }) => encode(forget(&shared, address).await),
@@ -91,7 +94,7 @@ fn encode<T: Serialize>(reply: anyhow::Result<T>) -> serde_json::Result<Vec<u8>>
     Ok(line)
 }
 
-fn status(shared: &Shared) -> anyhow::Result<Status> {
+pub fn status(shared: &Shared) -> anyhow::Result<Status> {
     let datapath = shared.report()?;
     Ok(shared.with_table(|table| Status {
         version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -107,6 +110,7 @@ fn status(shared: &Shared) -> anyhow::Result<Status> {
         pinholes: table.iter().filter(|mapping| mapping.is_pinhole()).count(),
         tunnel: *shared.tunnel().borrow(),
         datapath,
+        requests: shared.requests(),
         refusals: shared.with_refusals(Refusals::by_service),
     }))
 }
@@ -115,8 +119,8 @@ async fn forget(shared: &Shared, address: IpAddr) -> anyhow::Result<Forgotten> {
     let now = Instant::now();
     let mappings: Vec<_> = shared
         .with_table(|table| table.forgettable(address.into()).map(|it| MappingRow::new(it, now)).collect());
-    if let Err(refusal) = shared.submit(Command::Forget(address.into())).await {
-        shared.refused("admin", address, refusal.reason());
+    let command = Command::Forget(address.into());
+    if let Err(refusal) = editing::submit(shared, Subject::of_command(&command), command).await {
         return Err(anyhow!("cannot forget {address}: {}", refusal.reason()));
     }
     if !mappings.is_empty() {
@@ -143,6 +147,19 @@ async fn list_sessions(shared: &Shared, selection: Selection, stream: &mut UnixS
         send_page(stream, &page).await?;
     }
     Ok(())
+}
+
+/// Ends when the reader hangs up.
+async fn monitor(shared: &Shared, selection: Selection, stream: &mut UnixStream) -> anyhow::Result<()> {
+    let mut watcher = Watcher::new(shared, selection)?;
+    let (mut page, mut ignored) = (Vec::new(), [0]);
+    loop {
+        send_page(stream, &Vec::from_iter(page.iter().map(Rc::as_ref))).await?;
+        tokio::select! {
+            next = watcher.next() => page = next,
+            _ = stream.read(&mut ignored) => return Ok(()),
+        }
+    }
 }
 
 /// Waits for as long as the reader takes, which may be a person with a pager. Only its own answer waits too.

@@ -1,13 +1,14 @@
 //! `mappings add` and `mappings delete`, and what to tell the administrator when they fail.
 
+use std::net::Ipv4Addr;
 use std::time::Instant;
 
 use anyhow::{Result, anyhow, bail, ensure};
 
 use super::shared::Shared;
-use crate::admin::{MappingRow, NewMapping, PublicPort, Source};
+use crate::admin::{MappingRow, NewMapping, PublicPort, Source, Subject};
 use crate::net::{Host, Internal, Port, Protocol};
-use crate::table::{Command, Done, Mapping, Refusal, Request, Table};
+use crate::table::{Command, Done, Mapping, Outcome, Refusal, Request, Table};
 use crate::text::printable;
 use crate::wire::pcp::ResultCode;
 
@@ -17,8 +18,8 @@ pub async fn add(shared: &Shared, new: NewMapping) -> Result<MappingRow> {
     let internal = Internal { host, port: Port(new.internal.port()) };
     ensure!(host.tunnel.is_none() || shared.config().aftr.is_some(), "only an AFTR has hosts behind a B4");
     ensure!(host.address.is_ipv4() || shared.config().nat64.is_some(), "an IPv6 host needs [nat64]");
-    let request = Request::added(protocol, port, internal, new.description);
-    let why = match shared.submit(Command::Open(request)).await {
+    let command = Command::Open(Request::added(protocol, port, internal, new.description));
+    let why = match submit(shared, Subject::of_command(&command), command).await {
         Ok(Done::Opened { mapping, .. }) => {
             tracing::info!("the administrator has added {}", summary(&mapping));
             return Ok(MappingRow::new(&mapping, Instant::now()));
@@ -40,10 +41,18 @@ pub async fn delete(shared: &Shared, name: &PublicPort) -> Result<MappingRow> {
         !mapping.is_configured(),
         "{what} comes from a [[forward]] table: remove it from the file, and reload"
     );
-    let outcome = shared.submit(Command::Revoke(mapping.id)).await;
+    let outcome = submit(shared, Subject::of_mapping("delete", &mapping), Command::Revoke(mapping.id)).await;
     outcome.map_err(|refusal| anyhow!("cannot delete {what}: {}", explain(shared, refusal)))?;
     tracing::info!("the administrator has deleted {what}");
     Ok(MappingRow::new(&mapping, Instant::now()))
+}
+
+/// The administrator's commands are counted and shown as clients' requests are.
+pub async fn submit(shared: &Shared, subject: Subject, command: Command) -> Outcome {
+    let outcome = shared.submit(command).await;
+    let refusal = outcome.as_ref().err().map(|refusal| refusal.reason());
+    shared.decided("admin", Ipv4Addr::LOCALHOST.into(), refusal, || subject.with_outcome(&outcome));
+    outcome
 }
 
 fn find<'a>(table: &'a Table, &PublicPort { protocol, address, port }: &PublicPort) -> Result<&'a Mapping> {

@@ -24,6 +24,10 @@ impl Mappings {
         let ids: Vec<_> = shared.with_table(|table| {
             table.iter().filter(|it| selection.has_mapping(it)).map(|it| it.id).collect()
         });
+        Self::of(shared, ids).await
+    }
+
+    pub async fn of(shared: &Shared, ids: Vec<MappingId>) -> io::Result<Self> {
         let counts = count(shared, &ids).await?;
         Ok(Self { shared: shared.clone(), left: Vec::from_iter(ids.into_iter().zip(counts)).into_iter() })
     }
@@ -32,9 +36,19 @@ impl Mappings {
         yield_now().await;
         let (page, now) = (Vec::from_iter(self.left.by_ref().take(MAPPINGS_PER_PAGE)), Instant::now());
         self.shared.with_table(|table| {
-            let row = |&(id, count)| Some(MappingRow::new(table.get(id)?, now).counted(count));
+            let row = |&(id, count)| Some(self.row(table.get(id)?, count, now));
             (!page.is_empty()).then(|| page.iter().filter_map(row).collect())
         })
+    }
+
+    /// The firewall counts only the packets that a pinhole lets in.
+    fn row(&self, mapping: &Mapping, count: Option<Count>, now: Instant) -> MappingRow {
+        let mut row = MappingRow::new(mapping, now).counted(count);
+        if mapping.is_pinhole() && mapping.remote.is_none() {
+            row.packets =
+                self.shared.with_datapath(|it| it.pinhole_packets(mapping.protocol, mapping.external));
+        }
+        row
     }
 }
 

@@ -9,6 +9,7 @@ mod heap;
 mod keeper;
 mod lanes;
 mod listing;
+mod monitor;
 mod network;
 mod pcp;
 mod preflight;
@@ -18,8 +19,10 @@ mod relay;
 mod reload;
 mod services;
 mod shared;
+mod subject;
 mod systemd;
 mod upnp;
+mod web;
 
 use std::path::Path;
 

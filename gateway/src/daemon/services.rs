@@ -7,7 +7,7 @@ use tokio::sync::{oneshot, watch};
 use tokio::task::{JoinHandle, LocalSet, spawn_local};
 
 use super::shared::Shared;
-use super::{dslite, pcp, relay, upnp};
+use super::{dslite, pcp, relay, upnp, web};
 use crate::config::Config;
 use crate::host::Network;
 
@@ -39,6 +39,11 @@ pub static FRONT_ENDS: &[Service] = &[
         check: |old, new, _| pcp::check(old, new),
     },
     Service { start: upnp::start, must_restart: upnp::must_restart, check: upnp::check },
+    Service {
+        start: |shared, _| web::start(shared),
+        must_restart: |old, new| web::address(old) != web::address(new),
+        check: |old, new, _| web::check(old, new),
+    },
 ];
 
 pub static RELAY: Service = Service {

@@ -1,16 +1,17 @@
 //! What the daemon's tasks share. They run on one thread, and never hold a borrow across an `await`.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
 use tokio::sync::{Notify, broadcast, oneshot, watch};
 
+use super::monitor::Monitor;
 use super::refusals::Refusals;
 use super::{relay, upnp};
-use crate::admin::{Reloads, UpstreamStatus};
+use crate::admin::{Decision, EventKind, Reloads, RequestEvent, Subject, UpstreamStatus};
 use crate::config::Config;
 use crate::datapath::{Datapath, Report};
 use crate::host::Network;
@@ -33,6 +34,8 @@ struct State {
     datapath: RefCell<Datapath>,
     waiting: RefCell<HashMap<Ticket, oneshot::Sender<Outcome>>>,
     refusals: RefCell<Refusals>,
+    requests: RefCell<BTreeMap<&'static str, u64>>,
+    monitor: Monitor,
     upstream: Cell<UpstreamStatus>,
     store_error: RefCell<Option<String>>,
     network: watch::Sender<Rc<Network>>,
@@ -69,6 +72,8 @@ impl Shared {
             datapath: RefCell::new(datapath),
             waiting: RefCell::default(),
             refusals: RefCell::new(Refusals::new(Instant::now())),
+            requests: RefCell::default(),
+            monitor: Monitor::default(),
             upstream: Cell::default(),
             store_error: RefCell::default(),
             network: watch::Sender::new(Rc::new(network)),
@@ -213,13 +218,59 @@ impl Shared {
     }
 
     pub fn refused(&self, service: &'static str, peer: IpAddr, reason: &'static str) {
-        self.0.refusals.borrow_mut().record(service, peer, reason, 1, Instant::now());
+        self.decided(service, peer, Some(reason), Subject::default);
+    }
+
+    /// Counts a request, with its refusal if it met one. `subject` is called only while a monitor runs.
+    pub fn decided(
+        &self,
+        service: &'static str,
+        peer: IpAddr,
+        refusal: Option<&'static str>,
+        subject: impl FnOnce() -> Subject,
+    ) {
+        self.record(service, peer, refusal, 1, subject);
+    }
+
+    fn record(
+        &self,
+        service: &'static str,
+        client: IpAddr,
+        refusal: Option<&'static str>,
+        count: u64,
+        subject: impl FnOnce() -> Subject,
+    ) {
+        self.count_requests(service, count);
+        if let Some(reason) = refusal {
+            self.0.refusals.borrow_mut().record(service, client, reason, count, Instant::now());
+        }
+        self.0.monitor.tell(|| {
+            let (service, reason, subject) = (service.to_owned(), refusal.map(String::from), subject());
+            let outcome = match (refusal, subject.granted) {
+                (Some(_), _) => Decision::Refused,
+                (None, true) => Decision::Granted,
+                (None, false) => Decision::Answered,
+            };
+            EventKind::Request(Box::new(RequestEvent { service, client, outcome, reason, count, subject }))
+        });
+    }
+
+    pub fn count_requests(&self, service: &'static str, count: u64) {
+        *self.0.requests.borrow_mut().entry(service).or_default() += count;
+    }
+
+    pub fn requests(&self) -> BTreeMap<String, u64> {
+        self.0.requests.borrow().iter().map(|(&service, &count)| (service.to_owned(), count)).collect()
+    }
+
+    pub fn monitor(&self) -> &Monitor {
+        &self.0.monitor
     }
 
     /// The kernel dropped this many datagrams from the queue that `peer` is in.
     pub fn overflowed(&self, service: &'static str, peer: IpAddr, dropped: u32) {
         if dropped > 0 {
-            self.0.refusals.borrow_mut().record(service, peer, "queue_full", dropped.into(), Instant::now());
+            self.record(service, peer, Some("queue_full"), dropped.into(), Subject::default);
         }
     }
 

@@ -14,6 +14,7 @@ use gateway_common::{NEVER, Plain, Tick};
 use ipnet::IpNet;
 
 use super::Datapath;
+use super::listing::{self, TcpState};
 use super::sys::{Cursor, Table};
 use crate::config::Firewall6;
 use crate::net::{Filter, Internal, Protocol};
@@ -148,9 +149,41 @@ impl Datapath {
     }
 
     /// How many packets have come in through a pinhole since it was opened.
-    #[cfg(test)]
     pub fn pinhole_packets(&self, protocol: Protocol, host: SocketAddr) -> Option<u64> {
         Some(self.maps.firewall6.pinholes.get(&tuple(protocol, host, None)?).ok()?.packets.get())
+    }
+
+    /// A few hundred live sessions, and where the next ones are.
+    pub(super) fn sessions6(&self, from: Cursor) -> io::Result<(Vec<listing::Session>, Option<Cursor>)> {
+        let (now, batch) = (self.ask(Operation::NOW)?, self.maps.firewall6.sessions.batch(from)?);
+        let live =
+            batch.entries.iter().filter_map(|(tuple, session)| self.live_session6(tuple, session, now));
+        Ok((live.collect(), batch.next))
+    }
+
+    /// A session whose pinhole has been replaced or removed is cut.
+    fn live_session6(&self, tuple: &Tuple, session: &Session, now: Tick) -> Option<listing::Session> {
+        let deadline = match session.pinhole {
+            0 => NEVER,
+            id => {
+                let pinhole = self.maps.firewall6.pinholes.get(&tuple.pinhole(session.scope)).ok();
+                pinhole.filter(|it| it.id == id)?.deadline.get()
+            }
+        };
+        let (until, host) = (
+            session.live_until(deadline),
+            SocketAddr::from((Ipv6Addr::from(tuple.host), tuple.host_port.number())),
+        );
+        (now < until).then(|| listing::Session {
+            protocol: Protocol(tuple.protocol),
+            internal: host.into(),
+            external: host,
+            remote: (Ipv6Addr::from(tuple.remote), tuple.remote_port.number()).into(),
+            state: TcpState::of(tuple.protocol, session.state()),
+            remaining: self.clock.duration(until - now),
+            sent: None,
+            received: None,
+        })
     }
 
     pub(super) fn reap_batch6(&self, stage: Stage, from: Cursor, now: Tick) -> io::Result<Option<Cursor>> {

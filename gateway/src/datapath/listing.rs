@@ -68,7 +68,11 @@ impl TcpState {
 
 /// Where a listing of sessions goes on.
 #[derive(Clone, Copy, Default)]
-pub struct SessionCursor(Cursor);
+pub struct SessionCursor {
+    /// The NAT's sessions come first, and then the IPv6 firewall's.
+    in_firewall: bool,
+    at: Cursor,
+}
 
 /// One use of an external port, as its flows name it: by the mapping's id and the host's address.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -82,10 +86,15 @@ impl Datapath {
 
     /// A few hundred live sessions, and where the next ones are.
     pub fn sessions(&self, from: SessionCursor) -> io::Result<(Vec<Session>, Option<SessionCursor>)> {
-        let (now, batch) = (self.ask(Operation::NOW)?, self.maps.flows.batch(from.0)?);
+        if from.in_firewall {
+            let (sessions, next) = self.sessions6(from.at)?;
+            return Ok((sessions, next.map(|at| SessionCursor { at, ..from })));
+        }
+        let (now, batch) = (self.ask(Operation::NOW)?, self.maps.flows.batch(from.at)?);
         let outbound = batch.entries.iter().filter(|(key, _)| key.is_outbound());
         let sessions = outbound.filter_map(|(key, flow)| self.live_session(key, flow, now));
-        Ok((sessions.collect(), batch.next.map(SessionCursor)))
+        let next = SessionCursor { in_firewall: batch.next.is_none(), at: batch.next.unwrap_or_default() };
+        Ok((sessions.collect(), Some(next)))
     }
 
     /// Judges as the programs do: inbound packets keep a session no longer than its mapping lasts.

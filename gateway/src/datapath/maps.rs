@@ -26,6 +26,7 @@ pub struct Maps {
     pub nat64: Table<u32, Prefix>,
     pub tunnel: Table<u32, Ends>,
     pub passages: Table<FlowKey, Passage>,
+    pub watched: Table<u32, Tick>,
     pub firewall6: super::firewall6::Maps,
     // The rest is only read here. The control program makes the daemon's changes.
     pub flows: Table<FlowKey, Flow>,
@@ -47,6 +48,7 @@ impl Maps {
             aliases: Table::open(&folder.join("aliases"))?,
             tunnel: Table::open(&folder.join("tunnel"))?,
             passages: Table::open(&folder.join("passages"))?,
+            watched: Table::open(&folder.join("watched"))?,
             flows: Table::open(&folder.join("flows"))?,
             mappings: Table::open(&folder.join("mappings"))?,
             contacts: Table::open(&folder.join("contacts"))?,

@@ -2,6 +2,7 @@
 
 mod aliases;
 mod clock;
+mod drops;
 mod dslite;
 mod explicit;
 mod features;
@@ -36,6 +37,7 @@ use gateway_common::settings::{Features, Lan, Settings};
 use ipnet::IpNet;
 
 use self::clock::Clock;
+pub use self::drops::{DroppedPacket, Drops};
 use self::handover::Handover;
 use self::interfaces::Interfaces;
 use self::links::{Attachment, TcApi};

@@ -47,6 +47,6 @@ impl Datapath {
 
 /// Without the sections that only the daemon reads.
 fn for_kernel(config: &Config) -> Config {
-    let Config { policy, pcp, upnp, upstream, forward, .. } = Config::default();
-    Config { policy, pcp, upnp, upstream, forward, ..config.clone() }
+    let Config { policy, pcp, upnp, upstream, forward, admin, .. } = Config::default();
+    Config { policy, pcp, upnp, upstream, forward, admin, ..config.clone() }
 }

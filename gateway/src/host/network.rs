@@ -52,6 +52,15 @@ impl Network {
         self.links.iter().find(|link| link.name == name)
     }
 
+    /// Whether no other link has a more specific way to the host. Link-local prefixes are on every link alike.
+    pub fn is_behind(&self, link: u32, host: IpAddr) -> bool {
+        let connected =
+            self.links.iter().flat_map(|link| link.addresses.iter().map(|&net| (net, link.index)));
+        let routed = self.routes.iter().map(|route| (route.destination, route.link));
+        let ways = connected.chain(routed).filter(|(net, _)| net.contains(&host));
+        ways.map(|(net, via)| (net.prefix_len(), via == link)).max().is_some_and(|(_, here)| here)
+    }
+
     /// The IPv4 default router that is reached through `link`.
     pub fn default_router(&self, link: &Link) -> Option<IpAddr> {
         self.routes

@@ -101,6 +101,10 @@ impl Invocation {
         Some(Self { service, action, version })
     }
 
+    pub fn name(self) -> &'static str {
+        self.action.name
+    }
+
     pub fn run(self, body: &[u8], resolved: Resolved, context: &mut Context) -> Step {
         match self.arguments(body, resolved).and_then(|arguments| (self.action.handler)(&arguments, context))
         {
@@ -151,6 +155,7 @@ pub(super) fn fault_reply(fault: Fault, version: Version) -> Reply {
     Reply {
         status: StatusCode::INTERNAL_SERVER_ERROR,
         refusal: fault.reason(),
+        code: Some(Code(code, description)),
         ..Reply::xml(soap::fault(code, description))
     }
 }

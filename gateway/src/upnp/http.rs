@@ -9,7 +9,7 @@ use http::{HeaderName, HeaderValue, Method, Response, StatusCode};
 use super::control::{Invocation, fault_reply};
 use super::device::{self, DESCRIPTION_URL, Device};
 use super::events::Publisher;
-use super::fault::Fault;
+use super::fault::{Code, Fault};
 use super::gena;
 use super::version::Version;
 
@@ -33,6 +33,8 @@ pub struct Reply {
     pub(super) headers: Vec<(&'static str, String)>,
     /// The name under which to count the request as refused.
     pub refusal: Option<&'static str>,
+    /// That of the SOAP fault in the body.
+    pub(super) code: Option<Code>,
 }
 
 impl Reply {
@@ -41,7 +43,7 @@ impl Reply {
     }
 
     pub(super) fn xml(body: String) -> Self {
-        Self { status: StatusCode::OK, body, headers: Vec::new(), refusal: None }
+        Self { status: StatusCode::OK, body, headers: Vec::new(), refusal: None, code: None }
     }
 
     pub fn refuse(status: StatusCode, reason: &'static str) -> Self {
@@ -52,6 +54,14 @@ impl Reply {
         Self {
             headers: vec![("allow", allow.into())],
             ..Self::refuse(StatusCode::METHOD_NOT_ALLOWED, "wrong_method")
+        }
+    }
+
+    /// The UPnP error, or else HTTP's.
+    pub fn error(&self) -> Option<String> {
+        match self.code {
+            Some(Code(code, description)) => Some(format!("{code} {description}")),
+            None => (!self.status.is_success()).then(|| format!("HTTP {}", self.status.as_u16())),
         }
     }
 

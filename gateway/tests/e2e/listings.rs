@@ -4,8 +4,8 @@ use std::io::{BufRead, BufReader, Read};
 use std::process::Stdio;
 
 use gateway::lab::{
-    B4, CLIENT, CLIENT6, ControlPoint, Gateway, HOME_WAN, Lab, PUBLIC, Process, REMOTE, Topology, embedded,
-    wait_for,
+    B4, CLIENT, CLIENT6, ControlPoint, Gateway, HOME_LAN6, HOME_WAN, Lab, PUBLIC, Process, REMOTE, REMOTE6,
+    Topology, embedded, wait_for,
 };
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
@@ -203,6 +203,26 @@ fn ipv6_and_tunnelled_hosts_are_shown_by_their_own_addresses() {
     let expected = json!({"internal": format!("{CLIENT}:22"), "tunnel": B4, "source": "static"});
     assert_only(&rows(carrier, &format!("sessions --host {B4} --protocol tcp")), &expected);
     assert_contains(&text(carrier, "sessions"), &[&format!("{CLIENT}:22 behind {B4}")]);
+}
+
+#[test]
+fn the_ipv6_firewalls_sessions_and_pinholes_are_listed() {
+    let lab = start(Topology::firewall6());
+    let (home, client) = (lab.gateway("home"), lab.host("client"));
+    client.output(PORTGATE, &["pcp", "map", "udp", "4001", "--server", &HOME_LAN6.to_string()]).unwrap();
+    let [host, service] = [4000, 4001].map(|port| client.udp((CLIENT6, port)).unwrap());
+    let peer = lab.host("remote").udp((REMOTE6, 7000)).unwrap();
+    deliver(&peer, (CLIENT6, 4001), &service);
+    round_trip(&host, (REMOTE6, 7000), &peer);
+    for (port, source) in [(4000, "implicit"), (4001, "pcp")] {
+        let (own, remote) = (format!("[{CLIENT6}]:{port}"), format!("[{REMOTE6}]:7000"));
+        let expected = json!({"internal": own, "public": own, "remote": remote, "source": source});
+        assert_only(&rows(home, &format!("sessions --port {port}")), &expected);
+    }
+    assert_only(&rows(home, "mappings"), &json!({"pinhole": true, "packets": 1, "bytes": null}));
+    text(home, &format!("mappings delete udp [{CLIENT6}]:4001"));
+    assert!(rows(home, "sessions --port 4001").is_empty());
+    assert_not_delivered(&peer, (CLIENT6, 4001), &service);
 }
 
 #[test]

@@ -1,6 +1,8 @@
 //! The built program, driven through the real kernel and real clients.
 
+mod admin;
 mod bad_input;
+mod browser;
 mod cascade;
 mod changes;
 mod demo;
@@ -20,6 +22,7 @@ mod lifecycle;
 mod limits;
 mod listings;
 mod miniupnpd;
+mod monitor;
 mod nat;
 mod nat64;
 mod nat_fragments;

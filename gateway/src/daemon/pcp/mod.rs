@@ -16,6 +16,7 @@ use tokio::task::{spawn_local, yield_now};
 use super::lanes::{self, Lanes, Sender, Steering};
 use super::shared::Shared;
 use super::sleep_until;
+use crate::admin::Subject;
 use crate::config::Config;
 use crate::net::Host;
 use crate::pcp::server::{self, Job, Notice, Notifier, Reply, Server, Verdict};
@@ -124,9 +125,10 @@ impl Listener {
             server::check_ingress(server.network, lans, path.link, path.peer, path.local)
                 .map_or_else(Verdict::Ignore, |()| server.handle(datagram, path.peer, path.local))
         });
+        let subject = || Subject::of_datagram(datagram, path.peer.ip());
         match verdict {
-            Verdict::Ignore(reason) => self.shared.refused(service, path.peer.ip(), reason),
-            Verdict::Reply(reply) => self.reply(service, &reply, path),
+            Verdict::Ignore(reason) => self.shared.decided(service, path.peer.ip(), Some(reason), subject),
+            Verdict::Reply(reply) => self.reply(service, &reply, path, subject),
             Verdict::Submit(jobs) => jobs.into_iter().for_each(|job| self.submit(service, job, path)),
             Verdict::PassOn(request) => {
                 if let Err(reason) = self.pass_on(request, path) {
@@ -138,18 +140,19 @@ impl Listener {
 
     /// The table bounds how many commands wait, and so how many of these tasks there are.
     fn submit(self: &Rc<Self>, service: &'static str, Job { command, finish }: Job, path: Path) {
+        let subject = Subject::of_command(&command);
         let (listener, outcome) = (self.clone(), self.shared.submit(command));
         spawn_local(async move {
             let outcome = outcome.await;
             let epoch = listener.shared.with_table(|table| table.epoch(Instant::now()));
-            listener.reply(service, &finish(outcome, epoch), path);
+            let subject = subject.with_outcome(&outcome);
+            listener.reply(service, &finish(outcome, epoch), path, || subject);
         });
     }
 
-    fn reply(&self, service: &'static str, reply: &Reply, path: Path) {
-        if let Some(reason) = reply.refusal {
-            self.shared.refused(service, path.peer.ip(), reason);
-        }
+    fn reply(&self, service: &'static str, reply: &Reply, path: Path, subject: impl FnOnce() -> Subject) {
+        self.shared
+            .decided(service, path.peer.ip(), reply.refusal, || subject().with_response(&reply.datagram));
         if self.socket.send(&reply.datagram, path).is_err() {
             self.shared.refused(service, path.peer.ip(), "send_failed");
         }

@@ -17,6 +17,7 @@ use tokio::time::timeout_at;
 
 use super::Listener;
 use super::socket::Path;
+use crate::admin::Subject;
 use crate::daemon::lanes::Sender;
 use crate::pcp::server::Reply;
 use crate::wire::pcp::{MAX_MESSAGE_LEN, OpaqueRequest, SERVER_PORT, unspecified_like};
@@ -91,7 +92,10 @@ impl Listener {
             let epoch = self.shared.with_table(|table| table.epoch(Instant::now()));
             let latest = passage.latest.borrow();
             match latest.request.pass_down(&buffer[..len], epoch) {
-                Ok(datagram) => self.reply("pcp", &Reply { datagram, refusal: None }, latest.path),
+                Ok(datagram) => {
+                    let reply = Reply { datagram, refusal: None };
+                    self.reply("pcp", &reply, latest.path, || Subject::named("unknown"));
+                }
                 Err(error) => self.shared.refused("upstream", ends.2, error.reason()),
             }
         }

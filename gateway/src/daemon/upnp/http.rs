@@ -24,7 +24,9 @@ use super::connections::Turns;
 use super::events::Subscriber;
 use super::sockets::{self, LanAddress};
 use super::{FrontEnd, SERVICE};
+use crate::admin::Subject;
 use crate::daemon::lanes::{Lanes, Steering};
+use crate::table::Outcome;
 use crate::upnp::{Counter, Invocation, MAX_BODY, Reply, Resolved, Route, Step, route};
 
 /// The longest request line and headers, in bytes.
@@ -86,9 +88,6 @@ impl Client {
             used.set(true);
             self.turns.take().await;
             let reply = self.reply(request).await;
-            if let Some(reason) = reply.refusal {
-                self.refused(reason);
-            }
             Ok::<_, Infallible>(reply.into_response(&self.front.device))
         });
         let connection = http1::Builder::new()
@@ -117,7 +116,8 @@ impl Client {
 
     async fn reply(&self, request: Request<Incoming>) -> Reply {
         let (head, body) = request.into_parts();
-        match route(&self.front.device, &head, SocketAddrV4::new(self.lan.net.addr(), self.front.port)) {
+        let local = SocketAddrV4::new(self.lan.net.addr(), self.front.port);
+        let reply = match route(&self.front.device, &head, local) {
             Route::Reply(reply) => reply,
             Route::Subscription(request) => {
                 let subscriber =
@@ -126,24 +126,47 @@ impl Client {
                 subscriber.request(request, async move { while open.changed().await.is_ok() {} })
             }
             Route::Invoke(invocation) => match read(body).await {
-                Ok(body) => self.invoke(invocation, &body, Resolved::default()).await,
+                Ok(body) => {
+                    let (reply, outcome) = self.invoke(invocation, &body, Resolved::default()).await;
+                    let subject = || Subject::of_call(invocation.name(), &body);
+                    return self.decided(reply, || outcome.iter().fold(subject(), Subject::with_outcome));
+                }
                 Err(reply) => reply,
             },
-        }
+        };
+        self.decided(reply, || {
+            Subject::named(&format!("{:.16} {:.64}", head.method.as_str(), head.uri.path()))
+        })
     }
 
-    async fn invoke(&self, invocation: Invocation, body: &[u8], resolved: Resolved) -> Reply {
-        let shared = &self.front.shared;
+    fn decided(&self, reply: Reply, subject: impl FnOnce() -> Subject) -> Reply {
+        let subject = || Subject { error: reply.error(), ..subject() };
+        self.front.shared.decided(SERVICE, self.peer.into(), reply.refusal, subject);
+        reply
+    }
+
+    /// The outcome is the table's, if the action went there.
+    async fn invoke(
+        &self,
+        invocation: Invocation,
+        body: &[u8],
+        resolved: Resolved,
+    ) -> (Reply, Option<Outcome>) {
         let step = self.front.with_context(self.peer, |context| invocation.run(body, resolved, context));
         match step {
-            Step::Reply(reply) => reply,
+            Step::Reply(reply) => (reply, None),
             Step::Resolve(names) => {
                 let resolved = self.front.resolver.resolve(self.peer, names).await;
                 Box::pin(self.invoke(invocation, body, resolved)).await
             }
-            Step::Submit(command, pending) => pending.reply(shared.submit(command).await),
-            Step::Count(counter, invocation) => invocation.counted(self.total(counter)),
-            Step::Switch(connection, invocation) => invocation.switched(self.front.switch(connection)),
+            Step::Submit(command, pending) => {
+                let outcome = self.front.shared.submit(command).await;
+                (pending.reply(outcome.clone()), Some(outcome))
+            }
+            Step::Count(counter, invocation) => (invocation.counted(self.total(counter)), None),
+            Step::Switch(connection, invocation) => {
+                (invocation.switched(self.front.switch(connection)), None)
+            }
         }
     }
 

@@ -13,6 +13,7 @@ use tokio::time::sleep_until;
 
 use super::FrontEnd;
 use super::sockets::{self, LanAddress, Sockets};
+use crate::admin::Subject;
 use crate::daemon::lanes::{Lanes, Steering};
 use crate::daemon::pcp::socket::{Datagram, PathSocket};
 use crate::upnp::{Delivery, Discovery, answering_address};
@@ -118,9 +119,8 @@ impl Ssdp<'_> {
             .discovery
             .answer(&datagram.bytes, peer, delivery, SystemTime::now())
             .and_then(|responses| self.send(&responses, peer).map_err(|_| "send_failed"));
-        if let Err(reason) = sent {
-            self.front.shared.refused("ssdp", (*peer.ip()).into(), reason);
-        }
+        let subject = || if sent.is_ok() { Subject::named("search") } else { Subject::default() };
+        self.front.shared.decided("ssdp", (*peer.ip()).into(), sent.err(), subject);
     }
 
     fn multicast(&self, messages: &[String]) {

@@ -25,18 +25,10 @@ pub fn check_ingress(
     if !network.links.iter().flat_map(|link| &link.addresses).any(|own| own.addr() == destination) {
         return Err("not_unicast");
     }
-    if source.port() == 0 || !is_behind(network, lan.index, source.ip()) {
+    if source.port() == 0 || !network.is_behind(lan.index, source.ip()) {
         return Err("foreign_source");
     }
     Ok(())
-}
-
-/// Whether no other link has a more specific way to the host. Link-local prefixes are on every link alike.
-fn is_behind(network: &Network, link: u32, host: IpAddr) -> bool {
-    let connected = network.links.iter().flat_map(|link| link.addresses.iter().map(|&net| (net, link.index)));
-    let routed = network.routes.iter().map(|route| (route.destination, route.link));
-    let ways = connected.chain(routed).filter(|(net, _)| net.contains(&host));
-    ways.map(|(net, via)| (net.prefix_len(), via == link)).max().is_some_and(|(_, here)| here)
 }
 
 impl<'a> Server<'a> {
@@ -49,13 +41,13 @@ impl<'a> Server<'a> {
     pub(super) fn lan_of(&self, client: SocketAddr) -> Option<&'a Link> {
         self.lans().find(|lan| match client {
             SocketAddr::V6(v6) if v6.scope_id() != 0 => v6.scope_id() == lan.index,
-            _ => is_behind(self.network, lan.index, client.ip()),
+            _ => self.network.is_behind(lan.index, client.ip()),
         })
     }
 
     /// Whether the address is that of one host on the inside: never on the WAN side, nor a whole subnet's.
     pub(super) fn is_inside(&self, host: IpAddr) -> bool {
-        let behind = |link: &Link| is_behind(self.network, link.index, host);
+        let behind = |link: &Link| self.network.is_behind(link.index, host);
         let is_broadcast = |net: &IpNet| host.is_ipv4() && net.prefix_len() < 31 && net.broadcast() == host;
         self.lans().any(|lan| behind(lan) && !lan.addresses.iter().any(is_broadcast))
             && !self.network.link(&self.config.wan.interface).is_some_and(behind)

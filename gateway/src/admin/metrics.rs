@@ -1,0 +1,120 @@
+//! The status as Prometheus metrics, in OpenMetrics' text format.
+//!
+//! No label holds a client's address or text, so strangers can neither add series nor write into them.
+
+use std::sync::atomic::AtomicU64;
+
+use gateway_common::counters::DropReason;
+use prometheus_client::encoding::text;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
+
+use super::{Source, Status, UpstreamState};
+use crate::table::Table;
+
+pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+const SOURCES: [Source; 4] = [Source::Upnp, Source::Pcp, Source::Natpmp, Source::Static];
+const UPSTREAM_STATES: [(&str, UpstreamState); 6] = [
+    ("off", UpstreamState::Off),
+    ("not_needed", UpstreamState::NotNeeded),
+    ("searching", UpstreamState::Searching),
+    ("relaying", UpstreamState::Relaying),
+    ("silent", UpstreamState::Silent),
+    ("loop", UpstreamState::Loop),
+];
+
+pub fn render(status: &Status, table: &Table, max_sessions: u32) -> Result<String, std::fmt::Error> {
+    let mut metrics = Metrics(Registry::with_prefix("portgate"));
+    metrics.health(status);
+    metrics.tables(status, table, max_sessions);
+    metrics.packets(status);
+    metrics.requests(status);
+    let mut body = String::new();
+    text::encode(&mut body, &metrics.0).map(|()| body)
+}
+
+type Labels = Vec<(&'static str, String)>;
+
+fn label(name: &'static str, value: impl ToString) -> Labels {
+    vec![(name, value.to_string())]
+}
+
+struct Metrics(Registry);
+
+impl Metrics {
+    fn health(&mut self, status: &Status) {
+        self.gauges("build_info", "The daemon's version", [(label("version", &status.version), 1)]);
+        let states = UPSTREAM_STATES
+            .map(|(name, state)| (label("state", name), (state == status.upstream.state).into()));
+        self.gauges("upstream_state", "1 for the state of the relay to the next NAT", states);
+        let hooks = (status.datapath.interfaces.iter())
+            .map(|it| ([label("interface", &it.name), label("hook", it.hook)].concat(), 1));
+        self.gauges("interface_info", "The earliest hook of each interface", hooks);
+        let absent = status.absent_interfaces.len() as u64;
+        self.gauge("absent_interfaces", "Configured interfaces that do not exist", absent);
+        for (name, help, holds) in [
+            ("public_address_known", "1 while the public address is known", status.public_address.is_some()),
+            ("connected", "0 while a control point has ended the WAN connection", !status.terminated),
+            ("store_writable", "0 while the store takes no writes", status.store_error.is_none()),
+            ("last_reload_successful", "0 if the last reload failed", status.reloads.error.is_none()),
+        ] {
+            self.gauge(name, help, holds.into());
+        }
+        self.gauge("epoch_seconds", "PCP's epoch", status.epoch.into());
+    }
+
+    fn tables(&mut self, status: &Status, table: &Table, max_sessions: u32) {
+        let made_by = |source| table.iter().filter(|it| Source::from(it.owner) == source).count() as u64;
+        let mappings = SOURCES.map(|source| (label("source", source), made_by(source)));
+        self.gauges("mappings", "Explicit and static mappings", mappings);
+        self.gauge("pinholes", "Those of the mappings that open the IPv6 firewall", status.pinholes as u64);
+        self.gauge("sessions", "Sessions in the kernel's tables", status.datapath.sessions);
+        self.gauge("max_sessions", "The value of nat.max_sessions", max_sessions.into());
+    }
+
+    fn packets(&mut self, Status { datapath, .. }: &Status) {
+        let hooks = [("xdp", datapath.packets.xdp), ("tc", datapath.packets.tc)];
+        let hooks = hooks.map(|(hook, count)| (label("hook", hook), count));
+        self.counters("translated_packets", "Packets that each hook has translated", hooks);
+        let both =
+            |sent, received| [(label("direction", "sent"), sent), (label("direction", "received"), received)];
+        let wan = datapath.traffic;
+        self.counters("wan_packets", "Packets on the WAN", both(wan.packets_sent, wan.packets_received));
+        self.counters("wan_bytes", "Bytes on the WAN", both(wan.bytes_sent, wan.bytes_received));
+        // A series that began at its first drop would hide that drop from `rate`.
+        let drops = (DropReason::ALL.iter().map(|reason| reason.name()))
+            .map(|name| (label("reason", name), datapath.drops.get(name).copied().unwrap_or(0)));
+        self.counters("dropped_packets", "Packets that the data path has dropped", drops);
+    }
+
+    fn requests(&mut self, status: &Status) {
+        let requests = status.requests.iter().map(|(service, &count)| (label("service", service), count));
+        self.counters("requests", "Requests, answered or refused", requests);
+        let refusals = status.refusals.iter().flat_map(|(service, reasons)| {
+            let labels = move |reason| [label("service", service), label("reason", reason)].concat();
+            reasons.iter().map(move |(reason, &count)| (labels(reason), count))
+        });
+        self.counters("refusals", "Requests that were refused or ignored", refusals);
+    }
+
+    fn gauge(&mut self, name: &str, help: &str, value: u64) {
+        let gauge = Gauge::<u64, AtomicU64>::default();
+        gauge.set(value);
+        self.0.register(name, help, gauge);
+    }
+
+    fn gauges(&mut self, name: &str, help: &str, series: impl IntoIterator<Item = (Labels, u64)>) {
+        let family = Family::<Labels, Gauge<u64, AtomicU64>>::default();
+        series.into_iter().for_each(|(labels, value)| _ = family.get_or_create(&labels).set(value));
+        self.0.register(name, help, family);
+    }
+
+    fn counters(&mut self, name: &str, help: &str, series: impl IntoIterator<Item = (Labels, u64)>) {
+        let family = Family::<Labels, Counter>::default();
+        series.into_iter().for_each(|(labels, value)| _ = family.get_or_create(&labels).inc_by(value));
+        self.0.register(name, help, family);
+    }
+}
