@@ -80,9 +80,10 @@ fn detach_leaves_forwarding_on_if_it_was_on_before() {
     assert_eq!(home.host().read("/proc/sys/net/ipv4/conf/wan/forwarding").unwrap().trim(), "1");
 }
 
-/// The one TCP mapping, without the time that it has left.
+/// The one TCP mapping, without the time that it has left, and the counts that go with the kernel's tables.
 fn web_mapping(gateway: &Gateway) -> Value {
     let mut mapping = gateway.mappings().unwrap().into_iter().find(|it| it["protocol"] == "tcp").unwrap();
     assert!(mapping["expires_in"].take().as_u64().unwrap() > 0);
+    (mapping["packets"], mapping["bytes"]) = (Value::Null, Value::Null);
     mapping
 }
