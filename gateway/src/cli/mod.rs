@@ -5,6 +5,7 @@ mod demo;
 mod detach;
 mod dhcp_option;
 mod forget;
+mod import;
 mod lab;
 mod log_rate;
 mod mappings;
@@ -56,6 +57,9 @@ enum Command {
     DhcpOption(dhcp_option::Args),
     /// Ask any PCP server for a mapping; needs no daemon and no root
     Pcp(pcp::Args),
+    /// Turn another program's configuration into portgate's
+    #[command(subcommand)]
+    Import(import::Source),
     /// Build a lab, show a scenario working, and remove the lab
     Demo(demo::Args),
     /// Keep a lab of network namespaces to experiment in
@@ -108,6 +112,7 @@ pub fn main() -> ExitCode {
         Command::Forget(args) => forget::run(&file, &args).map(done),
         Command::DhcpOption(args) => dhcp_option::run(&file, &args).map(done),
         Command::Pcp(args) => pcp::run(args),
+        Command::Import(source) => import::run(&file, source).map(done),
         Command::Demo(args) => demo::run(args),
         Command::Lab(args) => lab::run(args),
     };

@@ -4,6 +4,7 @@ mod admin;
 mod checks;
 mod dslite;
 mod firewall6;
+pub(crate) mod miniupnpd;
 mod nat64;
 mod rule;
 mod sections;
@@ -35,11 +36,21 @@ impl Config {
         let bytes = std::fs::read(path).map_err(|error| {
             ConfigError(format!("cannot read {}: {error}; name another file with --config", path.display()))
         })?;
-        let mut config = Self::parse(&path.display().to_string(), &bytes)?;
-        for dir in [&mut config.state_dir, &mut config.run_dir, &mut config.pin_dir] {
+        Ok(Self::parse(&path.display().to_string(), &bytes)?.placed_at(path))
+    }
+
+    /// The folders that a file names, even one that is absent or not yet complete.
+    pub(crate) fn load_folders(path: &Path) -> Result<Self, ConfigError> {
+        let (name, bytes) = (path.display().to_string(), std::fs::read(path).unwrap_or_default());
+        let source = Source::decode(&name, &bytes);
+        Ok(toml::from_str::<Self>(&source.text).map_err(|error| source.explain(&error))?.placed_at(path))
+    }
+
+    fn placed_at(mut self, path: &Path) -> Self {
+        for dir in [&mut self.state_dir, &mut self.run_dir, &mut self.pin_dir] {
             *dir = beside(path, dir);
         }
-        Ok(config)
+        self
     }
 
     /// The `run_dir` of a file that does not load, unless the fault is on that very line.

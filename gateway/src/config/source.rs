@@ -40,6 +40,11 @@ impl<'a> Source<'a> {
         self.render(&fault.message, self.find(&fault.key), None)
     }
 
+    /// For a file of another syntax.
+    pub fn point(&self, message: &str, span: Range<usize>) -> ConfigError {
+        self.render(message, Some(span), None)
+    }
+
     /// Where the value of a dotted key stands.
     fn find(&self, key: &str) -> Option<Range<usize>> {
         let root = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());

@@ -1,10 +1,12 @@
 //! Feeds any bytes to a parser and to the logic behind it. Each function panics only if it finds a fault.
 
 mod files;
+mod import;
 mod pcp;
 mod upnp;
 
 pub use files::{config, dhcp, record};
+pub use import::{miniupnpd_conf, miniupnpd_leases};
 pub use pcp::{natpmp, pcp_request, pcp_response};
 pub use upnp::{events, soap, ssdp};
 
@@ -37,7 +39,19 @@ mod tests {
         )+};
     }
 
-    replay!(config, dhcp, events, natpmp, pcp_request, pcp_response, record, soap, ssdp);
+    replay!(
+        config,
+        dhcp,
+        events,
+        miniupnpd_conf,
+        miniupnpd_leases,
+        natpmp,
+        pcp_request,
+        pcp_response,
+        record,
+        soap,
+        ssdp
+    );
 
     fn replay(name: &str, target: fn(&[u8])) {
         let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../fuzz/seeds").join(name);

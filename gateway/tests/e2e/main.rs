@@ -14,6 +14,7 @@ mod floods;
 mod flow;
 mod hairpin;
 mod hooks;
+mod import;
 mod interfaces;
 mod interworking;
 mod kept_lab;
