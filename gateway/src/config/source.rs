@@ -1,5 +1,6 @@
 //! The file's text, and messages that point into it.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
@@ -17,14 +18,22 @@ pub struct Source<'a> {
 impl<'a> Source<'a> {
     /// Reads the file in whichever encoding an editor saved it.
     pub fn decode(name: &'a str, bytes: &[u8]) -> Self {
-        // `decode` lets a byte-order mark overrule this guess.
-        let guess: &Encoding = match bytes {
-            [0, _, ..] => UTF_16BE,
-            [_, 0, ..] => UTF_16LE,
-            _ if str::from_utf8(bytes).is_ok() => UTF_8,
-            _ => WINDOWS_1252,
+        let (encoding, body) = match (Encoding::for_bom(bytes), bytes) {
+            (Some((encoding, mark)), _) => (encoding, &bytes[mark..]),
+            (None, [0, _, ..]) => (UTF_16BE, bytes),
+            (None, [_, 0, ..]) => (UTF_16LE, bytes),
+            (None, _) => (UTF_8, bytes),
         };
-        Self { name, text: guess.decode(bytes).0.replace("\r\n", "\n").replace('\r', "\n") }
+        // Line by line, because each description in a lease file is in its own client's encoding.
+        let line = |line| {
+            str::from_utf8(line).map_or_else(|_| WINDOWS_1252.decode_without_bom_handling(line).0, Cow::from)
+        };
+        let text = if encoding == UTF_8 {
+            body.split_inclusive(|&byte| byte == b'\n').map(line).collect::<String>()
+        } else {
+            encoding.decode_without_bom_handling(body).0.into_owned()
+        };
+        Self { name, text: text.replace("\r\n", "\n").replace('\r', "\n") }
     }
 
     pub fn explain(&self, error: &toml::de::Error) -> ConfigError {
@@ -33,7 +42,27 @@ impl<'a> Source<'a> {
             "missing key",
             1,
         );
-        self.render(&message, error.span(), nearest(&message))
+        let hint = meant(&message).or_else(|| self.slip(error.span()?));
+        self.render(&message, error.span(), hint)
+    }
+
+    /// What other formats allow, or a paste from a web page brings along, on the line of a fault.
+    fn slip(&self, span: Range<usize>) -> Option<String> {
+        let start = self.text.get(..span.start)?.rfind('\n').map_or(0, |end| end + 1);
+        let code = self.text[start..].split(['\n', '#']).next()?;
+        let is_invisible =
+            |c: char| !c.is_ascii() && c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}');
+        if let Some(odd) = code.chars().find(|&c| is_invisible(c)) {
+            return Some(format!("this line has the invisible U+{:04X}: type a plain space", u32::from(odd)));
+        } else if code.contains(['\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}']) {
+            return Some("this line has curly quotes: type straight ones".into());
+        }
+        let written = self.text.get(span)?;
+        match written.to_lowercase().as_str() {
+            "yes" | "true" if written != "true" => Some("did you mean `true`?".into()),
+            "no" | "false" if written != "false" => Some("did you mean `false`?".into()),
+            _ => None,
+        }
     }
 
     pub fn blame(&self, fault: &Fault) -> ConfigError {
@@ -70,10 +99,19 @@ impl<'a> Source<'a> {
 }
 
 /// From "unknown key `x`, expected one of `a`, `b`", the one that was probably meant.
-fn nearest(message: &str) -> Option<String> {
+fn meant(message: &str) -> Option<String> {
     let mut quoted = message.strip_prefix("unknown ")?.split('`').skip(1).step_by(2);
-    let written = quoted.next()?.to_lowercase();
-    let scored = quoted.map(|known| (strsim::jaro_winkler(&written, known), known));
-    let (_, best) = scored.filter(|&(score, _)| score > 0.8).max_by(|a, b| a.0.total_cmp(&b.0))?;
+    nearest(quoted.next()?, quoted)
+}
+
+/// Suggests the known word that is most like the written one, if any is close.
+pub fn nearest<'a>(written: &str, known: impl Iterator<Item = &'a str>) -> Option<String> {
+    let written = written.to_lowercase();
+    // Jaro-Winkler misses two swapped letters in a word as short as "tcp".
+    let is_close =
+        |word: &str, score| score > 0.8 || (word.len() > 2 && strsim::osa_distance(&written, word) == 1);
+    let scored = known.map(|word| (strsim::jaro_winkler(&written, word), word));
+    let (_, best) =
+        scored.filter(|&(score, word)| is_close(word, score)).max_by(|a, b| a.0.total_cmp(&b.0))?;
     Some(format!("did you mean `{best}`?"))
 }

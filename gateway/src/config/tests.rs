@@ -49,7 +49,10 @@ fn encodings_do_not_matter() {
 fn a_fault_is_shown_with_its_line() {
     for (extra, expected) in [
         ("[nat]\nudp_timeuot = 5", "did you mean `udp_timeout`?"),
-        ("[datapath]\nmode = \"xpd\"", "unknown value `xpd`"),
+        ("[datapath]\nmode = \"xpd\"", "did you mean `xdp`?"),
+        ("[datapath]\nmode = \u{201c}tc\u{201d}", "curly quotes"),
+        ("[datapath]\nmode =\u{a0}\"tc\"", "U+00A0"),
+        ("[upnp]\nenabled = yes", "did you mean `true`?"),
         ("[nat]\nudp_timeout = 0", "whole seconds"),
         ("[nat]\nudp_timeout = -5", "not a number of seconds"),
         ("[nat]\ntcp_timeout = \"1y\"", "7 days or less"),

@@ -5,6 +5,7 @@ use std::num::NonZeroU16;
 
 use super::Context;
 use super::rule::Rule;
+use crate::config::source::nearest;
 
 /// miniupnpd's defaults, which are also its floor and its cap.
 const LIFETIMES: (u32, u32) = (120, 86_400);
@@ -107,17 +108,24 @@ impl Settings {
         let (key, value) =
             line.split_once('=').ok_or("this is neither `key=value` nor an `allow` or `deny` rule")?;
         let (key, value) = (key.trim().to_lowercase(), value.trim());
+        if TAKEN.contains(&key.as_str()) && value.starts_with(['"', '\'']) {
+            return Err("miniupnpd takes quotes as part of the value: remove them".into());
+        }
         match key.as_str() {
+            "ext_ifname" if value.contains(char::is_whitespace) => {
+                return Err("the value must be one interface; a comment needs a line of its own".into());
+            }
             "ext_ifname" => self.wan = Some(value.to_owned()).filter(|name| !name.is_empty()),
             "listening_ip" if context.lans.is_empty() => self.listen(value, context)?,
             "listening_ip" => {}
             "http_port" | "port" => self.port = NonZeroU16::new(number(value, "a port")?),
-            "enable_upnp" => self.no_upnp = !is_yes(value),
+            "enable_upnp" => self.no_upnp = !self.is_yes(&key, value),
             "enable_natpmp" | "enable_pcp_pmp" => {
-                self.pcp = is_yes(value) || value.parse::<i64>().is_ok_and(|number| number != 0)
+                self.pcp =
+                    value.parse::<i64>().map_or_else(|_| self.is_yes(&key, value), |number| number != 0)
             }
-            "force_igd_desc_v1" => self.only_version_1 = is_yes(value),
-            "pcp_allow_thirdparty" => self.third_party = is_yes(value),
+            "force_igd_desc_v1" => self.only_version_1 = self.is_yes(&key, value),
+            "pcp_allow_thirdparty" => self.third_party = self.is_yes(&key, value),
             "min_lifetime" => self.min_lifetime = Some(number(value, "a number of seconds")?),
             "max_lifetime" => self.max_lifetime = Some(number(value, "a number of seconds")?),
             "secure_mode" if value.eq_ignore_ascii_case("no") => {
@@ -127,6 +135,15 @@ impl Settings {
             key => self.skip(key, reason_to_skip(key)?),
         }
         Ok(())
+    }
+
+    /// To miniupnpd any other value is no, even `true` or `yes # comment`, which its writer may not know.
+    fn is_yes(&mut self, key: &str, value: &str) -> bool {
+        let word = value.to_lowercase();
+        if !matches!(word.as_str(), "yes" | "no" | "") {
+            self.notices.push(format!("took {key} as no, as miniupnpd does: {value:?} is not `yes`"));
+        }
+        word == "yes"
     }
 
     fn skip(&mut self, setting: &str, reason: &str) {
@@ -166,16 +183,9 @@ impl Settings {
 fn reason_to_skip(key: &str) -> Result<&'static str, String> {
     SKIPPED.iter().find(|(_, keys)| keys.contains(&key)).map(|&(reason, _)| reason).ok_or_else(|| {
         let known = TAKEN.iter().chain(SKIPPED.iter().flat_map(|&(_, keys)| keys));
-        let nearest =
-            known.map(|known| (strsim::jaro_winkler(key, known), known)).max_by(|a, b| a.0.total_cmp(&b.0));
-        let hint =
-            nearest.filter(|&(score, _)| score > 0.8).map(|(_, known)| format!("; did you mean `{known}`?"));
+        let hint = nearest(key, known.copied()).map(|hint| format!("; {hint}"));
         format!("miniupnpd has no such key{}", hint.unwrap_or_default())
     })
-}
-
-fn is_yes(value: &str) -> bool {
-    value.eq_ignore_ascii_case("yes")
 }
 
 fn number<T: std::str::FromStr>(value: &str, what: &str) -> Result<T, String> {

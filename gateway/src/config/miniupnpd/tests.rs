@@ -62,6 +62,8 @@ fn a_fault_is_shown_with_its_line() {
     for (line, words) in [
         ("enable_natpnp=yes", "did you mean `enable_natpmp`"),
         ("port=http", "a port"),
+        ("listening_ip=\"br0\"", "quotes"),
+        ("ext_ifname=eth0 # fibre", "a line of its own"),
         ("allow 80", "a rule has"),
         ("listening_ip=10.9.9.9", "--lan"),
     ] {
@@ -88,4 +90,20 @@ fn leases_keep_their_time_and_origin() {
     );
     assert_eq!(notices.len(), 2);
     assert!(leases("old", b"\nTCP:0:10.0.0.2:8:0:", Duration::ZERO).unwrap_err().0.contains("old:2:1"));
+}
+
+#[test]
+fn a_switch_that_only_seems_on_is_named() {
+    let Imported { toml, notices } = import("ext_ifname=a\nlistening_ip=b\nenable_upnp=yes # games").unwrap();
+    assert!(toml.contains("[upnp]\nenabled = false") && notices[0].contains("enable_upnp as no"), "{toml}");
+}
+
+#[test]
+fn each_description_is_read_in_its_own_encoding() {
+    let file = b"TCP:1:10.0.0.2:1:0:Zo\xc3\xa9\nTCP:2:10.0.0.2:2:0:Zo\xe9\n";
+    let origins = leases("", file, Duration::ZERO).unwrap().0.into_iter().map(|lease| lease.origin);
+    assert_eq!(
+        Vec::from_iter(origins),
+        ["Zo\u{e9}"; 2].map(|text| Origin::Upnp { description: text.into() })
+    );
 }
