@@ -7,6 +7,7 @@ mod cli;
 mod config;
 mod daemon;
 mod datapath;
+mod doctor;
 mod host;
 mod net;
 mod pcp;

@@ -15,6 +15,7 @@ const PACKAGES: &[&str] = &[
     "conntrack",
     "ethtool",
     "iproute2",
+    "iptables",
     "iputils-ping",
     "libdbus-1-3",
     "libevent-extra-2.1-7",

@@ -4,10 +4,12 @@ mod check;
 mod demo;
 mod detach;
 mod dhcp_option;
+mod doctor;
 mod forget;
 mod import;
 mod lab;
 mod log_rate;
+mod manuals;
 mod mappings;
 mod monitor;
 mod output;
@@ -51,6 +53,8 @@ enum Command {
     Sessions(sessions::Args),
     /// Show each request with its outcome, and each dropped packet with its reason, as they happen
     Monitor(monitor::Args),
+    /// Find what keeps the gateway from forwarding or a port from opening; exits 1 on a fault
+    Doctor(doctor::Args),
     /// Drop a host's dynamic mappings, here and upstream, and cut its flows; static forwards stay
     Forget(forget::Args),
     /// Take the PCP servers from a DHCP lease (RFC 7291); the DHCP client's hook calls this
@@ -64,6 +68,8 @@ enum Command {
     Demo(demo::Args),
     /// Keep a lab of network namespaces to experiment in
     Lab(lab::Args),
+    /// Write the man pages, and completions for bash, zsh and fish
+    Manuals(manuals::Args),
 }
 
 #[derive(clap::Args)]
@@ -82,9 +88,14 @@ impl ConfigFile {
         Config::load(self.path())
     }
 
+    /// It was named, or is in the usual place.
+    fn is_used(&self) -> bool {
+        self.path.is_some() || self.path().exists()
+    }
+
     /// For finding a daemon, which `run --wan --lan` may have started without any file.
     fn load_or_default(&self) -> Result<Config, ConfigError> {
-        if self.path.is_none() && !self.path().exists() { Ok(Config::default()) } else { self.load() }
+        if self.is_used() { self.load() } else { Ok(Config::default()) }
     }
 
     /// A daemon goes on when its file has been spoilt, and must still be found.
@@ -111,10 +122,12 @@ pub fn main() -> ExitCode {
         Command::Monitor(args) => monitor::run(&file, args).map(done),
         Command::Forget(args) => forget::run(&file, &args).map(done),
         Command::DhcpOption(args) => dhcp_option::run(&file, &args).map(done),
+        Command::Doctor(args) => doctor::run(&file, &args),
         Command::Pcp(args) => pcp::run(args),
         Command::Import(source) => import::run(&file, source).map(done),
         Command::Demo(args) => demo::run(args),
         Command::Lab(args) => lab::run(args),
+        Command::Manuals(args) => manuals::run(&args).map(done),
     };
     result.unwrap_or_else(|error| {
         // The reader has seen enough, as `head` has.

@@ -78,7 +78,7 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
     let epoch = contents.epoch.unwrap_or(Epoch { began: clock.now, address: None });
     let table = Table::new(Policy::new(&config), epoch, rand::random());
 
-    let adopted = std::fs::read_dir(&config.pin_dir).is_ok_and(|mut pins| pins.next().is_some());
+    let adopted = datapath::is_pinned(&config.pin_dir);
     let datapath = forwarding::withdraw(&config, [], || Datapath::open(&config, &network))?;
     network::log_absences(&[], &config, &network);
     exclusive.take_pins(&config)?;

@@ -235,6 +235,17 @@ pub fn require_bpffs(pin_dir: &Path) -> Result<()> {
     Pins::at(pin_dir).require_bpffs()
 }
 
+/// Whether `pin_dir` is on a BPF file system, or would be after [`require_bpffs`].
+pub fn can_pin(pin_dir: &Path) -> bool {
+    let pins = Pins::at(pin_dir);
+    pins.is_on_bpffs() || pins.is_in_usual_place()
+}
+
+/// Whether a run has left its data path in `pin_dir`.
+pub fn is_pinned(pin_dir: &Path) -> bool {
+    std::fs::read_dir(pin_dir).is_ok_and(|mut pins| pins.next().is_some())
+}
+
 /// Removes the programs and maps that are pinned in `pin_dir`, if there are any.
 pub fn detach(pin_dir: &Path) -> Result<()> {
     let pins = Pins::at(pin_dir);

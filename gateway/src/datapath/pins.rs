@@ -39,8 +39,12 @@ impl Pins {
         nearest.is_some_and(|file_system| file_system.filesystem_type() == BPF_FS_MAGIC)
     }
 
+    pub fn is_in_usual_place(&self) -> bool {
+        self.0.starts_with(USUAL_MOUNT)
+    }
+
     pub fn require_bpffs(&self) -> Result<()> {
-        if !self.is_on_bpffs() && self.0.starts_with(USUAL_MOUNT) {
+        if !self.is_on_bpffs() && self.is_in_usual_place() {
             let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOEXEC;
             mount(Some("bpf"), USUAL_MOUNT, Some("bpf"), flags, Some("mode=700")).with_context(|| {
                 format!("cannot mount a BPF file system: as root, run `mount -t bpf bpf {USUAL_MOUNT}`")

@@ -157,6 +157,8 @@ fn two_gateways_that_name_each_other_say_so() {
         .unwrap();
     let states = || ["home", "other"].map(|name| lab.gateway(name).output(&["status"]).unwrap());
     wait_for("the loop to be reported", || Ok(states().iter().any(|it| it.contains("relays back")))).unwrap();
+    let findings = lab.gateways().iter().map(|it| Outcome::of(&mut it.command(&["doctor"])).stdout);
+    assert_contains(&String::from_iter(findings), &["relays back", "correct upstream.servers"]);
     assert_eq!(refused(lab.host("client"), "map tcp 8000"), "NETWORK_FAILURE");
     for gateway in lab.gateways() {
         assert_eq!(gateway.count("/mappings").unwrap(), 0);

@@ -1,0 +1,156 @@
+//! What the daemon's status says.
+
+use std::net::IpAddr;
+
+use gateway_common::counters::DropReason;
+
+use super::{Check, Finding, Level};
+use crate::admin::{NoDaemon, Status, UpstreamState};
+use crate::config::{Config, DatapathMode, WanMode};
+use crate::datapath;
+use crate::net::is_public;
+
+const NEARLY_FULL_PERCENT: u64 = 90;
+
+/// Each drop for lack of room, with what makes more.
+const SHORTAGES: &[(DropReason, &str)] = &[
+    (DropReason::SessionsFull, "raise nat.max_sessions"),
+    (DropReason::MappingsFull, "raise nat.max_sessions"),
+    (DropReason::HostsFull, "raise nat.max_sessions"),
+    (DropReason::PortsExhausted, "widen wan.ports"),
+    (DropReason::SessionQuota, "raise nat.sessions_per_subscriber"),
+    (DropReason::PortQuota, "raise nat.ports_per_subscriber"),
+    (DropReason::HostQuota, "raise nat.hosts_per_subscriber"),
+];
+
+pub fn presence(answer: &anyhow::Result<Status>, config: Option<&Config>) -> Finding {
+    let check = Check("daemon");
+    match answer {
+        Ok(status) if status.terminated => check.fault(
+            "a UPnP control point has ended the connection, and nothing is forwarded",
+            "restart portgate; upnp.administrators says who may do this",
+        ),
+        Ok(status) => check.ok(format!("portgate {} serves", status.version)),
+        Err(error) if error.is::<NoDaemon>() => check.fault(
+            if config.is_some_and(|config| datapath::is_pinned(&config.pin_dir)) {
+                "not running: the kernel goes on translating, but no port can be opened or renewed"
+            } else {
+                "not running, and nothing is translated"
+            },
+            "run `systemctl start portgate`, or `portgate run`; `journalctl -u portgate` says why it ended",
+        ),
+        Err(error) => {
+            check.fault(format!("{error:#}"), "run this as root; if that fails too, restart portgate")
+        }
+    }
+}
+
+pub fn examine(status: &Status, config: Option<&Config>) -> Vec<Finding> {
+    let mut findings = hooks(status, config);
+    let is_b4 = config.is_some_and(|config| config.wan.mode == WanMode::B4);
+    findings.extend(is_b4.then(|| tunnel(status)));
+    // A B4 with no tunnel has nobody to ask.
+    findings.extend((!is_b4 || status.tunnel.is_some()).then(|| upstream(status)));
+    findings.extend(tables(status, config));
+    findings.push(match &status.store_error {
+        Some(error) => Check("store").fault(
+            format!("no mapping can be added, renewed or deleted: {error}"),
+            "make room in state_dir, or make it writable; the daemon then recovers by itself",
+        ),
+        None => Check("store").ok("no write has failed"),
+    });
+    let advice = "mend what it names, and reload again";
+    findings.extend(status.reloads.error.as_ref().map(|error| Check("reload").fault(error, advice)));
+    findings
+}
+
+fn hooks(status: &Status, config: Option<&Config>) -> Vec<Finding> {
+    let check = Check("hooks");
+    let wants_tc =
+        config.is_some_and(|it| it.datapath.mode == DatapathMode::Tc || it.wan.mode == WanMode::Routed);
+    let findings = status.datapath.interfaces.iter().map(|it| match &it.reason {
+        None => check.ok(format!("{} uses XDP", it.name)),
+        Some(_) if wants_tc => check.ok(format!("{} uses TC, as configured", it.name)),
+        Some(reason) => check.at(
+            Level::Note,
+            format!("{} uses TC: {reason}", it.name),
+            "nothing, unless you need more speed: TC translates everything that XDP does",
+        ),
+    });
+    findings.collect()
+}
+
+fn tunnel(status: &Status) -> Finding {
+    let check = Check("tunnel");
+    match status.tunnel {
+        Some(tunnel) => check.ok(format!("{} to {}", tunnel.b4, tunnel.aftr)),
+        None => check.fault(
+            "there is no tunnel to the AFTR",
+            "see that wan.aftr resolves over IPv6, and that an IPv6 route leads there by the WAN",
+        ),
+    }
+}
+
+fn upstream(status: &Status) -> Finding {
+    let check = Check("upstream");
+    let private = |address| match address {
+        Some(IpAddr::V4(address)) if !is_public(address) => Some(address),
+        _ => None,
+    };
+    let at = status.upstream.server.map(|server| format!(" at {server}")).unwrap_or_default();
+    let name_it = "turn PCP on in the next router, or name its server in upstream.servers";
+    match (status.upstream.state, private(status.external_address), private(status.public_address)) {
+        (UpstreamState::Off, Some(address), _) => check.warning(
+            format!("the WAN address {address} is not public, and upstream.mode is \"off\""),
+            "set it to \"auto\", or forward the ports on the next NAT by hand",
+        ),
+        (UpstreamState::Off, ..) => check.ok("off"),
+        (UpstreamState::NotNeeded, ..) => check.ok("not needed: the WAN has no private address"),
+        (UpstreamState::Searching, Some(address), _) => check.fault(
+            format!("the WAN address {address} is not public, and no PCP server{at} has answered"),
+            format!("{name_it}; if your carrier has none, ask it for a public address"),
+        ),
+        (UpstreamState::Searching, ..) => check.fault(format!("no PCP server{at} has answered"), name_it),
+        (UpstreamState::Silent, ..) => check.fault(
+            format!("the PCP server{at} is silent, so new mappings fail"),
+            "see that it runs, and that the input chain admits its answers, from UDP port 5351",
+        ),
+        (UpstreamState::Loop, ..) => check.fault(
+            format!("the PCP server{at} relays back to this gateway, so new mappings fail"),
+            "correct upstream.servers, here or there",
+        ),
+        (UpstreamState::Relaying, _, Some(address)) => check.fault(
+            format!("the PCP server{at} maps to {address}, which is not public either"),
+            "have that server relay to the NAT above it, or ask your carrier for a public address",
+        ),
+        (UpstreamState::Relaying, ..) => check.ok(format!("relaying to the PCP server{at}")),
+    }
+}
+
+fn tables(status: &Status, config: Option<&Config>) -> Vec<Finding> {
+    let (check, sessions) = (Check("tables"), status.datapath.sessions);
+    let room = config.map(|config| u64::from(config.nat.max_sessions));
+    let used = format!("{sessions}{} sessions", room.map(|room| format!(" of {room}")).unwrap_or_default());
+    let advice = "raise nat.max_sessions and reload, or shorten the timeouts in [nat]";
+    let mut troubles = Vec::from_iter(match room {
+        Some(room) if sessions >= room => {
+            Some(check.fault(format!("full, with {used}: new flows fail"), advice))
+        }
+        Some(room) if sessions * 100 >= room * NEARLY_FULL_PERCENT => {
+            Some(check.warning(format!("nearly full, with {used}"), advice))
+        }
+        _ => None,
+    });
+    // The counters do not say when, so these may be long past.
+    let mut counted = |count: u64, what: String, remedy: &str| {
+        let advice = format!("if the count still rises, {remedy}");
+        troubles.extend((count > 0).then(|| check.warning(format!("{what} so far: {count}"), advice)));
+    };
+    for (reason, remedy) in SHORTAGES {
+        let count = status.datapath.drops.get(reason.name()).copied().unwrap_or(0);
+        counted(count, format!("packets dropped as {}", reason.name()), remedy);
+    }
+    let over_quota = status.refusals.values().filter_map(|reasons| reasons.get("quota")).sum();
+    counted(over_quota, "requests refused for a quota".into(), "raise policy.mappings_per_subscriber");
+    check.unless(troubles, used)
+}

@@ -1,0 +1,183 @@
+//! Follows the packets that a gateway needs through the host's nftables ruleset.
+
+mod packet;
+mod ruleset;
+
+use std::io::ErrorKind;
+use std::net::Ipv4Addr;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use ipnet::IpNet;
+
+use self::packet::Packet;
+use self::ruleset::Ruleset;
+use super::{Check, Finding, Level};
+use crate::admin::{Status, UpstreamState};
+use crate::config::{Config, DatapathMode, WanMode};
+use crate::host::detour::ROUTED as DETOUR;
+use crate::host::{Link, Network};
+
+const CHECK: Check = Check("firewall");
+const SSDP_GROUP: Ipv4Addr = Ipv4Addr::new(239, 255, 255, 250);
+
+/// A packet that must pass a hook untouched.
+struct Need {
+    hook: &'static str,
+    packet: Packet,
+    /// Completes "drops" or "translates".
+    what: String,
+    remedy: String,
+    level: Level,
+}
+
+impl Need {
+    fn new(hook: &'static str, packet: Packet, what: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self { hook, packet, what: what.into(), remedy: remedy.into(), level: Level::Fault }
+    }
+
+    /// Its remedy is a rule.
+    fn admitted(hook: &'static str, packet: Packet, what: impl Into<String>, rule: &str) -> Self {
+        Self::new(hook, packet, what, format!("put `{rule} accept` before it"))
+    }
+}
+
+pub fn examine(config: &Config, network: &Network, status: Option<&Status>) -> Vec<Finding> {
+    let mut troubles = Vec::from_iter(legacy_tables());
+    match read() {
+        Ok(ruleset) => {
+            for need in needs(config, network, status) {
+                for finding in judge(&ruleset, &need) {
+                    if troubles.iter().all(|known| known.message != finding.message) {
+                        troubles.push(finding);
+                    }
+                }
+            }
+        }
+        Err(error) => troubles
+            .push(CHECK.warning(format!("not checked: {error:#}"), "install nftables, and run this as root")),
+    }
+    CHECK.unless(troubles, "no nftables rule is in the way")
+}
+
+fn read() -> Result<Ruleset> {
+    let list = |program| Command::new(program).args(["--json", "list", "ruleset"]).output();
+    // `su` leaves /usr/sbin out of the path.
+    let output = match list("nft") {
+        Err(error) if error.kind() == ErrorKind::NotFound => list("/usr/sbin/nft"),
+        output => output,
+    };
+    let output = output.context("cannot run nft")?;
+    ensure!(output.status.success(), "nft failed: {}", String::from_utf8_lossy(&output.stderr).trim());
+    Ruleset::parse(&String::from_utf8_lossy(&output.stdout)).context("cannot read what nft lists")
+}
+
+fn legacy_tables() -> Option<Finding> {
+    let names = std::fs::read_to_string("/proc/thread-self/net/ip_tables_names").ok()?;
+    let message = format!("not checked: iptables-legacy has {}", Vec::from_iter(names.lines()).join(", "));
+    let advice = "look for DROP, MASQUERADE and SNAT in `iptables-legacy-save`";
+    (!names.is_empty()).then(|| CHECK.warning(message, advice))
+}
+
+fn judge(ruleset: &Ruleset, need: &Need) -> Vec<Finding> {
+    let Need { what, remedy, .. } = need;
+    let (does, may) =
+        if need.hook == "postrouting" { ("translates", "translate") } else { ("drops", "drop") };
+    let findings = ruleset.obstacles(need.hook, &need.packet).map(|obstacle| match obstacle.is_certain {
+        true => CHECK.at(need.level, format!("{} {does} {what}", obstacle.place), remedy),
+        false => CHECK.warning(
+            format!("{} may {may} {what}", obstacle.place),
+            format!("a rule on the way could not be judged; unless it sees to this, {remedy}"),
+        ),
+    });
+    findings.collect()
+}
+
+fn needs(config: &Config, network: &Network, status: Option<&Status>) -> Vec<Need> {
+    let uses_xdp = match status {
+        Some(status) => status.datapath.interfaces.iter().any(|it| it.reason.is_none()),
+        None => config.datapath.mode != DatapathMode::Tc && config.wan.mode != WanMode::Routed,
+    };
+    // As the `forward` chain sees them: docs/firewall.md.
+    let wan = if config.wan.mode == WanMode::B4 { DETOUR } else { &config.wan.interface };
+    let mut needs = Vec::new();
+    for lan in config.lan.interfaces.iter().filter_map(|name| network.link(name)) {
+        if let Some(host) = some_host(lan) {
+            needs.extend(forwarded(config, &lan.name, Some(host), wan, uses_xdp));
+        }
+        if config.nat64.is_some() {
+            let (packet, name) = (Packet::between(&lan.name, DETOUR).over_ipv6(), &lan.name);
+            let rule = format!("iifname {name:?} oifname {DETOUR:?}");
+            needs.push(Need::admitted("forward", packet, format!("NAT64 flows from {name}"), &rule));
+        }
+        needs.extend(served(config, lan));
+    }
+    if config.nat64.is_some() || config.aftr.is_some() {
+        needs.extend(forwarded(config, DETOUR, None, wan, uses_xdp));
+    }
+    if status.is_some_and(|it| !matches!(it.upstream.state, UpstreamState::Off | UpstreamState::NotNeeded)) {
+        needs.push(announcements(config));
+    }
+    needs
+}
+
+/// The last address of the LAN's subnet.
+fn some_host(lan: &Link) -> Option<Ipv4Addr> {
+    lan.addresses.iter().find_map(|net| if let IpNet::V4(net) = net { net.hosts().next_back() } else { None })
+}
+
+fn forwarded(config: &Config, lan: &str, host: Option<Ipv4Addr>, wan: &str, uses_xdp: bool) -> Vec<Need> {
+    let outbound = Packet { source: host, ..Packet::between(lan, wan) };
+    let mut inbound = Packet { destination: host, ..Packet::between(wan, lan) };
+    let mut admits = format!("iifname {wan:?} oifname {lan:?}");
+    let flows = format!("new flows from {lan}");
+    let mut needs = vec![Need::admitted(
+        "forward",
+        outbound.clone(),
+        &flows,
+        &format!("iifname {lan:?} oifname {wan:?}"),
+    )];
+    if config.wan.mode != WanMode::Routed {
+        inbound.mark = config.datapath.mark;
+        admits = format!("meta mark & {0:#x} == {0:#x}", inbound.mark);
+        let remedy = "delete that rule: portgate is the NAT, and cannot tell hosts apart behind another";
+        needs.push(Need::new("postrouting", outbound, flows, remedy));
+    }
+    for protocol in ["tcp", "udp"] {
+        let packet = Packet { protocol, ..inbound.clone() };
+        needs.push(Need::admitted("forward", packet, "packets to mapped ports", &admits));
+    }
+    if uses_xdp {
+        let what = "packets of flows that conntrack has lost to XDP";
+        needs.push(Need::admitted("forward", Packet { state: "invalid", ..inbound }, what, &admits));
+    }
+    needs
+}
+
+fn served(config: &Config, lan: &Link) -> Vec<Need> {
+    let (own, name) = (lan.ipv4(), &lan.name);
+    let upnp = config.upnp.enabled && own.is_some();
+    let services = [
+        (config.pcp.enabled || config.pcp.natpmp, "PCP and NAT-PMP", "udp", 5351, own),
+        (upnp, "UPnP discovery", "udp", 1900, Some(SSDP_GROUP)),
+        (upnp, "UPnP control", "tcp", config.upnp.port, own),
+    ];
+    let enabled = services.into_iter().filter(|service| service.0);
+    let needs = enabled.map(|(_, service, protocol, port, destination)| {
+        let packet =
+            Packet { protocol, port, source: some_host(lan), destination, ..Packet::between(name, "") };
+        let packet = if own.is_some() { packet } else { packet.over_ipv6() };
+        let rule = format!("iifname {name:?} {protocol} dport {port}");
+        Need::admitted("input", packet, format!("{service} from {name}"), &rule)
+    });
+    needs.collect()
+}
+
+/// Without them, the next renewal still mends what the server has lost (RFC 6887 §14).
+fn announcements(config: &Config) -> Need {
+    let wan = &config.wan.interface;
+    let packet = Packet { protocol: "udp", source_port: 5351, port: 5350, ..Packet::between(wan, "") };
+    let packet = if config.wan.mode == WanMode::B4 { packet.over_ipv6() } else { packet };
+    let rule = format!("iifname {wan:?} udp sport 5351");
+    Need { level: Level::Warning, ..Need::admitted("input", packet, "the next NAT's announcements", &rule) }
+}

@@ -1,0 +1,110 @@
+//! What the kernel, the interfaces and the routes say, whether or not a daemon runs.
+
+use std::net::IpAddr;
+
+use nix::sys::utsname::uname;
+
+use super::{Check, Finding};
+use crate::config::{Config, WanMode, can_end_tunnel};
+use crate::datapath;
+use crate::host::{Link, Network, forwarding, sysctl};
+use crate::net::is_public;
+
+const OLDEST_KERNEL: (u32, u32) = (6, 1);
+
+pub fn kernel() -> Finding {
+    let (check, (major, minor)) = (Check("kernel"), OLDEST_KERNEL);
+    let release = uname().map(|names| names.release().to_string_lossy().into_owned()).unwrap_or_default();
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
+    if (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) >= OLDEST_KERNEL {
+        return check.ok(format!("Linux {release}"));
+    }
+    check.fault(format!("Linux {release} is too old"), format!("boot Linux {major}.{minor} or later"))
+}
+
+pub fn examine(config: &Config, network: &Network, is_served: bool) -> Vec<Finding> {
+    let mut findings = Vec::from_iter(pins(config));
+    let troubles = config.interfaces().filter_map(|name| interface(config, name, network)).collect();
+    let names = Vec::from_iter(config.interfaces()).join(", ");
+    findings.extend(Check("interfaces").unless(troubles, format!("up, with addresses: {names}")));
+    // A B4's IPv4 route is the daemon's own, and leads into the tunnel.
+    let wan = network.link(&config.wan.interface).filter(|_| config.wan.mode != WanMode::B4);
+    findings.extend(wan.map(|wan| route(wan, network)));
+    // Until the first start, forwarding is rightly off.
+    if is_served || datapath::is_pinned(&config.pin_dir) {
+        findings.push(forwarding(config, network));
+    }
+    findings
+}
+
+fn pins(config: &Config) -> Option<Finding> {
+    let message = format!("pin_dir {} is not on a BPF file system", config.pin_dir.display());
+    let advice = "choose a folder under /sys/fs/bpf";
+    (!datapath::can_pin(&config.pin_dir)).then(|| Check("kernel").fault(message, advice))
+}
+
+fn interface(config: &Config, name: &str, network: &Network) -> Option<Finding> {
+    let (check, is_wan) = (Check("interfaces"), name == config.wan.interface);
+    let Some(link) = network.link(name) else {
+        let key = if is_wan { "wan.interface" } else { "lan.interfaces" };
+        let present = Vec::from_iter(network.links.iter().map(|link| link.name.as_str())).join(", ");
+        let advice = format!("create it, or set {key} to one of: {present}");
+        return Some(check.fault(format!("there is no interface {name}"), advice));
+    };
+    if !link.up {
+        let advice = format!("run `ip link set {name} up`, and check its cable");
+        return Some(check.fault(format!("{name} is down, or has no carrier"), advice));
+    }
+    let has_ipv4 = link.ipv4().is_some();
+    let has_ipv6 =
+        link.addresses.iter().any(|net| matches!(net.addr(), IpAddr::V6(it) if can_end_tunnel(it)));
+    let (has_address, family) = match is_wan {
+        true if config.wan.mode == WanMode::B4 => (has_ipv6, "routable IPv6"),
+        false if config.forwards_ipv6() => (has_ipv4 || has_ipv6, "IPv4 or routable IPv6"),
+        _ => (has_ipv4, "IPv4"),
+    };
+    let advice = "give it one, by DHCP or by hand: portgate assigns no addresses";
+    (!has_address).then(|| check.fault(format!("{name} has no {family} address"), advice))
+}
+
+fn route(wan: &Link, network: &Network) -> Finding {
+    let (check, name) = (Check("route"), &wan.name);
+    let advice = format!("run `ip route replace default via ROUTER dev {name}`, or correct wan.interface");
+    let mut routes = network.routes.iter();
+    let Some(route) = routes.find(|it| it.destination.prefix_len() == 0 && it.destination.addr().is_ipv4())
+    else {
+        // Policy routing may keep it in another table.
+        return check.warning("the main table has no IPv4 default route", advice);
+    };
+    match network.links.iter().find(|link| link.index == route.link && link.index != wan.index) {
+        Some(other) => check.fault(
+            format!("the default route leaves by {}, where nothing is translated", other.name),
+            advice,
+        ),
+        None => check.ok(format!("the default route leaves by {name}")),
+    }
+}
+
+fn forwarding(config: &Config, network: &Network) -> Finding {
+    let off = config.interfaces().filter(|name| network.link(name).is_some() && !forwarding::is_on(name));
+    let mut off = Vec::from_iter(off.map(|name| format!("net.ipv4.conf.{name}.forwarding")));
+    if config.forwards_ipv6() && !sysctl::get("net/ipv6/conf/all/forwarding").is_ok_and(|value| value != "0")
+    {
+        off.push("net.ipv6.conf.all.forwarding".into());
+    }
+    let check = Check("forwarding");
+    if off.is_empty() {
+        return check.ok("on");
+    }
+    let advice = "restart portgate, which turns it on, and look in /etc/sysctl.d for what turned it off";
+    check.fault(format!("off: {}", off.join(", ")), advice)
+}
+
+/// With no daemon to ask, this is all that is known of the next NAT.
+pub fn private_wan(config: &Config, network: &Network) -> Option<Finding> {
+    let address = network.link(&config.wan.interface)?.ipv4().filter(|&address| !is_public(address))?;
+    Some(Check("upstream").warning(
+        format!("the WAN address {address} is not public, so ports open only if the next NAT serves PCP"),
+        "start the daemon, which looks for that server, or ask with `portgate pcp announce`",
+    ))
+}

@@ -1,0 +1,113 @@
+//! Why a gateway would not forward, or a port not open. docs/troubleshooting.md lists the checks.
+//!
+//! It only reads: the host, the firewall, and what the daemon says if one runs.
+
+mod daemon;
+mod firewall;
+mod host;
+
+use std::fmt;
+use std::path::Path;
+
+use serde::Serialize;
+
+use crate::admin::{self, Query, Status};
+use crate::config::{Config, ConfigError};
+use crate::host::Network;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    Ok,
+    /// It works, and could work better.
+    Note,
+    /// It may be what is wrong, or could not be checked.
+    Warning,
+    Fault,
+}
+
+impl fmt::Display for Level {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Ok => "ok",
+            Self::Note => "note",
+            Self::Warning => "warning",
+            Self::Fault => "FAULT",
+        })
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub check: &'static str,
+    pub level: Level,
+    pub message: String,
+    /// What to do; `None` at [`Level::Ok`] alone.
+    pub advice: Option<String>,
+}
+
+/// Makes the findings of the check that it names.
+#[derive(Clone, Copy)]
+struct Check(&'static str);
+
+impl Check {
+    fn ok(self, message: impl Into<String>) -> Finding {
+        Finding { check: self.0, level: Level::Ok, message: message.into(), advice: None }
+    }
+
+    fn warning(self, message: impl Into<String>, advice: impl Into<String>) -> Finding {
+        self.at(Level::Warning, message, advice)
+    }
+
+    fn fault(self, message: impl Into<String>, advice: impl Into<String>) -> Finding {
+        self.at(Level::Fault, message, advice)
+    }
+
+    fn at(self, level: Level, message: impl Into<String>, advice: impl Into<String>) -> Finding {
+        Finding { check: self.0, level, message: message.into(), advice: Some(advice.into()) }
+    }
+
+    /// The troubles, or else one finding that all is well.
+    fn unless(self, troubles: Vec<Finding>, message: impl Into<String>) -> Vec<Finding> {
+        if troubles.is_empty() { vec![self.ok(message)] } else { troubles }
+    }
+}
+
+/// `file` is what came of loading the configuration, and `None` if there is no file.
+pub fn examine(file: Option<Result<Config, ConfigError>>, run_dir: &Path, network: &Network) -> Vec<Finding> {
+    let answer = admin::ask::<Status>(run_dir, &Query::Status);
+    let status = answer.as_ref().ok();
+    let (config, about_file) = configuration(file, status);
+    let config = config.as_ref();
+    let mut findings = vec![host::kernel(), about_file, daemon::presence(&answer, config)];
+    if let Some(config) = config {
+        findings.extend(host::examine(config, network, status.is_some()));
+        findings.extend(firewall::examine(config, network, status));
+    }
+    match status {
+        Some(status) => findings.extend(daemon::examine(status, config)),
+        None => findings.extend(config.and_then(|config| host::private_wan(config, network))),
+    }
+    findings
+}
+
+fn configuration(
+    file: Option<Result<Config, ConfigError>>,
+    status: Option<&Status>,
+) -> (Option<Config>, Finding) {
+    let check = Check("configuration");
+    let attached = status.iter().flat_map(|status| &status.datapath.interfaces);
+    match (file, Vec::from_iter(attached.map(|it| it.name.as_str())).split_first()) {
+        (Some(Ok(config)), _) => (Some(config), check.ok("the file is valid")),
+        (Some(Err(error)), _) => {
+            (None, check.fault(error.0, "mend the file: the daemon cannot start or reload with it"))
+        }
+        // `run --wan --lan`.
+        (None, Some((wan, lans))) => (Some(Config::new(wan, lans)), check.ok("no file: the defaults apply")),
+        (None, None) => {
+            let message = format!("there is no {}", crate::config::DEFAULT_PATH);
+            let advice = "write it, from a sample in /usr/share/portgate, or name another with --config";
+            (None, check.fault(message, advice))
+        }
+    }
+}
