@@ -4,6 +4,7 @@ mod bench;
 mod demo;
 mod ebpf;
 mod guest;
+mod package;
 mod program;
 mod system;
 mod test;
@@ -23,6 +24,8 @@ enum Task {
     Ebpf(ebpf::Args),
     /// Measure portgate beside its peers
     Bench(bench::Args),
+    /// Write the Debian package to target/debian
+    Package(package::Args),
 }
 
 fn main() -> ExitCode {
@@ -31,6 +34,7 @@ fn main() -> ExitCode {
         Task::Test(args) => test::run(args),
         Task::Ebpf(args) => ebpf::run(args),
         Task::Bench(args) => bench::run(args),
+        Task::Package(args) => package::run(args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

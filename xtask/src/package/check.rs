@@ -1,0 +1,33 @@
+//! Tries a package as a user would get it, and leaves this machine as it was.
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+
+use crate::system;
+
+pub fn run(package: &Path) -> Result<()> {
+    system::install_packages(&["iproute2", "procps", "systemd"])?;
+    let folder = tempfile::tempdir()?;
+    let (unpacked, scratch) = (folder.path().join("unpacked"), folder.path().join("scratch"));
+    system::run(Command::new("dpkg-deb").arg("--extract").arg(package).arg(&unpacked))?;
+    let program = unpacked.join("usr/bin/portgate");
+    for scenario in scenarios(&program)? {
+        system::output(system::as_root(&program).args(["demo", &scenario]).current_dir(&unpacked))?;
+        eprintln!("demo {scenario}: every step worked");
+    }
+    std::fs::create_dir(&scratch)?;
+    let mut lifecycle = system::as_root("unshare");
+    lifecycle.args(["--mount", "--net", "--pid", "--kill-child", "sh"]).arg(super::source("lifecycle.sh"));
+    system::run(lifecycle.arg(package).arg(scratch).stdout(std::io::stderr()))
+}
+
+/// As the program's help lists them, so that a new one is not missed.
+fn scenarios(program: &Path) -> Result<Vec<String>> {
+    let help = system::output(Command::new(program).args(["demo", "--help"]))?;
+    let listed = help.lines().filter_map(|line| Some(line.trim().strip_prefix("- ")?.split_once(':')?.0));
+    let scenarios = Vec::from_iter(listed.map(String::from));
+    ensure!(!scenarios.is_empty(), "`portgate demo --help` lists no scenario");
+    Ok(scenarios)
+}

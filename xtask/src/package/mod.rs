@@ -1,0 +1,126 @@
+//! `cargo xtask package`: builds the Debian package. Its maintainer scripts are beside this file.
+
+mod check;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs};
+
+use anyhow::{Context, Result};
+
+use crate::{program, system};
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+const DOC: &str = "usr/share/doc/portgate";
+
+/// Each file or folder of the checkout, and its place in the package.
+const CONTENTS: &[(&str, &str)] = &[
+    ("deploy", "usr/share/portgate"),
+    ("docs", "usr/share/doc/portgate/docs"),
+    ("README.md", "usr/share/doc/portgate/README.md"),
+];
+
+const DESCRIPTION: &str = "NAT gateway in eBPF, with UPnP IGD, PCP and NAT-PMP
+ portgate translates packets in XDP and TC: NAT44, NAT64 and both ends of
+ DS-Lite. One daemon lets hosts open ports, and opens each on the carrier's
+ NAT too. It needs Linux 6.1 or later.";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Package this portgate, and build none
+    #[arg(long, value_name = "FILE")]
+    program: Option<PathBuf>,
+    /// Then run every demo from the package, and install, upgrade and remove it in a scratch root
+    #[arg(long)]
+    check: bool,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    system::install_packages(&["binutils", "dpkg-dev"])?;
+    let program = args.program.map_or_else(|| program::build("portgate", "release"), Ok)?;
+    let work = tempfile::tempdir()?;
+    let root = work.path().join("debian/portgate");
+    lay_out(&program, &root)?;
+    let architecture = system::output(Command::new("dpkg").arg("--print-architecture"))?.trim().to_owned();
+    describe(work.path(), &root, &architecture)?;
+
+    let folder = system::workspace_root().join("target/debian");
+    fs::create_dir_all(&folder)?;
+    let package = folder.join(format!("portgate_{VERSION}_{architecture}.deb"));
+    // The builder's umask must not decide who may read the files.
+    system::run(Command::new("chmod").args(["-R", "u+w,go=rX"]).arg(&root))?;
+    system::output(
+        Command::new("dpkg-deb")
+            .args(["--root-owner-group", "-Zgzip", "-z6", "--build"])
+            .arg(&root)
+            .arg(&package),
+    )?;
+    if args.check {
+        check::run(&package)?;
+    }
+    println!("{}", package.display());
+    Ok(())
+}
+
+fn source(name: &str) -> PathBuf {
+    system::workspace_root().join("xtask/src/package").join(name)
+}
+
+fn lay_out(program: &Path, root: &Path) -> Result<()> {
+    for folder in ["DEBIAN", "etc/portgate", "lib/systemd/system", "usr/bin", DOC] {
+        fs::create_dir_all(root.join(folder))?;
+    }
+    let installed = root.join("usr/bin/portgate");
+    system::run(Command::new("install").arg("--strip").arg(program).arg(&installed))?;
+    for (from, to) in CONTENTS {
+        system::run(
+            Command::new("cp").arg("-r").arg(system::workspace_root().join(from)).arg(root.join(to)),
+        )?;
+    }
+    let unit = "portgate.service";
+    fs::rename(root.join("usr/share/portgate").join(unit), root.join("lib/systemd/system").join(unit))?;
+    // The manual's links lead there.
+    std::os::unix::fs::symlink("../../portgate", root.join(DOC).join("deploy"))?;
+    let licence = fs::read_to_string(system::workspace_root().join("LICENSE-MIT"))?;
+    let choice = "portgate is under the MIT licence below or Apache-2.0, and its eBPF programs under that MIT\n\
+                  licence or GPL-2.0, at your choice. /usr/share/common-licenses has the other two.";
+    fs::write(root.join(DOC).join("copyright"), format!("{choice}\n\n{licence}"))?;
+    system::run(Command::new(installed).arg("manuals").arg(root.join("usr/share")))?;
+    system::run(Command::new("gzip").arg("-9nr").arg(root.join("usr/share/man")))
+}
+
+/// Writes what dpkg reads: deb-control(5), the checksums and the scripts.
+fn describe(work: &Path, root: &Path, architecture: &str) -> Result<()> {
+    let shell = |line| system::output(Command::new("sh").args(["-c", line]).current_dir(root));
+    let (kibibytes, libraries) = (shell("du -sk --apparent-size . | cut -f1")?, libraries(work, root)?);
+    let maintainer = match (env::var("DEBFULLNAME"), env::var("DEBEMAIL")) {
+        (Ok(name), Ok(address)) => format!("{name} <{address}>"),
+        _ => "Local build <root@localhost>".into(),
+    };
+    let fields = [
+        ("Package", "portgate"),
+        ("Version", VERSION),
+        ("Architecture", architecture),
+        ("Maintainer", &maintainer),
+        ("Installed-Size", kibibytes.trim()),
+        // procps has the `kill` that reloads.
+        ("Depends", &format!("{libraries}, init-system-helpers, procps")),
+        ("Suggests", "nftables"),
+        ("Section", "net"),
+        ("Priority", "optional"),
+        ("Description", DESCRIPTION),
+    ];
+    let control = root.join("DEBIAN");
+    fs::write(control.join("control"), fields.map(|(name, value)| format!("{name}: {value}\n")).concat())?;
+    fs::write(control.join("md5sums"), shell("find lib usr -type f -exec md5sum {} +")?)?;
+    system::run(Command::new("install").args(["postinst", "prerm", "postrm"].map(source)).arg(control))
+}
+
+/// The packages, with their versions, that the program is linked against.
+fn libraries(work: &Path, root: &Path) -> Result<String> {
+    // dpkg-shlibdeps insists on a source package.
+    fs::write(work.join("debian/control"), "Source: portgate\n\nPackage: portgate\nArchitecture: any\n")?;
+    let mut command = Command::new("dpkg-shlibdeps");
+    let printed = system::output(command.arg("-O").arg(root.join("usr/bin/portgate")).current_dir(work))?;
+    Ok(printed.trim().strip_prefix("shlibs:Depends=").context("dpkg-shlibdeps names no library")?.into())
+}
