@@ -260,3 +260,13 @@ fn another_nat_and_a_closed_input_chain_are_named() {
     run(host, "iptables-legacy -P FORWARD DROP");
     assert_finds(home, &["warning firewall: not checked: iptables-legacy has filter"]);
 }
+
+#[test]
+fn pinholes_need_the_ipv6_chains_too() {
+    let lab = start_on("tc", Topology::firewall6());
+    set_rules(&lab, "table ip6 t { chain f { type filter hook forward priority 0; policy drop; }; }");
+    assert_finds(lab.gateway("home"), &["fault firewall: *new IPv6 flows", "fault firewall: *pinholes"]);
+    set_rules(&lab, "");
+    firewall::load(&lab);
+    assert_finds(lab.gateway("home"), &[]);
+}

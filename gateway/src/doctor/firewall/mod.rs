@@ -110,6 +110,9 @@ fn needs(config: &Config, network: &Network, status: Option<&Status>) -> Vec<Nee
             let rule = format!("iifname {name:?} oifname {DETOUR:?}");
             needs.push(Need::admitted("forward", packet, format!("NAT64 flows from {name}"), &rule));
         }
+        if config.firewall6.enabled {
+            needs.extend(forwarded6(config, &lan.name));
+        }
         needs.extend(served(config, lan));
     }
     if config.nat64.is_some() || config.aftr.is_some() {
@@ -139,7 +142,7 @@ fn forwarded(config: &Config, lan: &str, host: Option<Ipv4Addr>, wan: &str, uses
     )];
     if config.wan.mode != WanMode::Routed {
         inbound.mark = config.datapath.mark;
-        admits = format!("meta mark & {0:#x} == {0:#x}", inbound.mark);
+        admits = is_marked(inbound.mark);
         let remedy = "delete that rule: portgate is the NAT, and cannot tell hosts apart behind another";
         needs.push(Need::new("postrouting", outbound, flows, remedy));
     }
@@ -152,6 +155,25 @@ fn forwarded(config: &Config, lan: &str, host: Option<Ipv4Addr>, wan: &str, uses
         needs.push(Need::admitted("forward", Packet { state: "invalid", ..inbound }, what, &admits));
     }
     needs
+}
+
+fn forwarded6(config: &Config, lan: &str) -> [Need; 2] {
+    let (wan, mark) = (&config.wan.interface, config.datapath.mark);
+    let outbound = Packet::between(lan, wan).over_ipv6();
+    let inbound = Packet { mark, ..Packet::between(wan, lan).over_ipv6() };
+    [
+        Need::admitted(
+            "forward",
+            outbound,
+            format!("new IPv6 flows from {lan}"),
+            &format!("iifname {lan:?} oifname {wan:?}"),
+        ),
+        Need::admitted("forward", inbound, "packets to pinholes", &is_marked(mark)),
+    ]
+}
+
+fn is_marked(mark: u32) -> String {
+    format!("meta mark & {mark:#x} == {mark:#x}")
 }
 
 fn served(config: &Config, lan: &Link) -> Vec<Need> {
