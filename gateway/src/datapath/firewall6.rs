@@ -1,9 +1,9 @@
 //! The IPv6 firewall's maps, and its pinholes: the mappings whose external endpoint is their internal one.
 
+use std::io;
 use std::net::{Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::path::Path;
 use std::time::{Duration, Instant};
-use std::{fs, io};
 
 use gateway_common::control::{Operation, Status};
 use gateway_common::endpoint as raw;
@@ -41,10 +41,9 @@ pub fn capacities(max_sessions: u32, features: Features) -> [(&'static str, u32)
     .map(|(name, size)| (name, if features.any(Features::FIREWALL6) { size } else { 1 }))
 }
 
-/// Unpins the state of a firewall that has been turned off, which its small tables could not take over.
-pub fn discard_if_off(folder: &Path, features: Features) -> io::Result<()> {
-    let pins = PINNED.iter().map(|name| folder.join(name));
-    pins.filter(|pin| !features.any(Features::FIREWALL6) && pin.exists()).try_for_each(fs::remove_file)
+/// The state of a firewall that is off, which its small tables could not take over.
+pub fn discarded(features: Features) -> &'static [&'static str] {
+    if features.any(Features::FIREWALL6) { &[] } else { &PINNED }
 }
 
 pub struct Maps {
@@ -120,6 +119,10 @@ impl Datapath {
 
     /// No other host can have a pinhole's port, so none is held down.
     pub(super) fn release_pinhole(&self, entry: &Entry<'_>, how: Release) -> Result<Duration, KernelError> {
+        // A firewall that was turned off has taken its pinholes with it.
+        if !self.features.any(Features::FIREWALL6) {
+            return Ok(Duration::ZERO);
+        }
         let operation = super::explicit::releasing(entry, how);
         let mut command = Command6 { tuple: tuple_of(entry)?, operation, ..Command6::default() };
         self.control6(&mut command)?;

@@ -15,11 +15,21 @@ use super::untyped::{Shape, Untyped};
 pub struct Handover {
     current: PathBuf,
     retired: PathBuf,
+    discarded: PathBuf,
 }
 
 impl Handover {
     pub fn of(pins: &Pins) -> Self {
-        Self { current: pins.maps(), retired: pins.retired() }
+        Self { current: pins.maps(), retired: pins.retired(), discarded: pins.discarded() }
+    }
+
+    /// Sets aside maps whose entries are not wanted, unless the handover is undone.
+    pub fn discard(&self, names: &[&str]) -> Result<()> {
+        for name in names.iter().filter(|name| self.current.join(name).exists()) {
+            fs::create_dir_all(&self.discarded)?;
+            fs::rename(self.current.join(name), self.discarded.join(name))?;
+        }
+        Ok(())
     }
 
     /// Sets aside each map that has another shape than it should, so that loading makes a new one.
@@ -46,7 +56,7 @@ impl Handover {
 
     /// Fills the new maps, before any program uses them.
     pub fn fill(&self) -> Result<()> {
-        self.for_each(|old, new| {
+        self.for_each(&self.retired, |old, new| {
             let (from, to) = (Untyped::open(old)?, Untyped::open(new)?);
             let copied = if from.shape.is_array() { from.copy_slots(&to) } else { from.copy_missing(&to) };
             ensure!(
@@ -61,12 +71,15 @@ impl Handover {
 
     /// Puts the old maps back, while the old programs are still those attached.
     pub fn undo(&self) -> Result<()> {
-        self.for_each(|old, new| Ok(fs::rename(old, new)?))
+        [&self.retired, &self.discarded]
+            .into_iter()
+            .try_for_each(|folder| self.for_each(folder, |old, new| Ok(fs::rename(old, new)?)))
     }
 
     /// Copies what the old programs added until they were replaced, and lets the old maps go.
     pub fn finish(&self) -> Result<()> {
-        self.for_each(|old, new| {
+        self.for_each(&self.discarded, |old, _| Ok(fs::remove_file(old)?))?;
+        self.for_each(&self.retired, |old, new| {
             let from = Untyped::open(old)?;
             if !from.shape.is_array()
                 && let Err(error) = from.copy_missing(&Untyped::open(new)?)
@@ -78,8 +91,8 @@ impl Handover {
         })
     }
 
-    fn for_each(&self, mut visit: impl FnMut(&Path, &Path) -> Result<()>) -> Result<()> {
-        let entries = match fs::read_dir(&self.retired) {
+    fn for_each(&self, folder: &Path, mut visit: impl FnMut(&Path, &Path) -> Result<()>) -> Result<()> {
+        let entries = match fs::read_dir(folder) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
             entries => entries?.collect::<Result<Vec<_>, _>>()?,
         };

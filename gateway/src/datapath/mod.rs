@@ -218,10 +218,10 @@ impl Datapath {
 
 /// Loads the programs over the pinned maps, or over new ones with their entries where those do not fit.
 fn load(config: &Config, pins: &Pins, features: Features) -> Result<Programs> {
-    firewall6::discard_if_off(&pins.maps(), features).context("cannot unpin the IPv6 firewall's tables")?;
     let (handover, max_sessions) = (Handover::of(pins), config.nat.max_sessions);
     let loaded = handover
-        .retire(&programs::shapes(max_sessions, features)?)
+        .discard(firewall6::discarded(features))
+        .and_then(|()| handover.retire(&programs::shapes(max_sessions, features)?))
         .and_then(|()| Programs::load(&pins.maps(), max_sessions, features))
         .and_then(|programs| handover.fill().map(|()| programs));
     if loaded.is_err() {

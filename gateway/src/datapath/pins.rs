@@ -30,6 +30,11 @@ impl Pins {
         self.0.join("retired")
     }
 
+    /// Maps that are let go once new programs are in place.
+    pub fn discarded(&self) -> PathBuf {
+        self.0.join("discarded")
+    }
+
     pub fn links(&self) -> PathBuf {
         self.0.join("links")
     }
@@ -88,7 +93,7 @@ impl Pins {
 
     /// Removes what portgate pins, and the folder itself unless it holds more.
     pub fn remove(&self) -> Result<()> {
-        for folder in [self.links(), self.maps(), self.retired()] {
+        for folder in [self.links(), self.maps(), self.retired(), self.discarded()] {
             match fs::remove_dir_all(&folder) {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => {
                     return Err(error).with_context(|| format!("cannot remove {}", folder.display()));

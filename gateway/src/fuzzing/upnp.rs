@@ -1,10 +1,10 @@
 //! SSDP, and HTTP requests through the routing, the actions and the subscriptions.
 
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::{Duration, SystemTime};
 
 use http::request::Parts;
-use ipnet::Ipv4Net;
+use ipnet::IpNet;
 use quick_xml::events::Event as Xml;
 use uuid::Uuid;
 
@@ -14,17 +14,17 @@ use crate::host::Link;
 use crate::table::testing::Bench;
 use crate::upnp::*;
 
-const LOCAL: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(192, 168, 1, 1), 5000);
-const CLIENT: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 10);
+const LOCAL: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 168, 1, 1)), 5000);
+const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 168, 1, 10));
 
 fn device() -> Device {
-    Device::new(Uuid::nil(), 1, IgdVersion::Auto, "6.1")
+    Device::new(Uuid::nil(), 1, IgdVersion::Auto, "6.1").with_firewall(true)
 }
 
 /// Searches get silence or sound responses.
 pub fn ssdp(input: &[u8]) {
-    let discovery = Discovery::new(device(), Ipv4Net::new_assert(*LOCAL.ip(), 24), LOCAL.port());
-    let peer = SocketAddrV4::new(CLIENT, 4000);
+    let discovery = Discovery::new(device(), IpNet::new_assert(LOCAL.ip(), 24), LOCAL.port());
+    let peer = SocketAddr::new(CLIENT, 4000);
     for response in
         discovery.answer(input, peer, Delivery::Multicast, SystemTime::UNIX_EPOCH).iter().flatten()
     {
@@ -84,9 +84,9 @@ impl Gateway {
 
     fn with_context<R>(&mut self, work: impl FnOnce(&mut Context, &mut Subscriptions) -> R) -> R {
         let Self { connection, ref bench, ref mut listings, ref mut subscriptions, .. } = *self;
-        let (table, now) = (&bench.table, bench.now);
+        let (table, nat, now) = (&bench.table, &bench.config.nat, bench.now);
         work(
-            &mut Context { peer: CLIENT, administrator: true, table, connection, listings, now },
+            &mut Context { peer: CLIENT, administrator: true, table, nat, connection, listings, now },
             subscriptions,
         )
     }
@@ -102,6 +102,7 @@ impl Gateway {
             }
             Step::Submit(command, pending) => pending.reply(self.bench.run(command)),
             Step::Count(_, invocation) => invocation.counted(Some(u64::MAX)),
+            Step::Inspect(_, _, pending) => pending.reply(Some(u64::MAX)),
             Step::Switch(connection, invocation) => {
                 self.connection = connection;
                 invocation.switched(true)
@@ -116,7 +117,7 @@ impl Gateway {
             });
             let Some(event) = event else { continue };
             for callback in &event.callbacks {
-                assert_eq!(*callback.address.ip(), CLIENT);
+                assert_eq!(callback.address.ip(), CLIENT);
                 let message = event.message(callback);
                 let (head, body) = split(message.as_bytes()).unwrap_or_else(|| panic!("{message:?}"));
                 assert_eq!((head.method.as_str(), head.headers.len()), ("NOTIFY", 8), "{message:?}");

@@ -32,6 +32,8 @@ pub enum Scenario {
     Nat64,
     /// A home gateway with no NAT, which tunnels IPv4 to the carrier's
     Dslite,
+    /// A home gateway that routes IPv6 through its firewall
+    Firewall6,
 }
 
 impl Scenario {
@@ -41,6 +43,7 @@ impl Scenario {
             Self::Cascade => "cascade",
             Self::Nat64 => "nat64",
             Self::Dslite => "dslite",
+            Self::Firewall6 => "firewall6",
         }
     }
 
@@ -50,6 +53,7 @@ impl Scenario {
             Self::Cascade => Topology::cascade(),
             Self::Nat64 => Topology::nat64(),
             Self::Dslite => Topology::dslite(),
+            Self::Firewall6 => Topology::firewall6(),
         };
         // The links take XDP redirects, but before Linux 6.3 `auto` has no way to learn that.
         topology.config_all("datapath.mode = 'xdp'")

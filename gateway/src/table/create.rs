@@ -23,6 +23,8 @@ impl Step<'_> {
         let quota = self.table.quotas.left(&self.table.policy, internal.host);
         if quota == 0 && owner != Owner::Static {
             return Err(Refusal::Quota);
+        } else if pinhole && owner == Owner::Upnp {
+            self.table.skip_used_unique_ids(internal.host)?;
         }
         let mut mapping = Mapping {
             id: MappingId(self.table.next_id),

@@ -3,14 +3,15 @@
 //! A pinhole is a mapping whose external endpoint is its internal one. It takes no port from the pool, and
 //! no NAT above has to hear of it. The kernel has one entry for an endpoint, which all of its pinholes share.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::num::NonZeroU16;
 use std::time::Instant;
 
 use super::open::bounded;
 use super::pending::{Key, Stage};
-use super::{Entry, Mapping, MappingId, Refusal, Shape, Step, Table, Wish};
-use crate::net::Filter;
+use super::{Entry, Mapping, MappingId, Owner, Refusal, Shape, Step, Table, Wish};
+use crate::net::{Filter, Host};
 
 impl Mapping {
     pub fn is_pinhole(&self) -> bool {
@@ -24,7 +25,31 @@ impl Entry<'_> {
     }
 }
 
+impl MappingId {
+    /// UPnP's name for a pinhole, which has 16 bits. No two of one host have the same.
+    pub fn unique_id(self) -> u16 {
+        self.0 as u16
+    }
+}
+
 impl Table {
+    /// The pinhole that UPnP has made for the host under this UniqueID.
+    pub fn pinhole(&self, host: Host, unique_id: u16) -> Option<&Mapping> {
+        self.upnp_pinholes(host).find(|it| it.id.unique_id() == unique_id)
+    }
+
+    fn upnp_pinholes(&self, host: Host) -> impl Iterator<Item = &Mapping> {
+        self.of_host(host).filter(|it| it.owner == Owner::Upnp && it.is_pinhole())
+    }
+
+    /// Passes over the ids whose UniqueID the host has in use.
+    pub(super) fn skip_used_unique_ids(&mut self, host: Host) -> Result<(), Refusal> {
+        let used: BTreeSet<_> = self.upnp_pinholes(host).map(|it| it.id.unique_id()).collect();
+        let mut round = self.next_id..=self.next_id + u64::from(u16::MAX);
+        self.next_id = round.find(|&id| !used.contains(&MappingId(id).unique_id())).ok_or(Refusal::Quota)?;
+        Ok(())
+    }
+
     /// The pinholes in force on the entry's endpoint, but for one.
     fn pinholes_beside(&self, entry: &Entry<'_>, except: MappingId, now: Instant) -> Vec<&Mapping> {
         let storing = self.pending.holder(Key::Internal(entry.protocol, entry.internal));

@@ -5,12 +5,11 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use gateway_common::firewall6::has_ports;
+
 use super::{Mapping, Owner, Refusal, Request, Shape};
 use crate::config::{Config, NoncePolicy, Rule};
 use crate::net::{Host, Internal, Port, Protocol, Subscriber, is_host};
-
-/// DCCP, SCTP and UDP-Lite.
-const OTHERS_WITH_PORTS: [Protocol; 3] = [Protocol(33), Protocol(132), Protocol(136)];
 
 #[derive(Clone, Debug)]
 pub struct Policy {
@@ -78,7 +77,7 @@ impl Policy {
             return Err(Refusal::Ipv6NotServed);
         }
         // The firewall rewrites nothing, so it can open a port for any protocol that has ports, or for all.
-        let opens = pinhole && (protocol == Protocol::ALL || OTHERS_WITH_PORTS.contains(&protocol));
+        let opens = pinhole && (protocol == Protocol::ALL || has_ports(protocol.0));
         let allowed = self.ports(if opens { Protocol::TCP } else { protocol }, internal)?;
         if pinhole && !allowed.contains(internal.port.0) { Err(Refusal::Policy) } else { Ok(allowed) }
     }

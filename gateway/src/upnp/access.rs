@@ -2,7 +2,7 @@
 //!
 //! A broadcast mapping is to every host's address. Which ports may be *opened* is the table's policy.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use super::arguments::{Key, Range};
 use super::control::Context;
@@ -14,7 +14,7 @@ use crate::table::{Owner, Table};
 const FIRST_UNPRIVILEGED: Port = Port(1024);
 
 /// The internal clients whose mappings are a control point's own.
-pub fn own_hosts(peer: Ipv4Addr) -> [Host; 2] {
+pub fn own_hosts(peer: IpAddr) -> [Host; 2] {
     [peer.into(), Ipv4Addr::BROADCAST.into()]
 }
 

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use super::fault::Fault;
-use super::names::{HostArgument, Resolved};
+use super::names::{Family, HostArgument, Resolved};
 use super::schema::Argument;
 use super::services::ip_connection::{END_PORT, EXTERNAL_PORT, MANAGE, PROTOCOL, REMOTE_HOST, START_PORT};
 use super::version::Version;
@@ -54,7 +54,7 @@ impl Arguments {
         }
     }
 
-    pub fn host(&self, argument: Argument) -> Result<HostArgument<'_>, Fault> {
+    pub fn host<A: Family>(&self, argument: Argument) -> Result<HostArgument<'_, A>, Fault> {
         HostArgument::parse(self.text(argument)?.trim()).ok_or(Fault::InvalidArgs("bad_address"))
     }
 

@@ -1,6 +1,6 @@
 //! From a SOAP request to its action, and from the action's result to the response (UDA §3.2).
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use http::StatusCode;
@@ -13,16 +13,20 @@ use super::names::Resolved;
 use super::schema::{Action, Argument, Service};
 use super::state::Connection;
 use super::version::Version;
+use crate::config::Nat;
+use crate::net::Protocol;
 use crate::table::{Command, Outcome, Table};
 use crate::wire::soap::{self, Call};
 
 /// What an action may look at.
 pub struct Context<'a> {
     /// The control point.
-    pub peer: Ipv4Addr,
+    pub peer: IpAddr,
     /// Whether `upnp.administrators` names the control point.
     pub administrator: bool,
     pub table: &'a Table,
+    /// For its timeouts, which are the IPv6 firewall's too.
+    pub nat: &'a Nat,
     pub connection: Connection,
     pub listings: &'a mut Listings,
     pub now: Instant,
@@ -31,7 +35,7 @@ pub struct Context<'a> {
 pub type Handler = fn(&Arguments, &mut Context) -> Result<Effect, Fault>;
 /// The values of an action's outputs, in their order.
 pub type Values = Vec<String>;
-type Conclude = fn(Outcome) -> Result<Values, Fault>;
+type Conclude<T = Outcome> = fn(T) -> Result<Values, Fault>;
 
 /// What a handler decides.
 #[allow(clippy::large_enum_variant, reason = "it is returned once and never stored")]
@@ -40,6 +44,7 @@ pub enum Effect {
     Resolve(Vec<String>),
     Submit(Command, Conclude),
     Count(Counter),
+    Inspect(Protocol, SocketAddr, Conclude<Option<u64>>),
     Switch(Connection),
 }
 
@@ -67,18 +72,20 @@ pub enum Step {
     Submit(Command, Pending),
     /// Read the counter, and give it to [`Invocation::counted`].
     Count(Counter, Invocation),
+    /// Read how many packets this pinhole has let in, and give that to [`Pending::reply`]: `None` if it fails.
+    Inspect(Protocol, SocketAddr, Pending<Option<u64>>),
     /// Put this state of the connection in force, and tell [`Invocation::switched`] whether that worked.
     Switch(Connection, Invocation),
 }
 
-/// An invocation that waits for the table.
-pub struct Pending {
+/// An invocation that waits for the table or the kernel.
+pub struct Pending<T = Outcome> {
     invocation: Invocation,
-    conclude: Conclude,
+    conclude: Conclude<T>,
 }
 
-impl Pending {
-    pub fn reply(self, outcome: Outcome) -> Reply {
+impl<T> Pending<T> {
+    pub fn reply(self, outcome: T) -> Reply {
         self.invocation.reply((self.conclude)(outcome))
     }
 }
@@ -114,6 +121,9 @@ impl Invocation {
                 Step::Submit(command, Pending { invocation: self, conclude })
             }
             Ok(Effect::Count(counter)) => Step::Count(counter, self),
+            Ok(Effect::Inspect(protocol, endpoint, conclude)) => {
+                Step::Inspect(protocol, endpoint, Pending { invocation: self, conclude })
+            }
             Ok(Effect::Switch(connection)) => Step::Switch(connection, self),
             Err(fault) => Step::Reply(self.reply(Err(fault))),
         }

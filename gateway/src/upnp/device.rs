@@ -4,7 +4,7 @@ use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
 use super::schema::{Service, document};
-use super::services::{common_interface, ip_connection};
+use super::services::{common_interface, firewall_control, ip_connection};
 use super::version::Version;
 use crate::config::IgdVersion;
 use crate::wire::soap::element;
@@ -15,7 +15,7 @@ pub const DESCRIPTION_URL: &str = "/igd.xml";
 pub struct Node {
     name: &'static str,
     friendly_name: &'static str,
-    pub services: &'static [&'static Service],
+    services: &'static [&'static Service],
 }
 
 /// The root first; each device is embedded in the one before it.
@@ -25,7 +25,7 @@ static TREE: [Node; 3] = [
     Node {
         name: "WANConnectionDevice",
         friendly_name: "portgate WAN connection",
-        services: &[&ip_connection::SERVICE],
+        services: &[&ip_connection::SERVICE, &firewall_control::SERVICE],
     },
 ];
 
@@ -35,15 +35,12 @@ impl Node {
     }
 }
 
-pub fn services() -> impl Iterator<Item = &'static Service> {
-    TREE.iter().flat_map(|node| node.services).copied()
-}
-
 /// This gateway, as control points know it.
 #[derive(Clone, Debug)]
 pub struct Device {
     uuid: Uuid,
     pub(super) igd: IgdVersion,
+    has_firewall: bool,
     pub(super) boot_id: u32,
     /// Changes whenever a description does, so that control points may cache them (UDA §1.2.2).
     pub(super) config_id: u32,
@@ -55,15 +52,41 @@ impl Device {
     pub fn new(uuid: Uuid, boot_id: u32, igd: IgdVersion, kernel_version: &str) -> Self {
         let server = format!("Linux/{kernel_version} UPnP/1.1 portgate/{}", env!("CARGO_PKG_VERSION"));
         // UDA §1.2.2 allows 31 bits for BOOTID and 24 for CONFIGID.
-        let mut device = Self { uuid, igd, boot_id: boot_id & 0x7fff_ffff, config_id: 0, server };
+        Self { uuid, igd, has_firewall: false, boot_id: boot_id & 0x7fff_ffff, config_id: 0, server }
+            .numbered()
+    }
+
+    /// With WANIPv6FirewallControl, or without.
+    pub fn with_firewall(self, has_firewall: bool) -> Self {
+        Self { has_firewall, ..self }.numbered()
+    }
+
+    fn numbered(mut self) -> Self {
+        self.config_id = 0;
         let mut hash = Sha256::new();
-        for version in device.offered().and_earlier() {
-            hash.update(device.describe(version));
-            services().for_each(|service| hash.update(service.describe(version, 0)));
+        for version in self.offered().and_earlier() {
+            hash.update(self.describe(version));
+            self.services().for_each(|service| hash.update(service.describe(version, 0)));
         }
         let hash = hash.finalize();
-        device.config_id = u32::from_be_bytes([0, hash[0], hash[1], hash[2]]);
-        device
+        Self { config_id: u32::from_be_bytes([0, hash[0], hash[1], hash[2]]), ..self }
+    }
+
+    pub(super) fn services(&self) -> impl Iterator<Item = &'static Service> {
+        TREE.iter().flat_map(|node| self.services_of(node, self.offered()))
+    }
+
+    /// The firewall's service came with version 2 of the device.
+    pub(super) fn services_of(
+        &self,
+        node: &'static Node,
+        version: Version,
+    ) -> impl Iterator<Item = &'static Service> {
+        let whole = self.has_firewall && version == Version::V2;
+        node.services
+            .iter()
+            .copied()
+            .filter(move |service| whole || service.id != firewall_control::SERVICE.id)
     }
 
     pub(super) fn offered(&self) -> Version {
@@ -90,7 +113,7 @@ impl Device {
                 element("UDN", &udn),
             ];
             let services: String =
-                node.services.iter().map(|service| service_entry(service, version)).collect();
+                self.services_of(node, version).map(|service| service_entry(service, version)).collect();
             let (services, embedded) = (list("serviceList", &services), list("deviceList", &embedded));
             format!("<device>\n{}\n{services}{embedded}</device>\n", fields.join("\n"))
         });

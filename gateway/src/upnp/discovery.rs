@@ -1,15 +1,15 @@
 //! SSDP on one LAN address: what to announce and when, and which searches to answer (UDA §1).
 
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant, SystemTime};
 
-use ipnet::{IpNet, Ipv4Net};
+use ipnet::IpNet;
 use rand::{Rng, RngExt};
 
 use super::device::{DESCRIPTION_URL, Device};
 use super::version::Version;
 use crate::host::Link;
-use crate::wire::ssdp::{Advertisement, Search, Sender, SsdpError};
+use crate::wire::ssdp::{Advertisement, Search, Sender, SsdpError, group_of};
 
 const MAX_AGE: Duration = Duration::from_secs(1800);
 /// The pause before the first announcement is repeated, in case it was lost.
@@ -33,7 +33,7 @@ enum Round {
 
 pub struct Discovery {
     device: Device,
-    subnet: Ipv4Net,
+    subnet: IpNet,
     sender: Sender,
     /// `None` while this address announces nothing.
     next: Option<(Instant, Round)>,
@@ -41,9 +41,10 @@ pub struct Discovery {
 
 impl Discovery {
     /// `address` is the gateway's own, with the length of its subnet.
-    pub fn new(device: Device, address: Ipv4Net, http_port: u16) -> Self {
+    pub fn new(device: Device, address: IpNet, http_port: u16) -> Self {
         let sender = Sender {
-            location: format!("http://{}:{http_port}{DESCRIPTION_URL}", address.addr()),
+            group: group_of(address.addr()),
+            location: format!("http://{}{DESCRIPTION_URL}", SocketAddr::new(address.addr(), http_port)),
             server: device.server.clone(),
             max_age: MAX_AGE,
             boot_id: device.boot_id,
@@ -96,12 +97,12 @@ impl Discovery {
     pub fn answer(
         &self,
         datagram: &[u8],
-        peer: SocketAddrV4,
+        peer: SocketAddr,
         delivery: Delivery,
         date: SystemTime,
     ) -> Result<Vec<String>, &'static str> {
         // Responses outweigh a search, so a forged source must not send them off the LAN.
-        if !self.subnet.contains(peer.ip()) {
+        if !self.subnet.contains(&peer.ip()) && !is_link_local(peer.ip()) {
             return Err("off_link");
         }
         let search = Search::parse(datagram).map_err(SsdpError::reason)?;
@@ -134,17 +135,25 @@ impl Discovery {
             }
             all.push(Advertisement { target: udn.clone(), usn: udn.clone() });
             all.push(typed(node.urn(version)));
-            all.extend(node.services.iter().map(|service| typed(service.urn(version))));
+            all.extend(self.device.services_of(node, version).map(|service| typed(service.urn(version))));
         }
         all
     }
 }
 
 /// Which of a link's addresses deals with this peer by multicast, so that the peer hears of one only.
-pub fn answering_address(link: &Link, peer: Ipv4Addr) -> Option<Ipv4Addr> {
-    let on_subnet = link.addresses.iter().find_map(|net| match net {
-        IpNet::V4(net) if net.contains(&peer) => Some(net.addr()),
-        _ => None,
-    });
-    on_subnet.or_else(|| link.ipv4())
+pub fn answering_address(link: &Link, peer: IpAddr) -> Option<IpAddr> {
+    let of_family = served_addresses(link).filter(|net| net.addr().is_ipv4() == peer.is_ipv4());
+    let is_unique_local = |net: &IpNet| matches!(net, IpNet::V6(net) if net.addr().is_unique_local());
+    of_family.min_by_key(|net| (!net.contains(&peer), is_unique_local(net))).map(|net| net.addr())
+}
+
+/// A control point may open pinholes only to the address that it calls from. It would call a link-local
+/// address from a link-local one, so those are left out.
+pub fn served_addresses(link: &Link) -> impl Iterator<Item = IpNet> {
+    link.addresses.iter().copied().filter(|net| !is_link_local(net.addr()))
+}
+
+fn is_link_local(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
 }

@@ -5,7 +5,7 @@
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::time::Instant;
 
 use http::StatusCode;
@@ -51,7 +51,7 @@ impl UpdateId {
 
 struct Subscription {
     sid: Sid,
-    host: Ipv4Addr,
+    host: IpAddr,
     publisher: Publisher,
     callbacks: Vec<Callback>,
     expires: Instant,
@@ -71,7 +71,7 @@ pub struct Subscriptions(Vec<Subscription>);
 pub struct Handled {
     pub reply: Reply,
     /// The host that lost a subscription, to make room.
-    pub evicted: Option<Ipv4Addr>,
+    pub evicted: Option<IpAddr>,
 }
 
 impl Subscriptions {
@@ -79,7 +79,7 @@ impl Subscriptions {
     pub fn handle(
         &mut self,
         (publisher, request): (Publisher, Request),
-        host: Ipv4Addr,
+        host: IpAddr,
         fresh: Sid,
         now: Instant,
     ) -> Handled {
@@ -87,7 +87,7 @@ impl Subscriptions {
         let mut evicted = None;
         let reply = match request {
             // Else any host could aim the gateway's requests at a third party (CVE-2020-12695).
-            Request::Subscribe(callbacks, _) if callbacks.iter().any(|it| *it.address.ip() != host) => {
+            Request::Subscribe(callbacks, _) if callbacks.iter().any(|it| it.address.ip() != host) => {
                 Err(gena::unmet("foreign_callback"))
             }
             Request::Subscribe(callbacks, duration) => self.make_room(host).map(|loser| {
@@ -114,15 +114,15 @@ impl Subscriptions {
         Handled { reply: reply.unwrap_or_else(|refusal| refusal), evicted }
     }
 
-    fn take(&mut self, sid: Sid, host: Ipv4Addr, publisher: Publisher) -> Result<Subscription, Reply> {
+    fn take(&mut self, sid: Sid, host: IpAddr, publisher: Publisher) -> Result<Subscription, Reply> {
         let named = |it: &Subscription| (it.sid, it.host, it.publisher.0.id) == (sid, host, publisher.0.id);
         Ok(self.0.remove(self.0.iter().position(named).ok_or_else(gena::no_such_subscription)?))
     }
 
     /// A program that restarts leaves its subscriptions behind, so a host past its bound loses its stalest.
     /// Past the bound on all, a host loses one only to a host that will still have no more than it.
-    fn make_room(&mut self, host: Ipv4Addr) -> Result<Option<Ipv4Addr>, Reply> {
-        let mut counts = HashMap::<Ipv4Addr, usize>::new();
+    fn make_room(&mut self, host: IpAddr) -> Result<Option<IpAddr>, Reply> {
+        let mut counts = HashMap::<IpAddr, usize>::new();
         self.0.iter().for_each(|subscription| *counts.entry(subscription.host).or_default() += 1);
         let own = counts.get(&host).copied().unwrap_or(0);
         if own < MAX_PER_HOST && self.0.len() < MAX_IN_ALL {

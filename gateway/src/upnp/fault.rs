@@ -30,6 +30,56 @@ const READ_ONLY: Code = Code(731, "ReadOnly");
 const WILDCARD_INTERNAL_PORT: Code = Code(732, "WildCardNotPermittedInIntPort");
 const INCONSISTENT: Code = Code(733, "InconsistentParameters");
 
+// WANIPv6FirewallControl gives some of these numbers another meaning.
+const PINHOLES_EXHAUSTED: Code = Code(701, "PinholeSpaceExhausted");
+const PINHOLES_NOT_ALLOWED: Code = Code(703, "InboundPinholeNotAllowed");
+const NO_SUCH_PINHOLE: Code = Code(704, "NoSuchEntry");
+const PROTOCOL_NOT_SUPPORTED: Code = Code(705, "ProtocolNotSupported");
+const WILDCARD_PINHOLE_PORT: Code = Code(706, "InternalPortWildcardingNotAllowed");
+const WILDCARD_CLIENT: Code = Code(708, "WildCardNotPermittedInSrcIP");
+const NO_TRAFFIC: Code = Code(709, "NoTrafficReceived");
+
+/// What only an action of WANIPv6FirewallControl can fail with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PinholeFault {
+    NotAllowed,
+    NotOwnAddress,
+    WildcardClient,
+    LeaseOutOfRange,
+    UnsupportedProtocol,
+    NoSuchEntry,
+    NoTraffic,
+    Refused(Refusal),
+}
+
+impl From<PinholeFault> for Fault {
+    fn from(fault: PinholeFault) -> Self {
+        Self::Pinhole(fault)
+    }
+}
+
+impl PinholeFault {
+    fn code_and_reason(self) -> (Code, Option<&'static str>) {
+        match self {
+            Self::NotAllowed => (PINHOLES_NOT_ALLOWED, Some(Refusal::Policy.reason())),
+            Self::NotOwnAddress => (NOT_AUTHORIZED, Some("not_authorized")),
+            Self::WildcardClient => (WILDCARD_CLIENT, Some("wildcard_client")),
+            Self::LeaseOutOfRange => (OUT_OF_RANGE, Some("lease_out_of_range")),
+            Self::UnsupportedProtocol => {
+                (PROTOCOL_NOT_SUPPORTED, Some(Refusal::UnsupportedProtocol.reason()))
+            }
+            Self::NoSuchEntry => (NO_SUCH_PINHOLE, None),
+            Self::NoTraffic => (NO_TRAFFIC, None),
+            // The protocol has been checked, so it is all of its ports that the policy will not give.
+            Self::Refused(Refusal::UnsupportedProtocol) => (WILDCARD_PINHOLE_PORT, Some("wildcard_port")),
+            Self::Refused(full @ (Refusal::Quota | Refusal::TooManyFilters | Refusal::NoFreePort)) => {
+                (PINHOLES_EXHAUSTED, Some(full.reason()))
+            }
+            Self::Refused(refusal) => (refusal_code(Attempt::Reach, refusal), Some(refusal.reason())),
+        }
+    }
+}
+
 /// What was asked for. Version 1 has no 606, and what stands in for it depends on this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Attempt {
@@ -61,12 +111,14 @@ pub enum Fault {
     Failed(&'static str),
     Refused(Attempt, Refusal),
     Connection(Objection),
+    Pinhole(PinholeFault),
 }
 
 impl Fault {
     pub fn code(self, version: Version) -> Code {
         let code = self.version_2_code();
         match (version, code, self) {
+            (.., Self::Pinhole(_)) => code,
             // No code of version 1 can stand in for 606 where no mapping is concerned.
             (Version::V2, ..) | (_, NOT_AUTHORIZED, Self::Connection(_)) => code,
             (_, NOT_AUTHORIZED, Self::NotAuthorized(Attempt::Reach) | Self::Refused(Attempt::Reach, _)) => {
@@ -94,6 +146,7 @@ impl Fault {
             Self::DisabledWhileRelaying | Self::Failed(_) => ACTION_FAILED,
             Self::Refused(attempt, refusal) => refusal_code(attempt, refusal),
             Self::Connection(objection) => code_and_reason(objection).0,
+            Self::Pinhole(fault) => fault.code_and_reason().0,
         }
     }
 
@@ -101,6 +154,7 @@ impl Fault {
     pub fn reason(self) -> Option<&'static str> {
         Some(match self {
             Self::EndOfList | Self::NoSuchEntry | Self::EmptyRange => return None,
+            Self::Pinhole(fault) => return fault.code_and_reason().1,
             Self::NotProbed => "not_probed",
             Self::InvalidAction => "invalid_action",
             Self::InvalidArgs(reason) | Self::Failed(reason) => reason,

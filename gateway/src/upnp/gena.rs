@@ -1,7 +1,7 @@
 //! The messages of eventing: requests about subscriptions (UDA §4.1), and events (UDA §4.3).
 
 use std::fmt;
-use std::net::SocketAddrV4;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use http::request::Parts;
@@ -9,7 +9,7 @@ use http::uri::{PathAndQuery, Scheme};
 use http::{StatusCode, Uri};
 use uuid::Uuid;
 
-use super::http::{Reply, header};
+use super::http::{Reply, endpoint, header};
 use crate::wire::soap::{XML_DECLARATION, element};
 
 /// For a subscriber that names no duration, or `infinite`, which UDA 1.1 has dropped.
@@ -32,7 +32,7 @@ impl fmt::Display for Sid {
 /// A delivery URL.
 #[derive(Clone, Debug)]
 pub struct Callback {
-    pub address: SocketAddrV4,
+    pub address: SocketAddr,
     path: PathAndQuery,
 }
 
@@ -97,9 +97,7 @@ fn callbacks(header: &str) -> Option<Vec<Callback>> {
 /// A name is no use as the host: it could lead elsewhere by the time of an event.
 fn callback(url: &str) -> Option<Callback> {
     let url = url.parse::<Uri>().ok().filter(|url| url.scheme() == Some(&Scheme::HTTP))?;
-    let authority = url.authority()?.as_str();
-    let address = authority.parse().or_else(|_| authority.parse().map(|host| SocketAddrV4::new(host, 80)));
-    let address = address.ok().filter(|address| address.port() != 0)?;
+    let address = endpoint(url.authority()?.as_str(), 80).filter(|address| address.port() != 0)?;
     Some(Callback { address, path: url.path_and_query()?.clone() })
 }
 

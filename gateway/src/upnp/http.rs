@@ -1,13 +1,13 @@
 //! What an HTTP request asks of the device, judged from its head alone.
 
-use std::net::SocketAddrV4;
+use std::net::SocketAddr;
 
 use http::header::{CONNECTION, CONTENT_TYPE, HOST, SERVER, USER_AGENT};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method, Response, StatusCode};
 
 use super::control::{Invocation, fault_reply};
-use super::device::{self, DESCRIPTION_URL, Device};
+use super::device::{DESCRIPTION_URL, Device};
 use super::events::Publisher;
 use super::fault::{Code, Fault};
 use super::gena;
@@ -89,7 +89,7 @@ impl Reply {
 }
 
 /// `local` is the address that the client connected to.
-pub fn route(device: &Device, head: &Parts, local: SocketAddrV4) -> Route {
+pub fn route(device: &Device, head: &Parts, local: SocketAddr) -> Route {
     if let Err(reply) = check_host(head, local) {
         return Route::Reply(reply);
     }
@@ -98,7 +98,7 @@ pub fn route(device: &Device, head: &Parts, local: SocketAddrV4) -> Route {
         return gena::Request::parse(head)
             .map_or_else(Route::Reply, |request| Route::Subscription((publisher, request)));
     }
-    let Some(service) = device::services().find(|service| service.control_url() == path) else {
+    let Some(service) = device.services().find(|service| service.control_url() == path) else {
         return Route::Reply(describe(device, head));
     };
     if head.method != Method::POST {
@@ -112,22 +112,29 @@ pub fn route(device: &Device, head: &Parts, local: SocketAddrV4) -> Route {
 }
 
 fn publisher(device: &Device, path: &str) -> Option<Publisher> {
-    device::services().find_map(|service| {
+    device.services().find_map(|service| {
         let version = device.offered().and_earlier().find(|&version| service.event_url(version) == path)?;
         Some(Publisher(service, version))
     })
 }
 
 /// A page that has rebound its own name to the gateway's address still sends that name.
-fn check_host(head: &Parts, local: SocketAddrV4) -> Result<(), Reply> {
+fn check_host(head: &Parts, local: SocketAddr) -> Result<(), Reply> {
     let mut hosts = head.headers.get_all(HOST).iter();
     match (hosts.next(), hosts.next()) {
-        (Some(host), None) if *host == local.to_string() || *host == local.ip().to_string() => Ok(()),
+        (Some(host), None) if host.to_str().is_ok_and(|it| endpoint(it, local.port()) == Some(local)) => {
+            Ok(())
+        }
         (Some(_), None) => Err(Reply::refuse(StatusCode::FORBIDDEN, "foreign_host")),
         (None, _) if head.version == http::Version::HTTP_10 => Ok(()),
         // RFC 9112 §3.2.
         _ => Err(Reply::refuse(StatusCode::BAD_REQUEST, "malformed_http")),
     }
+}
+
+/// The authority of a URL, if its host is an address.
+pub(super) fn endpoint(authority: &str, default_port: u16) -> Option<SocketAddr> {
+    authority.parse().or_else(|_| format!("{authority}:{default_port}").parse()).ok()
 }
 
 fn describe(device: &Device, head: &Parts) -> Reply {
@@ -143,7 +150,7 @@ fn document(device: &Device, path: &str, shown: Version) -> Option<String> {
     if path == DESCRIPTION_URL {
         return Some(device.describe(shown));
     }
-    device::services().find_map(|service| {
+    device.services().find_map(|service| {
         let version =
             device.offered().and_earlier().find(|&version| service.description_url(version) == path)?;
         Some(service.describe(version.min(shown), device.config_id))

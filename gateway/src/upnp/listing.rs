@@ -1,7 +1,7 @@
 //! The actions that read mappings (§5.6.14, §5.6.15 and §5.6.21).
 
 use std::collections::HashMap;
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 
 use super::access::{entries_of, own_hosts};
 use super::arguments::Arguments;
@@ -61,7 +61,7 @@ impl Listings {
         &array.entries
     }
 
-    fn entry<'a>(&mut self, table: &'a Table, peer: Ipv4Addr, mut index: usize) -> Option<Entry<'a>> {
+    fn entry<'a>(&mut self, table: &'a Table, peer: IpAddr, mut index: usize) -> Option<Entry<'a>> {
         for host in own_hosts(peer) {
             let array = self.array(table, host);
             if let Some(&(id, protocol, port)) = array.get(index) {
@@ -85,7 +85,7 @@ pub fn specific_entry(arguments: &Arguments, context: &mut Context) -> Result<Ef
     let key = arguments.key()?;
     let (protocol, host, port) = (key.protocol, context.peer.into(), key.port);
     let entry = match context.find(key) {
-        Err(Fault::NoSuchEntry) if context.table.can_probe(host, port) => {
+        Err(Fault::NoSuchEntry) if context.peer.is_ipv4() && context.table.can_probe(host, port) => {
             return Ok(Effect::Submit(Command::Probe { protocol, host, port }, probed));
         }
         found => found?,

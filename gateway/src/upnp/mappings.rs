@@ -113,8 +113,10 @@ impl<'a> NewEntry<'a> {
     /// A request that wishes for no port yet.
     fn request(&self, context: &Context) -> Result<Request, Fault> {
         let Key { remote_host, port, protocol } = self.key;
+        // Over IPv6, nothing shows which IPv4 address is the control point's.
+        let IpAddr::V4(peer) = context.peer else { return Err(Fault::NotAuthorized(Attempt::Add)) };
         // §5.6.16.6 has 715 for an empty InternalClient, but games send one and mean themselves.
-        let client = self.resolved.address(self.client, Some(context.peer))?.unwrap_or(context.peer);
+        let client = self.resolved.address(self.client, Some(peer))?.unwrap_or(peer);
         // A renewal keeps its peer for as long as the name has that address among others.
         let admitted = Entry::at(context.table, protocol, port).and_then(Entry::remote_address);
         let remote = self.resolved.address(remote_host, admitted)?;

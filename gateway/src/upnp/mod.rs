@@ -16,6 +16,7 @@ mod http;
 mod listing;
 mod mappings;
 mod names;
+mod pinholes;
 mod schema;
 mod services;
 mod state;
@@ -25,7 +26,7 @@ mod version;
 
 pub use control::{Context, Counter, Invocation, Step};
 pub use device::Device;
-pub use discovery::{Delivery, Discovery, answering_address};
+pub use discovery::{Delivery, Discovery, answering_address, served_addresses};
 pub use events::{Publisher, Source, Subscriptions, UpdateId};
 pub use gena::{Callback, Event, Request as SubscriptionRequest, Sid};
 pub use http::{MAX_BODY, Reply, Route, route};

@@ -1,6 +1,7 @@
 //! Hosts in arguments: an address, or a name that the caller resolves (§5.4.16 and §5.4.20).
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::str::FromStr;
 
 use super::fault::Fault;
 
@@ -8,20 +9,46 @@ use super::fault::Fault;
 const MAX_NAME: usize = 253;
 const MAX_LABEL: usize = 63;
 
+/// The addresses that a service deals in.
+pub trait Family: Copy + PartialEq + FromStr {
+    const UNSPECIFIED: Self;
+
+    fn of(address: IpAddr) -> Option<Self>;
+}
+
+impl Family for Ipv4Addr {
+    const UNSPECIFIED: Self = Self::UNSPECIFIED;
+
+    fn of(address: IpAddr) -> Option<Self> {
+        if let IpAddr::V4(address) = address { Some(address) } else { None }
+    }
+}
+
+impl Family for Ipv6Addr {
+    const UNSPECIFIED: Self = Self::UNSPECIFIED;
+
+    fn of(address: IpAddr) -> Option<Self> {
+        if let IpAddr::V6(address) = address { Some(address) } else { None }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum HostArgument<'a> {
+pub enum HostArgument<'a, A = Ipv4Addr> {
     Wildcard,
-    Address(Ipv4Addr),
+    Address(A),
     Name(&'a str),
 }
 
-impl<'a> HostArgument<'a> {
+impl<'a, A: Family> HostArgument<'a, A> {
     /// The wildcard is the empty string, which some clients write as an address.
     pub fn parse(text: &'a str) -> Option<Self> {
         match text {
-            "" | "0.0.0.0" => Some(Self::Wildcard),
+            "" => Some(Self::Wildcard),
             _ if is_name(text) => Some(Self::Name(text)),
-            _ => text.parse().ok().map(Self::Address),
+            _ => text
+                .parse()
+                .ok()
+                .map(|it| if it == A::UNSPECIFIED { Self::Wildcard } else { Self::Address(it) }),
         }
     }
 
@@ -53,7 +80,7 @@ pub enum LookupError {
     Busy,
 }
 
-pub type Lookup = Result<Vec<Ipv4Addr>, LookupError>;
+pub type Lookup = Result<Vec<IpAddr>, LookupError>;
 
 /// What became of the names that one request holds.
 #[derive(Clone, Debug, Default)]
@@ -61,18 +88,18 @@ pub struct Resolved(pub Vec<(String, Lookup)>);
 
 impl Resolved {
     /// The names among `hosts` that have not been looked up.
-    pub(super) fn missing(&self, hosts: [HostArgument; 2]) -> Vec<String> {
+    pub(super) fn missing<A: Family>(&self, hosts: [HostArgument<A>; 2]) -> Vec<String> {
         let names = hosts.into_iter().filter_map(HostArgument::name);
         names.filter(|name| self.lookup(name).is_none()).map(str::to_owned).collect()
     }
 
     /// `None` for the wildcard. Of a name's addresses, `preferred` if it is one, and otherwise the first.
-    pub(super) fn address(
+    pub(super) fn address<A: Family>(
         &self,
-        host: HostArgument,
-        preferred: Option<Ipv4Addr>,
-    ) -> Result<Option<Ipv4Addr>, Fault> {
-        let addresses = match host {
+        host: HostArgument<A>,
+        preferred: Option<A>,
+    ) -> Result<Option<A>, Fault> {
+        let found = match host {
             HostArgument::Wildcard => return Ok(None),
             HostArgument::Address(address) => return Ok(Some(address)),
             HostArgument::Name(name) => match self.lookup(name) {
@@ -82,8 +109,9 @@ impl Resolved {
                 Some(Err(LookupError::Unknown)) | None => &[],
             },
         };
+        let addresses: Vec<_> = found.iter().copied().filter_map(A::of).collect();
         // Filtering resolvers answer 0.0.0.0 for a name that they block.
-        let first = || addresses.iter().copied().find(|address| !address.is_unspecified());
+        let first = || addresses.iter().copied().find(|&address| address != A::UNSPECIFIED);
         let address = preferred.filter(|address| addresses.contains(address)).or_else(first);
         address.map(Some).ok_or(Fault::InvalidArgs("unknown_host"))
     }

@@ -1,13 +1,22 @@
 //! SSDP messages (UPnP Device Architecture 1.1 §1).
 
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::{Duration, SystemTime};
 
+pub const PORT: u16 = 1900;
 /// Where advertisements and multicast searches go.
-pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 255, 255, 250), 1900);
+pub const GROUP: Ipv4Addr = Ipv4Addr::new(239, 255, 255, 250);
+/// The same in IPv6, for the link and for the site (Annex A).
+pub const LINK_GROUP: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0xc);
+pub const SITE_GROUP: Ipv6Addr = Ipv6Addr::new(0xff05, 0, 0, 0, 0, 0, 0, 0xc);
 /// The longest datagram that is read.
 pub const MAX_DATAGRAM: usize = 2048;
 const MAX_HEADERS: usize = 32;
+
+/// Where a device on this address advertises.
+pub fn group_of(address: IpAddr) -> SocketAddr {
+    if address.is_ipv4() { (GROUP, PORT).into() } else { (LINK_GROUP, PORT).into() }
+}
 
 /// An M-SEARCH request (§1.3.2).
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -80,6 +89,7 @@ pub struct Advertisement {
 /// What every message of one root device on one address has in common.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sender {
+    pub group: SocketAddr,
     pub location: String,
     pub server: String,
     pub max_age: Duration,
@@ -107,9 +117,9 @@ impl Sender {
     }
 
     fn notify(&self, Advertisement { target, usn }: &Advertisement, subtype: &str, more: &str) -> String {
-        let ids = self.ids();
+        let (group, ids) = (self.group, self.ids());
         format!(
-            "NOTIFY * HTTP/1.1\r\nHOST: {GROUP}\r\n{more}NT: {target}\r\nNTS: {subtype}\r\nUSN: {usn}\r\n{ids}\r\n"
+            "NOTIFY * HTTP/1.1\r\nHOST: {group}\r\n{more}NT: {target}\r\nNTS: {subtype}\r\nUSN: {usn}\r\n{ids}\r\n"
         )
     }
 

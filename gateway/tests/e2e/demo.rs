@@ -71,6 +71,21 @@ fn the_dslite_demo_shows_a_port_on_the_aftr() {
 }
 
 #[test]
+fn the_firewall6_demo_shows_a_pinhole() {
+    assert_in_order(
+        &demo(&["firewall6"]),
+        &[
+            "accepted by remote, which sees [2001:db8:1::10]:",
+            "[2001:db8:1::10]:8000: refused, with no answer",
+            "untranslated -> [2001:db8:1::10]:8000",
+            "accepted by client, which sees [2001:db8:e::10]:",
+            "forwarded in XDP",
+            "[2001:db8:1::10]:8000: refused",
+        ],
+    );
+}
+
+#[test]
 fn a_scenario_that_does_not_exist_is_refused() {
     let machine = Namespace::new().unwrap();
     for command in [&["demo"][..], &["lab", "up"]] {

@@ -1,13 +1,21 @@
 //! The IPv6 firewall, between real hosts.
 
-use std::net::{Ipv6Addr, SocketAddrV6};
+use std::net::{IpAddr, Ipv6Addr, SocketAddrV6};
 
-use gateway::lab::{CLIENT6, Lab, Namespace, PUBLIC, PUBLIC6, REMOTE, REMOTE6, Topology, embedded, exchange};
+use gateway::lab::{
+    AFTR, B4, CLIENT, CLIENT6, HOME_LAN6, Lab, Namespace, PUBLIC, PUBLIC6, REMOTE, REMOTE6, Topology,
+    embedded, exchange,
+};
 use socket2::{Domain, Protocol, Socket, Type};
 
+use crate::pcp6::pcp;
 use crate::support::*;
 
-on_both_hooks!(carries_what_a_host_begins_and_nothing_else, works_beside_nat44_nat64_and_nftables);
+on_both_hooks!(
+    carries_what_a_host_begins_and_nothing_else,
+    works_beside_nat44_nat64_and_nftables,
+    everything_can_be_on_at_once
+);
 
 /// Two hops beyond the gateway, on a path with the least MTU.
 const FAR6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0xf, 0, 0, 0, 0, 2);
@@ -127,4 +135,54 @@ fn works_beside_nat44_nat64_and_nftables(mode: &str) {
     assert_large_datagrams_pass(&lab);
     assert_eq!(drops(lab.gateway("home")), 0);
     assert_closed(&lab, 8000);
+}
+
+/// `home` is a B4 with a firewall. `carrier` is its AFTR, a NAT64, a NAT44 for `neighbour`, and a firewall too.
+fn everything_can_be_on_at_once(mode: &str) {
+    let (prefix, carrier) = ("2001:db8:1::/48", gateway::lab::CARRIER_LAN);
+    let lab = Topology::dslite()
+        .plug("access", "neighbour", "eth0", &["100.64.0.2/24"])
+        .config("carrier", "[nat64]")
+        .config_all(&format!("firewall6.enabled = true\ndatapath.mode = '{mode}'"))
+        .build(PORTGATE)
+        .unwrap();
+    for (host, interface, address) in [
+        ("client", "eth0", format!("{CLIENT6}/64")),
+        ("home", "lan", format!("{HOME_LAN6}/64")),
+        ("carrier", "lan", format!("{carrier}/24")),
+        ("carrier", "wan", format!("{PUBLIC6}/64")),
+        ("remote", "eth0", format!("{REMOTE6}/64")),
+    ] {
+        lab.host(host).add_address(interface, &address).unwrap();
+    }
+    for (host, destination, via) in [
+        ("client", "::/0", HOME_LAN6),
+        ("home", "::/0", AFTR),
+        ("carrier", prefix, B4),
+        ("remote", prefix, PUBLIC6),
+    ] {
+        lab.host(host).add_route(destination, via).unwrap();
+    }
+    lab.host("neighbour").add_route("0.0.0.0/0", carrier).unwrap();
+    lab.gateways().iter().for_each(|gateway| gateway.start().unwrap());
+    lab.gateway("home").wait_for_public_address(PUBLIC).unwrap();
+
+    let listener = lab.host("remote").listen((REMOTE, 80)).unwrap();
+    for (host, target) in
+        [("client", REMOTE.into()), ("client", IpAddr::V6(embedded(REMOTE))), ("neighbour", REMOTE.into())]
+    {
+        let inside = lab.host(host).connect((target, 80)).unwrap();
+        let (outside, source) = listener.accept().unwrap();
+        assert_eq!(source.ip(), PUBLIC);
+        exchange(&inside, &outside, 1 << 20).unwrap();
+    }
+    assert_bulk_passes(&lab, mode, "client", "remote", (REMOTE6, 80));
+    assert_large_datagrams_pass(&lab);
+    upnpc(&lab, &format!("-a {CLIENT} 8000 8080 TCP"));
+    assert_tcp_open(&lab, 8080, 8000);
+    // A pinhole is not relayed, so each firewall must be asked.
+    pcp(&lab, "map -6 tcp 8000");
+    assert_closed(&lab, 8000);
+    pcp(&lab, &format!("map tcp 8000 --server {AFTR} --external-address ::"));
+    assert_bulk_passes(&lab, mode, "remote", "client", (CLIENT6, 8000));
 }

@@ -38,6 +38,7 @@ mod pcp;
 mod pcp6;
 mod pcp_clients;
 mod pcp_command;
+mod pinholes;
 mod privileges;
 mod proxy;
 mod raw;

@@ -3,25 +3,25 @@
 use std::net::{Ipv6Addr, SocketAddr};
 
 use gateway::lab::{
-    AFTR, B4, CLIENT, CLIENT6, Gateway, Lab, PUBLIC, REMOTE, Topology, embedded, exchange, wait_for,
+    AFTR, B4, CLIENT, CLIENT6, Gateway, Lab, PUBLIC, REMOTE, REMOTE6, Topology, embedded, exchange, wait_for,
 };
 use serde_json::{Value, json};
 
 use crate::support::*;
 
-const NONCE: &str = "--nonce 0102030405060708090a0b0c";
+pub const NONCE: &str = "--nonce 0102030405060708090a0b0c";
 
 on_both_hooks!(
     a_nat64_mapping_admits_ipv4_hosts_and_outlasts_the_daemon,
     upnpc_opens_a_port_on_the_aftr_that_outlasts_both_daemons
 );
 
-fn attempt(lab: &Lab, arguments: &str) -> Outcome {
+pub fn attempt(lab: &Lab, arguments: &str) -> Outcome {
     Outcome::of(lab.host("client").command(PORTGATE).arg("pcp").args(arguments.split(' ')))
 }
 
 #[track_caller]
-fn pcp(lab: &Lab, arguments: &str) -> Value {
+pub fn pcp(lab: &Lab, arguments: &str) -> Value {
     let outcome = attempt(lab, &format!("{arguments} --json"));
     assert_eq!(outcome.code, Some(0), "{outcome:#?}");
     serde_json::from_str(&outcome.stdout).unwrap()
@@ -105,6 +105,23 @@ fn a_new_prefix_is_announced() {
     home.configure("nat64.prefix = '2001:db8:64::/48'").unwrap();
     home.restart().unwrap();
     hear("2001:db8:64::/48").unwrap();
+}
+
+#[test]
+fn one_service_is_opened_to_both_families_and_closed_to_each() {
+    let lab = start(Topology::firewall6().config("home", "[nat64]"));
+    let _service = lab.host("client").listen((CLIENT6, 8000)).unwrap();
+    let (remote, doors) = (lab.host("remote"), [SocketAddr::from((CLIENT6, 8000)), (PUBLIC, 8000).into()]);
+    let maps = ["::", "0.0.0.0"].map(|family| format!("map -6 tcp 8000 --external-address {family} {NONCE}"));
+    assert!(remote.connect_within(doors[0], SILENCE).is_err());
+    assert_eq!(pcp(&lab, &format!("{} --filter {REMOTE6}", maps[0]))["external"], doors[0].to_string());
+    assert_eq!(pcp(&lab, &maps[1])["external"], doors[1].to_string());
+    lab.gateway("home").restart().unwrap();
+    for (map, door) in maps.iter().zip(doors) {
+        remote.connect(door).unwrap();
+        pcp(&lab, &format!("{map} --delete"));
+        assert!(remote.connect_within(door, SILENCE).is_err(), "{door} is open");
+    }
 }
 
 fn upnpc_opens_a_port_on_the_aftr_that_outlasts_both_daemons(mode: &str) {

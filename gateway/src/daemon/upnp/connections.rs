@@ -1,7 +1,7 @@
 //! Bounds the HTTP connections, so that slow, idle or busy ones shut nobody out.
 
 use std::collections::HashMap;
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::rc::{Rc, Weak};
 
 use tokio::sync::Mutex;
@@ -13,8 +13,8 @@ const MAX_IN_ALL: usize = 512;
 #[derive(Default)]
 pub struct Connections {
     /// The tasks that serve connections, oldest first.
-    tasks: Vec<(Ipv4Addr, AbortHandle)>,
-    turns: HashMap<Ipv4Addr, Weak<Turns>>,
+    tasks: Vec<(IpAddr, AbortHandle)>,
+    turns: HashMap<IpAddr, Weak<Turns>>,
 }
 
 /// What one host's connections share, so that many get no more of the daemon's time than one.
@@ -30,7 +30,7 @@ impl Turns {
 }
 
 impl Connections {
-    pub fn turns(&mut self, host: Ipv4Addr) -> Rc<Turns> {
+    pub fn turns(&mut self, host: IpAddr) -> Rc<Turns> {
         self.turns.retain(|_, turns| turns.strong_count() > 0);
         let turns = self.turns.get(&host).and_then(Weak::upgrade).unwrap_or_default();
         self.turns.insert(host, Rc::downgrade(&turns));
@@ -38,10 +38,10 @@ impl Connections {
     }
 
     /// Takes a new connection. Past a bound, ends the oldest one of the host with the most, and names that host.
-    pub fn admit(&mut self, host: Ipv4Addr, task: AbortHandle) -> Option<Ipv4Addr> {
+    pub fn admit(&mut self, host: IpAddr, task: AbortHandle) -> Option<IpAddr> {
         self.tasks.retain(|(_, task)| !task.is_finished());
         self.tasks.push((host, task));
-        let mut counts = HashMap::<Ipv4Addr, usize>::new();
+        let mut counts = HashMap::<IpAddr, usize>::new();
         for &(host, _) in &self.tasks {
             *counts.entry(host).or_default() += 1;
         }
@@ -62,7 +62,9 @@ mod tests {
 
     fn admit_idle(connections: &mut Connections, host: u8) -> Option<u8> {
         let task = tokio::spawn(std::future::pending::<()>());
-        connections.admit(Ipv4Addr::new(192, 168, 1, host), task.abort_handle()).map(|host| host.octets()[3])
+        let address = |host| IpAddr::from([192, 168, 1, host]);
+        let loser = connections.admit(address(host), task.abort_handle())?;
+        (0..=u8::MAX).find(|&host| address(host) == loser)
     }
 
     #[tokio::test]
@@ -70,7 +72,7 @@ mod tests {
         let mut connections = Connections::default();
         admit_idle(&mut connections, 2);
         let oldest = tokio::spawn(std::future::pending::<()>());
-        connections.admit(Ipv4Addr::new(192, 168, 1, 3), oldest.abort_handle());
+        connections.admit(IpAddr::from([192, 168, 1, 3]), oldest.abort_handle());
         for _ in 1..MAX_PER_HOST {
             assert_eq!(admit_idle(&mut connections, 3), None);
         }
@@ -94,7 +96,7 @@ mod tests {
     async fn a_host_with_many_connections_takes_one_turn_like_any_other() {
         let (mut connections, served) = (Connections::default(), std::cell::RefCell::new(Vec::new()));
         let requests = [2; MAX_PER_HOST].into_iter().chain([3]).map(|host| {
-            let (turns, served) = (connections.turns(Ipv4Addr::new(192, 168, 1, host)), &served);
+            let (turns, served) = (connections.turns(IpAddr::from([192, 168, 1, host])), &served);
             async move {
                 turns.take().await;
                 served.borrow_mut().push(host);
@@ -109,7 +111,7 @@ mod tests {
         let mut connections = Connections::default();
         for _ in 0..2 * MAX_PER_HOST {
             let task = tokio::spawn(async {});
-            assert_eq!(connections.admit(Ipv4Addr::LOCALHOST, task.abort_handle()), None);
+            assert_eq!(connections.admit(IpAddr::from([127, 0, 0, 1]), task.abort_handle()), None);
             task.await.unwrap();
         }
     }

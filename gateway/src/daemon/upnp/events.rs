@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::io;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -68,15 +68,17 @@ impl Events {
     }
 }
 
-/// Wakes the subscriptions when the table or the connection changes.
+/// Wakes the subscriptions when the table, the connection or the policy changes.
 pub async fn watch(front: Rc<FrontEnd>) {
     let (mut table, mut wan) = (front.shared.changes(), front.wan.subscribe());
+    let mut config = front.shared.configs();
     loop {
         front.events.update_id();
         front.events.news.send_replace(());
         tokio::select! {
             _ = table.recv() => table = table.resubscribe(),
             _ = wan.changed() => {}
+            _ = config.changed() => {}
         }
     }
 }
@@ -86,7 +88,7 @@ pub async fn watch(front: Rc<FrontEnd>) {
 pub struct Subscriber {
     pub front: Rc<FrontEnd>,
     pub lan: LanAddress,
-    pub host: Ipv4Addr,
+    pub host: IpAddr,
 }
 
 impl Subscriber {
@@ -101,7 +103,7 @@ impl Subscriber {
             (front.events.subscriptions.borrow_mut(), front.events.tasks.borrow_mut());
         let handled = subscriptions.handle(request, self.host, sid, Instant::now());
         if let Some(host) = handled.evicted {
-            front.shared.refused(SERVICE, host.into(), "too_many_subscriptions");
+            front.shared.refused(SERVICE, host, "too_many_subscriptions");
         }
         tasks.extract_if(|&sid, _| !subscriptions.contains(sid)).for_each(|(_, task)| task.abort());
         if subscriptions.contains(sid) {
@@ -129,7 +131,7 @@ impl Subscriber {
                 && !self.deliver(&event).await
             {
                 events.subscriptions.borrow_mut().undelivered(sid);
-                shared.refused(SERVICE, self.host.into(), "event_undelivered");
+                shared.refused(SERVICE, self.host, "event_undelivered");
             }
         }
     }
@@ -150,10 +152,10 @@ impl Subscriber {
 
     /// Leaves by the interface that the subscription came in on, and so never by the WAN.
     async fn notify(&self, event: &Event, callback: &Callback) -> io::Result<()> {
-        let socket = TcpSocket::new_v4()?;
+        let socket = if self.host.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.bind_device(Some(self.lan.interface.as_bytes()))?;
-        socket.bind(SocketAddrV4::new(self.lan.net.addr(), 0).into())?;
-        let mut stream = socket.connect(callback.address.into()).await?;
+        socket.bind(SocketAddr::new(self.lan.net.addr(), 0))?;
+        let mut stream = socket.connect(callback.address).await?;
         stream.write_all(event.message(callback).as_bytes()).await?;
         let (mut stream, mut received) = (stream.take(MAX_RESPONSE), Vec::new());
         loop {

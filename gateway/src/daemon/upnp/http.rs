@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::convert::Infallible;
 use std::error::Error;
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -39,30 +39,29 @@ const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 
 /// Accepts connections for as long as it is polled.
 pub async fn serve(front: &Rc<FrontEnd>, lan: &LanAddress, listener: &Rc<TcpListener>) {
-    let local = SocketAddrV4::new(lan.net.addr(), front.port);
+    let local = SocketAddr::new(lan.net.addr(), front.port);
     let at = lan.clone();
     let mut lanes =
         Lanes::new(listener.clone(), Steering::Unicast, move || sockets::listener(&at, local.port(), true));
     loop {
         match lanes.next(TcpListener::poll_accept).await {
-            Ok((stream, from @ SocketAddr::V4(peer))) => {
-                lanes.charge(from.ip().into());
+            Ok((stream, peer)) => {
+                lanes.charge(peer.ip().into());
                 let client = Client {
                     front: Rc::clone(front),
                     lan: lan.clone(),
-                    peer: *peer.ip(),
-                    turns: front.connections.borrow_mut().turns(*peer.ip()),
+                    peer: peer.ip(),
+                    turns: front.connections.borrow_mut().turns(peer.ip()),
                     open: watch::Sender::new(()),
                 };
                 let task = spawn_local(client.serve(stream));
-                let evicted = front.connections.borrow_mut().admit(*peer.ip(), task.abort_handle());
+                let evicted = front.connections.borrow_mut().admit(peer.ip(), task.abort_handle());
                 if let Some(host) = evicted {
-                    front.shared.refused(SERVICE, host.into(), "too_many_connections");
+                    front.shared.refused(SERVICE, host, "too_many_connections");
                 }
                 // Lets a request that has arrived be served, and an evicted socket be closed, before the next.
                 yield_now().await;
             }
-            Ok(_) => {}
             Err(error) => {
                 tracing::debug!("cannot accept on {local}: {error}");
                 sleep(ACCEPT_BACKOFF).await;
@@ -75,7 +74,7 @@ pub async fn serve(front: &Rc<FrontEnd>, lan: &LanAddress, listener: &Rc<TcpList
 struct Client {
     front: Rc<FrontEnd>,
     lan: LanAddress,
-    peer: Ipv4Addr,
+    peer: IpAddr,
     turns: Rc<Turns>,
     /// Its receivers learn when the connection ends.
     open: watch::Sender<()>,
@@ -111,12 +110,12 @@ impl Client {
     }
 
     fn refused(&self, reason: &'static str) {
-        self.front.shared.refused(SERVICE, self.peer.into(), reason);
+        self.front.shared.refused(SERVICE, self.peer, reason);
     }
 
     async fn reply(&self, request: Request<Incoming>) -> Reply {
         let (head, body) = request.into_parts();
-        let local = SocketAddrV4::new(self.lan.net.addr(), self.front.port);
+        let local = SocketAddr::new(self.lan.net.addr(), self.front.port);
         let reply = match route(&self.front.device, &head, local) {
             Route::Reply(reply) => reply,
             Route::Subscription(request) => {
@@ -141,7 +140,7 @@ impl Client {
 
     fn decided(&self, reply: Reply, subject: impl FnOnce() -> Subject) -> Reply {
         let subject = || Subject { error: reply.error(), ..subject() };
-        self.front.shared.decided(SERVICE, self.peer.into(), reply.refusal, subject);
+        self.front.shared.decided(SERVICE, self.peer, reply.refusal, subject);
         reply
     }
 
@@ -164,6 +163,10 @@ impl Client {
                 (pending.reply(outcome.clone()), Some(outcome))
             }
             Step::Count(counter, invocation) => (invocation.counted(self.total(counter)), None),
+            Step::Inspect(protocol, endpoint, pending) => {
+                let packets = self.front.shared.with_datapath(|it| it.pinhole_packets(protocol, endpoint));
+                (pending.reply(packets), None)
+            }
             Step::Switch(connection, invocation) => {
                 (invocation.switched(self.front.switch(connection)), None)
             }

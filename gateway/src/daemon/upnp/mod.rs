@@ -1,4 +1,4 @@
-//! The sockets of the UPnP front end: SSDP and HTTP on each IPv4 address of each LAN interface.
+//! The sockets of the UPnP front end: SSDP and HTTP on each address of each LAN interface.
 
 mod connections;
 mod events;
@@ -10,11 +10,10 @@ mod wan;
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Instant;
 
-use ipnet::IpNet;
 use tokio::sync::{oneshot, watch};
 use tokio::task::{JoinHandle, spawn_local};
 
@@ -24,9 +23,9 @@ use self::resolver::Resolver;
 use self::sockets::{LanAddress, Sockets};
 use super::services::Stop;
 use super::shared::Shared;
-use crate::config::Config;
+use crate::config::{Config, IgdVersion};
 use crate::host::Network;
-use crate::upnp::{Connection, Context, Device, Listings};
+use crate::upnp::{Connection, Context, Device, Listings, served_addresses};
 
 /// The name under which refusals are counted.
 const SERVICE: &str = "upnp";
@@ -61,8 +60,14 @@ impl Kept {
 
 /// Whether the device becomes another to its control points.
 pub fn must_restart(old: &Config, new: &Config) -> bool {
-    let device = |config: &Config| (config.upnp.enabled, config.upnp.port, config.upnp.igd);
+    let device =
+        |config: &Config| (config.upnp.enabled, config.upnp.port, config.upnp.igd, controls_firewall(config));
     device(old) != device(new)
+}
+
+/// Whether the device has WANIPv6FirewallControl, which is all that it needs IPv6 for.
+fn controls_firewall(config: &Config) -> bool {
+    config.firewall6.enabled && config.upnp.igd != IgdVersion::V1
 }
 
 pub fn check(old: &Config, new: &Config, network: &Network) -> anyhow::Result<()> {
@@ -86,7 +91,8 @@ pub fn start(shared: &Shared, stop: Stop) -> anyhow::Result<()> {
             kept.next_boot_id(identity.boot_id),
             config.upnp.igd,
             &kernel_version()?,
-        ),
+        )
+        .with_firewall(controls_firewall(&config)),
         port: config.upnp.port,
         wan: kept.wan.clone(),
         events: Events::new(shared),
@@ -155,12 +161,13 @@ async fn follow(
 
 impl FrontEnd {
     /// The gateway as this control point sees it now.
-    fn with_context<R>(&self, peer: Ipv4Addr, work: impl FnOnce(&mut Context) -> R) -> R {
-        let administrator =
-            self.shared.config().upnp.administrators.iter().any(|net| net.contains(&IpAddr::V4(peer)));
+    fn with_context<R>(&self, peer: IpAddr, work: impl FnOnce(&mut Context) -> R) -> R {
+        let config = self.shared.config();
+        let (administrator, nat) =
+            (config.upnp.administrators.iter().any(|net| net.contains(&peer)), &config.nat);
         let (connection, listings) = (*self.wan.borrow(), &mut *self.listings.borrow_mut());
         self.shared.with_table(|table| {
-            work(&mut Context { peer, administrator, table, connection, listings, now: Instant::now() })
+            work(&mut Context { peer, administrator, table, nat, connection, listings, now: Instant::now() })
         })
     }
 }
@@ -171,11 +178,9 @@ fn lan_addresses(config: &Config, network: &Network) -> Vec<LanAddress> {
     for link in
         config.lan.interfaces.iter().filter(|_| config.upnp.enabled).filter_map(|name| network.link(name))
     {
-        for net in &link.addresses {
+        for net in served_addresses(link).filter(|net| net.addr().is_ipv4() || controls_firewall(config)) {
             // Linux lets a link have one address twice, with two prefix lengths.
-            if let &IpNet::V4(net) = net
-                && !found.iter().any(|lan| lan.index == link.index && lan.net.addr() == net.addr())
-            {
+            if !found.iter().any(|lan| lan.index == link.index && lan.net.addr() == net.addr()) {
                 found.push(LanAddress { interface: link.name.clone(), index: link.index, net });
             }
         }
@@ -194,7 +199,11 @@ impl Server {
         let (stop, stopped) = oneshot::channel();
         let front = Rc::clone(front);
         let task = spawn_local(async move {
-            tracing::info!("UPnP serves {}:{} on {}", lan.net.addr(), front.port, lan.interface);
+            tracing::info!(
+                "UPnP serves {} on {}",
+                SocketAddr::new(lan.net.addr(), front.port),
+                lan.interface
+            );
             tokio::select! {
                 () = http::serve(&front, &lan, &sockets.http) => {}
                 () = ssdp::serve(&front, &lan, &sockets, stopped) => {}

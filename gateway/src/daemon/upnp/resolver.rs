@@ -3,7 +3,7 @@
 //! It blocks and cannot be interrupted, so each lookup has a thread that nothing waits for, not even the exit.
 
 use std::cell::RefCell;
-use std::net::{IpAddr, Ipv4Addr, ToSocketAddrs};
+use std::net::{IpAddr, ToSocketAddrs};
 use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
@@ -21,19 +21,19 @@ const MAX_IN_ALL: usize = 64;
 
 /// For whom each thread works. A lookup that was given up on counts until its thread ends.
 #[derive(Default)]
-pub struct Resolver(RefCell<Vec<Weak<Ipv4Addr>>>);
+pub struct Resolver(RefCell<Vec<Weak<IpAddr>>>);
 
 impl Resolver {
-    pub async fn resolve(&self, peer: Ipv4Addr, names: Vec<String>) -> Resolved {
+    pub async fn resolve(&self, peer: IpAddr, names: Vec<String>) -> Resolved {
         let lookups = join_all(names.iter().map(|name| self.look_up(peer, name.clone()))).await;
         Resolved(names.into_iter().zip(lookups).collect())
     }
 
-    async fn look_up(&self, peer: Ipv4Addr, name: String) -> Lookup {
+    async fn look_up(&self, peer: IpAddr, name: String) -> Lookup {
         let turn = self.admit(peer).ok_or(LookupError::Busy)?;
         let (sender, answer) = oneshot::channel();
         let work = move || {
-            let found = ipv4_addresses(&name);
+            let found = addresses(&name);
             drop(turn);
             // Fails only when the request has been given up on.
             let _ = sender.send(found);
@@ -42,7 +42,7 @@ impl Resolver {
         timeout(PATIENCE, answer).await.ok().and_then(Result::ok).ok_or(LookupError::TimedOut)?
     }
 
-    fn admit(&self, peer: Ipv4Addr) -> Option<Arc<Ipv4Addr>> {
+    fn admit(&self, peer: IpAddr) -> Option<Arc<IpAddr>> {
         let mut turns = self.0.borrow_mut();
         turns.retain(|turn| turn.strong_count() > 0);
         let own = turns.iter().filter_map(Weak::upgrade).filter(|host| **host == peer).count();
@@ -52,9 +52,9 @@ impl Resolver {
     }
 }
 
-fn ipv4_addresses(name: &str) -> Lookup {
+fn addresses(name: &str) -> Lookup {
     let found = (name, 0).to_socket_addrs().map_err(|_| LookupError::Unknown)?;
-    Ok(found.filter_map(|at| if let IpAddr::V4(address) = at.ip() { Some(address) } else { None }).collect())
+    Ok(found.map(|at| at.ip()).collect())
 }
 
 #[cfg(test)]
@@ -65,7 +65,7 @@ mod tests {
     fn lookups_are_bounded_for_each_host_and_in_all() {
         let resolver = Resolver::default();
         let take = |host| -> Vec<_> {
-            (0..100).filter_map(|_| resolver.admit(Ipv4Addr::new(192, 168, 1, host))).collect()
+            (0..100).filter_map(|_| resolver.admit(IpAddr::from([192, 168, 1, host]))).collect()
         };
         let first = take(2);
         assert_eq!(first.len(), MAX_PER_HOST);

@@ -3,18 +3,18 @@
 //! Each is bound to its interface, so that nothing from the WAN reaches it, however it is addressed.
 
 use std::io;
-use std::net::SocketAddrV4;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::Context;
-use ipnet::Ipv4Net;
+use ipnet::IpNet;
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 use tokio::net::TcpListener;
 
 use crate::daemon::lanes;
 use crate::daemon::pcp::socket::PathSocket;
-use crate::wire::ssdp::GROUP;
+use crate::wire::ssdp::{GROUP, LINK_GROUP, PORT, SITE_GROUP};
 
 const BACKLOG: i32 = 256;
 /// For each direction of a connection; Linux doubles it. Left alone, it grows to megabytes.
@@ -28,7 +28,7 @@ const MULTICAST_TTL: u32 = 2;
 pub struct LanAddress {
     pub interface: String,
     pub index: u32,
-    pub net: Ipv4Net,
+    pub net: IpNet,
 }
 
 pub struct Sockets {
@@ -41,7 +41,7 @@ pub struct Sockets {
 impl Sockets {
     pub fn bind(lan: &LanAddress, http_port: u16) -> anyhow::Result<Self> {
         let LanAddress { interface, net, .. } = lan;
-        let http = SocketAddrV4::new(net.addr(), http_port);
+        let http = SocketAddr::new(net.addr(), http_port);
         let no_http = || {
             format!(
                 "UPnP cannot listen on {http} ({interface}); if another program has that port, stop it or change upnp.port"
@@ -49,8 +49,7 @@ impl Sockets {
         };
         let no_ssdp = || {
             format!(
-                "UPnP cannot listen on UDP port {} ({interface}); if another program has that port, stop it or set upnp.enabled = false",
-                GROUP.port()
+                "UPnP cannot listen on UDP port {PORT} ({interface}); if another program has that port, stop it or set upnp.enabled = false"
             )
         };
         let sockets = Self {
@@ -66,7 +65,7 @@ impl Sockets {
 
 /// Its connections inherit its options.
 pub fn listener(lan: &LanAddress, port: u16, reuse_port: bool) -> io::Result<TcpListener> {
-    let socket = bound(lan, Type::STREAM, SocketAddrV4::new(lan.net.addr(), port), reuse_port)?;
+    let socket = bound(lan, Type::STREAM, SocketAddr::new(lan.net.addr(), port), reuse_port)?;
     socket.set_tcp_nodelay(true)?;
     socket.set_recv_buffer_size(CONNECTION_BUFFER)?;
     socket.set_send_buffer_size(CONNECTION_BUFFER)?;
@@ -76,24 +75,35 @@ pub fn listener(lan: &LanAddress, port: u16, reuse_port: bool) -> io::Result<Tcp
 }
 
 pub fn unicast(lan: &LanAddress, reuse_port: bool) -> io::Result<PathSocket> {
-    let socket = bound(lan, Type::DGRAM, SocketAddrV4::new(lan.net.addr(), GROUP.port()), reuse_port)?;
-    socket.set_multicast_ttl_v4(MULTICAST_TTL)?;
+    let socket = bound(lan, Type::DGRAM, SocketAddr::new(lan.net.addr(), PORT), reuse_port)?;
+    if lan.net.addr().is_ipv4() {
+        socket.set_multicast_ttl_v4(MULTICAST_TTL)?;
+    }
     PathSocket::new(socket)
 }
 
 pub fn multicast(lan: &LanAddress, reuse_port: bool) -> io::Result<PathSocket> {
-    let socket = bound(lan, Type::DGRAM, GROUP, reuse_port)?;
-    socket.join_multicast_v4_n(GROUP.ip(), &InterfaceIndexOrAddress::Index(lan.index))?;
+    if lan.net.addr().is_ipv4() {
+        let socket = bound(lan, Type::DGRAM, (GROUP, PORT).into(), reuse_port)?;
+        socket.join_multicast_v4_n(&GROUP, &InterfaceIndexOrAddress::Index(lan.index))?;
+        return PathSocket::new(socket);
+    }
+    // The wildcard hears both groups, and unicast searches to the link-local address.
+    let socket = bound(lan, Type::DGRAM, (Ipv6Addr::UNSPECIFIED, PORT).into(), reuse_port)?;
+    [LINK_GROUP, SITE_GROUP].iter().try_for_each(|group| socket.join_multicast_v6(group, lan.index))?;
     PathSocket::new(socket)
 }
 
-fn bound(lan: &LanAddress, kind: Type, address: SocketAddrV4, reuse_port: bool) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::IPV4, kind.nonblocking(), None)?;
+fn bound(lan: &LanAddress, kind: Type, address: SocketAddr, reuse_port: bool) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
     // Lets a restarted daemon listen at once, and a media server share the SSDP port.
     socket.set_reuse_address(true)?;
     socket.set_reuse_port(reuse_port)?;
     if kind == Type::DGRAM {
-        PathSocket::prepare(&socket, address.into())?;
+        PathSocket::prepare(&socket, address)?;
     }
     socket.bind_device(Some(lan.interface.as_bytes()))?;
     socket.bind(&address.into())?;

@@ -1,7 +1,7 @@
 //! Announces the device and answers searches on one LAN address.
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::{Instant, SystemTime};
 
@@ -16,8 +16,8 @@ use super::sockets::{self, LanAddress, Sockets};
 use crate::admin::Subject;
 use crate::daemon::lanes::{Lanes, Steering};
 use crate::daemon::pcp::socket::{Datagram, PathSocket};
-use crate::upnp::{Delivery, Discovery, answering_address};
-use crate::wire::ssdp::{GROUP, MAX_DATAGRAM};
+use crate::upnp::{Delivery, Discovery, answering_address, served_addresses};
+use crate::wire::ssdp::{MAX_DATAGRAM, group_of};
 
 /// Serves until `stop`, then says byebye.
 pub async fn serve(front: &FrontEnd, lan: &LanAddress, sockets: &Sockets, mut stop: oneshot::Receiver<()>) {
@@ -43,9 +43,9 @@ pub async fn serve(front: &FrontEnd, lan: &LanAddress, sockets: &Sockets, mut st
             datagram = receive(&mut unicast) => {
                 // Not for multicast, where the kernel's count takes in the copies that steering turns away.
                 front.shared.overflowed("ssdp", datagram.path.peer.ip(), datagram.dropped);
-                server.answer(&datagram, Delivery::Unicast);
+                server.answer(&datagram);
             }
-            datagram = receive(&mut multicast) => server.answer(&datagram, Delivery::Multicast),
+            datagram = receive(&mut multicast) => server.answer(&datagram),
         }
         yield_now().await;
     }
@@ -69,7 +69,7 @@ struct Ssdp<'a> {
     lan: &'a LanAddress,
     socket: &'a PathSocket,
     discovery: Discovery,
-    /// The link's IPv4 addresses, as last seen.
+    /// The link's addresses, as last seen.
     addresses: Vec<IpNet>,
 }
 
@@ -81,8 +81,8 @@ impl Ssdp<'_> {
         }
         self.discovery.set_announcing(announcing, now);
         let network = self.front.shared.network().borrow().clone();
-        let all = network.link(&self.lan.interface).into_iter().flat_map(|link| &link.addresses);
-        let addresses: Vec<_> = all.copied().filter(|net| net.addr().is_ipv4()).collect();
+        let addresses: Vec<_> =
+            network.link(&self.lan.interface).into_iter().flat_map(served_addresses).collect();
         if self.addresses.iter().any(|net| !addresses.contains(net)) {
             self.discovery.announce_again(now);
         }
@@ -95,8 +95,10 @@ impl Ssdp<'_> {
         if byebye.is_empty() {
             return;
         }
-        // Only a transparent socket can send from an address that has just been taken away.
-        if let Err(error) = SockRef::from(self.socket).set_ip_transparent_v4(true) {
+        // In IPv4, only a transparent socket can send from an address that has just been taken away.
+        if self.lan.net.addr().is_ipv4()
+            && let Err(error) = SockRef::from(self.socket).set_ip_transparent_v4(true)
+        {
             tracing::debug!("cannot keep sending from {}: {error}", self.lan.net.addr());
         }
         self.multicast(&byebye);
@@ -104,15 +106,17 @@ impl Ssdp<'_> {
     }
 
     /// Whether the link is up, and multicast with this peer falls to this address of it.
-    fn speaks_to(&self, peer: Ipv4Addr) -> bool {
+    fn speaks_to(&self, peer: IpAddr) -> bool {
         let network = self.front.shared.network().borrow().clone();
         let link = network.link(&self.lan.interface).filter(|link| link.up);
         link.and_then(|link| answering_address(link, peer)) == Some(self.lan.net.addr())
     }
 
-    fn answer(&self, datagram: &Datagram, delivery: Delivery) {
-        let SocketAddr::V4(peer) = datagram.path.peer else { return };
-        if delivery == Delivery::Multicast && !self.speaks_to(*peer.ip()) {
+    fn answer(&self, datagram: &Datagram) {
+        let peer = datagram.path.peer;
+        let delivery =
+            if datagram.path.local.is_multicast() { Delivery::Multicast } else { Delivery::Unicast };
+        if delivery == Delivery::Multicast && !self.speaks_to(peer.ip()) {
             return;
         }
         let sent = self
@@ -120,18 +124,18 @@ impl Ssdp<'_> {
             .answer(&datagram.bytes, peer, delivery, SystemTime::now())
             .and_then(|responses| self.send(&responses, peer).map_err(|_| "send_failed"));
         let subject = || if sent.is_ok() { Subject::named("search") } else { Subject::default() };
-        self.front.shared.decided("ssdp", (*peer.ip()).into(), sent.err(), subject);
+        self.front.shared.decided("ssdp", peer.ip(), sent.err(), subject);
     }
 
     fn multicast(&self, messages: &[String]) {
         // This fails as a matter of course when the link has just gone down.
-        if let Err(error) = self.send(messages, GROUP) {
+        if let Err(error) = self.send(messages, group_of(self.lan.net.addr())) {
             tracing::debug!("cannot announce UPnP on {}: {error}", self.lan.interface);
         }
     }
 
     /// Never waits: responses queued for a forged neighbour must not hold up the loop.
-    fn send(&self, messages: &[String], to: SocketAddrV4) -> io::Result<()> {
+    fn send(&self, messages: &[String], to: SocketAddr) -> io::Result<()> {
         let socket = SockRef::from(self.socket);
         messages.iter().try_for_each(|message| socket.send_to(message.as_bytes(), &to.into()).map(drop))
     }

@@ -2,6 +2,7 @@
 //!
 //! This file has the steps that they share, and each of the others one story.
 
+mod firewall6;
 mod nat64;
 mod upnp;
 
@@ -27,6 +28,7 @@ pub fn show(scenario: Scenario, program: &Path, out: &mut dyn Write) -> Result<(
     let played = match scenario {
         Scenario::Home | Scenario::Cascade | Scenario::Dslite => upnp::play(&mut demo),
         Scenario::Nat64 => nat64::play(&mut demo),
+        Scenario::Firewall6 => firewall6::play(&mut demo),
     };
     if let Err(error) = played {
         for gateway in lab.gateways() {
@@ -93,17 +95,29 @@ impl<'a> Demo<'a> {
         self.transfer(&outside, &inside)
     }
 
+    /// `client` connects to `target`, and `server` on `remote` must see it come from `origin`.
+    fn connect_out(&mut self, target: SocketAddr, server: SocketAddr, origin: IpAddr) -> Result<()> {
+        let server = self.lab.host("remote").listen(server)?;
+        let inside =
+            self.lab.host("client").connect(target).with_context(|| format!("cannot reach {target}"))?;
+        let (outside, peer) = server.accept()?;
+        ensure!(peer.ip() == origin, "remote saw {peer}, not {origin}");
+        self.say(format_args!("connect to {target}: accepted by remote, which sees {peer}"))?;
+        self.transfer(&inside, &outside)
+    }
+
     fn transfer(&mut self, one_end: &TcpStream, other_end: &TcpStream) -> Result<()> {
         exchange(one_end, other_end, MEBIBYTES << 20)?;
         self.say(format_args!("{MEBIBYTES} MiB each way: intact"))
     }
 
-    fn show_counters(&mut self) -> Result<()> {
+    /// `done` is what the gateways do to a packet.
+    fn show_counters(&mut self, done: &str) -> Result<()> {
         for gateway in self.outwards() {
             let (name, xdp, tc) =
                 (gateway.name(), gateway.count("/packets/xdp")?, gateway.count("/packets/tc")?);
-            ensure!(xdp > tc, "{name} translated {xdp} packets in XDP, and {tc} in TC");
-            self.say(format_args!("{name:8} {xdp} packets translated in XDP, {tc} in TC"))?;
+            ensure!(xdp > tc, "{name} {done} {xdp} packets in XDP, and {tc} in TC");
+            self.say(format_args!("{name:8} {xdp} packets {done} in XDP, {tc} in TC"))?;
         }
         Ok(())
     }

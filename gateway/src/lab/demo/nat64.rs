@@ -16,7 +16,7 @@ pub(super) fn play(demo: &mut Demo) -> Result<()> {
     let told = demo.pcp("announce -6 --prefix64")?;
     ensure!(told.ends_with(" 64:ff9b::/96"), "the gateway did not tell the well-known prefix");
     demo.step("client connects to remote, which has IPv4 alone")?;
-    connect_out(demo)?;
+    demo.connect_out((embedded(REMOTE), 80).into(), (REMOTE, 80).into(), PUBLIC.into())?;
     demo.step(format_args!("client listens on {SERVICE}, but remote cannot reach it"))?;
     let service = demo.lab.host("client").listen(SERVICE)?;
     demo.knock(DOOR)?;
@@ -28,20 +28,10 @@ pub(super) fn play(demo: &mut Demo) -> Result<()> {
     demo.step("remote connects")?;
     demo.connect(DOOR, &service, embedded(REMOTE).into())?;
     demo.step("XDP carried the traffic")?;
-    demo.show_counters()?;
+    demo.show_counters("translated")?;
     demo.step("client gives the port back")?;
     demo.pcp(&format!("{map} --delete --nonce {nonce}"))?;
     demo.show_mappings_gone()?;
     demo.step("remote is shut out again")?;
     demo.knock(DOOR)
-}
-
-fn connect_out(demo: &mut Demo) -> Result<()> {
-    let server = demo.lab.host("remote").listen((REMOTE, 80))?;
-    let target = SocketAddr::from((embedded(REMOTE), 80));
-    let inside = demo.lab.host("client").connect(target).with_context(|| format!("cannot reach {target}"))?;
-    let (outside, peer) = server.accept()?;
-    ensure!(peer.ip() == PUBLIC, "remote saw {peer}, not {PUBLIC}");
-    demo.say(format_args!("connect to {target}: accepted by remote, which sees {peer}"))?;
-    demo.transfer(&inside, &outside)
 }

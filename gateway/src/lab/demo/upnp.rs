@@ -23,7 +23,7 @@ pub(super) fn play(demo: &mut Demo) -> Result<()> {
     demo.step("remote connects")?;
     demo.connect(DOOR, &service, REMOTE.into())?;
     demo.step("XDP carried the traffic")?;
-    demo.show_counters()?;
+    demo.show_counters("translated")?;
     demo.step("client gives the port back")?;
     delete_mapping(demo, &upnp)?;
     demo.step("remote is shut out again")?;

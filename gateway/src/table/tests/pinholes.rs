@@ -51,3 +51,30 @@ fn a_pinhole_that_fails_leaves_the_others_as_they_were() {
     assert_eq!(bench.run(pinhole(pcp(ENDPOINT, 1), &[], 300)), Err(Refusal::Store));
     assert_eq!(enforced(&bench), Some((ports, 900)));
 }
+
+#[test]
+fn a_unique_id_that_is_in_use_is_passed_over() {
+    let mut bench = firewall();
+    let internal: Internal = ENDPOINT.parse::<std::net::SocketAddr>().unwrap().into();
+    let ids = [53, 54].map(|port| {
+        let request = Request {
+            protocol: Protocol::TCP,
+            internal,
+            pinhole: true,
+            wish: Wish::default(),
+            shape: Shape::Single,
+            owner: Owner::Upnp,
+            description: None,
+            wording: None,
+            filters: Filters::Replace(Vec::new()),
+            enabled: true,
+            lease: None,
+        };
+        let Ok(Done::Opened { mapping, .. }) = bench.run(pinhole(request, &[port], 60)) else {
+            panic!("refused")
+        };
+        bench.table.next_id += u64::from(u16::MAX);
+        mapping.id
+    });
+    assert_eq!(ids.map(|id| bench.table.pinhole(internal.host, id.unique_id()).unwrap().id), ids);
+}

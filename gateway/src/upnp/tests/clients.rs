@@ -61,7 +61,7 @@ fn older_tailscale_writes_udp_in_lower_case_and_asks_for_port_0() {
 fn js_libp2p_renews_by_repeating_its_first_wish_and_deletes_with_no_protocol() {
     let mut gateway = Gateway::new();
     gateway.add(V2, &[]).unwrap();
-    gateway.peer = NEIGHBOUR;
+    gateway.peer = NEIGHBOUR.into();
     let first = gateway.with_entry(V2, "AddAnyPortMapping", &[]).unwrap();
     assert_ne!(first.get("NewReservedPort"), "8080");
     assert_eq!(gateway.with_entry(V2, "AddAnyPortMapping", &[]), Ok(first));
@@ -86,7 +86,7 @@ fn libtorrent_reads_718_for_a_taken_port_and_retries_on_another() {
     for urn in [V1, V2] {
         let mut gateway = Gateway::new();
         gateway.add(urn, &[]).unwrap();
-        gateway.peer = NEIGHBOUR;
+        gateway.peer = NEIGHBOUR.into();
         assert_eq!(gateway.add(urn, &[]), Err(718));
         assert_eq!(gateway.add(urn, &[("NewExternalPort", "40123")]), Ok(()));
     }
@@ -95,7 +95,7 @@ fn libtorrent_reads_718_for_a_taken_port_and_retries_on_another() {
 #[test]
 fn rainbow_six_siege_leaves_the_internal_client_empty() {
     let mut gateway = Gateway::new();
-    gateway.peer = NEIGHBOUR;
+    gateway.peer = NEIGHBOUR.into();
     gateway.add(V1, &[("NewInternalClient", ""), ("NewProtocol", "UDP")]).unwrap();
     assert_eq!(gateway.bench.table.iter().next().unwrap().internal.to_string(), "192.168.1.11:8000");
 }

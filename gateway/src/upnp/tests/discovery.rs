@@ -24,12 +24,7 @@ pub(super) fn answer(
     datagram: &str,
     delivery: Delivery,
 ) -> Result<Vec<String>, &'static str> {
-    discovery(igd).answer(
-        datagram.as_bytes(),
-        SocketAddrV4::new(CLIENT, 40_000),
-        delivery,
-        SystemTime::UNIX_EPOCH,
-    )
+    discovery(igd).answer(datagram.as_bytes(), (CLIENT, 40_000).into(), delivery, SystemTime::UNIX_EPOCH)
 }
 
 pub(super) fn headers<'a>(messages: &'a [String], name: &str) -> Vec<&'a str> {
@@ -143,8 +138,15 @@ fn byebye_comes_first_and_alive_is_renewed_in_time() {
 
 #[test]
 fn one_address_of_a_link_answers_each_peer() {
-    let addresses = ["10.0.0.1/24", "192.168.1.1/24", "192.168.1.2/24"].map(|net| net.parse().unwrap());
-    let link = Link { addresses: addresses.into(), ..Link::default() };
-    assert_eq!(answering_address(&link, CLIENT), Some(*LOCAL.ip()));
-    assert_eq!(answering_address(&link, Ipv4Addr::new(172, 16, 0, 1)), Some(Ipv4Addr::new(10, 0, 0, 1)));
+    let addresses =
+        ["10.0.0.1/24", "192.168.1.1/24", "192.168.1.2/24", "fe80::1/64", "fd00::1/64", "2001:db8::1/64"];
+    let link = Link { addresses: addresses.map(|net| net.parse().unwrap()).into(), ..Link::default() };
+    for (peer, own) in [
+        ("192.168.1.10", "192.168.1.1"),
+        ("172.16.0.1", "10.0.0.1"),
+        ("fe80::10", "2001:db8::1"),
+        ("fd00::10", "fd00::1"),
+    ] {
+        assert_eq!(answering_address(&link, peer.parse().unwrap()), own.parse().ok(), "{peer}");
+    }
 }

@@ -13,12 +13,12 @@ const WILDCARD: (&str, &str) = ("NewExternalPort", "0");
 const PEER_NAME: (&str, &str) = ("NewRemoteHost", "peer.example");
 
 impl Gateway {
-    fn configured(toml: &str) -> Self {
+    pub(super) fn configured(toml: &str) -> Self {
         let config = toml::from_str(&format!("wan.interface = 'wan'\nlan.interfaces = ['lan']\n{toml}"));
         Self { bench: Bench::with(config.unwrap(), EXTERNAL, Instant::now()), ..Self::new() }
     }
 
-    fn resolve(&mut self, name: &str, addresses: &[&str]) {
+    pub(super) fn resolve(&mut self, name: &str, addresses: &[&str]) {
         let addresses = addresses.iter().map(|address| address.parse().unwrap()).collect();
         self.resolved.0.insert(0, (name.to_owned(), Ok(addresses)));
     }
@@ -81,10 +81,11 @@ fn a_name_that_is_malformed_unknown_or_anothers_opens_nothing() {
     for (lookup, code) in [
         (Err(LookupError::Unknown), 402),
         (Ok(vec![]), 402),
-        (Ok(vec![Ipv4Addr::UNSPECIFIED]), 402),
+        (Ok(vec![Ipv4Addr::UNSPECIFIED.into()]), 402),
+        (Ok(vec!["2001:db8:1::10".parse().unwrap()]), 402),
         (Err(LookupError::TimedOut), 501),
         (Err(LookupError::Busy), 501),
-        (Ok(vec![NEIGHBOUR]), 606),
+        (Ok(vec![NEIGHBOUR.into()]), 606),
     ] {
         gateway.resolved = Resolved(vec![("console".into(), lookup)]);
         assert_eq!(gateway.add(V2, &[("NewInternalClient", "console")]), Err(code));
@@ -103,9 +104,9 @@ fn the_first_wildcard_wins_and_its_internal_port_is_only_listed() {
     gateway.with_entry(V2, "AddAnyPortMapping", &[WILDCARD]).unwrap();
     assert_eq!(gateway.walk(), ["0", "8000"]);
 
-    gateway.peer = NEIGHBOUR;
+    gateway.peer = NEIGHBOUR.into();
     assert_eq!((gateway.add(V2, &[WILDCARD]), gateway.delete(V2, &[WILDCARD])), (Err(718), Err(606)));
-    gateway.peer = CLIENT;
+    gateway.peer = CLIENT.into();
     assert_eq!((gateway.delete(V2, &[WILDCARD]), gateway.delete(V2, &[WILDCARD])), (Ok(()), Err(714)));
     gateway.bench.table.set_relaying(true, gateway.bench.now);
     assert_eq!(gateway.add(V2, &[WILDCARD]), Err(716));
@@ -118,7 +119,7 @@ fn a_broadcast_mapping_is_every_hosts_own() {
     let mut gateway = Gateway::configured("policy.rules = ['allow 8080 255.255.255.255 8000']");
     assert_eq!(gateway.add(V2, &broadcast[..1]), Err(606));
     gateway.add(V2, &broadcast).unwrap();
-    gateway.peer = NEIGHBOUR;
+    gateway.peer = NEIGHBOUR.into();
     gateway.add(V2, &broadcast).unwrap();
     assert_eq!(gateway.walk(), ["8080"]);
     assert_eq!(gateway.delete(V2, &broadcast), Ok(()));
@@ -144,7 +145,7 @@ fn a_dmz_is_a_wildcard_of_each_protocol() {
     assert_eq!([gateway.entry(0).get("NewProtocol"), gateway.entry(1).get("NewProtocol")], ["TCP", "UDP"]);
     assert_eq!(gateway.specific(V2, &[WILDCARD]).unwrap().get("NewInternalPort"), "1");
     assert_eq!(gateway.delete(V2, &[WILDCARD]), Err(606));
-    gateway.peer = NEIGHBOUR;
+    gateway.peer = NEIGHBOUR.into();
     assert_eq!(gateway.add(V2, &[WILDCARD]), Err(729));
 }
 
@@ -171,7 +172,7 @@ fn add_any_gives_another_port_beside_another_client_or_remote_host() {
     assert_eq!(reserve(&mut gateway, &[("NewRemoteHost", "203.0.113.10")]), Ok(false));
     let udp = [("NewProtocol", "UDP")];
     assert_eq!((gateway.add(V1, &udp), reserve(&mut gateway, &udp)), (Err(501), Err(728)));
-    gateway.peer = NEIGHBOUR;
+    gateway.peer = NEIGHBOUR.into();
     assert_eq!((reserve(&mut gateway, &[]), reserve(&mut gateway, &udp)), (Ok(false), Ok(true)));
 }
 
@@ -185,9 +186,9 @@ fn a_walk_sorts_the_array_once_however_busy_the_table_is() {
     for (index, port) in ports.iter().enumerate() {
         assert_eq!(gateway.entry(index).get("NewExternalPort"), port);
         gateway.add(V2, &[("NewExternalPort", port)]).unwrap();
-        gateway.peer = NEIGHBOUR;
+        gateway.peer = NEIGHBOUR.into();
         gateway.add(V2, &[("NewExternalPort", port), ("NewProtocol", "UDP")]).unwrap();
-        gateway.peer = CLIENT;
+        gateway.peer = CLIENT.into();
     }
     assert_eq!(gateway.listings.sorted, ports.len());
 }

@@ -83,7 +83,7 @@ fn later_events_hold_what_changed_and_changes_coalesce() {
 fn a_subscriber_counts_only_the_entries_that_it_can_list() {
     let mut gateway = Gateway::new();
     gateway.add(V2, &[]).unwrap();
-    gateway.peer = NEIGHBOUR;
+    gateway.peer = NEIGHBOUR.into();
     let sid = gateway.subscribe(EVENTS);
     assert_eq!(gateway.news(sid, 1), format!("0 {EVERYTHING} SystemUpdateID=1"));
 }
@@ -141,7 +141,7 @@ fn a_subscription_is_its_own_hosts_and_its_own_services() {
     let mut gateway = Gateway::new();
     let sid = gateway.subscribe(EVENTS);
     assert_eq!(gateway.gena("UNSUBSCRIBE", "/link/events/1", &format!("SID: {sid}")).status(), 412);
-    gateway.peer = NEIGHBOUR;
+    gateway.peer = NEIGHBOUR.into();
     assert_eq!(gateway.renew(sid), 412);
     assert_eq!(gateway.gena("UNSUBSCRIBE", EVENTS, &format!("SID: {sid}")).status(), 412);
     assert!(gateway.subscriptions.contains(sid));
@@ -244,7 +244,7 @@ fn a_full_publisher_takes_from_the_greediest_host_and_then_refuses() {
     let greedy = [(); 2].map(|()| gateway.subscribe(EVENTS));
     let statuses: Vec<_> = (0..MAX_IN_ALL as u32)
         .map(|n| {
-            gateway.peer = Ipv4Addr::from_bits(0x0a00_0001 + n);
+            gateway.peer = Ipv4Addr::from_bits(0x0a00_0001 + n).into();
             gateway.try_subscribe(EVENTS, "").status().as_u16()
         })
         .collect();

@@ -153,7 +153,7 @@ fn a_neighbour_can_neither_see_nor_take_nor_delete_a_mapping() {
     let mut gateway = Gateway::new();
     gateway.add(V2, &[]).unwrap();
     assert_eq!(gateway.walk(), ["8080"]);
-    gateway.peer = NEIGHBOUR;
+    gateway.peer = NEIGHBOUR.into();
     for (urn, code) in [(V1, 714), (V2, 606)] {
         assert_eq!((gateway.specific(urn, &[]), gateway.delete(urn, &[])), (Err(code), Err(code)));
         assert_eq!(gateway.delete(urn, &[("NewExternalPort", "80")]), Err(code));

@@ -9,8 +9,9 @@ mod entries;
 mod events;
 mod interworking;
 mod mappings;
+mod pinholes;
 
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
 
 use ::http::{Request, Response};
 use uuid::Uuid;
@@ -62,7 +63,7 @@ struct Gateway {
     listings: Listings,
     connection: Connection,
     subscriptions: Subscriptions,
-    peer: Ipv4Addr,
+    peer: IpAddr,
     administrator: bool,
     resolved: Resolved,
 }
@@ -82,7 +83,7 @@ impl Gateway {
             listings: Listings::default(),
             connection,
             subscriptions: Subscriptions::default(),
-            peer: CLIENT,
+            peer: CLIENT.into(),
             administrator: false,
             resolved: Resolved::default(),
         }
@@ -99,7 +100,7 @@ impl Gateway {
         let request =
             Request::builder().method(parsed.method.unwrap()).uri(parsed.path.unwrap()).version(version);
         let request = parsed.headers.iter().fold(request, |request, it| request.header(it.name, it.value));
-        match route(&self.device, &request.body(()).unwrap().into_parts().0, LOCAL) {
+        match route(&self.device, &request.body(()).unwrap().into_parts().0, LOCAL.into()) {
             Route::Reply(reply) => Step::Reply(reply),
             Route::Invoke(invocation) => {
                 invocation.run(body.as_bytes(), self.resolved.clone(), &mut self.context())
@@ -112,7 +113,15 @@ impl Gateway {
 
     fn context(&mut self) -> Context<'_> {
         let Self { peer, administrator, connection, ref bench, ref mut listings, .. } = *self;
-        Context { peer, administrator, table: &bench.table, connection, listings, now: bench.now }
+        Context {
+            peer,
+            administrator,
+            table: &bench.table,
+            nat: &bench.config.nat,
+            connection,
+            listings,
+            now: bench.now,
+        }
     }
 
     fn finish(&mut self, step: Step) -> Reply {
@@ -121,6 +130,7 @@ impl Gateway {
             Step::Resolve(names) => panic!("the test has not resolved {names:?}"),
             Step::Submit(command, pending) => pending.reply(self.bench.run(command)),
             Step::Count(counter, invocation) => invocation.counted(Some((1 << 32) + counter as u64)),
+            Step::Inspect(_, _, pending) => pending.reply(Some(0)),
             Step::Switch(connection, invocation) => {
                 self.connection = connection;
                 invocation.switched(true)
@@ -142,7 +152,7 @@ impl Gateway {
 
     /// Starts an action as miniupnpc does.
     fn invoke(&mut self, urn: &str, action: &str, arguments: &Args) -> Step {
-        let service = device::services().find(|service| urn.contains(service.name)).unwrap();
+        let service = self.device.services().find(|service| urn.contains(service.name)).unwrap();
         let arguments: String = arguments.iter().map(|(name, value)| element(name, value)).collect();
         self.begin(
             &format!("POST {} HTTP/1.1\nHost: {LOCAL}\nContent-Type: text/xml\nSOAPAction: \"{urn}#{action}\"", service.control_url()),

@@ -1,0 +1,173 @@
+//! The actions of WANIPv6FirewallControl. A control point deals only with pinholes to the address that it calls from.
+
+use std::net::{IpAddr, Ipv6Addr};
+use std::time::Duration;
+
+use gateway_common::firewall6::{has_associations, has_ports};
+use gateway_common::ipv6::ICMPV6;
+use ipnet::{IpNet, Ipv6Net};
+
+use super::arguments::Arguments;
+use super::control::{Context, Effect, Values};
+use super::fault::{Fault, PinholeFault};
+use super::names::{Family, HostArgument};
+use super::schema::Argument;
+use super::services::firewall_control::{
+    INTERNAL_CLIENT, INTERNAL_PORT, LEASE_TIME, MAX_LEASE, NEW_LEASE_TIME, PROTOCOL, REMOTE_HOST,
+    REMOTE_PORT, UNIQUE_ID,
+};
+use crate::net::{Filter, Internal, Port, Protocol};
+use crate::table::{Command, Done, Filters, Mapping, Outcome, Owner, Request, Shape, Wish};
+
+/// FirewallEnabled. The device has this service only while the firewall is on.
+pub const ENABLED: &str = "1";
+const ANY_PROTOCOL: u16 = u16::MAX;
+
+/// InboundPinholeAllowed: whether the policy has any port for this control point.
+pub fn allowed(context: &Context) -> &'static str {
+    if context.table.serves(context.peer.into()) { "1" } else { "0" }
+}
+
+/// GetFirewallStatus.
+pub fn status(_: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
+    Ok(Effect::answer([ENABLED, allowed(context)]))
+}
+
+/// GetOutboundPinholeTimeout. Only the protocol has a bearing on it; the wildcard gets the least of a transport's.
+pub fn outbound_timeout(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
+    let nat = context.nat;
+    let timeout = match Flows::read(arguments)?.protocol {
+        Protocol::ALL => nat.udp_timeout.min(nat.tcp_timeout),
+        Protocol(ICMPV6) => nat.icmp_timeout,
+        protocol if protocol == Protocol::TCP || has_associations(protocol.0) => nat.tcp_timeout,
+        _ => nat.udp_timeout,
+    };
+    Ok(Effect::answer([timeout.as_secs().to_string()]))
+}
+
+/// AddPinhole. A repeat gives the same pinhole a new lease.
+pub fn add(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
+    let (flows, lease) = (Flows::read(arguments)?, lease(arguments, LEASE_TIME)?);
+    if flows.protocol != Protocol::ALL && !has_ports(flows.protocol.0) {
+        return Err(PinholeFault::UnsupportedProtocol.into());
+    }
+    let resolved = &arguments.resolved;
+    let names = resolved.missing([flows.client, flows.remote_host]);
+    if !names.is_empty() {
+        return Ok(Effect::Resolve(names));
+    }
+    let client =
+        resolved.address(flows.client, Ipv6Addr::of(context.peer))?.ok_or(PinholeFault::WildcardClient)?;
+    let remote = resolved.address(flows.remote_host, None)?;
+    if client != context.peer {
+        return Err(PinholeFault::NotOwnAddress.into());
+    } else if !context.table.serves(context.peer.into()) {
+        return Err(PinholeFault::NotAllowed.into());
+    }
+    let internal = Internal { host: context.peer.into(), port: flows.internal_port };
+    let filters = Vec::from_iter(filter(remote, flows.remote_port));
+    Ok(Effect::Submit(open(flows.protocol, internal, filters, lease), opened))
+}
+
+/// UpdatePinhole.
+pub fn update(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
+    let (lease, pinhole) = (lease(arguments, NEW_LEASE_TIME)?, find(arguments, context)?);
+    Ok(Effect::Submit(open(pinhole.protocol, pinhole.internal, pinhole.filters.clone(), lease), done))
+}
+
+/// DeletePinhole.
+pub fn delete(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
+    Ok(Effect::Submit(Command::CloseAll(vec![find(arguments, context)?.id]), done))
+}
+
+/// GetPinholePackets. The count is ui4, and rolls over.
+pub fn packets(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
+    let pinhole = find(arguments, context)?;
+    Ok(Effect::Inspect(pinhole.protocol, pinhole.external, |packets| {
+        Ok(vec![(read(packets)? as u32).to_string()])
+    }))
+}
+
+/// CheckPinholeWorking. Only a packet that has come in can show that it is.
+pub fn check(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
+    let pinhole = find(arguments, context)?;
+    Ok(Effect::Inspect(pinhole.protocol, pinhole.external, |packets| match read(packets)? {
+        0 => Err(PinholeFault::NoTraffic.into()),
+        _ => Ok(vec!["1".into()]),
+    }))
+}
+
+/// The flows that an action is about. Each part may be a wildcard.
+struct Flows<'a> {
+    remote_host: HostArgument<'a, Ipv6Addr>,
+    remote_port: Port,
+    client: HostArgument<'a, Ipv6Addr>,
+    internal_port: Port,
+    protocol: Protocol,
+}
+
+impl<'a> Flows<'a> {
+    fn read(arguments: &'a Arguments) -> Result<Self, Fault> {
+        Ok(Self {
+            remote_host: arguments.host(REMOTE_HOST)?,
+            remote_port: arguments.port(REMOTE_PORT)?,
+            client: arguments.host(INTERNAL_CLIENT)?,
+            internal_port: arguments.port(INTERNAL_PORT)?,
+            protocol: match arguments.number(PROTOCOL)? {
+                ANY_PROTOCOL => Protocol::ALL,
+                number @ 1..=255 => Protocol(number as u8),
+                _ => return Err(PinholeFault::UnsupportedProtocol.into()),
+            },
+        })
+    }
+}
+
+fn lease(arguments: &Arguments, argument: Argument) -> Result<Duration, Fault> {
+    match arguments.number(argument)? {
+        seconds @ 1..=MAX_LEASE => Ok(Duration::from_secs(seconds.into())),
+        _ => Err(PinholeFault::LeaseOutOfRange.into()),
+    }
+}
+
+/// `None` admits everyone.
+fn filter(host: Option<Ipv6Addr>, port: Port) -> Option<Filter> {
+    let port = Some(port).filter(|&port| port != Port::ALL);
+    let prefix = host.map_or(IpNet::V6(Ipv6Net::default()), |host| IpAddr::V6(host).into());
+    (host.is_some() || port.is_some()).then_some(Filter { prefix, port })
+}
+
+fn find<'a>(arguments: &Arguments, context: &Context<'a>) -> Result<&'a Mapping, Fault> {
+    let found = context.table.pinhole(context.peer.into(), arguments.number(UNIQUE_ID)?);
+    Ok(found.ok_or(PinholeFault::NoSuchEntry)?)
+}
+
+fn open(protocol: Protocol, internal: Internal, filters: Vec<Filter>, lease: Duration) -> Command {
+    Command::Open(Request {
+        protocol,
+        internal,
+        pinhole: true,
+        wish: Wish::default(),
+        shape: Shape::Single,
+        owner: Owner::Upnp,
+        description: None,
+        wording: None,
+        filters: Filters::Replace(filters),
+        enabled: true,
+        lease: Some(lease),
+    })
+}
+
+fn opened(outcome: Outcome) -> Result<Values, Fault> {
+    match outcome.map_err(PinholeFault::Refused)? {
+        Done::Opened { mapping, .. } => Ok(vec![mapping.id.unique_id().to_string()]),
+        Done::Closed { .. } => Err(Fault::Failed("closed_meanwhile")),
+    }
+}
+
+fn done(outcome: Outcome) -> Result<Values, Fault> {
+    Ok(outcome.map(|_| Values::new()).map_err(PinholeFault::Refused)?)
+}
+
+fn read(packets: Option<u64>) -> Result<u64, Fault> {
+    packets.ok_or(Fault::Failed("kernel_error"))
+}
