@@ -96,6 +96,13 @@ impl Kernel for Datapath {
         })
     }
 
+    fn cut_solicited(&mut self, host: Host) -> Result<(), KernelError> {
+        match host.address {
+            IpAddr::V6(address) => Ok(self.cut_solicited6(address)?),
+            IpAddr::V4(_) => Ok(()),
+        }
+    }
+
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
         Ok([self.list(|_, _, explicit| explicit)?, self.pinholes()?].concat())
     }

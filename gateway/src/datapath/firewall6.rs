@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use gateway_common::control::{Operation, Status};
 use gateway_common::endpoint as raw;
 use gateway_common::firewall6::{Command6, Filter6, Filters6, Pinhole, Policy, Session, Tuple};
+use gateway_common::ipv6::Address6;
 use gateway_common::mapping::{ENABLED, FILTERED};
 use gateway_common::settings::Features;
 use gateway_common::{NEVER, Plain, Tick};
@@ -49,10 +50,10 @@ pub fn discarded(features: Features) -> &'static [&'static str] {
 pub struct Maps {
     policy: Table<u32, u32>,
     filters: Table<Tuple, Filters6>,
+    contacts: Table<Tuple, Tick>,
     // The rest is only read here.
     total: Table<u32, u32>,
     sessions: Table<Tuple, Session>,
-    contacts: Table<Tuple, Tick>,
     pinholes: Table<Tuple, Pinhole>,
 }
 
@@ -149,6 +150,25 @@ impl Datapath {
             found.extend(pinhole.is_open(now).then(|| (Protocol(key.protocol), host.into(), host)));
         })?;
         Ok(found)
+    }
+
+    /// The contacts go first, so that they let no peer begin anew. A pinhole's sessions are left to it.
+    pub(super) fn cut_solicited6(&self, host: Ipv6Addr) -> io::Result<()> {
+        let Maps { sessions, contacts, .. } = &self.maps.firewall6;
+        let (host, mut invited, mut begun) = (Address6::from(host), Vec::new(), Vec::new());
+        contacts.for_each(|key, _| invited.extend((key.host == host).then_some(key)))?;
+        for key in invited {
+            // The programs remove expired ones too.
+            match contacts.remove(&key) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                _ => {}
+            }
+        }
+        sessions.for_each(|key, it| begun.extend((key.host == host && it.pinhole == 0).then_some(key)))?;
+        for tuple in begun {
+            self.control6(&mut Command6 { tuple, operation: Operation::CUT_SESSION, ..Command6::default() })?;
+        }
+        Ok(())
     }
 
     /// How many packets have come in through a pinhole since it was opened.

@@ -18,6 +18,7 @@ impl Step<'_> {
             self.kernel.release(&Entry::bare(protocol, internal, external), Release::Cut, self.now)?;
             self.table.holds.remove((protocol, external));
         }
+        self.kernel.cut_solicited(host)?;
         let ids = self.table.forgettable(host).map(|mapping| mapping.id).collect();
         self.close_all(ticket, ids, Release::Cut);
         Ok(())

@@ -81,6 +81,9 @@ pub trait Kernel {
     /// The host's TCP and UDP ports that are not explicit: those that flows keep, and those held down.
     fn implicit(&self, host: Host) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError>;
 
+    /// Ends what the host's own packets have opened in the IPv6 firewall, which no mapping stands for.
+    fn cut_solicited(&mut self, host: Host) -> Result<(), KernelError>;
+
     /// Every explicit mapping that the kernel holds, to be reconciled with the store at start.
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError>;
 }

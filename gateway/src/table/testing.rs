@@ -109,6 +109,10 @@ impl Kernel for MemoryKernel {
         Ok(own.map(|(&(protocol, external), &internal)| (protocol, internal, external)).collect())
     }
 
+    fn cut_solicited(&mut self, _: Host) -> Result<(), KernelError> {
+        Ok(())
+    }
+
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
         let explicit = self.ports.iter().filter(|(_, held)| held.explicit);
         Ok(explicit.map(|(&(protocol, external), held)| (protocol, held.internal, external)).collect())

@@ -70,6 +70,10 @@ impl Kernel for NoNat<'_> {
         if host.address.is_ipv6() { self.0.implicit(host) } else { Ok(Vec::new()) }
     }
 
+    fn cut_solicited(&mut self, host: Host) -> Result<(), KernelError> {
+        self.0.cut_solicited(host)
+    }
+
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
         Ok(self.0.explicit()?.into_iter().filter(|(.., external)| external.is_ipv6()).collect())
     }

@@ -44,8 +44,9 @@ fn pcp_opens_a_pinhole_that_outlasts_the_daemon(mode: &str) {
         assert_not_delivered(&stranger, (CLIENT6, port), &inside);
         round_trip(&admitted, (CLIENT6, port), &inside);
     }
+    round_trip(&lab.host("client").udp((CLIENT6, 7002)).unwrap(), (REMOTE6, 53), &admitted);
     home.output(&["forget", &CLIENT6.to_string()]).unwrap();
-    for port in [7000, 7001] {
+    for port in [7000, 7001, 7002] {
         assert_not_delivered(&admitted, (CLIENT6, port), &lab.host("client").udp((CLIENT6, port)).unwrap());
     }
 }
