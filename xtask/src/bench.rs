@@ -40,20 +40,22 @@ pub fn run(args: Args) -> Result<()> {
     rig.arg(format!("XDG_CACHE_HOME={}", system::cache_dir()?.with_file_name("").display()));
     rig.arg(program::build("portgate-bench", profile)?);
     rig.arg("--portgate").arg(portgate);
-    rig.arg("--programs").arg(programs_dir().join("target").join(TARGET).join("release/bench"));
+    rig.arg("--programs").arg(target_dir().join(TARGET).join("release/bench"));
     rig.arg("--docs-dir").arg(system::workspace_root().join("docs"));
     system::run(rig.args(std::env::args_os().skip_while(|word| word != "bench").skip(1)))
 }
 
-fn programs_dir() -> PathBuf {
-    system::workspace_root().join("xtask/bench-ebpf")
+/// The data path's own, where the macros that both use are built already.
+fn target_dir() -> PathBuf {
+    system::workspace_root().join("gateway-ebpf/target")
 }
 
 fn cargo_for_programs(subcommand: &str) -> Result<Command> {
     let mut cargo = Toolchain::nightly().map_or_else(Toolchain::debian, Ok)?.cargo(subcommand)?;
     cargo
-        .current_dir(programs_dir())
-        .args(["--release", "--locked", "--target", TARGET, "--target-dir", "target"])
+        .current_dir(system::workspace_root().join("xtask/bench-ebpf"))
+        .args(["--release", "--locked", "--target", TARGET, "--target-dir"])
+        .arg(target_dir())
         .env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-cpu=v3");
     Ok(cargo)
 }
