@@ -50,6 +50,16 @@ impl Operation {
     pub const REAP_STAND_IN: Self = Self(14);
     /// Adds what XDP has tallied to the flows' counts.
     pub const SETTLE: Self = Self(15);
+    /// Gives `internal`'s subscriber room in a block, as a new flow would, and the address of `key.near` if
+    /// it has none.
+    pub const ALLOT: Self = Self(16);
+    /// Takes back the block that begins at `key.near` and has `mapping` ports, if it is spent or `flags` is set.
+    pub const REAP_BLOCK: Self = Self(17);
+    /// Removes the holding of the subscriber `key.near.address`, if it is spent.
+    pub const REAP_HOLDING: Self = Self(18);
+    /// Answers in `key.near` with the address that `internal`'s subscriber has, or else would get if it
+    /// suggested that of `key.near`. It hands nothing out.
+    pub const FIND_ADDRESS: Self = Self(19);
 }
 
 /// The program's return value.

@@ -14,6 +14,8 @@ pub enum Counter {
     TranslatedByTc,
     SessionsOpened,
     SessionsRemoved,
+    /// Blocks that were handed out or taken back while the ring buffer was full.
+    BlockEventsLost,
 }
 
 macro_rules! drop_reasons {
@@ -93,6 +95,8 @@ drop_reasons! {
     Congestion = "congestion",
     /// It has an IPv6 address that must not cross the firewall (RFC 6092 §3.1).
     ForbiddenAddress = "forbidden_address",
+    /// No block of ports is free for a new subscriber.
+    PoolExhausted = "pool_exhausted",
 }
 
 impl DropReason {
@@ -106,6 +110,7 @@ impl DropReason {
                 | Self::PortQuota
                 | Self::HostsFull
                 | Self::HostQuota
+                | Self::PoolExhausted
         )
     }
 

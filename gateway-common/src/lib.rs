@@ -15,6 +15,7 @@ pub mod ipv6;
 pub mod mapping;
 pub mod monitor;
 pub mod nat64;
+pub mod pool;
 pub mod session;
 pub mod settings;
 mod shared;

@@ -25,6 +25,8 @@ impl Features {
     pub const B4: Self = Self(4);
     pub const FIREWALL6: Self = Self(8);
     pub const DS_LITE: Self = Self(Self::AFTR.0 | Self::B4.0);
+    /// Several external addresses, or port blocks.
+    pub const POOL: Self = Self(16);
     /// Those whose hosts have [stand-in addresses](crate::stand_in).
     pub const STAND_INS: Self = Self(Self::NAT64.0 | Self::AFTR.0);
     /// Those that change a packet's family, which TC does on the detour.
@@ -113,7 +115,8 @@ pub struct Settings {
     pub detour: u32,
     /// The size of the map `shortcuts`.
     pub shortcut_lines: u32,
-    pub padding: u32,
+    pub wan_mac: [u8; 6],
+    pub padding: [u16; 3],
 }
 
 impl Settings {

@@ -10,6 +10,7 @@ use crate::firewall6::{Command6, Filters6, Pinhole, Session, Tuple};
 use crate::mapping::{Contact, Mapping};
 use crate::monitor::Sample;
 use crate::nat64::Prefix;
+use crate::pool::{Block, BlockEvent, BlockKey, Division, Holding};
 use crate::session::{Flow, FlowKey};
 use crate::settings::{Lan, Layout, Settings};
 use crate::stand_in::{Identity, StandIn};
@@ -69,8 +70,9 @@ macro_rules! plain {
 }
 
 plain!(u32: 4, Endpoint: 8, FlowKey: 16, Flow: 40, Mapping: 64, Contact: 16);
-plain!(Layout: 4, Settings: 112, Lan: 6, Command: 208);
+plain!(Layout: 4, Settings: 120, Lan: 6, Command: 208);
 plain!(Address: 4, Identity: 24, StandIn: 40, Prefix: 24);
 plain!(Ends: 32, Passage: 8);
 plain!(Tuple: 40, Session: 40, Pinhole: 32, Filters6: 648, Command6: 56);
 plain!(Sample: 156);
+plain!(Division: 40, BlockKey: 8, Block: 40, Holding: 52, BlockEvent: 48);

@@ -4,11 +4,15 @@ use aya_ebpf::programs::TcContext;
 use gateway_common::control::{Command, Operation, Status};
 use gateway_common::endpoint::{Address, Endpoint, Port};
 use gateway_common::mapping::{Contact, FILTERED, Mapping};
+use gateway_common::pool::BlockKey;
 use gateway_common::session::FlowKey;
+use gateway_common::settings::Features;
 
-use crate::kernel::{Skb, lookup};
+use crate::kernel::{Skb, is_on, lookup};
 use crate::mapping::{self, Insert};
 use crate::maps::{CONTACTS, FILTERS, FLOWS, MAPPINGS, Nat, PRIMARIES, revise};
+use crate::pool::block::{self, BLOCKS};
+use crate::pool::{self, HOLDINGS};
 use crate::stand_in::{self, STAND_INS};
 use crate::{peer, relief, session, shortcut};
 
@@ -22,6 +26,17 @@ pub fn run(context: &mut TcContext) -> Status {
         Operation::NOW => Some(()),
         Operation::SETTLE => Some(()).inspect(|()| shortcut::settle_all(&nat)),
         Operation::SWEEPING => relief::postpone(&nat),
+        Operation::CLAIM | Operation::KEEP_SESSION if !is_granted(&nat, &key.near, &internal) => {
+            return Status::TAKEN;
+        }
+        Operation::ALLOT => return allot(&nat, command),
+        Operation::FIND_ADDRESS => {
+            command.key.near.address = pool::foresee(&nat, internal.address, key.near.address);
+            (command.key.near.address != Address::UNSPECIFIED).then_some(())
+        }
+        Operation::REAP_BLOCK => reap_block(&nat, command),
+        Operation::REAP_HOLDING => lookup(&HOLDINGS, &key.near.address)
+            .map(|holding| _ = pool::remove_if_spent(&nat, &key.near.address, holding)),
         Operation::CLAIM => return claim(&nat, skb, command, &key.near, &internal),
         Operation::DRAIN | Operation::CUT => release(&nat, command, &key.near, &internal),
         Operation::KEEP_SESSION => return keep_session(&nat, skb, command, &key, &internal),
@@ -50,6 +65,30 @@ pub fn run(context: &mut TcContext) -> Status {
     if found.is_some() { Status::DONE } else { Status::NOT_FOUND }
 }
 
+#[inline(always)]
+fn is_granted(nat: &Nat, external: &Endpoint, internal: &Endpoint) -> bool {
+    !is_on(Features::POOL)
+        || mapping::held_by(nat, external, internal).is_some()
+        || pool::grant(nat, internal.address, external)
+}
+
+#[inline(never)]
+fn allot(nat: &Nat, command: &Command) -> Status {
+    let mut external = command.internal;
+    pool::begin(nat, *stand_in::subscriber(&external.address, 0), command.key.near.address);
+    let allotted = pool::allot(nat, external.address, &mut external);
+    if allotted.is_ok() { Status::DONE } else { Status::FULL }
+}
+
+#[inline(never)]
+fn reap_block(nat: &Nat, command: &Command) -> Option<()> {
+    let first = command.key.near;
+    let key =
+        BlockKey { address: first.address, first_port: first.port.number(), len: command.mapping as u16 };
+    let block = lookup(&BLOCKS, &key).filter(|block| command.flags != 0 || block.is_spent(nat.now))?;
+    block::take_back(nat, &key, block).then_some(())
+}
+
 #[inline(never)]
 fn draw_stand_in(nat: &Nat, command: &mut Command) -> Status {
     let mut address = Address::UNSPECIFIED;
@@ -75,6 +114,7 @@ fn keep_session(nat: &Nat, skb: &Skb, command: &Command, inbound: &FlowKey, inte
 fn claim(nat: &Nat, skb: &Skb, command: &Command, external: &Endpoint, internal: &Endpoint) -> Status {
     let own = mapping::held_by(nat, external, internal);
     if !own.is_some_and(|it| it.is_explicit(nat.now))
+        && nat.is_own(external.address)
         && skb.has_socket(external, Address::UNSPECIFIED, Port::ANY)
     {
         return Status::TAKEN;

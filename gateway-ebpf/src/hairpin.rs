@@ -17,7 +17,7 @@ use crate::kernel::{Skb, lookup};
 use crate::maps::{FLOWS, Nat, table};
 use crate::packet::{End, Headers, Packet};
 use crate::translate::{inbound_flow, outbound_flow, set_address, set_endpoint};
-use crate::{Stop, broadcast, fragment, open, session};
+use crate::{Stop, broadcast, fragment, open, pool, session};
 
 /// A relayed mapping's public endpoint under its external one, and the other way round.
 #[map(name = "aliases")]
@@ -25,7 +25,7 @@ static ALIASES: HashMap<Endpoint, Endpoint> = table();
 
 #[inline(always)]
 pub fn is_for_gateway(nat: &Nat, address: Address) -> bool {
-    (address == nat.settings.external || address == nat.settings.public) && address != Address::UNSPECIFIED
+    nat.is_external(address) || (address == nat.settings.public && address != Address::UNSPECIFIED)
 }
 
 pub fn has_turned(mark: u32) -> bool {
@@ -138,7 +138,8 @@ fn note_source(nat: &Nat, skb: &Skb, inbound: &FlowKey) {
 #[inline(always)]
 pub fn finish(nat: &Nat, skb: &Skb, headers: &Headers) -> Result<(), DropReason> {
     let (ip, mark, port) = (&headers.ip, skb.mark(), Port(skb.index()));
-    let address = if mark & FROM_PUBLIC == 0 { nat.settings.external } else { nat.settings.public };
+    let address =
+        if mark & FROM_PUBLIC == 0 { pool::address_of(nat, ip.source) } else { nat.settings.public };
     skb.set_mark(mark & !(FROM_EXTERNAL | FROM_PUBLIC));
     skb.set_index(0);
     if ip.fragment_offset() != 0 || ip.protocol == ICMP {

@@ -56,6 +56,12 @@ pub fn jiffies() -> u64 {
     unsafe { helpers::bpf_jiffies64() }
 }
 
+/// Nanoseconds of `CLOCK_BOOTTIME`.
+pub fn boot_time() -> u64 {
+    // SAFETY: the helper takes nothing.
+    unsafe { helpers::bpf_ktime_get_boot_ns() }
+}
+
 pub fn random() -> u32 {
     // SAFETY: the helper takes nothing.
     unsafe { helpers::bpf_get_prandom_u32() }
@@ -225,6 +231,11 @@ impl Skb {
     }
 
     #[inline(always)]
+    pub fn is_arp(&self) -> bool {
+        self.carries(0x0806_u16.to_be())
+    }
+
+    #[inline(always)]
     fn carries(&self, ether_type: u16) -> bool {
         self.field(|skb| &skb.protocol) == u32::from(ether_type)
             && (self.field(|skb| &skb.vlan_present) == 0 || self.field(|skb| &skb.vlan_tci) & VLAN_ID == 0)
@@ -387,6 +398,13 @@ impl Skb {
     pub fn set_index(&self, index: u16) {
         // SAFETY: the context is valid while the program runs, and TC programs may write this field.
         unsafe { (&raw mut (*self.raw()).tc_index).write_volatile(index.into()) }
+    }
+
+    /// The TC action that routes the packet out of the interface that it came in by.
+    pub fn send_back(&self) -> i32 {
+        let entry = self.field(|skb| &skb.ingress_ifindex);
+        // SAFETY: with no next hop given, the helper takes only numbers.
+        unsafe { helpers::bpf_redirect_neigh(entry, core::ptr::null_mut(), 0, 0) as i32 }
     }
 
     pub fn is_forwarded(&self) -> bool {

@@ -9,7 +9,7 @@ pub use crate::conntrack::vouch;
 use crate::kernel::{Bytes, Skb, is_on, lookup};
 use crate::maps::{FLOWS, Nat, SEEN};
 use crate::packet::{ETHER_TYPE_IPV4, ETHERNET_LEN, Headers, PLAIN_IPV4, Packet};
-use crate::{Stop, conntrack, dslite, firewall6, hairpin, ipv6, session, stand_in};
+use crate::{Stop, conntrack, dslite, firewall6, hairpin, ipv6, pool, session, stand_in};
 
 #[inline(always)]
 pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
@@ -22,7 +22,8 @@ pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
         }
         return if is_on(Features::DETOUR) && skb.is_ipv6() { ipv6::lan_ingress(nat, skb) } else { Ok(()) };
     }
-    if skb.interface() != nat.settings.detour && stand_in::is_one(headers.ip.source) {
+    let stands_in = skb.interface() != nat.settings.detour && stand_in::is_one(headers.ip.source);
+    if stands_in || pool::contains(headers.ip.source) {
         return Err(DropReason::SpoofedSource.into());
     } else if stand_in::is_one(headers.ip.destination) {
         return Err(DropReason::ForeignDestination.into());

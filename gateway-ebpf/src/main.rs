@@ -31,6 +31,7 @@ mod open;
 mod packet;
 mod packet6;
 mod peer;
+mod pool;
 mod quota;
 mod relief;
 mod session;
@@ -42,6 +43,8 @@ mod waiting;
 mod wan;
 mod wildcard;
 mod xdp;
+
+use core::cell::Cell;
 
 use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action};
 use aya_ebpf::macros::{classifier, xdp};
@@ -60,7 +63,20 @@ static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
 
 #[classifier]
 pub fn portgate_egress(context: TcContext) -> i32 {
-    run_tc(Skb::of(&context), wan::egress)
+    let (skb, refused) = (Skb::of(&context), Cell::new(false));
+    let action = run_tc(
+        skb,
+        #[inline(always)]
+        |nat, skb| {
+            let outcome = wan::egress(nat, skb);
+            refused.set(matches!(outcome, Err(Stop::Dropped(why)) if pool::refusal::is_owed(why)));
+            outcome
+        },
+    );
+    let answered = kernel::is_on(Features::POOL)
+        && refused.get()
+        && Nat::get().is_some_and(|nat| pool::refusal::make(&nat, skb));
+    if answered { skb.send_back() } else { action }
 }
 
 #[classifier]

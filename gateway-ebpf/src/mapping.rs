@@ -12,7 +12,7 @@ use crate::alone::{Word, alone, words};
 use crate::kernel::{EXISTS, Skb, compare_and_swap, lookup, random, repeat};
 use crate::maps::{CONTACTS, FILTERS, MAPPINGS, Nat, PRIMARIES, revise, scramble};
 use crate::quota::{self, Resource};
-use crate::wildcard;
+use crate::{pool, wildcard};
 
 /// With 95% of the ports taken, this many probes fail twice in a million.
 const PROBES: u32 = 256;
@@ -62,6 +62,7 @@ fn take_port(nat: &Nat, external: &Endpoint, internal: &Endpoint, remote: Addres
     match MAPPINGS.insert(external, &mapping, BPF_NOEXIST.into()) {
         Ok(()) => {
             quota::take(&mapping.internal.address, Resource::ports(external.protocol));
+            pool::block::count(&mapping.internal.address, external, 1);
             Insert::Done
         }
         Err(EXISTS) => Insert::Taken,
@@ -86,6 +87,7 @@ fn remove_once(external: &Endpoint, mapping: &Mapping, id: u32) -> bool {
     if mapping.flags.get() & FILTERED != 0 {
         let _ = FILTERS.remove(external);
     }
+    pool::block::count(&internal.address, external, -1);
     quota::give_back(&internal.address, Resource::ports(external.protocol));
     let _ = MAPPINGS.remove(external);
     revise(external);
@@ -128,6 +130,7 @@ pub fn make_implicit(
     ) {
         return Err(DropReason::PortQuota);
     }
+    pool::allot(nat, key.near.address, external)?;
     choose_port(nat, skb, key, internal, external)?;
     let mut result = PRIMARIES.insert(internal, &*external, BPF_NOEXIST.into());
     if result == Err(EXISTS) {
@@ -154,17 +157,10 @@ fn choose_port(
         PROBES + 1,
         #[inline(always)]
         |round| {
-            let (first, last) = (nat.settings.first_port, nat.settings.last_port);
             if round > 0 {
-                let count = u32::from(last.wrapping_sub(first)) + 1;
-                // A small range is searched whole.
-                // The kernel's random numbers can be foretold from a few of them, so none is shown as it is.
-                let draw = if count <= PROBES { start + round } else { scramble(nat, random()) };
-                external.port = Port::new(first.wrapping_add((draw % count) as u16));
-            } else if *external != key.near
-                && !(first..=last).contains(&key.near.port.number())
-                && !has_every_port(nat, external, internal)
-            {
+                external.port = Port::new(draw_port(nat, key.near.address, start + round) as u16);
+            }
+            if *external != key.near && !is_usable(nat, key, external) {
                 return true;
             }
             outcome = try_port(nat, skb, key, internal, external);
@@ -178,6 +174,38 @@ fn choose_port(
     }
 }
 
+alone!(fn draw_port(nat, host: Address, turn: u32) -> u32 = random_port);
+
+#[inline(always)]
+fn random_port(nat: &Nat, host: Address, turn: u32) -> u32 {
+    let (first, last) = (nat.settings.first_port, nat.settings.last_port);
+    // The gateway's own flows have no blocks.
+    let blocks = pool::in_blocks().filter(|_| !nat.is_external(host));
+    let count = blocks.map_or(u32::from(last.wrapping_sub(first)) + 1, |it| {
+        it.block_len.wrapping_mul(it.blocks_per_subscriber)
+    });
+    // A small range is searched whole.
+    // The kernel's random numbers can be foretold from a few of them, so none is shown as it is.
+    let draw = if count <= PROBES { turn } else { scramble(nat, random()) };
+    if blocks.is_some() { pool::port(nat, host, draw) } else { u32::from(first) + draw % count.max(1) }
+}
+
+alone!(
+    /// Whether an implicit mapping of this flow's host may have the port.
+    fn is_usable(nat, key: &FlowKey, external: &Endpoint) -> bool = is_in_range
+);
+
+#[inline(always)]
+fn is_in_range(nat: &Nat, key: &FlowKey, external: &Endpoint) -> bool {
+    let (external, host) = (&{ *external }, key.near.address);
+    let in_range = if pool::in_blocks().is_some() && !nat.is_external(host) {
+        pool::block::own(&host, external).is_some()
+    } else {
+        (nat.settings.first_port..=nat.settings.last_port).contains(&external.port.number())
+    };
+    in_range || (external.port == key.near.port && has_every_port(nat, external, &key.near))
+}
+
 #[inline(always)]
 fn try_port(nat: &Nat, skb: &Skb, key: &FlowKey, internal: &Endpoint, external: &Endpoint) -> Insert {
     if let Some(holder) = lookup(&MAPPINGS, external).filter(|holder| holder.is_live(nat.now)) {
@@ -185,7 +213,9 @@ fn try_port(nat: &Nat, skb: &Skb, key: &FlowKey, internal: &Endpoint, external: 
     }
 
     if *external != key.near
-        && (external.is_pcp() || skb.has_socket(external, key.remote_address, key.remote_port))
+        && (external.is_pcp()
+            || (nat.is_own(external.address)
+                && skb.has_socket(external, key.remote_address, key.remote_port)))
     {
         return Insert::Taken;
     }

@@ -9,7 +9,7 @@ use gateway_common::counters::{COUNTERS, Counter, DropReason};
 use gateway_common::endpoint::{Address, Endpoint};
 use gateway_common::mapping::{Contact, Filters, Mapping};
 use gateway_common::session::{Flow, FlowKey};
-use gateway_common::settings::{Layout, Settings};
+use gateway_common::settings::{Features, Layout, Settings};
 use gateway_common::{Shared, Tick};
 use siphasher::sip::SipHasher13;
 
@@ -123,13 +123,21 @@ impl Nat {
     }
 
     /// Whether mappings are made on this address.
+    #[inline(always)]
     pub fn is_external(&self, address: Address) -> bool {
-        address == self.settings.external && address != Address::UNSPECIFIED
+        (address == self.settings.external && address != Address::UNSPECIFIED)
+            || crate::pool::contains(address)
     }
 
     #[inline(always)]
     pub fn is_wan_address(&self, address: Address) -> bool {
         self.is_external(address) || lookup(&WAN_ADDRESSES, &address).is_some()
+    }
+
+    /// Whether the host itself has this external address. Most of a pool's are only routed to it.
+    #[inline(always)]
+    pub fn is_own(&self, external: Address) -> bool {
+        !kernel::is_on(Features::POOL) || lookup(&WAN_ADDRESSES, &external).is_some()
     }
 
     #[inline(always)]

@@ -12,7 +12,7 @@ use crate::kernel::{EXISTS, Skb, lookup};
 use crate::maps::{FLOWS, MAPPINGS, Nat};
 use crate::quota::{self, Resource};
 use crate::session::{self, Session};
-use crate::{mapping, shortcut, wildcard};
+use crate::{mapping, pool, shortcut, wildcard};
 
 /// How long a new flow lasts before its first review extends it.
 const GRACE: Tick = 2;
@@ -35,6 +35,7 @@ fn begin_outbound(nat: &Nat, skb: &Skb, key: &FlowKey) -> Result<(), DropReason>
     let mapping = if has_ports(key.near.protocol) {
         own_mapping(nat, skb, key, &mut external)?
     } else {
+        pool::allot(nat, key.near.address, &mut external)?;
         shared_mapping(nat, key, &external)?
     };
     insert(nat, key, &external, mapping.id.get(), State(State::SOLICITED))

@@ -33,7 +33,7 @@ pub fn take_port(nat: &Nat, skb: &Skb, inbound: &FlowKey, internal: &Endpoint) -
     if mapping::held_by(nat, external, internal).is_some() {
         return Status::DONE;
     }
-    if skb.has_socket(external, inbound.remote_address, inbound.remote_port) {
+    if nat.is_own(external.address) && skb.has_socket(external, inbound.remote_address, inbound.remote_port) {
         return Status::TAKEN;
     }
     match mapping::insert(nat, external, internal, inbound.remote_address) {

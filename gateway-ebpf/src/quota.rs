@@ -62,3 +62,8 @@ pub fn give_back(host: &Address, resource: Resource) {
         let _ = SUBSCRIBERS.remove(subscriber);
     }
 }
+
+#[inline(always)]
+pub fn has_any(subscriber: &Address) -> bool {
+    lookup(&SUBSCRIBERS, subscriber).is_some()
+}

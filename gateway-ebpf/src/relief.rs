@@ -8,6 +8,8 @@ use gateway_common::{Shared, Tick};
 use crate::alone::alone;
 use crate::kernel::{compare_and_swap, for_each, is_on, only, random};
 use crate::maps::{CONTACTS, FLOWS, MAPPINGS, Nat};
+use crate::pool::block::{self, BLOCKS};
+use crate::pool::{self, HOLDINGS};
 use crate::stand_in::{self, STAND_INS};
 use crate::{firewall6, mapping, session};
 
@@ -44,6 +46,10 @@ fn search(nat: &Nat) {
         | reap(&MAPPINGS, |external, mapping| mapping::remove_if_spent(nat, external, mapping))
         | reap(&CONTACTS, |contact, expiry| expiry.get() <= nat.now && CONTACTS.remove(contact).is_ok())
         | reap(&STAND_INS, |address, entry| stand_in::remove_if_spent(nat, address, entry));
+    if is_on(Features::POOL) {
+        reap(&BLOCKS, |key, block| block.is_spent(nat.now) && block::take_back(nat, key, block));
+        reap(&HOLDINGS, |subscriber, holding| pool::remove_if_spent(nat, subscriber, holding));
+    }
     if more | (is_on(Features::FIREWALL6) && firewall6::make_room(nat)) {
         next.set(nat.now);
     }

@@ -9,7 +9,7 @@ use crate::kernel::{Bytes, Skb, is_on, lookup};
 use crate::maps::{MAPPINGS, Nat};
 use crate::packet::{End, Headers, ICMP_LEN, Packet};
 use crate::translate::{inbound_flow, outbound_flow, set_address, set_endpoint};
-use crate::{Stop, broadcast, firewall6, fragment, icmp, ipv6, mss, open, session};
+use crate::{Stop, broadcast, firewall6, fragment, icmp, ipv6, mss, open, pool, session};
 
 const DHCP_CLIENT: Port = Port::new(68);
 
@@ -37,6 +37,9 @@ pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
         if is_on(Features::FIREWALL6) && skb.is_ipv6() {
             firewall6::wan_ingress(nat, skb)?;
         }
+        if is_on(Features::POOL) && skb.is_arp() && pool::arp::answer(nat, skb) {
+            return Err(Stop::Taken);
+        }
         return if is_on(Features::DETOUR) && skb.is_ipv6() { ipv6::wan_ingress(nat, skb) } else { Ok(()) };
     }
     let mut headers = Headers::default();
@@ -57,6 +60,10 @@ pub fn ingress(nat: &Nat, skb: &Skb) -> Result<(), Stop> {
         #[inline(always)]
         || translate_inbound(nat, skb, &headers),
     )?;
+    // The kernel would send it back out.
+    if to == headers.ip.destination && !nat.is_own(to) {
+        return Err(DropReason::Filtered.into());
+    }
     if to == Address::BROADCAST { Err(broadcast::to_lans(skb, headers.start())) } else { Ok(()) }
 }
 
@@ -132,15 +139,17 @@ fn is_taken_by_host(nat: &Nat, external: &Endpoint) -> bool {
         .is_some_and(|holder| holder.is_live(nat.now) && holder.internal.address != external.address)
 }
 
-/// It has no port, and needs none: every mapping is on the one external address.
+/// It has no port, and needs none: all of a subscriber's mappings are on one address.
 #[inline(always)]
 fn send_later_fragment(nat: &Nat, skb: &Skb, headers: &Headers) -> Result<(), DropReason> {
     if nat.settings.external == Address::UNSPECIFIED {
         return Err(DropReason::NoExternalAddress);
     }
     fragment::check(headers)?;
+    let mut external = Endpoint::default();
+    pool::allot(nat, headers.ip.source, &mut external)?;
     nat.count(Counter::TranslatedByTc, 1);
-    set_address(skb, headers, End::Source, nat.settings.external)
+    set_address(skb, headers, End::Source, external.address)
 }
 
 /// Whether this is the gateway's own refusal of a SYN to a port that a host may be about to take. The

@@ -8,7 +8,7 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use super::Selection;
-use crate::datapath::{Count, Report};
+use crate::datapath::{Count, PoolUsage, Report};
 use crate::net::Tunnel;
 use crate::table::{Mapping, Owner};
 
@@ -110,6 +110,9 @@ pub struct Status {
     /// A B4's own end of its tunnel, and the AFTR's.
     #[serde(default)]
     pub tunnel: Option<Tunnel>,
+    /// Null without a pool or port blocks.
+    #[serde(default)]
+    pub pool: Option<PoolUsage>,
     #[serde(flatten)]
     pub datapath: Report,
     /// Answered or refused, by service.

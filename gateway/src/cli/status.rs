@@ -29,6 +29,7 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
     if let Some(error) = &status.store_error {
         rows.insert(0, row("store", format!("NOT WRITABLE, so mappings cannot change: {error}")));
     }
+    rows.extend(status.pool.map(|pool| row("pool", pool)));
     rows.extend((status.pinholes > 0).then(|| row("pinholes", status.pinholes)));
     rows.extend(status.tunnel.map(|tunnel| row("tunnel", format!("{} to {}", tunnel.b4, tunnel.aftr))));
     if status.terminated {

@@ -20,7 +20,7 @@ pub struct Fault {
     pub message: String,
 }
 
-fn require(holds: bool, key: &str, problem: impl std::fmt::Display) -> Result<(), Fault> {
+pub(super) fn require(holds: bool, key: &str, problem: impl std::fmt::Display) -> Result<(), Fault> {
     if holds { Ok(()) } else { Err(Fault { key: key.to_owned(), message: format!("{key} {problem}") }) }
 }
 
@@ -33,6 +33,7 @@ impl Config {
         }
         self.check_interfaces()?;
         self.check_nat()?;
+        self.check_pool()?;
         let Self { pcp, upnp, .. } = self;
         let key = if pcp.min_lifetime == super::Pcp::default().min_lifetime {
             "pcp.max_lifetime"

@@ -1,6 +1,7 @@
 //! The configuration file and its checks.
 
 mod admin;
+mod carrier;
 mod checks;
 mod dslite;
 mod firewall6;
@@ -16,6 +17,7 @@ mod values;
 use std::path::{Path, PathBuf};
 
 pub use admin::Admin;
+pub use carrier::Carrier;
 pub use dslite::{Aftr, AftrLocation, can_end_tunnel};
 pub use firewall6::Firewall6;
 pub use nat64::Nat64;
@@ -63,8 +65,12 @@ impl Config {
 
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, ConfigError> {
         let source = Source::decode(name, bytes);
-        let config: Self = toml::from_str(&source.text).map_err(|error| source.explain(&error))?;
+        let mut config: Self = toml::from_str(&source.text).map_err(|error| source.explain(&error))?;
         config.check().map_err(|fault| source.blame(&fault))?;
+        // A request upstream must come from the address that it maps, and the host does not have a pool's.
+        if config.has_pool() {
+            config.upstream.mode = UpstreamMode::Off;
+        }
         Ok(config)
     }
 

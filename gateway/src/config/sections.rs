@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::values::{self, keywords};
-use super::{Admin, Aftr, AftrLocation, Firewall6, Nat64, Rule};
+use super::{Admin, Aftr, AftrLocation, Carrier, Firewall6, Nat64, Rule};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -29,6 +29,7 @@ pub struct Config {
     pub nat64: Option<Nat64>,
     pub aftr: Option<Aftr>,
     pub firewall6: Firewall6,
+    pub carrier: Carrier,
     pub forward: Vec<Forward>,
     pub admin: Option<Admin>,
 }
@@ -50,6 +51,7 @@ impl Default for Config {
             nat64: None,
             aftr: None,
             firewall6: Firewall6::default(),
+            carrier: Carrier::default(),
             forward: Vec::new(),
             admin: None,
         }
@@ -84,13 +86,22 @@ pub struct Wan {
     pub interface: String,
     pub mode: WanMode,
     pub aftr: Option<AftrLocation>,
+    /// The pool. Without it, the interface's address is the external one.
+    #[serde(deserialize_with = "super::carrier::prefixes")]
+    pub addresses: Vec<ipnet::Ipv4Net>,
     #[serde(deserialize_with = "values::port_range")]
     pub ports: RangeInclusive<u16>,
 }
 
 impl Default for Wan {
     fn default() -> Self {
-        Self { interface: String::new(), mode: WanMode::default(), aftr: None, ports: 1024..=65535 }
+        Self {
+            interface: String::new(),
+            mode: WanMode::default(),
+            aftr: None,
+            addresses: Vec::new(),
+            ports: 1024..=65535,
+        }
     }
 }
 

@@ -96,6 +96,7 @@ fn encode<T: Serialize>(reply: anyhow::Result<T>) -> serde_json::Result<Vec<u8>>
 
 pub fn status(shared: &Shared) -> anyhow::Result<Status> {
     let datapath = shared.report()?;
+    let pool = shared.with_datapath(|datapath| datapath.pool_usage())?;
     Ok(shared.with_table(|table| Status {
         version: env!("CARGO_PKG_VERSION").to_owned(),
         public_address: table.public_address(),
@@ -109,6 +110,7 @@ pub fn status(shared: &Shared) -> anyhow::Result<Status> {
         mappings: table.iter().len(),
         pinholes: table.iter().filter(|mapping| mapping.is_pinhole()).count(),
         tunnel: *shared.tunnel().borrow(),
+        pool,
         datapath,
         requests: shared.requests(),
         refusals: shared.with_refusals(Refusals::by_service),

@@ -83,6 +83,9 @@ fn summary(mapping: &Mapping) -> String {
 
 fn why_taken(table: &Table, protocol: Protocol, port: Port) -> String {
     match table.by_public_port(protocol, port) {
+        _ if table.has_several_addresses() => {
+            "on the host's address it is in use, or in a block that the host cannot have".to_owned()
+        }
         Some(rival) if rival.is_configured() => format!("a [[forward]] table gives it to {}", rival.internal),
         Some(rival) => format!(
             "{} has it ({}); `portgate mappings delete {protocol} {port}` frees it",

@@ -68,10 +68,11 @@ async fn apply(shared: &Shared) -> anyhow::Result<()> {
 
 pub fn tell_table(shared: &Shared) {
     let network = shared.network().borrow().clone();
-    let wan = &shared.config().wan;
+    let config = shared.config();
+    let wan = &config.wan;
     let external = match wan.mode {
         WanMode::B4 => Some(gateway_common::dslite::B4.into()),
-        _ => network.link(&wan.interface).and_then(|wan| wan.ipv4()).map(IpAddr::V4),
+        _ => network.link(&wan.interface).and_then(|wan| config.pool().next().or(wan.ipv4())).map(IpAddr::V4),
     };
     let own = network.links.iter().flat_map(|link| &link.addresses).map(|net| net.addr()).collect();
     if shared.with_table(|table| table.external_address()) != external {

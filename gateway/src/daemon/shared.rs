@@ -17,7 +17,7 @@ use crate::datapath::{Datapath, Report};
 use crate::host::Network;
 use crate::net::Tunnel;
 use crate::store::Identity;
-use crate::table::{Change, Command, Outcome, Refusal, Table, Ticket, Write};
+use crate::table::{Change, Command, Kernel, Outcome, Refusal, Table, Ticket, Write};
 
 /// A listener that falls further behind than this is told that it lagged.
 const CHANGES_KEPT: usize = 4096;
@@ -168,6 +168,12 @@ impl Shared {
 
     pub fn with_datapath<R>(&self, work: impl FnOnce(&mut Datapath) -> R) -> R {
         work(&mut self.0.datapath.borrow_mut())
+    }
+
+    /// The address that the client has or would get, if subscribers differ in theirs.
+    pub fn pool_address(&self, client: IpAddr) -> Option<IpAddr> {
+        self.with_table(Table::has_several_addresses).then_some(())?;
+        Kernel::address_for(&*self.0.datapath.borrow(), client.into(), None).ok()?
     }
 
     pub fn report(&self) -> anyhow::Result<Report> {

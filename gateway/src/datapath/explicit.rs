@@ -14,7 +14,7 @@ use ipnet::IpNet;
 
 use super::Datapath;
 use crate::net::{Filter, Host, Internal, Port, Protocol};
-use crate::table::{Entry, Kernel, KernelError, MAX_FILTERS, Release};
+use crate::table::{Blocks, Entry, Kernel, KernelError, MAX_FILTERS, Release};
 
 const _: () = assert!(MAX_FILTERS == mapping::MAX_FILTERS);
 
@@ -103,6 +103,22 @@ impl Kernel for Datapath {
         }
     }
 
+    fn address_for(&self, host: Host, suggested: Option<IpAddr>) -> Result<Option<IpAddr>, KernelError> {
+        if !self.features.any(Features::POOL) {
+            return Ok(None);
+        }
+        let (_, address) = self.ask_pool(Operation::FIND_ADDRESS, Protocol::ALL, host, suggested)?;
+        Ok(Some(Ipv4Addr::from(address).into()))
+    }
+
+    fn allot(&mut self, protocol: Protocol, host: Host, at: IpAddr) -> Result<Option<Blocks>, KernelError> {
+        if !self.pool.has_blocks() {
+            return Ok(None);
+        }
+        let (host, _) = self.ask_pool(Operation::ALLOT, protocol, host, Some(at))?;
+        Ok(Some(self.pool.blocks_of(self.subscriber_at(host))?))
+    }
+
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
         Ok([self.list(|_, _, explicit| explicit)?, self.pinholes()?].concat())
     }
@@ -124,6 +140,25 @@ impl Datapath {
             }
         })?;
         Ok(found)
+    }
+
+    /// Returns the host's address in the kernel, and the external one that the operation answers with.
+    fn ask_pool(
+        &self,
+        operation: Operation,
+        protocol: Protocol,
+        host: Host,
+        external: Option<IpAddr>,
+    ) -> Result<(raw::Address, raw::Address), KernelError> {
+        let internal = endpoint(protocol, self.ensure_address(host)?, Port::ALL);
+        let mut command = Command { operation, internal, ..Command::default() };
+        if let Some(IpAddr::V4(external)) = external {
+            command.key.near.address = external.into();
+        }
+        match self.programs.control(&mut command)? {
+            Status::DONE => Ok((internal.address, command.key.near.address)),
+            _ => Err(KernelError::PoolExhausted),
+        }
     }
 
     /// Without its alias a mapping still works: its hairpins turn at the next NAT.

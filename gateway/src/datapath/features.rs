@@ -12,6 +12,7 @@ use crate::host::detour::Plan;
 pub fn of(config: &Config) -> Features {
     Features::default()
         .with(Features::NAT64, config.nat64.is_some())
+        .with(Features::POOL, config.has_pool())
         .with(Features::AFTR, config.aftr.is_some())
         .with(Features::B4, config.wan.mode == WanMode::B4)
         .with(Features::FIREWALL6, config.firewall6.enabled)

@@ -10,6 +10,7 @@ use std::{fs, io};
 use anyhow::{Context, Result, ensure};
 
 use super::pins::Pins;
+use super::pool;
 use super::untyped::{Shape, Untyped};
 
 pub struct Handover {
@@ -59,8 +60,13 @@ impl Handover {
         self.for_each(&self.retired, |old, new| {
             let (from, to) = (Untyped::open(old)?, Untyped::open(new)?);
             let copied = if from.shape.is_array() { from.copy_slots(&to) } else { from.copy_missing(&to) };
+            let too_many = matches!(&copied, Err(error) if error.raw_os_error() == Some(libc::E2BIG));
+            if too_many && pool::ADDRESS_MAPS.iter().any(|name| new.ends_with(name)) {
+                // The pool has shrunk, and these are about to be written anew.
+                return Ok(());
+            }
             ensure!(
-                !matches!(&copied, Err(error) if error.raw_os_error() == Some(libc::E2BIG)),
+                !too_many,
                 "{} holds more entries than nat.max_sessions leaves room for: raise it, or run `portgate \
                  detach`, which ends the flows under way",
                 new.display()

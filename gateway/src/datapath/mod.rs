@@ -13,6 +13,7 @@ mod links;
 mod listing;
 mod maps;
 mod pins;
+mod pool;
 mod programs;
 mod reconfigure;
 mod report;
@@ -44,6 +45,8 @@ use self::links::{Attachment, TcApi};
 pub use self::listing::{Claim, Count, Session, SessionCursor, TcpState};
 use self::maps::Maps;
 use self::pins::Pins;
+use self::pool::Pool;
+pub use self::pool::PoolUsage;
 use self::programs::{MAX_SET_LEN, Programs};
 pub use self::report::Report;
 use self::sweep::Sweep;
@@ -61,6 +64,7 @@ pub struct Datapath {
     maps: Maps,
     interfaces: Interfaces,
     features: Features,
+    pool: Pool,
     clock: Clock,
     /// As last written to the kernel.
     settings: Settings,
@@ -91,9 +95,10 @@ impl Datapath {
         let earlier = Attachment::all(&pins.links())?;
         let started =
             Self::start(config, network, interfaces, &pins, adopting.then_some(Earlier { connected: true }));
-        let finish = |datapath: Self| {
+        let finish = |mut datapath: Self| {
             Handover::of(&pins).finish()?;
-            datapath.require_hooks(config, network).map(|()| datapath)
+            datapath.require_hooks(config, network)?;
+            datapath.adopt_pool().context("cannot put the pool in force").map(|()| datapath)
         };
         started.and_then(finish).inspect_err(|_| {
             let undone = if adopting { remove_attachments(&pins, &earlier) } else { detach(&config.pin_dir) };
@@ -115,15 +120,17 @@ impl Datapath {
         let programs = load(config, pins, features)?;
         let (maps, clock) = (Maps::open(&pins.maps())?, Clock::of_this_kernel()?);
         features::publish(config, &maps)?;
+        let pool = Pool::open(config, &pins.maps())?;
         let disconnected = earlier.is_some_and(|earlier| !earlier.connected).into();
         let settings =
             Settings { disconnected, ..settings::configure(maps.settings.get(&0)?, config, clock) };
         let mut datapath =
-            Self { programs, maps, interfaces, features, clock, settings, sweep: Sweep::default() };
+            Self { programs, maps, interfaces, features, pool, clock, settings, sweep: Sweep::default() };
         if earlier.is_none() {
             datapath.publish()?;
             datapath.settings.clock_origin = datapath.ask(Operation::NOW)?.wrapping_sub(1);
             datapath.publish()?;
+            datapath.adopt_pool()?;
         }
         pins.seal()?;
         datapath.follow(network)?;
@@ -142,13 +149,16 @@ impl Datapath {
     /// Brings the data path in line with the host, after any change of a link, an address or a route.
     pub fn follow(&mut self, network: &Network) -> Result<()> {
         let wan = self.interfaces.wan(network);
-        let external = wan.and_then(Link::ipv4).map_or(Address::UNSPECIFIED, Address::from);
+        let external =
+            wan.and_then(|wan| self.pool.external(wan)).map_or(Address::UNSPECIFIED, Address::from);
         if external != self.settings.external {
             self.settings.external = external;
             self.settings.revision = self.settings.revision.wrapping_add(1);
         }
         self.settings.wan_index = wan.map_or(0, |link| link.index);
         self.settings.wan_header_len = wan.and_then(|link| link.mac).map_or(0, |_| ETHERNET_HEADER_LEN);
+        self.settings.wan_mac = wan.and_then(|link| link.mac).unwrap_or_default();
+        self.pool.follow(wan, network)?;
         self.settings.routing = self.settings.routing.wrapping_add(1);
         self.maps.wan_addresses.replace_keys(&wan.map(own_addresses).unwrap_or_default())?;
         self.maps.targets.replace_keys(&self.interfaces.targets(network))?;
@@ -218,11 +228,11 @@ impl Datapath {
 
 /// Loads the programs over the pinned maps, or over new ones with their entries where those do not fit.
 fn load(config: &Config, pins: &Pins, features: Features) -> Result<Programs> {
-    let (handover, max_sessions) = (Handover::of(pins), config.nat.max_sessions);
+    let handover = Handover::of(pins);
     let loaded = handover
         .discard(firewall6::discarded(features))
-        .and_then(|()| handover.retire(&programs::shapes(max_sessions, features)?))
-        .and_then(|()| Programs::load(&pins.maps(), max_sessions, features))
+        .and_then(|()| handover.retire(&programs::shapes(config, features)?))
+        .and_then(|()| Programs::load(&pins.maps(), config, features))
         .and_then(|programs| handover.fill().map(|()| programs));
     if loaded.is_err() {
         handover.undo()?;

@@ -16,6 +16,7 @@ use gateway_common::settings::Features;
 use super::firewall6;
 use super::sys::bytes_of;
 use super::untyped::Shape;
+use crate::config::Config;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/portgate.o"));
 
@@ -82,8 +83,12 @@ pub fn shortcut_lines(max_sessions: u32) -> u32 {
 }
 
 /// The maps whose size is not that in the object.
-fn capacities(max_sessions: u32, features: Features) -> Vec<(&'static str, u32)> {
-    let mappings = (max_sessions / 2).max(FEWEST_MAPPINGS);
+fn capacities(config: &Config, features: Features) -> Vec<(&'static str, u32)> {
+    let (max_sessions, pool) =
+        (config.nat.max_sessions, config.division().addresses.next_multiple_of(1024).max(1024));
+    // Most of a carrier's sessions have a mapping of their own, and explicit mappings come on top.
+    let mappings = if config.has_pool() { max_sessions + max_sessions / 4 } else { max_sessions / 2 };
+    let mappings = mappings.max(FEWEST_MAPPINGS);
     let mut all = vec![
         ("shortcuts", shortcut_lines(max_sessions)),
         ("flows", max_sessions.saturating_mul(2)),
@@ -96,6 +101,10 @@ fn capacities(max_sessions: u32, features: Features) -> Vec<(&'static str, u32)>
         ("identities", (max_sessions / 8).max(FEWEST_ENTRIES)),
         ("stand_ins", (max_sessions / 8).max(FEWEST_ENTRIES)),
         ("passages", (max_sessions / 8).max(FEWEST_ENTRIES)),
+        ("holdings", (max_sessions / 16).max(FEWEST_ENTRIES)),
+        ("blocks", (max_sessions / 8).max(FEWEST_ENTRIES)),
+        ("pool", pool),
+        ("pool_members", pool),
         ("wan_addresses", MAX_SET_LEN as u32),
         ("lans", MAX_SET_LEN as u32),
         ("targets", MAX_SET_LEN as u32),
@@ -105,8 +114,8 @@ fn capacities(max_sessions: u32, features: Features) -> Vec<(&'static str, u32)>
 }
 
 /// What the programs expect of each pinned map.
-pub fn shapes(max_sessions: u32, features: Features) -> Result<Vec<(String, Shape)>> {
-    let capacities = HashMap::<_, _>::from_iter(capacities(max_sessions, features));
+pub fn shapes(config: &Config, features: Features) -> Result<Vec<(String, Shape)>> {
+    let capacities = HashMap::<_, _>::from_iter(capacities(config, features));
     let maps = aya_obj::Object::parse(OBJECT)?.maps.into_iter();
     let shapes = maps.filter(|(_, map)| map.pinning() == PinningType::ByName).map(|(name, map)| {
         let entries = capacities.get(name.as_str()).copied().unwrap_or(map.max_entries());
@@ -120,10 +129,10 @@ pub struct Programs(Ebpf);
 
 impl Programs {
     /// Loads the programs, over the maps pinned in `maps`. Those that are missing are made.
-    pub fn load(maps: &Path, max_sessions: u32, features: Features) -> Result<Self> {
+    pub fn load(maps: &Path, config: &Config, features: Features) -> Result<Self> {
         // The programs read no kernel structure, so the kernel's own BTF is of no use.
         let mut loader = EbpfLoader::new();
-        for (name, entries) in capacities(max_sessions, features) {
+        for (name, entries) in capacities(config, features) {
             loader.map_max_entries(name, entries);
         }
         let mut object = loader

@@ -25,6 +25,9 @@ impl Datapath {
                 if let Err(error) = Handover::of(&pins).finish() {
                     tracing::warn!("the old tables stay pinned until the next start: {error:#}");
                 }
+                if let Err(error) = self.adopt_pool() {
+                    tracing::error!("cannot put the pool in force; restart the daemon: {error}");
+                }
                 Ok(())
             }
             Err(error) => {

@@ -30,6 +30,12 @@ impl Datapath {
         if status == Status::DONE { Ok(command.key.near.address) } else { Err(KernelError::Full) }
     }
 
+    /// The address under which the host's quotas and blocks are kept.
+    pub(super) fn subscriber_at(&self, host: Address) -> Address {
+        let entry = host.is_stand_in().then(|| self.maps.stand_ins.get(&host).ok()).flatten();
+        entry.map_or(host, |entry| entry.subscriber)
+    }
+
     pub(super) fn host_at(&self, address: Address) -> Host {
         let entry = address.is_stand_in().then(|| self.maps.stand_ins.get(&address).ok()).flatten();
         match entry.map(|entry| entry.identity) {

@@ -31,6 +31,8 @@ enum Stage {
     Contacts,
     Passages,
     Firewall6(firewall6::Stage),
+    Blocks,
+    Holdings,
     StandIns,
 }
 
@@ -57,7 +59,9 @@ impl Datapath {
             (None, Stage::Mappings) => Stage::Contacts,
             (None, Stage::Contacts) => Stage::Passages,
             (None, Stage::Passages) => Stage::Firewall6(firewall6::Stage::Sessions),
-            (None, Stage::Firewall6(stage)) => stage.next().map_or(Stage::StandIns, Stage::Firewall6),
+            (None, Stage::Firewall6(stage)) => stage.next().map_or(Stage::Blocks, Stage::Firewall6),
+            (None, Stage::Blocks) => Stage::Holdings,
+            (None, Stage::Holdings) => Stage::StandIns,
             (None, Stage::StandIns) => {
                 self.sweep = Sweep { passes: self.sweep.passes.wrapping_add(1), ..Sweep::default() };
                 return (started + self.sweep_period()).saturating_duration_since(now).max(PAUSE);
@@ -99,6 +103,8 @@ impl Datapath {
                 Ok(batch.next)
             }
             Stage::Firewall6(stage) => self.reap_batch6(stage, self.sweep.cursor, now),
+            Stage::Blocks => self.reap_blocks(self.sweep.cursor, now),
+            Stage::Holdings => self.reap_holdings(self.sweep.cursor, now),
             Stage::StandIns => {
                 let batch = self.maps.stand_ins.batch(self.sweep.cursor)?;
                 for &(address, _) in batch.entries.iter().filter(|(_, entry)| entry.is_spent(now)) {

@@ -86,7 +86,16 @@ impl Gateway {
         let Self { connection, ref bench, ref mut listings, ref mut subscriptions, .. } = *self;
         let (table, nat, now) = (&bench.table, &bench.config.nat, bench.now);
         work(
-            &mut Context { peer: CLIENT, administrator: true, table, nat, connection, listings, now },
+            &mut Context {
+                peer: CLIENT,
+                administrator: true,
+                pool_address: None,
+                table,
+                nat,
+                connection,
+                listings,
+                now,
+            },
             subscriptions,
         )
     }

@@ -52,7 +52,7 @@ impl Step<'_> {
         } else if !self.table.policy.may_forward_to(internal.host) {
             return Err(Refusal::Policy);
         }
-        if let (Some(address), Some(port)) = (self.table.external_address, wish.port) {
+        if let (Ok(address), Some(port)) = (self.address_for(internal.host, None), wish.port) {
             self.end_hold((protocol, SocketAddr::new(address, port.0)));
         }
         Ok(AllowedPorts::any())

@@ -73,6 +73,7 @@ impl Step<'_> {
             return;
         }
         let ids: Vec<_> = self.table.iter().map(|mapping| mapping.id).collect();
+        self.reseat(&ids);
         for id in ids {
             self.follow_address(id);
         }
@@ -91,22 +92,38 @@ impl Step<'_> {
         }
     }
 
-    /// Moves a settled mapping to the WAN's present address. With none, it waits where it is.
+    /// The mapping, if it has a port on the WAN and no operation under way. While the WAN has no address,
+    /// each waits where it is.
+    pub(super) fn movable(&self, id: MappingId) -> Option<&Mapping> {
+        let is_settled = self.table.external_address.is_some() && self.table.pending.stage(id).is_none();
+        self.table.get(id).filter(|mapping| is_settled && mapping.is_translated())
+    }
+
+    /// Moves a mapping to its subscriber's present address.
     fn follow_address(&mut self, id: MappingId) {
-        let (Some(address), Some(old)) = (self.table.external_address, self.table.get(id)) else { return };
-        if old.external.ip() == address || !old.is_translated() || self.table.pending.stage(id).is_some() {
-            return;
+        let Some(old) = self.movable(id) else { return };
+        if self
+            .address_for(old.internal.host, Some(old.external.ip()))
+            .is_ok_and(|it| it != old.external.ip())
+        {
+            self.relocate(old.clone());
         }
-        let old = old.clone();
+    }
+
+    pub(super) fn relocate(&mut self, old: Mapping) {
         self.release(&old, Release::Cut, false);
-        let mut mapping = Mapping { external: SocketAddr::new(address, old.external.port()), ..old };
-        match self.reclaim(&mut mapping) {
+        let mut mapping = old.clone();
+        let claimed = self.address_for(old.internal.host, Some(old.external.ip())).and_then(|address| {
+            mapping.external = SocketAddr::new(address, old.external.port());
+            self.reclaim(&mut mapping)
+        });
+        match claimed {
             Ok(()) => {
                 self.table.recovery.renumbered(&mapping, self.now);
                 self.table.keep_upstream(&mapping, false);
                 self.moved(mapping);
             }
-            Err(refusal) => self.give_up(id, refusal, Release::Drain),
+            Err(refusal) => self.give_up(old.id, refusal, Release::Drain),
         }
     }
 
@@ -124,6 +141,7 @@ impl Step<'_> {
 
     pub(super) fn restore(&mut self, records: Vec<Record>) {
         self.close_strays(&records);
+        let mut pooled = Vec::new();
         for Record { mapping, live } in records {
             let id = mapping.id;
             self.table.next_id = self.table.next_id.max(id.0 + 1);
@@ -138,6 +156,9 @@ impl Step<'_> {
                 continue;
             } else if !self.table.is_still_wanted(&mapping) {
                 self.retire(id, Release::Cut);
+            } else if self.table.policy.pool.is_some() && mapping.is_translated() {
+                pooled.push(id);
+                continue;
             } else if let Err(refusal) = self.reclaim(&mut reclaimed) {
                 self.give_up(id, refusal, Release::Drain);
             } else if reclaimed != mapping {
@@ -145,6 +166,7 @@ impl Step<'_> {
             }
             self.follow_address(id);
         }
+        self.reseat(&pooled);
     }
 
     /// A crash between the claim and the commit leaves the kernel a mapping that nobody was promised.

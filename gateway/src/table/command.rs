@@ -96,6 +96,8 @@ pub enum Refusal {
     /// The exact wish is for an address that this gateway does not have.
     AddressUnavailable,
     NoFreePort,
+    /// The subscriber has no block of ports, and none is free.
+    PoolExhausted,
     Quota,
     TooManyFilters,
     UnsupportedProtocol,
@@ -125,6 +127,7 @@ impl Refusal {
             Self::PortTaken | Self::PortTakenByOther => "port_taken",
             Self::AddressUnavailable => "address_unavailable",
             Self::NoFreePort => "no_free_port",
+            Self::PoolExhausted => "pool_exhausted",
             Self::Quota => "quota",
             Self::TooManyFilters => "too_many_filters",
             Self::UnsupportedProtocol => "unsupported_protocol",

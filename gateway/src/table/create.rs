@@ -18,8 +18,8 @@ impl Step<'_> {
         allowed: &AllowedPorts,
     ) -> Result<Mapping, Refusal> {
         let Request { protocol, internal, wish, shape, owner, pinhole, .. } = request;
-        let address = if pinhole { Some(internal.host.address) } else { self.table.external_address };
-        let address = address.ok_or(Refusal::NoExternalAddress)?;
+        let address =
+            if pinhole { internal.host.address } else { self.address_for(internal.host, wish.address)? };
         let quota = self.table.quotas.left(&self.table.policy, internal.host);
         if quota == 0 && owner != Owner::Static {
             return Err(Refusal::Quota);

@@ -102,9 +102,11 @@ impl Step<'_> {
         } else if !self.table.policy.is_mappable(internal.host) {
             return Err(Refusal::Policy);
         }
-        let address = self.table.external_address.ok_or(Refusal::NoExternalAddress)?;
+        let address = self.address_for(internal.host, self.table.external_address)?;
         // The file outranks whoever had the port before the forward was configured.
-        let rival = self.table.by_public_port(protocol, port).filter(|rival| !rival.is_configured());
+        let rival = self.table.index.on_public_port(protocol, port).find(|rival| {
+            !rival.is_configured() && (self.table.policy.pool.is_none() || rival.external.ip() == address)
+        });
         if let Some(id) = rival.map(|rival| rival.id).filter(|&id| self.table.pending.stage(id).is_none()) {
             self.give_up(id, Refusal::PortTakenByOther, Release::Cut);
         }

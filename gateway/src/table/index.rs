@@ -109,8 +109,14 @@ impl Index {
     }
 
     pub fn by_public_port(&self, protocol: Protocol, port: Port) -> Option<&Mapping> {
-        let &(.., id) = self.by_public_port.range((protocol, port, FIRST)..=(protocol, port, LAST)).next()?;
-        self.get(id)
+        self.on_public_port(protocol, port).next()
+    }
+
+    /// One at most for each external address.
+    pub fn on_public_port(&self, protocol: Protocol, port: Port) -> impl Iterator<Item = &Mapping> {
+        self.by_public_port
+            .range((protocol, port, FIRST)..=(protocol, port, LAST))
+            .filter_map(|&(.., id)| self.get(id))
     }
 
     pub fn generation(&self) -> u64 {

@@ -1,12 +1,16 @@
 //! The table's only way to the data path.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use crate::net::{Filter, Host, Internal, Protocol};
 
 /// The most filters that one mapping can have.
 pub const MAX_FILTERS: usize = 16;
+
+/// The ports of each block that a subscriber has.
+pub type Blocks = Vec<RangeInclusive<u16>>;
 
 /// What the kernel must know to enforce one explicit mapping.
 #[derive(Clone, Copy, Debug)]
@@ -44,6 +48,8 @@ pub enum KernelError {
     Taken,
     #[error("the kernel's table is full")]
     Full,
+    #[error("the pool has no block for another subscriber")]
+    PoolExhausted,
     #[error(transparent)]
     Io(#[from] std::io::Error),
 }
@@ -83,6 +89,18 @@ pub trait Kernel {
 
     /// Ends what the host's own packets have opened in the IPv6 firewall, which no mapping stands for.
     fn cut_solicited(&mut self, host: Host) -> Result<(), KernelError>;
+
+    /// The address of the pool that the host's subscriber has, or else would get, which is `suggested` if
+    /// that has room. `None` without a pool. It hands nothing out: a claim does, and takes a free block too.
+    fn address_for(&self, _host: Host, _suggested: Option<IpAddr>) -> Result<Option<IpAddr>, KernelError> {
+        Ok(None)
+    }
+
+    /// Sees to room in the subscriber's blocks on `address`, as a new flow would, and returns their ports.
+    /// `None` unless ports come in blocks.
+    fn allot(&mut self, _: Protocol, _: Host, _address: IpAddr) -> Result<Option<Blocks>, KernelError> {
+        Ok(None)
+    }
 
     /// Every explicit mapping that the kernel holds, to be reconciled with the store at start.
     fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError>;

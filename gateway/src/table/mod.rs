@@ -22,6 +22,7 @@ mod open;
 mod pending;
 mod pinholes;
 mod policy;
+mod pool;
 mod ports;
 mod probes;
 mod proxy;
@@ -50,7 +51,7 @@ use holds::Holds;
 use index::Index;
 use journal::Journal;
 pub use journal::{Record, Write};
-pub use kernel::{Entry, Kernel, KernelError, MAX_FILTERS, Release};
+pub use kernel::{Blocks, Entry, Kernel, KernelError, MAX_FILTERS, Release};
 use loops::LoopWatch;
 pub use mapping::{Mapping, MappingId, Owner, PcpOwner, UpstreamHalf, Wish, Wording};
 use pending::{Pending, Stage};
@@ -232,7 +233,8 @@ impl Table {
 
     /// Whether the host may map every port at once, if no other host has.
     pub fn offers_every_port(&self, protocol: Protocol, host: Host) -> bool {
-        !self.relaying && self.policy.ports(protocol, Internal { host, port: Port::ALL }).is_ok()
+        let whole_address = !self.relaying && self.policy.pool.is_none();
+        whole_address && self.policy.ports(protocol, Internal { host, port: Port::ALL }).is_ok()
     }
 
     /// Every command gets exactly one outcome from [`Self::poll_outcome`].

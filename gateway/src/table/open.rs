@@ -19,7 +19,7 @@ impl Table {
         }
         match (request.owner, request.wish) {
             (Owner::Upnp | Owner::Static, Wish { port: Some(port), exact: true, .. }) if !request.pinhole => {
-                self.by_public_port(request.protocol, port)
+                self.by_port_beside(request.internal.host, request.protocol, port)
             }
             // Control points renew by repeating AddAnyPortMapping, and expect the same port.
             (Owner::Upnp, _) => self

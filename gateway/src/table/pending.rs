@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::relay::Report;
-use super::{Command, Mapping, MappingId, Refusal, Release, Table, Ticket};
+use super::{Command, Mapping, MappingId, Owner, Refusal, Release, Table, Ticket};
 use crate::net::{Internal, Port, Protocol};
 
 /// Operations under way at once, past which new requests are refused.
@@ -141,7 +141,11 @@ impl Table {
         let busy = |id: &MappingId| self.pending.stage(*id).is_some();
         match command {
             Command::Open(request) => {
-                let wished = request.wish.port.filter(|_| request.wish.exact && !request.pinhole);
+                // With a pool the same port on another address is no rival. PCP names no mapping by it.
+                let contested =
+                    self.policy.pool.is_none() || matches!(request.owner, Owner::Upnp | Owner::Static);
+                let wished =
+                    request.wish.port.filter(|_| request.wish.exact && !request.pinhole && contested);
                 self.pending
                     .holder(Key::Internal(request.protocol, request.internal))
                     .or_else(|| self.pending.holder(Key::Public(request.protocol, wished?)))

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use gateway_common::firewall6::has_ports;
 
-use super::{Mapping, Owner, Refusal, Request, Shape};
+use super::pool::Pool;
+use super::{Blocks, Mapping, Owner, Refusal, Request, Shape};
 use crate::config::{Config, NoncePolicy, Rule};
 use crate::net::{Host, Internal, Port, Protocol, Subscriber, is_host};
 
@@ -18,6 +19,7 @@ pub struct Policy {
     lifetimes: RangeInclusive<Duration>,
     nonce: NoncePolicy,
     pub(super) has_nat: bool,
+    pub(super) pool: Option<Pool>,
     nat64: bool,
     aftr: bool,
     firewall6: bool,
@@ -33,6 +35,7 @@ impl Policy {
             lifetimes: config.pcp.min_lifetime..=config.pcp.max_lifetime,
             nonce: config.pcp.nonce,
             has_nat: config.wan.mode.has_nat(),
+            pool: Pool::of(config),
             nat64: config.nat64.is_some(),
             aftr: config.aftr.is_some(),
             firewall6: config.firewall6.enabled,
@@ -79,7 +82,11 @@ impl Policy {
         // The firewall rewrites nothing, so it can open a port for any protocol that has ports, or for all.
         let opens = pinhole && (protocol == Protocol::ALL || has_ports(protocol.0));
         let allowed = self.ports(if opens { Protocol::TCP } else { protocol }, internal)?;
-        if pinhole && !allowed.contains(internal.port.0) { Err(Refusal::Policy) } else { Ok(allowed) }
+        match &self.pool {
+            _ if pinhole && !allowed.contains(internal.port.0) => Err(Refusal::Policy),
+            Some(pool) if !pinhole => pool.narrow(internal, allowed),
+            _ => Ok(allowed),
+        }
     }
 
     /// The external ports that `internal` may have; never empty.
@@ -197,6 +204,12 @@ impl AllowedPorts {
     pub fn without(mut self, port: u16) -> Self {
         self.set(&(port..=port), false);
         self
+    }
+
+    pub fn within(&self, blocks: &Blocks) -> Self {
+        let pairs = self.0.iter().flat_map(|range| blocks.iter().map(move |block| (range, block)));
+        let common = pairs.map(|(a, b)| *a.start().max(b.start())..=*a.end().min(b.end()));
+        Self(common.filter(|range| !range.is_empty()).collect())
     }
 
     pub fn contains(&self, port: u16) -> bool {

@@ -62,6 +62,7 @@ impl From<KernelError> for Refusal {
         match error {
             KernelError::Taken => Self::PortTakenByOther,
             KernelError::Full => Self::NoFreePort,
+            KernelError::PoolExhausted => Self::PoolExhausted,
             KernelError::Io(error) => {
                 tracing::debug!("the kernel refused a mapping: {error}");
                 Self::Kernel
@@ -104,9 +105,10 @@ impl Step<'_> {
         let port = Port(entry.external.port());
         // RFC 6887 §11.3: PCP's own ports are never mapped.
         let reserved = entry.protocol == Protocol::UDP && matches!(port.0, 5350 | 5351);
-        let busy =
-            self.table.pending.holder(Key::External(entry.protocol, port)).is_some_and(|id| id != mapping.id)
-                || self.table.probes.has_external(entry.protocol, entry.external);
+        // With a pool nothing is relayed, and the operation may be about another address.
+        let rival = self.table.pending.holder(Key::External(entry.protocol, port));
+        let busy = rival.is_some_and(|id| id != mapping.id && self.table.policy.pool.is_none())
+            || self.table.probes.has_external(entry.protocol, entry.external);
         // The kernel would let an internal endpoint take over its own other mapping.
         !(reserved || busy || entry.remote.is_none() && self.has_sibling_on(mapping, entry))
     }
@@ -127,32 +129,64 @@ impl Step<'_> {
         allowed: &AllowedPorts,
         parity: bool,
     ) -> Result<(), Refusal> {
-        let (wished, own, size) = (wished.map(|port| port.0), mapping.internal.port.0, mapping.ports.get());
+        let wished = wished.map(|port| port.0);
         let in_use =
             self.kernel.external_of(mapping.protocol, mapping.internal, self.now).map(|at| at.port());
         // RFC 6887 §11.3 has a mapping take the port that its flows already use. A control point's wish
         // comes first, because with the same port on both NATs it survives NAT2's loss of state best.
         let preferred = match mapping.owner {
-            Owner::Upnp | Owner::Static => [wished, in_use, Some(own)],
-            _ => [in_use, wished, Some(own)],
+            Owner::Upnp | Owner::Static => [wished, in_use],
+            _ => [in_use, wished],
         };
-        let count = allowed.len();
+        if self.claim_first(mapping, preferred.into_iter().flatten(), allowed, parity)? {
+            return Ok(());
+        }
+        // The claim of a port in a free block takes that block, so the subscriber's own come first.
+        let blocks = self.kernel.allot(mapping.protocol, mapping.internal.host, mapping.external.ip())?;
+        for ports in blocks.map(|blocks| allowed.within(&blocks)).iter().chain([allowed]) {
+            let candidates = self.candidates(mapping, ports, parity);
+            if self.claim_first(mapping, candidates, ports, parity)? {
+                return Ok(());
+            }
+        }
+        Err(Refusal::NoFreePort)
+    }
+
+    /// The internal port, and then some of `ports` at random.
+    fn candidates<'p>(
+        &mut self,
+        mapping: &Mapping,
+        ports: &'p AllowedPorts,
+        parity: bool,
+    ) -> impl Iterator<Item = u16> + use<'p> {
+        let (own, count) = (mapping.internal.port.0, ports.len());
         let start = self.table.rng.random_range(0..count.max(1));
         // A long run costs many claims, so it gets fewer attempts.
-        let attempts = (ATTEMPTS / usize::from(size)).max(8).min(count);
-        let random = (0..attempts).filter_map(|n| allowed.nth((start + n * STRIDE) % count));
-        let random = random.map(|port| if parity { port & !1 | own & 1 } else { port });
-        for port in preferred.into_iter().flatten().chain(random) {
+        let attempts = (ATTEMPTS / usize::from(mapping.ports.get())).max(8).min(count);
+        let random = (0..attempts).filter_map(move |n| ports.nth((start + n * STRIDE) % count));
+        std::iter::once(own).chain(random.map(move |port| if parity { port & !1 | own & 1 } else { port }))
+    }
+
+    /// Whether one of the candidates was allowed and free.
+    fn claim_first(
+        &mut self,
+        mapping: &mut Mapping,
+        candidates: impl Iterator<Item = u16>,
+        allowed: &AllowedPorts,
+        parity: bool,
+    ) -> Result<bool, Refusal> {
+        let (own, size) = (mapping.internal.port.0, mapping.ports.get());
+        for port in candidates {
             mapping.external.set_port(port);
             let fits = (!parity || port % 2 == own % 2) && port.checked_add(size - 1).is_some();
             if fits && allowed.contains(port) && self.table.policy.allows(mapping) {
                 match self.claim(mapping) {
                     Err(Refusal::PortTakenByOther) => {}
-                    claimed => return claimed,
+                    claimed => return claimed.map(|()| true),
                 }
             }
         }
-        Err(Refusal::NoFreePort)
+        Ok(false)
     }
 
     /// Makes the kernel enforce `to` in place of `from`, which has the same external endpoint.

@@ -33,14 +33,15 @@ impl Table {
     }
 
     /// NAT-PMP has no mapping updates. Only a new epoch makes a client ask again (RFC 6886 §3.6), and so
-    /// learn that upstream has moved or dropped its port (RFC 7648 §3.5).
+    /// learn that upstream, or a new pool, has moved or dropped its port (RFC 7648 §3.5).
     pub(super) fn alert_natpmp_clients(&mut self, first_change: usize, now: Instant) {
         let affected = |change: &Change| match change {
             Change::Moved(id) => self.get(*id).is_some_and(|mapping| mapping.owner == Owner::NatPmp),
             Change::Lost(mapping) => mapping.owner == Owner::NatPmp,
             _ => false,
         };
-        if self.relaying && self.epoch(now) > 0 && self.changes.iter().skip(first_change).any(affected) {
+        let may_move = self.relaying || self.policy.pool.is_some();
+        if may_move && self.epoch(now) > 0 && self.changes.iter().skip(first_change).any(affected) {
             self.epoch.began = now;
             self.journal.note(Write::Epoch(self.epoch));
             self.changes.push_back(Change::Epoch);

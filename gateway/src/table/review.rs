@@ -25,16 +25,19 @@ impl Step<'_> {
     pub(super) fn adopt_policy(&mut self) {
         let Some(mut policy) = self.table.review.next_policy.take() else { return };
         policy.own_addresses = std::mem::take(&mut self.table.policy.own_addresses);
-        self.table.policy = policy;
+        let redivided = std::mem::replace(&mut self.table.policy, policy).pool != self.table.policy.pool;
         self.table.review.postponed = self.table.pending.ids().collect();
-        for id in Vec::from_iter(self.table.iter().map(|mapping| mapping.id)) {
-            self.close_if_forbidden(id);
+        let ids = Vec::from_iter(self.table.iter().map(|mapping| mapping.id));
+        ids.iter().for_each(|&id| self.close_if_forbidden(id));
+        if redivided {
+            self.reseat(&ids);
         }
     }
 
     pub(super) fn review_if_postponed(&mut self, id: MappingId) {
         if self.table.review.postponed.remove(&id) {
             self.close_if_forbidden(id);
+            self.reseat(&[id]);
         }
     }
 

@@ -44,7 +44,7 @@ impl<'a> Context<'a> {
 
     pub(super) fn find(&self, key: Key) -> Result<Entry<'a>, Fault> {
         let is_own = |entry: Entry| own_hosts(self.peer).contains(&entry.mapping.internal.host);
-        let entry = Entry::at(self.table, key.protocol, key.port);
+        let entry = Entry::at(self.table, self.peer, key.protocol, key.port);
         match entry.filter(|entry| entry.has_remote_host(key.remote_host)) {
             Some(entry) if is_own(entry) && !is_hidden(entry) => Ok(entry),
             None if self.may_name(key.port) => Err(Fault::NoSuchEntry),

@@ -24,6 +24,8 @@ pub struct Context<'a> {
     pub peer: IpAddr,
     /// Whether `upnp.administrators` names the control point.
     pub administrator: bool,
+    /// The control point's own, where there are several.
+    pub pool_address: Option<IpAddr>,
     pub table: &'a Table,
     /// For its timeouts, which are the IPv6 firewall's too.
     pub nat: &'a Nat,

@@ -20,9 +20,9 @@ pub struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    pub fn at(table: &'a Table, protocol: Protocol, port: Port) -> Option<Self> {
-        let mapping =
-            table.by_public_port(protocol, port).or_else(|| table.by_public_port(Protocol::ALL, port))?;
+    pub fn at(table: &'a Table, peer: Ipv4Addr, protocol: Protocol, port: Port) -> Option<Self> {
+        let of = |protocol| table.by_port_beside(peer.into(), protocol, port);
+        let mapping = of(protocol).or_else(|| of(Protocol::ALL))?;
         is_listed(mapping).then_some(Self { mapping, protocol, port })
     }
 

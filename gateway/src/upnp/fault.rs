@@ -192,7 +192,7 @@ fn refusal_code(attempt: Attempt, refusal: Refusal) -> Code {
             OTHER_MECHANISM
         }
         Refusal::PortTaken => CONFLICT,
-        Refusal::NoFreePort | Refusal::Quota => NO_PORT_MAPS,
+        Refusal::NoFreePort | Refusal::PoolExhausted | Refusal::Quota => NO_PORT_MAPS,
         Refusal::Upstream { result, .. } => upstream_code(attempt, ResultCode(result)),
         Refusal::AddressUnavailable
         | Refusal::TooManyFilters

@@ -118,7 +118,7 @@ impl<'a> NewEntry<'a> {
         // §5.6.16.6 has 715 for an empty InternalClient, but games send one and mean themselves.
         let client = self.resolved.address(self.client, Some(peer))?.unwrap_or(peer);
         // A renewal keeps its peer for as long as the name has that address among others.
-        let admitted = Entry::at(context.table, protocol, port).and_then(Entry::remote_address);
+        let admitted = Entry::at(context.table, context.peer, protocol, port).and_then(Entry::remote_address);
         let remote = self.resolved.address(remote_host, admitted)?;
         if !own_hosts(context.peer).contains(&client.into()) {
             return Err(Fault::NotAuthorized(Attempt::Add));

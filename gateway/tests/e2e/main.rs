@@ -39,6 +39,7 @@ mod pcp6;
 mod pcp_clients;
 mod pcp_command;
 mod pinholes;
+mod pool;
 mod privileges;
 mod proxy;
 mod raw;

@@ -27,6 +27,7 @@ fn the_kernel_is_the_oldest_that_is_supported() {
 #[test]
 fn the_verifier_accepts_every_program() {
     support::start(gateway::lab::Topology::nat64());
-    let everything = gateway::lab::Topology::dslite().config("carrier", "[nat64]");
+    let pool = "wan.addresses = ['203.0.113.32/30']\ncarrier.port_block = 512\n[nat64]";
+    let everything = gateway::lab::Topology::dslite().config("carrier", pool);
     everything.config_all("firewall6.enabled = true").start(support::PORTGATE).unwrap();
 }

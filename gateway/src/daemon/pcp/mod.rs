@@ -71,8 +71,8 @@ pub fn start(shared: &Shared) -> anyhow::Result<()> {
 
 fn with_server<R>(shared: &Shared, work: impl FnOnce(&Server) -> R) -> R {
     let (config, network) = (shared.config(), shared.network().borrow().clone());
-    shared
-        .with_table(|table| work(&Server { config: &config, network: &network, table, now: Instant::now() }))
+    let (pool_address, now) = (None, Instant::now());
+    shared.with_table(|table| work(&Server { config: &config, network: &network, table, pool_address, now }))
 }
 
 /// The server for one address family.
@@ -120,7 +120,10 @@ impl Listener {
 
     fn handle(self: &Rc<Self>, datagram: &[u8], path: Path) {
         let service = server::service(datagram);
+        // PCP tells a client its address with each mapping.
+        let pool_address = (service == "natpmp").then(|| self.shared.pool_address(path.peer.ip())).flatten();
         let verdict = with_server(&self.shared, |server| {
+            let server = Server { pool_address, ..*server };
             let lans = &server.config.lan.interfaces;
             server::check_ingress(server.network, lans, path.link, path.peer, path.local)
                 .map_or_else(Verdict::Ignore, |()| server.handle(datagram, path.peer, path.local))

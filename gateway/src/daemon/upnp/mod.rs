@@ -166,8 +166,9 @@ impl FrontEnd {
         let (administrator, nat) =
             (config.upnp.administrators.iter().any(|net| net.contains(&peer)), &config.nat);
         let (connection, listings) = (*self.wan.borrow(), &mut *self.listings.borrow_mut());
+        let (pool_address, now) = (self.shared.pool_address(peer), Instant::now());
         self.shared.with_table(|table| {
-            work(&mut Context { peer, administrator, table, nat, connection, listings, now: Instant::now() })
+            work(&mut Context { peer, administrator, pool_address, table, nat, connection, listings, now })
         })
     }
 }

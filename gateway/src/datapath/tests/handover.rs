@@ -45,7 +45,7 @@ fn sessions_outlast_a_change_of_size_a_refused_one_and_a_crash_in_between() {
     reopen(&mut rig, &sized(600)).unwrap();
     assert_connected(&rig);
     let pins = Pins::at(&config().pin_dir);
-    Handover::of(&pins).retire(&shapes(3000, Default::default()).unwrap()).unwrap();
+    Handover::of(&pins).retire(&shapes(&sized(3000), Default::default()).unwrap()).unwrap();
     reopen(&mut rig, &sized(4000)).unwrap();
     assert_connected(&rig);
     assert_eq!(std::fs::read_dir(pins.retired()).unwrap().count(), 0);

@@ -11,6 +11,7 @@ mod icmp;
 mod model;
 mod packets;
 mod peer;
+mod pool;
 mod refresh;
 mod rig;
 mod sessions;

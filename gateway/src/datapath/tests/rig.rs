@@ -178,7 +178,7 @@ impl Rig {
             Some(_) => vec![0, 0, mark, 0, 0, 0, 0, 0, 0, entry],
         };
         let context: Vec<u8> = context.into_iter().flat_map(u32::to_ne_bytes).collect();
-        let (mut output, mut context_out) = (vec![0; frame.len()], [0; 256]);
+        let (mut output, mut context_out) = (vec![0; frame.len() + 128], [0; 256]);
         let options = TestRunOptions {
             data_in: Some(frame),
             data_out: Some(&mut output),
@@ -192,7 +192,9 @@ impl Rig {
             other => panic!("{other:?} is at no hook"),
         };
         let mark = u32::from_ne_bytes(context_out[8..12].try_into().unwrap());
-        Run { action: result.unwrap().return_value, frame: output, mark }
+        let result = result.unwrap();
+        output.truncate(result.data_size_out as usize);
+        Run { action: result.return_value, frame: output, mark }
     }
 
     /// Runs a TC program, and names the reason if it drops the frame.

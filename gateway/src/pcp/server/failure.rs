@@ -46,9 +46,11 @@ impl From<Refusal> for Failure {
             | Refusal::PortTakenByOther
             | Refusal::PortForbidden
             | Refusal::AddressUnavailable => ResultCode::CANNOT_PROVIDE_EXTERNAL,
-            Refusal::NoFreePort | Refusal::Busy | Refusal::Kernel | Refusal::Store => {
-                ResultCode::NO_RESOURCES
-            }
+            Refusal::NoFreePort
+            | Refusal::PoolExhausted
+            | Refusal::Busy
+            | Refusal::Kernel
+            | Refusal::Store => ResultCode::NO_RESOURCES,
             Refusal::Quota => ResultCode::USER_EX_QUOTA,
             Refusal::TooManyFilters => ResultCode::EXCESSIVE_REMOTE_PEERS,
             Refusal::UnsupportedProtocol => ResultCode::UNSUPP_PROTOCOL,

@@ -38,6 +38,8 @@ pub struct Server<'a> {
     pub config: &'a Config,
     pub network: &'a Network,
     pub table: &'a Table,
+    /// That of the NAT-PMP client being answered, where there are several.
+    pub pool_address: Option<IpAddr>,
     pub now: Instant,
 }
 

@@ -35,7 +35,7 @@ impl Server<'_> {
     }
 
     pub(super) fn public_ipv4(&self) -> Option<Ipv4Addr> {
-        match self.table.public_address()? {
+        match self.table.public_address_for(self.pool_address)? {
             IpAddr::V4(address) => Some(address),
             IpAddr::V6(_) => None,
         }

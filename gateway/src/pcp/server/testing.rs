@@ -25,7 +25,13 @@ static NETWORK: LazyLock<Network> = LazyLock::new(|| {
 });
 
 pub fn server(bench: &Bench) -> Server<'_> {
-    Server { config: &bench.config, network: &NETWORK, table: &bench.table, now: bench.now }
+    Server {
+        config: &bench.config,
+        network: &NETWORK,
+        table: &bench.table,
+        pool_address: None,
+        now: bench.now,
+    }
 }
 
 /// Every reply to the datagram; none if it is ignored or passed on.

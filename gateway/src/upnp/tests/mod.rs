@@ -116,6 +116,7 @@ impl Gateway {
         Context {
             peer,
             administrator,
+            pool_address: None,
             table: &bench.table,
             nat: &bench.config.nat,
             connection,

@@ -1,0 +1,125 @@
+//! Tells the programs of the pool and of how its ports are divided, and takes spent blocks back.
+
+mod change;
+mod usage;
+
+use std::collections::HashSet;
+use std::io;
+use std::net::Ipv4Addr;
+use std::path::Path;
+
+use anyhow::Result;
+use gateway_common::Tick;
+use gateway_common::control::{Command, Operation};
+use gateway_common::endpoint::{Address, Endpoint, Port};
+use gateway_common::pool::{Block, BlockKey, Division, Holding};
+use gateway_common::session::FlowKey;
+
+pub use self::usage::PoolUsage;
+use super::Datapath;
+use super::sys::{Cursor, Table};
+use crate::config::Config;
+use crate::host::{Link, Network};
+use crate::table::Blocks;
+
+/// The addresses by their place, and as a set.
+pub const ADDRESS_MAPS: [&str; 2] = ["pool", "pool_members"];
+
+pub struct Pool {
+    addresses: Vec<Ipv4Addr>,
+    division: Division,
+    /// The addresses that the programs answer ARP for.
+    answered: HashSet<Ipv4Addr>,
+    /// False while the maps still describe the pool of an earlier configuration.
+    in_force: bool,
+    published: Table<u32, Division>,
+    places: Table<u32, Address>,
+    members: Table<Address, u32>,
+    blocks: Table<BlockKey, Block>,
+    holdings: Table<Address, Holding>,
+}
+
+impl Pool {
+    /// Writes nothing, so that a start or a reload which fails leaves the old pool as it was.
+    pub fn open(config: &Config, maps: &Path) -> Result<Self> {
+        let [places, members] = ADDRESS_MAPS.map(|name| maps.join(name));
+        Ok(Self {
+            addresses: config.pool().collect(),
+            division: config.division(),
+            answered: HashSet::new(),
+            in_force: false,
+            published: Table::open(&maps.join("division"))?,
+            places: Table::open(&places)?,
+            members: Table::open(&members)?,
+            blocks: Table::open(&maps.join("blocks"))?,
+            holdings: Table::open(&maps.join("holdings"))?,
+        })
+    }
+
+    /// The address that stands for the gateway, where one must.
+    pub fn external(&self, wan: &Link) -> Option<Ipv4Addr> {
+        self.addresses.first().copied().or_else(|| wan.ipv4())
+    }
+
+    /// Has the programs answer ARP for the addresses that are on the WAN's link and nobody else's.
+    pub fn follow(&mut self, wan: Option<&Link>, network: &Network) -> io::Result<()> {
+        let router = wan.and_then(|wan| network.default_router(wan));
+        let subnets = wan.map_or(&[][..], |wan| &wan.addresses);
+        for &address in &self.addresses {
+            let ip = address.into();
+            let answers = subnets.iter().any(|net| net.contains(&ip))
+                && subnets.iter().all(|net| net.addr() != ip)
+                && router != Some(ip);
+            if answers != self.answered.contains(&address) {
+                if self.in_force {
+                    self.members.set(&address.into(), answers.into())?;
+                }
+                _ = if answers { self.answered.insert(address) } else { self.answered.remove(&address) };
+            }
+        }
+        Ok(())
+    }
+
+    pub fn has_blocks(&self) -> bool {
+        self.division.block_len != 0
+    }
+
+    pub fn blocks_of(&self, subscriber: Address) -> io::Result<Blocks> {
+        let (holding, span) = (self.holdings.get(&subscriber)?, (self.division.block_len - 1) as u16);
+        let firsts = holding.first_ports.iter().take(holding.blocks.get() as usize).map(|first| first.get());
+        Ok(firsts.map(|first| first..=first.saturating_add(span)).collect())
+    }
+}
+
+impl Datapath {
+    pub(super) fn reap_blocks(&self, from: Cursor, now: Tick) -> io::Result<Option<Cursor>> {
+        let batch = self.pool.blocks.batch(from)?;
+        for (key, _) in batch.entries.iter().filter(|(_, block)| block.is_spent(now)) {
+            self.take_back(key, false)?;
+        }
+        Ok(batch.next)
+    }
+
+    pub(super) fn reap_holdings(&self, from: Cursor, now: Tick) -> io::Result<Option<Cursor>> {
+        let batch = self.pool.holdings.batch(from)?;
+        for (subscriber, holding) in &batch.entries {
+            if holding.blocks.get() == 0 && holding.kept_until.get() <= now {
+                self.programs
+                    .control(&mut about(Operation::REAP_HOLDING, Endpoint::new(0, *subscriber, Port::ANY)))?;
+            }
+        }
+        Ok(batch.next)
+    }
+
+    fn take_back(&self, key: &BlockKey, even_in_use: bool) -> io::Result<()> {
+        let first = Endpoint::new(0, key.address, Port::new(key.first_port));
+        let (mapping, flags) = (key.len.into(), even_in_use.into());
+        self.programs
+            .control(&mut Command { mapping, flags, ..about(Operation::REAP_BLOCK, first) })
+            .map(drop)
+    }
+}
+
+fn about(operation: Operation, near: Endpoint) -> Command {
+    Command { operation, key: FlowKey { near, ..FlowKey::default() }, ..Command::default() }
+}
