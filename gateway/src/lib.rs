@@ -11,6 +11,7 @@ mod doctor;
 mod host;
 mod net;
 mod pcp;
+mod portlog;
 mod store;
 mod table;
 mod text;

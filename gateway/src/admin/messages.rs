@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV4};
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::Selection;
 use crate::datapath::{Count, PoolUsage, Report};
 use crate::net::Tunnel;
+use crate::portlog::{Tenure, Totals};
 use crate::table::{Mapping, Owner};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -29,6 +30,32 @@ pub enum Query {
     },
     /// The servers in [`dhcp`](super::dhcp) have changed.
     RereadDhcp,
+    Whois {
+        external: SocketAddrV4,
+    },
+    Failover {
+        step: Failover,
+    },
+}
+
+/// What the daemon adds to the port log's answer.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Present {
+    /// The kernel's mappings of the port.
+    pub mappings: Vec<Tenure>,
+    /// Whether the log's files are up to date.
+    pub logged: bool,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, clap::Subcommand)]
+#[serde(rename_all = "snake_case")]
+pub enum Failover {
+    /// Exit 0 if this gateway is fit to carry subscribers; else say why not
+    Check,
+    /// Announce a new epoch, so that clients ask for their mappings again
+    Active,
+    /// Delete all dynamic mappings and cut all subscribers' flows, which another gateway now carries
+    Standby,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -102,6 +129,9 @@ pub struct Status {
     pub absent_interfaces: Vec<String>,
     #[serde(default)]
     pub reloads: Reloads,
+    /// `None` while nothing is logged or exported.
+    #[serde(default)]
+    pub port_log: Option<Totals>,
     pub epoch: u32,
     pub mappings: usize,
     /// How many of the mappings are pinholes.

@@ -12,6 +12,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
 use super::{Source, Status, UpstreamState};
+use crate::portlog::Totals;
 use crate::table::Table;
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -32,6 +33,7 @@ pub fn render(status: &Status, table: &Table, max_sessions: u32) -> Result<Strin
     metrics.tables(status, table, max_sessions);
     metrics.packets(status);
     metrics.requests(status);
+    metrics.port_log(&status.port_log.clone().unwrap_or_default());
     let mut body = String::new();
     text::encode(&mut body, &metrics.0).map(|()| body)
 }
@@ -98,6 +100,12 @@ impl Metrics {
             reasons.iter().map(move |(reason, &count)| (labels(reason), count))
         });
         self.counters("refusals", "Requests that were refused or ignored", refusals);
+    }
+
+    fn port_log(&mut self, totals: &Totals) {
+        let lost = totals.lost.by_place().map(|(place, count)| (label("place", place), count));
+        self.counters("port_log_lost_records", "Records of the port log that are lost", lost);
+        self.gauge("port_log_writable", "0 while the disk takes no records", totals.error.is_none().into());
     }
 
     fn gauge(&mut self, name: &str, help: &str, value: u64) {

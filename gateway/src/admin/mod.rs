@@ -12,8 +12,8 @@ mod sessions;
 pub use client::{NoDaemon, PATIENCE, Pages, ask, socket_path};
 pub use events::{Decision, DropEvent, Event, EventKind, RequestEvent, Subject};
 pub use messages::{
-    Forgotten, MappingRow, NewMapping, PublicPort, Query, Reloads, ServerSource, Source, Status,
-    UpstreamState, UpstreamStatus,
+    Failover, Forgotten, MappingRow, NewMapping, Present, PublicPort, Query, Reloads, ServerSource, Source,
+    Status, UpstreamState, UpstreamStatus,
 };
 pub use selection::Selection;
 pub use sessions::SessionRow;

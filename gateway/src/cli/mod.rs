@@ -5,6 +5,7 @@ mod demo;
 mod detach;
 mod dhcp_option;
 mod doctor;
+mod failover;
 mod forget;
 mod import;
 mod lab;
@@ -19,6 +20,7 @@ mod selection;
 mod sessions;
 mod status;
 mod table;
+mod whois;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -57,6 +59,10 @@ enum Command {
     Doctor(doctor::Args),
     /// Drop a host's dynamic mappings, here and upstream, and cut its flows; static forwards stay
     Forget(forget::Args),
+    /// Name the subscriber behind an external port, now or at a past time
+    Whois(whois::Args),
+    /// Check a gateway's health, or tell it of its role; keepalived and BIRD's watcher call this
+    Failover(failover::Args),
     /// Take the PCP servers from a DHCP lease (RFC 7291); the DHCP client's hook calls this
     DhcpOption(dhcp_option::Args),
     /// Ask any PCP server for a mapping; needs no daemon and no root
@@ -121,6 +127,8 @@ pub fn main() -> ExitCode {
         Command::Sessions(args) => sessions::run(&file, args).map(done),
         Command::Monitor(args) => monitor::run(&file, args).map(done),
         Command::Forget(args) => forget::run(&file, &args).map(done),
+        Command::Whois(args) => whois::run(&file, &args),
+        Command::Failover(args) => failover::run(&file, &args).map(done),
         Command::DhcpOption(args) => dhcp_option::run(&file, &args).map(done),
         Command::Doctor(args) => doctor::run(&file, &args),
         Command::Pcp(args) => pcp::run(args),

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use super::{ConfigFile, output};
 use crate::admin::{self, Query, ServerSource, Status, UpstreamState, UpstreamStatus};
+use crate::portlog::Totals;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -32,6 +33,7 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
     rows.extend(status.pool.map(|pool| row("pool", pool)));
     rows.extend((status.pinholes > 0).then(|| row("pinholes", status.pinholes)));
     rows.extend(status.tunnel.map(|tunnel| row("tunnel", format!("{} to {}", tunnel.b4, tunnel.aftr))));
+    rows.extend(status.port_log.as_ref().map(|totals| row("port log", port_log(totals))));
     if status.terminated {
         rows.insert(0, row("connection", "TERMINATED by a UPnP control point: nothing is forwarded"));
     }
@@ -92,6 +94,19 @@ fn upstream(status: UpstreamStatus) -> String {
             format!("the PCP server{server} relays back to this gateway: new mappings fail")
         }
     }
+}
+
+fn port_log(Totals { written, exported, lost, error, .. }: &Totals) -> String {
+    let mut text = format!("{written} records written, {exported} exported");
+    let places = lost.by_place();
+    text.extend(
+        places
+            .iter()
+            .filter(|(_, count)| *count > 0)
+            .map(|(place, count)| format!("\n{count} LOST ({place})")),
+    );
+    text.extend(error.iter().map(|error| format!("\nNOT WRITABLE: {error}")));
+    text
 }
 
 fn counts(reasons: &BTreeMap<String, u64>) -> String {

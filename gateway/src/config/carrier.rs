@@ -25,11 +25,21 @@ pub struct Carrier {
     /// The subscribers whose first block follows from their address (RFC 7422).
     #[serde(deserialize_with = "prefix")]
     pub deterministic: Option<Ipv4Net>,
+    /// The bound of the port log. Without the key, only a gateway with a pool keeps one.
+    pub log_megabytes: Option<u32>,
+    #[serde(deserialize_with = "values::collector")]
+    pub ipfix: Option<std::net::SocketAddr>,
 }
 
 impl Default for Carrier {
     fn default() -> Self {
-        Self { port_block: None, blocks_per_subscriber: 4, deterministic: None }
+        Self {
+            port_block: None,
+            blocks_per_subscriber: 4,
+            deterministic: None,
+            log_megabytes: None,
+            ipfix: None,
+        }
     }
 }
 

@@ -57,6 +57,7 @@ fn a_fault_is_shown_with_its_line() {
         ("[nat]\nudp_timeout = -5", "not a number of seconds"),
         ("[nat]\ntcp_timeout = \"1y\"", "7 days or less"),
         ("[nat]\nmax_sessions = 0", "must be from 1"),
+        ("[carrier]\nipfix = \"collector:4739\"", "is not a collector's address"),
         ("[upnp]\nport = 70000", "70000"),
         ("[admin]\nlisten = 9470", "an address and a port"),
         ("[admin]\nnames = [\"router.lan:9470\"]", "not a host name"),

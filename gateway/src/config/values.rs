@@ -1,7 +1,7 @@
 //! How durations, port ranges and keywords are written.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -74,6 +74,16 @@ pub fn parse_prefix(text: &str) -> Result<IpNet, String> {
     parsed
         .map(|prefix| prefix.trunc())
         .map_err(|_| format!("`{text}` is not an address, or a prefix such as 192.168.1.0/24"))
+}
+
+/// An address, with IPFIX's port unless it has another (RFC 7011 §10.3.4).
+pub fn collector<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<SocketAddr>, D::Error> {
+    const EXPECTED: &str = "a collector's address and port, such as \"192.0.2.50:4739\"";
+    let text = text(deserializer, EXPECTED)?;
+    let parsed = text.parse().or_else(|_| text.parse().map(|address| SocketAddr::new(address, 4739))).ok();
+    let usable =
+        parsed.filter(|it| it.port() != 0 && (it.ip().is_loopback() || crate::net::is_host(it.ip())));
+    usable.map(Some).ok_or_else(|| D::Error::custom(format!("`{text}` is not {EXPECTED}")))
 }
 
 pub fn interface<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {

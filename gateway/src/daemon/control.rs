@@ -1,7 +1,7 @@
 //! The control socket's server.
 
 use std::fs::Permissions;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
 use std::os::unix::fs::PermissionsExt;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -15,8 +15,8 @@ use tokio::task::{JoinSet, spawn_local};
 use super::monitor::Watcher;
 use super::refusals::Refusals;
 use super::shared::Shared;
-use super::{editing, listing};
-use crate::admin::{self, Forgotten, MappingRow, PATIENCE, Query, Selection, Status, Subject};
+use super::{editing, failover, listing, portlog};
+use crate::admin::{self, Forgotten, MappingRow, PATIENCE, Present, Query, Selection, Status, Subject};
 use crate::table::Command;
 
 const MAX_QUERY_BYTES: u64 = 16 * 1024;
@@ -74,6 +74,8 @@ async fn answer(shared: Shared, mut stream: UnixStream) -> std::io::Result<()> {
         Ok(Query::AddMapping(new)) => encode(editing::add(&shared, new).await),
         Ok(Query::DeleteMapping(name)) => encode(editing::delete(&shared, &name).await),
         Ok(Query::Forget { address }) => encode(forget(&shared, address).await),
+        Ok(Query::Whois { external }) => encode(whois(&shared, external).await),
+        Ok(Query::Failover { step }) => encode(failover::handle(&shared, step).await),
         Ok(Query::RereadDhcp) => {
             shared.dhcp_changed().notify_one();
             encode(Ok(()))
@@ -106,6 +108,7 @@ pub fn status(shared: &Shared) -> anyhow::Result<Status> {
         store_error: shared.store_error(),
         absent_interfaces: shared.absent_interfaces(),
         reloads: shared.reloads(),
+        port_log: portlog::totals(shared),
         epoch: table.epoch(Instant::now()),
         mappings: table.iter().len(),
         pinholes: table.iter().filter(|mapping| mapping.is_pinhole()).count(),
@@ -115,6 +118,11 @@ pub fn status(shared: &Shared) -> anyhow::Result<Status> {
         requests: shared.requests(),
         refusals: shared.with_refusals(Refusals::by_service),
     }))
+}
+
+async fn whois(shared: &Shared, external: SocketAddrV4) -> anyhow::Result<Present> {
+    let mappings = shared.with_datapath(|datapath| datapath.mappings_at(external))?;
+    Ok(Present { mappings, logged: portlog::flush(shared).await })
 }
 
 async fn forget(shared: &Shared, address: IpAddr) -> anyhow::Result<Forgotten> {

@@ -3,6 +3,7 @@
 mod control;
 mod dslite;
 mod editing;
+mod failover;
 mod forwarding;
 mod forwarding6;
 mod heap;
@@ -12,6 +13,7 @@ mod listing;
 mod monitor;
 mod network;
 mod pcp;
+mod portlog;
 mod preflight;
 mod privileges;
 mod refusals;
@@ -124,6 +126,7 @@ fn start_services(shared: &Shared, records: Vec<crate::table::Record>) -> anyhow
         table.restore(records);
     });
     services.start(&services::RELAY, shared)?;
+    services.start(&portlog::SERVICE, shared)?;
     control::start(shared)?;
     forwarding::enable(&config, &shared.network().borrow())?;
     Ok(services)

@@ -19,11 +19,11 @@ pub type Stop = watch::Receiver<()>;
 
 pub struct Service {
     /// Binds the sockets, if the configuration wants any. Whatever it spawns ends with the service.
-    start: fn(&Shared, Stop) -> Result<()>,
+    pub start: fn(&Shared, Stop) -> Result<()>,
     /// Whether a setting differs that `start` reads. The others are read anew for each request.
-    must_restart: fn(old: &Config, new: &Config) -> bool,
+    pub must_restart: fn(old: &Config, new: &Config) -> bool,
     /// Tries the sockets that `new` needs and `old` does not hold.
-    check: fn(old: &Config, new: &Config, &Network) -> Result<()>,
+    pub check: fn(old: &Config, new: &Config, &Network) -> Result<()>,
 }
 
 /// These start before the table is restored, and so hear what comes of that.

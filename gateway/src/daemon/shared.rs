@@ -10,7 +10,7 @@ use tokio::sync::{Notify, broadcast, oneshot, watch};
 
 use super::monitor::Monitor;
 use super::refusals::Refusals;
-use super::{relay, upnp};
+use super::{portlog, relay, upnp};
 use crate::admin::{Decision, EventKind, Reloads, RequestEvent, Subject, UpstreamStatus};
 use crate::config::Config;
 use crate::datapath::{Datapath, Report};
@@ -50,6 +50,7 @@ struct State {
 /// What outlasts the restart of a service.
 #[derive(Default)]
 pub struct Kept {
+    pub portlog: portlog::Kept,
     pub relay: relay::Kept,
     pub upnp: upnp::Kept,
 }

@@ -6,7 +6,7 @@ use super::handover::Handover;
 use super::interfaces::Interfaces;
 use super::pins::Pins;
 use super::{Datapath, Earlier, features};
-use crate::config::Config;
+use crate::config::{Carrier, Config};
 use crate::host::Network;
 
 impl Datapath {
@@ -51,5 +51,6 @@ impl Datapath {
 /// Without the sections that only the daemon reads.
 fn for_kernel(config: &Config) -> Config {
     let Config { policy, pcp, upnp, upstream, forward, admin, .. } = Config::default();
-    Config { policy, pcp, upnp, upstream, forward, admin, ..config.clone() }
+    let carrier = Carrier { ipfix: None, log_megabytes: None, ..config.carrier.clone() };
+    Config { policy, pcp, upnp, upstream, forward, admin, carrier, ..config.clone() }
 }

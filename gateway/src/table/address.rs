@@ -30,6 +30,13 @@ impl Table {
         now.saturating_duration_since(self.epoch.began).as_secs() as u32
     }
 
+    /// Tells clients that their mappings may be gone, as when this gateway takes another's place.
+    pub fn begin_epoch(&mut self, now: Instant) {
+        self.epoch.began = now;
+        self.journal.note(Write::Epoch(self.epoch));
+        self.changes.push_back(Change::Epoch);
+    }
+
     /// `own` is every address of the gateway, on any interface.
     pub fn set_addresses(&mut self, external: Option<IpAddr>, own: Vec<IpAddr>) {
         self.policy.own_addresses = own;

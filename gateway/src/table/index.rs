@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use super::turnover::Turnover;
 use super::{Mapping, MappingId};
 use crate::net::{Host, Internal, Port, Protocol};
 
@@ -18,6 +19,7 @@ pub struct Index {
     by_peer: BTreeMap<(Internal, Protocol, SocketAddr), MappingId>,
     by_expiry: BTreeSet<(Instant, MappingId)>,
     generation: u64,
+    pub turnover: Turnover,
     /// The generation in which each host's inbound mappings last came, went or changed ports.
     layouts: BTreeMap<Host, u64>,
 }
@@ -41,12 +43,14 @@ impl Index {
             self.layouts.insert(host, layout.filter(|_| renewed).unwrap_or(self.generation + 1));
         }
         self.by_expiry.extend(mapping.expires.map(|at| (at, id)));
+        self.turnover.note(true, &mapping);
         self.by_id.insert(id, Box::new(mapping));
         self.generation += 1;
     }
 
     pub fn remove(&mut self, id: MappingId) -> Option<Mapping> {
         let mapping = *self.by_id.remove(&id)?;
+        self.turnover.note(false, &mapping);
         if let Some(remote) = mapping.remote {
             self.by_peer.remove(&(mapping.internal, mapping.protocol, remote));
         }

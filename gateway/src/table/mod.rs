@@ -33,6 +33,7 @@ mod review;
 pub mod testing;
 #[cfg(test)]
 mod tests;
+mod turnover;
 mod untranslated;
 
 use std::collections::VecDeque;
@@ -283,6 +284,7 @@ impl Table {
         if self.generation() != generation {
             self.changes.push_back(Change::Listing);
         }
+        self.index.turnover.date(now);
         self.note_public_address(public_address, now);
         self.alert_natpmp_clients(changes_before, now);
     }

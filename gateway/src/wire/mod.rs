@@ -1,6 +1,7 @@
-//! PCP, NAT-PMP, SSDP, SOAP and DHCP options: bytes to values and back, nothing else.
+//! PCP, NAT-PMP, SSDP, SOAP, IPFIX and DHCP options: bytes to values and back, nothing else.
 
 pub mod dhcp;
+pub mod ipfix;
 pub mod natpmp;
 pub mod pcp;
 pub mod soap;

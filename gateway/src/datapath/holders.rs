@@ -1,0 +1,116 @@
+//! Who holds ports according to the kernel: its blocks, its reports of them, and its mappings.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result};
+use aya::maps::{Map, MapData, RingBuf};
+use gateway_common::control::{Command, Operation};
+use gateway_common::counters::Counter;
+use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, TCP, UDP};
+use gateway_common::pool::{Block, BlockEvent, BlockKey};
+use gateway_common::session::FlowKey;
+use gateway_common::stand_in::Identity;
+use nix::time::{ClockId, clock_gettime};
+
+use super::Datapath;
+use super::pins::Pins;
+use super::sys::{Cursor, Table, bytes_of};
+use crate::portlog::{Event, Kind, Tenure};
+
+/// More than the ring buffer holds, so that one call empties it and still ends.
+const EVENTS_PER_CALL: usize = 1 << 15;
+
+pub struct BlockFeed {
+    ring: RingBuf<MapData>,
+    /// Differs once the data path has been made anew.
+    pub id: u32,
+    blocks: PathBuf,
+}
+
+impl BlockFeed {
+    pub fn open(pin_dir: &Path) -> Result<Self> {
+        let maps = Pins::at(pin_dir).maps();
+        let map =
+            MapData::from_pin(maps.join("block_events")).context("cannot open the reports of blocks")?;
+        Ok(Self { id: map.info()?.id(), ring: Map::RingBuf(map).try_into()?, blocks: maps.join("blocks") })
+    }
+
+    /// The blocks handed out and taken back since the last call, by this daemon or an earlier one.
+    pub fn drain(&mut self) -> Vec<Event> {
+        let (now, mut events) = (SystemTime::now(), Vec::new());
+        let uptime = clock_gettime(ClockId::CLOCK_BOOTTIME).map_or(Duration::ZERO, Duration::from);
+        while events.len() < EVENTS_PER_CALL
+            && let Some(item) = self.ring.next()
+        {
+            let mut event = BlockEvent::default();
+            bytes_of(&mut event).iter_mut().zip(item.iter()).for_each(|(to, from)| *to = *from);
+            let time = (now - uptime + Duration::from_nanos(event.time)).into();
+            events.push(Event::new(
+                event.begins != 0,
+                time,
+                tenure(event.key, event.subscriber, event.identity),
+            ));
+        }
+        events
+    }
+
+    pub fn held(&self) -> Result<Vec<Tenure>> {
+        let mut held = Vec::new();
+        // A reload may have replaced the map.
+        Table::<BlockKey, Block>::open(&self.blocks)?
+            .for_each(|key, block| held.push(tenure(key, block.subscriber, block.identity)))?;
+        Ok(held)
+    }
+}
+
+fn tenure(key: BlockKey, subscriber: Address, identity: Identity) -> Tenure {
+    let subscriber: IpAddr =
+        if subscriber.is_stand_in() { identity.ipv6().into() } else { Ipv4Addr::from(subscriber).into() };
+    let ports = (key.first_port, key.first_port.saturating_add(key.len.saturating_sub(1)));
+    Tenure { address: key.address.into(), ports, subscriber, kind: Kind::Block }
+}
+
+/// How far [`Datapath::cut_flows`] has come.
+#[derive(Default)]
+pub struct Progress(Cursor);
+
+impl Datapath {
+    /// Since the maps were made.
+    pub fn block_events_lost(&self) -> Result<u64> {
+        Ok(self.maps.counters.get(&0, 0)?.iter().map(|cpu| cpu[Counter::BlockEventsLost as usize]).sum())
+    }
+
+    /// The live mappings of a port, implicit or not.
+    pub fn mappings_at(&self, external: SocketAddrV4) -> io::Result<Vec<Tenure>> {
+        let (now, address, port) = (self.ask(Operation::NOW)?, *external.ip(), external.port());
+        let find = |protocol| {
+            let key = Endpoint::new(protocol, address.into(), Port::new(port));
+            let inside = self.maps.mappings.get(&key).ok().filter(|it| it.is_live(now))?.target(&key);
+            let host = self.host_at(inside.address);
+            let kind =
+                Kind::Mapping { protocol, internal: SocketAddr::new(host.address, inside.port.number()) };
+            Some(Tenure { address, ports: (port, port), subscriber: host.subscriber().0, kind })
+        };
+        Ok([TCP, UDP, ICMP].into_iter().filter_map(find).collect())
+    }
+
+    /// Ends some of the implicit mappings and hold-downs, but none of the gateway's own. `None` after the last.
+    pub fn cut_flows(&self, from: Progress) -> io::Result<Option<Progress>> {
+        let (now, batch) = (self.ask(Operation::NOW)?, self.maps.mappings.batch(from.0)?);
+        for (near, mapping) in &batch.entries {
+            if !mapping.is_explicit(now) && !mapping.is_local(near) {
+                let (key, internal) = (FlowKey { near: *near, ..FlowKey::default() }, mapping.internal);
+                self.programs.control(&mut Command {
+                    operation: Operation::CUT,
+                    key,
+                    internal,
+                    ..Command::default()
+                })?;
+            }
+        }
+        Ok(batch.next.map(Progress))
+    }
+}
