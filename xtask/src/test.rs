@@ -25,8 +25,12 @@ const PACKAGES: &[&str] = &[
     "libhiredis0.14",
     "libldap-2.5-0",
     "libnghttp2-14",
+    "libnl-genl-3-200",
     "libprotobuf-c1",
     "libpython3.11",
+    "libreadline8",
+    "libsnmp40",
+    "libssh-gcrypt-4",
     "miniupnpc",
     "natpmpc",
     "nftables",
@@ -40,11 +44,13 @@ const PACKAGES: &[&str] = &[
 /// Daemons that the tests start themselves. To install one would start it as a service of the machine.
 /// `nftables` brings the libraries that miniupnpd needs; the `lib` packages in both lists are for the others.
 const UNPACKED: &[&str] = &[
+    "bird2",
     "coturn",
     "dnsmasq-base",
     "isc-dhcp-client",
     "kea-common",
     "kea-dhcp4-server",
+    "keepalived",
     "liblog4cplus-2.0.5",
     "libmariadb3",
     "libpq5",

@@ -1,14 +1,14 @@
 //! `forget` and `dhcp-option`, and the hooks in deploy/dhcp under the real dnsmasq, Kea and dhclient.
 
-use std::fs::File;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use gateway::lab::{
-    CARRIER_LAN, CLIENT, Gateway, HOME_WAN, Lab, Namespace, PUBLIC, Process, REMOTE, Topology, cached_tool,
-    stdout_of, wait_for,
+    CARRIER_LAN, CLIENT, Gateway, HOME_WAN, Lab, Namespace, PUBLIC, REMOTE, Topology, cached_tool, stdout_of,
+    wait_for,
 };
 use serde_json::{Value, json};
 
+use crate::daemon::Daemon;
 use crate::support::*;
 
 const DNSMASQ_HOOK: &str = include_str!("../../../deploy/dhcp/dnsmasq-hook");
@@ -16,37 +16,6 @@ const KEA_HOOK: &str = include_str!("../../../deploy/dhcp/kea-hook");
 const DHCLIENT_HOOK: &str = include_str!("../../../deploy/dhcp/dhclient-hook");
 const DHCLIENT_CONF: &str = include_str!("../../../deploy/dhcp/dhclient.conf");
 const LEASES: &str = "/run/dhclient.leases";
-
-/// A DHCP server or client, whose log a failed test prints.
-struct Daemon {
-    host: Namespace,
-    log: String,
-    process: Process,
-}
-
-impl Daemon {
-    /// Returns once it has printed `ready`.
-    fn start(host: &Namespace, name: &str, mut command: Command, ready: &str) -> Self {
-        let log = format!("/run/{name}.log");
-        let file = host.run(|| File::create(&log)).unwrap();
-        command.stdin(Stdio::null()).stdout(file.try_clone().unwrap()).stderr(file);
-        let mut daemon = Self { host: host.clone(), log, process: Process::spawn(command).unwrap() };
-        wait_for(ready, || {
-            assert_eq!(daemon.process.exit_status()?, None, "{name} ended");
-            Ok(host.read(&daemon.log)?.contains(ready))
-        })
-        .unwrap();
-        daemon
-    }
-}
-
-impl Drop for Daemon {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            eprintln!("---- {} ----\n{}", self.log, self.host.read(&self.log).unwrap_or_default());
-        }
-    }
-}
 
 /// Installs a hook, edited as its comment says, and returns its path.
 fn install(host: &Namespace, name: &str, hook: &str) -> String {
