@@ -24,6 +24,8 @@ const PORTS: usize = 40;
 pub enum Request {
     /// Makes or renews the mapping of a protocol's port, and suggests the same port outside.
     Map(u8, u16),
+    /// The same, with no suggestion.
+    MapAnywhere(u8, u16),
     Delete(u8, u16),
     Announce,
     /// NAT-PMP's request for the external address (RFC 6886 §3.2).
@@ -38,14 +40,22 @@ pub fn ports(numbers: Range<usize>) -> impl Iterator<Item = u16> + Clone {
     (FIRST_PORT..=u16::MAX).filter(|port| !RESERVED.contains(port)).skip(numbers.start).take(numbers.len())
 }
 
-pub struct PcpClient(UdpSocket);
+pub struct PcpClient {
+    socket: UdpSocket,
+    address: Ipv4Addr,
+}
 
 impl PcpClient {
     /// From the lab's `client` to its `home`.
     pub fn new(lab: &Lab) -> Result<Self> {
-        let socket = lab.host("client").udp((CLIENT, 0))?;
+        Self::at(lab, CLIENT)
+    }
+
+    /// From another address that `client` has.
+    pub fn at(lab: &Lab, address: Ipv4Addr) -> Result<Self> {
+        let socket = lab.host("client").udp((address, 0))?;
         socket.connect((HOME_LAN, SERVER_PORT))?;
-        Ok(Self(socket))
+        Ok(Self { socket, address })
     }
 
     pub fn map(&self, protocol: u8, ports: impl Iterator<Item = u16>) -> Result<()> {
@@ -54,24 +64,25 @@ impl PcpClient {
 
     /// Sends the requests, [`IN_FLIGHT`] at a time. Each must succeed at its first attempt.
     pub fn ask(&self, requests: impl Iterator<Item = Request>) -> Result<()> {
-        let mut waiting = 0;
+        let (mut waiting, mut suggests) = (0, true);
         for request in requests {
+            suggests &= !matches!(request, Request::MapAnywhere(..));
             if waiting == IN_FLIGHT {
-                self.receive()?;
+                self.receive(suggests)?;
                 waiting -= 1;
             }
-            self.0.send(&request.encode())?;
+            self.socket.send(&request.encode(self.address))?;
             waiting += 1;
         }
-        (0..waiting).try_for_each(|_| self.receive())
+        (0..waiting).try_for_each(|_| self.receive(suggests))
     }
 
-    fn receive(&self) -> Result<()> {
+    fn receive(&self, suggests: bool) -> Result<()> {
         let mut response = [0; 1100];
-        self.0.recv(&mut response).context("a request got no answer")?;
+        self.socket.recv(&mut response).context("a request got no answer")?;
         let [version, opcode, _, result, a, b, c, d, ..] = response;
         ensure!(result == 0, "a request was refused with result {result}");
-        if (version, opcode & 0x7f) == (VERSION, MAP) && [a, b, c, d] != [0; 4] {
+        if suggests && (version, opcode & 0x7f) == (VERSION, MAP) && [a, b, c, d] != [0; 4] {
             let (internal, external) = response[PORTS..][..4].split_at(2);
             ensure!(internal == external, "a mapping was given another port than it suggested");
         }
@@ -80,9 +91,9 @@ impl PcpClient {
 }
 
 impl Request {
-    fn encode(self) -> Vec<u8> {
+    fn encode(self, client: Ipv4Addr) -> Vec<u8> {
         let header = |opcode, lifetime: u32| {
-            [&[VERSION, opcode, 0, 0][..], &lifetime.to_be_bytes(), &CLIENT.to_ipv6_mapped().octets()]
+            [&[VERSION, opcode, 0, 0][..], &lifetime.to_be_bytes(), &client.to_ipv6_mapped().octets()]
                 .concat()
         };
         let map = |protocol, internal: u16, external: u16, lifetime| {
@@ -92,6 +103,7 @@ impl Request {
         };
         match self {
             Self::Map(protocol, port) => map(protocol, port, port, LIFETIME),
+            Self::MapAnywhere(protocol, port) => map(protocol, port, 0, LIFETIME),
             Self::Delete(protocol, port) => map(protocol, port, 0, 0),
             Self::Announce => header(ANNOUNCE, 0),
             Self::Address => vec![0, 0],

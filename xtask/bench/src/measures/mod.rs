@@ -2,6 +2,7 @@
 
 mod aftr;
 mod bulk;
+mod carrier;
 mod cascade;
 mod cores;
 mod explicit;
@@ -47,6 +48,7 @@ pub fn run(measure: Measure, rig: &Rig) -> Result<Findings> {
         Measure::Upnp => upnp::measure(rig),
         Measure::Resident => resident::measure(rig),
         Measure::Start => start::measure(rig),
+        Measure::Carrier => carrier::measure(rig),
         Measure::Nics => nics::measure(rig),
     }
 }
