@@ -1,6 +1,6 @@
 //! The table's mappings as WANIPConnection knows them: each entry is one port of TCP or UDP.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::Instant;
 
 use ipnet::IpNet;
@@ -20,7 +20,7 @@ pub struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    pub fn at(table: &'a Table, peer: Ipv4Addr, protocol: Protocol, port: Port) -> Option<Self> {
+    pub fn at(table: &'a Table, peer: IpAddr, protocol: Protocol, port: Port) -> Option<Self> {
         let of = |protocol| table.by_port_beside(peer.into(), protocol, port);
         let mapping = of(protocol).or_else(|| of(Protocol::ALL))?;
         is_listed(mapping).then_some(Self { mapping, protocol, port })
