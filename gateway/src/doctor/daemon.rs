@@ -9,6 +9,7 @@ use crate::admin::{NoDaemon, Status, UpstreamState};
 use crate::config::{Config, DatapathMode, WanMode};
 use crate::datapath;
 use crate::net::is_public;
+use crate::portlog::Totals;
 
 const NEARLY_FULL_PERCENT: u64 = 90;
 
@@ -17,7 +18,8 @@ const SHORTAGES: &[(DropReason, &str)] = &[
     (DropReason::SessionsFull, "raise nat.max_sessions"),
     (DropReason::MappingsFull, "raise nat.max_sessions"),
     (DropReason::HostsFull, "raise nat.max_sessions"),
-    (DropReason::PortsExhausted, "widen wan.ports"),
+    (DropReason::PortsExhausted, "widen wan.ports, or with blocks raise carrier.blocks_per_subscriber"),
+    (DropReason::PoolExhausted, "add to wan.addresses, or lower carrier.port_block"),
     (DropReason::SessionQuota, "raise nat.sessions_per_subscriber"),
     (DropReason::PortQuota, "raise nat.ports_per_subscriber"),
     (DropReason::HostQuota, "raise nat.hosts_per_subscriber"),
@@ -59,6 +61,7 @@ pub fn examine(status: &Status, config: Option<&Config>) -> Vec<Finding> {
         ),
         None => Check("store").ok("no write has failed"),
     });
+    findings.extend(status.port_log.iter().flat_map(port_log));
     let advice = "mend what it names, and reload again";
     findings.extend(status.reloads.error.as_ref().map(|error| Check("reload").fault(error, advice)));
     findings
@@ -153,4 +156,22 @@ fn tables(status: &Status, config: Option<&Config>) -> Vec<Finding> {
     let over_quota = status.refusals.values().filter_map(|reasons| reasons.get("quota")).sum();
     counted(over_quota, "requests refused for a quota".into(), "raise policy.mappings_per_subscriber");
     check.unless(troubles, used)
+}
+
+fn port_log(totals: &Totals) -> Vec<Finding> {
+    let check = Check("log");
+    let failing = totals.error.as_ref().map(|error| {
+        check.fault(
+            format!("the port log cannot be written: {error}"),
+            "make room in state_dir/port-log, or make it writable; the records that wait are then written",
+        )
+    });
+    let lost = totals.lost.by_place().into_iter().filter(|&(_, count)| count > 0).map(|(place, count)| {
+        let advice = match place {
+            "export" => "see that a collector listens at carrier.ipfix",
+            _ => "`portgate whois` says when an answer falls into that gap",
+        };
+        check.warning(format!("records lost so far ({place}): {count}"), advice)
+    });
+    check.unless(failing.into_iter().chain(lost).collect(), "no record is lost")
 }

@@ -9,6 +9,7 @@ use gateway::lab::{
 };
 use serde_json::{Value, json};
 
+use crate::doctor::assert_finds;
 use crate::support::*;
 
 const NEIGHBOUR: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 11);
@@ -163,6 +164,23 @@ fn without_a_log_whois_knows_the_present_alone() {
     home.reconfigure("carrier.log_megabytes = 1").unwrap();
     map(&lab, "udp 5000 --external-port 5000");
     assert_eq!(whois(home, (PUBLIC, 5000), Some(&now()))["subscriber"], CLIENT.to_string());
+}
+
+#[test]
+fn records_wait_for_a_log_that_cannot_be_written() {
+    let lab = Topology::home().config("home", EXPORTING).build(PORTGATE).unwrap();
+    let (home, folder) = (lab.gateway("home"), format!("{}/port-log", Gateway::STATE_DIR));
+    home.host().output("mkdir", &["-p", Gateway::STATE_DIR]).unwrap();
+    home.host().write(&folder, "a file in the folder's place").unwrap();
+    home.start().unwrap();
+    let (external, during) = (flow(&lab, "client", REMOTE), now());
+    // No collector listens either.
+    wait_for("a refused record", || Ok(home.count("/port_log/lost/export")? > 0)).unwrap();
+    assert_finds(home, &["fault log: *cannot be written", "warning log: *(export): 1*carrier.ipfix"]);
+
+    home.host().output("rm", &[&folder]).unwrap();
+    wait_for("the record", || Ok(home.count("/port_log/written")? == 1)).unwrap();
+    assert_eq!(whois(home, external, Some(&during))["subscriber"], CLIENT.to_string());
 }
 
 #[test]

@@ -7,6 +7,7 @@ use etherparse::{Icmpv4Slice, IpNumber};
 use gateway::lab::{HOME_LAN6, Namespace};
 
 use super::*;
+use crate::doctor::assert_finds;
 use crate::raw::{Raw, await_drop};
 
 const ONE_BLOCK: &str = "wan.addresses = ['203.0.113.32']\nwan.ports = '1024-1535'\ncarrier.port_block = 512";
@@ -33,6 +34,7 @@ fn a_new_subscriber_is_told_and_counted_and_the_old_one_goes_on() {
     assert_told(console, SERVER);
     assert_eq!(refused(console, "map tcp 8000"), "NO_RESOURCES");
     assert_eq!(home.count("/refusals/pcp/pool_exhausted").unwrap(), 1);
+    assert_finds(home, &["warning tables: *pool_exhausted*wan.addresses"]);
 
     exchange(&inside, &outside, 64 << 10).unwrap();
     assert_eq!(block(flow_from(&lab, "client", CLIENT)), (ON_LINK, 1024).into());
