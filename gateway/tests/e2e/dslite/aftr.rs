@@ -59,16 +59,18 @@ fn subscribers_with_one_inner_address_are_kept_apart_and_can_hairpin(mode: &str)
 
 #[test]
 fn quotas_count_against_the_b4() {
-    let quotas = two_subscribers("nat.sessions_per_subscriber = 2\nnat.hosts_per_subscriber = 2");
-    // The mapping by which a B4 learns its public address would make it one of its own hosts.
-    let lab = start_on("tc", quotas.config("home", "upstream.mode = 'off'"));
+    let lab =
+        start_on("tc", two_subscribers("nat.sessions_per_subscriber = 2\nnat.hosts_per_subscriber = 3"));
+    // The mapping by which a B4 learns its public address makes it the first of its own hosts.
+    lab.gateway("home").wait_for_public_address(PUBLIC).unwrap();
     let outside = lab.host("remote").udp((REMOTE, 7000)).unwrap();
     let socket = |host, address| lab.host(host).udp((address, 0)).unwrap();
     round_trip(&socket("client", CLIENT), (REMOTE, 7000), &outside);
     round_trip(&socket("home", HOME_LAN), (REMOTE, 7000), &outside);
     assert_not_delivered(&socket("client", CLIENT), (REMOTE, 7000), &outside);
     await_drop(lab.gateway("carrier"), "session_quota");
-    assert_not_delivered(&socket("home", [192, 0, 0, 2].into()), (REMOTE, 7000), &outside);
+    lab.host("client").add_address("eth0", "192.168.1.11/24").unwrap();
+    assert_not_delivered(&socket("client", [192, 168, 1, 11].into()), (REMOTE, 7000), &outside);
     await_drop(lab.gateway("carrier"), "host_quota");
     round_trip(&socket("twin", CLIENT), (REMOTE, 7000), &outside);
 }
