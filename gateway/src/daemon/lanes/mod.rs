@@ -7,6 +7,7 @@
 mod roster;
 mod steering;
 
+use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::io;
 use std::os::fd::AsFd;
@@ -24,6 +25,8 @@ pub use steering::Steering;
 /// Linux doubles it. That holds some 2,000 small datagrams, and ten times what one neighbour that
 /// never answers ARP can keep waiting in the send buffer.
 const BUFFER_BYTES: usize = 1 << 20;
+/// More than the first lane can hold, so after this many it has nothing left from before.
+const TURNOVER: usize = 4096;
 
 /// Gives a service's first datagram socket its buffers, whatever the host's defaults are.
 pub fn make_room(socket: &impl AsFd) -> io::Result<()> {
@@ -44,11 +47,15 @@ pub struct Lanes<S> {
     roster: Roster,
     /// The lane that was read last.
     turn: usize,
+    /// Lanes whose newest sender may still have a backlog in the first, and how many reads of that they wait
+    /// at most. A delete that overtook a renewal would leave its port open.
+    held: BTreeMap<usize, usize>,
 }
 
 impl<S: AsFd> Lanes<S> {
     pub fn new(first: Rc<S>, steering: Steering, open: impl Fn() -> io::Result<S> + 'static) -> Self {
-        Self { sockets: vec![first], open: Box::new(open), steering, roster: Roster::default(), turn: 0 }
+        let (roster, held) = Default::default();
+        Self { sockets: vec![first], open: Box::new(open), steering, roster, turn: 0, held }
     }
 
     /// What `poll` takes from the next lane that has anything. The caller should yield between calls: only
@@ -57,15 +64,38 @@ impl<S: AsFd> Lanes<S> {
         poll_fn(|context| {
             for _ in 0..self.sockets.len() {
                 self.turn = (self.turn + 1) % self.sockets.len();
-                match poll(&self.sockets[self.turn], context) {
-                    Poll::Pending if self.turn == 0 => self.roster.caught_up(),
-                    Poll::Pending => {}
-                    taken => return taken,
+                if self.held.contains_key(&self.turn) {
+                    continue;
+                }
+                let taken = poll(&self.sockets[self.turn], context);
+                match (self.turn, &taken) {
+                    (0, Poll::Pending) => self.caught_up(context),
+                    (0, Poll::Ready(_)) => self.count_down(),
+                    _ => {}
+                }
+                if taken.is_ready() {
+                    return taken;
                 }
             }
             Poll::Pending
         })
         .await
+    }
+
+    /// The first lane is empty.
+    fn caught_up(&mut self, context: &Context) {
+        self.roster.caught_up();
+        if !std::mem::take(&mut self.held).is_empty() {
+            // This round may have passed them over.
+            context.waker().wake_by_ref();
+        }
+    }
+
+    fn count_down(&mut self) {
+        self.held.retain(|_, reads| {
+            *reads -= 1;
+            *reads > 0
+        });
     }
 
     /// Tells whose the last thing taken was.
@@ -86,6 +116,82 @@ impl<S: AsFd> Lanes<S> {
         while self.sockets.len() <= lane {
             self.sockets.push(Rc::new((self.open)()?));
         }
+        self.held.insert(lane, TURNOVER);
         self.steering.apply(&self.sockets, &self.roster.lanes())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{Ipv4Addr, SocketAddr};
+
+    use socket2::{Domain, Socket, Type};
+    use tokio::io::ReadBuf;
+    use tokio::net::UdpSocket;
+
+    use super::*;
+
+    struct Bench {
+        lanes: Lanes<UdpSocket>,
+        server: SocketAddr,
+    }
+
+    impl Bench {
+        async fn new() -> Self {
+            let first = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).await.unwrap();
+            let server = first.local_addr().unwrap();
+            let open = move || {
+                let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
+                socket.set_reuse_port(true)?;
+                socket.bind(&server.into())?;
+                UdpSocket::from_std(socket.into())
+            };
+            Self { lanes: Lanes::new(Rc::new(first), Steering::Unicast, open), server }
+        }
+
+        fn send(&self, host: u8, numbers: impl IntoIterator<Item = u8>) {
+            let socket = std::net::UdpSocket::bind((Ipv4Addr::new(127, 0, 0, host), 0)).unwrap();
+            numbers.into_iter().for_each(|number| _ = socket.send_to(&[number], self.server).unwrap());
+        }
+
+        async fn read(&mut self, count: usize) -> Vec<u8> {
+            let receive = |socket: &UdpSocket, context: &mut Context| {
+                let mut number = [0];
+                let peer = socket.poll_recv_from(context, &mut ReadBuf::new(&mut number));
+                peer.map(|peer| (number[0], peer.unwrap().ip()))
+            };
+            let mut numbers = Vec::new();
+            for _ in 0..count {
+                let (number, peer) = self.lanes.next(receive).await;
+                self.lanes.charge(peer.into());
+                numbers.push(number);
+                tokio::task::yield_now().await;
+            }
+            numbers
+        }
+    }
+
+    #[tokio::test]
+    async fn a_sender_that_moves_to_a_lane_keeps_its_order() {
+        let mut bench = Bench::new().await;
+        bench.send(2, 0..100);
+        bench.read(70).await;
+        assert_eq!(bench.lanes.sockets.len(), 2);
+        bench.send(2, 100..120);
+        assert_eq!(bench.read(50).await, Vec::from_iter(70..120));
+    }
+
+    #[tokio::test]
+    async fn a_first_lane_that_never_runs_empty_holds_no_other_for_ever() {
+        let mut bench = Bench::new().await;
+        bench.send(2, [0; 70]);
+        bench.read(65).await;
+        bench.send(2, [1]);
+        let mut read = Vec::new();
+        for host in (3..=250).cycle().take(TURNOVER + 10) {
+            bench.send(host, [0]);
+            read.extend(bench.read(1).await);
+        }
+        assert!(read.contains(&1));
     }
 }
