@@ -39,6 +39,7 @@ impl Namespace {
             unshare(CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWNS)
                 .context("cannot make a network namespace")?;
             mount_private_file_systems()?;
+            hide_console()?;
             Self::open("/proc/thread-self/ns/net", "/proc/thread-self/ns/mnt")
         })?;
         // These two are inherited from the machine.
@@ -171,6 +172,16 @@ fn mount_private_file_systems() -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// With no syslog in reach, daemons such as miniupnpd write each line to the console (`LOG_CONS`).
+/// A serial one slows them down, and its interrupts can stall the machine.
+fn hide_console() -> Result<()> {
+    let none = None::<&str>;
+    match mount(Some("/dev/null"), "/dev/console", none, MsFlags::MS_BIND, none) {
+        Err(Errno::ENOENT) => Ok(()),
+        hidden => hidden.context("cannot hide /dev/console from the lab"),
+    }
 }
 
 fn on_a_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {

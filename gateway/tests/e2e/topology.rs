@@ -1,8 +1,9 @@
 //! The lab's own wiring, with no gateway running.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
+use std::os::unix::fs::MetadataExt;
 
-use gateway::lab::{CLIENT, HOME_LAN, Links, Topology};
+use gateway::lab::{CLIENT, HOME_LAN, Links, Namespace, Topology};
 
 use crate::support::PORTGATE;
 
@@ -53,4 +54,11 @@ fn a_hosts_files_are_its_own() {
     assert!(lab.host("client").read("/run/only-at-home").is_err());
     assert!(!std::fs::exists("/run/only-at-home").unwrap());
     assert_eq!(lab.host("home").output("ls", &["/sys/class/net"]).unwrap().matches("an\n").count(), 2);
+}
+
+#[test]
+fn a_host_cannot_write_to_the_machines_console() {
+    let device = |path| std::fs::metadata(path).ok().map(|file| file.rdev());
+    let console = Namespace::new().unwrap().run(|| device("/dev/console"));
+    assert_eq!(console, device("/dev/console").and(device("/dev/null")));
 }
