@@ -1,4 +1,4 @@
-//! What the kernel says of a running portgate.
+//! A running portgate, and what the kernel says of it.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -8,6 +8,12 @@ use gateway::lab::Gateway;
 
 /// The numbers in a file of `name: value` lines.
 pub type Fields = BTreeMap<String, u64>;
+
+/// Starts it with its own sockets above the ports that the rig maps, for it gives none of theirs away.
+pub fn start(gateway: &Gateway) -> Result<()> {
+    gateway.host().sysctl("net/ipv4/ip_local_port_range", "61440 65535")?;
+    gateway.start()
+}
 
 pub fn resident_bytes(gateway: &Gateway) -> Result<u64> {
     let status = fields(&fs::read_to_string(format!("{}/status", folder(gateway)?))?);

@@ -8,6 +8,7 @@ use gateway::lab::{CLIENT, Lab, Miniupnpd, PUBLIC, REMOTE, Topology};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use tempfile::TempDir;
 
+use crate::daemon;
 use crate::rig::Rig;
 use crate::statistics::Spread;
 
@@ -28,7 +29,8 @@ impl Server {
         rig.doing("setting up portgate");
         let state = state_dir()?;
         let config = format!("state_dir = '{}'\n{NO_QUOTA}", state.path().display());
-        let lab = Topology::home().config("home", &config).start(&rig.portgate)?;
+        let lab = Topology::home().config("home", &config).build(&rig.portgate)?;
+        daemon::start(lab.gateway("home"))?;
         Ok(Self { name: "portgate", _miniupnpd: None, lab, _state: state })
     }
 

@@ -2,10 +2,11 @@
 
 use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
-use gateway::lab::{CLIENT, Gateway, Lab, Namespace, PUBLIC, Process, Topology};
+use gateway::lab::{CLIENT, Lab, Namespace, PUBLIC, Process, Topology};
 use ipnet::Ipv4Net;
 
 use crate::contender::Contender;
+use crate::daemon;
 use crate::frames::{self, Carriage, Direction, Flow, PREFIX, Protocol};
 use crate::load::Sender;
 use crate::machine::{self, Pinned};
@@ -117,7 +118,7 @@ impl Plan {
                 give_each_a_queue(lab.host(host), interface, cores)?;
             }
         }
-        lab.gateways().iter().try_for_each(Gateway::start)?;
+        lab.gateways().iter().try_for_each(daemon::start)?;
         prepare(&lab)?;
         let (mut daemons, mut redirects) = (Vec::new(), Vec::new());
         for host in self.layout.gateways().iter().map(|name| lab.host(name)) {
