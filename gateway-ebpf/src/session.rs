@@ -272,9 +272,21 @@ fn remove_both(nat: &Nat, key: &FlowKey, flow: &Flow) {
     }
 }
 
+/// Whether removing an orphan would take with it the outbound flow that keeps a connection [`Verdict::Cut`].
+#[inline(always)]
+fn has_cut_twin(nat: &Nat, key: &FlowKey, flow: &Flow) -> bool {
+    key.near.protocol == TCP
+        && !key.is_outbound()
+        && twin_of(key, flow).is_some_and(|twin| nat.now < twin.expires.get())
+}
+
 #[inline(always)]
 pub fn remove_if_over(nat: &Nat, key: &FlowKey, flow: &Flow) -> bool {
-    let over = flow.expires.get() <= nat.now && !Session::of(key, flow).is_some_and(|it| it.is_live(nat.now));
+    let over = flow.expires.get() <= nat.now
+        && match Session::of(key, flow) {
+            Some(session) => !session.is_live(nat.now),
+            None => !has_cut_twin(nat, key, flow),
+        };
     if over {
         shortcut::forget(nat, key, flow);
         remove(nat, key, flow);

@@ -173,6 +173,22 @@ fn a_cut_stops_every_flow_for_good() {
 }
 
 #[test]
+fn a_cut_outlasts_a_sweep_though_the_peer_was_silent() {
+    on_both_paths(&config(), |rig| {
+        let (host, mapping) = (lan(10, 8080), entry(SYN, lan(10, 8080), PORT));
+        rig.claim(&mapping);
+        rig.send(ACK, host, PEER).translated();
+        rig.wait(10);
+        rig.release(&mapping, Release::Cut);
+        rig.sweep();
+        assert_eq!(rig.send(ACK, host, PEER), dropped("no_session"));
+        rig.wait(300);
+        rig.sweep();
+        assert_eq!(rig.sessions(), 0);
+    });
+}
+
+#[test]
 fn a_port_is_held_down_for_its_host() {
     let mut rig = Rig::new(&config());
     let held = |internal| Entry { hold_down: true, ..entry(Udp, internal, PORT) };
