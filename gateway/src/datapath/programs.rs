@@ -27,6 +27,8 @@ const SKB_IFINDEX: usize = 40;
 /// Room for every TCP port, UDP port and ICMP identifier of one address. With less, one host could fill the
 /// table within its quota.
 const FEWEST_MAPPINGS: u32 = 3 << 16;
+/// A listing reads them all in one run of a program, for which the daemon waits.
+const MOST_SHORTCUT_LINES: u32 = 1 << 22;
 const FEWEST_ENTRIES: u32 = 4096;
 /// The most WAN addresses, and the most interfaces, that the programs are told of.
 pub const MAX_SET_LEN: usize = 1024;
@@ -77,9 +79,9 @@ impl Hook {
     }
 }
 
-/// A line of 64 bytes holds two flows.
+/// A line of 64 bytes holds two flows, so there is room for half of a full table's.
 pub fn shortcut_lines(max_sessions: u32) -> u32 {
-    max_sessions.div_ceil(4)
+    max_sessions.div_ceil(2).min(MOST_SHORTCUT_LINES)
 }
 
 /// The maps whose size is not that in the object.
