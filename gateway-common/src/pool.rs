@@ -79,7 +79,7 @@ pub struct Block {
     /// For a subscriber that has a stand-in; else zeros.
     pub identity: Identity,
     pub subscriber: Address,
-    /// The mappings in it.
+    /// The mappings in it, or about [`Block::CLOSED`].
     pub uses: Shared<i32>,
     /// It stays until then even if it has none.
     pub kept_until: Tick,
@@ -88,6 +88,9 @@ pub struct Block {
 }
 
 impl Block {
+    /// The uses of a block that is being taken back. Other CPUs may still count up or down from it.
+    pub const CLOSED: i32 = i32::MIN / 2;
+
     pub fn is_spent(&self, now: Tick) -> bool {
         self.uses.get() <= 0 && self.kept_until <= now
     }

@@ -146,6 +146,7 @@ pub(crate) use plain;
 arguments! {
     &Skb: *mut __sk_buff, |skb| skb.raw(), Some(Skb::from_raw(skb));
     u32: u32, |word| word, Some(word);
+    bool: u32, |word| word.to_word(), Some(Word::from_word(word));
     Address: u32, |word| word.to_word(), Some(Word::from_word(word));
     Segment: u32, |word| word.to_word(), Some(Word::from_word(word));
     Direction: u32, |word| word.to_word(), Some(Word::from_word(word));

@@ -85,8 +85,13 @@ fn reap_block(nat: &Nat, command: &Command) -> Option<()> {
     let first = command.key.near;
     let key =
         BlockKey { address: first.address, first_port: first.port.number(), len: command.mapping as u16 };
-    let block = lookup(&BLOCKS, &key).filter(|block| command.flags != 0 || block.is_spent(nat.now))?;
-    block::take_back(nat, &key, block).then_some(())
+    let block = lookup(&BLOCKS, &key)?;
+    let removed = if command.flags != 0 {
+        block::evict(nat, &key, block)
+    } else {
+        block::remove_if_spent(nat, &key, block)
+    };
+    removed.then_some(())
 }
 
 #[inline(never)]

@@ -59,15 +59,16 @@ fn take_port(nat: &Nat, external: &Endpoint, internal: &Endpoint, remote: Addres
         first_contact: remote,
         ..Mapping::default()
     };
-    match MAPPINGS.insert(external, &mapping, BPF_NOEXIST.into()) {
-        Ok(()) => {
-            quota::take(&mapping.internal.address, Resource::ports(external.protocol));
-            pool::block::count(&mapping.internal.address, external, 1);
-            Insert::Done
-        }
-        Err(EXISTS) => Insert::Taken,
-        Err(_) => Insert::Full,
+    let host = &mapping.internal.address;
+    if !pool::block::enter(host, external) {
+        return Insert::Taken;
     }
+    if let Err(error) = MAPPINGS.insert(external, &mapping, BPF_NOEXIST.into()) {
+        pool::block::leave(host, external);
+        return if error == EXISTS { Insert::Taken } else { Insert::Full };
+    }
+    quota::take(host, Resource::ports(external.protocol));
+    Insert::Done
 }
 
 alone!(
@@ -87,7 +88,7 @@ fn remove_once(external: &Endpoint, mapping: &Mapping, id: u32) -> bool {
     if mapping.flags.get() & FILTERED != 0 {
         let _ = FILTERS.remove(external);
     }
-    pool::block::count(&internal.address, external, -1);
+    pool::block::leave(&internal.address, external);
     quota::give_back(&internal.address, Resource::ports(external.protocol));
     let _ = MAPPINGS.remove(external);
     revise(external);

@@ -45,10 +45,12 @@ pub fn is_reached(host: &Address, resource: Resource, limit: u32) -> bool {
 #[inline(never)]
 pub fn take(host: &Address, resource: Resource) {
     let subscriber = stand_in::subscriber(host, 1);
-    if lookup(&SUBSCRIBERS, subscriber).is_none() {
+    let mut usage = lookup(&SUBSCRIBERS, subscriber);
+    if usage.is_none() {
         let _ = SUBSCRIBERS.insert(subscriber, &Usage::default(), BPF_NOEXIST.into());
+        usage = lookup(&SUBSCRIBERS, subscriber);
     }
-    if let Some(usage) = lookup(&SUBSCRIBERS, subscriber) {
+    if let Some(usage) = usage {
         atomic_add(&usage[resource as usize & 3], 1);
     }
 }

@@ -47,7 +47,7 @@ fn search(nat: &Nat) {
         | reap(&CONTACTS, |contact, expiry| expiry.get() <= nat.now && CONTACTS.remove(contact).is_ok())
         | reap(&STAND_INS, |address, entry| stand_in::remove_if_spent(nat, address, entry));
     if is_on(Features::POOL) {
-        reap(&BLOCKS, |key, block| block.is_spent(nat.now) && block::take_back(nat, key, block));
+        reap(&BLOCKS, |key, block| block::remove_if_spent(nat, key, block));
         reap(&HOLDINGS, |subscriber, holding| pool::remove_if_spent(nat, subscriber, holding));
     }
     if more | (is_on(Features::FIREWALL6) && firewall6::make_room(nat)) {

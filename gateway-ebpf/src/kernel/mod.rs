@@ -56,10 +56,10 @@ pub fn random() -> u32 {
 
 /// Stores `new` if the word is still `old`, and says whether it did.
 #[inline(always)]
-pub fn compare_and_swap(word: &Shared<u32>, old: u32, new: u32) -> bool {
+pub fn compare_and_swap<T: Copy + Ord>(word: &Shared<T>, old: T, new: T) -> bool {
     const ORDER: AtomicOrdering = AtomicOrdering::SeqCst;
-    // SAFETY: the pointer comes from a live, aligned cell.
-    unsafe { atomic_cxchg::<u32, ORDER, ORDER>(word.as_ptr(), old, new).1 }
+    // SAFETY: the pointer comes from a live, aligned cell, and only integers compile.
+    unsafe { atomic_cxchg::<T, ORDER, ORDER>(word.as_ptr(), old, new).1 }
 }
 
 #[inline(always)]
@@ -89,9 +89,9 @@ pub fn take(word: &Shared<u32>) -> u32 {
 
 /// Adds to the word, and returns what it was.
 #[inline(always)]
-pub fn fetch_add(word: &Shared<u32>, amount: u32) -> u32 {
-    // SAFETY: the pointer comes from a live, aligned cell.
-    unsafe { atomic_xadd::<u32, u32, { AtomicOrdering::SeqCst }>(word.as_ptr(), amount) }
+pub fn fetch_add<T: Copy + Ord>(word: &Shared<T>, amount: T) -> T {
+    // SAFETY: the pointer comes from a live, aligned cell, and only integers compile.
+    unsafe { atomic_xadd::<T, T, { AtomicOrdering::SeqCst }>(word.as_ptr(), amount) }
 }
 
 #[inline(always)]

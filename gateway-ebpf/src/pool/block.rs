@@ -11,7 +11,7 @@ use gateway_common::{Shared, Tick};
 
 use super::{DIVISION, GRACE, HOLDINGS, address_at, in_blocks, preference};
 use crate::alone::{alone, plain};
-use crate::kernel::{self, atomic_add, compare_and_swap, is_on, lookup, only, repeat};
+use crate::kernel::{self, atomic_add, compare_and_swap, fetch_add, is_on, lookup, only, repeat};
 use crate::maps::{Nat, table};
 use crate::stand_in;
 
@@ -158,38 +158,85 @@ pub fn own(host: &Address, external: &Endpoint) -> Option<&'static Block> {
         .filter(|block| block.subscriber == *stand_in::subscriber(host, 0))
 }
 
-/// Notes that a mapping has come or gone.
+/// Counts a mapping that is about to be made. False if its block has been taken back since the port was
+/// chosen: the log would name another holder.
 #[inline(always)]
-pub fn count(host: &Address, external: &Endpoint, change: i32) {
+pub fn enter(host: &Address, external: &Endpoint) -> bool {
+    !is_on(Features::POOL) || add_use(*host, external)
+}
+
+alone!(fn add_use(host: Address, external: &Endpoint) -> bool = count_if_open);
+
+#[inline(always)]
+fn count_if_open(host: Address, external: &Endpoint) -> bool {
+    // The gateway's own flows have no blocks.
+    if host == external.address || in_blocks().and_then(|it| it.block_of(external)).is_none() {
+        return true;
+    }
+    own(&host, external).is_some_and(|block| fetch_add(&block.uses, 1) > Block::CLOSED / 2)
+}
+
+/// Notes that a mapping has gone.
+#[inline(always)]
+pub fn leave(host: &Address, external: &Endpoint) {
     if is_on(Features::POOL) {
-        add_uses(*host, external, change.cast_unsigned());
+        drop_use(*host, external);
     }
 }
 
-alone!(fn add_uses(host: Address, external: &Endpoint, change: u32) -> () = change_uses);
+alone!(fn drop_use(host: Address, external: &Endpoint) -> () = count_down);
 
 #[inline(always)]
-fn change_uses(host: Address, external: &Endpoint, change: u32) {
+fn count_down(host: Address, external: &Endpoint) {
     if let Some(block) = own(&host, external) {
-        atomic_add(&block.uses, change.cast_signed());
+        atomic_add(&block.uses, -1);
     }
 }
 
-alone!(pub fn take_back(nat, key: &BlockKey, block: &Block) -> bool = remove);
+/// Takes the block back, unless a mapping enters it first.
+#[inline(always)]
+pub fn remove_if_spent(nat: &Nat, key: &BlockKey, block: &Block) -> bool {
+    block.is_spent(nat.now) && take_back(nat, key, block, false)
+}
+
+/// Takes it back from under its mappings, which the daemon then ends.
+#[inline(always)]
+pub fn evict(nat: &Nat, key: &BlockKey, block: &Block) -> bool {
+    take_back(nat, key, block, true)
+}
+
+alone!(fn take_back(nat, key: &BlockKey, block: &Block, even_in_use: bool) -> bool = remove);
 
 #[inline(always)]
-fn remove(nat: &Nat, key: &BlockKey, block: &Block) -> bool {
+fn remove(nat: &Nat, key: &BlockKey, block: &Block, even_in_use: bool) -> bool {
     let key = &{ *key };
-    if let Some(holding) = lookup(&HOLDINGS, &{ block.subscriber }).filter(|it| it.address == key.address) {
-        if !compare_and_swap(&holding.busy, 0, 1) {
-            return false;
+    let holding = lookup(&HOLDINGS, &{ block.subscriber }).filter(|it| it.address == key.address);
+    if holding.is_some_and(|holding| !compare_and_swap(&holding.busy, 0, 1)) {
+        return false;
+    }
+    let closed = close(block, even_in_use);
+    if let Some(holding) = holding {
+        if closed {
+            unlist(holding, key.first_port);
         }
-        unlist(holding, key.first_port);
         compare_and_swap(&holding.busy, 1, 0);
     }
-    // Before the block is free, so that its next holder is reported after.
-    report(nat, key, block, false);
-    BLOCKS.remove(key).is_ok()
+    if closed {
+        // Before the block is free, so that its next holder is reported after.
+        report(nat, key, block, false);
+    }
+    closed && BLOCKS.remove(key).is_ok()
+}
+
+/// Lets no further mapping [`enter`].
+#[inline(always)]
+fn close(block: &Block, even_in_use: bool) -> bool {
+    if even_in_use {
+        block.uses.set(Block::CLOSED);
+        return true;
+    }
+    let uses = block.uses.get();
+    uses <= 0 && compare_and_swap(&block.uses, uses, Block::CLOSED)
 }
 
 /// The last block takes its place.

@@ -4,10 +4,14 @@ use std::collections::{HashMap, HashSet};
 use std::net::{SocketAddr, SocketAddrV4};
 use std::time::Instant;
 
+use gateway_common::pool::{Block, BlockKey};
+
 use super::packets::SYN;
 use super::rig::*;
 use crate::config::Config;
+use crate::datapath::pins::Pins;
 use crate::datapath::programs::Hook;
+use crate::datapath::sys::{Cursor, Table};
 use crate::net::Protocol;
 use crate::table::{Entry, Kernel};
 
@@ -92,4 +96,23 @@ fn a_subscriber_whose_address_has_filled_up_finds_another() {
     assert!(rig.datapath.claim(&entry, Instant::now()).is_err());
     rig.run(Hook::WanEgress, &SYN.between(lan(11, 5000), PEER).frame(), 0);
     assert_ne!(rig.connect(lan(11, 5000), PEER).ip(), taken.ip());
+}
+
+#[test]
+fn no_mapping_is_made_in_a_block_that_is_being_taken_back() {
+    let config =
+        pooled("wan.ports = '1024-1055'\ncarrier.port_block = 16\ncarrier.blocks_per_subscriber = 1");
+    let mut rig = Rig::new(&config);
+    rig.connect(lan(10, 5000), PEER);
+    rig.wait(600);
+    // As another CPU leaves the block between closing and removing it.
+    let blocks = Table::<BlockKey, Block>::open(&Pins::at(&config.pin_dir).maps().join("blocks")).unwrap();
+    let (key, block) = blocks.batch(Cursor::default()).unwrap().entries.pop().unwrap();
+    block.uses.set(Block::CLOSED);
+    blocks.set(&key, block).unwrap();
+    rig.run(Hook::WanEgress, &SYN.between(lan(10, 5001), PEER).frame(), 0);
+    assert_eq!(rig.datapath.report().unwrap().drops.get("ports_exhausted"), Some(&1));
+    rig.sweep();
+    assert!(blocks.get(&key).is_err());
+    rig.connect(lan(10, 5001), PEER);
 }
