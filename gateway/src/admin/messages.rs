@@ -134,6 +134,9 @@ pub struct Status {
     pub port_log: Option<Totals>,
     pub epoch: u32,
     pub mappings: usize,
+    /// `nat.max_sessions` as it is in force, which an edited file may not show.
+    #[serde(default)]
+    pub max_sessions: u32,
     /// How many of the mappings are pinholes.
     #[serde(default)]
     pub pinholes: usize,

@@ -27,10 +27,10 @@ const UPSTREAM_STATES: [(&str, UpstreamState); 6] = [
     ("loop", UpstreamState::Loop),
 ];
 
-pub fn render(status: &Status, table: &Table, max_sessions: u32) -> Result<String, std::fmt::Error> {
+pub fn render(status: &Status, table: &Table) -> Result<String, std::fmt::Error> {
     let mut metrics = Metrics(Registry::with_prefix("portgate"));
     metrics.health(status);
-    metrics.tables(status, table, max_sessions);
+    metrics.tables(status, table);
     metrics.packets(status);
     metrics.requests(status);
     metrics.port_log(&status.port_log.clone().unwrap_or_default());
@@ -68,13 +68,13 @@ impl Metrics {
         self.gauge("epoch_seconds", "PCP's epoch", status.epoch.into());
     }
 
-    fn tables(&mut self, status: &Status, table: &Table, max_sessions: u32) {
+    fn tables(&mut self, status: &Status, table: &Table) {
         let made_by = |source| table.iter().filter(|it| Source::from(it.owner) == source).count() as u64;
         let mappings = SOURCES.map(|source| (label("source", source), made_by(source)));
         self.gauges("mappings", "Explicit and static mappings", mappings);
         self.gauge("pinholes", "Those of the mappings that open the IPv6 firewall", status.pinholes as u64);
         self.gauge("sessions", "Sessions in the kernel's tables", status.datapath.sessions);
-        self.gauge("max_sessions", "The value of nat.max_sessions", max_sessions.into());
+        self.gauge("max_sessions", "The value of nat.max_sessions", status.max_sessions.into());
     }
 
     fn packets(&mut self, Status { datapath, .. }: &Status) {

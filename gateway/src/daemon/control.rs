@@ -111,6 +111,7 @@ pub fn status(shared: &Shared) -> anyhow::Result<Status> {
         port_log: portlog::totals(shared),
         epoch: table.epoch(Instant::now()),
         mappings: table.iter().len(),
+        max_sessions: shared.config().nat.max_sessions,
         pinholes: table.iter().filter(|mapping| mapping.is_pinhole()).count(),
         tunnel: *shared.tunnel().borrow(),
         pool,

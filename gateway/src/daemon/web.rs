@@ -140,13 +140,13 @@ impl Site {
     async fn answer(&self, head: &Parts) -> Result<Response<String>, Refusal> {
         let config = self.shared.config();
         let route = page::route(head, config.admin.as_ref().map_or(&[], |admin| &admin.names))?;
-        self.contents(route, &config).await.map_err(|error| {
+        self.contents(route).await.map_err(|error| {
             tracing::warn!("cannot serve {}: {error:#}", head.uri.path());
             Refusal(StatusCode::INTERNAL_SERVER_ERROR, "kernel_error", "See the daemon's log.")
         })
     }
 
-    async fn contents(&self, route: Route, config: &Config) -> Result<Response<String>> {
+    async fn contents(&self, route: Route) -> Result<Response<String>> {
         let status = || control::status(&self.shared);
         Ok(match route {
             Route::File(kind, contents) => page::response(kind, contents.to_owned()),
@@ -155,8 +155,8 @@ impl Site {
                 page::response(page::JSON, serde_json::to_string(&self.find(&search).await?)?)
             }
             Route::Metrics => {
-                let (status, max_sessions) = (status()?, config.nat.max_sessions);
-                let text = self.shared.with_table(|table| metrics::render(&status, table, max_sessions))?;
+                let status = status()?;
+                let text = self.shared.with_table(|table| metrics::render(&status, table))?;
                 page::response(metrics::CONTENT_TYPE, text)
             }
         })

@@ -53,7 +53,7 @@ pub fn examine(status: &Status, config: Option<&Config>) -> Vec<Finding> {
     findings.extend(is_b4.then(|| tunnel(status)));
     // A B4 with no tunnel has nobody to ask.
     findings.extend((!is_b4 || status.tunnel.is_some()).then(|| upstream(status)));
-    findings.extend(tables(status, config));
+    findings.extend(tables(status));
     findings.push(match &status.store_error {
         Some(error) => Check("store").fault(
             format!("no mapping can be added, renewed or deleted: {error}"),
@@ -130,9 +130,9 @@ fn upstream(status: &Status) -> Finding {
     }
 }
 
-fn tables(status: &Status, config: Option<&Config>) -> Vec<Finding> {
+fn tables(status: &Status) -> Vec<Finding> {
     let (check, sessions) = (Check("tables"), status.datapath.sessions);
-    let room = config.map(|config| u64::from(config.nat.max_sessions));
+    let room = Some(u64::from(status.max_sessions)).filter(|&room| room > 0);
     let used = format!("{sessions}{} sessions", room.map(|room| format!(" of {room}")).unwrap_or_default());
     let advice = "raise nat.max_sessions and reload, or shorten the timeouts in [nat]";
     let mut troubles = Vec::from_iter(match room {

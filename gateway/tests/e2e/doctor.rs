@@ -144,6 +144,9 @@ fn full_tables_and_the_slower_hook_are_explained() {
     let (dropped, quota) =
         ("warning tables: *sessions_full so far: 1", "warning tables: *mappings_per_subscriber");
     assert_finds(home, &[hook, hook, "fault tables: full*nat.max_sessions", dropped, quota]);
+    // An edit is no cure before the reload.
+    home.configure("nat.max_sessions = 1000").unwrap();
+    assert_finds(home, &[hook, hook, "fault tables: full, with 10 of 10", dropped, quota]);
 }
 
 #[test]
