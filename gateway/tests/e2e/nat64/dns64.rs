@@ -34,8 +34,11 @@ fn unbound_leads_an_ipv6_host_to_an_ipv4_server() {
         .unwrap();
     home.write("/run/unbound.conf", &format!("{SHIPPED}{FOR_THE_LAB}")).unwrap();
     let unbound = cached_tool("unbound/usr/sbin/unbound").unwrap();
+    // As at boot, it starts before the LAN has its address.
+    home.delete_address("lan", &format!("{HOME_LAN6}/64")).unwrap();
     let _unbound = home.spawn(unbound, &["-d", "-c", "/run/unbound.conf"]).unwrap();
     wait_for("unbound to serve", || Ok(home.read("/proc/thread-self/net/udp6")?.contains(":0035 "))).unwrap();
+    home.add_address("lan", &format!("{HOME_LAN6}/64")).unwrap();
 
     let (resolver, mut answer) = (client.udp((CLIENT6, 0)).unwrap(), [0; 512]);
     resolver.send_to(QUERY, (HOME_LAN6, 53)).unwrap();
