@@ -1,4 +1,4 @@
-//! Copies of reviewed, offloaded flows, which XDP finds in one cache line.
+//! Copies of reviewed, offloaded flows, most of which XDP finds in one cache line.
 //!
 //! A hash lookup waits for memory twice or three times: for the bucket, then for the element. With many
 //! flows that is most of a packet's cost. A copy lapses with the review that it records, and a flow that
@@ -78,6 +78,25 @@ impl Key {
         (((hash >> 32) * u64::from(nat.settings.shortcut_lines)) >> 32) as u32
     }
 
+    /// The first entry that is `wanted`, in the key's line or else in its neighbour. That one is on the same
+    /// page, and so is much nearer than the flow.
+    #[inline(always)]
+    fn search(self, nat: &Nat, wanted: impl Fn(&Shortcut) -> bool) -> Option<&'static Shortcut> {
+        let line = self.line(nat);
+        let [first, second] = SHORTCUTS.get(line)?;
+        let entry = if wanted(first) { first } else { second };
+        if wanted(entry) {
+            return Some(entry);
+        }
+        SHORTCUTS.get(line ^ 1)?.iter().find(|entry| wanted(entry))
+    }
+
+    /// The key's copy, in force or not.
+    #[inline(always)]
+    fn entry(self, nat: &Nat) -> Option<&'static Shortcut> {
+        self.search(nat, |entry| self.is_in(entry))
+    }
+
     #[inline(always)]
     fn is_in(self, entry: &Shortcut) -> bool {
         entry.near.get() == self.near && entry.addresses.get() as u32 == self.remote
@@ -129,11 +148,10 @@ impl Shortcut {
 #[inline(always)]
 pub fn find(nat: &Nat, flow_key: &FlowKey, to: &mut Endpoint) -> Option<&'static Shortcut> {
     let key = Key::of(flow_key);
-    let [first, second] = SHORTCUTS.get(key.line(nat))?;
-    let entry = if key.is_in(first) { first } else { second };
+    let entry = key.entry(nat)?;
     let (addresses, review) = (entry.addresses.get(), entry.review.get());
     *to = Endpoint::new(flow_key.near.protocol, Address((addresses >> 32) as u32), Port(review as u16));
-    let usable = key.is_in(entry)
+    let usable = addresses as u32 == key.remote
         && nat.now < (review >> 32) as Tick
         && entry.seal.get() ^ digest(key.near, addresses, review) == key.kind
         && entry.tally.get() & NEARLY_FULL == 0
@@ -145,11 +163,10 @@ pub fn find(nat: &Nat, flow_key: &FlowKey, to: &mut Endpoint) -> Option<&'static
 #[inline(never)]
 pub fn remember(nat: &Nat, key: &FlowKey, flow: &Flow) {
     let key = Key::of(key);
-    let Some([first, second]) = SHORTCUTS.get(key.line(nat)) else { return };
-    let entry =
-        if key.is_in(first) || (first.has_lapsed(nat.now) && !key.is_in(second)) { first } else { second };
     let until = flow.reviewed_until.get();
-    if nat.now < until && (key.is_in(entry) || entry.has_lapsed(nat.now)) {
+    if nat.now < until
+        && let Some(entry) = key.entry(nat).or_else(|| key.search(nat, |entry| entry.has_lapsed(nat.now)))
+    {
         entry.settle();
         let addresses = u64::from(key.remote) | u64::from(flow.address.0) << 32;
         let review = u64::from(flow.port.0) | u64::from(flow.revision.get()) << 16 | u64::from(until) << 32;
@@ -171,10 +188,7 @@ alone!(fn forget_one(nat, key: &FlowKey) -> () = settle_and_end);
 
 #[inline(always)]
 fn settle_and_end(nat: &Nat, key: &FlowKey) {
-    let key = Key::of(key);
-    let Some([first, second]) = SHORTCUTS.get(key.line(nat)) else { return };
-    let entry = if key.is_in(first) { first } else { second };
-    if key.is_in(entry) {
+    if let Some(entry) = Key::of(key).entry(nat) {
         entry.settle();
         entry.review.set(0);
     }

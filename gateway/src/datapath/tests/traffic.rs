@@ -34,3 +34,25 @@ fn every_packet_is_counted_once() {
         assert_eq!(counts(rig), [(2202, sent.1 + 2200 * len), (11, received.1 + 10 * len)]);
     });
 }
+
+#[test]
+fn flows_that_crowd_the_copies_keep_their_own_translations_and_counts() {
+    let mut config = config();
+    // As many flows as places, so that some move to the next line and some find none.
+    config.nat.max_sessions = 64;
+    on_both_paths(&config, |rig| {
+        let hosts = (0..32).map(|host| lan(10 + host, 5000));
+        let sessions = Vec::from_iter(hosts.map(|host| (host, rig.connect(host, PEER))));
+        for _ in 0..5 {
+            for &(host, external) in &sessions {
+                assert_eq!(rig.send(ACK, host, PEER).translated().from, external);
+                assert_eq!(rig.receive(ACK, PEER, external).translated().to, host);
+            }
+        }
+        rig.datapath.ask(Operation::SETTLE).unwrap();
+        let (flows, mut packets) = (&rig.datapath.maps.flows, Vec::new());
+        flows.for_each(|key, flow| packets.push((key.is_outbound(), flow.traffic.packets.get()))).unwrap();
+        packets.sort_unstable();
+        assert_eq!(packets, [[(false, 6); 32], [(true, 7); 32]].concat());
+    });
+}
