@@ -1,6 +1,7 @@
 //! SSDP, and HTTP requests through the routing, the actions and the subscriptions.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
 use http::request::Parts;
@@ -18,7 +19,10 @@ const LOCAL: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 168, 1, 
 const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 168, 1, 10));
 
 fn device() -> Device {
-    Device::new(Uuid::nil(), 1, IgdVersion::Auto, "6.1").with_firewall(true)
+    // Making one hashes all its descriptions, which takes far longer than an input does.
+    static DEVICE: LazyLock<Device> =
+        LazyLock::new(|| Device::new(Uuid::nil(), 1, IgdVersion::Auto, "6.1").with_firewall(true));
+    DEVICE.clone()
 }
 
 /// Searches get silence or sound responses.
