@@ -4,6 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use gateway::lab::{Lab, PATIENCE, REMOTE, wait_for};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
 
 const BRIEFLY: Duration = Duration::from_millis(100);
 const ROUNDS: u64 = 10;
@@ -45,10 +47,12 @@ impl Flow {
         assert_eq!(self.round_trip(), source);
     }
 
-    /// [`Self::round_trip`], as often as it takes.
+    /// [`Self::round_trip`], as often as it takes. Each CPU caches its own next hops, so until the
+    /// daemon has heard of a change, one may take the new path while another keeps to the old.
     #[track_caller]
     pub fn recover(&self) -> SocketAddr {
-        wait_for("the flow to recover", || Ok(self.try_round_trip(BRIEFLY).is_some())).unwrap();
+        let passes = || self.try_round_trip(BRIEFLY).is_some();
+        wait_for("the flow to recover", || Ok(holds_on_every_cpu(passes))).unwrap();
         self.round_trip()
     }
 
@@ -82,6 +86,20 @@ impl Flow {
         assert_eq!(pass(&self.outside, source, &self.inside, patience)?, self.server);
         Some(source)
     }
+}
+
+/// A veth hands a packet to its peer on the sender's CPU, so this also picks where XDP runs.
+fn holds_on_every_cpu(check: impl Fn() -> bool) -> bool {
+    let this_thread = Pid::from_raw(0);
+    let allowed = sched_getaffinity(this_thread).unwrap();
+    let holds = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu).unwrap()).all(|cpu| {
+        let mut only = CpuSet::new();
+        only.set(cpu).unwrap();
+        sched_setaffinity(this_thread, &only).unwrap();
+        check()
+    });
+    sched_setaffinity(this_thread, &allowed).unwrap();
+    holds
 }
 
 /// Skips what earlier attempts have left in the receiver's queue.
