@@ -5,7 +5,11 @@ use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
 
 use etherparse::{IpNumber, Ipv4Header, PacketBuilder};
 use gateway::lab::{Gateway, Namespace, PATIENCE, wait_for};
+use nix::sys::socket::{setsockopt, sockopt::RcvBufForce};
 use socket2::{Domain, Socket, Type};
+
+/// A raw socket also hears a test's other flows, which fill the default buffer while the reader waits for a CPU.
+const BUFFER: usize = 32 << 20;
 
 pub struct Raw(UdpSocket);
 
@@ -15,6 +19,7 @@ impl Raw {
         let protocol = i32::from(protocol.0).into();
         let socket = host.run(|| Socket::new(Domain::IPV4, Type::RAW, Some(protocol))).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        setsockopt(&socket, RcvBufForce, &BUFFER).unwrap();
         Self(socket.into())
     }
 

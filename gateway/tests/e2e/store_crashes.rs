@@ -9,7 +9,9 @@ use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 use etherparse::IpNumber;
-use gateway::lab::{CLIENT, ControlPoint, HOME_LAN, Lab, PUBLIC, REMOTE, Topology, exchange, wait_for};
+use gateway::lab::{
+    CLIENT, ControlPoint, HOME_LAN, Lab, PATIENCE, PUBLIC, REMOTE, Topology, exchange, wait_for,
+};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use serde_json::Value;
@@ -143,8 +145,11 @@ impl Clients {
             for &port in batch.iter().chain([&STANDING]) {
                 remote.send_to(b"probe", (PUBLIC, port)).unwrap();
             }
+            // The running flows keep the socket's own timeout from ever passing.
+            let sent = Instant::now();
             // The standing mapping's datagram comes last, unless the sender changed its CPU.
             let mut arrivals = std::iter::repeat_with(|| inside.receive().1)
+                .inspect(|_| assert!(sent.elapsed() < PATIENCE, "round {round}: the last probe was lost"))
                 .filter(|datagram| datagram[..2] == (20_000 + round).to_be_bytes())
                 .map(|datagram| u16::from_be_bytes([datagram[2], datagram[3]]));
             arrived.extend(arrivals.by_ref().take_while(|&port| port != STANDING));
