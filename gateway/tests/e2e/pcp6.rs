@@ -7,6 +7,7 @@ use gateway::lab::{
 };
 use serde_json::{Value, json};
 
+use crate::pcp_command::{let_the_epoch_age, lose_state};
 use crate::support::*;
 
 pub const NONCE: &str = "--nonce 0102030405060708090a0b0c";
@@ -189,12 +190,8 @@ fn a_b4_restores_its_ports_when_the_aftr_has_lost_them() {
     };
     lab.host("client").output("natpmpc", &["-a", "8080", "8000", "tcp", "3600"]).unwrap();
     wait_for_ports().unwrap();
-    // RFC 6887 §8.5: a client overlooks the loss of an epoch as short as two seconds.
-    wait_for("the epoch to run", || Ok(carrier.count("/epoch")? > 3)).unwrap();
-    carrier.stop().unwrap();
-    carrier.output(&["detach"]).unwrap();
-    carrier.host().run(|| std::fs::remove_dir_all(Gateway::STATE_DIR)).unwrap();
-    carrier.start().unwrap();
+    let_the_epoch_age(&lab);
+    lose_state(carrier);
     wait_for_ports().unwrap();
     assert_tcp_open(&lab, 8080, 8000);
     assert_tcp_open(&lab, 2222, 2200);

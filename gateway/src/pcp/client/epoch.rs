@@ -15,13 +15,11 @@ impl EpochCheck {
     /// Records an epoch, and says whether it follows from the one before.
     pub fn is_valid(&mut self, epoch: u32, now: Instant) -> bool {
         let Some((previous, then)) = self.previous.replace((epoch, now)) else { return true };
+        let server_delta = i128::from(epoch) - i128::from(previous);
+        let client_delta = i128::from(now.saturating_duration_since(then).as_secs());
         // Reordered responses may go back by a second.
-        if previous.saturating_sub(epoch) > 1 {
-            return false;
-        }
-        let server_delta = u64::from(epoch.saturating_sub(previous));
-        let client_delta = now.saturating_duration_since(then).as_secs();
-        client_delta + 2 >= server_delta - server_delta / 16
+        server_delta >= -1
+            && client_delta + 2 >= server_delta - server_delta / 16
             && server_delta + 2 >= client_delta - client_delta / 16
     }
 }
@@ -38,6 +36,7 @@ mod tests {
             ("in step", 100, 1100, true),
             ("reordered", 0, 999, true),
             ("backwards", 0, 998, false),
+            ("a second back, two seconds later", 2, 999, false),
             ("as slow as allowed", 160, 1148, true),
             ("too slow", 160, 1147, false),
             ("as fast as allowed", 148, 1160, true),
