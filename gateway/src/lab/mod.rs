@@ -7,6 +7,7 @@
 //! mounts inside them, and processes die with their parent. So the kernel removes a lab however its
 //! owner ends, and labs cannot collide.
 
+mod affinity;
 mod control_point;
 pub(crate) mod demo;
 mod dslite;
@@ -29,6 +30,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 
 pub use crate::host::Offload;
+pub use affinity::{Pinned, cores};
 pub use control_point::{ControlPoint, Elements};
 pub use dslite::{AFTR, B4};
 pub use firewall6::{PUBLIC6, REMOTE6};

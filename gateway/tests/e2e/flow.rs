@@ -3,9 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
-use gateway::lab::{Lab, PATIENCE, REMOTE, wait_for};
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
-use nix::unistd::Pid;
+use gateway::lab::{Lab, PATIENCE, Pinned, REMOTE, cores, wait_for};
 
 const BRIEFLY: Duration = Duration::from_millis(100);
 const ROUNDS: u64 = 10;
@@ -88,18 +86,11 @@ impl Flow {
     }
 }
 
-/// A veth hands a packet to its peer on the sender's CPU, so this also picks where XDP runs.
 fn holds_on_every_cpu(check: impl Fn() -> bool) -> bool {
-    let this_thread = Pid::from_raw(0);
-    let allowed = sched_getaffinity(this_thread).unwrap();
-    let holds = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu).unwrap()).all(|cpu| {
-        let mut only = CpuSet::new();
-        only.set(cpu).unwrap();
-        sched_setaffinity(this_thread, &only).unwrap();
+    cores().unwrap().into_iter().all(|core| {
+        let _pinned = Pinned::to(core).unwrap();
         check()
-    });
-    sched_setaffinity(this_thread, &allowed).unwrap();
-    holds
+    })
 }
 
 /// Skips what earlier attempts have left in the receiver's queue.

@@ -1,9 +1,10 @@
 //! What a packet costs in each testbed, gross and net. The first testbed is the baseline.
 
 use anyhow::{Context, Result};
+use gateway::lab::Pinned;
 
 use crate::frames::Direction;
-use crate::machine::{self, Pinned};
+use crate::machine;
 use crate::report::{Cell, Table};
 use crate::rig::Rig;
 use crate::statistics::Spread;

@@ -4,11 +4,8 @@ use std::fmt;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use gateway::lab::cores;
 use nix::sys::utsname::uname;
-use nix::unistd::Pid;
-
-const THIS_THREAD: Pid = Pid::from_raw(0);
 
 #[derive(serde::Serialize)]
 pub struct Machine {
@@ -36,34 +33,9 @@ impl fmt::Display for Machine {
     }
 }
 
-/// The cores that the rig may use.
-pub fn cores() -> Result<Vec<usize>> {
-    let allowed = sched_getaffinity(Pid::this())?;
-    Ok((0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect())
-}
-
 /// The first core takes most of a machine's interrupts, so one-core measures use the last.
 pub fn quiet_core() -> Result<usize> {
     cores()?.pop().context("the rig may use no core")
-}
-
-/// Keeps this thread on one core while it lives. A veth receives on the core that sent, so the whole
-/// path runs there. Start daemons before, or they inherit the core.
-pub struct Pinned(CpuSet);
-
-impl Pinned {
-    pub fn to(core: usize) -> Result<Self> {
-        let (before, mut only) = (sched_getaffinity(THIS_THREAD)?, CpuSet::new());
-        only.set(core)?;
-        sched_setaffinity(THIS_THREAD, &only).context("cannot pin the sender to one core")?;
-        Ok(Self(before))
-    }
-}
-
-impl Drop for Pinned {
-    fn drop(&mut self) {
-        let _ = sched_setaffinity(THIS_THREAD, &self.0);
-    }
 }
 
 /// A setting of the whole machine, which the rig only reads: `max` or `buckets`.

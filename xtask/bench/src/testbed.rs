@@ -2,14 +2,14 @@
 
 use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
-use gateway::lab::{CLIENT, Lab, Namespace, PUBLIC, Process, Topology};
+use gateway::lab::{CLIENT, Lab, Namespace, PUBLIC, Pinned, Process, Topology};
 use ipnet::Ipv4Net;
 
 use crate::contender::Contender;
 use crate::daemon;
 use crate::frames::{self, Carriage, Direction, Flow, PREFIX, Protocol};
 use crate::load::Sender;
-use crate::machine::{self, Pinned};
+use crate::machine;
 use crate::programs::{self, Sink};
 use crate::rig::Rig;
 use crate::tester::{Lane, Tester};

@@ -70,9 +70,7 @@ fn packets_that_need_the_kernel_are_passed_up() {
 #[test]
 fn next_hops_follow_the_neighbour_table() {
     // The cache is per CPU.
-    let mut cpus = nix::sched::CpuSet::new();
-    cpus.set(nix::sched::sched_getcpu().unwrap()).unwrap();
-    nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &cpus).unwrap();
+    let _pinned = crate::lab::Pinned::to(nix::sched::sched_getcpu().unwrap()).unwrap();
 
     let mut rig = Rig::new(&config());
     let frame = Udp.between(HOST, PEER).frame();

@@ -6,11 +6,11 @@ use std::thread;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use gateway::lab::{Lab, Links, REMOTE, exchange};
+use gateway::lab::{Lab, Links, Pinned, REMOTE, exchange};
 
 use crate::contender::Contender::{self, Auto, Nftables, Routing};
 use crate::frames::Direction;
-use crate::machine::{self, Pinned};
+use crate::machine;
 use crate::report::Bound::AtLeast;
 use crate::report::{Cell, Findings, Table};
 use crate::rig::Rig;

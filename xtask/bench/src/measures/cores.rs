@@ -4,12 +4,13 @@ use std::thread;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
+use gateway::lab::{Pinned, cores};
 
 use crate::contender::Contender::{Nftables, Redirect, Tc, Xdp};
 use crate::frames::Direction::Outbound;
 use crate::frames::{Carriage, Frame, Protocol, Step};
 use crate::load::Sender;
-use crate::machine::{self, Pinned};
+use crate::machine;
 use crate::report::Bound::AtLeast;
 use crate::report::{Findings, Table};
 use crate::rig::Rig;
@@ -57,7 +58,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
 
 /// An even one and an odd one, so that they use different queues.
 fn two_cores() -> Result<[usize; 2]> {
-    let (cores, last) = (machine::cores()?, machine::quiet_core()?);
+    let (cores, last) = (cores()?, machine::quiet_core()?);
     let other = cores.into_iter().rfind(|core| core % 2 != last % 2);
     Ok([other.context("this needs two cores, with an even and an odd number")?, last])
 }

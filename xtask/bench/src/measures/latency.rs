@@ -4,10 +4,10 @@ use std::net::UdpSocket;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use gateway::lab::{CLIENT, Lab, Links, REMOTE};
+use gateway::lab::{CLIENT, Lab, Links, Pinned, REMOTE};
 
 use crate::contender::Contender::{self, Nftables, Routing, Tc, Xdp};
-use crate::machine::{self, Pinned};
+use crate::machine;
 use crate::report::{Findings, Table};
 use crate::rig::Rig;
 use crate::statistics::{Spread, quantile};

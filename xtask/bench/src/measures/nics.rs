@@ -6,12 +6,12 @@ use std::os::fd::AsRawFd;
 use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
-use gateway::lab::{CLIENT, HOME_LAN, Namespace, PUBLIC, REMOTE, stdout_of, wait_for};
+use gateway::lab::{CLIENT, HOME_LAN, Namespace, PUBLIC, Pinned, REMOTE, stdout_of, wait_for};
 use nix::ifaddrs::getifaddrs;
 
 use crate::frames::{self, Carriage, Direction, Protocol};
 use crate::load::Sender;
-use crate::machine::{self, Pinned};
+use crate::machine;
 use crate::programs::Sink;
 use crate::report::{Cell, Findings, Table};
 use crate::rig::Rig;

@@ -1,11 +1,12 @@
 //! How fast new sessions are made (RFC 9693 §4.5).
 
 use anyhow::{Context, Result};
+use gateway::lab::Pinned;
 
 use crate::contender::Contender::{self, Drop, Nftables, Tc, Xdp};
 use crate::cost::{self, Cost};
 use crate::frames::{self, Direction, Flow, Protocol};
-use crate::machine::{self, Pinned};
+use crate::machine;
 use crate::report::Bound::AtLeast;
 use crate::report::Findings;
 use crate::rig::Rig;
