@@ -98,7 +98,7 @@ fn ports_reopen_from_a_new_wan_address() {
     assert_tcp_open(&lab, moved.port(), 8001);
 
     // A control point cannot, so its entry waits until the carrier lets go.
-    let_the_epoch_age(&lab);
+    let_the_epoch_age(lab.host("client"));
     lose_state(lab.gateway("carrier"));
     let back = ["100.64.0.77:8080".to_owned(), format!("{PUBLIC}:8080")];
     wait_for("the port to return", || Ok(tcp_mappings(&lab, "carrier").contains(&back))).unwrap();
@@ -114,7 +114,7 @@ fn a_thousand_mappings_return_after_the_carrier_loses_its_state() {
     }
     let before = ["home", "carrier"].map(|gateway| tcp_mappings(&lab, gateway));
     assert_eq!(before[1].len(), 1000);
-    let_the_epoch_age(&lab);
+    let_the_epoch_age(lab.host("client"));
 
     let stopped = Instant::now();
     lose_state(lab.gateway("carrier"));
@@ -194,7 +194,7 @@ fn the_cascade_works_with_miniupnpd_as_the_carrier() {
     wait_for("the other port to close", || Ok(!rules().contains("9001"))).unwrap();
     assert_eq!(tcp_mappings(&lab, "home").len(), 1);
 
-    let_the_epoch_age(&lab);
+    let_the_epoch_age(lab.host("client"));
     drop(carrier);
     let _carrier = serve();
     wait_for("the mapping to return", || Ok(rules().contains("8080"))).unwrap();

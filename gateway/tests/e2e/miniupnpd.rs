@@ -50,7 +50,7 @@ fn keep_restores_a_mapping_that_miniupnpd_lost() {
     let server = serve(&lab);
     let mut kept = Kept::start(lab.host("client"), "map tcp 8080 --external-port 9000");
     kept.until("event", "mapped");
-    let_the_epoch_age(&lab);
+    let_the_epoch_age(lab.host("client"));
     drop(server);
     let _server = serve(&lab);
     kept.until("event", "renewed");

@@ -190,7 +190,7 @@ fn a_b4_restores_its_ports_when_the_aftr_has_lost_them() {
     };
     lab.host("client").output("natpmpc", &["-a", "8080", "8000", "tcp", "3600"]).unwrap();
     wait_for_ports().unwrap();
-    let_the_epoch_age(&lab);
+    let_the_epoch_age(lab.host("client"));
     lose_state(carrier);
     wait_for_ports().unwrap();
     assert_tcp_open(&lab, 8080, 8000);

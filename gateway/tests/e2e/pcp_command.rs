@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::process::{Command, Stdio};
 use std::sync::mpsc;
 
-use gateway::lab::{CLIENT, Gateway, Lab, Namespace, PATIENCE, PUBLIC, Process, Topology, wait_for};
+use gateway::lab::{CLIENT, Gateway, Namespace, PATIENCE, PUBLIC, Process, Topology, wait_for};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
@@ -90,8 +90,8 @@ pub fn lose_state(gateway: &Gateway) {
 }
 
 /// An epoch that has barely begun cannot be told from a new one (RFC 6887 §8.5).
-pub fn let_the_epoch_age(lab: &Lab) {
-    let epoch = || granted(lab.host("client"), "announce")["epoch"].as_u64();
+pub fn let_the_epoch_age(client: &Namespace) {
+    let epoch = || granted(client, "announce")["epoch"].as_u64();
     wait_for("the epoch to age", || Ok(epoch() >= Some(7))).unwrap();
 }
 
@@ -183,7 +183,7 @@ fn keep_recovers_after_the_server_loses_its_store_and_deletes_on_ctrl_c() {
     // Two hours' lifetime: only the announcement can bring them to ask again. They share its port.
     let mut kept = ["tcp", "udp"].map(|protocol| Kept::start(client, &format!("map {protocol} 8080")));
     let before = kept.each_ref().map(|kept| external(&kept.until("event", "mapped")));
-    let_the_epoch_age(&lab);
+    let_the_epoch_age(lab.host("client"));
     lose_state(home);
     assert_eq!(kept.each_ref().map(|kept| external(&kept.until("event", "renewed"))), before);
     assert_tcp_open(&lab, before[0].port(), 8080);
@@ -234,7 +234,7 @@ fn announce_works_over_ipv6_and_hears_of_lost_state() {
         host.add_address(link, address).unwrap();
     }
     client.output("ip", &["-6", "route", "add", "default", "via", "fe80::1", "dev", "eth0"]).unwrap();
-    let_the_epoch_age(&lab);
+    let_the_epoch_age(lab.host("client"));
     let mut kept = ["-6", "--server fe80::1%eth0", "--server 2001:db8::1"]
         .map(|server| Kept::start(client, &format!("announce {server}")));
     for (kept, server) in kept.iter().zip(["[fe80::1%", "[fe80::1%", "[2001:db8::1]:5351"]) {

@@ -3,7 +3,7 @@
 use gateway::lab::Gateway;
 
 use super::*;
-use crate::pcp_command::lose_state;
+use crate::pcp_command::{let_the_epoch_age, lose_state};
 
 const WISH: &str = "tcp 8000 --external-address 203.0.113.35 --external-port 20000";
 
@@ -91,9 +91,7 @@ fn a_home_gateway_gets_its_ports_back_from_a_carrier_that_has_lost_its_state() {
     for port in [20_000, 30_000] {
         assert_contains(&upnpc(&lab, &format!("-a {CLIENT} {port} {port} tcp")), &["is redirected"]);
     }
-    // An epoch that has barely begun cannot be told from a new one (RFC 6887 §8.5).
-    wait_for("the epoch to age", || Ok(granted(lab.host("home"), "announce")["epoch"].as_u64() >= Some(7)))
-        .unwrap();
+    let_the_epoch_age(lab.host("home"));
     lose_state(carrier);
     let wanted = [20_000, 30_000].map(|port| SocketAddr::from((address, port)));
     wait_for("the mappings", || Ok(wanted.iter().all(|it| externals(carrier).contains(it)))).unwrap();
