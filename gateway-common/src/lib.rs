@@ -16,6 +16,7 @@ pub mod mapping;
 pub mod monitor;
 pub mod nat64;
 pub mod pool;
+pub mod port_set;
 pub mod session;
 pub mod settings;
 mod shared;
