@@ -157,7 +157,7 @@ fn warnings(found: &Findings, period: Period, is_stale: bool) -> Vec<String> {
 /// The reverse of the deterministic mapping (RFC 7422 §2), which needs no log.
 fn reserved_for(config: &Config, external: SocketAddrV4) -> Option<Ipv4Addr> {
     let division = config.division();
-    let place = config.pool().position(|address| address == *external.ip())? as u32;
+    let place = config.wan.pool().position(|address| address == *external.ip())? as u32;
     let number = division.number_of(external.port()).filter(|&it| it < division.fixed_per_address)?;
     let rank = Some(place * division.fixed_per_address + number).filter(|&rank| rank < division.fixed)?;
     Some(Ipv4Addr::from_bits(division.first_fixed + rank))

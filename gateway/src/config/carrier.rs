@@ -1,15 +1,15 @@
 //! The pool of external addresses, and the `[carrier]` section that divides its ports.
 
-use std::net::Ipv4Addr;
 use std::num::NonZeroU16;
 use std::ops::RangeInclusive;
 
 use gateway_common::pool::{Division, MAX_BLOCKS_PER_SUBSCRIBER};
-use ipnet::{IpNet, Ipv4AddrRange, Ipv4Net};
+use ipnet::{IpNet, Ipv4Net};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::checks::{Fault, require};
+use super::wan::Translation;
 use super::{Config, UpstreamMode, values};
 use crate::net::is_host;
 
@@ -70,11 +70,6 @@ impl Config {
         !self.wan.addresses.is_empty() || self.carrier.port_block.is_some()
     }
 
-    /// Every address of `wan.addresses`, in the file's order.
-    pub fn pool(&self) -> impl Iterator<Item = Ipv4Addr> {
-        self.wan.addresses.iter().flat_map(|net| Ipv4AddrRange::new(net.network(), net.broadcast()))
-    }
-
     /// The ports of each address that are in a block, if there are blocks.
     pub(crate) fn block_ports(&self) -> Option<RangeInclusive<u16>> {
         let left_over = self.wan.ports.len() % usize::from(self.carrier.port_block?.get());
@@ -104,7 +99,11 @@ impl Config {
     pub(super) fn check_pool(&self) -> Result<(), Fault> {
         let (key, pool) = ("wan.addresses", &self.wan.addresses);
         let used = if pool.is_empty() { "carrier.port_block" } else { key };
-        require(!self.has_pool() || self.wan.mode.has_nat(), used, "has no use in a wan.mode without a NAT")?;
+        require(
+            !self.has_pool() || self.wan.translation() == Translation::Nat44,
+            used,
+            "has no use in a wan.mode without a NAT",
+        )?;
         let relays = self.upstream.mode == UpstreamMode::Required || !self.upstream.servers.is_empty();
         require(!self.has_pool() || !relays, used, "is for the outermost NAT: remove it, or [upstream]")?;
         let total: u64 = pool.iter().map(size).sum();

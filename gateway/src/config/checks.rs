@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use gateway_common::settings::{FROM_EXTERNAL, FROM_PUBLIC};
 
-use super::{Config, DatapathMode, Transport, UpstreamMode, WanMode};
+use super::wan::{self, Translation};
+use super::{Config, DatapathMode, Transport, UpstreamMode};
 use crate::net::is_host;
 
 /// The kernel keeps ages in a 32-bit count of ticks.
@@ -43,7 +44,7 @@ impl Config {
         require(pcp.min_lifetime <= pcp.max_lifetime, key, "leaves the minimum lifetime above the maximum")?;
         require(upnp.port != 0, "upnp.port", "must not be 0: control points remember it")?;
         require(pcp.max_description <= 1016, "pcp.max_description", "must be 1016 or less (RFC 7220)")?;
-        let idle_xdp = self.wan.mode == WanMode::Routed && self.datapath.mode == DatapathMode::Xdp;
+        let idle_xdp = !self.wan.changes_packets() && self.datapath.mode == DatapathMode::Xdp;
         require(
             !idle_xdp,
             "datapath.mode",
@@ -55,13 +56,17 @@ impl Config {
     }
 
     fn check_dslite(&self) -> Result<(), Fault> {
-        let (b4, named) = (self.wan.mode == WanMode::B4, self.wan.aftr.is_some());
+        let (b4, named) = (self.wan.transport() == wan::Transport::Tunnel, self.wan.aftr.is_some());
         require(!b4 || named, "wan.mode", "\"b4\" needs wan.aftr: the AFTR's IPv6 address or name")?;
         require(b4 || !named, "wan.aftr", "has no use unless wan.mode is \"b4\"")?;
-        let served = self.wan.mode.has_nat() || self.nat64.is_none();
+        let served = self.wan.translation() == Translation::Nat44 || self.nat64.is_none();
         require(served, "wan.mode", "leaves [nat64] without a NAT: set it to \"nat44\"")?;
         let Some(aftr) = self.aftr else { return Ok(()) };
-        require(self.wan.mode.has_nat(), "aftr.address", "needs a NAT: set wan.mode to \"nat44\"")?;
+        require(
+            self.wan.translation() == Translation::Nat44,
+            "aftr.address",
+            "needs a NAT: set wan.mode to \"nat44\"",
+        )?;
         let translated = self.nat64.as_ref().is_some_and(|nat64| nat64.prefix.contains(&aftr.address));
         require(!translated, "aftr.address", "is inside nat64.prefix")
     }
@@ -118,20 +123,20 @@ impl Config {
         let servers = &self.upstream.servers;
         let off = self.upstream.mode == UpstreamMode::Off;
         let problem = "cannot be \"off\" while wan.mode leaves translation to the next NAT";
-        require(!off || self.wan.mode.has_nat(), "upstream.mode", problem)?;
+        require(!off || self.wan.translation() == Translation::Nat44, "upstream.mode", problem)?;
         require(!off || servers.is_empty(), "upstream.servers", "has no use while upstream.mode is \"off\"")?;
         let key = "upstream.servers";
         require(!servers.iter().any(Vec::is_empty), key, "has a server with no address")?;
         servers.iter().flatten().try_for_each(|server| {
             let unicast = is_host(*server) && server.to_canonical() == *server;
             require(unicast, key, format_args!("names {server}, which is not a host's address"))?;
-            let inside_tunnel = server.is_ipv4() && self.wan.mode == WanMode::B4;
+            let inside_tunnel = server.is_ipv4() && self.wan.transport() == wan::Transport::Tunnel;
             require(
                 !inside_tunnel,
                 key,
                 format_args!("names {server}, but a B4 needs its server's IPv6 address"),
             )?;
-            let reachable = server.is_ipv4() || !self.wan.mode.has_nat();
+            let reachable = server.is_ipv4() || self.wan.translation() == Translation::None;
             require(
                 reachable,
                 key,

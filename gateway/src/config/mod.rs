@@ -13,6 +13,7 @@ mod source;
 #[cfg(test)]
 mod tests;
 mod values;
+pub(crate) mod wan;
 
 use std::path::{Path, PathBuf};
 
@@ -25,6 +26,10 @@ pub use rule::Rule;
 pub use sections::*;
 use source::Source;
 pub use values::{parse_ports, parse_prefix};
+pub use wan::Wan;
+// Only tests name a mode. The program asks for its translation or its transport.
+#[cfg(test)]
+pub use wan::WanMode;
 
 pub const DEFAULT_PATH: &str = "/etc/portgate/portgate.toml";
 

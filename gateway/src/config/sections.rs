@@ -2,7 +2,6 @@
 
 use std::net::{IpAddr, SocketAddrV4};
 use std::num::NonZeroU32;
-use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -10,7 +9,8 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::values::{self, keywords};
-use super::{Admin, Aftr, AftrLocation, Carrier, Firewall6, Nat64, Rule};
+use super::wan::{self, Wan};
+use super::{Admin, Aftr, Carrier, Firewall6, Nat64, Rule};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -70,47 +70,15 @@ impl Config {
 
     /// Whether the gateway routes IPv6.
     pub fn forwards_ipv6(&self) -> bool {
-        self.nat64.is_some() || self.aftr.is_some() || self.wan.mode == WanMode::B4 || self.firewall6.enabled
+        self.nat64.is_some()
+            || self.aftr.is_some()
+            || self.wan.transport() == wan::Transport::Tunnel
+            || self.firewall6.enabled
     }
 
     /// The WAN, then the LANs.
     pub fn interfaces(&self) -> impl Iterator<Item = &str> {
         [&self.wan.interface].into_iter().chain(&self.lan.interfaces).map(String::as_str)
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Wan {
-    #[serde(deserialize_with = "values::interface")]
-    pub interface: String,
-    pub mode: WanMode,
-    pub aftr: Option<AftrLocation>,
-    /// The pool. Without it, the interface's address is the external one.
-    #[serde(deserialize_with = "super::carrier::prefixes")]
-    pub addresses: Vec<ipnet::Ipv4Net>,
-    #[serde(deserialize_with = "values::port_range")]
-    pub ports: RangeInclusive<u16>,
-}
-
-impl Default for Wan {
-    fn default() -> Self {
-        Self {
-            interface: String::new(),
-            mode: WanMode::default(),
-            aftr: None,
-            addresses: Vec::new(),
-            ports: 1024..=65535,
-        }
-    }
-}
-
-keywords!(WanMode { Nat44 = "nat44", Routed = "routed", B4 = "b4" });
-
-impl WanMode {
-    /// Whether the gateway translates. If not, only the next NAT has ports to give (RFC 6970 §5.4).
-    pub fn has_nat(self) -> bool {
-        self == Self::Nat44
     }
 }
 

@@ -1,41 +1,39 @@
 //! Sockets, timers and signals: the only place that wires the rest together.
+//!
+//! The daemon runs on one thread. Its layers follow, and imports point only down.
+//!
+//! 1. **The main loop** is this file. It opens the store and the data path, has [`wiring`] start the
+//!    services, and then waits. On SIGHUP it calls [`reload`], and on a change of the host's links, addresses
+//!    or routes, [`network`]. Those two keep the [`gateway`] in step: the inputs, the table and the data path.
+//! 2. **[`services`]** own the sockets: PCP, UPnP, the relay to the next NAT, the softwire, the status page,
+//!    the control socket and the port log. The protocols' logic lives outside the daemon, and does no I/O. A
+//!    service feeds that logic with packets and the time, and sends what it returns. Beside the services,
+//!    [`system`] looks after the process and the host: privileges, locks, IP forwarding and systemd.
+//! 3. **[`core`]** has the handles that services are given: on the table, the data path, the watched inputs,
+//!    telemetry and the status. It also has the store writer, and the sockets and the fair queue that several
+//!    services use. Each service is handed only the handles that it uses.
 
-mod control;
-mod dslite;
-mod editing;
-mod failover;
-mod forwarding;
-mod forwarding6;
-mod heap;
-mod keeper;
-mod lanes;
-mod listing;
-mod monitor;
+mod core;
+mod gateway;
 mod network;
-mod pcp;
-mod portlog;
-mod preflight;
-mod privileges;
-mod refusals;
-mod relay;
 mod reload;
 mod services;
-mod shared;
-mod subject;
-mod systemd;
-mod upnp;
-mod web;
+mod system;
+mod wiring;
 
 use std::path::Path;
 
 use anyhow::Context;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::{oneshot, watch};
 use tokio::task::spawn_local;
 
+use self::core::store_writer;
+use self::gateway::Gateway;
 use self::network::Follower;
-use self::preflight::Exclusive;
-use self::services::Services;
-use self::shared::Shared;
+use self::system::preflight::{self, Exclusive};
+use self::system::{forwarding, heap, privileges, systemd};
+use crate::admin::Reloads;
 use crate::config::Config;
 use crate::datapath::{self, Datapath};
 use crate::host;
@@ -45,7 +43,7 @@ use crate::table::{Epoch, Policy, Table};
 /// Serves until SIGTERM or SIGINT, and leaves the data path forwarding. SIGHUP reads `file` again.
 pub fn run(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
     privileges::require()?;
-    // This alone needs CAP_SYS_ADMIN. Opening the data path says what is wrong if it has failed.
+    // Only this mount needs CAP_SYS_ADMIN. If it fails, opening the data path reports the cause.
     let _ = datapath::require_bpffs(&config.pin_dir);
     privileges::reduce(&config, file).context("cannot drop privileges")?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -84,16 +82,22 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
     let datapath = forwarding::withdraw(&config, [], || Datapath::open(&config, &network))?;
     network::log_absences(&[], &config, &network);
     exclusive.take_pins(&config)?;
-    let shared = Shared::new(config, contents.identity, table, datapath, network);
-    let mut services = start_services(&shared, contents.records).inspect_err(|_| {
-        // What an earlier daemon left is still carrying flows.
-        if !adopted && let Err(error) = undo(&shared.config()) {
+    let gateway = Gateway::new(config, network, table, datapath);
+    let (store_error, reloads) = (watch::Sender::new(None), watch::Sender::new(Reloads::default()));
+    let (identity, records) = (contents.identity, contents.records);
+    let started =
+        wiring::start_services(&gateway, identity, records, store_error.subscribe(), reloads.subscribe());
+    let mut services = started.inspect_err(|_| {
+        // A data path that an earlier daemon left is still carrying flows, so it stays.
+        if !adopted && let Err(error) = undo(&gateway.writer.inputs().config()) {
             tracing::error!("{error:#}");
         }
     })?;
 
-    let mut keeper = spawn_local(keeper::keep(shared.clone(), store, clock));
-    spawn_local(keeper::sweep(shared.clone()));
+    let (stop_writer, stopping) = oneshot::channel();
+    let mut writer =
+        spawn_local(store_writer::run(gateway.table.clone(), store, clock, store_error, stopping));
+    spawn_local(gateway.datapath.clone().sweep());
     spawn_local(systemd::feed_watchdog());
     spawn_local(heap::trim());
     tracing::info!("serving");
@@ -103,39 +107,15 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hangup.recv() => reload::reload(file, &shared, &mut services).await,
-            change = follower.next() => follower.follow(change.context("netlink stopped")?, &shared).await,
-            ended = &mut keeper => return ended?.context("the store stopped"),
+            _ = hangup.recv() => reload::reload(file, &gateway, &mut services, &reloads).await,
+            change = follower.next() => follower.follow(change.context("netlink stopped")?, &gateway).await,
+            ended = &mut writer => return ended?.context("the store stopped"),
         }
     }
     systemd::stopping();
     services.stop().await;
-    shared.stop();
-    keeper.await??;
+    let _ = stop_writer.send(());
+    writer.await??;
     tracing::info!("stopped; the kernel goes on forwarding until `portgate detach`");
     Ok(())
-}
-
-/// Binds every socket. Nothing is served until the caller next awaits.
-fn start_services(shared: &Shared, records: Vec<crate::table::Record>) -> anyhow::Result<Services> {
-    let (config, mut services) = (shared.config(), Services::default());
-    services::FRONT_ENDS.iter().try_for_each(|service| services.start(service, shared))?;
-    network::tell_table(shared);
-    shared.update_table(|table| {
-        table.set_forwards(&config.forward, std::time::Instant::now());
-        table.restore(records);
-    });
-    services.start(&services::RELAY, shared)?;
-    services.start(&portlog::SERVICE, shared)?;
-    control::start(shared)?;
-    forwarding::enable(&config, &shared.network().borrow())?;
-    Ok(services)
-}
-
-/// Never returns if there is no deadline.
-async fn sleep_until(deadline: Option<std::time::Instant>) {
-    match deadline {
-        Some(at) => tokio::time::sleep_until(at.into()).await,
-        None => std::future::pending().await,
-    }
 }

@@ -1,11 +1,10 @@
 //! Follows the host's links, addresses, routes and neighbours.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
-use super::forwarding;
-use super::shared::Shared;
-use crate::config::{Config, WanMode};
+use super::gateway::Gateway;
+use super::system::forwarding;
+use crate::config::Config;
 use crate::datapath::Datapath;
 use crate::host::{self, Change, Network, Watcher};
 
@@ -30,11 +29,11 @@ impl Follower {
         }
     }
 
-    pub async fn follow(&mut self, change: Change, shared: &Shared) {
+    pub async fn follow(&mut self, change: Change, gateway: &Gateway) {
         match change {
-            Change::Neighbours => shared.with_datapath(Datapath::invalidate_next_hops),
+            Change::Neighbours => gateway.datapath.with(Datapath::invalidate_next_hops),
             Change::Network => {
-                let applied = apply(shared).await;
+                let applied = apply(gateway).await;
                 if let (Err(error), false) = (&applied, self.failing) {
                     tracing::error!("cannot follow the network, and will keep trying: {error:#}");
                 }
@@ -55,31 +54,13 @@ pub fn log_absences(absent: &[String], config: &Config, network: &Network) {
     }
 }
 
-async fn apply(shared: &Shared) -> anyhow::Result<()> {
-    let network = host::read().await?;
-    let followed = shared.with_datapath(|datapath| datapath.follow(&network));
+async fn apply(gateway: &Gateway) -> anyhow::Result<()> {
+    let (inputs, network) = (gateway.writer.inputs(), host::read().await?);
+    let followed = gateway.datapath.with(|datapath| datapath.follow(&network));
     // An interface forwards only once its program is attached.
-    let forwarding = followed.and_then(|()| forwarding::enable(&shared.config(), &network));
-    log_absences(&shared.absent_interfaces(), &shared.config(), &network);
-    shared.set_network(network);
-    tell_table(shared);
+    let forwarding = followed.and_then(|()| forwarding::enable(&inputs.config(), &network));
+    log_absences(&inputs.absent_interfaces(), &inputs.config(), &network);
+    gateway.writer.set_network(network);
+    gateway.tell_table_the_addresses();
     forwarding
-}
-
-pub fn tell_table(shared: &Shared) {
-    let network = shared.network().borrow().clone();
-    let config = shared.config();
-    let wan = &config.wan;
-    let external = match wan.mode {
-        WanMode::B4 => Some(gateway_common::dslite::B4.into()),
-        _ => network.link(&wan.interface).and_then(|wan| config.pool().next().or(wan.ipv4())).map(IpAddr::V4),
-    };
-    let own = network.links.iter().flat_map(|link| &link.addresses).map(|net| net.addr()).collect();
-    if shared.with_table(|table| table.external_address()) != external {
-        match external {
-            Some(address) => tracing::info!("the external address is {address}"),
-            None => tracing::warn!("the WAN has no IPv4 address"),
-        }
-    }
-    shared.update_table(|table| table.set_addresses(external, own));
 }

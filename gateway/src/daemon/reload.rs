@@ -4,19 +4,31 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use tokio::sync::watch;
 
-use super::services::Services;
-use super::shared::Shared;
-use super::{forwarding, network, preflight, systemd};
+use super::core::datapath::DatapathHandle;
+use super::core::service::Services;
+use super::gateway::Gateway;
+use super::network;
+use super::system::{forwarding, preflight, systemd};
+use crate::admin::Reloads;
 use crate::config::Config;
 use crate::host::{self, Network};
 
-pub async fn reload(file: Option<&Path>, shared: &Shared, services: &mut Services) {
+pub async fn reload(
+    file: Option<&Path>,
+    gateway: &Gateway,
+    services: &mut Services,
+    reloads: &watch::Sender<Reloads>,
+) {
     systemd::reloading();
-    let old = shared.config();
-    let outcome = match switch(file, shared, services).await {
-        // Only a program that took a port since the check can fail this.
-        Ok(()) => services.follow(&old, shared).await.context("the file is in force, but for one service"),
+    let inputs = gateway.writer.inputs();
+    let old = inputs.config();
+    let outcome = match switch(file, gateway, services).await {
+        // A restart fails only if another program has taken a port since the check.
+        Ok(()) => {
+            services.follow(&old, &inputs.config()).await.context("the file is in force, but for one service")
+        }
         Err(error) => Err(error.context("the old configuration stays in force")),
     };
     let error = outcome.err().map(|error| format!("{error:#}"));
@@ -25,26 +37,25 @@ pub async fn reload(file: Option<&Path>, shared: &Shared, services: &mut Service
         Some(error) => tracing::error!("the reload failed: {error}"),
     }
     systemd::ready(error.as_deref());
-    shared.note_reload(error);
+    reloads.send_modify(|reloads| *reloads = Reloads { count: reloads.count + 1, error });
 }
 
 /// The steps go from those that change nothing to the one that cannot be undone: closing mappings.
-async fn switch(file: Option<&Path>, shared: &Shared, services: &Services) -> Result<()> {
+async fn switch(file: Option<&Path>, gateway: &Gateway, services: &Services) -> Result<()> {
+    let inputs = gateway.writer.inputs();
     let file = file.context("the daemon was started with --wan and --lan, and so has no file to read")?;
-    let (old, new, network) = (shared.config(), Config::load(file)?, host::read().await?);
+    let (old, new, network) = (inputs.config(), Config::load(file)?, host::read().await?);
     check(&old, &new, &network)?;
     services.check(&old, &new, &network)?;
-    if let Err(error) = switch_kernel(shared, &old, &new, &network) {
-        // The attempt may have cost the tunnel its ends, which the services find again.
-        shared.set_config(Config::clone(&old));
-        shared.set_network(network);
+    if let Err(error) = switch_kernel(&gateway.datapath, &old, &new, &network) {
+        // The attempt may have cleared the tunnel's ends. Setting the inputs has the softwire find them again.
+        gateway.writer.set_config_and_network(Config::clone(&old), network);
         return Err(error);
     }
-    network::log_absences(&shared.absent_interfaces(), &new, &network);
-    shared.set_config(new);
-    shared.set_network(network);
-    network::tell_table(shared);
-    shared.update_table(|table| table.reconfigure(&shared.config(), Instant::now()));
+    network::log_absences(&inputs.absent_interfaces(), &new, &network);
+    gateway.writer.set_config_and_network(new, network);
+    gateway.tell_table_the_addresses();
+    gateway.table.update(|table| table.reconfigure(&inputs.config(), Instant::now()));
     Ok(())
 }
 
@@ -68,10 +79,10 @@ fn check(old: &Config, new: &Config, network: &Network) -> Result<()> {
     Ok(())
 }
 
-fn switch_kernel(shared: &Shared, old: &Config, new: &Config, network: &Network) -> Result<()> {
+fn switch_kernel(datapath: &DatapathHandle, old: &Config, new: &Config, network: &Network) -> Result<()> {
     let change = |from: &Config, to: &Config| {
         forwarding::withdraw(to, from.interfaces(), || {
-            shared.with_datapath(|datapath| datapath.reconfigure(from, to, network))
+            datapath.with(|datapath| datapath.reconfigure(from, to, network))
         })
     };
     let changed = change(old, new)

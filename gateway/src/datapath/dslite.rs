@@ -14,6 +14,7 @@ use super::sys::Cursor;
 use crate::config::Config;
 use crate::host::detour::Plan;
 use crate::net::Tunnel;
+use crate::uplink::Transport;
 
 pub fn extend(plan: &mut Plan, features: Features) {
     if features.any(Features::AFTR) {
@@ -26,7 +27,7 @@ pub fn extend(plan: &mut Plan, features: Features) {
 
 /// A B4 keeps the tunnel of an earlier run until the daemon knows better.
 pub fn publish(config: &Config, maps: &Maps) -> io::Result<()> {
-    if config.wan.aftr.is_some() && maps.tunnel.get(&0)?.remote != Address6::UNSPECIFIED {
+    if config.wan.transport() == Transport::Tunnel && maps.tunnel.get(&0)?.remote != Address6::UNSPECIFIED {
         return Ok(());
     }
     let local = config.aftr.map_or(Address6::UNSPECIFIED, |aftr| aftr.address.into());

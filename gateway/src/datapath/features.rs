@@ -6,15 +6,16 @@ use gateway_common::stand_in;
 use ipnet::Ipv4Net;
 
 use super::maps::Maps;
-use crate::config::{Config, WanMode};
+use crate::config::Config;
 use crate::host::detour::Plan;
+use crate::uplink::Transport;
 
 pub fn of(config: &Config) -> Features {
     Features::default()
         .with(Features::NAT64, config.nat64.is_some())
         .with(Features::POOL, config.has_pool())
         .with(Features::AFTR, config.aftr.is_some())
-        .with(Features::B4, config.wan.mode == WanMode::B4)
+        .with(Features::B4, config.wan.transport() == Transport::Tunnel)
         .with(Features::FIREWALL6, config.firewall6.enabled)
 }
 

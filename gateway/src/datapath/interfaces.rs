@@ -9,12 +9,13 @@ use super::links::{Attachment, TcApi};
 use super::programs::{Hook, Programs};
 use super::report::{Interface, Path};
 use super::xdp;
-use crate::config::{Config, DatapathMode, WanMode};
+use crate::config::{Config, DatapathMode, Wan};
 use crate::host::detour::{self, Ends, Plan};
 use crate::host::{Link, Network};
+use crate::uplink::Uplink;
 
 pub struct Interfaces {
-    wan: String,
+    wan: Wan,
     lans: Vec<String>,
     detour: Option<Plan>,
     mode: DatapathMode,
@@ -29,10 +30,10 @@ pub struct Interfaces {
 impl Interfaces {
     pub fn new(config: &Config, api: TcApi, links: PathBuf) -> Self {
         Self {
-            wan: config.wan.interface.clone(),
+            wan: config.wan.clone(),
             lans: config.lan.interfaces.clone(),
             // XDP speeds up only the flows that have sessions.
-            mode: if config.wan.mode == WanMode::Routed && !config.firewall6.enabled {
+            mode: if !config.wan.changes_packets() && !config.firewall6.enabled {
                 DatapathMode::Tc
             } else {
                 config.datapath.mode
@@ -46,11 +47,11 @@ impl Interfaces {
     }
 
     pub fn names(&self) -> impl Iterator<Item = &String> {
-        std::iter::once(&self.wan).chain(&self.lans)
+        std::iter::once(&self.wan.interface).chain(&self.lans)
     }
 
-    pub fn wan<'a>(&self, network: &'a Network) -> Option<&'a Link> {
-        network.link(&self.wan)
+    pub fn uplink(&self, network: &Network) -> Uplink {
+        Uplink::resolve(&self.wan, network)
     }
 
     pub fn lans<'a>(&self, network: &'a Network) -> Vec<&'a Link> {
@@ -73,7 +74,8 @@ impl Interfaces {
 
     /// Attaches what `network` calls for, and then removes what it no longer does.
     pub fn attach(&mut self, programs: &mut Programs, network: &Network, detour: Option<Ends>) -> Result<()> {
-        let wan = Vec::from_iter(self.wan(network));
+        let uplink = self.uplink(network);
+        let wan = Vec::from_iter(uplink.link());
         let lans = self.lans(network);
         let mut kept = Vec::new();
         self.objections.clear();

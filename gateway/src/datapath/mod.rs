@@ -123,9 +123,10 @@ impl Datapath {
         let (maps, clock) = (Maps::open(&pins.maps())?, Clock::of_this_kernel()?);
         features::publish(config, &maps)?;
         let pool = Pool::open(config, &pins.maps())?;
+        let uplink = interfaces.uplink(network);
         let disconnected = earlier.is_some_and(|earlier| !earlier.connected).into();
         let settings =
-            Settings { disconnected, ..settings::configure(maps.settings.get(&0)?, config, clock) };
+            Settings { disconnected, ..settings::configure(maps.settings.get(&0)?, config, &uplink, clock) };
         let mut datapath =
             Self { programs, maps, interfaces, features, pool, clock, settings, sweep: Sweep::default() };
         if earlier.is_none() {
@@ -150,17 +151,17 @@ impl Datapath {
 
     /// Brings the data path in line with the host, after any change of a link, an address or a route.
     pub fn follow(&mut self, network: &Network) -> Result<()> {
-        let wan = self.interfaces.wan(network);
-        let external =
-            wan.and_then(|wan| self.pool.external(wan)).map_or(Address::UNSPECIFIED, Address::from);
+        let uplink = self.interfaces.uplink(network);
+        let wan = uplink.link();
+        let external = uplink.native_address().map_or(Address::UNSPECIFIED, Address::from);
         if external != self.settings.external {
             self.settings.external = external;
             self.settings.revision = self.settings.revision.wrapping_add(1);
         }
-        self.settings.wan_index = wan.map_or(0, |link| link.index);
+        self.settings.wan_index = uplink.index().unwrap_or(0);
         self.settings.wan_header_len = wan.and_then(|link| link.mac).map_or(0, |_| ETHERNET_HEADER_LEN);
         self.settings.wan_mac = wan.and_then(|link| link.mac).unwrap_or_default();
-        self.pool.follow(wan, network)?;
+        self.pool.follow(&uplink)?;
         self.settings.routing = self.settings.routing.wrapping_add(1);
         self.maps.wan_addresses.replace_keys(&wan.map(own_addresses).unwrap_or_default())?;
         self.maps.targets.replace_keys(&self.interfaces.targets(network))?;
@@ -168,7 +169,7 @@ impl Datapath {
         self.maps
             .lans
             .replace(&Vec::from_iter(lans.filter_map(|lan| Some((lan.index, Lan { mac: lan.mac? })))))?;
-        let mss = wan.map_or(0, |link| link.mtu.saturating_sub(TCP_IP_HEADERS_LEN));
+        let mss = uplink.mtu().map_or(0, |mtu| mtu.saturating_sub(TCP_IP_HEADERS_LEN));
         self.settings.mss = mss.try_into().unwrap_or(u16::MAX);
         let detour = self.interfaces.make_detour(network)?;
         self.settings.detour = detour.map_or(0, |ends| ends.routed);

@@ -7,13 +7,14 @@ use gateway_common::settings::{self, Settings};
 
 use super::clock::Clock;
 use crate::config::{Config, Filtering};
+use crate::uplink::{Translation, Uplink};
 
 /// Bounds how long XDP follows an old route while the daemon is down.
 const NEXT_HOP_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The settings that come from the file, over those of an earlier run.
-pub fn configure(earlier: Settings, config: &Config, clock: Clock) -> Settings {
-    let (nat, ports) = (&config.nat, config.wan.ports.len() as u32);
+pub fn configure(earlier: Settings, config: &Config, uplink: &Uplink, clock: Clock) -> Settings {
+    let (nat, ports) = (&config.nat, uplink.ports().len() as u32);
     Settings {
         clock_shift: clock.shift,
         revision: earlier.revision.wrapping_add(1),
@@ -22,15 +23,15 @@ pub fn configure(earlier: Settings, config: &Config, clock: Clock) -> Settings {
             Filtering::AddressDependent => settings::Filtering::ADDRESS_DEPENDENT,
             Filtering::AddressAndPortDependent => settings::Filtering::ADDRESS_AND_PORT_DEPENDENT,
         },
-        first_port: *config.wan.ports.start(),
-        last_port: *config.wan.ports.end(),
+        first_port: *uplink.ports().start(),
+        last_port: *uplink.ports().end(),
         mark: config.datapath.mark,
         udp_timeout: clock.ticks(nat.udp_timeout),
         tcp_timeout: clock.ticks(nat.tcp_timeout),
         tcp_transitory_timeout: clock.ticks(nat.tcp_transitory_timeout),
         icmp_timeout: clock.ticks(nat.icmp_timeout),
         next_hop_timeout: clock.ticks(NEXT_HOP_TIMEOUT),
-        routed: (!config.wan.mode.has_nat()).into(),
+        routed: (uplink.translation() == Translation::None).into(),
         secret: if earlier.secret == [0; 2] { rand::random() } else { earlier.secret },
         sessions_per_subscriber: nat
             .sessions_per_subscriber

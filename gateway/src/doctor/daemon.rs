@@ -6,10 +6,11 @@ use gateway_common::counters::DropReason;
 
 use super::{Check, Finding, Level};
 use crate::admin::{NoDaemon, Status, UpstreamState};
-use crate::config::{Config, DatapathMode, WanMode};
+use crate::config::{Config, DatapathMode};
 use crate::datapath;
 use crate::net::is_public;
 use crate::portlog::Totals;
+use crate::uplink::{Transport, Uplink};
 
 const NEARLY_FULL_PERCENT: u64 = 90;
 
@@ -47,9 +48,9 @@ pub fn presence(answer: &anyhow::Result<Status>, config: Option<&Config>) -> Fin
     }
 }
 
-pub fn examine(status: &Status, config: Option<&Config>) -> Vec<Finding> {
-    let mut findings = hooks(status, config);
-    let is_b4 = config.is_some_and(|config| config.wan.mode == WanMode::B4);
+pub fn examine(status: &Status, configured: Option<(&Config, &Uplink)>) -> Vec<Finding> {
+    let mut findings = hooks(status, configured);
+    let is_b4 = configured.is_some_and(|(_, uplink)| uplink.transport() == Transport::Tunnel);
     findings.extend(is_b4.then(|| tunnel(status)));
     // A B4 with no tunnel has nobody to ask.
     findings.extend((!is_b4 || status.tunnel.is_some()).then(|| upstream(status)));
@@ -67,10 +68,11 @@ pub fn examine(status: &Status, config: Option<&Config>) -> Vec<Finding> {
     findings
 }
 
-fn hooks(status: &Status, config: Option<&Config>) -> Vec<Finding> {
+fn hooks(status: &Status, configured: Option<(&Config, &Uplink)>) -> Vec<Finding> {
     let check = Check("hooks");
-    let wants_tc =
-        config.is_some_and(|it| it.datapath.mode == DatapathMode::Tc || it.wan.mode == WanMode::Routed);
+    let wants_tc = configured.is_some_and(|(config, uplink)| {
+        config.datapath.mode == DatapathMode::Tc || !uplink.changes_packets()
+    });
     let findings = status.datapath.interfaces.iter().map(|it| match &it.reason {
         None => check.ok(format!("{} uses XDP", it.name)),
         Some(_) if wants_tc => check.ok(format!("{} uses TC, as configured", it.name)),

@@ -5,10 +5,11 @@ use std::net::IpAddr;
 use nix::sys::utsname::uname;
 
 use super::{Check, Finding};
-use crate::config::{Config, WanMode, can_end_tunnel};
+use crate::config::{Config, can_end_tunnel};
 use crate::datapath;
 use crate::host::{Link, Network, forwarding, sysctl};
 use crate::net::is_public;
+use crate::uplink::{Transport, Uplink};
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
 
@@ -22,13 +23,13 @@ pub fn kernel() -> Finding {
     check.fault(format!("Linux {release} is too old"), format!("boot Linux {major}.{minor} or later"))
 }
 
-pub fn examine(config: &Config, network: &Network, is_served: bool) -> Vec<Finding> {
+pub fn examine(config: &Config, uplink: &Uplink, network: &Network, is_served: bool) -> Vec<Finding> {
     let mut findings = Vec::from_iter(pins(config));
-    let troubles = config.interfaces().filter_map(|name| interface(config, name, network)).collect();
+    let troubles = config.interfaces().filter_map(|name| interface(config, uplink, name, network)).collect();
     let names = Vec::from_iter(config.interfaces()).join(", ");
     findings.extend(Check("interfaces").unless(troubles, format!("up, with addresses: {names}")));
     // A B4's IPv4 route is the daemon's own, and leads into the tunnel.
-    let wan = network.link(&config.wan.interface).filter(|_| config.wan.mode != WanMode::B4);
+    let wan = uplink.link().filter(|_| uplink.transport() == Transport::Native);
     findings.extend(wan.map(|wan| route(wan, network)));
     // Until the first start, forwarding is rightly off.
     if is_served || datapath::is_pinned(&config.pin_dir) {
@@ -43,8 +44,8 @@ fn pins(config: &Config) -> Option<Finding> {
     (!datapath::can_pin(&config.pin_dir)).then(|| Check("kernel").fault(message, advice))
 }
 
-fn interface(config: &Config, name: &str, network: &Network) -> Option<Finding> {
-    let (check, is_wan) = (Check("interfaces"), name == config.wan.interface);
+fn interface(config: &Config, uplink: &Uplink, name: &str, network: &Network) -> Option<Finding> {
+    let (check, is_wan) = (Check("interfaces"), name == uplink.interface());
     let Some(link) = network.link(name) else {
         let key = if is_wan { "wan.interface" } else { "lan.interfaces" };
         let present = Vec::from_iter(network.links.iter().map(|link| link.name.as_str())).join(", ");
@@ -59,7 +60,7 @@ fn interface(config: &Config, name: &str, network: &Network) -> Option<Finding> 
     let has_ipv6 =
         link.addresses.iter().any(|net| matches!(net.addr(), IpAddr::V6(it) if can_end_tunnel(it)));
     let (has_address, family) = match is_wan {
-        true if config.wan.mode == WanMode::B4 => (has_ipv6, "routable IPv6"),
+        true if uplink.transport() == Transport::Tunnel => (has_ipv6, "routable IPv6"),
         false if config.forwards_ipv6() => (has_ipv4 || has_ipv6, "IPv4 or routable IPv6"),
         _ => (has_ipv4, "IPv4"),
     };
@@ -101,8 +102,8 @@ fn forwarding(config: &Config, network: &Network) -> Finding {
 }
 
 /// With no daemon to ask, this is all that is known of the next NAT.
-pub fn private_wan(config: &Config, network: &Network) -> Option<Finding> {
-    let address = network.link(&config.wan.interface)?.ipv4().filter(|&address| !is_public(address))?;
+pub fn private_wan(uplink: &Uplink) -> Option<Finding> {
+    let address = uplink.link()?.ipv4().filter(|&address| !is_public(address))?;
     Some(Check("upstream").warning(
         format!("the WAN address {address} is not public, so ports open only if the next NAT serves PCP"),
         "start the daemon, which looks for that server, or ask with `portgate pcp announce`",

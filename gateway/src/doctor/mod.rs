@@ -14,6 +14,7 @@ use serde::Serialize;
 use crate::admin::{self, Query, Status};
 use crate::config::{Config, ConfigError};
 use crate::host::Network;
+use crate::uplink::Uplink;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -79,14 +80,16 @@ pub fn examine(file: Option<Result<Config, ConfigError>>, run_dir: &Path, networ
     let status = answer.as_ref().ok();
     let (config, about_file) = configuration(file, status);
     let config = config.as_ref();
+    let uplink = config.map(|config| Uplink::resolve(&config.wan, network));
+    let configured = config.zip(uplink.as_ref());
     let mut findings = vec![host::kernel(), about_file, daemon::presence(&answer, config)];
-    if let Some(config) = config {
-        findings.extend(host::examine(config, network, status.is_some()));
-        findings.extend(firewall::examine(config, network, status));
+    if let Some((config, uplink)) = configured {
+        findings.extend(host::examine(config, uplink, network, status.is_some()));
+        findings.extend(firewall::examine(config, uplink, network, status));
     }
     match status {
-        Some(status) => findings.extend(daemon::examine(status, config)),
-        None => findings.extend(config.and_then(|config| host::private_wan(config, network))),
+        Some(status) => findings.extend(daemon::examine(status, configured)),
+        None => findings.extend(uplink.as_ref().and_then(host::private_wan)),
     }
     findings
 }

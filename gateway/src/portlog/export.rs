@@ -34,7 +34,7 @@ impl Exporter {
     pub fn export(&mut self, events: &[Event]) {
         let records = Vec::from_iter(events.iter().flat_map(records));
         let mut rest = &records[..];
-        self.check_refusal();
+        self.check_icmp_error();
         while !rest.is_empty() {
             let (message, count) = ipfix::message(rest, self.sequence, (Time::now().millis() / 1000) as u32);
             rest = &rest[count..];
@@ -47,7 +47,7 @@ impl Exporter {
                 self.fail(&error);
             }
             std::thread::sleep(PACE);
-            self.check_refusal();
+            self.check_icmp_error();
         }
     }
 
@@ -59,7 +59,7 @@ impl Exporter {
         socket.send(message).map(drop)
     }
 
-    fn check_refusal(&mut self) {
+    fn check_icmp_error(&mut self) {
         if let Some(Ok(Some(error))) = self.socket.as_ref().map(UdpSocket::take_error) {
             self.fail(&error);
         }

@@ -11,6 +11,7 @@ use super::pool::Pool;
 use super::{Blocks, Mapping, Owner, Refusal, Request, Shape};
 use crate::config::{Config, NoncePolicy, Rule};
 use crate::net::{Host, Internal, Port, Protocol, Subscriber, is_host};
+use crate::uplink::Translation;
 
 #[derive(Clone, Debug)]
 pub struct Policy {
@@ -34,7 +35,7 @@ impl Policy {
             rules: config.policy.rules.clone(),
             lifetimes: config.pcp.min_lifetime..=config.pcp.max_lifetime,
             nonce: config.pcp.nonce,
-            has_nat: config.wan.mode.has_nat(),
+            has_nat: config.wan.translation() == Translation::Nat44,
             pool: Pool::of(config),
             nat64: config.nat64.is_some(),
             aftr: config.aftr.is_some(),

@@ -19,8 +19,8 @@ pub use self::usage::PoolUsage;
 use super::Datapath;
 use super::sys::{Cursor, Table};
 use crate::config::Config;
-use crate::host::{Link, Network};
 use crate::table::Blocks;
+use crate::uplink::Uplink;
 
 /// The addresses by their place, and as a set.
 pub const ADDRESS_MAPS: [&str; 2] = ["pool", "pool_members"];
@@ -44,7 +44,7 @@ impl Pool {
     pub fn open(config: &Config, maps: &Path) -> Result<Self> {
         let [places, members] = ADDRESS_MAPS.map(|name| maps.join(name));
         Ok(Self {
-            addresses: config.pool().collect(),
+            addresses: config.wan.pool().collect(),
             division: config.division(),
             answered: HashSet::new(),
             in_force: false,
@@ -56,15 +56,10 @@ impl Pool {
         })
     }
 
-    /// The address that stands for the gateway, where one must.
-    pub fn external(&self, wan: &Link) -> Option<Ipv4Addr> {
-        self.addresses.first().copied().or_else(|| wan.ipv4())
-    }
-
     /// Has the programs answer ARP for the addresses that are on the WAN's link and nobody else's.
-    pub fn follow(&mut self, wan: Option<&Link>, network: &Network) -> io::Result<()> {
-        let router = wan.and_then(|wan| network.default_router(wan));
-        let subnets = wan.map_or(&[][..], |wan| &wan.addresses);
+    pub fn follow(&mut self, uplink: &Uplink) -> io::Result<()> {
+        let router = uplink.router();
+        let subnets = uplink.link().map_or(&[][..], |wan| &wan.addresses);
         for &address in &self.addresses {
             let ip = address.into();
             let answers = subnets.iter().any(|net| net.contains(&ip))

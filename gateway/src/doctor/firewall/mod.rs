@@ -14,9 +14,10 @@ use self::packet::Packet;
 use self::ruleset::Ruleset;
 use super::{Check, Finding, Level};
 use crate::admin::{Status, UpstreamState};
-use crate::config::{Config, DatapathMode, WanMode};
+use crate::config::{Config, DatapathMode};
 use crate::host::detour::ROUTED as DETOUR;
 use crate::host::{Link, Network};
+use crate::uplink::{Transport, Uplink};
 
 const CHECK: Check = Check("firewall");
 const SSDP_GROUP: Ipv4Addr = Ipv4Addr::new(239, 255, 255, 250);
@@ -36,17 +37,17 @@ impl Need {
         Self { hook, packet, what: what.into(), remedy: remedy.into(), level: Level::Fault }
     }
 
-    /// Its remedy is a rule.
+    /// A need whose remedy is to accept what `rule` matches.
     fn admitted(hook: &'static str, packet: Packet, what: impl Into<String>, rule: &str) -> Self {
         Self::new(hook, packet, what, format!("put `{rule} accept` before it"))
     }
 }
 
-pub fn examine(config: &Config, network: &Network, status: Option<&Status>) -> Vec<Finding> {
+pub fn examine(config: &Config, uplink: &Uplink, network: &Network, status: Option<&Status>) -> Vec<Finding> {
     let mut troubles = Vec::from_iter(legacy_tables());
     match read() {
         Ok(ruleset) => {
-            for need in needs(config, network, status) {
+            for need in needs(config, uplink, network, status) {
                 for finding in judge(&ruleset, &need) {
                     if troubles.iter().all(|known| known.message != finding.message) {
                         troubles.push(finding);
@@ -93,17 +94,15 @@ fn judge(ruleset: &Ruleset, need: &Need) -> Vec<Finding> {
     findings.collect()
 }
 
-fn needs(config: &Config, network: &Network, status: Option<&Status>) -> Vec<Need> {
+fn needs(config: &Config, uplink: &Uplink, network: &Network, status: Option<&Status>) -> Vec<Need> {
     let uses_xdp = match status {
         Some(status) => status.datapath.interfaces.iter().any(|it| it.reason.is_none()),
-        None => config.datapath.mode != DatapathMode::Tc && config.wan.mode != WanMode::Routed,
+        None => config.datapath.mode != DatapathMode::Tc && uplink.changes_packets(),
     };
-    // As the `forward` chain sees them: docs/firewall.md.
-    let wan = if config.wan.mode == WanMode::B4 { DETOUR } else { &config.wan.interface };
     let mut needs = Vec::new();
     for lan in config.lan.interfaces.iter().filter_map(|name| network.link(name)) {
         if let Some(host) = some_host(lan) {
-            needs.extend(forwarded(config, &lan.name, Some(host), wan, uses_xdp));
+            needs.extend(forwarded(config, uplink, &lan.name, Some(host), uses_xdp));
         }
         if config.nat64.is_some() {
             let (packet, name) = (Packet::between(&lan.name, DETOUR).over_ipv6(), &lan.name);
@@ -111,15 +110,15 @@ fn needs(config: &Config, network: &Network, status: Option<&Status>) -> Vec<Nee
             needs.push(Need::admitted("forward", packet, format!("NAT64 flows from {name}"), &rule));
         }
         if config.firewall6.enabled {
-            needs.extend(forwarded6(config, &lan.name));
+            needs.extend(forwarded6(config, uplink, &lan.name));
         }
         needs.extend(served(config, lan));
     }
     if config.nat64.is_some() || config.aftr.is_some() {
-        needs.extend(forwarded(config, DETOUR, None, wan, uses_xdp));
+        needs.extend(forwarded(config, uplink, DETOUR, None, uses_xdp));
     }
     if status.is_some_and(|it| !matches!(it.upstream.state, UpstreamState::Off | UpstreamState::NotNeeded)) {
-        needs.push(announcements(config));
+        needs.push(announcements(uplink));
     }
     needs
 }
@@ -129,7 +128,15 @@ fn some_host(lan: &Link) -> Option<Ipv4Addr> {
     lan.addresses.iter().find_map(|net| if let IpNet::V4(net) = net { net.hosts().next_back() } else { None })
 }
 
-fn forwarded(config: &Config, lan: &str, host: Option<Ipv4Addr>, wan: &str, uses_xdp: bool) -> Vec<Need> {
+fn forwarded(
+    config: &Config,
+    uplink: &Uplink,
+    lan: &str,
+    host: Option<Ipv4Addr>,
+    uses_xdp: bool,
+) -> Vec<Need> {
+    // This is the WAN as the `forward` chain sees it.
+    let wan = uplink.ipv4_interface();
     let outbound = Packet { source: host, ..Packet::between(lan, wan) };
     let mut inbound = Packet { destination: host, ..Packet::between(wan, lan) };
     let mut admits = format!("iifname {wan:?} oifname {lan:?}");
@@ -140,7 +147,7 @@ fn forwarded(config: &Config, lan: &str, host: Option<Ipv4Addr>, wan: &str, uses
         &flows,
         &format!("iifname {lan:?} oifname {wan:?}"),
     )];
-    if config.wan.mode != WanMode::Routed {
+    if uplink.changes_packets() {
         inbound.mark = config.datapath.mark;
         admits = is_marked(inbound.mark);
         let remedy = "delete that rule: portgate is the NAT, and cannot tell hosts apart behind another";
@@ -157,8 +164,8 @@ fn forwarded(config: &Config, lan: &str, host: Option<Ipv4Addr>, wan: &str, uses
     needs
 }
 
-fn forwarded6(config: &Config, lan: &str) -> [Need; 2] {
-    let (wan, mark) = (&config.wan.interface, config.datapath.mark);
+fn forwarded6(config: &Config, uplink: &Uplink, lan: &str) -> [Need; 2] {
+    let (wan, mark) = (uplink.interface(), config.datapath.mark);
     let outbound = Packet::between(lan, wan).over_ipv6();
     let inbound = Packet { mark, ..Packet::between(wan, lan).over_ipv6() };
     [
@@ -195,11 +202,12 @@ fn served(config: &Config, lan: &Link) -> Vec<Need> {
     needs.collect()
 }
 
-/// Without them, the next renewal still mends what the server has lost (RFC 6887 §14).
-fn announcements(config: &Config) -> Need {
-    let wan = &config.wan.interface;
+/// Blocked announcements are only a warning: the next renewal still mends what the server has lost
+/// (RFC 6887 §14).
+fn announcements(uplink: &Uplink) -> Need {
+    let wan = uplink.interface();
     let packet = Packet { protocol: "udp", source_port: 5351, port: 5350, ..Packet::between(wan, "") };
-    let packet = if config.wan.mode == WanMode::B4 { packet.over_ipv6() } else { packet };
+    let packet = if uplink.transport() == Transport::Tunnel { packet.over_ipv6() } else { packet };
     let rule = format!("iifname {wan:?} udp sport 5351");
     Need { level: Level::Warning, ..Need::admitted("input", packet, "the next NAT's announcements", &rule) }
 }

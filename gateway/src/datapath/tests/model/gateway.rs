@@ -13,6 +13,8 @@ use crate::datapath::programs::Hook;
 use crate::datapath::settings::configure;
 use crate::datapath::tests::packets::ETHERNET;
 use crate::datapath::tests::rig::Rig;
+use crate::host::Network;
+use crate::uplink::Uplink;
 
 /// What came of a frame.
 #[derive(Debug, PartialEq)]
@@ -64,7 +66,8 @@ impl Gateway {
 
     pub fn configure(&mut self, config: &Config, now: Seconds) {
         let datapath = &mut self.0.datapath;
-        datapath.settings = configure(datapath.settings, config, datapath.clock);
+        let uplink = Uplink::resolve(&config.wan, &Network::default());
+        datapath.settings = configure(datapath.settings, config, &uplink, datapath.clock);
         self.set_time(now);
     }
 

@@ -1,0 +1,168 @@
+//! The control socket's server.
+
+mod editing;
+mod failover;
+mod monitor;
+
+use std::fs::Permissions;
+use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use serde::Serialize;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::Notify;
+use tokio::task::{JoinSet, spawn_local};
+
+pub use self::editing::Editor;
+pub use self::failover::Failover;
+pub use self::monitor::Monitor;
+use crate::admin::{self, PATIENCE, Present, Query, Selection};
+use crate::daemon::core::datapath::DatapathHandle;
+use crate::daemon::core::listing::Lister;
+use crate::daemon::core::portlog::PortLogHandle;
+use crate::daemon::core::status::StatusReader;
+use crate::daemon::core::telemetry::Telemetry;
+
+const MAX_QUERY_BYTES: u64 = 16 * 1024;
+const MAX_CLIENTS: usize = 64;
+
+pub struct Control {
+    pub status: StatusReader,
+    pub lister: Lister,
+    pub editor: Editor,
+    pub failover: Failover,
+    pub monitor: Monitor,
+    /// With `port_log`, for `whois`.
+    pub datapath: DatapathHandle,
+    pub port_log: PortLogHandle,
+    pub telemetry: Telemetry,
+    /// Tells the relay that a DHCP client has handed over other PCP servers.
+    pub dhcp_changed: Rc<Notify>,
+}
+
+impl Control {
+    pub fn start(self, run_dir: &Path) -> anyhow::Result<()> {
+        let path = admin::socket_path(run_dir);
+        // The lock on run_dir shows that a socket found here is a dead daemon's.
+        let _ = std::fs::remove_file(&path);
+        let listener =
+            UnixListener::bind(&path).with_context(|| format!("cannot listen on {}", path.display()))?;
+        std::fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+        let control = Rc::new(self);
+        spawn_local(async move {
+            let mut clients = JoinSet::new();
+            loop {
+                let accepted = listener.accept().await;
+                while clients.try_join_next().is_some() {}
+                match accepted {
+                    Ok((stream, _)) if clients.len() >= MAX_CLIENTS => {
+                        control.telemetry.refused(
+                            "admin",
+                            IpAddr::from([127, 0, 0, 1]),
+                            "too_many_connections",
+                        );
+                        let _ = turn_away(stream);
+                    }
+                    Ok((stream, _)) => {
+                        clients.spawn_local(control.clone().answer(stream));
+                    }
+                    // Out of descriptors, most likely: let some close.
+                    Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                }
+            }
+        });
+        Ok(())
+    }
+
+    async fn answer(self: Rc<Self>, mut stream: UnixStream) -> std::io::Result<()> {
+        let mut line = String::new();
+        tokio::time::timeout(
+            PATIENCE,
+            BufReader::new((&mut stream).take(MAX_QUERY_BYTES)).read_line(&mut line),
+        )
+        .await??;
+        let reply = match serde_json::from_str(&line) {
+            _ if !is_administrator(&stream) => {
+                self.telemetry.refused("admin", Ipv4Addr::LOCALHOST.into(), "not_administrator");
+                encode::<()>(Err(anyhow!("the control socket is for the administrator alone; run as root")))
+            }
+            Ok(Query::Status) => encode(self.status.read()),
+            Ok(Query::ListMappings(selection)) => encode(self.list_mappings(&selection, &mut stream).await),
+            Ok(Query::ListSessions(selection)) => encode(self.list_sessions(selection, &mut stream).await),
+            Ok(Query::Monitor(selection)) => encode(self.monitor(selection, &mut stream).await),
+            Ok(Query::AddMapping(new)) => encode(self.editor.add(new).await),
+            Ok(Query::DeleteMapping(name)) => encode(self.editor.delete(&name).await),
+            Ok(Query::Forget { address }) => encode(self.editor.forget(address).await),
+            Ok(Query::Whois { external }) => encode(self.whois(external).await),
+            Ok(Query::Failover { step }) => encode(self.failover.handle(step).await),
+            Ok(Query::RereadDhcp) => {
+                self.dhcp_changed.notify_one();
+                encode(Ok(()))
+            }
+            Err(_) => encode::<()>(Err(anyhow!("the running daemon does not know this command; restart it"))),
+        };
+        stream.write_all(&reply?).await
+    }
+
+    async fn whois(&self, external: SocketAddrV4) -> anyhow::Result<Present> {
+        let mappings = self.datapath.with(|datapath| datapath.mappings_at(external))?;
+        Ok(Present { mappings, logged: self.port_log.flush().await })
+    }
+
+    async fn list_mappings(&self, selection: &Selection, stream: &mut UnixStream) -> anyhow::Result<()> {
+        let mut pages = self.lister.mappings(selection).await?;
+        while let Some(page) = pages.next().await {
+            send_page(stream, &page).await?;
+        }
+        Ok(())
+    }
+
+    async fn list_sessions(&self, selection: Selection, stream: &mut UnixStream) -> anyhow::Result<()> {
+        let mut pages = self.lister.sessions(selection)?;
+        while let Some(page) = pages.next().await? {
+            send_page(stream, &page).await?;
+        }
+        Ok(())
+    }
+
+    /// Ends when the reader hangs up.
+    async fn monitor(&self, selection: Selection, stream: &mut UnixStream) -> anyhow::Result<()> {
+        let mut watcher = self.monitor.watch(selection)?;
+        let (mut page, mut ignored) = (Vec::new(), [0]);
+        loop {
+            send_page(stream, &Vec::from_iter(page.iter().map(Rc::as_ref))).await?;
+            tokio::select! {
+                next = watcher.next() => page = next,
+                _ = stream.read(&mut ignored) => return Ok(()),
+            }
+        }
+    }
+}
+
+/// The reply fits a new socket's buffer, so nothing waits.
+fn turn_away(stream: UnixStream) -> std::io::Result<()> {
+    let reply =
+        encode::<()>(Err(anyhow!("the daemon is busy with {MAX_CLIENTS} other commands; try again")))?;
+    std::io::Write::write_all(&mut stream.into_std()?, &reply)
+}
+
+/// The socket's mode keeps others out too, but only once it is set, and until someone widens it.
+fn is_administrator(stream: &UnixStream) -> bool {
+    stream.peer_cred().is_ok_and(|peer| [0, nix::unistd::geteuid().as_raw()].contains(&peer.uid()))
+}
+
+fn encode<T: Serialize>(reply: anyhow::Result<T>) -> serde_json::Result<Vec<u8>> {
+    let mut line = serde_json::to_vec(&reply.map_err(|error| format!("{error:#}")))?;
+    line.push(b'\n');
+    Ok(line)
+}
+
+/// Waits for as long as the reader takes, which may be a person with a pager. No other client is held up.
+async fn send_page(stream: &mut UnixStream, page: &[impl Serialize]) -> anyhow::Result<()> {
+    Ok(stream.write_all(&encode(Ok(page))?).await?)
+}

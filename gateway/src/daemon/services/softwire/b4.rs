@@ -1,0 +1,113 @@
+//! Keeps a B4's tunnel in step with the AFTR's name and with the host's IPv6 addresses.
+
+use std::io;
+use std::net::{IpAddr, Ipv6Addr, ToSocketAddrs, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use tokio::sync::{oneshot, watch};
+use tokio::task::spawn_local;
+
+use crate::config::{AftrLocation, can_end_tunnel};
+use crate::daemon::core::inputs::{Inputs, TunnelWriter};
+use crate::net::Tunnel;
+
+/// The pause after a failed lookup doubles from the first to the longest.
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const LONGEST_RETRY: Duration = Duration::from_secs(30);
+/// The system's resolver does not tell a record's lifetime.
+const REFRESH: Duration = Duration::from_mins(5);
+/// Connecting a UDP socket takes a port, though it sends nothing.
+const DISCARD: u16 = 9;
+
+pub fn start(inputs: Inputs, writer: TunnelWriter, location: &AftrLocation) {
+    let (found, mut aftr) = watch::channel(match location {
+        AftrLocation::Address(address) => Some(*address),
+        AftrLocation::Name(_) => inputs.tunnel().map(|tunnel| tunnel.aftr),
+    });
+    if let AftrLocation::Name(name) = location {
+        spawn_local(follow_name(name.clone(), found));
+    }
+    let mut network = inputs.watch_network();
+    update(&inputs, &writer, *aftr.borrow());
+    spawn_local(async move {
+        loop {
+            tokio::select! {
+                Ok(()) = aftr.changed() => {}
+                Ok(()) = network.changed() => {}
+                else => return,
+            }
+            update(&inputs, &writer, *aftr.borrow());
+        }
+    });
+}
+
+fn update(inputs: &Inputs, writer: &TunnelWriter, aftr: Option<Ipv6Addr>) {
+    let tunnel = aftr.and_then(|aftr| Some(Tunnel { b4: source_for(aftr)?, aftr }));
+    if tunnel == inputs.tunnel() {
+        return;
+    }
+    match (writer.set(tunnel), tunnel) {
+        (Err(error), _) => tracing::error!("cannot move the tunnel: {error}"),
+        (_, Some(Tunnel { b4, aftr })) => tracing::info!("the tunnel runs from {b4} to {aftr}"),
+        (_, None) => tracing::warn!("the tunnel is down: there is no IPv6 address or route for the AFTR"),
+    }
+}
+
+/// The address that the kernel would send from. A temporary address is passed over, because it changes and
+/// the AFTR knows a subscriber by this address.
+fn source_for(aftr: Ipv6Addr) -> Option<Ipv6Addr> {
+    let socket = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).ok()?;
+    let (level, name, value) =
+        (libc::IPPROTO_IPV6, libc::IPV6_ADDR_PREFERENCES, libc::IPV6_PREFER_SRC_PUBLIC);
+    // SAFETY: the call reads the one integer. If it fails, the kernel's usual choice stands.
+    #[allow(unsafe_code)]
+    unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            level,
+            name,
+            (&raw const value).cast(),
+            size_of_val(&value) as u32,
+        );
+    }
+    socket.connect((aftr, DISCARD)).ok()?;
+    tunnel_end(socket.local_addr().ok()?.ip()).filter(|source| *source != aftr)
+}
+
+fn tunnel_end(address: IpAddr) -> Option<Ipv6Addr> {
+    if let IpAddr::V6(address) = address { can_end_tunnel(address).then_some(address) } else { None }
+}
+
+/// Stays with one AFTR for as long as the name has it, or cannot be looked up, because another
+/// AFTR would have none of the sessions.
+async fn follow_name(name: String, aftr: watch::Sender<Option<Ipv6Addr>>) {
+    let mut retry = FIRST_RETRY;
+    loop {
+        let pause = match look_up(name.clone()).await {
+            Ok(found) => {
+                aftr.send_modify(|it| *it = it.filter(|it| found.contains(it)).or(found.first().copied()));
+                retry = FIRST_RETRY;
+                REFRESH
+            }
+            Err(error) => {
+                if retry == FIRST_RETRY {
+                    tracing::warn!("cannot look the AFTR {name} up, and will keep trying: {error}");
+                }
+                let longer = (retry * 2).min(LONGEST_RETRY);
+                std::mem::replace(&mut retry, longer)
+            }
+        };
+        tokio::time::sleep(pause).await;
+    }
+}
+
+/// The resolver blocks and cannot be interrupted, so it has a thread that the exit does not wait for.
+async fn look_up(name: String) -> io::Result<Vec<Ipv6Addr>> {
+    let (sender, answer) = oneshot::channel();
+    std::thread::Builder::new()
+        .name("lookup".into())
+        .spawn(move || sender.send((name, 0).to_socket_addrs()))?;
+    let found = Vec::from_iter(answer.await.map_err(io::Error::other)??.filter_map(|at| tunnel_end(at.ip())));
+    if found.is_empty() { Err(io::Error::other("it has no routable IPv6 address")) } else { Ok(found) }
+}

@@ -1,0 +1,8 @@
+//! What the daemon does to its own process and to the host. No service uses any of it.
+
+pub mod forwarding;
+mod forwarding6;
+pub mod heap;
+pub mod preflight;
+pub mod privileges;
+pub mod systemd;

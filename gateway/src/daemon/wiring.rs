@@ -1,0 +1,123 @@
+//! Makes the handles, gives each service those that it uses, and starts the services in order.
+
+use std::rc::Rc;
+use std::time::Instant;
+
+use tokio::sync::{Notify, watch};
+
+use super::core::listing::Lister;
+use super::core::portlog::PortLogHandle;
+use super::core::service::Services;
+use super::core::status::{Sources, StatusReader};
+use super::core::store_writer::StoreError;
+use super::core::telemetry::Telemetry;
+use super::gateway::Gateway;
+use super::services::control::{Control, Editor, Failover, Monitor};
+use super::services::pcp::Pcp;
+use super::services::portlog::PortLog;
+use super::services::relay::Relay;
+use super::services::softwire::Softwire;
+use super::services::upnp::Upnp;
+use super::services::web::Web;
+use super::system::forwarding;
+use crate::admin::{Reloads, UpstreamStatus};
+use crate::store::Identity;
+use crate::table::Record;
+
+/// Binds every socket, and restores the table from `records`. Nothing is served until the caller next awaits.
+pub fn start_services(
+    gateway: &Gateway,
+    identity: Identity,
+    records: Vec<Record>,
+    store_error: watch::Receiver<StoreError>,
+    reloads: watch::Receiver<Reloads>,
+) -> anyhow::Result<Services> {
+    let Gateway { writer, table, datapath } = gateway;
+    let (inputs, telemetry) = (writer.inputs(), Telemetry::new());
+    let (port_log, lister) =
+        (PortLogHandle::new(inputs.clone()), Lister::new(table.reader(), datapath.clone()));
+    let (upstream, dhcp_changed) = (watch::Sender::new(UpstreamStatus::default()), Rc::new(Notify::new()));
+    let status = StatusReader::new(Sources {
+        inputs: inputs.clone(),
+        table: table.reader(),
+        datapath: datapath.clone(),
+        telemetry: telemetry.clone(),
+        port_log: port_log.clone(),
+        store_error: store_error.clone(),
+        upstream: upstream.subscribe(),
+        reloads,
+    });
+
+    // The front ends start before the table is restored, so that they hear what comes of that.
+    let mut services = Services::default();
+    services.start(Softwire {
+        inputs: inputs.clone(),
+        tunnel: writer.tunnel_writer(),
+        datapath: datapath.clone(),
+        telemetry: telemetry.clone(),
+    })?;
+    services.start(Pcp {
+        inputs: inputs.clone(),
+        table: table.clone(),
+        telemetry: telemetry.clone(),
+        upstream: upstream.subscribe(),
+    })?;
+    services.start(Upnp::new(
+        inputs.clone(),
+        table.clone(),
+        datapath.clone(),
+        telemetry.clone(),
+        identity,
+    ))?;
+    services.start(Web {
+        inputs: inputs.clone(),
+        table: table.reader(),
+        lister: lister.clone(),
+        status: status.clone(),
+        telemetry: telemetry.clone(),
+    })?;
+
+    gateway.tell_table_the_addresses();
+    table.update(|table| {
+        table.set_forwards(&inputs.config().forward, Instant::now());
+        table.restore(records);
+    });
+
+    // The relay needs the restored mappings, and the port log must not take them for new ones.
+    services.start(Relay {
+        inputs: inputs.clone(),
+        table: table.clone(),
+        telemetry: telemetry.clone(),
+        status: upstream,
+        dhcp_changed: dhcp_changed.clone(),
+        secret: identity.secret,
+        logic: Rc::default(),
+    })?;
+    services.start(PortLog {
+        inputs: inputs.clone(),
+        table: table.clone(),
+        datapath: datapath.clone(),
+        log: port_log.clone(),
+    })?;
+
+    // No reload can move the control socket, so it is not among the services that a reload restarts.
+    let control = Control {
+        editor: Editor {
+            inputs: inputs.clone(),
+            table: table.clone(),
+            telemetry: telemetry.clone(),
+            store_error,
+        },
+        failover: Failover { inputs: inputs.clone(), table: table.clone(), datapath: datapath.clone() },
+        monitor: Monitor::new(inputs.clone(), datapath.clone(), telemetry.clone()),
+        status,
+        lister,
+        datapath: datapath.clone(),
+        port_log,
+        telemetry,
+        dhcp_changed,
+    };
+    control.start(&inputs.config().run_dir)?;
+    forwarding::enable(&inputs.config(), &inputs.network())?;
+    Ok(services)
+}
