@@ -1,10 +1,10 @@
 //! The IPv6 firewall, between real hosts.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddrV6};
+use std::net::{IpAddr, Ipv6Addr, SocketAddrV6, UdpSocket};
 
 use gateway::lab::{
-    AFTR, B4, CLIENT, CLIENT6, HOME_LAN6, Lab, Namespace, PUBLIC, PUBLIC6, REMOTE, REMOTE6, Topology,
-    embedded, exchange,
+    AFTR, B4, CLIENT, CLIENT6, HOME_LAN6, Lab, Namespace, PATIENCE, PUBLIC, PUBLIC6, REMOTE, REMOTE6,
+    Topology, embedded, exchange,
 };
 use socket2::{Domain, Protocol, Socket, Type};
 
@@ -13,6 +13,7 @@ use crate::support::*;
 
 on_both_hooks!(
     carries_what_a_host_begins_and_nothing_else,
+    ipsec_passes_both_ways_by_default,
     works_beside_nat44_nat64_and_nftables,
     everything_can_be_on_at_once
 );
@@ -93,6 +94,33 @@ fn assert_large_datagrams_pass(lab: &Lab) {
             assert!(received[..arrived] == sent, "{len} bytes to {:?}", to.local_addr());
         }
     }
+}
+
+fn ipsec_passes_both_ways_by_default(mode: &str) {
+    let lab = start_on(mode, Topology::firewall6());
+    let (client, remote) = (lab.host("client"), lab.host("remote"));
+    // The remote host sends first each time, so that no session can be what lets it in.
+    for (name, protocol) in [("ESP", 50), ("AH", 51), ("HIP", 139)] {
+        let open = |host: &Namespace| {
+            let raw = Type::from(libc::SOCK_RAW);
+            let socket = host.run(|| Socket::new(Domain::IPV6, raw, Some(protocol.into()))).unwrap();
+            socket.set_read_timeout(Some(PATIENCE)).unwrap();
+            UdpSocket::from(socket)
+        };
+        let (inside, outside) = (open(client), open(remote));
+        // As AH or HIP, this header is 24 or 40 bytes long and has no next one. As ESP, it begins with an SPI.
+        let mut sent = [0; 40];
+        sent[..2].copy_from_slice(&[59, 4]);
+        for (from, address, to) in [(&outside, CLIENT6, &inside), (&inside, REMOTE6, &outside)] {
+            from.send_to(&sent, (address, 0)).unwrap();
+            let mut received = [0; 64];
+            let len = to.recv(&mut received).unwrap_or_else(|error| panic!("{name} to {address}: {error}"));
+            assert_eq!(received[..len], sent, "{name} to {address}");
+        }
+    }
+    let ike = client.udp((CLIENT6, 500)).unwrap();
+    round_trip(&remote.udp((REMOTE6, 500)).unwrap(), (CLIENT6, 500), &ike);
+    assert_eq!(drops(lab.gateway("home")), 0);
 }
 
 #[test]

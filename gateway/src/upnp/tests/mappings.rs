@@ -214,6 +214,52 @@ fn ranges_are_listed_by_port_and_deleted_at_once() {
 }
 
 #[test]
+fn a_port_listing_is_one_list_of_entries_with_eight_fields() {
+    let mut gateway = Gateway::new();
+    gateway.add(V2, &[]).unwrap();
+    let other = [
+        ("NewRemoteHost", "198.51.100.7"),
+        ("NewExternalPort", "9090"),
+        ("NewInternalPort", "9000"),
+        ("NewEnabled", "0"),
+        ("NewPortMappingDescription", "other"),
+        ("NewLeaseDuration", "600"),
+    ];
+    gateway.add(V2, &other).unwrap();
+    gateway.bench.advance(Duration::from_secs(100));
+
+    let outputs = gateway.range("GetListOfPortMappings", "1024", "65535", "0").unwrap();
+    let (declaration, document) = outputs.get("NewPortListing").split_once("?>").unwrap();
+    let (root, contents) = document.trim_start().split_once('>').unwrap();
+    assert!(declaration.starts_with("<?xml "), "{declaration}");
+    assert!(root.starts_with(r#"<p:PortMappingList xmlns:p="urn:schemas-upnp-org:gw:WANIPConnection""#));
+    // The names and their order are those of the sample in WANIPConnection:2 §5.4.24.2.
+    let expected = "\
+        <p:PortMappingEntry>\
+            <p:NewRemoteHost></p:NewRemoteHost>\
+            <p:NewExternalPort>8080</p:NewExternalPort>\
+            <p:NewProtocol>TCP</p:NewProtocol>\
+            <p:NewInternalPort>8000</p:NewInternalPort>\
+            <p:NewInternalClient>192.168.1.10</p:NewInternalClient>\
+            <p:NewEnabled>1</p:NewEnabled>\
+            <p:NewDescription>test</p:NewDescription>\
+            <p:NewLeaseTime>3500</p:NewLeaseTime>\
+        </p:PortMappingEntry>\
+        <p:PortMappingEntry>\
+            <p:NewRemoteHost>198.51.100.7</p:NewRemoteHost>\
+            <p:NewExternalPort>9090</p:NewExternalPort>\
+            <p:NewProtocol>TCP</p:NewProtocol>\
+            <p:NewInternalPort>9000</p:NewInternalPort>\
+            <p:NewInternalClient>192.168.1.10</p:NewInternalClient>\
+            <p:NewEnabled>0</p:NewEnabled>\
+            <p:NewDescription>other</p:NewDescription>\
+            <p:NewLeaseTime>500</p:NewLeaseTime>\
+        </p:PortMappingEntry>\
+        </p:PortMappingList>";
+    assert_eq!(contents, expected);
+}
+
+#[test]
 fn a_description_stays_text_in_the_nested_listing_too() {
     let mut gateway = Gateway::new();
     gateway.add_by_natpmp(8080, "</p:NewDescription>&\u{1}");

@@ -113,6 +113,34 @@ fn pings_and_ipsec_come_in_without_state_unless_turned_off() {
 }
 
 #[test]
+fn esp_has_state_by_addresses_and_not_by_spi() {
+    const ESP: u8 = 50;
+    // With `ipsec` on, ESP comes in without any state, and so would show nothing about it.
+    let mut config = config();
+    config.firewall6.ipsec = false;
+    with_firewall(&config, |rig| {
+        // The SPI lies where other protocols have their ports. A sequence number and data follow.
+        let esp = |from, to, spi: u32| raw(ESP, from, to, &[spi, 1, 0, 0].map(u32::to_be_bytes).concat());
+        assert_eq!(rig.arrive(&esp(PEER, HOST, 0x3333_4444)), "filtered");
+        assert_eq!([0x1111_2222, 0x5555_6666].map(|spi| rig.leave(&esp(HOST, PEER, spi))), ["tc"; 2]);
+        assert_eq!([0x3333_4444, 0x7777_8888].map(|spi| rig.arrive(&esp(PEER, HOST, spi))), ["tc"; 2]);
+        assert_eq!(rig.sessions(), 1);
+        assert_eq!(rig.arrive(&esp(remote(8, 0), HOST, 0x3333_4444)), "filtered");
+        assert_eq!(rig.arrive(&esp(PEER, lan(0x11, 0), 0x3333_4444)), "filtered");
+
+        let too_big = |quoted: Vec<u8>| {
+            let message = [&[2, 0, 0, 0, 0, 0, 5, 0], &quoted[ETHERNET..]].concat();
+            rig.arrive(&raw(58, remote(1, 0), HOST, &message))
+        };
+        assert_eq!(too_big(esp(HOST, PEER, 0x1111_2222)), "tc");
+        assert_eq!(too_big(esp(HOST, remote(8, 0), 0x1111_2222)), "icmp_error");
+
+        rig.wait(330);
+        assert_eq!(rig.arrive(&esp(PEER, HOST, 0x3333_4444)), "filtered");
+    });
+}
+
+#[test]
 fn an_error_must_quote_a_flow_of_the_host_that_it_goes_to() {
     with_firewall(&config(), |rig| {
         let error = |kind: u8, to, quoted: &[u8]| {
