@@ -1,4 +1,4 @@
-//! portgate's data path. `cargo xtask ebpf` builds it, and docs/datapath.md describes it.
+//! portgate's data path. `cargo xtask ebpf` builds it, and docs/internals/datapath.md describes it.
 #![no_std]
 #![no_main]
 #![feature(core_intrinsics)]

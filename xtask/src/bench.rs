@@ -41,7 +41,7 @@ pub fn run(args: Args) -> Result<()> {
     rig.arg(program::build("portgate-bench", profile)?);
     rig.arg("--portgate").arg(portgate);
     rig.arg("--programs").arg(target_dir().join(TARGET).join("release/bench"));
-    rig.arg("--docs-dir").arg(system::workspace_root().join("docs"));
+    rig.arg("--docs-dir").arg(system::workspace_root().join("docs/reference"));
     system::run(rig.args(std::env::args_os().skip_while(|word| word != "bench").skip(1)))
 }
 

@@ -1,4 +1,4 @@
-//! The file's keys and their defaults. docs/configuration.md describes each.
+//! The file's keys and their defaults. docs/reference/configuration.md describes each.
 
 use std::net::{IpAddr, SocketAddrV4};
 use std::num::NonZeroU32;

@@ -1,4 +1,4 @@
-//! Why a gateway would not forward, or a port not open. docs/troubleshooting.md lists the checks.
+//! Why a gateway would not forward, or a port not open. docs/guide/troubleshooting.md lists the checks.
 //!
 //! It only reads: the host, the firewall, and what the daemon says if one runs.
 

@@ -1,4 +1,4 @@
-//! The table on disk: redb, holding versioned records of our own. docs/store.md has the format.
+//! The table on disk: redb, holding versioned records of our own. docs/internals/store.md has the format.
 
 mod clock;
 mod folder;

@@ -56,7 +56,7 @@ fn metrics_agree_with_the_status_and_hold_no_strangers_text() {
             "portgate_translated_packets_total hook=tc": status["packets"]["tc"],
         }),
     );
-    let manual = include_str!("../../../docs/admin.md");
+    let manual = include_str!("../../../docs/guide/monitoring.md");
     for series in metrics.as_object().unwrap().keys() {
         assert!(series.starts_with("portgate_") && !series.contains("alert"), "{series}");
         assert_contains(manual, &[&format!("`{}`", series.split(' ').next().unwrap())]);

@@ -1,4 +1,4 @@
-//! The benchmark rig. `cargo xtask bench` builds it and runs it as root; docs/performance.md has
+//! The benchmark rig. `cargo xtask bench` builds it and runs it as root; docs/reference/performance.md has
 //! the method.
 
 mod contender;

@@ -30,7 +30,7 @@ pub struct Options {
     /// Also write each measure's SVG plot and Markdown page, and results.json, into this folder
     #[arg(long, value_name = "FOLDER")]
     pub out: Option<PathBuf>,
-    /// Replace the figures in docs/ with those of this run
+    /// Replace the figures in docs/reference with those of this run
     #[arg(long, conflicts_with_all = ["quick", "dev"])]
     pub docs: bool,
 }

@@ -1,4 +1,4 @@
-//! Reads miniupnpd's files. docs/miniupnpd.md says what becomes of each setting.
+//! Reads miniupnpd's files. docs/guide/miniupnpd.md says what becomes of each setting.
 
 mod leases;
 mod rule;

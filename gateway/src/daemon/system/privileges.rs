@@ -13,7 +13,8 @@ use nix::unistd::{AccessFlags, faccessat};
 
 use crate::config::Config;
 
-/// What any configuration needs, since a reload may bring any. docs/security.md says what each is for.
+/// What any configuration needs, since a reload may bring any.
+/// docs/reference/security.md says what each is for.
 const NEEDED: [Capability; 5] = [CAP_NET_ADMIN, CAP_BPF, CAP_PERFMON, CAP_NET_RAW, CAP_NET_BIND_SERVICE];
 
 pub fn require() -> Result<()> {

@@ -9,7 +9,7 @@ use super::*;
 
 const OUTSIDE: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
 const REMOTE: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 10);
-/// What docs/failover.md promises.
+/// What docs/guide/failover.md promises.
 const RECOVERY: Duration = Duration::from_secs(15);
 
 fn lab() -> Lab {

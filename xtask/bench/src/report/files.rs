@@ -1,4 +1,4 @@
-//! Writes a page and a plot for each measure, and the table of goals in docs/performance.md.
+//! Writes a page and a plot for each measure, and the table of goals in docs/reference/performance.md.
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, chown};

@@ -1,5 +1,5 @@
-//! A plain NAT for one protocol, after RFC 4787, 5382, 5508 and 7857, docs/datapath.md, and the contract
-//! of [`Kernel`](crate::table::Kernel). It has no cache, and it forgets whatever is over at once.
+//! A plain NAT for one protocol, after RFC 4787, 5382, 5508 and 7857, docs/internals/datapath.md,
+//! and the contract of [`Kernel`](crate::table::Kernel). It has no cache, and it forgets whatever is over at once.
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddrV4};

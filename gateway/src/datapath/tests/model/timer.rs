@@ -10,7 +10,7 @@ pub struct Timer {
 }
 
 impl Timer {
-    /// An idle timeout, which docs/datapath.md lets run over by a sixteenth.
+    /// An idle timeout, which docs/internals/datapath.md lets run over by a sixteenth.
     pub fn idle(now: Seconds, timeout: Seconds) -> Self {
         Self { earliest: now + timeout, latest: now + timeout + timeout.div_ceil(16) + 1 }
     }
