@@ -6,6 +6,7 @@ mod ebpf;
 mod guest;
 mod package;
 mod program;
+mod release;
 mod system;
 mod test;
 

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use crate::{guest, system};
+use crate::{guest, release, system};
 
 /// The Debian packages whose programs the tests run.
 const PACKAGES: &[&str] = &[
@@ -64,6 +64,9 @@ const REQUIREMENTS: &str = "gateway/tests/e2e/python/requirements.txt";
 
 const LAB_GATEWAY: &str = "192.168.1.1";
 
+/// Names the release whose program the tests in gateway/tests/e2e/releases are to record.
+const RECORD: &str = "PORTGATE_RECORD";
+
 /// Tests mostly wait, for a packet or a timer.
 const TESTS_PER_CORE: usize = 3;
 
@@ -74,6 +77,12 @@ pub struct Args {
     /// Boot Debian's Linux 6.1 in QEMU, and run the tests that are made for it
     #[arg(long)]
     kernel: bool,
+    /// Build each release from the git history, and upgrade it to today's program under traffic
+    #[arg(long, conflicts_with = "kernel")]
+    upgrade: bool,
+    /// Build a release from the git history, and record what it promises in gateway/tests/releases
+    #[arg(long, value_name = "COMMIT", conflicts_with_all = ["kernel", "upgrade"])]
+    record: Option<String>,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -83,21 +92,35 @@ pub fn run(args: Args) -> Result<()> {
     system::install_packages(PACKAGES)?;
     UNPACKED.iter().try_for_each(|package| unpack(package))?;
     install_python_packages()?;
+    if args.upgrade {
+        release::build_all()?;
+        run_tests(&["--test", "upgrade"], args.filter.as_deref(), None)
+    } else if let Some(commit) = &args.record {
+        release::prepare_recording(commit)?;
+        run_tests(&["--test", "e2e"], args.filter.as_deref().or(Some("releases::")), Some(commit))
+    } else {
+        run_tests(&[], args.filter.as_deref(), None)
+    }
+}
+
+/// Runs the tests of these cargo `targets`, or of all that run by default.
+fn run_tests(targets: &[&str], filter: Option<&str>, record: Option<&str>) -> Result<()> {
     let threads = std::thread::available_parallelism().map_or(1, NonZero::get) * TESTS_PER_CORE;
     let mut cargo = system::cargo();
     // igd-next obeys `http_proxy`, and no proxy can be reached from a lab.
     let direct = std::env::var("no_proxy").or_else(|_| std::env::var("NO_PROXY"));
     cargo.env("no_proxy", direct.map_or(LAB_GATEWAY.into(), |hosts| format!("{hosts},{LAB_GATEWAY}")));
+    cargo.envs(record.map(|commit| (RECORD, commit)));
     if system::succeeds(system::cargo().args(["nextest", "--version"])) {
-        cargo.args(["nextest", "run", "--locked", "--workspace"]);
-        run_tests_as_root(&mut cargo)?;
+        cargo.args(["nextest", "run", "--locked", "--workspace"]).args(targets);
+        run_tests_as_root(&mut cargo, record)?;
         cargo.arg(format!("--test-threads={threads}"));
     } else {
-        cargo.args(["test", "--locked", "--workspace", "--no-fail-fast"]);
-        run_tests_as_root(&mut cargo)?;
+        cargo.args(["test", "--locked", "--workspace", "--no-fail-fast"]).args(targets);
+        run_tests_as_root(&mut cargo, record)?;
         cargo.arg("--").arg(format!("--test-threads={threads}"));
     }
-    system::run(cargo.args(args.filter))
+    system::run(cargo.args(filter))
 }
 
 /// Unpacks a Debian package into a folder of its name in the cache, unless it is there.
@@ -140,7 +163,7 @@ fn install_python_packages() -> Result<()> {
 }
 
 /// Has cargo start each test program through sudo, while the compiler stays the user's.
-fn run_tests_as_root(cargo: &mut Command) -> Result<()> {
+fn run_tests_as_root(cargo: &mut Command, record: Option<&str>) -> Result<()> {
     if system::is_root() {
         return Ok(());
     }
@@ -148,7 +171,9 @@ fn run_tests_as_root(cargo: &mut Command) -> Result<()> {
     system::run(&mut system::as_root("true"))?;
     // The unpacked daemons and the Python packages are in the user's cache, not in root's.
     let cache = format!("XDG_CACHE_HOME={}", system::cache_dir()?.with_file_name("").display());
-    let runner = format!(r#"target.'cfg(target_os = "linux")'.runner = ["sudo", "--", "env", {cache:?}]"#);
+    let mut sudo = vec!["sudo".into(), "--".into(), "env".into(), cache];
+    sudo.extend(record.map(|commit| format!("{RECORD}={commit}")));
+    let runner = format!(r#"target.'cfg(target_os = "linux")'.runner = {sudo:?}"#);
     cargo.args(["--config", &runner]);
     Ok(())
 }

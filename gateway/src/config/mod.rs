@@ -7,6 +7,8 @@ mod dslite;
 mod firewall6;
 pub(crate) mod miniupnpd;
 mod nat64;
+#[cfg(test)]
+mod released;
 mod rule;
 mod sections;
 mod source;

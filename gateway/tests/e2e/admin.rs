@@ -10,11 +10,11 @@ use crate::browser::Browser;
 use crate::listings::{HOSTILE, HOSTILE_SHOWN, assert_has, map_described, text};
 use crate::support::*;
 
-const LOCAL: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 9470);
+pub const LOCAL: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 9470);
 const MARKUP: &str = "<img src=x onerror=alert(1)></td><script>alert(2)</script>\"} 1";
 
 /// The whole response; empty if the server hangs up.
-fn request(host: &Namespace, server: impl Into<SocketAddr>, line: &str, name: &str) -> String {
+pub fn request(host: &Namespace, server: impl Into<SocketAddr>, line: &str, name: &str) -> String {
     let (mut stream, mut response) = (host.connect(server).unwrap(), String::new());
     let _ = write!(stream, "{line} HTTP/1.1\r\nHost: {name}\r\n\r\n");
     let _ = stream.read_to_string(&mut response);

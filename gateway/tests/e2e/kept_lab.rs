@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::support::*;
 
 /// The commands for one named lab. A failed test takes it down too.
-struct Named<'a>(&'a Namespace, &'a str);
+pub struct Named<'a>(pub &'a Namespace, pub &'a str);
 
 impl Named<'_> {
     fn command(&self, line: &str) -> Command {

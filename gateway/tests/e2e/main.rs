@@ -45,6 +45,7 @@ mod pool;
 mod privileges;
 mod proxy;
 mod raw;
+mod releases;
 mod reload;
 mod reload_refused;
 mod samples;

@@ -16,7 +16,7 @@ use tempfile::NamedTempFile;
 use crate::listings::{HOSTILE, HOSTILE_SHOWN, map_described, run, text};
 use crate::support::*;
 
-struct Monitor {
+pub struct Monitor {
     _process: Process,
     printed: NamedTempFile,
 }
@@ -33,7 +33,7 @@ fn spawn_monitor(gateway: &Gateway, arguments: &str, stdout: impl Into<Stdio>) -
 }
 
 impl Monitor {
-    fn start(gateway: &Gateway, arguments: &str) -> Self {
+    pub fn start(gateway: &Gateway, arguments: &str) -> Self {
         let printed = NamedTempFile::new().unwrap();
         Self { _process: spawn_monitor(gateway, arguments, File::create(&printed).unwrap()), printed }
     }
@@ -44,12 +44,12 @@ impl Monitor {
         text.split_inclusive('\n').filter(|line| line.ends_with('\n')).collect()
     }
 
-    fn events(&self) -> Vec<Value> {
+    pub fn events(&self) -> Vec<Value> {
         self.text().lines().map(|line| serde_json::from_str(line).unwrap()).collect()
     }
 
     #[track_caller]
-    fn wait_for_event(&self, fields: &Value) {
+    pub fn wait_for_event(&self, fields: &Value) {
         let found = wait_for("the event", || Ok(self.events().iter().any(|event| holds(event, fields))));
         assert!(found.is_ok(), "no {fields} in:\n{}", self.text());
     }

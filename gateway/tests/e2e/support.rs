@@ -3,7 +3,8 @@
 use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::process::Command;
-use std::time::Duration;
+use std::thread::sleep;
+use std::time::{Duration, SystemTime};
 
 use aya::programs::{SchedClassifier, TcAttachType};
 use gateway::lab::{CLIENT, Gateway, Lab, Namespace, PUBLIC, REMOTE, Topology, exchange};
@@ -143,6 +144,16 @@ pub fn assert_tcp_closed(lab: &Lab, public_port: u16, internal_port: u16) {
     let _listener = lab.host("client").listen((CLIENT, internal_port)).unwrap();
     let attempt = lab.host("remote").connect_within((PUBLIC, public_port), SILENCE);
     assert!(attempt.is_err(), "port {public_port} is open");
+}
+
+/// A time that the port log can tell from all that was done before the call, and all that is done after it.
+pub fn now() -> String {
+    // The log counts milliseconds, and a holder has both its first and its last.
+    const APART: Duration = Duration::from_millis(5);
+    sleep(APART);
+    let now = SystemTime::now();
+    sleep(APART);
+    humantime::format_rfc3339_millis(now).to_string()
 }
 
 /// The sum of a gateway's drop counters.

@@ -2,8 +2,6 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::process::Command;
-use std::thread::sleep;
-use std::time::{Duration, SystemTime};
 
 use gateway::lab::{
     B4, CLIENT, CLIENT6, Gateway, HOME_LAN6, Lab, PUBLIC, REMOTE, Topology, embedded, stdout_of, wait_for,
@@ -18,16 +16,6 @@ const COLLECTOR: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 4739);
 const EXPORTING: &str = "carrier.port_block = 512\ncarrier.ipfix = '127.0.0.1'";
 const FIELDS: &str = "nat_event srcaddr srcaddrv6 post_natsource_ipv4_address port_range_start port_range_end \
                       protocol srcport post_naptsource_transport_port";
-
-/// A time that the log can tell from all that was done before the call, and all that is done after it.
-fn now() -> String {
-    // The log counts milliseconds, and a holder has both its first and its last.
-    const APART: Duration = Duration::from_millis(5);
-    sleep(APART);
-    let now = SystemTime::now();
-    sleep(APART);
-    humantime::format_rfc3339_millis(now).to_string()
-}
 
 fn whois(gateway: &Gateway, external: impl Into<SocketAddr>, at: Option<&str>) -> Value {
     let mut command = gateway.command(&["whois", "--json", &external.into().to_string()]);
