@@ -16,7 +16,7 @@ const MARKUP: &str = "<img src=x onerror=alert(1)></td><script>alert(2)</script>
 /// The whole response; empty if the server hangs up.
 pub fn request(host: &Namespace, server: impl Into<SocketAddr>, line: &str, name: &str) -> String {
     let (mut stream, mut response) = (host.connect(server).unwrap(), String::new());
-    let _ = write!(stream, "{line} HTTP/1.1\r\nHost: {name}\r\n\r\n");
+    let _ = write!(stream, "{line} HTTP/1.1\r\nHost: {name}\r\nConnection: close\r\n\r\n");
     let _ = stream.read_to_string(&mut response);
     response
 }

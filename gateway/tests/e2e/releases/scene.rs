@@ -31,7 +31,7 @@ impl Plan {
 
     fn topology(self) -> Topology {
         let forward =
-            format!("forward = [{{protocol = 'tcp', external_port = 8200, internal = '{CLIENT}:22'}}]");
+            format!("forward = [{{protocol = 'tcp', external_port = 8200, internal = '{CLIENT}:8022'}}]");
         let pool = "wan.addresses = ['203.0.113.32/31']\ncarrier.deterministic = '100.64.0.0/29'";
         let topology = match self {
             Self::Cascade => {
