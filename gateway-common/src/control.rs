@@ -1,95 +1,188 @@
-//! Requests from the daemon to the `control` program.
+//! The daemon's commands to the control programs.
 //!
 //! A system call can only replace a map value whole, which would undo what packets write to it at the
-//! same moment. So the daemon changes mappings and sessions by running a program, with a [`Command`] as
-//! its packet. That program shares its routines with the packet path.
+//! same moment. So the daemon changes mappings and sessions by running a program, which shares its routines
+//! with the packet path. The program's packet holds an operation's number, room for the answer, and the
+//! command. The program returns a [`Status`].
+//!
+//! Commands are not stored, and the daemon runs only the programs that it loaded, so their layout may change.
 
-use crate::Tick;
-use crate::endpoint::Endpoint;
-use crate::mapping::Filters;
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::endpoint::{Address, Endpoint};
+use crate::firewall6::Tuple;
+use crate::mapping::{Contact, Filters};
+use crate::pool::BlockKey;
 use crate::session::FlowKey;
 use crate::stand_in::Identity;
+use crate::{Plain, Tick};
 
-/// Where the command lies in its packet: past the Ethernet header that the kernel expects.
-pub const COMMAND_OFFSET: usize = 16;
+/// The operation's number lies past the Ethernet header that the kernel expects.
+pub const OPERATION_OFFSET: usize = 16;
+pub const ANSWER_OFFSET: usize = 24;
+pub const COMMAND_OFFSET: usize = 40;
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-#[repr(transparent)]
-pub struct Operation(u32);
-
-impl Operation {
-    /// Only reads the clock.
-    pub const NOW: Self = Self(0);
-    /// Makes or changes the explicit mapping of `key.near` to `internal`.
-    pub const CLAIM: Self = Self(1);
-    /// Ends it and lets its flows go on; answers with their `lifetime`.
-    pub const DRAIN: Self = Self(2);
-    /// Ends it and its flows.
-    pub const CUT: Self = Self(3);
-    /// Answers with the primary mapping of `internal` in `key.near`.
-    pub const FIND: Self = Self(4);
-    /// Removes the session of `key`, if it is over.
-    pub const REAP_SESSION: Self = Self(5);
-    /// Removes the mapping of `key.near`, if it is spent.
-    pub const REAP_MAPPING: Self = Self(6);
-    /// Removes the contact of `key.near`, `mapping` and `key.remote_address`, if it has expired.
-    pub const REAP_CONTACT: Self = Self(7);
-    /// Says that the daemon is sweeping, so that the packet path need not.
-    pub const SWEEPING: Self = Self(8);
-    /// Begins or extends the session between `internal` and the remote peer of `key`, on `key.near`.
-    pub const KEEP_SESSION: Self = Self(9);
-    /// Answers with that session's external endpoint in `key.near`, and its `lifetime`.
-    pub const FIND_SESSION: Self = Self(10);
-    /// Leaves that session to its traffic.
-    pub const DRAIN_SESSION: Self = Self(11);
-    /// Ends it.
-    pub const CUT_SESSION: Self = Self(12);
-    /// Answers with the stand-in of `identity` in `key.near.address`, and draws one if it has none.
-    pub const STAND_IN: Self = Self(13);
-    /// Removes the stand-in `key.near.address`, if it is spent.
-    pub const REAP_STAND_IN: Self = Self(14);
-    /// Adds what XDP has tallied to the flows' counts.
-    pub const SETTLE: Self = Self(15);
-    /// Gives `internal`'s subscriber room in a block, as a new flow would, and the address of `key.near` if
-    /// it has none.
-    pub const ALLOT: Self = Self(16);
-    /// Takes back the block that begins at `key.near` and has `mapping` ports, if it is spent or `flags` is set.
-    pub const REAP_BLOCK: Self = Self(17);
-    /// Removes the holding of the subscriber `key.near.address`, if it is spent.
-    pub const REAP_HOLDING: Self = Self(18);
-    /// Answers in `key.near` with the address that `internal`'s subscriber has, or else would get if it
-    /// suggested that of `key.near`. It hands nothing out.
-    pub const FIND_ADDRESS: Self = Self(19);
+/// Something that the daemon asks of the kernel's tables.
+pub trait Command: Plain {
+    const PROGRAM: Program;
+    /// The command's number among those of its program.
+    const OPERATION: u32;
+    /// What the program writes back if the status is [`Status::Done`].
+    type Answer: Plain;
 }
 
-/// The program's return value.
+/// The control programs. The second is loaded only while the IPv6 firewall is on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Program {
+    Nat44,
+    Firewall6,
+}
+
+/// A control program's return value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(transparent)]
-pub struct Status(pub u32);
+pub enum Status {
+    BadCommand,
+    Done,
+    /// Someone else has the port.
+    Taken,
+    Full,
+    NotFound,
+}
 
 impl Status {
-    pub const DONE: Self = Self(0);
-    pub const TAKEN: Self = Self(1);
-    pub const FULL: Self = Self(2);
-    pub const NOT_FOUND: Self = Self(3);
-    pub const BAD_COMMAND: Self = Self(4);
+    pub const fn from_number(number: u32) -> Self {
+        match number {
+            1 => Self::Done,
+            2 => Self::Taken,
+            3 => Self::Full,
+            4 => Self::NotFound,
+            _ => Self::BadCommand,
+        }
+    }
 }
 
-#[derive(Clone, Copy, Default)]
+/// What becomes of the flows of a mapping, a pinhole or a session that is released.
+#[derive(Clone, Copy, PartialEq, Eq, FromBytes, IntoBytes)]
+#[repr(transparent)]
+pub struct Ending(u32);
+
+impl Ending {
+    /// They go on for as long as their traffic keeps them.
+    pub const DRAIN: Self = Self(0);
+    /// They stop at once.
+    pub const CUT: Self = Self(1);
+}
+
+/// The answer to [`FindSession`].
+#[derive(Clone, Copy, FromBytes, IntoBytes)]
 #[repr(C)]
-pub struct Command {
-    pub internal: Endpoint,
-    pub identity: Identity,
-    pub key: FlowKey,
-    pub operation: Operation,
-    /// Set by the program.
-    pub now: Tick,
+pub struct FoundSession {
+    pub external: Endpoint,
+    /// How long the session lasts with no more packets.
     pub lifetime: Tick,
-    /// How long the port is held down after the mapping ends.
-    pub hold_down: Tick,
-    /// For [`Mapping::flags`](crate::mapping::Mapping::flags).
-    pub flags: u32,
-    pub mapping: u32,
-    pub filters: Filters,
-    pub padding: u32,
+}
+
+/// Declares a program's commands, and an enum of them, so that the program cannot leave one out.
+macro_rules! commands {
+    ($program:ident, $operations:ident: $(
+        $(#[$doc:meta])*
+        $name:ident { $($(#[$field_doc:meta])* $field:ident: $kind:ty),* $(,)? } -> $answer:ty;
+    )*) => {
+        #[derive(Clone, Copy)]
+        pub enum $operations {
+            $($name,)*
+        }
+
+        impl $operations {
+            #[inline(always)]
+            pub const fn from_number(number: u32) -> Option<Self> {
+                $(if number == Self::$name as u32 {
+                    return Some(Self::$name);
+                })*
+                None
+            }
+        }
+
+        $(
+            $(#[$doc])*
+            #[derive(FromBytes, IntoBytes)]
+            #[repr(C)]
+            pub struct $name {
+                $($(#[$field_doc])* pub $field: $kind,)*
+            }
+
+            impl Command for $name {
+                const PROGRAM: Program = Program::$program;
+                const OPERATION: u32 = $operations::$name as u32;
+                type Answer = $answer;
+            }
+
+            const _: () = assert!(ANSWER_OFFSET + size_of::<$answer>() <= COMMAND_OFFSET);
+        )*
+    };
+}
+
+commands! { Nat44, Operation:
+    /// Reads the data path's clock.
+    Now {} -> Tick;
+    /// Puts the emergency sweep off, because the daemon is sweeping, and reads the clock.
+    Sweeping {} -> Tick;
+    /// Adds what the flow cache has tallied to the flows' counts.
+    Settle {} -> ();
+
+    /// Makes or changes an explicit mapping.
+    Claim {
+        external: Endpoint,
+        internal: Endpoint,
+        lifetime: Tick,
+        /// How long the port is held down after the mapping ends.
+        hold_down: Tick,
+        /// For [`Mapping::flags`](crate::mapping::Mapping::flags).
+        flags: u32,
+        filters: Filters,
+    } -> ();
+    /// Ends an explicit mapping. The answer is how long outbound traffic still keeps its port.
+    Release { external: Endpoint, internal: Endpoint, hold_down: Tick, ending: Ending } -> Tick;
+    /// Finds the external endpoint that new flows from `internal` use.
+    FindMapping { internal: Endpoint } -> Endpoint;
+
+    /// Begins the session of an outbound flow on `external`, or extends it.
+    KeepSession { outbound: FlowKey, external: Endpoint, lifetime: Tick, hold_down: Tick } -> ();
+    /// Ends the lifetime that [`KeepSession`] gave.
+    ReleaseSession { outbound: FlowKey, external: Endpoint, ending: Ending } -> ();
+    FindSession { outbound: FlowKey } -> FoundSession;
+
+    /// Finds a host's stand-in address, and draws one if it has none.
+    DrawStandIn { host: Identity } -> Address;
+    /// Finds the pool's address that the host's subscriber has, or else would get. It hands nothing out.
+    FindAddress { host: Address, suggested: Address } -> Address;
+    /// Gives the subscriber room in a block, as a new flow from `internal` would, and `address` if it has none.
+    Allot { internal: Endpoint, address: Address } -> ();
+    /// Takes a block back from under its mappings.
+    EvictBlock { key: BlockKey } -> ();
+
+    /// Removes a session if it is over. Each command of this kind looks at the entry again before it does.
+    ReapSession { key: FlowKey } -> ();
+    ReapMapping { external: Endpoint } -> ();
+    ReapContact { key: Contact } -> ();
+    ReapStandIn { address: Address } -> ();
+    ReapBlock { key: BlockKey } -> ();
+    ReapHolding { subscriber: Address } -> ();
+}
+
+commands! { Firewall6, Operation6:
+    /// Opens or changes a pinhole. The daemon has written its filters before.
+    ClaimPinhole { key: Tuple, lifetime: Tick, flags: u32 } -> ();
+    /// Closes a pinhole. The answer is how long outbound traffic still keeps its sessions.
+    ReleasePinhole { key: Tuple, ending: Ending, padding: u32 } -> Tick;
+
+    /// Begins a session as an outbound packet would, or extends it.
+    KeepSession6 { tuple: Tuple, lifetime: Tick, padding: u32 } -> ();
+    ReleaseSession6 { tuple: Tuple, ending: Ending, padding: u32 } -> ();
+    /// The answer is how long the session lasts with no more packets.
+    FindSession6 { tuple: Tuple } -> Tick;
+
+    ReapSession6 { tuple: Tuple } -> ();
+    ReapContact6 { key: Tuple } -> ();
+    ReapPinhole { key: Tuple } -> ();
 }

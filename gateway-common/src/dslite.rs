@@ -2,6 +2,8 @@
 
 use core::net::Ipv4Addr;
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::endpoint::Address;
 use crate::ipv6::Address6;
 use crate::{Shared, Tick};
@@ -22,7 +24,7 @@ const ECT_0: u8 = 0b10;
 const CONGESTION: u8 = 0b11;
 
 /// Each is unspecified while it is not known.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Ends {
     pub local: Address6,
@@ -31,16 +33,16 @@ pub struct Ends {
 }
 
 /// One direction of a flow that a B4's firewall has passed.
-#[derive(Default)]
+#[derive(Default, FromBytes, IntoBytes)]
 #[repr(C)]
-pub struct Passage {
+pub struct PassedFlow {
     pub expires: Shared<Tick>,
     /// [`Settings::routing`](crate::settings::Settings::routing) when TC last saw it.
     pub routing: Shared<u16>,
     pub stage: Shared<u16>,
 }
 
-impl Passage {
+impl PassedFlow {
     /// Only a SYN has passed.
     pub const OPENING: u16 = 0;
     pub const OPEN: u16 = 1;

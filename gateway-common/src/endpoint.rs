@@ -2,6 +2,8 @@
 
 use core::net::{Ipv4Addr, SocketAddrV4};
 
+use zerocopy::{FromBytes, IntoBytes};
+
 pub const ANY_PROTOCOL: u8 = 0;
 pub const ICMP: u8 = 1;
 pub const TCP: u8 = 6;
@@ -13,7 +15,7 @@ pub const fn has_ports(protocol: u8) -> bool {
 }
 
 /// An IPv4 address.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 #[repr(transparent)]
 pub struct Address(pub u32);
 
@@ -41,7 +43,7 @@ impl From<Address> for Ipv4Addr {
 }
 
 /// A TCP or UDP port, or an ICMP query's identifier.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 #[repr(transparent)]
 pub struct Port(pub u16);
 
@@ -58,7 +60,7 @@ impl Port {
 }
 
 /// An IPv4 transport endpoint. An external one is the key of its mapping.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Endpoint {
     pub address: Address,

@@ -1,6 +1,7 @@
 //! The IPv6 firewall's state (RFC 6092): sessions, and the pinholes that admit unsolicited ones.
 
-use crate::control::Operation;
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::endpoint::{ANY_PROTOCOL, Address, Endpoint, Port, TCP, UDP};
 use crate::ipv6::{Address6, ICMPV6};
 use crate::mapping::MAX_FILTERS;
@@ -63,7 +64,7 @@ impl Policy {
 /// A flow, the same in both directions. With parts left zero it names a pinhole or a contact.
 ///
 /// An echo's identifier serves as the port of the side that asks.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Tuple {
     pub host: Address6,
@@ -102,7 +103,7 @@ const ANY_PORT: u32 = 2;
 pub const SCOPES: u32 = 4;
 
 /// The value under a whole [`Tuple`].
-#[derive(Default)]
+#[derive(Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Session {
     /// A [`State`], for its connection alone.
@@ -149,7 +150,7 @@ impl Session {
 }
 
 /// An explicit mapping that translates nothing. The entry outlasts its deadline while it has sessions.
-#[derive(Default)]
+#[derive(Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Pinhole {
     /// How many it has let in since it was opened.
@@ -177,7 +178,7 @@ impl Pinhole {
 }
 
 /// Remote peers that a pinhole admits (RFC 6887 §13.3).
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Filter6 {
     pub prefix: Address6,
@@ -187,7 +188,7 @@ pub struct Filter6 {
     pub padding: [u16; 3],
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Filters6 {
     pub len: u64,
@@ -204,17 +205,6 @@ impl Filters6 {
                 && (filter.port == Port::ANY || filter.port == tuple.remote_port)
         })
     }
-}
-
-/// A [command](crate::control) for the firewall's own control program. `tuple` is the key that it is about.
-#[derive(Clone, Copy, Default)]
-#[repr(C)]
-pub struct Command6 {
-    pub tuple: Tuple,
-    pub operation: Operation,
-    pub lifetime: Tick,
-    pub flags: u32,
-    pub padding: u32,
 }
 
 #[cfg(test)]

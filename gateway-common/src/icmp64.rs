@@ -1,5 +1,7 @@
 //! An ICMP error's header in terms of the other family's (RFC 7915 §4.2, §5.2).
 
+use zerocopy::{FromBytes, IntoBytes};
+
 /// How much longer an IPv6 header is than an IPv4 one.
 const GROWTH: u32 = 20;
 const MINIMUM_MTU: u32 = 1280;
@@ -9,7 +11,7 @@ const SHORTEST_QUOTE: u32 = 128;
 pub const ROOM_IN_IPV6: usize = 1232;
 pub const ROOM_IN_IPV4: usize = 548;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Error {
     kind: u8,

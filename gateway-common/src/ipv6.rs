@@ -2,9 +2,11 @@
 
 use core::net::Ipv6Addr;
 
+use zerocopy::{FromBytes, IntoBytes};
+
 pub const ICMPV6: u8 = 58;
 
-#[derive(Clone, Copy, Debug, Default, Eq)]
+#[derive(Clone, Copy, Debug, Default, Eq, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Address6(pub [u64; 2]);
 

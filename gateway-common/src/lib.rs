@@ -1,7 +1,16 @@
 //! What the daemon and the eBPF programs must agree on: map layouts, drop reasons and arithmetic.
 //!
-//! Addresses and ports are kept as they lie in a packet, in network byte order. No layout has implicit
-//! padding, because the kernel hashes and compares keys byte by byte.
+//! From the bottom up:
+//!
+//! 1. Values: [`endpoint`], [`ipv6`], [`port_set`] and [`uplink`]. Addresses and ports are kept as they lie in a packet, in
+//!    network byte order, unless a field says otherwise.
+//! 2. Arithmetic that the host can test: [`checksum`], [`icmp64`] and [`nat64`].
+//! 3. The layouts of the maps: [`session`] and [`mapping`] for NAT44; [`pool`], [`stand_in`], [`dslite`] and
+//!    [`firewall6`] for the features; [`settings`] for what the daemon publishes.
+//! 4. What passes between the two sides: the daemon's [`control`] commands one way, and [`counters`] and
+//!    [`monitor`] samples the other.
+//!
+//! Every layout is [`Plain`]. Padding would be a fault, because the kernel hashes and compares keys byte by byte.
 #![no_std]
 
 pub mod checksum;
@@ -21,6 +30,7 @@ pub mod session;
 pub mod settings;
 mod shared;
 pub mod stand_in;
+pub mod uplink;
 
 pub use shared::{Plain, Shared};
 

@@ -1,5 +1,7 @@
 //! A mapping as the kernel holds it: who has an external port, until when, and whom it admits.
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::endpoint::{Address, Endpoint, Port};
 use crate::session::Traffic;
 use crate::{Shared, Tick};
@@ -13,7 +15,7 @@ pub const ENABLED: u32 = 1;
 pub const FILTERED: u32 = 2;
 
 /// The value under an external [`Endpoint`]. One entry serves as an explicit and an implicit mapping.
-#[derive(Default)]
+#[derive(Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Mapping {
     pub internal: Endpoint,
@@ -89,7 +91,7 @@ impl Mapping {
 }
 
 /// The key that says that a mapping has sent to a remote address (RFC 4787 §5). Its value is the expiry.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Contact {
     pub external: Endpoint,
@@ -98,7 +100,7 @@ pub struct Contact {
 }
 
 /// Remote peers that an explicit mapping admits (RFC 6887 §13.3).
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Filter {
     pub prefix: Address,
@@ -107,7 +109,7 @@ pub struct Filter {
     pub prefix_len: u16,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Filters {
     pub len: u32,

@@ -1,10 +1,13 @@
 //! What the programs say of a dropped packet, while `portgate monitor` runs.
 
+use zerocopy::{FromBytes, IntoBytes};
+
 /// A power of two, and a multiple of every page size.
 pub const RING_BYTES: u32 = 256 << 10;
 /// Enough for the ports of a packet in a tunnel, behind some options.
 pub const HEAD_LEN: usize = 144;
 
+#[derive(FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Sample {
     /// A [`DropReason`](crate::counters::DropReason).

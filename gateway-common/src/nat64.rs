@@ -2,6 +2,8 @@
 
 use core::net::Ipv6Addr;
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::endpoint::Address;
 use crate::ipv6::Address6;
 
@@ -10,7 +12,7 @@ pub const HELD_FRAGMENTS: u32 = 128;
 
 const WELL_KNOWN: Address6 = Address6::new(0x0064_ff9b << 32, 0);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Prefix {
     address: Address6,

@@ -1,13 +1,16 @@
 //! A pool of external addresses, and the blocks that their ports are handed out in (RFC 6888, RFC 7422).
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::endpoint::{Address, Endpoint};
+use crate::port_set::PortSet;
 use crate::stand_in::Identity;
 use crate::{Shared, Tick};
 
 pub const MAX_BLOCKS_PER_SUBSCRIBER: usize = 16;
 
 /// How the ports are divided. Blocks are numbered from zero on each address.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Division {
     /// Zero for the WAN's own address alone.
@@ -54,6 +57,11 @@ impl Division {
         BlockKey { address, first_port: first_port as u16, len: self.block_len as u16 }
     }
 
+    /// The ports of the block that begins at `first_port`.
+    pub fn ports_from(&self, first_port: u16) -> PortSet {
+        PortSet::range(first_port, first_port.saturating_add(self.block_len.wrapping_sub(1) as u16))
+    }
+
     pub fn block_of(&self, external: &Endpoint) -> Option<BlockKey> {
         self.number_of(external.port.number()).map(|number| self.block(external.address, number))
     }
@@ -64,7 +72,7 @@ impl Division {
 }
 
 /// Whoever inserts the key holds the block.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct BlockKey {
     pub address: Address,
@@ -73,7 +81,7 @@ pub struct BlockKey {
     pub len: u16,
 }
 
-#[derive(Default)]
+#[derive(Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Block {
     /// For a subscriber that has a stand-in; else zeros.
@@ -97,7 +105,7 @@ impl Block {
 }
 
 /// What a subscriber has of the pool: one address (RFC 6888 REQ-2), and blocks of its ports.
-#[derive(Default)]
+#[derive(Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Holding {
     pub address: Address,
@@ -112,7 +120,7 @@ pub struct Holding {
 }
 
 /// What the ring buffer says of each block that is handed out or taken back.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct BlockEvent {
     /// Nanoseconds of `CLOCK_BOOTTIME`.

@@ -2,10 +2,12 @@
 
 use core::ops::RangeInclusive;
 
+use zerocopy::{FromBytes, IntoBytes};
+
 /// A set of port numbers, in host byte order.
 ///
 /// Port choice asks only [`Self::contains`] and [`Self::nth`], so it does not depend on the set being one range.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct PortSet {
     first: u16,

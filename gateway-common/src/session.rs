@@ -1,9 +1,11 @@
 //! A session as the kernel holds it: two [`Flow`] entries, one for each direction.
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::endpoint::{Address, Endpoint, Port};
 use crate::{Shared, Tick};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 #[repr(transparent)]
 pub struct Direction(u16);
 
@@ -17,7 +19,7 @@ impl Direction {
 }
 
 /// A five-tuple, as a packet carries it before translation.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct FlowKey {
     /// The end that is rewritten: the internal endpoint outbound, the external one inbound.
@@ -39,7 +41,7 @@ impl FlowKey {
 }
 
 /// What has passed. Bytes count from the IP header on.
-#[derive(Default)]
+#[derive(Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Traffic {
     pub packets: Shared<u64>,
@@ -47,7 +49,7 @@ pub struct Traffic {
 }
 
 /// One direction of a session: all that the fast path reads.
-#[derive(Default)]
+#[derive(Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Flow {
     /// What the near end becomes.
@@ -63,7 +65,7 @@ pub struct Flow {
     pub mapping: u32,
     /// A [`State`]. The outbound flow's speaks for the session; the inbound flow's only holds `OFFLOADED`.
     pub state: Shared<u32>,
-    /// Up to date after [`Operation::SETTLE`](crate::control::Operation::SETTLE).
+    /// Up to date after the command [`Settle`](crate::control::Settle).
     pub traffic: Traffic,
 }
 
@@ -88,7 +90,7 @@ impl TcpFlags {
 }
 
 /// What a session takes from a TCP header; nothing for other protocols.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
 #[repr(transparent)]
 pub struct Segment(pub u32);
 

@@ -1,10 +1,13 @@
 //! What the daemon tells the programs about the configuration and the host.
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::Tick;
 use crate::endpoint::{Address, ICMP, TCP};
+use crate::port_set::PortSet;
 
 /// Says what the pinned maps are. This layout alone never changes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Layout {
     pub version: u32,
@@ -27,6 +30,8 @@ impl Features {
     pub const DS_LITE: Self = Self(Self::AFTR.0 | Self::B4.0);
     /// Several external addresses, or port blocks.
     pub const POOL: Self = Self(16);
+    /// The slow path logs its decisions about new flows.
+    pub const TRACE: Self = Self(32);
     /// Those whose hosts have [stand-in addresses](crate::stand_in).
     pub const STAND_INS: Self = Self(Self::NAT64.0 | Self::AFTR.0);
     /// Those that change a packet's family, which TC does on the detour.
@@ -47,7 +52,7 @@ pub const DETOUR_MTU: u32 = 9216;
 pub const DETOUR_MAC: [u8; 6] = [0x02, b'p', b'g', 0, 0, 0];
 
 /// Whom an implicit mapping admits (RFC 4787 §5).
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 #[repr(transparent)]
 pub struct Filtering(u16);
 
@@ -57,13 +62,13 @@ impl Filtering {
     pub const ENDPOINT_INDEPENDENT: Self = Self(2);
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Lan {
     pub mac: [u8; 6],
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Settings {
     /// The clock is the kernel's jiffies, shifted right by `clock_shift`, less `clock_origin`.
@@ -79,9 +84,8 @@ pub struct Settings {
     /// Where the IP header starts on the WAN: 14 on Ethernet, 0 on PPP or a tunnel.
     pub wan_header_len: u16,
     pub filtering: Filtering,
-    /// The ports of implicit mappings, in host byte order.
-    pub first_port: u16,
-    pub last_port: u16,
+    /// The ports of implicit mappings.
+    pub ports: PortSet,
     /// The bits that are set in the mark of each admitted packet.
     pub mark: u32,
     pub udp_timeout: Tick,
@@ -113,8 +117,8 @@ pub struct Settings {
     pub hosts_per_subscriber: u32,
     /// The index of the detour's routed end; zero if there is none.
     pub detour: u32,
-    /// The size of the map `shortcuts`.
-    pub shortcut_lines: u32,
+    /// How many cache lines the flow cache has.
+    pub flow_cache_lines: u32,
     pub wan_mac: [u8; 6],
     pub padding: [u16; 3],
 }

@@ -3,20 +3,10 @@
 
 use core::cell::UnsafeCell;
 
-use crate::control::Command;
-use crate::dslite::{Ends, Passage};
-use crate::endpoint::{Address, Endpoint};
-use crate::firewall6::{Command6, Filters6, Pinhole, Session, Tuple};
-use crate::mapping::{Contact, Mapping};
-use crate::monitor::Sample;
-use crate::nat64::Prefix;
-use crate::pool::{Block, BlockEvent, BlockKey, Division, Holding};
-use crate::session::{Flow, FlowKey};
-use crate::settings::{Lan, Layout, Settings};
-use crate::stand_in::{Identity, StandIn};
+use zerocopy::{FromBytes, IntoBytes};
 
 /// A word in a map value that other CPUs read and write at the same time.
-#[derive(Default)]
+#[derive(Default, FromBytes, IntoBytes)]
 #[repr(transparent)]
 pub struct Shared<T>(UnsafeCell<T>);
 
@@ -55,24 +45,9 @@ impl<T: Copy> Shared<T> {
     }
 }
 
-/// A type that crosses the kernel boundary as bytes.
+/// A type that crosses the kernel boundary as bytes. It has no padding, and every bit pattern is a value of it.
 ///
-/// # Safety
-/// The type has no padding, and every bit pattern is a value of it.
-pub unsafe trait Plain: Default {}
+/// The compiler checks both when the type derives zerocopy's two traits.
+pub trait Plain: FromBytes + IntoBytes {}
 
-macro_rules! plain {
-    ($($name:ty: $size:literal),*) => {$(
-        const _: () = assert!(size_of::<$name>() == $size);
-        // SAFETY: a `repr(C)` tree of integers whose size, checked above, is the sum of its fields'.
-        unsafe impl Plain for $name {}
-    )*};
-}
-
-plain!(u32: 4, Endpoint: 8, FlowKey: 16, Flow: 40, Mapping: 64, Contact: 16);
-plain!(Layout: 4, Settings: 120, Lan: 6, Command: 208);
-plain!(Address: 4, Identity: 24, StandIn: 40, Prefix: 24);
-plain!(Ends: 32, Passage: 8);
-plain!(Tuple: 40, Session: 40, Pinhole: 32, Filters6: 648, Command6: 56);
-plain!(Sample: 156);
-plain!(Division: 40, BlockKey: 8, Block: 40, Holding: 52, BlockEvent: 48);
+impl<T: FromBytes + IntoBytes> Plain for T {}

@@ -6,6 +6,8 @@
 
 use core::net::{Ipv4Addr, Ipv6Addr};
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::endpoint::Address;
 use crate::ipv6::Address6;
 use crate::{Shared, Tick};
@@ -26,7 +28,7 @@ impl Address {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 #[repr(transparent)]
 pub struct Kind(u32);
 
@@ -39,7 +41,7 @@ impl Kind {
 }
 
 /// Whom an address stands in for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Identity {
     pub ipv6: Address6,
@@ -68,7 +70,7 @@ impl Identity {
 }
 
 /// The value under a stand-in address.
-#[derive(Default)]
+#[derive(Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct StandIn {
     pub identity: Identity,

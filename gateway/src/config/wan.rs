@@ -3,6 +3,7 @@
 use std::net::Ipv4Addr;
 use std::ops::RangeInclusive;
 
+pub use gateway_common::uplink::{Translation, Transport};
 use ipnet::{Ipv4AddrRange, Ipv4Net};
 use serde::Deserialize;
 
@@ -37,23 +38,6 @@ impl Default for Wan {
 }
 
 keywords!(WanMode { Nat44 = "nat44", Routed = "routed", B4 = "b4" });
-
-/// What an uplink does to the addresses and ports of an IPv4 packet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Translation {
-    Nat44,
-    /// Packets keep their internal addresses, so only the next NAT has ports to give (RFC 6970 §5.4).
-    None,
-}
-
-/// How an uplink carries an IPv4 packet to the next router, after any translation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Transport {
-    /// As IPv4, on the link itself.
-    Native,
-    /// Inside IPv6, to the AFTR that `wan.aftr` names (RFC 6333).
-    Tunnel,
-}
 
 impl WanMode {
     fn pair(self) -> (Translation, Transport) {

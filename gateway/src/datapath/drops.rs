@@ -8,16 +8,15 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use aya::maps::{Map, MapData, RingBuf};
 use etherparse::{IpNumber, Ipv6ExtensionSlice, Ipv6Header, LaxIpSlice};
-use gateway_common::control::Operation;
 use gateway_common::counters::DropReason;
 use gateway_common::firewall6::has_ports;
 use gateway_common::monitor::{RING_BYTES, Sample};
 use gateway_common::settings::Features;
 use serde::{Deserialize, Serialize};
+use zerocopy::IntoBytes;
 
 use super::listing::ipv4_endpoint;
 use super::pins::Pins;
-use super::sys::bytes_of;
 use super::{Datapath, ETHERNET_HEADER_LEN};
 use crate::host::{Network, detour};
 use crate::net::Protocol;
@@ -69,7 +68,7 @@ impl Drops {
                 ..DroppedPacket::default()
             };
             let head = sample.head().get(start.into()..).unwrap_or_default();
-            let original = datapath.quoted_in_refusal(reason, &packet.interface, head);
+            let original = datapath.quoted_in_own_error(reason, &packet.interface, head);
             packet.bytes = original.and_then(stated_len).unwrap_or(packet.bytes);
             packet.read(original.unwrap_or(head));
             datapath.name_hosts(&mut packet);
@@ -82,7 +81,7 @@ impl Drops {
     fn samples(&mut self) -> impl Iterator<Item = Sample> {
         let next = || {
             let (item, mut sample) = (self.0.next()?, Sample::default());
-            bytes_of(&mut sample).iter_mut().zip(item.iter()).for_each(|(to, from)| *to = *from);
+            sample.as_mut_bytes().iter_mut().zip(item.iter()).for_each(|(to, from)| *to = *from);
             Some(sample)
         };
         std::iter::from_fn(next).take(RING_SAMPLES)
@@ -130,12 +129,17 @@ fn stated_len(head: &[u8]) -> Option<u32> {
 impl Datapath {
     /// Has the programs report what they drop for the next while, or stop that.
     pub fn report_drops(&self, on: bool) -> io::Result<()> {
-        let until = if on { self.ask(Operation::NOW)?.saturating_add(self.clock.ticks(LEASE)) } else { 0 };
+        let until = if on { self.now()?.saturating_add(self.clock.ticks(LEASE)) } else { 0 };
         self.maps.watched.set(&0, until)
     }
 
-    /// NAT64 turns a packet that it refuses into the ICMP error about it, and then drops that.
-    fn quoted_in_refusal<'a>(&self, reason: DropReason, interface: &str, head: &'a [u8]) -> Option<&'a [u8]> {
+    /// NAT64 turns a packet that it cannot translate into the ICMP error about it, and then drops that.
+    fn quoted_in_own_error<'a>(
+        &self,
+        reason: DropReason,
+        interface: &str,
+        head: &'a [u8],
+    ) -> Option<&'a [u8]> {
         let (ip, _) = LaxIpSlice::from_slice(head).ok()?;
         let (&[kind, ..], quote) = ip.payload().payload.split_first_chunk::<ICMP_HEADER_LEN>()?;
         let is_own = match &ip {

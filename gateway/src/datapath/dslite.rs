@@ -49,10 +49,10 @@ impl Datapath {
     }
 
     /// A flow that resumes just as it is removed passes the firewall again.
-    pub(super) fn reap_passages(&self, from: Cursor, now: Tick) -> io::Result<Option<Cursor>> {
-        let batch = self.maps.passages.batch(from)?;
-        for (key, _) in batch.entries.iter().filter(|(_, passage)| passage.expires.get() <= now) {
-            self.maps.passages.remove(key)?;
+    pub(super) fn reap_passed_flows(&self, from: Cursor, now: Tick) -> io::Result<Option<Cursor>> {
+        let batch = self.maps.passed_flows.batch(from)?;
+        for (key, _) in batch.entries.iter().filter(|(_, flow)| flow.expires.get() <= now) {
+            self.maps.passed_flows.remove(key)?;
         }
         Ok(batch.next)
     }

@@ -4,12 +4,14 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use gateway_common::NEVER;
-use gateway_common::control::{Command, Operation, Status};
+use gateway_common::control::{
+    self, Allot, Claim, Ending, FindAddress, FindMapping, FindSession, KeepSession, ReleaseSession, Status,
+};
 use gateway_common::endpoint::{self as raw, Endpoint};
 use gateway_common::mapping::{self, ENABLED, FILTERED, Filters};
 use gateway_common::session::{Direction, FlowKey};
 use gateway_common::settings::Features;
+use gateway_common::{NEVER, Tick};
 use ipnet::IpNet;
 
 use super::Datapath;
@@ -26,24 +28,31 @@ impl Kernel for Datapath {
         let enabled = if entry.enabled { ENABLED } else { 0 };
         let filtered = if entry.filters.is_empty() { 0 } else { FILTERED };
         let remaining = |deadline: Instant| self.clock.ticks(deadline.saturating_duration_since(now));
-        let operation = entry.remote.map_or(Operation::CLAIM, |_| Operation::KEEP_SESSION);
-        let mut command = Command {
-            lifetime: entry.deadline.map_or(NEVER, remaining),
-            flags: enabled | filtered,
-            filters: encode_filters(entry.filters)?,
-            ..self.command(operation, entry, self.ensure_address(entry.internal.host)?)?
+        let (lifetime, hold_down) = (entry.deadline.map_or(NEVER, remaining), self.hold_down(entry));
+        let filters = encode_filters(entry.filters)?;
+        let internal =
+            endpoint(entry.protocol, self.ensure_address(entry.internal.host)?, entry.internal.port);
+        // A mapping that no packet would obey must not be acknowledged.
+        let external =
+            external_of(entry).filter(|_| self.serves(entry.internal.host)).ok_or_else(unsupported)?;
+        let reply = match entry.remote {
+            None => {
+                let flags = enabled | filtered;
+                self.run_on_wan(Claim { external, internal, lifetime, hold_down, flags, filters })?
+            }
+            Some(remote) => {
+                let outbound = outbound_key(internal, remote).ok_or_else(unsupported)?;
+                self.run_on_wan(KeepSession { outbound, external, lifetime, hold_down })?
+            }
         };
-        // The WAN may have gone since it was last reported.
-        let on_wan = self.programs.control_on(self.settings.wan_index, &mut command);
-        let status = on_wan.or_else(|_| self.programs.control(&mut command))?;
         self.review_all_if_wildcard(entry)?;
-        match status {
-            Status::DONE => {
-                self.follow_public(entry, command.key.near, entry.public);
+        match reply {
+            Ok(()) => {
+                self.follow_public(entry, external, entry.public);
                 Ok(())
             }
-            Status::FULL => Err(KernelError::Full),
-            _ => Err(KernelError::Taken),
+            Err(Status::Full) => Err(KernelError::Full),
+            Err(_) => Err(KernelError::Taken),
         }
     }
 
@@ -56,20 +65,27 @@ impl Kernel for Datapath {
         if entry.external.is_ipv6() {
             return self.release_pinhole(entry, how);
         }
-        let operation = releasing(entry, how);
-        let mut command =
-            self.command(operation, entry, self.address_of(entry.internal.host).unwrap_or_default())?;
-        self.programs.control(&mut command)?;
+        let host = self.address_of(entry.internal.host).unwrap_or_default();
+        let internal = endpoint(entry.protocol, host, entry.internal.port);
+        let (external, ending) = (external_of(entry).ok_or_else(unsupported)?, ending(how));
+        let remaining = match entry.remote {
+            None => {
+                let hold_down = self.hold_down(entry);
+                self.run(control::Release { external, internal, hold_down, ending })?.unwrap_or(0)
+            }
+            Some(remote) => {
+                let outbound = outbound_key(internal, remote).ok_or_else(unsupported)?;
+                self.remove(ReleaseSession { outbound, external, ending }).map(|()| 0)?
+            }
+        };
         self.review_all_if_wildcard(entry)?;
-        self.follow_public(entry, command.key.near, None);
-        Ok(self.clock.duration(command.lifetime))
+        self.follow_public(entry, external, None);
+        Ok(self.clock.duration(remaining))
     }
 
     fn external_of(&self, protocol: Protocol, internal: Internal, _: Instant) -> Option<SocketAddr> {
         let internal = endpoint(protocol, self.address_of(internal.host)?, internal.port);
-        let mut command = Command { operation: Operation::FIND, internal, ..Command::default() };
-        let status = self.programs.control(&mut command).ok()?;
-        (status == Status::DONE).then(|| SocketAddr::V4(command.key.near.into()))
+        Some(SocketAddr::V4(self.run(FindMapping { internal }).ok()?.ok()?.into()))
     }
 
     fn session(
@@ -82,12 +98,9 @@ impl Kernel for Datapath {
         if remote.is_ipv6() {
             return self.session6(protocol, internal, remote);
         }
-        let key = inbound_key(Endpoint::default(), Some(remote))?;
         let internal = endpoint(protocol, self.address_of(internal.host)?, internal.port);
-        let mut command = Command { operation: Operation::FIND_SESSION, internal, key, ..Command::default() };
-        let status = self.programs.control(&mut command).ok()?;
-        (status == Status::DONE)
-            .then(|| (SocketAddr::V4(command.key.near.into()), self.clock.duration(command.lifetime)))
+        let found = self.run(FindSession { outbound: outbound_key(internal, remote)? }).ok()?.ok()?;
+        Some((SocketAddr::V4(found.external.into()), self.clock.duration(found.lifetime)))
     }
 
     fn implicit(&self, host: Host) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
@@ -107,7 +120,9 @@ impl Kernel for Datapath {
         if !self.features.any(Features::POOL) {
             return Ok(None);
         }
-        let (_, address) = self.ask_pool(Operation::FIND_ADDRESS, Protocol::ALL, host, suggested)?;
+        let command =
+            FindAddress { host: self.ensure_address(host)?, suggested: ipv4_or_unspecified(suggested) };
+        let address = self.run(command)?.map_err(|_| KernelError::PoolExhausted)?;
         Ok(Some(Ipv4Addr::from(address).into()))
     }
 
@@ -115,7 +130,10 @@ impl Kernel for Datapath {
         if !self.pool.has_blocks() {
             return Ok(None);
         }
-        let (host, _) = self.ask_pool(Operation::ALLOT, protocol, host, Some(at))?;
+        let host = self.ensure_address(host)?;
+        let command =
+            Allot { internal: endpoint(protocol, host, Port::ALL), address: ipv4_or_unspecified(Some(at)) };
+        self.run(command)?.map_err(|_| KernelError::PoolExhausted)?;
         Ok(Some(self.pool.blocks_of(self.subscriber_at(host))?))
     }
 
@@ -130,7 +148,7 @@ impl Datapath {
         &self,
         wanted: impl Fn(Protocol, Internal, bool) -> bool,
     ) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
-        let now = self.ask(Operation::NOW)?;
+        let now = self.now()?;
         let mut found = Vec::new();
         self.maps.mappings.for_each(|external, mapping| {
             let (protocol, inside) = (Protocol(external.protocol), mapping.internal);
@@ -140,25 +158,6 @@ impl Datapath {
             }
         })?;
         Ok(found)
-    }
-
-    /// Returns the host's address in the kernel, and the external one that the operation answers with.
-    fn ask_pool(
-        &self,
-        operation: Operation,
-        protocol: Protocol,
-        host: Host,
-        external: Option<IpAddr>,
-    ) -> Result<(raw::Address, raw::Address), KernelError> {
-        let internal = endpoint(protocol, self.ensure_address(host)?, Port::ALL);
-        let mut command = Command { operation, internal, ..Command::default() };
-        if let Some(IpAddr::V4(external)) = external {
-            command.key.near.address = external.into();
-        }
-        match self.programs.control(&mut command)? {
-            Status::DONE => Ok((internal.address, command.key.near.address)),
-            _ => Err(KernelError::PoolExhausted),
-        }
     }
 
     /// Without its alias a mapping still works: its hairpins turn at the next NAT.
@@ -187,42 +186,41 @@ impl Datapath {
         }
     }
 
-    fn command(&self, operation: Operation, entry: &Entry<'_>, host: raw::Address) -> io::Result<Command> {
-        let internal = endpoint(entry.protocol, host, entry.internal.port);
-        let unsupported =
-            || io::Error::new(io::ErrorKind::Unsupported, "only IPv4 TCP and UDP can be mapped");
-        // A mapping that no packet would obey must not be acknowledged.
-        let translatable = matches!(entry.protocol, Protocol::TCP | Protocol::UDP | Protocol::ALL)
-            && (self.serves(entry.internal.host)
-                || ![Operation::CLAIM, Operation::KEEP_SESSION].contains(&operation));
-        let (SocketAddr::V4(external), true) = (entry.external, translatable) else {
-            return Err(unsupported());
-        };
-        let near = Endpoint::new(entry.protocol.0, (*external.ip()).into(), raw::Port::new(external.port()));
-        Ok(Command {
-            operation,
-            internal,
-            key: inbound_key(near, entry.remote).ok_or_else(unsupported)?,
-            hold_down: if entry.hold_down { self.settings.timeout(entry.protocol.0, true) } else { 0 },
-            ..Command::default()
-        })
+    fn hold_down(&self, entry: &Entry<'_>) -> Tick {
+        if entry.hold_down { self.settings.timeout(entry.protocol.0, true) } else { 0 }
     }
 }
 
-pub(super) fn releasing(entry: &Entry<'_>, how: Release) -> Operation {
-    match (how, entry.remote) {
-        (Release::Drain, None) => Operation::DRAIN,
-        (Release::Cut, None) => Operation::CUT,
-        (Release::Drain, Some(_)) => Operation::DRAIN_SESSION,
-        (Release::Cut, Some(_)) => Operation::CUT_SESSION,
+pub(super) fn ending(how: Release) -> Ending {
+    match how {
+        Release::Drain => Ending::DRAIN,
+        Release::Cut => Ending::CUT,
     }
+}
+
+fn unsupported() -> io::Error {
+    io::Error::new(io::ErrorKind::Unsupported, "only IPv4 TCP and UDP can be mapped")
+}
+
+/// The entry's key in the kernel; `None` for what NAT44 cannot translate.
+fn external_of(entry: &Entry<'_>) -> Option<Endpoint> {
+    let SocketAddr::V4(external) = entry.external else { return None };
+    matches!(entry.protocol, Protocol::TCP | Protocol::UDP | Protocol::ALL)
+        .then(|| endpoint(entry.protocol, (*external.ip()).into(), Port(external.port())))
 }
 
 /// `None` for an IPv6 peer.
-fn inbound_key(near: Endpoint, remote: Option<SocketAddr>) -> Option<FlowKey> {
-    let SocketAddr::V4(remote) = remote.unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into()) else { return None };
+fn outbound_key(near: Endpoint, remote: SocketAddr) -> Option<FlowKey> {
+    let SocketAddr::V4(remote) = remote else { return None };
     let (remote_address, remote_port) = ((*remote.ip()).into(), raw::Port::new(remote.port()));
-    Some(FlowKey { near, remote_address, remote_port, direction: Direction::INBOUND })
+    Some(FlowKey { near, remote_address, remote_port, direction: Direction::OUTBOUND })
+}
+
+fn ipv4_or_unspecified(address: Option<IpAddr>) -> raw::Address {
+    match address {
+        Some(IpAddr::V4(address)) => address.into(),
+        _ => raw::Address::UNSPECIFIED,
+    }
 }
 
 fn endpoint(protocol: Protocol, address: raw::Address, port: Port) -> Endpoint {

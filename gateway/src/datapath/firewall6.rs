@@ -5,9 +5,12 @@ use std::net::{Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use gateway_common::control::{Operation, Status};
+use gateway_common::control::{
+    ClaimPinhole, Command, Ending, FindSession6, KeepSession6, ReapContact6, ReapPinhole, ReapSession6,
+    ReleasePinhole, ReleaseSession6,
+};
 use gateway_common::endpoint as raw;
-use gateway_common::firewall6::{Command6, Filter6, Filters6, Pinhole, Policy, Session, Tuple};
+use gateway_common::firewall6::{Filter6, Filters6, Pinhole, Policy, Session, Tuple};
 use gateway_common::ipv6::Address6;
 use gateway_common::mapping::{ENABLED, FILTERED};
 use gateway_common::settings::Features;
@@ -20,8 +23,6 @@ use super::sys::{Cursor, Table};
 use crate::config::Firewall6;
 use crate::net::{Filter, Internal, Protocol};
 use crate::table::{Entry, KernelError, Release};
-
-pub const CONTROL: &str = "portgate_pinholes";
 
 const SESSIONS: &str = "sessions6";
 const PINNED: [&str; 7] =
@@ -108,14 +109,13 @@ impl Datapath {
             self.maps.firewall6.filters.set(&tuple, encode(entry.filters)?).map_err(|_| KernelError::Full)?;
         }
         let remaining = |deadline: Instant| self.clock.ticks(deadline.saturating_duration_since(now));
-        let mut command = Command6 {
-            tuple,
-            operation: entry.remote.map_or(Operation::CLAIM, |_| Operation::KEEP_SESSION),
-            lifetime: entry.deadline.map_or(NEVER, remaining),
-            flags: if entry.enabled { ENABLED } else { 0 } | if filtered { FILTERED } else { 0 },
-            padding: 0,
+        let lifetime = entry.deadline.map_or(NEVER, remaining);
+        let flags = if entry.enabled { ENABLED } else { 0 } | if filtered { FILTERED } else { 0 };
+        let reply = match entry.remote {
+            None => self.run(ClaimPinhole { key: tuple, lifetime, flags })?,
+            Some(_) => self.run(KeepSession6 { tuple, lifetime, padding: 0 })?,
         };
-        if self.control6(&mut command)? == Status::DONE { Ok(()) } else { Err(KernelError::Full) }
+        reply.map_err(|_| KernelError::Full)
     }
 
     /// No other host can have a pinhole's port, so none is held down.
@@ -124,10 +124,12 @@ impl Datapath {
         if !self.features.any(Features::FIREWALL6) {
             return Ok(Duration::ZERO);
         }
-        let operation = super::explicit::releasing(entry, how);
-        let mut command = Command6 { tuple: tuple_of(entry)?, operation, ..Command6::default() };
-        self.control6(&mut command)?;
-        Ok(self.clock.duration(command.lifetime))
+        let (tuple, ending) = (tuple_of(entry)?, super::explicit::ending(how));
+        let remaining = match entry.remote {
+            None => self.run(ReleasePinhole { key: tuple, ending, padding: 0 })?.unwrap_or(0),
+            Some(_) => self.remove(ReleaseSession6 { tuple, ending, padding: 0 }).map(|()| 0)?,
+        };
+        Ok(self.clock.duration(remaining))
     }
 
     pub(super) fn session6(
@@ -138,13 +140,11 @@ impl Datapath {
     ) -> Option<(SocketAddr, Duration)> {
         let host = SocketAddr::new(internal.host.address, internal.port.0);
         let tuple = tuple(protocol, host, Some(remote))?;
-        let mut command = Command6 { tuple, operation: Operation::FIND_SESSION, ..Command6::default() };
-        (self.control6(&mut command).ok()? == Status::DONE)
-            .then(|| (host, self.clock.duration(command.lifetime)))
+        Some((host, self.clock.duration(self.run(FindSession6 { tuple }).ok()?.ok()?)))
     }
 
     pub(super) fn pinholes(&self) -> io::Result<Vec<(Protocol, Internal, SocketAddr)>> {
-        let (now, mut found) = (self.ask(Operation::NOW)?, Vec::new());
+        let (now, mut found) = (self.now()?, Vec::new());
         self.maps.firewall6.pinholes.for_each(|key, pinhole| {
             let host = SocketAddr::from((Ipv6Addr::from(key.host), key.host_port.number()));
             found.extend(pinhole.is_open(now).then(|| (Protocol(key.protocol), host.into(), host)));
@@ -166,7 +166,7 @@ impl Datapath {
         }
         sessions.for_each(|key, it| begun.extend((key.host == host && it.pinhole == 0).then_some(key)))?;
         for tuple in begun {
-            self.control6(&mut Command6 { tuple, operation: Operation::CUT_SESSION, ..Command6::default() })?;
+            self.remove(ReleaseSession6 { tuple, ending: Ending::CUT, padding: 0 })?;
         }
         Ok(())
     }
@@ -178,7 +178,7 @@ impl Datapath {
 
     /// A few hundred live sessions, and where the next ones are.
     pub(super) fn sessions6(&self, from: Cursor) -> io::Result<(Vec<listing::Session>, Option<Cursor>)> {
-        let (now, batch) = (self.ask(Operation::NOW)?, self.maps.firewall6.sessions.batch(from)?);
+        let (now, batch) = (self.now()?, self.maps.firewall6.sessions.batch(from)?);
         let live =
             batch.entries.iter().filter_map(|(tuple, session)| self.live_session6(tuple, session, now));
         Ok((live.collect(), batch.next))
@@ -213,32 +213,27 @@ impl Datapath {
         let Maps { sessions, contacts, pinholes, .. } = &self.maps.firewall6;
         match stage {
             Stage::Sessions => {
-                self.reap6(sessions, from, Operation::REAP_SESSION, |it| it.live_until(0) <= now)
+                self.reap6(sessions, from, |tuple| ReapSession6 { tuple }, |it| it.live_until(0) <= now)
             }
-            Stage::Contacts => self.reap6(contacts, from, Operation::REAP_CONTACT, |&expiry| expiry <= now),
-            Stage::Pinholes => self.reap6(pinholes, from, Operation::REAP_MAPPING, |it| it.is_spent(now)),
+            Stage::Contacts => {
+                self.reap6(contacts, from, |key| ReapContact6 { key }, |&expiry| expiry <= now)
+            }
+            Stage::Pinholes => self.reap6(pinholes, from, |key| ReapPinhole { key }, |it| it.is_spent(now)),
         }
     }
 
-    fn reap6<V: Plain>(
+    fn reap6<V: Plain, C: Command>(
         &self,
         table: &Table<Tuple, V>,
         from: Cursor,
-        operation: Operation,
+        reap: impl Fn(Tuple) -> C,
         may_be_over: impl Fn(&V) -> bool,
     ) -> io::Result<Option<Cursor>> {
         let batch = table.batch(from)?;
         for &(tuple, _) in batch.entries.iter().filter(|(_, value)| may_be_over(value)) {
-            self.control6(&mut Command6 { tuple, operation, ..Command6::default() })?;
+            self.remove(reap(tuple))?;
         }
         Ok(batch.next)
-    }
-
-    fn control6(&self, command: &mut Command6) -> io::Result<Status> {
-        if !self.features.any(Features::FIREWALL6) {
-            return Err(io::Error::new(io::ErrorKind::Unsupported, "the IPv6 firewall is off"));
-        }
-        self.programs.run(CONTROL, 0, command)
     }
 }
 

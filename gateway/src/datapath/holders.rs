@@ -7,17 +7,17 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use aya::maps::{Map, MapData, RingBuf};
-use gateway_common::control::{Command, Operation};
+use gateway_common::control::{Ending, Release};
 use gateway_common::counters::Counter;
 use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, TCP, UDP};
 use gateway_common::pool::{Block, BlockEvent, BlockKey};
-use gateway_common::session::FlowKey;
 use gateway_common::stand_in::Identity;
 use nix::time::{ClockId, clock_gettime};
+use zerocopy::FromBytes;
 
 use super::Datapath;
 use super::pins::Pins;
-use super::sys::{Cursor, Table, bytes_of};
+use super::sys::{Cursor, Table};
 use crate::portlog::{Event, Kind, Tenure};
 
 /// More than the ring buffer holds, so that one call empties it and still ends.
@@ -44,9 +44,8 @@ impl BlockFeed {
         let uptime = clock_gettime(ClockId::CLOCK_BOOTTIME).map_or(Duration::ZERO, Duration::from);
         while events.len() < EVENTS_PER_CALL
             && let Some(item) = self.ring.next()
+            && let Ok((event, _)) = BlockEvent::read_from_prefix(&item)
         {
-            let mut event = BlockEvent::default();
-            bytes_of(&mut event).iter_mut().zip(item.iter()).for_each(|(to, from)| *to = *from);
             let time = (now - uptime + Duration::from_nanos(event.time)).into();
             events.push(Event::new(
                 event.begins != 0,
@@ -85,7 +84,7 @@ impl Datapath {
 
     /// The live mappings of a port, implicit or not.
     pub fn mappings_at(&self, external: SocketAddrV4) -> io::Result<Vec<Tenure>> {
-        let (now, address, port) = (self.ask(Operation::NOW)?, *external.ip(), external.port());
+        let (now, address, port) = (self.now()?, *external.ip(), external.port());
         let find = |protocol| {
             let key = Endpoint::new(protocol, address.into(), Port::new(port));
             let inside = self.maps.mappings.get(&key).ok().filter(|it| it.is_live(now))?.target(&key);
@@ -99,15 +98,14 @@ impl Datapath {
 
     /// Ends some of the implicit mappings and hold-downs, but none of the gateway's own. `None` after the last.
     pub fn cut_flows(&self, from: Progress) -> io::Result<Option<Progress>> {
-        let (now, batch) = (self.ask(Operation::NOW)?, self.maps.mappings.batch(from.0)?);
-        for (near, mapping) in &batch.entries {
-            if !mapping.is_explicit(now) && !mapping.is_local(near) {
-                let (key, internal) = (FlowKey { near: *near, ..FlowKey::default() }, mapping.internal);
-                self.programs.control(&mut Command {
-                    operation: Operation::CUT,
-                    key,
-                    internal,
-                    ..Command::default()
+        let (now, batch) = (self.now()?, self.maps.mappings.batch(from.0)?);
+        for (external, mapping) in batch.entries {
+            if !mapping.is_explicit(now) && !mapping.is_local(&external) {
+                self.remove(Release {
+                    external,
+                    internal: mapping.internal,
+                    hold_down: 0,
+                    ending: Ending::CUT,
                 })?;
             }
         }

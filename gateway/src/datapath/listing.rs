@@ -6,7 +6,7 @@ use std::ops::AddAssign;
 use std::time::Duration;
 
 use gateway_common::Tick;
-use gateway_common::control::Operation;
+use gateway_common::control::Settle;
 use gateway_common::endpoint::{self as raw, ANY_PROTOCOL, Endpoint};
 use gateway_common::mapping::Mapping;
 use gateway_common::session::{Direction, Flow, FlowKey, State, Traffic};
@@ -81,7 +81,7 @@ pub struct Claim(u32, u32);
 impl Datapath {
     /// Brings the flows' counts up to date with what XDP has carried.
     pub fn settle(&self) -> io::Result<()> {
-        self.ask(Operation::SETTLE).map(drop)
+        self.ask(Settle {})
     }
 
     /// A few hundred live sessions, and where the next ones are.
@@ -90,7 +90,7 @@ impl Datapath {
             let (sessions, next) = self.sessions6(from.at)?;
             return Ok((sessions, next.map(|at| SessionCursor { at, ..from })));
         }
-        let (now, batch) = (self.ask(Operation::NOW)?, self.maps.flows.batch(from.at)?);
+        let (now, batch) = (self.now()?, self.maps.flows.batch(from.at)?);
         let outbound = batch.entries.iter().filter(|(key, _)| key.is_outbound());
         let sessions = outbound.filter_map(|(key, flow)| self.live_session(key, flow, now));
         let next = SessionCursor { in_firewall: batch.next.is_none(), at: batch.next.unwrap_or_default() };

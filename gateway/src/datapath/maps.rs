@@ -6,7 +6,7 @@ use anyhow::Result;
 use aya::maps::{DevMapHash, Map, MapData, PerCpuArray};
 use gateway_common::Tick;
 use gateway_common::counters::COUNTERS;
-use gateway_common::dslite::{Ends, Passage};
+use gateway_common::dslite::{Ends, PassedFlow};
 use gateway_common::endpoint::{Address, Endpoint};
 use gateway_common::mapping::{Contact, Mapping};
 use gateway_common::nat64::Prefix;
@@ -25,7 +25,7 @@ pub struct Maps {
     pub aliases: Table<Endpoint, Endpoint>,
     pub nat64: Table<u32, Prefix>,
     pub tunnel: Table<u32, Ends>,
-    pub passages: Table<FlowKey, Passage>,
+    pub passed_flows: Table<FlowKey, PassedFlow>,
     pub watched: Table<u32, Tick>,
     pub firewall6: super::firewall6::Maps,
     // The rest is only read here. The control program makes the daemon's changes.
@@ -47,7 +47,7 @@ impl Maps {
             lans: Table::open(&folder.join("lans"))?,
             aliases: Table::open(&folder.join("aliases"))?,
             tunnel: Table::open(&folder.join("tunnel"))?,
-            passages: Table::open(&folder.join("passages"))?,
+            passed_flows: Table::open(&folder.join("passages"))?,
             watched: Table::open(&folder.join("watched"))?,
             flows: Table::open(&folder.join("flows"))?,
             mappings: Table::open(&folder.join("mappings"))?,

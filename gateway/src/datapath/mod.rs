@@ -2,6 +2,7 @@
 
 mod aliases;
 mod clock;
+mod control;
 mod drops;
 mod dslite;
 mod explicit;
@@ -24,16 +25,14 @@ mod sweep;
 mod sys;
 #[cfg(test)]
 mod tests;
+mod trace;
 mod untyped;
 mod xdp;
 
-use std::io;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use aya::util::KernelVersion;
-use gateway_common::Tick;
-use gateway_common::control::{Command, Operation};
 use gateway_common::endpoint::Address;
 use gateway_common::settings::{Features, Lan, Settings};
 use ipnet::IpNet;
@@ -131,7 +130,7 @@ impl Datapath {
             Self { programs, maps, interfaces, features, pool, clock, settings, sweep: Sweep::default() };
         if earlier.is_none() {
             datapath.publish()?;
-            datapath.settings.clock_origin = datapath.ask(Operation::NOW)?.wrapping_sub(1);
+            datapath.settings.clock_origin = datapath.now()?.wrapping_sub(1);
             datapath.publish()?;
             datapath.adopt_pool()?;
         }
@@ -219,13 +218,6 @@ impl Datapath {
 
     fn publish(&self) -> Result<()> {
         self.maps.settings.set(&0, self.settings).context("cannot write the data path's settings")
-    }
-
-    /// Runs an operation that takes nothing, and returns the time on the data path's clock.
-    fn ask(&self, operation: Operation) -> io::Result<Tick> {
-        let mut command = Command { operation, ..Command::default() };
-        self.programs.control(&mut command)?;
-        Ok(command.now)
     }
 }
 

@@ -1,34 +1,27 @@
 //! The embedded eBPF object: its programs, loaded, and the sizes of its tables.
 
 use std::collections::HashMap;
-use std::io;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use aya::programs::{Program, SchedClassifier, TcAttachType, TestRun, TestRunOptions, Xdp};
+use aya::programs::{Program, SchedClassifier, TcAttachType, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use aya_obj::maps::PinningType;
-use gateway_common::Plain;
-use gateway_common::control::{COMMAND_OFFSET, Command, Status};
+use gateway_common::control;
 use gateway_common::nat64::HELD_FRAGMENTS;
 use gateway_common::settings::Features;
 
-use super::firewall6;
-use super::sys::bytes_of;
 use super::untyped::Shape;
+use super::{firewall6, trace};
 use crate::config::Config;
 
-static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/portgate.o"));
-
-const CONTROL: &str = "portgate_control";
-/// The offset of `ifindex` in `struct __sk_buff`.
-const SKB_IFINDEX: usize = 40;
+pub static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/portgate.o"));
 
 /// Room for every TCP port, UDP port and ICMP identifier of one address. With less, one host could fill the
 /// table within its quota.
 const FEWEST_MAPPINGS: u32 = 3 << 16;
-/// A listing reads them all in one run of a program, for which the daemon waits.
-const MOST_SHORTCUT_LINES: u32 = 1 << 22;
+/// A listing settles every line in one run of a program, for which the daemon waits.
+const MOST_FLOW_CACHE_LINES: u32 = 1 << 22;
 const FEWEST_ENTRIES: u32 = 4096;
 /// The most WAN addresses, and the most interfaces, that the programs are told of.
 pub const MAX_SET_LEN: usize = 1024;
@@ -79,9 +72,16 @@ impl Hook {
     }
 }
 
+pub fn name_of(program: control::Program) -> &'static str {
+    match program {
+        control::Program::Nat44 => "portgate_control",
+        control::Program::Firewall6 => "portgate_pinholes",
+    }
+}
+
 /// A line of 64 bytes holds two flows, so there is room for half of a full table's.
-pub fn shortcut_lines(max_sessions: u32) -> u32 {
-    max_sessions.div_ceil(2).min(MOST_SHORTCUT_LINES)
+pub fn flow_cache_lines(max_sessions: u32) -> u32 {
+    max_sessions.div_ceil(2).min(MOST_FLOW_CACHE_LINES)
 }
 
 /// The maps whose size is not that in the object.
@@ -92,7 +92,8 @@ fn capacities(config: &Config, features: Features) -> Vec<(&'static str, u32)> {
     let mappings = if config.has_pool() { max_sessions + max_sessions / 4 } else { max_sessions / 2 };
     let mappings = mappings.max(FEWEST_MAPPINGS);
     let mut all = vec![
-        ("shortcuts", shortcut_lines(max_sessions)),
+        // The flow cache.
+        ("shortcuts", flow_cache_lines(max_sessions)),
         ("flows", max_sessions.saturating_mul(2)),
         ("mappings", mappings),
         ("primaries", mappings),
@@ -127,7 +128,10 @@ pub fn shapes(config: &Config, features: Features) -> Result<Vec<(String, Shape)
     Ok(shapes.collect())
 }
 
-pub struct Programs(Ebpf);
+pub struct Programs {
+    object: Ebpf,
+    _trace: Option<trace::Reader>,
+}
 
 impl Programs {
     /// Loads the programs, over the maps pinned in `maps`. Those that are missing are made.
@@ -137,16 +141,18 @@ impl Programs {
         for (name, entries) in capacities(config, features) {
             loader.map_max_entries(name, entries);
         }
+        let switches = features.with(Features::TRACE, trace::is_wanted());
         let mut object = loader
             .btf(None)
-            .override_global("FEATURES", &features.0, true)
+            .override_global("FEATURES", &switches.0, true)
+            .map_max_entries(trace::RING, trace::ring_bytes())
             .map_max_entries("held", if features.any(Features::NAT64) { HELD_FRAGMENTS } else { 1 })
             .default_map_pin_directory(maps)
             .load(OBJECT)
             .context("cannot make the kernel's tables: run as root, or lower nat.max_sessions")?;
-        let is_used = |name: &str| match name {
-            firewall6::CONTROL => features.any(Features::FIREWALL6),
-            _ => name != Hook::Detour.program() || features.any(Features::DETOUR),
+        let is_used = |name: &str| {
+            (name != name_of(control::Program::Firewall6) || features.any(Features::FIREWALL6))
+                && (name != Hook::Detour.program() || features.any(Features::DETOUR))
         };
         for (name, program) in object.programs_mut().filter(|(name, _)| is_used(name)) {
             match program {
@@ -155,15 +161,16 @@ impl Programs {
             }
             .with_context(|| format!("the kernel refuses the eBPF program {name}"))?;
         }
-        Ok(Self(object))
+        let trace = trace::is_wanted().then(|| trace::Reader::start(&mut object, maps)).transpose();
+        Ok(Self { object, _trace: trace.context("cannot read the data path's trace")? })
     }
 
     pub fn get(&self, name: &str) -> &Program {
-        self.0.program(name).expect("the embedded object has every program")
+        self.object.program(name).expect("the embedded object has every program")
     }
 
     fn get_mut(&mut self, hook: Hook) -> &mut Program {
-        self.0.program_mut(hook.program()).expect("the embedded object has every program")
+        self.object.program_mut(hook.program()).expect("the embedded object has every program")
     }
 
     pub fn classifier(&mut self, hook: Hook) -> Result<&mut SchedClassifier> {
@@ -172,38 +179,5 @@ impl Programs {
 
     pub fn xdp(&mut self, hook: Hook) -> Result<&mut Xdp> {
         Ok(self.get_mut(hook).try_into()?)
-    }
-
-    /// Has the kernel carry out `command`, which comes back with the answer in it.
-    pub fn control(&self, command: &mut Command) -> io::Result<Status> {
-        self.control_on(0, command)
-    }
-
-    /// The same, as if on the interface with this index, so that the sockets bound to it are seen.
-    pub fn control_on(&self, index: u32, command: &mut Command) -> io::Result<Status> {
-        self.run(CONTROL, index, command)
-    }
-
-    /// Runs a control program.
-    pub fn run<T: Plain>(&self, program: &str, index: u32, command: &mut T) -> io::Result<Status> {
-        let mut context = [0; SKB_IFINDEX + 4];
-        context[SKB_IFINDEX..].copy_from_slice(&index.to_ne_bytes());
-        let mut request = vec![0; COMMAND_OFFSET + size_of::<T>()];
-        let mut reply = request.clone();
-        request[COMMAND_OFFSET..].copy_from_slice(bytes_of(command));
-        let options = TestRunOptions {
-            data_in: Some(&request),
-            data_out: Some(&mut reply),
-            ctx_in: Some(&context),
-            ..Default::default()
-        };
-        let result = <&SchedClassifier>::try_from(self.get(program))
-            .and_then(|program| program.test_run(options))
-            .map_err(io::Error::other)?;
-        bytes_of(command).copy_from_slice(&reply[COMMAND_OFFSET..]);
-        match Status(result.return_value) {
-            Status::BAD_COMMAND => Err(io::Error::other("the data path did not understand a command")),
-            status => Ok(status),
-        }
     }
 }

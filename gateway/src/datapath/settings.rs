@@ -23,8 +23,7 @@ pub fn configure(earlier: Settings, config: &Config, uplink: &Uplink, clock: Clo
             Filtering::AddressDependent => settings::Filtering::ADDRESS_DEPENDENT,
             Filtering::AddressAndPortDependent => settings::Filtering::ADDRESS_AND_PORT_DEPENDENT,
         },
-        first_port: *uplink.ports().start(),
-        last_port: *uplink.ports().end(),
+        ports: uplink.ports().clone().into(),
         mark: config.datapath.mark,
         udp_timeout: clock.ticks(nat.udp_timeout),
         tcp_timeout: clock.ticks(nat.tcp_timeout),
@@ -38,7 +37,7 @@ pub fn configure(earlier: Settings, config: &Config, uplink: &Uplink, clock: Clo
             .map_or(nat.max_sessions.div_ceil(2), NonZeroU32::get),
         ports_per_subscriber: nat.ports_per_subscriber.map_or(ports - ports / 16, NonZeroU32::get),
         hosts_per_subscriber: nat.hosts_per_subscriber.get(),
-        shortcut_lines: super::programs::shortcut_lines(nat.max_sessions),
+        flow_cache_lines: super::programs::flow_cache_lines(nat.max_sessions),
         ..earlier
     }
 }

@@ -2,11 +2,12 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use gateway_common::control::{Command, Operation, Status};
+use gateway_common::control::DrawStandIn;
 use gateway_common::endpoint::Address;
-use gateway_common::stand_in::{Identity, Kind};
+use gateway_common::stand_in::{Identity, Kind, StandIn};
 
 use super::Datapath;
+use super::sys::Table;
 use crate::net::Host;
 use crate::table::KernelError;
 
@@ -25,9 +26,7 @@ impl Datapath {
             Name::Own(address) => return Ok(address),
             Name::StandIn(identity) => identity,
         };
-        let mut command = Command { operation: Operation::STAND_IN, identity, ..Command::default() };
-        let status = self.programs.control(&mut command)?;
-        if status == Status::DONE { Ok(command.key.near.address) } else { Err(KernelError::Full) }
+        self.run(DrawStandIn { host: identity })?.map_err(|_| KernelError::Full)
     }
 
     /// The address under which the host's quotas and blocks are kept.
@@ -37,14 +36,19 @@ impl Datapath {
     }
 
     pub(super) fn host_at(&self, address: Address) -> Host {
-        let entry = address.is_stand_in().then(|| self.maps.stand_ins.get(&address).ok()).flatten();
-        match entry.map(|entry| entry.identity) {
-            Some(identity) if identity.kind == Kind::TUNNELLED_HOST => {
-                Host { tunnel: Some(identity.ipv6()), address: Ipv4Addr::from(identity.inner).into() }
-            }
-            Some(identity) => IpAddr::V6(identity.ipv6()).into(),
-            None => Ipv4Addr::from(address).into(),
+        host_at(&self.maps.stand_ins, address)
+    }
+}
+
+/// The host that has this address, as its own or as a stand-in.
+pub(super) fn host_at(stand_ins: &Table<Address, StandIn>, address: Address) -> Host {
+    let entry = address.is_stand_in().then(|| stand_ins.get(&address).ok()).flatten();
+    match entry.map(|entry| entry.identity) {
+        Some(identity) if identity.kind == Kind::TUNNELLED_HOST => {
+            Host { tunnel: Some(identity.ipv6()), address: Ipv4Addr::from(identity.inner).into() }
         }
+        Some(identity) => IpAddr::V6(identity.ipv6()).into(),
+        None => Ipv4Addr::from(address).into(),
     }
 }
 

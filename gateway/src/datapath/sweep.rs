@@ -7,9 +7,7 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use gateway_common::control::{Command, Operation};
-use gateway_common::endpoint::{Endpoint, Port};
-use gateway_common::session::FlowKey;
+use gateway_common::control::{ReapContact, ReapMapping, ReapSession, ReapStandIn, Sweeping};
 use gateway_common::settings::Settings;
 
 use super::sys::Cursor;
@@ -29,7 +27,7 @@ enum Stage {
     Sessions,
     Mappings,
     Contacts,
-    Passages,
+    PassedFlows,
     Firewall6(firewall6::Stage),
     Blocks,
     Holdings,
@@ -57,8 +55,8 @@ impl Datapath {
             (Some(_), stage) => stage,
             (None, Stage::Sessions) => Stage::Mappings,
             (None, Stage::Mappings) => Stage::Contacts,
-            (None, Stage::Contacts) => Stage::Passages,
-            (None, Stage::Passages) => Stage::Firewall6(firewall6::Stage::Sessions),
+            (None, Stage::Contacts) => Stage::PassedFlows,
+            (None, Stage::PassedFlows) => Stage::Firewall6(firewall6::Stage::Sessions),
             (None, Stage::Firewall6(stage)) => stage.next().map_or(Stage::Blocks, Stage::Firewall6),
             (None, Stage::Blocks) => Stage::Holdings,
             (None, Stage::Holdings) => Stage::StandIns,
@@ -79,18 +77,14 @@ impl Datapath {
     }
 
     fn reap_batch(&self) -> io::Result<Option<Cursor>> {
-        let now = self.ask(Operation::SWEEPING)?;
-        let reap = |operation, key, mapping| {
-            self.programs.control(&mut Command { operation, key, mapping, ..Command::default() }).map(drop)
-        };
-        let of_port = |near: Endpoint| FlowKey { near, ..FlowKey::default() };
+        let now = self.ask(Sweeping {})?;
         match self.sweep.stage {
             Stage::Sessions => {
                 let batch = self.maps.flows.batch(self.sweep.cursor)?;
                 let orphans = self.sweep.passes.is_multiple_of(PASSES_PER_ORPHAN_SEARCH);
                 for (key, flow) in batch.entries {
                     if flow.expires.get() <= now && (orphans || key.is_outbound()) {
-                        reap(Operation::REAP_SESSION, key, 0)?;
+                        self.remove(ReapSession { key })?;
                     }
                 }
                 Ok(batch.next)
@@ -98,7 +92,7 @@ impl Datapath {
             Stage::Mappings => {
                 let batch = self.maps.mappings.batch(self.sweep.cursor)?;
                 for (external, _) in batch.entries.iter().filter(|(_, mapping)| mapping.is_spent(now)) {
-                    reap(Operation::REAP_MAPPING, of_port(*external), 0)?;
+                    self.remove(ReapMapping { external: *external })?;
                 }
                 Ok(batch.next)
             }
@@ -108,16 +102,15 @@ impl Datapath {
             Stage::StandIns => {
                 let batch = self.maps.stand_ins.batch(self.sweep.cursor)?;
                 for &(address, _) in batch.entries.iter().filter(|(_, entry)| entry.is_spent(now)) {
-                    reap(Operation::REAP_STAND_IN, of_port(Endpoint::new(0, address, Port::ANY)), 0)?;
+                    self.remove(ReapStandIn { address })?;
                 }
                 Ok(batch.next)
             }
-            Stage::Passages => self.reap_passages(self.sweep.cursor, now),
+            Stage::PassedFlows => self.reap_passed_flows(self.sweep.cursor, now),
             Stage::Contacts => {
                 let batch = self.maps.contacts.batch(self.sweep.cursor)?;
                 for (contact, _) in batch.entries.iter().filter(|&&(_, expiry)| expiry <= now) {
-                    let key = FlowKey { remote_address: contact.remote, ..of_port(contact.external) };
-                    reap(Operation::REAP_CONTACT, key, contact.mapping)?;
+                    self.remove(ReapContact { key: *contact })?;
                 }
                 Ok(batch.next)
             }

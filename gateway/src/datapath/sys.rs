@@ -1,4 +1,4 @@
-//! The `bpf` system calls that aya lacks, and the byte view of map layouts.
+//! The `bpf` system calls that aya lacks, and typed access to maps.
 #![allow(unsafe_code)]
 
 use std::ffi::CString;
@@ -53,11 +53,6 @@ pub fn update_link(link: &OwnedFd, program: BorrowedFd<'_>) -> io::Result<()> {
 pub fn detach_link(link: &OwnedFd) -> io::Result<()> {
     // SAFETY: no pointers.
     unsafe { bpf(LINK_DETACH, &mut [number(link)]) }.map(drop)
-}
-
-pub fn bytes_of<T: Plain>(value: &mut T) -> &mut [u8] {
-    // SAFETY: a `Plain` value has no padding, and any bytes are a value.
-    unsafe { std::slice::from_raw_parts_mut((&raw mut *value).cast(), size_of::<T>()) }
 }
 
 /// A hash map or an array, not per CPU.
@@ -157,7 +152,7 @@ impl<K: Plain, V: Plain> Table<K, V> {
     }
 
     pub fn get(&self, key: &K) -> io::Result<V> {
-        let mut value = V::default();
+        let mut value = V::new_zeroed();
         self.element(MAP_LOOKUP_ELEM, key, Some(&mut value))?;
         Ok(value)
     }
@@ -172,8 +167,8 @@ impl<K: Plain, V: Plain> Table<K, V> {
 
     /// The next few hundred entries of a hash map.
     pub fn batch(&self, from: Cursor) -> io::Result<Batch<K, V>> {
-        let mut keys: Vec<K> = std::iter::repeat_with(K::default).take(BATCH).collect();
-        let mut values: Vec<V> = std::iter::repeat_with(V::default).take(BATCH).collect();
+        let mut keys: Vec<K> = std::iter::repeat_with(K::new_zeroed).take(BATCH).collect();
+        let mut values: Vec<V> = std::iter::repeat_with(V::new_zeroed).take(BATCH).collect();
         // SAFETY: both vectors hold a batch of elements of the checked sizes.
         let (count, next) =
             unsafe { batch(&self.map, from, keys.as_mut_ptr().cast(), values.as_mut_ptr().cast()) }?;
@@ -202,6 +197,6 @@ impl<V: Plain + Copy> Table<u32, V> {
 
     /// The same for a map that serves as a set.
     pub fn replace_keys(&self, keys: &[u32]) -> io::Result<()> {
-        self.replace(&keys.iter().map(|&key| (key, V::default())).collect::<Vec<_>>())
+        self.replace(&keys.iter().map(|&key| (key, V::new_zeroed())).collect::<Vec<_>>())
     }
 }

@@ -55,6 +55,7 @@ mod store_faults;
 mod support;
 mod systemd;
 mod topology;
+mod trace;
 mod traffic;
 mod tun;
 mod upnp_clients;

@@ -7,11 +7,11 @@ use std::collections::HashSet;
 use std::io;
 use std::net::Ipv4Addr;
 
-use gateway_common::control::{Command, Operation};
+use gateway_common::control::{Ending, EvictBlock, Release};
 use gateway_common::endpoint::{Address, Endpoint};
 use gateway_common::pool::{Block, BlockKey, Division};
 
-use super::{Pool, about};
+use super::Pool;
 use crate::datapath::Datapath;
 
 impl Datapath {
@@ -35,7 +35,7 @@ impl Datapath {
     fn evict(&self) -> io::Result<()> {
         let (pool, mut blocks, mut subscribers) = (&self.pool, Vec::new(), Vec::new());
         pool.blocks.for_each(|key, block| blocks.extend((!pool.fits(&key, &block)).then_some(key)))?;
-        blocks.iter().try_for_each(|key| self.take_back(key, true))?;
+        blocks.iter().try_for_each(|&key| self.remove(EvictBlock { key }))?;
         pool.holdings.for_each(|subscriber, holding| {
             subscribers.extend((!pool.may_have(subscriber, holding.address)).then_some(subscriber));
         })?;
@@ -55,7 +55,7 @@ impl Datapath {
             }
         })?;
         strays.into_iter().try_for_each(|(internal, external)| {
-            self.programs.control(&mut Command { internal, ..about(Operation::CUT, external) }).map(drop)
+            self.remove(Release { external, internal, hold_down: 0, ending: Ending::CUT })
         })
     }
 }

@@ -10,10 +10,9 @@ use std::path::Path;
 
 use anyhow::Result;
 use gateway_common::Tick;
-use gateway_common::control::{Command, Operation};
-use gateway_common::endpoint::{Address, Endpoint, Port};
+use gateway_common::control::{ReapBlock, ReapHolding};
+use gateway_common::endpoint::Address;
 use gateway_common::pool::{Block, BlockKey, Division, Holding};
-use gateway_common::session::FlowKey;
 
 pub use self::usage::PoolUsage;
 use super::Datapath;
@@ -90,7 +89,7 @@ impl Datapath {
     pub(super) fn reap_blocks(&self, from: Cursor, now: Tick) -> io::Result<Option<Cursor>> {
         let batch = self.pool.blocks.batch(from)?;
         for (key, _) in batch.entries.iter().filter(|(_, block)| block.is_spent(now)) {
-            self.take_back(key, false)?;
+            self.remove(ReapBlock { key: *key })?;
         }
         Ok(batch.next)
     }
@@ -99,22 +98,9 @@ impl Datapath {
         let batch = self.pool.holdings.batch(from)?;
         for (subscriber, holding) in &batch.entries {
             if holding.blocks.get() == 0 && holding.kept_until.get() <= now {
-                self.programs
-                    .control(&mut about(Operation::REAP_HOLDING, Endpoint::new(0, *subscriber, Port::ANY)))?;
+                self.remove(ReapHolding { subscriber: *subscriber })?;
             }
         }
         Ok(batch.next)
     }
-
-    fn take_back(&self, key: &BlockKey, even_in_use: bool) -> io::Result<()> {
-        let first = Endpoint::new(0, key.address, Port::new(key.first_port));
-        let (mapping, flags) = (key.len.into(), even_in_use.into());
-        self.programs
-            .control(&mut Command { mapping, flags, ..about(Operation::REAP_BLOCK, first) })
-            .map(drop)
-    }
-}
-
-fn about(operation: Operation, near: Endpoint) -> Command {
-    Command { operation, key: FlowKey { near, ..FlowKey::default() }, ..Command::default() }
 }

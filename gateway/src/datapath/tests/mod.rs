@@ -15,6 +15,7 @@ mod pool;
 mod refresh;
 mod rig;
 mod sessions;
+mod stack;
 mod traffic;
 mod translation;
 mod wildcard;

@@ -1,13 +1,13 @@
 //! Each session counts its packets, whichever hook carries them.
 
-use gateway_common::control::Operation;
+use gateway_common::control::Settle;
 
 use super::packets::ACK;
 use super::rig::*;
 
 /// Packets and bytes: outbound, then inbound.
 fn counts(rig: &Rig) -> [(u64, u64); 2] {
-    rig.datapath.ask(Operation::SETTLE).unwrap();
+    rig.datapath.ask(Settle {}).unwrap();
     let mut counts = [(0, 0); 2];
     let flows = &rig.datapath.maps.flows;
     flows
@@ -49,7 +49,7 @@ fn flows_that_crowd_the_copies_keep_their_own_translations_and_counts() {
                 assert_eq!(rig.receive(ACK, PEER, external).translated().to, host);
             }
         }
-        rig.datapath.ask(Operation::SETTLE).unwrap();
+        rig.datapath.ask(Settle {}).unwrap();
         let (flows, mut packets) = (&rig.datapath.maps.flows, Vec::new());
         flows.for_each(|key, flow| packets.push((key.is_outbound(), flow.traffic.packets.get()))).unwrap();
         packets.sort_unstable();

@@ -77,7 +77,7 @@ impl Gateway {
 
     pub fn set_ports(&mut self, ports: &RangeInclusive<u16>) {
         let datapath = &mut self.0.datapath;
-        (datapath.settings.first_port, datapath.settings.last_port) = (*ports.start(), *ports.end());
+        datapath.settings.ports = ports.clone().into();
         datapath.publish().unwrap();
     }
 

@@ -1,0 +1,46 @@
+//! Atomic instructions on the words that CPUs share.
+
+use core::intrinsics::{AtomicOrdering, atomic_cxchg, atomic_xadd};
+
+use gateway_common::Shared;
+use gateway_common::session::Traffic;
+
+/// Stores `new` if the word is still `old`, and says whether it did.
+#[inline(always)]
+pub fn compare_and_swap<T: Copy + Ord>(word: &Shared<T>, old: T, new: T) -> bool {
+    const ORDER: AtomicOrdering = AtomicOrdering::SeqCst;
+    // SAFETY: the pointer comes from a live, aligned cell, and only integers compile.
+    unsafe { atomic_cxchg::<T, ORDER, ORDER>(word.as_ptr(), old, new).1 }
+}
+
+#[inline(always)]
+pub fn atomic_or(word: &Shared<u32>, bits: u32) {
+    // SAFETY: the pointer comes from a live, aligned cell.
+    unsafe { core::intrinsics::atomic_or::<u32, u32, { AtomicOrdering::SeqCst }>(word.as_ptr(), bits) };
+}
+
+#[inline(always)]
+pub fn atomic_add<T: Copy + Ord>(word: &Shared<T>, amount: T) {
+    // SAFETY: the pointer comes from a live, aligned cell, and only integers compile.
+    unsafe { atomic_xadd::<T, T, { AtomicOrdering::SeqCst }>(word.as_ptr(), amount) };
+}
+
+#[inline(always)]
+pub fn add_traffic(traffic: &Traffic, packets: u64, bytes: u64) {
+    atomic_add(&traffic.packets, packets);
+    atomic_add(&traffic.bytes, bytes);
+}
+
+/// Returns the word, and leaves zero.
+#[inline(always)]
+pub fn atomic_take(word: &Shared<u32>) -> u32 {
+    // SAFETY: the pointer comes from a live, aligned cell.
+    unsafe { core::intrinsics::atomic_xchg::<u32, { AtomicOrdering::SeqCst }>(word.as_ptr(), 0) }
+}
+
+/// Adds to the word, and returns what it was.
+#[inline(always)]
+pub fn fetch_add<T: Copy + Ord>(word: &Shared<T>, amount: T) -> T {
+    // SAFETY: the pointer comes from a live, aligned cell, and only integers compile.
+    unsafe { atomic_xadd::<T, T, { AtomicOrdering::SeqCst }>(word.as_ptr(), amount) }
+}

@@ -1,0 +1,58 @@
+//! The helpers that need no packet, and the switches that the daemon sets at load time.
+
+use aya_ebpf::bindings::BPF_F_INGRESS;
+use aya_ebpf::helpers::generated as helpers;
+use gateway_common::settings::Features;
+
+/// The daemon overwrites this value when it loads the programs.
+#[unsafe(no_mangle)]
+static FEATURES: u32 = 0;
+
+/// Whether any of these is on. The verifier knows the answer, and removes the branch that is not taken.
+#[inline(always)]
+pub fn is_on(features: Features) -> bool {
+    // SAFETY: it is a static. The volatile read keeps the compiler from using the initial value.
+    Features(unsafe { (&raw const FEATURES).read_volatile() }).any(features)
+}
+
+/// The TC action that has this interface receive the packet.
+#[inline(always)]
+pub fn receive_on(index: u32) -> i32 {
+    // SAFETY: the helper takes only numbers.
+    unsafe { helpers::bpf_redirect(index, BPF_F_INGRESS.into()) as i32 }
+}
+
+pub fn jiffies() -> u64 {
+    // SAFETY: the helper takes nothing.
+    unsafe { helpers::bpf_jiffies64() }
+}
+
+/// Nanoseconds of `CLOCK_BOOTTIME`.
+pub fn boot_time() -> u64 {
+    // SAFETY: the helper takes nothing.
+    unsafe { helpers::bpf_ktime_get_boot_ns() }
+}
+
+pub fn random() -> u32 {
+    // SAFETY: the helper takes nothing.
+    unsafe { helpers::bpf_get_prandom_u32() }
+}
+
+/// Calls `step` with 0, 1, 2 and so on, at most `limit` times, while it returns true.
+///
+/// The verifier would follow a plain loop round by round, and give up.
+#[inline(always)]
+pub fn repeat<F: FnMut(u32) -> bool>(limit: u32, mut step: F) {
+    extern "C" fn call<F: FnMut(u32) -> bool>(round: u64, step: &mut F) -> u64 {
+        u64::from(!step(round as u32))
+    }
+    // SAFETY: the helper calls `call` with the pointer to `step`, and only before it returns.
+    unsafe { helpers::bpf_loop(limit, call::<F> as *mut _, (&raw mut step).cast(), 0) };
+}
+
+/// The same number, of which the compiler knows nothing. So it keeps a check that the verifier needs.
+#[inline(always)]
+pub fn opaque(number: u64) -> u64 {
+    // SAFETY: it is a local.
+    unsafe { (&raw const number).read_volatile() }
+}

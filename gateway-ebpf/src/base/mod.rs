@@ -1,0 +1,9 @@
+//! The bottom layer: the kernel boundary, the context of a run, verdicts, and the shared tables.
+
+#[macro_use]
+pub mod kernel;
+
+pub mod context;
+pub mod maps;
+pub mod monitor;
+pub mod verdict;

@@ -1,0 +1,16 @@
+//! The IPv6 firewall (RFC 6092). "REC" numbers are that RFC's.
+//!
+//! It judges only what crosses the WAN and is forwarded. The gateway's own packets, which include those of
+//! a DS-Lite tunnel, pass as they are.
+
+pub mod commands;
+mod contact;
+pub mod fast;
+mod fragment;
+mod icmp;
+mod packet;
+mod perimeter;
+mod pinhole;
+mod policy;
+mod session;
+pub mod slow;

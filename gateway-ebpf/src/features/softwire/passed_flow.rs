@@ -1,0 +1,86 @@
+//! Which flows a B4's firewall has passed, so that XDP may carry them and conntrack may forget them.
+//! A B4 has no sessions to say so.
+//!
+//! A flow that finds no room here stays with TC.
+
+use aya_ebpf::bindings::BPF_NOEXIST;
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::HashMap;
+use gateway_common::dslite::PassedFlow;
+use gateway_common::session::{Direction, FlowKey, TcpFlags};
+
+use crate::base::context::Context;
+use crate::base::kernel::{Skb, lookup, table};
+use crate::fast::admit::Admitted;
+use crate::net::ipv4::Headers;
+use crate::net::packet::Packet;
+use crate::net::trace::{self, Decision};
+
+/// The name is that of layout 1.
+#[map(name = "passages")]
+static PASSED_FLOWS: HashMap<FlowKey, PassedFlow> = table();
+
+#[inline(always)]
+fn live(cx: &Context, key: &FlowKey) -> Option<&'static PassedFlow> {
+    lookup(&PASSED_FLOWS, key).filter(|flow| cx.now < flow.expires.get())
+}
+
+/// Whether the firewall has passed this direction of the packet's flow before.
+#[inline(always)]
+pub fn has_passed(cx: &Context, packet: &Packet) -> bool {
+    !packet.segment.any(TcpFlags::SYN) && live(cx, &packet.key).is_some()
+}
+
+/// Whether the firewall has passed either direction.
+#[inline(always)]
+pub fn knows(cx: &Context, key: &FlowKey) -> bool {
+    live(cx, key).is_some() || live(cx, &key.reversed(key.near)).is_some()
+}
+
+/// Whether the fast path may carry the packet. After a change of routes, the kernel must forward one first.
+#[inline(always)]
+pub fn admit(packet: &Packet) -> Option<Admitted> {
+    let cx = Context::get().filter(|cx| cx.is_connected() && !packet.segment.any(TcpFlags::SYN))?;
+    let flow = live(&cx, &packet.key)
+        .filter(|it| it.stage.get() != PassedFlow::OPENING && it.routing.get() == cx.settings.routing)?;
+    keep(&cx, flow, packet);
+    Some(Admitted::untranslated(cx))
+}
+
+global_fn!(
+    pub fn note_outbound(cx: &Context, skb: &Skb, inner: &Headers) {
+        let mut packet = Packet::default();
+        if packet.read_unfragmented(skb, inner, Direction::OUTBOUND) {
+            note(cx, &packet);
+        }
+    }
+);
+
+/// For a packet that has passed the firewall.
+#[inline(always)]
+pub fn note(cx: &Context, packet: &Packet) {
+    if lookup(&PASSED_FLOWS, &packet.key).is_none() {
+        let _ = PASSED_FLOWS.insert(&packet.key, &PassedFlow::default(), BPF_NOEXIST.into());
+        trace::flow(&packet.key, Ok(Decision::Tunnelled));
+    }
+    let Some(flow) = lookup(&PASSED_FLOWS, &packet.key) else { return };
+    if packet.segment.any(TcpFlags::SYN) {
+        flow.stage.set(PassedFlow::OPENING);
+    } else {
+        flow.stage.raise(PassedFlow::OPEN);
+    }
+    flow.routing.set(cx.settings.routing);
+    keep(cx, flow, packet);
+}
+
+#[inline(always)]
+fn keep(cx: &Context, flow: &PassedFlow, packet: &Packet) {
+    if packet.segment.any(TcpFlags::FIN | TcpFlags::RST) {
+        flow.stage.set(PassedFlow::CLOSING);
+    }
+    let open = flow.stage.get() == PassedFlow::OPEN;
+    let expires = cx.after(cx.settings.timeout(packet.key.near.protocol, open));
+    if flow.expires.get() != expires {
+        flow.expires.set(expires);
+    }
+}

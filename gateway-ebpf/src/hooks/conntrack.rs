@@ -1,0 +1,58 @@
+//! Marks the outbound packets that conntrack would call invalid, though the firewall has passed their flow.
+//!
+//! conntrack misses what XDP carries, so it finds the odd packet that XDP passes up far out of its window.
+//! On either path it may also have forgotten a flow, and takes none up again from a FIN, a reset or an error.
+
+use gateway_common::endpoint::{ICMP, TCP, UDP};
+use gateway_common::session::{Direction, TcpFlags};
+use gateway_common::uplink::Transport;
+
+use crate::base::context::Context;
+use crate::base::kernel::{Bytes, Skb};
+use crate::features::softwire;
+use crate::nat44::offload;
+use crate::net::ipv4::{Headers, TCP_FLAGS};
+use crate::net::packet::{Packet, Parsed};
+use crate::net::quote::Quote;
+use crate::state::uplink::Uplink;
+
+#[inline(always)]
+pub fn vouch_if_needed(cx: &Context, skb: &Skb, headers: &Headers) {
+    if !may_need_it(cx, skb, headers) {
+        return;
+    }
+    let mut packet = Packet::default();
+    let has_passed = match (packet.read(skb, headers, Direction::OUTBOUND), Uplink::of(cx).transport()) {
+        (Ok(Parsed::Flow), Transport::Native) => offload::has_passed(cx, &packet),
+        (Ok(Parsed::Flow), Transport::Tunnel) => softwire::passed_flow::has_passed(cx, &packet),
+        (Ok(Parsed::IcmpError), _) => is_related(cx, skb, headers),
+        (Err(_), _) => false,
+    };
+    if has_passed {
+        cx.mark(skb);
+    }
+}
+
+/// Spares most packets a lookup on a gateway that has no XDP.
+#[inline(always)]
+fn may_need_it(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
+    let closes = |flags: u8| flags & (TcpFlags::FIN | TcpFlags::RST) != 0;
+    !headers.ip.is_fragment()
+        && match headers.ip.protocol {
+            TCP => cx.uses_xdp() || skb.load(headers.transport() + TCP_FLAGS).is_some_and(closes),
+            UDP => cx.uses_xdp(),
+            protocol => protocol == ICMP,
+        }
+}
+
+global_fn!(
+    /// Whether an ICMP error is about a flow that has passed.
+    fn is_related(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
+        let mut quote = Quote::default();
+        quote.read(skb, headers, Direction::OUTBOUND)
+            && match Uplink::of(cx).transport() {
+                Transport::Native => offload::knows(cx, &quote.key),
+                Transport::Tunnel => softwire::passed_flow::knows(cx, &quote.key),
+            }
+    }
+);

@@ -1,0 +1,138 @@
+//! Carries out the daemon's commands: see [`gateway_common::control`].
+
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::PerCpuArray;
+use aya_ebpf::programs::TcContext;
+use gateway_common::control::{
+    ANSWER_OFFSET, Allot, COMMAND_OFFSET, Claim, Command, DrawStandIn, EvictBlock, FindAddress, FindMapping,
+    FindSession, Now, OPERATION_OFFSET, Operation, Operation6, ReapBlock, ReapContact, ReapHolding,
+    ReapMapping, ReapSession, ReapStandIn, Settle, Status, Sweeping,
+};
+use gateway_common::endpoint::Address;
+
+use super::emergency_sweep;
+use crate::base::context::Context;
+use crate::base::kernel::{Bytes, Scratch, Skb, with_scratch};
+use crate::base::maps::{CONTACTS, FLOWS, MAPPINGS};
+use crate::features::firewall6::commands;
+use crate::nat44::{explicit, peer};
+use crate::state::pool::allotment;
+use crate::state::pool::block::{self, BLOCKS};
+use crate::state::pool::holding::{self, HOLDINGS};
+use crate::state::stand_in::{self, STAND_INS};
+use crate::state::sweep::reap_one;
+use crate::state::{filtering, flow_cache, mapping, session};
+
+/// This command has its filters in it, which are too large for the stack.
+#[map(name = "claim")]
+static CLAIM: PerCpuArray<Scratch<Claim>> = PerCpuArray::with_max_entries(1, 0);
+
+#[inline(always)]
+pub fn serve(context: &TcContext, program: impl FnOnce(&Context, &Skb) -> Status) -> i32 {
+    let Some(cx) = Context::get() else { return Status::BadCommand as i32 };
+    program(&cx, Skb::of(context)) as i32
+}
+
+#[inline(always)]
+pub fn nat44(cx: &Context, skb: &Skb) -> Status {
+    let Some(operation) = skb.load(OPERATION_OFFSET).and_then(Operation::from_number) else {
+        return Status::BadCommand;
+    };
+    match operation {
+        Operation::Now => run(skb, |Now {}| Ok(cx.now)),
+        Operation::Sweeping => run(skb, |Sweeping {}| {
+            emergency_sweep::postpone(cx);
+            Ok(cx.now)
+        }),
+        Operation::Settle => run(skb, |Settle {}| {
+            flow_cache::settle_all(cx);
+            Ok(())
+        }),
+        Operation::Claim => {
+            with_scratch(&CLAIM, |claim| Some(run_in(claim, skb, |it| explicit::claim(cx, skb, it))))
+                .unwrap_or(Status::BadCommand)
+        }
+        Operation::Release => run(skb, |command| explicit::release(cx, command)),
+        Operation::FindMapping => run(skb, |FindMapping { internal }| {
+            mapping::primary(cx, internal).map(|(external, _)| external).ok_or(Status::NotFound)
+        }),
+        Operation::KeepSession => run(skb, |command| peer::keep(cx, skb, command)),
+        Operation::ReleaseSession => run(skb, |command| peer::release(cx, command)),
+        Operation::FindSession => run(skb, |FindSession { outbound }| peer::find(cx, outbound)),
+        Operation::DrawStandIn => run(skb, |DrawStandIn { host }| {
+            let mut address = Address::UNSPECIFIED;
+            stand_in::ensure(cx, host, &mut address).map(|()| address).map_err(|_| Status::Full)
+        }),
+        Operation::FindAddress => run(skb, |&FindAddress { host, suggested }| {
+            let address = allotment::foresee(cx, host, suggested);
+            if address == Address::UNSPECIFIED { Err(Status::NotFound) } else { Ok(address) }
+        }),
+        Operation::Allot => run(skb, |&Allot { mut internal, address }| {
+            holding::begin(cx, *stand_in::subscriber(&internal.address, 0), address);
+            allotment::allot(cx, internal.address, &mut internal).map_err(|_| Status::Full)
+        }),
+        Operation::EvictBlock => {
+            run(skb, |EvictBlock { key }| reap_one(&BLOCKS, key, |block| block::evict(cx, key, block)))
+        }
+        Operation::ReapSession => run(skb, |ReapSession { key }| {
+            reap_one(&FLOWS, key, |flow| session::remove_if_over(cx, key, flow))
+        }),
+        Operation::ReapMapping => run(skb, |ReapMapping { external }| {
+            reap_one(&MAPPINGS, external, |mapping| mapping::remove_if_spent(cx, external, mapping))
+        }),
+        Operation::ReapContact => run(skb, |ReapContact { key }| {
+            reap_one(&CONTACTS, key, |expiry| filtering::remove_contact_if_over(cx, key, expiry))
+        }),
+        Operation::ReapStandIn => run(skb, |ReapStandIn { address }| {
+            reap_one(&STAND_INS, address, |entry| stand_in::remove_if_spent(cx, address, entry))
+        }),
+        Operation::ReapBlock => run(skb, |ReapBlock { key }| {
+            reap_one(&BLOCKS, key, |block| block::remove_if_spent(cx, key, block))
+        }),
+        Operation::ReapHolding => run(skb, |ReapHolding { subscriber }| {
+            reap_one(&HOLDINGS, subscriber, |holding| holding::remove_if_spent(cx, subscriber, holding))
+        }),
+    }
+}
+
+#[inline(always)]
+pub fn firewall6(cx: &Context, skb: &Skb) -> Status {
+    match skb.load(OPERATION_OFFSET).and_then(Operation6::from_number) {
+        Some(Operation6::ClaimPinhole) => run(skb, |command| commands::claim_pinhole(cx, command)),
+        Some(Operation6::ReleasePinhole) => run(skb, |command| commands::release_pinhole(cx, command)),
+        Some(Operation6::KeepSession6) => run(skb, |command| commands::keep_session(cx, command)),
+        Some(Operation6::ReleaseSession6) => run(skb, |command| commands::release_session(cx, command)),
+        Some(Operation6::FindSession6) => run(skb, |command| commands::find_session(cx, command)),
+        Some(Operation6::ReapSession6) => run(skb, |command| commands::reap_session(cx, command)),
+        Some(Operation6::ReapContact6) => run(skb, |command| commands::reap_contact(cx, command)),
+        Some(Operation6::ReapPinhole) => run(skb, |command| commands::reap_pinhole(cx, command)),
+        None => Status::BadCommand,
+    }
+}
+
+/// Reads the command from the packet, has `carry_out` do it, and writes the answer back.
+#[inline(always)]
+fn run<C: Command>(skb: &Skb, carry_out: impl FnOnce(&C) -> Result<C::Answer, Status>) -> Status {
+    run_in(&mut C::new_zeroed(), skb, carry_out)
+}
+
+/// The same, with the command read into `command`.
+#[inline(always)]
+fn run_in<C: Command>(
+    command: &mut C,
+    skb: &Skb,
+    carry_out: impl FnOnce(&C) -> Result<C::Answer, Status>,
+) -> Status {
+    // The verifier accepts no call that loads or stores zero bytes.
+    let is_read = size_of::<C>() == 0 || skb.load_into(COMMAND_OFFSET, command);
+    if !is_read {
+        return Status::BadCommand;
+    }
+    match carry_out(command) {
+        Ok(answer) if size_of_val(&answer) == 0 || skb.store(ANSWER_OFFSET, &answer).is_some() => {
+            Status::Done
+        }
+        Ok(_) => Status::BadCommand,
+        Err(status) => status,
+    }
+}

@@ -1,0 +1,83 @@
+//! Where TC changes a packet's family: the far end of a veth pair that the daemon makes.
+//!
+//! The kernel routes a packet into the pair, and receives it back from there in the other family. So it
+//! routes, filters and answers with ICMP in both, and the IPv4 half meets the NAT as a LAN's packet does.
+//! The pair has no offloads: each packet is one segment, with its checksums finished.
+
+use gateway_common::counters::DropReason;
+use gateway_common::settings::Features;
+use gateway_common::stand_in::Kind;
+use gateway_common::uplink::Transport;
+
+use super::tc;
+use crate::base::context::Context;
+use crate::base::kernel::{Bytes, ETHERNET_LEN, Skb, is_on, receive_on};
+use crate::base::verdict::Stop;
+use crate::features::{nat64, softwire};
+use crate::net::ipv4::Headers;
+use crate::net::ipv6::Headers6;
+use crate::state::stand_in;
+use crate::state::uplink::Uplink;
+
+#[inline(always)]
+pub fn turn(cx: &Context, skb: &Skb) -> i32 {
+    let verdict = if skb.is_ipv4() {
+        from_ipv4(cx, skb)
+    } else if skb.is_ipv6() {
+        from_ipv6(cx, skb)
+    } else {
+        Err(Stop::Taken)
+    };
+    // A packet that goes on is handed back to the kernel.
+    if verdict.is_ok() { receive_on(cx.settings.detour) } else { tc::action(cx, skb, verdict) }
+}
+
+global_fn!(
+    fn from_ipv4(cx: &Context, skb: &Skb) -> Result<(), Stop> {
+        let mut headers = Headers::default();
+        headers.read(skb, ETHERNET_LEN)?;
+        if Uplink::of(cx).transport() == Transport::Tunnel {
+            return softwire::b4::to_aftr(cx, skb, &headers);
+        }
+        let Some(host) = stand_in::identity(&headers.ip.destination) else {
+            return Err(stray(headers.ip.destination.is_multicast_or_broadcast()));
+        };
+        match host.kind {
+            Kind::IPV6_HOST if is_on(Features::NAT64) => nat64::slow::to_ipv6(cx, skb, &headers, host),
+            Kind::TUNNELLED_HOST if is_on(Features::AFTR) => softwire::aftr::to_b4(cx, skb, &headers, host),
+            _ => Err(stray(false)),
+        }
+    }
+);
+
+global_fn!(
+    fn from_ipv6(cx: &Context, skb: &Skb) -> Result<(), Stop> {
+        let mut headers = Headers6::default();
+        headers.read(skb, ETHERNET_LEN)?;
+        if headers.end() > skb.len() || headers.transport() > headers.end() {
+            Err(DropReason::Malformed.into())
+        } else if softwire::ends::is_local_end(&headers.ip.destination) {
+            Ok(decapsulate(cx, skb, &headers)?)
+        } else if nat64::prefix::is_in_prefix(&headers.ip.destination) {
+            nat64::slow::to_ipv4(cx, skb, &headers)
+        } else {
+            Err(stray(headers.ip.destination.is_multicast()))
+        }
+    }
+);
+
+#[inline(always)]
+fn decapsulate(cx: &Context, skb: &Skb, outer: &Headers6) -> Result<(), DropReason> {
+    let mut inner = Headers::default();
+    softwire::tunnel::leave(skb, outer, &mut inner)?;
+    match Uplink::of(cx).transport() {
+        Transport::Tunnel => softwire::b4::from_aftr(cx, skb, outer, &inner),
+        Transport::Native => softwire::aftr::from_b4(cx, skb, outer, &inner),
+    }
+}
+
+/// The kernel sends multicast announcements on every link, and their loss is not counted as a drop.
+#[inline(always)]
+fn stray(multicast: bool) -> Stop {
+    if multicast { Stop::Taken } else { DropReason::ForeignDestination.into() }
+}

@@ -1,0 +1,133 @@
+//! The LANs' TC hooks. Apart from hairpins, they leave packets as they are.
+
+use gateway_common::counters::DropReason;
+use gateway_common::session::Direction;
+use gateway_common::settings::Features;
+use gateway_common::uplink::{Translation, Transport};
+
+use super::{conntrack, tc};
+use crate::base::context::Context;
+use crate::base::kernel::{Skb, is_on};
+use crate::base::verdict::Stop;
+use crate::features::{firewall6, nat64, softwire};
+use crate::nat44::{hairpin, offload};
+use crate::net::ipv4::Headers;
+use crate::net::link;
+use crate::net::packet::Packet;
+use crate::state::uplink::{self, Uplink};
+use crate::state::{pool_addresses, stand_in};
+
+#[inline(always)]
+pub fn ingress(cx: &Context, skb: &Skb) -> i32 {
+    let mut headers = Headers::default();
+    let verdict = if skb.is_for_other_host() {
+        Ok(())
+    } else if link::read_ipv4(&mut headers, skb) {
+        receive_ipv4(cx, skb, &headers)
+    } else if skb.is_ipv6() {
+        receive_ipv6(cx, skb)
+    } else {
+        Ok(())
+    };
+    tc::action(cx, skb, verdict)
+}
+
+#[inline(always)]
+fn receive_ipv4(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), Stop> {
+    let stands_in = skb.interface() != cx.settings.detour && stand_in::is_one(headers.ip.source);
+    if stands_in || pool_addresses::contains(headers.ip.source) {
+        return Err(DropReason::SpoofedSource.into());
+    } else if stand_in::is_one(headers.ip.destination) {
+        return Err(DropReason::ForeignDestination.into());
+    }
+    // This check comes before the hairpin's, because the address of a WAN that has gone may be someone else's.
+    if would_leak(cx, skb, headers) {
+        return Err(DropReason::WanNotAttached.into());
+    }
+    if Uplink::of(cx).translation() == Translation::Nat44
+        && hairpin::is_for_gateway(cx, headers.ip.destination)
+    {
+        return hairpin::turn(cx, skb, headers);
+    }
+    conntrack::vouch_if_needed(cx, skb, headers);
+    Ok(())
+}
+
+#[inline(always)]
+fn receive_ipv6(cx: &Context, skb: &Skb) -> Result<(), Stop> {
+    if is_on(Features::FIREWALL6) {
+        firewall6::slow::lan_ingress(cx, skb)?;
+    }
+    if is_on(Features::DS_LITE) {
+        softwire::divert::receive(cx, skb, link::ipv6_start(skb) as u32, is_on(Features::AFTR))?;
+    }
+    if is_on(Features::NAT64) {
+        nat64::edge::check_from_lan(cx, skb)?;
+        nat64::edge::vouch(cx, skb);
+    }
+    Ok(())
+}
+
+/// A WAN that is deleted and made again has no program until the daemon attaches one. Until then nothing
+/// is forwarded into an interface that the daemon has not seen.
+#[inline(always)]
+fn would_leak(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
+    !Uplink::of(cx).is_attached() && !uplink::was_seen(skb.exit(headers.ip.source, headers.ip.destination))
+}
+
+#[inline(always)]
+pub fn egress(cx: &Context, skb: &Skb) -> i32 {
+    let turned = hairpin::has_turned(skb.mark());
+    // An admitted packet needs work here only to finish a hairpin, or to offload its flow.
+    let wanted = cx.is_marked(skb) && (turned || cx.uses_xdp());
+    let verdict = if !turned && shows_stand_in(cx, skb) {
+        Err(DropReason::ForeignDestination)
+    } else if !wanted {
+        Ok(())
+    } else if skb.is_ipv6() {
+        deliver_ipv6(skb);
+        Ok(())
+    } else {
+        deliver_ipv4(cx, skb, turned)
+    };
+    tc::action(cx, skb, verdict.map_err(Stop::Dropped))
+}
+
+/// A host with a stand-in reaches a LAN's IPv4 hosts by a hairpin alone.
+#[inline(always)]
+fn shows_stand_in(cx: &Context, skb: &Skb) -> bool {
+    if !is_on(Features::STAND_INS) || skb.interface() == cx.settings.detour {
+        return false;
+    }
+    let mut headers = Headers::default();
+    link::read_ipv4(&mut headers, skb) && stand_in::is_one(headers.ip.source)
+}
+
+#[inline(always)]
+fn deliver_ipv4(cx: &Context, skb: &Skb, turned: bool) -> Result<(), DropReason> {
+    let mut headers = Headers::default();
+    if !link::read_ipv4(&mut headers, skb) {
+        return Ok(());
+    } else if turned {
+        return hairpin::finish(cx, skb, &headers);
+    }
+    let mut packet = Packet::default();
+    // A packet that takes the detour has yet to pass the firewall as IPv6.
+    if skb.interface() != cx.settings.detour && packet.read_unfragmented(skb, &headers, Direction::INBOUND) {
+        match Uplink::of(cx).transport() {
+            Transport::Native => _ = offload::note_delivered(&packet),
+            Transport::Tunnel => softwire::passed_flow::note(cx, &packet),
+        }
+    }
+    Ok(())
+}
+
+#[inline(always)]
+fn deliver_ipv6(skb: &Skb) {
+    if is_on(Features::NAT64) {
+        nat64::edge::note_delivered(skb);
+    }
+    if is_on(Features::FIREWALL6) {
+        firewall6::slow::lan_egress(skb);
+    }
+}

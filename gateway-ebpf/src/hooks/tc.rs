@@ -1,0 +1,33 @@
+//! What all TC hooks share: their context, and the turning of a verdict into an action.
+
+use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::programs::TcContext;
+
+use super::emergency_sweep;
+use crate::base::context::Context;
+use crate::base::kernel::Skb;
+use crate::base::monitor;
+use crate::base::verdict::Stop;
+
+#[inline(always)]
+pub fn run(context: &TcContext, hook: impl FnOnce(&Context, &Skb) -> i32) -> i32 {
+    let Some(cx) = Context::get() else { return TC_ACT_SHOT };
+    hook(&cx, Skb::of(context))
+}
+
+/// Counts a drop. A packet that is not dropped goes on to the interface's other filters.
+#[inline(always)]
+pub fn action(cx: &Context, skb: &Skb, verdict: Result<(), Stop>) -> i32 {
+    match verdict {
+        Ok(()) => TC_ACT_UNSPEC,
+        // TCX does not know `TC_ACT_STOLEN`, and would let the packet go on beside its copy.
+        Err(Stop::Taken) => TC_ACT_SHOT,
+        Err(Stop::Dropped(reason)) => {
+            monitor::record_drop(cx, skb, reason);
+            if reason.is_lack_of_room() {
+                emergency_sweep::make_room(cx);
+            }
+            TC_ACT_SHOT
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! The WAN's TC hooks. Sources are translated on egress, and destinations on ingress.
+
+use gateway_common::counters::{Counter, DropReason};
+use gateway_common::endpoint::{Address, Port, UDP};
+use gateway_common::settings::Features;
+use gateway_common::uplink::{Translation, Transport};
+
+use super::tc;
+use crate::base::context::Context;
+use crate::base::kernel::{Bytes, Skb, is_on};
+use crate::base::verdict::Stop;
+use crate::features::{firewall6, nat64, softwire};
+use crate::nat44::{arp, inbound, no_room, outbound};
+use crate::net::ipv4::{End, Headers};
+use crate::net::ipv6::IPV6_LEN;
+use crate::state::uplink::{self, Uplink};
+
+const DHCP_CLIENT: Port = Port::new(68);
+
+#[inline(always)]
+pub fn egress(cx: &Context, skb: &Skb) -> i32 {
+    let verdict = send(cx, skb);
+    let action = tc::action(cx, skb, verdict.map_err(Stop::Dropped));
+    let answered = is_on(Features::POOL) && verdict.is_err_and(no_room::is_owed) && no_room::answer(cx, skb);
+    if answered { skb.send_back() } else { action }
+}
+
+#[inline(always)]
+fn send(cx: &Context, skb: &Skb) -> Result<(), DropReason> {
+    if skb.is_ipv4() {
+        send_ipv4(cx, skb)?;
+    } else if is_on(Features::FIREWALL6) && skb.is_ipv6() {
+        firewall6::slow::wan_egress(cx, skb)?;
+    }
+    cx.count(Counter::PacketsSent, skb.segments());
+    cx.count(Counter::BytesSent, skb.len() as u64);
+    Ok(())
+}
+
+#[inline(always)]
+fn send_ipv4(cx: &Context, skb: &Skb) -> Result<(), DropReason> {
+    let (uplink, mut headers) = (Uplink::of(cx), Headers::default());
+    headers.read(skb, uplink.header_len())?;
+    // The gateway's DHCP client sends from the unspecified address.
+    let own = headers.ip.source == Address::UNSPECIFIED || uplink::has_address(cx, headers.ip.source);
+    if !own && !cx.is_connected() {
+        return Err(DropReason::Disconnected);
+    }
+    match uplink.translation() {
+        Translation::Nat44 => outbound::translate(cx, skb, &headers, own),
+        Translation::None => Ok(()),
+    }
+}
+
+#[inline(always)]
+pub fn ingress(cx: &Context, skb: &Skb) -> i32 {
+    cx.count(Counter::PacketsReceived, skb.segments());
+    cx.count(Counter::BytesReceived, skb.len() as u64);
+    let verdict = if skb.is_for_other_host() {
+        Ok(())
+    } else if skb.is_ipv4() {
+        receive_ipv4(cx, skb)
+    } else if skb.is_ipv6() {
+        receive_ipv6(cx, skb)
+    } else if is_on(Features::POOL) && skb.is_arp() && arp::answer(cx, skb) {
+        Err(Stop::Taken)
+    } else {
+        Ok(())
+    };
+    tc::action(cx, skb, verdict)
+}
+
+#[inline(always)]
+fn receive_ipv4(cx: &Context, skb: &Skb) -> Result<(), Stop> {
+    let (uplink, mut headers) = (Uplink::of(cx), Headers::default());
+    headers.read(skb, uplink.header_len())?;
+    match (uplink.translation(), uplink.transport()) {
+        (Translation::Nat44, Transport::Native) if uplink::is_external(cx, headers.ip.destination) => {
+            if is_on(Features::NAT64) && headers.ip.has_options() {
+                nat64::options::remove(cx, skb, &mut headers)?;
+            }
+            inbound::translate(cx, skb, &headers)
+        }
+        // The next router sends straight to internal addresses.
+        (Translation::None, Transport::Native) if cx.is_connected() => Ok(()),
+        _ if is_for_gateway(cx, skb, &headers) => Ok(()),
+        (Translation::None, Transport::Native) => Err(DropReason::Disconnected.into()),
+        // A neighbour on the WAN must not reach an internal address past the NAT or the tunnel.
+        _ => Err(DropReason::ForeignDestination.into()),
+    }
+}
+
+#[inline(always)]
+fn receive_ipv6(cx: &Context, skb: &Skb) -> Result<(), Stop> {
+    let uplink = Uplink::of(cx);
+    if is_on(Features::FIREWALL6) {
+        firewall6::slow::wan_ingress(cx, skb)?;
+    }
+    if is_on(Features::DS_LITE) {
+        softwire::divert::receive(
+            cx,
+            skb,
+            uplink.header_len() as u32,
+            uplink.transport() == Transport::Tunnel,
+        )?;
+        if skb.len() < uplink.header_len() + IPV6_LEN {
+            return Err(DropReason::Malformed.into());
+        }
+    }
+    if is_on(Features::NAT64) {
+        nat64::edge::check_from_wan(cx, skb)?;
+    }
+    Ok(())
+}
+
+#[inline(always)]
+fn is_for_gateway(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
+    let ip = &headers.ip;
+    ip.destination.is_multicast_or_broadcast()
+        || uplink::has_address(cx, ip.destination)
+        // A DHCP offer is sent to an address that the WAN does not have yet (RFC 2131 §4.1).
+        || (ip.protocol == UDP
+            && ip.fragment_offset() == 0
+            && skb.load(headers.transport() + End::Destination.port(UDP)) == Some(DHCP_CLIENT)
+            && skb.hide_from_stack())
+}

@@ -1,0 +1,37 @@
+//! Delivers a mapping's UDP datagrams to every host of every LAN (WANIPConnection:2 §5.4.20).
+//!
+//! The kernel forwards no broadcast, so the program sends the copies itself.
+
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::HashMap;
+use gateway_common::counters::DropReason;
+use gateway_common::settings::Lan;
+
+use crate::base::kernel::{ETHER_TYPE, ETHER_TYPE_IPV4, ETHERNET_LEN, Skb, for_each, table};
+use crate::base::verdict::Stop;
+
+/// The LANs that have an Ethernet header, by interface index.
+#[map(name = "lans")]
+static LANS: HashMap<u32, Lan> = table();
+
+/// `start` is the offset of the IP header.
+#[inline(never)]
+pub fn to_lans(skb: &Skb, start: usize) -> Stop {
+    let framed = (start == ETHERNET_LEN || skb.grow_head(ETHERNET_LEN))
+        && skb.store(0, &[u16::MAX; 3]).is_some()
+        && skb.store(ETHER_TYPE, &ETHER_TYPE_IPV4).is_some();
+    if !framed {
+        return DropReason::RewriteFailed.into();
+    }
+    for_each(
+        &LANS,
+        #[inline(always)]
+        |&index, lan| {
+            if skb.store(6, &lan.mac).is_some() {
+                skb.send_copy(index);
+            }
+            true
+        },
+    );
+    Stop::Taken
+}

@@ -1,0 +1,38 @@
+//! Names the datagram that a fragment is part of.
+
+use gateway_common::Tick;
+use gateway_common::endpoint::Address;
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::base::kernel::Skb;
+use crate::net::ipv4::Headers;
+
+/// How long the fragments of one datagram may be apart: some seconds.
+pub const PATIENCE: Tick = 32;
+
+/// What tells one datagram's fragments from all others (RFC 791), at one hook.
+#[derive(Clone, Copy, Default, PartialEq, Eq, FromBytes, IntoBytes)]
+#[repr(C)]
+pub struct Datagram {
+    source: Address,
+    destination: Address,
+    identification: u16,
+    protocol: u8,
+    leaving: u8,
+    interface: u32,
+}
+
+impl Datagram {
+    #[inline(always)]
+    pub fn of(skb: &Skb, headers: &Headers, leaving: bool) -> Self {
+        let ip = &headers.ip;
+        Self {
+            source: ip.source,
+            destination: ip.destination,
+            identification: ip.identification,
+            protocol: ip.protocol,
+            leaving: leaving.into(),
+            interface: skb.interface(),
+        }
+    }
+}

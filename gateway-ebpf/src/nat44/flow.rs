@@ -1,0 +1,70 @@
+//! Finds a packet's flow at a TC hook, and begins its session if it has none.
+
+use gateway_common::counters::{Counter, DropReason};
+use gateway_common::session::{Flow, TcpFlags};
+use gateway_common::settings::Features;
+
+use super::open;
+use crate::base::context::Context;
+use crate::base::kernel::{Skb, add_traffic, is_on, lookup};
+use crate::base::maps::FLOWS;
+use crate::net::ipv4::Headers;
+use crate::net::mss;
+use crate::net::packet::Packet;
+use crate::net::trace::{self, Decision};
+use crate::state::uplink::{self, Uplink};
+use crate::state::{connection, review};
+
+/// The packet's flow, which counts it, or `None` if it needs a new session.
+#[inline(always)]
+fn live_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<Option<&'static Flow>, DropReason> {
+    let Some(flow) = lookup(&FLOWS, &packet.key) else { return Ok(None) };
+    if !review::judge(cx, &packet.key, flow, packet.segment).is_live()? {
+        return Ok(None);
+    }
+    add_traffic(&flow.traffic, skb.segments(), packet.len.into());
+    Ok(Some(flow))
+}
+
+#[inline(always)]
+pub fn outbound_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<&'static Flow, DropReason> {
+    if let Some(flow) = live_flow(cx, skb, packet)? {
+        return Ok(flow);
+    }
+    let outcome = connection::may_begin(packet.segment).and_then(|()| open::outbound(cx, skb, &packet.key));
+    trace::flow(&packet.key, outcome);
+    outcome?;
+    live_flow(cx, skb, packet)?.ok_or(DropReason::NoSession)
+}
+
+/// `None` for a packet that belongs to no mapping, and so is for the gateway itself.
+#[inline(always)]
+pub fn inbound_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<Option<&'static Flow>, DropReason> {
+    if let Some(flow) = live_flow(cx, skb, packet)? {
+        return Ok(Some(flow));
+    }
+    let Some(mapping) = open::receiver(cx, skb, &packet.key) else {
+        if is_on(Features::TRACE) {
+            let is_own = uplink::is_own(packet.key.near.address);
+            trace::flow(
+                &packet.key,
+                if is_own { Ok(Decision::LeftToGateway) } else { Err(DropReason::Filtered) },
+            );
+        }
+        return Ok(None);
+    };
+    let outcome =
+        connection::may_begin(packet.segment).and_then(|()| open::inbound(cx, &packet.key, mapping));
+    trace::flow(&packet.key, outcome);
+    outcome?;
+    live_flow(cx, skb, packet)?.ok_or(DropReason::NoSession).map(Some)
+}
+
+/// Counts a packet that has been translated, and fits a SYN's segment size to the uplink.
+#[inline(always)]
+pub fn finish(cx: &Context, skb: &Skb, headers: &Headers, packet: &Packet) {
+    if packet.segment.any(TcpFlags::SYN) {
+        mss::clamp(skb, headers, Uplink::of(cx).mss().into());
+    }
+    cx.count(Counter::TranslatedByTc, skb.segments());
+}

@@ -1,0 +1,142 @@
+//! Fragments, of which only the first has ports (RFC 4787 §11).
+//!
+//! None is reassembled. The first is translated like a whole packet, and the others follow it.
+
+use aya_ebpf::bindings::{BPF_ANY, BPF_NOEXIST};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, LruHashMap};
+use gateway_common::counters::{Counter, DropReason};
+use gateway_common::endpoint::{Address, TCP};
+use gateway_common::{Shared, Tick};
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::datagram::{Datagram, PATIENCE};
+use super::waiting;
+use crate::base::context::{Context, scramble};
+use crate::base::kernel::{Bytes, Skb, fetch_add, lookup_recent, only};
+use crate::base::verdict::Stop;
+use crate::net::ipv4::{End, Headers, IP_CHECKSUM, IP_IDENTIFICATION, TCP_LEN};
+use crate::net::rewrite::set_address;
+
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct Progress {
+    /// Coming in, the translated destination. Going out, the new identification.
+    value: u32,
+    /// What the first fragment's translation added to its mark.
+    mark: u32,
+    expires: Tick,
+    /// Zero once every byte has passed.
+    balance: Shared<u32>,
+}
+
+/// An entry goes when its datagram is complete. Only those that lost a fragment are left to be evicted.
+#[map(name = "datagrams")]
+static DATAGRAMS: LruHashMap<Datagram, Progress> = LruHashMap::with_max_entries(8192, 0);
+
+#[map(name = "identification")]
+static IDENTIFICATION: Array<Shared<u32>> = Array::pinned(1, 0);
+
+/// Has `translate` change the destination of a packet that has its ports, and gives a later fragment
+/// the destination that its first one got. Returns that destination.
+#[inline(always)]
+pub fn route(
+    cx: &Context,
+    skb: &Skb,
+    headers: &Headers,
+    translate: impl FnOnce() -> Result<(), DropReason>,
+) -> Result<Address, Stop> {
+    let (ip, mark) = (&headers.ip, skb.mark());
+    if ip.fragment_offset() != 0 {
+        follow(cx, skb, headers)?;
+    } else {
+        if ip.is_fragment() && waiting::release(cx, skb, headers) {
+            return Err(Stop::Taken);
+        }
+        translate()?;
+        if ip.is_fragment() {
+            lead(cx, skb, headers, skb.mark() & !mark);
+        }
+    }
+    Ok(skb.load(headers.start() + End::Destination.address()).unwrap_or_default())
+}
+
+/// Drops a later fragment that could overwrite the TCP header (RFC 1858), or outgrow a datagram.
+#[inline(always)]
+pub fn check(headers: &Headers) -> Result<(), DropReason> {
+    let (ip, offset) = (&headers.ip, headers.ip.fragment_offset());
+    let overlaps = ip.protocol == TCP && offset < TCP_LEN as u32;
+    let fits = headers.transport() < headers.end() && offset + u32::from(ip.total_len()) <= u16::MAX.into();
+    if fits && !overlaps { Ok(()) } else { Err(DropReason::Fragment) }
+}
+
+/// Each fragment adds its length, and the last takes away that of the whole.
+#[inline(always)]
+fn share(headers: &Headers) -> u32 {
+    let len = headers.end().wrapping_sub(headers.transport()) as u32;
+    if headers.ip.has_more_fragments() { len } else { headers.ip.fragment_offset().wrapping_neg() }
+}
+
+#[inline(always)]
+fn pass(datagram: &Datagram, progress: &Progress, headers: &Headers) {
+    let share = share(headers);
+    if fetch_add(&progress.balance, share).wrapping_add(share) == 0 {
+        let _ = DATAGRAMS.remove(datagram);
+    }
+}
+
+global_fn!(
+    fn lead(cx: &Context, skb: &Skb, headers: &Headers, mark: u32) {
+        let Some(value) = skb.load(headers.start() + End::Destination.address()) else { return };
+        let progress =
+            Progress { value, mark, expires: cx.after(PATIENCE), balance: Shared::new(share(headers)) };
+        // Without the entry, the other fragments wait in vain, and are counted.
+        let _ = DATAGRAMS.insert(&Datagram::of(skb, headers, false), &progress, BPF_ANY.into());
+    }
+);
+
+global_fn!(
+    fn follow(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), Stop> {
+        check(headers)?;
+        let datagram = Datagram::of(skb, headers, false);
+        let Some(progress) = lookup_recent(&DATAGRAMS, &datagram).filter(|it| cx.now < it.expires) else {
+            return Err(waiting::hold(cx, skb, headers, &datagram));
+        };
+        let (to, mark) = (Address(progress.value), progress.mark);
+        pass(&datagram, progress, headers);
+        if to == headers.ip.destination {
+            return Ok(());
+        } else if headers.ip.has_options() {
+            return Err(DropReason::IpOptions.into());
+        }
+        skb.set_mark(skb.mark() | mark);
+        cx.count(Counter::TranslatedByTc, 1);
+        Ok(set_address(skb, headers, End::Destination, to)?)
+    }
+);
+
+global_fn!(
+    /// Numbers a datagram anew, since the hosts behind one address choose their identifications apart
+    /// (RFC 6864 §5.3.1). Whichever fragment comes first draws the number.
+    pub fn renumber(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), DropReason> {
+        let datagram = Datagram::of(skb, headers, true);
+        let known = lookup_recent(&DATAGRAMS, &datagram);
+        if known.is_none_or(|it| it.expires <= cx.now) {
+            let count = only(&IDENTIFICATION).map_or(0, |next| fetch_add(next, 1));
+            // Each destination sees its own sequence (RFC 7739 §5.3).
+            let value = count.wrapping_add(scramble(cx, headers.ip.destination.0));
+            let progress = Progress { value, mark: 0, expires: cx.after(PATIENCE), balance: Shared::new(0) };
+            let _ = DATAGRAMS.insert(
+                &datagram,
+                &progress,
+                if known.is_some() { BPF_ANY } else { BPF_NOEXIST }.into(),
+            );
+        }
+        let progress = lookup_recent(&DATAGRAMS, &datagram).ok_or(DropReason::Fragment)?;
+        let (start, number) = (headers.start(), (progress.value as u16).to_be());
+        pass(&datagram, progress, headers);
+        skb.update_ip_checksum(start + IP_CHECKSUM, headers.ip.identification.into(), number.into())
+            .and_then(|()| skb.store(start + IP_IDENTIFICATION, &number))
+            .ok_or(DropReason::RewriteFailed)
+    }
+);

@@ -1,0 +1,56 @@
+//! Translates the destination of a packet that has come from the WAN for an external address.
+
+use gateway_common::counters::DropReason;
+use gateway_common::endpoint::Address;
+use gateway_common::session::Direction;
+
+use super::flow::{self, inbound_flow};
+use super::{broadcast, fragment, icmp, open};
+use crate::base::context::Context;
+use crate::base::kernel::Skb;
+use crate::base::verdict::Stop;
+use crate::net::ipv4::{End, Headers};
+use crate::net::packet::{Packet, Parsed};
+use crate::net::rewrite::set_endpoint;
+use crate::state::uplink;
+
+/// A packet that belongs to no mapping is left as it is, for the gateway itself.
+#[inline(always)]
+pub fn translate(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), Stop> {
+    let to = fragment::route(
+        cx,
+        skb,
+        headers,
+        #[inline(always)]
+        || translate_destination(cx, skb, headers),
+    )?;
+    // No mapping took this pool address, and the kernel would route it back to the WAN.
+    if to == headers.ip.destination && !uplink::is_own(to) {
+        return Err(DropReason::Filtered.into());
+    }
+    if to == Address::BROADCAST { Err(broadcast::to_lans(skb, headers.start())) } else { Ok(()) }
+}
+
+#[inline(always)]
+fn translate_destination(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), DropReason> {
+    let mut packet = Packet::default();
+    match packet.read(skb, headers, Direction::INBOUND) {
+        Ok(Parsed::Flow) => {}
+        Ok(Parsed::IcmpError) => return icmp::translate(cx, skb, headers, Direction::INBOUND).map(drop),
+        Err(_) => return Ok(()),
+    }
+    // An option such as Record Route would carry internal addresses back out.
+    if headers.ip.has_options() {
+        return open::receiver(cx, skb, &packet.key).map_or(Ok(()), |_| Err(DropReason::IpOptions));
+    }
+    let Some(flow) = inbound_flow(cx, skb, &packet)? else { return Ok(()) };
+    let to = flow.translated(&packet.key);
+    if to.address != packet.key.near.address {
+        cx.admit(skb)?;
+    }
+    if to != packet.key.near {
+        set_endpoint(skb, headers, End::Destination, &to)?;
+        flow::finish(cx, skb, headers, &packet);
+    }
+    Ok(())
+}

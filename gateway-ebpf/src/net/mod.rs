@@ -1,0 +1,14 @@
+//! Reads, rewrites and builds packets. Nothing here makes or changes a session.
+
+pub mod checksum;
+pub mod icmp_error;
+pub mod ipv4;
+pub mod ipv6;
+pub mod link;
+pub mod mss;
+pub mod packet;
+pub mod quote;
+pub mod rewrite;
+pub mod rfc7915;
+pub mod split;
+pub mod trace;

@@ -1,0 +1,110 @@
+//! The rules of TCP and of timeouts that NAT44 and the IPv6 firewall share (RFC 7857).
+
+use gateway_common::counters::DropReason;
+use gateway_common::endpoint::TCP;
+use gateway_common::session::{Direction, Segment, State, TcpFlags};
+use gateway_common::{Shared, Tick};
+
+use crate::base::context::Context;
+use crate::base::kernel::compare_and_swap;
+
+/// How long a new session or mapping lasts before its first packet extends it.
+pub const GRACE: Tick = 2;
+
+/// The slack is this fraction of a timeout, up to `LONGEST_SLACK`.
+const SLACKS_PER_TIMEOUT: Tick = 16;
+const LONGEST_SLACK: Tick = 128;
+
+/// How a session stands towards one of its packets.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Standing {
+    /// The session is over, and the packet may begin another.
+    Over,
+    Live,
+    /// The mapping no longer admits the remote peer.
+    Filtered,
+    /// The connection's mapping was taken away.
+    Cut,
+}
+
+words! {
+    Standing: |standing| standing as u32,
+        |word| match word { 1 => Self::Live, 2 => Self::Filtered, 3 => Self::Cut, _ => Self::Over };
+}
+
+impl Standing {
+    /// Whether the packet has a live session. If it has none, it may begin one.
+    #[inline(always)]
+    pub fn is_live(self) -> Result<bool, DropReason> {
+        match self {
+            Self::Live => Ok(true),
+            Self::Over => Ok(false),
+            Self::Filtered => Err(DropReason::Filtered),
+            Self::Cut => Err(DropReason::NoSession),
+        }
+    }
+}
+
+/// How far past its timeout a session is extended, so that its packets need write nothing for that long.
+#[inline(always)]
+pub fn slack(timeout: Tick) -> Tick {
+    (timeout / SLACKS_PER_TIMEOUT).clamp(1, LONGEST_SLACK)
+}
+
+/// What a segment has done to its connection.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Transition {
+    None,
+    Established,
+    /// The connection was established, and is no longer.
+    Ended,
+}
+
+/// Moves a connection's [`State`] on by one segment.
+#[inline(always)]
+pub fn follow(state: &Shared<u32>, direction: Direction, segment: Segment) -> Transition {
+    // Only the other direction's CPU competes, so a few attempts are plenty.
+    for _ in 0..3 {
+        let before = State(state.get());
+        let after = before.after(direction, segment);
+        if after == before || compare_and_swap(state, before.0, after.0) {
+            return match (before.is_established(), after.is_established()) {
+                (false, true) => Transition::Established,
+                (true, false) => Transition::Ended,
+                _ => Transition::None,
+            };
+        }
+    }
+    Transition::None
+}
+
+/// A reset begins no session. If it did, the resets that answer a port scan would take every port.
+#[inline(always)]
+pub fn may_begin(segment: Segment) -> Result<(), DropReason> {
+    if segment.any(TcpFlags::RST) { Err(DropReason::NoSession) } else { Ok(()) }
+}
+
+/// Whether the segment begins a new connection between the ports of one that has closed.
+#[inline(always)]
+pub fn reopens(state: State, segment: Segment) -> bool {
+    segment.opens() && state.is_closed()
+}
+
+/// An outbound reset extends nothing, or a peer could keep a session by knocking at a closed port (§7.1).
+#[inline(always)]
+pub fn is_outbound_reset(direction: Direction, segment: Segment) -> bool {
+    direction == Direction::OUTBOUND && segment.any(TcpFlags::RST)
+}
+
+/// Shortens the life of a connection that was cut. It is remembered only so that it cannot resume.
+#[inline(always)]
+pub fn linger(cx: &Context, expires: &Shared<Tick>) {
+    expires.set(expires.get().min(cx.after(cx.settings.tcp_transitory_timeout)));
+}
+
+/// Whether ordinary packets can no longer change the state, as they can while a connection opens or closes.
+/// Only then may the fast path carry them.
+#[inline(always)]
+pub fn is_steady(protocol: u8, state: State) -> bool {
+    protocol != TCP || state.is_established()
+}

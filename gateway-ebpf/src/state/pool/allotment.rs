@@ -1,0 +1,98 @@
+//! Gives each subscriber one address of the pool, and ports inside its blocks.
+
+use gateway_common::counters::DropReason;
+use gateway_common::endpoint::{Address, Endpoint, has_ports};
+use gateway_common::pool::{Division, Holding, MAX_BLOCKS_PER_SUBSCRIBER};
+use gateway_common::settings::Features;
+
+use super::block;
+use super::holding::{self, HOLDINGS, POOL_GRACE, address_at};
+use crate::base::context::Context;
+use crate::base::kernel::is_on;
+use crate::state::pool_addresses::in_blocks;
+use crate::state::quota::{self, Resource};
+use crate::state::stand_in;
+use crate::state::uplink::{self, Uplink};
+
+/// Sets the address of `external` to that of the host's subscriber, and sees to room in its blocks.
+#[inline(always)]
+pub fn allot(cx: &Context, host: Address, external: &mut Endpoint) -> Result<(), DropReason> {
+    // The gateway's own packets keep their address.
+    if !is_on(Features::POOL) || uplink::is_external(cx, host) {
+        external.address = if is_on(Features::POOL) { host } else { Uplink::of(cx).address() };
+        return Ok(());
+    }
+    prepare(cx, host, external)
+}
+
+global_fn!(
+    fn prepare(cx: &Context, host: Address, external: &mut Endpoint) -> Result<(), DropReason> {
+        let subscriber = *stand_in::subscriber(&host, 0);
+        if holding::of(cx, &subscriber).is_none() {
+            holding::begin(cx, subscriber, block::first_address(cx, subscriber));
+        }
+        let holding = holding::of(cx, &subscriber).ok_or(DropReason::PoolExhausted)?;
+        holding.kept_until.raise(cx.after(POOL_GRACE));
+        external.address = holding.address;
+        let Some(division) = in_blocks().filter(|_| has_ports(external.protocol)) else { return Ok(()) };
+        // Random draws find a port quickly while a sixteenth is free.
+        let ports = holding.blocks.get().wrapping_mul(division.block_len);
+        if ports == 0 || quota::is_reached(&host, Resource::ports(external.protocol), ports - ports / 16) {
+            block::add_any(cx, subscriber, holding);
+        }
+        if holding.blocks.get() != 0 {
+            return Ok(());
+        }
+        // The subscriber's address has no free block. If it holds nothing there, its next packet may find another.
+        if cx.now < holding.search_at.get() && !quota::has_any(&subscriber) {
+            let _ = HOLDINGS.remove(&subscriber);
+        }
+        Err(DropReason::PoolExhausted)
+    }
+);
+
+global_fn!(
+    /// The address that the host's subscriber has, or else would get; unspecified if there is no room.
+    pub fn foresee(cx: &Context, host: Address, suggested: Address) -> Address {
+        let subscriber = *stand_in::subscriber(&host, 0);
+        if let Some(holding) = holding::of(cx, &subscriber) {
+            return holding.address;
+        }
+        let may_choose = |it: &Division| it.fixed_block(subscriber).is_none() && block::has_room(suggested);
+        let granted = uplink::is_external(cx, suggested) && in_blocks().is_none_or(may_choose);
+        if granted { suggested } else { block::first_address(cx, subscriber) }
+    }
+);
+
+global_fn!(
+    /// Whether an explicit mapping may have this endpoint. It takes the block if that is free, and the
+    /// address if the subscriber has none.
+    pub fn grant(cx: &Context, host: Address, external: &Endpoint) -> bool {
+        let subscriber = *stand_in::subscriber(&host, 0);
+        let fixed = in_blocks().and_then(|division| division.fixed_block(subscriber));
+        holding::begin(cx, subscriber, fixed.map_or(external.address, |(place, _)| address_at(cx, place)));
+        let Some(holding) = holding::of(cx, &subscriber).filter(|it| it.address == external.address) else {
+            return false;
+        };
+        holding.kept_until.raise(cx.after(POOL_GRACE));
+        // The fixed block comes first, so that suggestions cannot use up the quota without it.
+        if let Some((_, own)) = fixed {
+            block::add(cx, subscriber, holding, own);
+        }
+        // A port outside `wan.ports` is in no block. The table asks for one only for a static forward.
+        let number = in_blocks().and_then(|division| division.number_of(external.port.number()));
+        number.is_none_or(|number| block::add(cx, subscriber, holding, number))
+    }
+);
+
+global_fn!(
+    /// A port of the host's blocks, or zero. Consecutive draws give every port in turn.
+    pub fn port(cx: &Context, host: Address, draw: u32) -> u32 {
+        let pick = |(division, holding): (&Division, &Holding)| {
+            let place = (draw / division.block_len.max(1)).checked_rem(holding.blocks.get())?;
+            let first = holding.first_ports[place as usize % MAX_BLOCKS_PER_SUBSCRIBER].get();
+            division.ports_from(first).nth(draw.checked_rem(division.block_len)?).map(u32::from)
+        };
+        in_blocks().zip(holding::of(cx, stand_in::subscriber(&host, 0))).and_then(pick).unwrap_or(0)
+    }
+);
