@@ -89,6 +89,15 @@ impl From<Ipv4Addr> for Host {
     }
 }
 
+/// Names one of the gateway's uplinks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct UplinkId(u8);
+
+impl UplinkId {
+    /// The uplink that `[wan]` describes.
+    pub const FIRST: Self = Self(0);
+}
+
 /// The two ends of a B4's tunnel (RFC 6333).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Tunnel {

@@ -8,7 +8,7 @@ use aya_log_ebpf::trace;
 use gateway_common::counters::DropReason;
 use gateway_common::endpoint::{ICMP, Port, TCP, UDP};
 use gateway_common::firewall6::Tuple;
-use gateway_common::ipv6::ICMPV6;
+use gateway_common::ipv6::{Address6, ICMPV6};
 use gateway_common::session::{Direction, FlowKey};
 use gateway_common::settings::Features;
 
@@ -193,21 +193,32 @@ global_fn!(
 
 global_fn!(
     fn log_flow6(tuple: &Tuple, direction: Direction, outcome: u32) {
-        let Some((protocol, why)) = texts(tuple.protocol, outcome) else { return };
-        let (host, remote) = ((&tuple.host, tuple.host_port), (&tuple.remote, tuple.remote_port));
-        let (from, to) = if direction == Direction::OUTBOUND { (host, remote) } else { (remote, host) };
+        if !is_on(Features::TRACE) {
+            return;
+        }
+        // The macro makes a closure of its arguments. Locals that it captured would take stack twice.
         trace!(
             (),
             "{} [{}]:{} > [{}]:{}: {}",
-            protocol,
-            Ipv6Addr::from(*from.0),
-            from.1.number(),
-            Ipv6Addr::from(*to.0),
-            to.1.number(),
-            why
+            row(PROTOCOLS, PROTOCOL_WIDTH, tuple.protocol.into())?,
+            Ipv6Addr::from(*source6(tuple, direction).0),
+            source6(tuple, direction).1.number(),
+            Ipv6Addr::from(*source6(tuple, direction.reversed()).0),
+            source6(tuple, direction.reversed()).1.number(),
+            row(OUTCOMES, OUTCOME_WIDTH, outcome)?
         );
     }
 );
+
+/// The end of the flow that sends in `direction`.
+#[inline(always)]
+fn source6(tuple: &Tuple, direction: Direction) -> (&Address6, Port) {
+    if direction == Direction::OUTBOUND {
+        (&tuple.host, tuple.host_port)
+    } else {
+        (&tuple.remote, tuple.remote_port)
+    }
+}
 
 global_fn!(
     fn log_packet6(skb: &Skb, headers: &Headers6, outcome: u32) {

@@ -11,7 +11,7 @@ use super::Selection;
 use crate::datapath::{Count, PoolUsage, Report};
 use crate::net::Tunnel;
 use crate::portlog::{Tenure, Totals};
-use crate::table::{Mapping, Owner};
+use crate::table::{Mapping, Owner, Target};
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "query", rename_all = "snake_case")]
@@ -89,13 +89,13 @@ pub enum Source {
     Gateway,
 }
 
-impl From<Owner> for Source {
-    fn from(owner: Owner) -> Self {
+impl From<&Owner> for Source {
+    fn from(owner: &Owner) -> Self {
         match owner {
-            Owner::Upnp => Self::Upnp,
+            Owner::Upnp(_) => Self::Upnp,
             Owner::Pcp(_) => Self::Pcp,
             Owner::NatPmp => Self::Natpmp,
-            Owner::Static => Self::Static,
+            Owner::Configured | Owner::Added => Self::Static,
         }
     }
 }
@@ -238,20 +238,20 @@ impl MappingRow {
         Self {
             protocol: mapping.protocol.to_string(),
             internal: mapping.internal.to_string(),
-            external: mapping.external,
+            external: mapping.external(),
             public: mapping.public(),
-            source: mapping.owner.into(),
+            source: Source::from(&mapping.owner),
             description: mapping.description.clone(),
             expires_in: mapping.remaining(now).map(|left| left.as_secs()),
             enabled: mapping.enabled,
-            configured: mapping.is_configured(),
+            configured: mapping.owner == Owner::Configured,
             awaits_upstream: mapping.upstream.is_some_and(|half| half.public.is_none()),
             packets: None,
             bytes: None,
-            ports: mapping.ports.get(),
-            remote: mapping.remote,
+            ports: mapping.ports().get(),
+            remote: mapping.remote(),
             tunnel: mapping.internal.host.tunnel,
-            pinhole: mapping.is_pinhole(),
+            pinhole: mapping.target == Target::Pinhole,
             filters: mapping.filters.iter().map(ToString::to_string).collect(),
         }
     }

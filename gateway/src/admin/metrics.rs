@@ -69,7 +69,7 @@ impl Metrics {
     }
 
     fn tables(&mut self, status: &Status, table: &Table) {
-        let made_by = |source| table.iter().filter(|it| Source::from(it.owner) == source).count() as u64;
+        let made_by = |source| table.iter().filter(|it| Source::from(&it.owner) == source).count() as u64;
         let mappings = SOURCES.map(|source| (label("source", source), made_by(source)));
         self.gauges("mappings", "Explicit and static mappings", mappings);
         self.gauge("pinholes", "Those of the mappings that open the IPv6 firewall", status.pinholes as u64);

@@ -24,16 +24,16 @@ pub struct Selection {
 
 impl Selection {
     pub fn has_mapping(&self, mapping: &Mapping) -> bool {
-        let ends = [mapping.internal.endpoint(), mapping.external, mapping.public()];
+        let ends = [mapping.internal.endpoint(), mapping.external(), mapping.public()];
         let span = |end: &SocketAddr| match mapping.internal.port {
             Port::ALL => 0..=u16::MAX,
-            _ => end.port()..=end.port().saturating_add(mapping.ports.get() - 1),
+            _ => end.port()..=end.port().saturating_add(mapping.ports().get() - 1),
         };
-        let remote_port = mapping.remote.map(|remote| remote.port()..=remote.port());
-        self.has_host(ends.iter().chain(&mapping.remote).map(SocketAddr::ip), mapping.internal.host.tunnel)
+        let remote_port = mapping.remote().map(|remote| remote.port()..=remote.port());
+        self.has_host(ends.iter().chain(&mapping.remote()).map(SocketAddr::ip), mapping.internal.host.tunnel)
             && self.has_ports(ends.iter().map(span).chain(remote_port))
             && (mapping.protocol == Protocol::ALL || self.has_protocol(&mapping.protocol.name()))
-            && self.has_source(mapping.owner.into())
+            && self.has_source(Source::from(&mapping.owner))
     }
 
     pub fn has_session(&self, row: &SessionRow) -> bool {

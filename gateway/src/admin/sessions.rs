@@ -31,7 +31,7 @@ pub struct SessionRow {
 impl SessionRow {
     pub fn new(session: &Session, table: &Table) -> Self {
         let Session { protocol, internal, external, remote, state, remaining, sent, received } = *session;
-        let mapping = table.covering(protocol, internal, external, remote);
+        let mapping = table.view().covering(protocol, internal, external, remote);
         let own = external.is_ipv4() && internal.endpoint() == external;
         let unmapped = if own { Source::Gateway } else { Source::Implicit };
         Self {
@@ -41,7 +41,7 @@ impl SessionRow {
             external,
             public: public(external, mapping, table),
             remote,
-            source: mapping.map_or(unmapped, |mapping| mapping.owner.into()),
+            source: mapping.map_or(unmapped, |mapping| Source::from(&mapping.owner)),
             state,
             expires_in: remaining.as_secs(),
             packets_sent: sent.map(|count| count.packets),
@@ -53,10 +53,11 @@ impl SessionRow {
 }
 
 fn public(external: SocketAddr, mapping: Option<&Mapping>, table: &Table) -> Option<SocketAddr> {
-    if let Some(Mapping { upstream: Some(half), external: first, .. }) = mapping {
-        let (public, offset) = (half.public?, external.port().wrapping_sub(first.port()));
+    if let Some(mapping @ Mapping { upstream: Some(half), .. }) = mapping {
+        let (public, offset) = (half.public?, external.port().wrapping_sub(mapping.external().port()));
         return Some(SocketAddr::new(public.ip(), public.port().wrapping_add(offset)));
     }
-    let behind_nat = matches!(external.ip(), IpAddr::V4(own) if table.is_relaying() || !is_public(own));
+    let behind_nat =
+        matches!(external.ip(), IpAddr::V4(own) if table.view().is_relaying() || !is_public(own));
     (!behind_nat).then_some(external)
 }

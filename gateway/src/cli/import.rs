@@ -1,8 +1,7 @@
 //! `portgate import`.
 
 use std::collections::HashSet;
-use std::net::{Ipv4Addr, SocketAddr};
-use std::num::NonZeroU16;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 use std::time::{Instant, SystemTime};
 
@@ -13,7 +12,7 @@ use super::{ConfigFile, output};
 use crate::config::miniupnpd::{self, Context, Lease, Origin};
 use crate::config::{Config, ConfigError};
 use crate::store::{Clock, Store};
-use crate::table::{Mapping, MappingId, Owner, PcpOwner, Record, Write};
+use crate::table::{Mapping, MappingId, Owner, PcpData, Record, Target, Write};
 
 /// Where a PCP client hears announcements. The file does not say which port it asked from.
 const PCP_CLIENT_PORT: u16 = 5350;
@@ -79,7 +78,7 @@ fn carry_over(path: &Path, state_dir: &Path, notices: &mut Vec<String>) -> Resul
     let clock = Clock::read()?;
     let (mut store, contents) = Store::open(state_dir, &clock)?;
     let held = contents.records.iter().map(|record| &record.mapping);
-    let mut taken = HashSet::<_>::from_iter(held.clone().map(|it| (it.protocol, it.external.port())));
+    let mut taken = HashSet::<_>::from_iter(held.clone().map(|it| (it.protocol, it.external().port())));
     let first_id = held.map(|mapping| mapping.id.0 + 1).max().unwrap_or(1);
     let mut writes = Vec::new();
     for (id, lease) in (first_id..).zip(leases) {
@@ -105,23 +104,12 @@ fn carry_over(path: &Path, state_dir: &Path, notices: &mut Vec<String>) -> Resul
 fn mapping(id: MappingId, lease: Lease, now: Instant) -> Mapping {
     let client = SocketAddr::from((*lease.internal.ip(), PCP_CLIENT_PORT));
     let (owner, description) = match lease.origin {
-        Origin::Upnp { description } => (Owner::Upnp, description),
+        Origin::Upnp { description } => (Owner::UPNP, description),
         Origin::NatPmp => (Owner::NatPmp, String::new()),
-        Origin::Pcp(nonce) => (Owner::Pcp(PcpOwner { nonce, client, prefer_failure: false }), String::new()),
+        Origin::Pcp(nonce) => (Owner::Pcp(PcpData::new(nonce, client)), String::new()),
     };
-    Mapping {
-        id,
-        protocol: lease.protocol,
-        internal: SocketAddr::V4(lease.internal).into(),
-        external: (Ipv4Addr::UNSPECIFIED, lease.external.0).into(),
-        ports: NonZeroU16::MIN,
-        remote: None,
-        owner,
-        description,
-        wording: None,
-        filters: Vec::new(),
-        enabled: true,
-        expires: lease.remaining.map(|left| now + left),
-        upstream: None,
-    }
+    let target = Target::nat(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, lease.external.0));
+    let internal = SocketAddr::V4(lease.internal).into();
+    let expires = lease.remaining.map(|left| now + left);
+    Mapping { description, expires, ..Mapping::new(id, lease.protocol, internal, target, owner) }
 }

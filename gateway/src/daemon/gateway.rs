@@ -29,7 +29,7 @@ impl Gateway {
         let inputs = self.writer.inputs();
         let (external, network) = (inputs.uplink().external_address().map(IpAddr::V4), inputs.network());
         let own = network.links.iter().flat_map(|link| &link.addresses).map(|net| net.addr()).collect();
-        if self.table.read(|table| table.external_address()) != external {
+        if self.table.read(|table| table.view().external_address()) != external {
             match external {
                 Some(address) => tracing::info!("the external address is {address}"),
                 None => tracing::warn!("the WAN has no IPv4 address"),

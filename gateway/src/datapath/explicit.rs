@@ -16,13 +16,13 @@ use ipnet::IpNet;
 
 use super::Datapath;
 use crate::net::{Filter, Host, Internal, Port, Protocol};
-use crate::table::{Blocks, Entry, Kernel, KernelError, MAX_FILTERS, Release};
+use crate::table::{Blocks, Entry, Held, Kernel, KernelError, MAX_FILTERS, Release, Target};
 
 const _: () = assert!(MAX_FILTERS == mapping::MAX_FILTERS);
 
 impl Kernel for Datapath {
     fn claim(&mut self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError> {
-        if entry.external.is_ipv6() {
+        if entry.target == Target::Pinhole {
             return self.claim_pinhole(entry, now);
         }
         let enabled = if entry.enabled { ENABLED } else { 0 };
@@ -62,7 +62,7 @@ impl Kernel for Datapath {
     }
 
     fn release(&mut self, entry: &Entry<'_>, how: Release, _: Instant) -> Result<Duration, KernelError> {
-        if entry.external.is_ipv6() {
+        if entry.target == Target::Pinhole {
             return self.release_pinhole(entry, how);
         }
         let host = self.address_of(entry.internal.host).unwrap_or_default();
@@ -103,7 +103,7 @@ impl Kernel for Datapath {
         Some((SocketAddr::V4(found.external.into()), self.clock.duration(found.lifetime)))
     }
 
-    fn implicit(&self, host: Host) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
+    fn implicit(&self, host: Host) -> Result<Vec<Held>, KernelError> {
         self.list(|protocol, internal, explicit| {
             !explicit && host.includes(internal.host) && matches!(protocol, Protocol::TCP | Protocol::UDP)
         })
@@ -137,24 +137,21 @@ impl Kernel for Datapath {
         Ok(Some(self.pool.blocks_of(self.subscriber_at(host))?))
     }
 
-    fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
+    fn explicit(&self) -> Result<Vec<Held>, KernelError> {
         Ok([self.list(|_, _, explicit| explicit)?, self.pinholes()?].concat())
     }
 }
 
 impl Datapath {
     /// The mappings that `wanted` picks, by protocol, internal endpoint, and whether they are explicit.
-    fn list(
-        &self,
-        wanted: impl Fn(Protocol, Internal, bool) -> bool,
-    ) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
+    fn list(&self, wanted: impl Fn(Protocol, Internal, bool) -> bool) -> Result<Vec<Held>, KernelError> {
         let now = self.now()?;
         let mut found = Vec::new();
         self.maps.mappings.for_each(|external, mapping| {
             let (protocol, inside) = (Protocol(external.protocol), mapping.internal);
             let internal = Internal { host: self.host_at(inside.address), port: Port(inside.port.number()) };
             if wanted(protocol, internal, mapping.is_explicit(now)) {
-                found.push((protocol, internal, SocketAddr::V4(external.into())));
+                found.push((protocol, internal, Target::nat(external.into())));
             }
         })?;
         Ok(found)
@@ -165,13 +162,13 @@ impl Datapath {
         if entry.remote.is_none()
             && let Err(error) = self.set_alias(external, public)
         {
-            tracing::debug!("no hairpin to the public endpoint of {}: {error}", entry.external);
+            tracing::debug!("no hairpin to the public endpoint of {}: {error}", entry.external());
         }
     }
 
     /// A mapping of every port has sessions on any port.
     fn review_all_if_wildcard(&mut self, entry: &Entry<'_>) -> io::Result<()> {
-        if entry.external.port() == 0 {
+        if entry.external().port() == 0 {
             self.settings.revision = self.settings.revision.wrapping_add(1);
             self.publish().map_err(io::Error::other)?;
         }
@@ -204,7 +201,7 @@ fn unsupported() -> io::Error {
 
 /// The entry's key in the kernel; `None` for what NAT44 cannot translate.
 fn external_of(entry: &Entry<'_>) -> Option<Endpoint> {
-    let SocketAddr::V4(external) = entry.external else { return None };
+    let external = entry.target.on_nat()?;
     matches!(entry.protocol, Protocol::TCP | Protocol::UDP | Protocol::ALL)
         .then(|| endpoint(entry.protocol, (*external.ip()).into(), Port(external.port())))
 }

@@ -22,7 +22,7 @@ use super::listing::{self, TcpState};
 use super::sys::{Cursor, Table};
 use crate::config::Firewall6;
 use crate::net::{Filter, Internal, Protocol};
-use crate::table::{Entry, KernelError, Release};
+use crate::table::{Entry, Held, KernelError, Release, Target};
 
 const SESSIONS: &str = "sessions6";
 const PINNED: [&str; 7] =
@@ -143,11 +143,12 @@ impl Datapath {
         Some((host, self.clock.duration(self.run(FindSession6 { tuple }).ok()?.ok()?)))
     }
 
-    pub(super) fn pinholes(&self) -> io::Result<Vec<(Protocol, Internal, SocketAddr)>> {
+    pub(super) fn pinholes(&self) -> io::Result<Vec<Held>> {
         let (now, mut found) = (self.now()?, Vec::new());
         self.maps.firewall6.pinholes.for_each(|key, pinhole| {
             let host = SocketAddr::from((Ipv6Addr::from(key.host), key.host_port.number()));
-            found.extend(pinhole.is_open(now).then(|| (Protocol(key.protocol), host.into(), host)));
+            found
+                .extend(pinhole.is_open(now).then(|| (Protocol(key.protocol), host.into(), Target::Pinhole)));
         })?;
         Ok(found)
     }
@@ -238,10 +239,8 @@ impl Datapath {
 }
 
 fn tuple_of(entry: &Entry<'_>) -> io::Result<Tuple> {
-    let untranslated = Internal::from(entry.external) == entry.internal;
-    tuple(entry.protocol, entry.external, entry.remote).filter(|_| untranslated).ok_or_else(|| {
-        io::Error::new(io::ErrorKind::Unsupported, "a pinhole changes neither address, port nor family")
-    })
+    tuple(entry.protocol, entry.internal.endpoint(), entry.remote)
+        .ok_or_else(|| io::Error::new(io::ErrorKind::Unsupported, "a pinhole is for IPv6 alone"))
 }
 
 /// `None` unless both are IPv6.

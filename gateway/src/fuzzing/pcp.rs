@@ -90,7 +90,7 @@ struct Proxy {
 impl Proxy {
     fn new() -> Self {
         let mut bench = Bench::with(config("upstream.servers = ['100.64.0.1']"), EXTERNAL, Instant::now());
-        let relay = Relay::new(&bench.config.upstream, [1; 32], 0, &mut bench.table, bench.now);
+        let relay = bench.relay([1; 32], 0);
         let mut proxy = Self { bench, relay, sent: Vec::new(), owed: Vec::new() };
         proxy.advance(Duration::ZERO);
         proxy
@@ -113,12 +113,12 @@ impl Proxy {
         if let Some((name, place)) = request.zip(datagram.get_mut(NAME)) {
             place.copy_from_slice(name);
         }
-        let _ = self.relay.receive(UPSTREAM, &datagram, &mut self.bench.table, self.bench.now);
+        let _ = self.bench.receive_by(&mut self.relay, UPSTREAM, &datagram);
     }
 
     fn advance(&mut self, by: Duration) {
         self.bench.advance(by);
-        for transmit in self.relay.drive(&mut self.bench.table, self.bench.now) {
+        for transmit in self.bench.drive_relay(&mut self.relay) {
             let request = RequestView::new(&transmit.datagram).expect("a malformed request goes upstream");
             assert!(request.options().is_ok());
             self.sent.insert(0, transmit.datagram);

@@ -99,7 +99,7 @@ impl World {
     }
 
     fn wipe_server(&mut self) {
-        let external = self.bench.table.external_address().unwrap();
+        let external = self.bench.table.view().external_address().unwrap();
         self.notifier = Notifier::default();
         self.bench = Bench::with(self.bench.config.clone(), external, self.bench.now);
     }
@@ -172,7 +172,7 @@ impl World {
         let find = |want: &Want| {
             let internal =
                 SocketAddr::new(want.key().third_party.unwrap_or(CLIENT), want.map.internal_port.0);
-            self.bench.table.iter().find(|it| it.internal == internal.into() && it.remote == want.remote)
+            self.bench.table.iter().find(|it| it.internal == internal.into() && it.remote() == want.remote)
         };
         self.wanted.iter().map(|want| find(want).map(|mapping| mapping.public())).collect()
     }

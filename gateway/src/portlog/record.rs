@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
 use serde::{Deserialize, Serialize};
 
 use super::Time;
-use crate::table::Mapping;
+use crate::table::{Mapping, PortUse};
 
 /// Raised when a reader of the former format would misread a line. New fields need no new format.
 pub const FORMAT: u32 = 1;
@@ -33,21 +33,22 @@ pub enum Kind {
 impl Tenure {
     /// `None` for a mapping that holds no port of this gateway's.
     pub fn of(mapping: &Mapping) -> Option<Self> {
-        let SocketAddr::V4(external) = mapping.external else { return None };
-        let (first, host) = (external.port(), mapping.internal.host);
-        // Port 0 stands for every port (RFC 6887 §11.1).
-        let last = if first == 0 { u16::MAX } else { first.saturating_add(mapping.ports.get() - 1) };
-        let internal = SocketAddr::new(host.address, mapping.internal.port.0);
-        mapping.is_translated().then_some(Self {
-            address: *external.ip(),
-            ports: (first, last),
-            subscriber: host.subscriber().0,
-            kind: Kind::Mapping { protocol: mapping.protocol.0, internal },
-        })
+        mapping.port_use().map(Self::from)
     }
 
     pub fn covers(&self, external: SocketAddrV4) -> bool {
         self.address == *external.ip() && (self.ports.0..=self.ports.1).contains(&external.port())
+    }
+}
+
+impl From<PortUse> for Tenure {
+    fn from(PortUse { protocol, internal, external, last_port }: PortUse) -> Self {
+        Self {
+            address: *external.ip(),
+            ports: (external.port(), last_port),
+            subscriber: internal.host.subscriber().0,
+            kind: Kind::Mapping { protocol: protocol.0, internal: internal.endpoint() },
+        }
     }
 }
 

@@ -4,7 +4,6 @@
 //! disk: a new field needs a default here, and anything else a new format version with a migration.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-
 use std::num::NonZeroU16;
 
 use ipnet::IpNet;
@@ -12,7 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use super::clock::{Moment, Timeline};
 use crate::net::{Filter, Host, Internal, Nonce, Port, Protocol};
-use crate::table::{Epoch, Mapping, MappingId, Owner, PcpOwner, Record, UpstreamHalf, Wish, Wording};
+use crate::table::{
+    Epoch, Extent, Mapping, MappingId, Owner, PcpData, Record, Suggestion, Target, UpnpData, UpstreamHalf,
+};
 use crate::wire::pcp::UnknownOption;
 
 #[derive(Serialize, Deserialize)]
@@ -82,31 +83,36 @@ impl StoredEpoch {
 
 pub fn encode(record: &Record, timeline: Timeline) -> serde_json::Result<Vec<u8>> {
     let Record { mapping, live } = record;
-    let wording = mapping.wording.as_deref().cloned().unwrap_or_default();
+    let (upnp, pcp) = (mapping.owner.upnp(), mapping.owner.pcp());
     serde_json::to_vec(&StoredMapping {
         live: *live,
         protocol: mapping.protocol.0,
         internal: SocketAddr::new(mapping.internal.host.address, mapping.internal.port.0),
         tunnel: mapping.internal.host.tunnel,
-        external: mapping.external,
-        ports: mapping.ports,
-        remote: mapping.remote,
+        external: mapping.external(),
+        ports: mapping.ports(),
+        remote: mapping.remote(),
         owner: match mapping.owner {
-            Owner::Upnp => StoredOwner::Upnp,
-            Owner::Pcp(PcpOwner { nonce, client, prefer_failure }) => {
+            Owner::Upnp(_) => StoredOwner::Upnp,
+            Owner::Pcp(PcpData { nonce, client, prefer_failure, .. }) => {
                 StoredOwner::Pcp { nonce: nonce.0, client, prefer_failure }
             }
             Owner::NatPmp => StoredOwner::NatPmp,
-            Owner::Static => StoredOwner::Static,
+            Owner::Configured | Owner::Added => StoredOwner::Static,
         },
         description: mapping.description.clone(),
-        client_name: wording.client,
-        remote_host_name: wording.remote_host,
-        ignored_port: wording.ignored_port.map(|port| port.0),
-        parity: wording.parity,
-        added: wording.added,
-        embedded_remote: wording.embedded_remote,
-        unknown_options: wording.unknown_options.into_iter().map(|it| (it.code, it.data)).collect(),
+        client_name: upnp.and_then(|it| it.client_name.clone()),
+        remote_host_name: upnp.and_then(|it| it.remote_host_name.clone()),
+        ignored_port: upnp.and_then(|it| it.ignored_port).map(|port| port.0),
+        parity: pcp.is_some_and(|it| it.parity),
+        added: mapping.owner == Owner::Added,
+        embedded_remote: pcp.and_then(|it| it.embedded_remote),
+        unknown_options: mapping
+            .owner
+            .unknown_options()
+            .iter()
+            .map(|it| (it.code, it.data.clone()))
+            .collect(),
         filters: mapping
             .filters
             .iter()
@@ -116,9 +122,9 @@ pub fn encode(record: &Record, timeline: Timeline) -> serde_json::Result<Vec<u8>
         expires: mapping.expires.map(|at| timeline.moment(at)),
         upstream: mapping.upstream.map(|half| StoredHalf {
             nonce: half.nonce.map(|nonce| nonce.0),
-            wished_address: half.wish.address,
-            wished_port: half.wish.port.map(|port| port.0),
-            exact: half.wish.exact,
+            wished_address: half.suggestion.address,
+            wished_port: half.suggestion.port.map(|port| port.0),
+            exact: half.suggestion.exact,
             public: half.public,
         }),
     })
@@ -126,40 +132,42 @@ pub fn encode(record: &Record, timeline: Timeline) -> serde_json::Result<Vec<u8>
 
 pub fn decode(id: MappingId, bytes: &[u8], timeline: Timeline) -> serde_json::Result<Record> {
     let stored: StoredMapping = serde_json::from_slice(bytes)?;
+    let internal = Internal {
+        host: Host { tunnel: stored.tunnel, address: stored.internal.ip() },
+        port: Port(stored.internal.port()),
+    };
     let mapping = Mapping {
         id,
         protocol: Protocol(stored.protocol),
-        internal: Internal {
-            host: Host { tunnel: stored.tunnel, address: stored.internal.ip() },
-            port: Port(stored.internal.port()),
+        internal,
+        target: target_of(internal, stored.external),
+        extent: match stored.remote {
+            Some(remote) => Extent::Peer(remote),
+            None if internal.port == Port::ALL => Extent::AllPorts,
+            None => Extent::Ports(stored.ports),
         },
-        external: stored.external,
-        ports: stored.ports,
-        remote: stored.remote,
         owner: match stored.owner {
-            StoredOwner::Upnp => Owner::Upnp,
-            StoredOwner::Pcp { nonce, client, prefer_failure } => {
-                Owner::Pcp(PcpOwner { nonce: Nonce(nonce), client, prefer_failure })
-            }
+            StoredOwner::Upnp => Owner::Upnp(UpnpData {
+                client_name: stored.client_name,
+                remote_host_name: stored.remote_host_name,
+                ignored_port: stored.ignored_port.map(Port),
+            }),
+            StoredOwner::Pcp { nonce, client, prefer_failure } => Owner::Pcp(PcpData {
+                prefer_failure,
+                parity: stored.parity,
+                embedded_remote: stored.embedded_remote,
+                unknown_options: stored
+                    .unknown_options
+                    .into_iter()
+                    .map(|(code, data)| UnknownOption { code, data })
+                    .collect(),
+                ..PcpData::new(Nonce(nonce), client)
+            }),
             StoredOwner::NatPmp => Owner::NatPmp,
-            StoredOwner::Static => Owner::Static,
+            StoredOwner::Static if stored.added => Owner::Added,
+            StoredOwner::Static => Owner::Configured,
         },
         description: stored.description,
-        wording: Wording {
-            client: stored.client_name,
-            remote_host: stored.remote_host_name,
-            ignored_port: stored.ignored_port.map(Port),
-            parity: stored.parity,
-            added: stored.added,
-            embedded_remote: stored.embedded_remote,
-            unknown_options: stored
-                .unknown_options
-                .into_iter()
-                .map(|(code, data)| UnknownOption { code, data })
-                .collect(),
-            unknown_answers: Vec::new(),
-        }
-        .boxed(),
         filters: stored
             .filters
             .into_iter()
@@ -169,9 +177,23 @@ pub fn decode(id: MappingId, bytes: &[u8], timeline: Timeline) -> serde_json::Re
         expires: stored.expires.map(|moment| timeline.instant(moment)),
         upstream: stored.upstream.map(|half| UpstreamHalf {
             nonce: half.nonce.map(Nonce),
-            wish: Wish { address: half.wished_address, port: half.wished_port.map(Port), exact: half.exact },
+            suggestion: Suggestion {
+                address: half.wished_address,
+                port: half.wished_port.map(Port),
+                exact: half.exact,
+            },
             public: half.public,
         }),
     };
     Ok(Record { mapping, live: stored.live })
+}
+
+/// Format 1 has no field for a mapping's kind, and tells it by the external endpoint.
+fn target_of(internal: Internal, external: SocketAddr) -> Target {
+    match external {
+        SocketAddr::V6(_) => Target::Pinhole,
+        // A B4 may give its hosts any address, the external one included.
+        _ if Host::from(external.ip()) == internal.host => Target::Untranslated,
+        SocketAddr::V4(external) => Target::nat(external),
+    }
 }

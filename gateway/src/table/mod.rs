@@ -1,377 +1,312 @@
 //! The one mapping table: policy, quotas, port choice and expiry.
 //!
 //! Inputs are queued, and take effect in [`Table::drive`], the only place that touches the kernel. A
-//! request goes claim, store, ask upstream, reply. Requests that touch the same endpoint or port take
-//! turns; all others overlap.
+//! request goes claim, store, ask upstream, reply. The layers follow, and imports point only down.
+//!
+//! 1. [`Table`], in this file, takes inputs in and gives effects out.
+//! 2. [`reconcile`] decides whether a mapping is still wanted, and where: after a restart, a reload, a new
+//!    address, or a word from upstream.
+//! 3. [`lifecycle`] has every transition of a request, with a diagram of them.
+//! 4. [`ports`] chooses ports and claims them in the kernel.
+//! 5. [`view`] answers questions, and changes nothing.
+//! 6. [`policy`] is what the configuration allows, and [`state`] is what the table remembers.
+//! 7. [`model`] has the plain values. A mapping's kind is its [`Target`], its [`Extent`] and its [`Owner`].
 
-mod added;
-mod address;
-mod admission;
-mod close;
-mod command;
-mod create;
-mod forget;
-mod forwards;
-mod holds;
-mod index;
-mod journal;
-mod kernel;
-mod loops;
-mod mapping;
-mod open;
-mod pending;
-mod pinholes;
+mod lifecycle;
+mod model;
 mod policy;
-mod pool;
 mod ports;
-mod probes;
-mod proxy;
-mod recovery;
-mod relay;
-mod review;
+mod reconcile;
+mod state;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod testing;
 #[cfg(test)]
 mod tests;
-mod turnover;
-mod untranslated;
+mod view;
 
 use std::collections::VecDeque;
-use std::net::{IpAddr, SocketAddr};
-use std::num::NonZeroU16;
+use std::iter;
+use std::net::IpAddr;
 use std::time::Instant;
 
-use rand::SeedableRng;
-use rand::rngs::StdRng;
-
-pub use address::Epoch;
-use admission::Admission;
-pub use command::{Command, Done, Filters, Outcome, Refusal, Request, Shape};
-use forwards::Forwards;
-use holds::Holds;
-use index::Index;
-use journal::Journal;
-pub use journal::{Record, Write};
-pub use kernel::{Blocks, Entry, Kernel, KernelError, MAX_FILTERS, Release};
-use loops::LoopWatch;
-pub use mapping::{Mapping, MappingId, Owner, PcpOwner, UpstreamHalf, Wish, Wording};
-use pending::{Pending, Stage};
-pub use policy::Policy;
-use policy::Quotas;
-use probes::Probes;
-use recovery::Recovery;
-use relay::Report;
-pub use relay::{Errand, Grant};
-use review::Review;
-
-use crate::net::{Host, Internal, Port, Protocol};
-
-/// Matches an [`Outcome`] to its [`Command`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Ticket(u64);
-
-/// Something that clients may have to hear of.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Change {
-    /// A mapping was added, changed or removed.
-    Listing,
-    /// The mapping's public endpoint changed without its client asking.
-    Moved(MappingId),
-    /// The mapping could not be kept, and ended before its lease did.
-    Lost(Box<Mapping>),
-    PublicAddress,
-    /// The epoch began again: clients must assume that their mappings are gone (RFC 6887 §8.5).
-    Epoch,
-}
+use self::lifecycle::{Lifecycle, Progress};
+pub use self::model::{
+    Change, Command, Done, Epoch, Errand, Extent, Filters, Grant, Kind, MAX_FILTERS, Mapping, MappingId,
+    Outcome, Owner, PcpData, PortUse, Record, Refusal, Release, Reply, Report, Request, Shape, Suggestion,
+    Target, Ticket, UpnpData, UpstreamHalf, Write,
+};
+pub use self::policy::{Blocks, Policy};
+use self::ports::Stock;
+pub use self::ports::{Entry, Held, Kernel, KernelError};
+use self::reconcile::Reload;
+pub use self::state::PortEvent;
+use self::state::{Admission, LoopWatch, State};
+pub use self::view::View;
+use crate::config::{Config, Forward};
+use crate::net::Subscriber;
 
 enum Input {
     Command(Ticket, Command),
-    Stored { durable: bool },
-    Upstream(MappingId, Report),
+    Stored {
+        durable: bool,
+    },
+    Reply(MappingId, Reply),
+    /// Relaying began or ended while this mapping was listed.
+    Relaying(MappingId),
     ExternalAddress(Option<IpAddr>),
     Restore(Vec<Record>),
 }
 
 pub struct Table {
     policy: Policy,
-    quotas: Quotas,
-    holds: Holds,
-    forwards: Forwards,
-    probes: Probes,
-    recovery: Recovery,
-    review: Review,
-    loop_watch: LoopWatch,
-    /// The acknowledged mappings.
-    index: Index,
+    state: State,
+    stock: Stock,
+    reload: Reload,
     admission: Admission,
-    pending: Pending,
-    journal: Journal,
+    loop_watch: LoopWatch,
     inbox: VecDeque<Input>,
-    outcomes: VecDeque<(Ticket, Outcome)>,
-    errands: VecDeque<Errand>,
-    changes: VecDeque<Change>,
-    external_address: Option<IpAddr>,
-    upstream_address: Option<IpAddr>,
-    relaying: bool,
-    /// False until it is known whether the table relays, and so which address is the public one.
-    placed: bool,
-    epoch: Epoch,
-    next_id: u64,
-    next_ticket: u64,
-    rng: StdRng,
+    last_ticket: Ticket,
 }
 
-/// The table together with what one call of [`Table::drive`] lends it.
-struct Step<'a> {
-    table: &'a mut Table,
-    kernel: &'a mut dyn Kernel,
-    now: Instant,
-}
-
+/// The commonest questions. [`View`] has the others.
 impl Table {
-    pub fn new(policy: Policy, epoch: Epoch, seed: [u8; 32]) -> Self {
-        Self {
-            policy,
-            quotas: Quotas::default(),
-            holds: Holds::default(),
-            forwards: Forwards::default(),
-            probes: Probes::default(),
-            recovery: Recovery::default(),
-            review: Review::default(),
-            loop_watch: LoopWatch::default(),
-            index: Index::default(),
-            admission: Admission::default(),
-            pending: Pending::default(),
-            journal: Journal::default(),
-            inbox: VecDeque::new(),
-            outcomes: VecDeque::new(),
-            errands: VecDeque::new(),
-            changes: VecDeque::new(),
-            external_address: None,
-            upstream_address: None,
-            relaying: false,
-            placed: false,
-            epoch,
-            next_id: 1,
-            next_ticket: 0,
-            rng: StdRng::from_seed(seed),
-        }
+    pub fn view(&self) -> View<'_> {
+        View { policy: &self.policy, state: &self.state }
     }
 
     pub fn get(&self, id: MappingId) -> Option<&Mapping> {
-        self.index.get(id)
+        self.view().get(id)
     }
 
     /// Every mapping, oldest first.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Mapping> {
-        self.index.iter()
+        self.view().iter()
     }
 
-    /// The explicit mapping that a session goes through, if any.
-    pub fn covering(
-        &self,
-        protocol: Protocol,
-        internal: Internal,
-        external: SocketAddr,
-        remote: SocketAddr,
-    ) -> Option<&Mapping> {
-        let has_port = |it: &&Mapping| it.pairs().any(|pair| pair == (internal, external));
-        let of_every_port =
-            |protocol| self.index.of_internal(protocol, Internal { port: Port::ALL, ..internal });
-        let keeps_port = |_: &&Mapping| internal.port.0 == external.port();
-        (self.index.of_internal(protocol, internal).find(has_port))
-            .or_else(|| self.index.of_peer(protocol, internal, remote).filter(has_port))
-            .or_else(|| of_every_port(protocol).chain(of_every_port(Protocol::ALL)).find(keeps_port))
+    pub fn public_address(&self) -> Option<IpAddr> {
+        self.view().public_address()
     }
 
-    /// The host's inbound mappings, by protocol and internal port.
-    pub fn of_host(&self, host: Host) -> impl Iterator<Item = &Mapping> {
-        self.index.of_host(host)
+    /// Seconds since the epoch began.
+    pub fn epoch(&self, now: Instant) -> u32 {
+        self.state.addresses.epoch_time(now)
     }
 
-    /// Pinholes have no public port: each host has its own.
-    pub fn by_public_port(&self, protocol: Protocol, port: Port) -> Option<&Mapping> {
-        self.index.by_public_port(protocol, port)
+    /// Whether what is relayed comes back to this gateway.
+    pub fn is_looping(&self) -> bool {
+        self.loop_watch.is_looping()
+    }
+}
+
+/// Inputs.
+impl Table {
+    pub fn new(policy: Policy, epoch: Epoch, seed: [u8; 32]) -> Self {
+        Self {
+            policy,
+            state: State::new(epoch),
+            stock: Stock::new(seed),
+            reload: Reload::default(),
+            admission: Admission::default(),
+            loop_watch: LoopWatch::default(),
+            inbox: VecDeque::new(),
+            last_ticket: Ticket(0),
+        }
     }
 
-    /// The mappings that a port set request overlaps, and so renews or deletes (RFC 7753 §4.2).
-    pub fn overlapping(
-        &self,
-        protocol: Protocol,
-        first: Internal,
-        size: NonZeroU16,
-        pinhole: bool,
-    ) -> Vec<&Mapping> {
-        let last = Port(first.port.0.saturating_add(size.get() - 1));
-        let mut found: Vec<_> = self
-            .index
-            .of_ports(protocol, first, last)
-            .filter(|mapping| mapping.owner != Owner::Upnp && mapping.is_pinhole() == pinhole)
-            .collect();
-        found.dedup_by_key(|mapping| mapping.id);
-        found
+    /// `own` is every address of the gateway, on any interface.
+    pub fn set_addresses(&mut self, external: Option<IpAddr>, own: Vec<IpAddr>) {
+        self.policy.set_own_addresses(own);
+        self.inbox.push_back(Input::ExternalAddress(external));
     }
 
-    /// Differs whenever a listing would.
-    pub fn generation(&self) -> u64 {
-        self.index.generation()
+    /// Comes before [`Self::restore`], which closes the stored forwards that are not among these.
+    pub fn set_forwards(&mut self, forwards: &[Forward], now: Instant) {
+        self.state.forwards.configure(forwards, now);
     }
 
-    /// Differs whenever the host's inbound mappings come, go or change ports. `None` while it has none.
-    pub fn layout_of(&self, host: Host) -> Option<u64> {
-        self.index.layout_of(host)
+    /// Puts the stored mappings in force, and closes those that only the kernel knows.
+    pub fn restore(&mut self, records: Vec<Record>) {
+        self.inbox.push_back(Input::Restore(records));
     }
 
-    /// Whether some rule lets the host have this external port.
-    pub fn offers_port(&self, host: Host, port: Port) -> bool {
-        self.policy.offers(host, port)
+    pub fn reconfigure(&mut self, config: &Config, now: Instant) {
+        self.reload.plan(Policy::new(config));
+        self.set_forwards(&config.forward, now);
     }
 
-    /// Whether the rules let the host map anything at all.
-    pub fn serves(&self, host: Host) -> bool {
-        self.policy.serves(host)
-    }
-
-    /// Whether the host may map every port at once, if no other host has.
-    pub fn offers_every_port(&self, protocol: Protocol, host: Host) -> bool {
-        let whole_address = !self.relaying && self.policy.pool.is_none();
-        whole_address && self.policy.ports(protocol, Internal { host, port: Port::ALL }).is_ok()
+    /// Tells clients that their mappings may be gone, as when this gateway takes another's place.
+    pub fn begin_epoch(&mut self, now: Instant) {
+        self.state.begin_epoch(now);
     }
 
     /// Every command gets exactly one outcome from [`Self::poll_outcome`].
     pub fn submit(&mut self, command: Command) -> Ticket {
-        self.next_ticket += 1;
-        let ticket = Ticket(self.next_ticket);
+        self.last_ticket.0 += 1;
+        let ticket = self.last_ticket;
         match self.subscriber_of(&command).map(|subscriber| self.admission.admit(ticket, subscriber)) {
-            Some(Err(refusal)) => self.outcomes.push_back((ticket, Err(refusal))),
+            Some(Err(refusal)) => self.state.outbox.answer(ticket, Err(refusal)),
             _ => self.inbox.push_back(Input::Command(ticket, command)),
         }
         ticket
     }
 
-    /// The next batch for the store, once the last one has been answered by [`Self::stored`].
-    pub fn take_writes(&mut self) -> Option<Vec<Write>> {
-        self.journal.take()
+    /// `None` for the administrator's command, which no flood may shut out, and for one about nothing.
+    fn subscriber_of(&self, command: &Command) -> Option<Subscriber> {
+        let host = match command {
+            Command::Open(request) if request.owner.is_static() => return None,
+            Command::Open(request) => request.internal.host,
+            Command::Close { internal, .. } => internal.host,
+            Command::CloseAll(ids) => ids.iter().find_map(|&id| self.get(id))?.internal.host,
+            Command::Probe { host, .. } => *host,
+            Command::Forget(_) | Command::Revoke(_) => return None,
+        };
+        Some(host.subscriber())
     }
 
-    /// Whether all of the last batch is on disk, or none of it.
+    /// Says whether all of the last batch is on disk, or none of it.
     pub fn stored(&mut self, durable: bool) {
         self.inbox.push_back(Input::Stored { durable });
     }
 
+    /// Takes a report from whoever talks to the next NAT.
+    pub fn report(&mut self, report: Report, now: Instant) {
+        let public_address = self.public_address();
+        match report {
+            Report::Reply(id, reply) => self.inbox.push_back(Input::Reply(id, reply)),
+            Report::OwnNonce(nonce) => self.loop_watch = LoopWatch::new(nonce),
+            Report::NoLoop => self.loop_watch.end_loop(),
+            Report::PublicAddress(address) => self.state.addresses.set_upstream(address),
+            Report::Relaying(relaying) => {
+                let changed = self.state.addresses.set_relaying(relaying);
+                // Restored mappings may have an upstream half although relaying never began.
+                let affected =
+                    |it: &&Mapping| it.kind() == Kind::Nat && (changed || it.upstream.is_some() != relaying);
+                self.inbox.extend(self.state.index.iter().filter(affected).map(|it| Input::Relaying(it.id)));
+            }
+        }
+        self.state.note_public_address(public_address, now);
+    }
+
+    /// Hands `relay` the errands for the next NAT, and takes the reports that it returns.
+    pub fn exchange<R>(
+        &mut self,
+        now: Instant,
+        relay: impl FnOnce(View, Vec<Errand>) -> (R, Vec<Report>),
+    ) -> R {
+        let errands = iter::from_fn(|| self.state.outbox.poll_errand()).collect();
+        let (result, reports) = relay(self.view(), errands);
+        reports.into_iter().for_each(|report| self.report(report, now));
+        result
+    }
+}
+
+/// Effects.
+impl Table {
     pub fn poll_outcome(&mut self) -> Option<(Ticket, Outcome)> {
-        self.outcomes.pop_front().inspect(|&(ticket, _)| self.admission.release(ticket))
+        self.state.outbox.poll_outcome().inspect(|&(ticket, _)| self.admission.release(ticket))
     }
 
     pub fn poll_change(&mut self) -> Option<Change> {
-        self.changes.pop_front()
+        self.state.outbox.poll_change()
+    }
+
+    pub fn has_errands(&self) -> bool {
+        self.state.outbox.has_errands()
+    }
+
+    /// The next batch for the store, once the last one has been answered by [`Self::stored`].
+    pub fn take_writes(&mut self) -> Option<Vec<Write>> {
+        self.state.journal.take()
+    }
+
+    /// All that the store should hold. A failed batch is not repeated: the store catches up from this,
+    /// before it takes the next.
+    pub fn snapshot(&self) -> Vec<Write> {
+        self.state.snapshot()
+    }
+
+    /// Whoever turns the history of ports on must keep calling [`Self::take_history`].
+    pub fn keep_history(&mut self, is_kept: bool) {
+        self.state.index.history_mut().keep(is_kept);
+    }
+
+    pub fn has_history(&self) -> bool {
+        !self.state.index.history().is_empty()
+    }
+
+    pub fn take_history(&mut self) -> Vec<PortEvent> {
+        self.state.index.history_mut().take()
     }
 
     /// When [`Self::drive`] next has something to do without new input.
     pub fn next_deadline(&self) -> Option<Instant> {
-        [self.index.next_expiry(), self.forwards.next_attempt, self.probes.next_expiry()]
-            .into_iter()
-            .flatten()
-            .min()
-    }
-
-    pub fn drive(&mut self, kernel: &mut dyn Kernel, now: Instant) {
-        let (generation, public_address) = (self.generation(), self.public_address());
-        let changes_before = self.changes.len();
-        // What a new policy closes is taken out of the kernel that the old one put it in.
-        self.with_step(kernel, now, |step| step.adopt_policy());
-        self.with_step(kernel, now, |step| step.run());
-        if self.generation() != generation {
-            self.changes.push_back(Change::Listing);
-        }
-        self.index.turnover.date(now);
-        self.note_public_address(public_address, now);
-        self.alert_natpmp_clients(changes_before, now);
-    }
-
-    fn with_step(&mut self, kernel: &mut dyn Kernel, now: Instant, work: impl FnOnce(&mut Step)) {
-        let mut no_nat = untranslated::NoNat(kernel);
-        let kernel: &mut dyn Kernel = if self.has_nat() { &mut *no_nat.0 } else { &mut no_nat };
-        work(&mut Step { table: self, kernel, now });
+        let State { index, forwards, probes, .. } = &self.state;
+        [index.next_expiry(), forwards.next_attempt(), probes.next_expiry()].into_iter().flatten().min()
     }
 }
 
-impl Step<'_> {
-    fn run(&mut self) {
-        loop {
-            self.expire();
-            self.expire_probes();
-            match self.table.inbox.pop_front() {
-                Some(input) => self.handle(input),
-                None if self.table.forwards.are_due(self.now) => self.open_forwards(),
-                None => break,
-            }
+/// Turning inputs into effects.
+impl Table {
+    pub fn drive(&mut self, kernel: &mut dyn Kernel, now: Instant) {
+        let (generation, public_address) = (self.view().generation(), self.public_address());
+        let earlier_changes = self.state.outbox.changes().len();
+        if let Some(old) = self.reload.swap(&mut self.policy) {
+            self.reload.apply(
+                &mut Lifecycle::new(&self.policy, &mut self.state, &mut self.stock, kernel, now),
+                &old,
+            );
         }
+        while self.step(kernel, now) {}
+        if self.view().generation() != generation {
+            self.state.outbox.announce(Change::Listing);
+        }
+        self.state.index.history_mut().date(now);
+        self.state.note_public_address(public_address, now);
+        self.alert_natpmp_clients(earlier_changes, now);
     }
 
-    fn handle(&mut self, input: Input) {
-        match input {
-            Input::Command(ticket, command) => self.start(ticket, command),
-            Input::Stored { durable } => {
-                for id in self.table.journal.finish() {
-                    self.written(id, durable);
-                }
-            }
-            Input::Upstream(id, report) => self.reported(id, report),
-            Input::ExternalAddress(address) => self.renumber(address),
-            Input::Restore(records) => self.restore(records),
-        }
-    }
-
-    fn start(&mut self, ticket: Ticket, command: Command) {
-        // A request that has come full circle would otherwise wait behind itself.
-        let started = if self.table.would_loop(&command) {
-            Err(Refusal::Loop)
-        } else if let Some(ahead) = self.table.blocker(&command) {
-            self.table.wait_behind(ahead, ticket, command)
-        } else {
-            match command {
-                Command::Open(request) => self.open(ticket, request),
-                Command::Close { protocol, internal, owner, pinhole } => {
-                    self.close(ticket, protocol, internal, owner, pinhole)
-                }
-                Command::Probe { protocol, host, port } => self.probe(ticket, protocol, host, port),
-                Command::CloseAll(ids) => {
-                    self.close_all(ticket, ids, Release::Drain);
-                    Ok(())
-                }
-                Command::Revoke(id) => {
-                    self.close_all(ticket, vec![id], Release::Cut);
-                    Ok(())
-                }
-                Command::Forget(host) => self.forget(ticket, host),
-            }
+    /// Acts on the time and on one input. False once there is nothing left to do.
+    fn step(&mut self, kernel: &mut dyn Kernel, now: Instant) -> bool {
+        let Self { policy, state, stock, reload, admission, loop_watch, inbox, .. } = self;
+        let lifecycle = &mut Lifecycle::new(policy, state, stock, kernel, now);
+        lifecycle.expire();
+        let resumed = lifecycle.poll_resumed().map(|(ticket, command)| Input::Command(ticket, command));
+        let Some(input) = resumed.or_else(|| inbox.pop_front()) else {
+            return reconcile::forwards::open_if_due(lifecycle);
         };
-        if let Err(refusal) = started {
-            self.answer(ticket, Err(refusal));
-        }
-    }
-
-    fn written(&mut self, id: MappingId, durable: bool) {
-        match self.table.pending.stage(id) {
-            Some(Stage::StoringIntent | Stage::StoringMapping) if !durable => {
-                self.abandon(id, Refusal::Store);
+        match input {
+            // This check comes first, or a request that has come full circle would wait behind itself.
+            Input::Command(ticket, command) if loop_watch.would_loop(&command) => {
+                lifecycle.refuse(ticket, Refusal::Loop)
             }
-            Some(Stage::StoringIntent) => self.ask_upstream(id),
-            Some(Stage::StoringMapping) => self.acknowledge(id),
-            Some(Stage::StoringDeletion) => self.deletion_stored(id, durable),
-            Some(Stage::Asking | Stage::Withdrawing) | None => {}
+            Input::Command(ticket, command) => lifecycle.start(ticket, command, admission),
+            Input::Stored { durable } => {
+                for id in lifecycle.finish_commit() {
+                    if lifecycle.stored(id, durable) == Progress::Settled {
+                        reconcile::catch_up(lifecycle, reload, id);
+                    }
+                }
+            }
+            Input::Reply(id, reply) => reconcile::replied(lifecycle, reload, id, reply),
+            Input::Relaying(id) => reconcile::follow_relaying(lifecycle, reload, id),
+            Input::ExternalAddress(address) => reconcile::renumber(lifecycle, address),
+            Input::Restore(records) => reconcile::restore(lifecycle, records),
         }
+        true
     }
 
-    fn answer(&mut self, ticket: Ticket, outcome: Outcome) {
-        self.table.outcomes.push_back((ticket, outcome));
-    }
-
-    /// Lets the commands that waited behind a finished operation go first.
-    fn resume(&mut self, waiting: Vec<(Ticket, Command)>) {
-        for (ticket, command) in waiting.into_iter().rev() {
-            self.table.inbox.push_front(Input::Command(ticket, command));
+    /// NAT-PMP has no mapping updates. Only a new epoch makes a client ask again (RFC 6886 §3.6), and so
+    /// learn that upstream, or a new pool, has moved or dropped its port (RFC 7648 §3.5).
+    fn alert_natpmp_clients(&mut self, earlier_changes: usize, now: Instant) {
+        let affected = |change: &Change| match change {
+            Change::Moved(id) => self.get(*id).is_some_and(|mapping| mapping.owner == Owner::NatPmp),
+            Change::Lost(mapping) => mapping.owner == Owner::NatPmp,
+            _ => false,
+        };
+        let may_move = self.view().is_relaying() || self.policy.pool().is_some();
+        if may_move && self.epoch(now) > 0 && self.state.outbox.changes().skip(earlier_changes).any(affected)
+        {
+            self.begin_epoch(now);
         }
     }
 }

@@ -1,15 +1,17 @@
 //! A real table on an in-memory kernel, store and clock.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use super::{
-    Command, Entry, Epoch, Kernel, KernelError, MappingId, Outcome, Policy, Record, Release, Table, Ticket,
-    Write,
+    Command, Entry, Epoch, Kernel, KernelError, MappingId, Outcome, Policy, Record, Release, Report, Table,
+    Target, Ticket, Write,
 };
 use crate::config::Config;
 use crate::net::{Filter, Host, Internal, Protocol};
+use crate::pcp::client::Ignored;
+use crate::upstream::{Relay, Transmit};
 
 pub const EXTERNAL: IpAddr = IpAddr::V4(Ipv4Addr::new(203, 0, 113, 1));
 pub const GATEWAY: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 168, 1, 1));
@@ -23,7 +25,10 @@ pub struct Held {
     pub enabled: bool,
 }
 
-/// The twin of the BPF maps.
+/// How long a flow keeps its port after a release.
+const LINGER: Duration = Duration::from_mins(5);
+
+/// The twin of the BPF maps. `datapath/tests/contract.rs` holds the two to the same behaviour.
 #[derive(Clone, Default)]
 pub struct MemoryKernel {
     pub ports: BTreeMap<(Protocol, SocketAddr), Held>,
@@ -31,25 +36,47 @@ pub struct MemoryKernel {
     pub holds: BTreeMap<(Protocol, SocketAddr), Internal>,
     /// Sessions that PEER keeps, with their external endpoints and deadlines.
     pub sessions: BTreeMap<(Protocol, Internal, SocketAddr), (SocketAddr, Option<Instant>)>,
+    /// The ports that outbound flows use. Those have no end here either.
+    flows: BTreeSet<(Protocol, SocketAddr)>,
+    /// The external endpoint that each internal one's new flows use.
+    primaries: BTreeMap<(Protocol, Internal), SocketAddr>,
+    /// The time, for the one question that does not come with it.
+    pub now: Option<Instant>,
+}
+
+impl Held {
+    fn is_live(&self, now: Instant) -> bool {
+        self.deadline.is_none_or(|at| at > now)
+    }
 }
 
 impl MemoryKernel {
     /// What an outbound packet would leave behind.
     pub fn add_implicit(&mut self, protocol: Protocol, internal: Internal, external: SocketAddr) {
+        self.flows.insert((protocol, external));
+        self.hold_implicitly(protocol, internal, external);
+    }
+
+    fn hold_implicitly(&mut self, protocol: Protocol, internal: Internal, external: SocketAddr) {
         let held = Held { internal, explicit: false, deadline: None, filters: Vec::new(), enabled: true };
         self.ports.insert((protocol, external), held);
+        self.primaries.entry((protocol, internal)).or_insert(external);
+    }
+
+    fn primary(&self, protocol: Protocol, internal: Internal, now: Instant) -> Option<(SocketAddr, &Held)> {
+        let external = *self.primaries.get(&(protocol, internal))?;
+        let held = self.ports.get(&(protocol, external))?;
+        (held.internal == internal && held.is_live(now)).then_some((external, held))
     }
 }
 
 impl Kernel for MemoryKernel {
     fn claim(&mut self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError> {
-        let holder = self.ports.get(&(entry.protocol, entry.external));
-        if holder
-            .is_some_and(|held| held.internal != entry.internal && held.deadline.is_none_or(|at| at > now))
-        {
+        let holder = self.ports.get(&(entry.protocol, entry.external()));
+        if holder.is_some_and(|held| held.internal != entry.internal && held.is_live(now)) {
             return Err(KernelError::Taken);
         }
-        let key = (entry.protocol, entry.external);
+        let key = (entry.protocol, entry.external());
         if self.holds.get(&key).is_some_and(|held| held.host != entry.internal.host) {
             return Err(KernelError::Taken);
         }
@@ -57,22 +84,26 @@ impl Kernel for MemoryKernel {
         self.update(entry, now)
     }
 
-    fn update(&mut self, entry: &Entry<'_>, _: Instant) -> Result<(), KernelError> {
+    fn update(&mut self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError> {
         let Entry { internal, deadline, enabled, .. } = *entry;
         if let Some(remote) = entry.remote {
-            self.sessions.insert((entry.protocol, internal, remote), (entry.external, deadline));
-            if !self.ports.contains_key(&(entry.protocol, entry.external)) {
-                self.add_implicit(entry.protocol, internal, entry.external);
+            self.sessions.insert((entry.protocol, internal, remote), (entry.external(), deadline));
+            if !self.ports.contains_key(&(entry.protocol, entry.external())) {
+                self.hold_implicitly(entry.protocol, internal, entry.external());
             }
             return Ok(());
         }
+        let has_explicit = self.primary(entry.protocol, internal, now).is_some_and(|(_, held)| held.explicit);
+        if entry.target != Target::Pinhole && !has_explicit {
+            self.primaries.insert((entry.protocol, internal), entry.external());
+        }
         let held = Held { internal, explicit: true, deadline, filters: entry.filters.to_vec(), enabled };
-        self.ports.insert((entry.protocol, entry.external), held);
+        self.ports.insert((entry.protocol, entry.external()), held);
         Ok(())
     }
 
-    fn release(&mut self, entry: &Entry<'_>, _: Release, _: Instant) -> Result<Duration, KernelError> {
-        let key = (entry.protocol, entry.external);
+    fn release(&mut self, entry: &Entry<'_>, how: Release, _: Instant) -> Result<Duration, KernelError> {
+        let key = (entry.protocol, entry.external());
         if let Some(remote) = entry.remote {
             self.sessions.remove(&(entry.protocol, entry.internal, remote));
             return Ok(Duration::ZERO);
@@ -82,13 +113,20 @@ impl Kernel for MemoryKernel {
             self.ports.remove(&key);
             self.holds.remove(&key);
             self.holds.extend(entry.hold_down.then_some((key, entry.internal)));
+            if how == Release::Drain && self.flows.contains(&key) {
+                self.hold_implicitly(entry.protocol, entry.internal, entry.external());
+                return Ok(LINGER);
+            }
+            self.flows.remove(&key);
+            if self.primaries.get(&(entry.protocol, entry.internal)) == Some(&entry.external()) {
+                self.primaries.remove(&(entry.protocol, entry.internal));
+            }
         }
         Ok(Duration::ZERO)
     }
 
-    fn external_of(&self, protocol: Protocol, internal: Internal, _: Instant) -> Option<SocketAddr> {
-        let mut ports = self.ports.iter().filter(|(key, _)| key.1.is_ipv4());
-        ports.find(|(key, held)| key.0 == protocol && held.internal == internal).map(|(key, _)| key.1)
+    fn external_of(&self, protocol: Protocol, internal: Internal, now: Instant) -> Option<SocketAddr> {
+        self.primary(protocol, internal, now).map(|(external, _)| external)
     }
 
     fn session(
@@ -102,20 +140,33 @@ impl Kernel for MemoryKernel {
         Some((external, deadline?.checked_duration_since(now)?))
     }
 
-    fn implicit(&self, host: Host) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
+    fn implicit(&self, host: Host) -> Result<Vec<super::Held>, KernelError> {
         let flows =
             self.ports.iter().filter(|(_, held)| !held.explicit).map(|(key, held)| (key, &held.internal));
         let own = flows.chain(&self.holds).filter(|(_, internal)| host.includes(internal.host));
-        Ok(own.map(|(&(protocol, external), &internal)| (protocol, internal, external)).collect())
+        Ok(own.map(|(&(protocol, external), &internal)| (protocol, internal, target_at(external))).collect())
     }
 
     fn cut_solicited(&mut self, _: Host) -> Result<(), KernelError> {
         Ok(())
     }
 
-    fn explicit(&self) -> Result<Vec<(Protocol, Internal, SocketAddr)>, KernelError> {
-        let explicit = self.ports.iter().filter(|(_, held)| held.explicit);
-        Ok(explicit.map(|(&(protocol, external), held)| (protocol, held.internal, external)).collect())
+    fn explicit(&self) -> Result<Vec<super::Held>, KernelError> {
+        let explicit = self
+            .ports
+            .iter()
+            .filter(|(_, held)| held.explicit && self.now.is_none_or(|now| held.is_live(now)));
+        Ok(explicit
+            .map(|(&(protocol, external), held)| (protocol, held.internal, target_at(external)))
+            .collect())
+    }
+}
+
+/// Like the real one, this kernel keeps IPv4 ports and IPv6 pinholes apart.
+fn target_at(external: SocketAddr) -> Target {
+    match external {
+        SocketAddr::V4(external) => Target::nat(external),
+        SocketAddr::V6(_) => Target::Pinhole,
     }
 }
 
@@ -150,7 +201,7 @@ impl Bench {
             epoch,
             outcomes: BTreeMap::new(),
         };
-        bench.table.set_relaying(false, now);
+        bench.table.report(Report::Relaying(false), now);
         bench.table.set_forwards(&bench.config.forward, now);
         bench.table.set_addresses(Some(external), vec![external, GATEWAY]);
         bench.settle();
@@ -159,13 +210,34 @@ impl Bench {
 
     /// Starts a new table on what the kernel and the disk hold, as a restarted daemon does.
     pub fn restart(&mut self) {
-        let external = self.table.external_address();
+        let external = self.table.view().external_address();
         self.table = Table::new(Policy::new(&self.config), self.epoch, [8; 32]);
         self.table.set_addresses(external, external.into_iter().chain([GATEWAY]).collect());
         self.table.set_forwards(&self.config.forward, self.now);
         self.table.restore(self.disk.values().cloned().collect());
         self.outcomes.clear();
         self.settle();
+    }
+
+    /// A relay for this table, as the daemon starts one.
+    pub fn relay(&mut self, secret: [u8; 32], seed: u64) -> Relay {
+        let (relay, report) = Relay::new(&self.config.upstream, secret, seed, self.table.view());
+        self.table.report(report, self.now);
+        relay
+    }
+
+    pub fn drive_relay(&mut self, relay: &mut Relay) -> Vec<Transmit> {
+        self.table.exchange(self.now, |table, errands| relay.drive(table, errands, self.now))
+    }
+
+    pub fn receive_by(
+        &mut self,
+        relay: &mut Relay,
+        source: SocketAddr,
+        datagram: &[u8],
+    ) -> Result<(), Ignored> {
+        self.table
+            .exchange(self.now, |table, errands| relay.receive(source, datagram, table, errands, self.now))
     }
 
     pub fn run(&mut self, command: Command) -> Outcome {
@@ -189,6 +261,7 @@ impl Bench {
 
     /// Runs the table and the store until only upstream could move things on.
     pub fn settle(&mut self) {
+        self.kernel.now = Some(self.now);
         loop {
             self.table.drive(&mut self.kernel, self.now);
             self.outcomes.extend(std::iter::from_fn(|| self.table.poll_outcome()));
@@ -211,5 +284,36 @@ impl Bench {
                 Write::Epoch(epoch) => self.epoch = epoch,
             }
         }
+    }
+}
+
+/// Lets a test play upstream's part, one errand and one report at a time.
+#[cfg(test)]
+impl Table {
+    pub fn poll_errand(&mut self) -> Option<super::Errand> {
+        self.state.outbox.poll_errand()
+    }
+
+    pub fn set_relaying(&mut self, relaying: bool, now: Instant) {
+        self.report(Report::Relaying(relaying), now);
+    }
+
+    pub fn set_public_address(&mut self, address: Option<IpAddr>, now: Instant) {
+        self.report(Report::PublicAddress(address), now);
+    }
+
+    /// A plain grant of one port.
+    pub fn upstream_granted(&mut self, id: MappingId, public: SocketAddr, lifetime: Duration, now: Instant) {
+        let grant =
+            super::Grant { public, ports: std::num::NonZeroU16::MIN, lifetime, unknown_options: Vec::new() };
+        self.report(Report::Reply(id, super::Reply::Granted(grant)), now);
+    }
+
+    pub fn upstream_refused(&mut self, id: MappingId, refusal: super::Refusal, now: Instant) {
+        self.report(Report::refused(id, refusal), now);
+    }
+
+    pub fn upstream_withdrawn(&mut self, id: MappingId, now: Instant) {
+        self.report(Report::withdrawn(id), now);
     }
 }

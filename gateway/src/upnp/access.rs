@@ -9,7 +9,7 @@ use super::control::Context;
 use super::entry::Entry;
 use super::fault::{Attempt, Fault};
 use crate::net::{Host, Port};
-use crate::table::{Owner, Table};
+use crate::table::Table;
 
 const FIRST_UNPRIVILEGED: Port = Port(1024);
 
@@ -20,22 +20,26 @@ pub fn own_hosts(peer: IpAddr) -> [Host; 2] {
 
 /// What a control point sees of one of its [`own_hosts`].
 pub fn entries_of(table: &Table, host: Host) -> impl Iterator<Item = Entry<'_>> {
-    table.of_host(host).flat_map(|mapping| Entry::all_of(table, mapping)).filter(|&entry| !is_hidden(entry))
+    table
+        .view()
+        .of_host(host)
+        .flat_map(|mapping| Entry::all_of(table, mapping))
+        .filter(|&entry| !is_hidden(entry))
 }
 
 /// Well-known ports are hidden, except where the policy let a client map them.
 fn is_hidden(entry: Entry) -> bool {
-    entry.mapping.owner == Owner::Static && entry.port.min(entry.internal_port()) < FIRST_UNPRIVILEGED
+    entry.mapping.owner.is_static() && entry.port.min(entry.internal_port()) < FIRST_UNPRIVILEGED
 }
 
 pub fn may_change(entry: Entry) -> bool {
-    entry.mapping.owner == Owner::Upnp
+    entry.mapping.owner.is_upnp()
 }
 
 impl<'a> Context<'a> {
     /// Whether the control point may ask about this external port at all.
     pub(super) fn may_name(&self, port: Port) -> bool {
-        port >= FIRST_UNPRIVILEGED || self.table.offers_port(self.peer.into(), port)
+        port >= FIRST_UNPRIVILEGED || self.table.view().offers_port(self.peer.into(), port)
     }
 
     pub(super) fn visible(&self) -> impl Iterator<Item = Entry<'a>> {

@@ -91,7 +91,7 @@ pub fn nat_status(_: &Arguments, _: &mut Context) -> Result<Effect, Fault> {
 
 /// ExternalIPAddress: the outermost address, or the empty string (§5.4.12, RFC 6970 §4.1).
 pub fn external_address(context: &Context) -> String {
-    let address = context.table.public_address_for(context.pool_address);
+    let address = context.table.view().public_address_for(context.pool_address);
     let address = context.connection.up_since().and(address).filter(IpAddr::is_ipv4);
     address.map(|address| address.to_string()).unwrap_or_default()
 }

@@ -9,7 +9,7 @@ use super::names::HostArgument;
 use super::services::ip_connection::MAX_LEASE;
 use super::version::Version;
 use crate::net::{Filter, Port, Protocol};
-use crate::table::{Mapping, Table};
+use crate::table::{Mapping, Table, UpnpData};
 
 #[derive(Clone, Copy)]
 pub struct Entry<'a> {
@@ -21,7 +21,7 @@ pub struct Entry<'a> {
 
 impl<'a> Entry<'a> {
     pub fn at(table: &'a Table, peer: IpAddr, protocol: Protocol, port: Port) -> Option<Self> {
-        let of = |protocol| table.by_port_beside(peer.into(), protocol, port);
+        let of = |protocol| table.view().by_port_beside(peer.into(), protocol, port);
         let mapping = of(protocol).or_else(|| of(Protocol::ALL))?;
         is_listed(mapping).then_some(Self { mapping, protocol, port })
     }
@@ -29,7 +29,7 @@ impl<'a> Entry<'a> {
     /// One for each port of a port set, and a wildcard of each protocol for a DMZ.
     pub fn all_of(table: &'a Table, mapping: &'a Mapping) -> impl Iterator<Item = Self> {
         let covers = move |&protocol: &Protocol| match mapping.protocol {
-            Protocol::ALL => table.by_public_port(protocol, Port::ALL).is_none(),
+            Protocol::ALL => table.view().by_public_port(protocol, Port::ALL).is_none(),
             own => own == protocol,
         };
         let protocols = [Protocol::TCP, Protocol::UDP].into_iter().filter(|_| is_listed(mapping));
@@ -42,7 +42,7 @@ impl<'a> Entry<'a> {
     pub fn internal_port(self) -> Port {
         let offset = self.port.0.saturating_sub(self.mapping.public().port());
         let port = Port(self.mapping.internal.port.0.saturating_add(offset).max(1));
-        self.mapping.wording.as_ref().and_then(|wording| wording.ignored_port).unwrap_or(port)
+        self.mapping.owner.upnp().and_then(|upnp| upnp.ignored_port).unwrap_or(port)
     }
 
     /// PCP filters that are not one whole host read as the wildcard.
@@ -58,24 +58,24 @@ impl<'a> Entry<'a> {
         match host {
             HostArgument::Wildcard => self.remote_address().is_none(),
             HostArgument::Address(address) => self.remote_address() == Some(address),
-            HostArgument::Name(name) => self.mapping.names_remote_host(name),
+            HostArgument::Name(name) => self.mapping.owner.names_remote_host(name),
         }
     }
 
     /// The outputs of GetGenericPortMappingEntry, in their order.
     pub fn fields(self, version: Version, now: Instant) -> [String; 8] {
-        let Mapping { wording, internal, enabled, description, .. } = self.mapping;
-        let wording = wording.as_deref().cloned().unwrap_or_default();
+        let Mapping { owner, internal, enabled, description, .. } = self.mapping;
+        let names = owner.upnp().cloned().unwrap_or(UpnpData::NONE);
         let longest = if version == Version::V1 { u32::MAX } else { MAX_LEASE };
         // Rounded up, since 0 would say that the mapping never ends.
         let lease = self.mapping.remaining(now).map(|left| left.as_millis().div_ceil(1000));
         let remote_address = || self.remote_address().map(|address| address.to_string());
         [
-            wording.remote_host.or_else(remote_address).unwrap_or_default(),
+            names.remote_host_name.or_else(remote_address).unwrap_or_default(),
             self.port.to_string(),
             self.protocol.to_string().to_ascii_uppercase(),
             self.internal_port().to_string(),
-            wording.client.unwrap_or_else(|| internal.host.address.to_string()),
+            names.client_name.unwrap_or_else(|| internal.host.address.to_string()),
             u8::from(*enabled).to_string(),
             description.clone(),
             lease.map_or(0, |seconds| seconds.clamp(1, longest.into())).to_string(),
@@ -86,5 +86,5 @@ impl<'a> Entry<'a> {
 /// §5.6.14 leaves out what outbound traffic made, which is all that a PEER mapping is.
 fn is_listed(mapping: &Mapping) -> bool {
     let host = mapping.internal.host;
-    mapping.remote.is_none() && host.address.is_ipv4() && host.tunnel.is_none()
+    mapping.remote().is_none() && host.address.is_ipv4() && host.tunnel.is_none()
 }

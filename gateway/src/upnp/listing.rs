@@ -43,9 +43,9 @@ struct Array {
 
 impl Listings {
     fn array(&mut self, table: &Table, host: Host) -> &[(MappingId, Protocol, Port)] {
-        let Some(layout) = table.layout_of(host) else { return &[] };
+        let Some(layout) = table.view().layout_of(host) else { return &[] };
         if self.arrays.get(&host).is_none_or(|array| array.layout != layout) {
-            self.arrays.retain(|&host, array| table.layout_of(host) == Some(array.layout));
+            self.arrays.retain(|&host, array| table.view().layout_of(host) == Some(array.layout));
         }
         let array = self.arrays.entry(host).or_insert_with(|| {
             let mut entries: Vec<_> =
@@ -85,7 +85,7 @@ pub fn specific_entry(arguments: &Arguments, context: &mut Context) -> Result<Ef
     let key = arguments.key()?;
     let (protocol, host, port) = (key.protocol, context.peer.into(), key.port);
     let entry = match context.find(key) {
-        Err(Fault::NoSuchEntry) if context.peer.is_ipv4() && context.table.can_probe(host, port) => {
+        Err(Fault::NoSuchEntry) if context.peer.is_ipv4() && context.table.view().can_probe(host, port) => {
             return Ok(Effect::Submit(Command::Probe { protocol, host, port }, probed));
         }
         found => found?,

@@ -14,7 +14,7 @@ use super::services::ip_connection::{
 };
 use super::version::Version;
 use crate::net::{Filter, Internal, Port};
-use crate::table::{Command, Done, Filters, Outcome, Owner, Request, Shape, Wish, Wording};
+use crate::table::{Command, Done, Filters, Kind, Outcome, Owner, Request, Shape, Suggestion, UpnpData};
 
 /// In bytes: as much as PCP can carry upstream (RFC 7220 §3).
 const MAX_DESCRIPTION: usize = 1016;
@@ -23,18 +23,18 @@ const MAX_DESCRIPTION: usize = 1016;
 pub fn add(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
     let new = NewEntry::read(arguments)?;
     let wildcard = new.key.port == Port::ALL;
-    if wildcard && !context.table.offers_every_port(new.key.protocol, context.peer.into()) {
+    if wildcard && !context.table.view().offers_every_port(new.key.protocol, context.peer.into()) {
         return Err(Fault::WildcardExternalPort);
     }
     if let Some(lookups) = new.check()? {
         return Ok(lookups);
     }
     let mut request = new.request(context)?;
-    request.wish = Wish { address: None, port: Some(new.key.port), exact: true };
+    request.suggestion = Suggestion::exactly(new.key.port);
     if wildcard {
         // §5.4.17: each port goes to the same port, and InternalPort is ignored.
         request.internal.port = Port::ALL;
-        request.wording.get_or_insert_default().ignored_port = Some(new.internal_port);
+        request.owner = Owner::Upnp(UpnpData { ignored_port: Some(new.internal_port), ..new.names() });
     }
     Ok(Effect::Submit(Command::Open(request), added))
 }
@@ -53,7 +53,7 @@ pub fn add_any(arguments: &Arguments, context: &mut Context) -> Result<Effect, F
         // §5.6.17: the client's own mapping on that port is overwritten, even to another internal port.
         let held = context.find(new.key).ok().filter(|&held| may_change(held));
         let exact = held.is_some_and(|held| held.mapping.internal.host == request.internal.host);
-        request.wish = Wish { address: None, port: Some(new.key.port), exact };
+        request.suggestion = Suggestion { address: None, port: Some(new.key.port), exact };
     }
     Ok(Effect::Submit(Command::Open(request), reserved))
 }
@@ -110,7 +110,15 @@ impl<'a> NewEntry<'a> {
         Ok((!names.is_empty()).then_some(Effect::Resolve(names)))
     }
 
-    /// A request that wishes for no port yet.
+    fn names(&self) -> UpnpData {
+        UpnpData {
+            client_name: self.client.name().map(str::to_owned),
+            remote_host_name: self.key.remote_host.name().map(str::to_owned),
+            ignored_port: None,
+        }
+    }
+
+    /// A request that suggests no port yet.
     fn request(&self, context: &Context) -> Result<Request, Fault> {
         let Key { remote_host, port, protocol } = self.key;
         // Over IPv6, nothing shows which IPv4 address is the control point's.
@@ -123,24 +131,18 @@ impl<'a> NewEntry<'a> {
         if !own_hosts(context.peer).contains(&client.into()) {
             return Err(Fault::NotAuthorized(Attempt::Add));
         }
-        if !self.enabled && context.table.is_relaying() {
+        if !self.enabled && context.table.view().is_relaying() {
             return Err(Fault::DisabledWhileRelaying);
         }
         let filter = remote.map(|host| Filter { prefix: IpAddr::V4(host).into(), port: None });
         Ok(Request {
             protocol,
             internal: Internal { host: client.into(), port: self.internal_port },
-            pinhole: false,
-            wish: Wish::default(),
+            kind: Kind::Nat,
+            suggestion: Suggestion::default(),
             shape: Shape::Single,
-            owner: Owner::Upnp,
+            owner: Owner::Upnp(self.names()),
             description: Some(self.description.to_owned()),
-            wording: Wording {
-                client: self.client.name().map(str::to_owned),
-                remote_host: remote_host.name().map(str::to_owned),
-                ..Wording::default()
-            }
-            .boxed(),
             filters: Filters::Replace(filter.into_iter().collect()),
             enabled: self.enabled,
             lease: self.lease,

@@ -17,7 +17,7 @@ use super::services::firewall_control::{
     REMOTE_PORT, UNIQUE_ID,
 };
 use crate::net::{Filter, Internal, Port, Protocol};
-use crate::table::{Command, Done, Filters, Mapping, Outcome, Owner, Request, Shape, Wish};
+use crate::table::{Command, Done, Filters, Kind, Mapping, Outcome, Owner, Request, Shape, Suggestion};
 
 /// FirewallEnabled. The device has this service only while the firewall is on.
 pub const ENABLED: &str = "1";
@@ -25,7 +25,7 @@ const ANY_PROTOCOL: u16 = u16::MAX;
 
 /// InboundPinholeAllowed: whether the policy has any port for this control point.
 pub fn allowed(context: &Context) -> &'static str {
-    if context.table.serves(context.peer.into()) { "1" } else { "0" }
+    if context.table.view().serves(context.peer.into()) { "1" } else { "0" }
 }
 
 /// GetFirewallStatus.
@@ -61,7 +61,7 @@ pub fn add(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault
     let remote = resolved.address(flows.remote_host, None)?;
     if client != context.peer {
         return Err(PinholeFault::NotOwnAddress.into());
-    } else if !context.table.serves(context.peer.into()) {
+    } else if !context.table.view().serves(context.peer.into()) {
         return Err(PinholeFault::NotAllowed.into());
     }
     let internal = Internal { host: context.peer.into(), port: flows.internal_port };
@@ -83,7 +83,7 @@ pub fn delete(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fa
 /// GetPinholePackets. The count is ui4, and rolls over.
 pub fn packets(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
     let pinhole = find(arguments, context)?;
-    Ok(Effect::Inspect(pinhole.protocol, pinhole.external, |packets| {
+    Ok(Effect::Inspect(pinhole.protocol, pinhole.external(), |packets| {
         Ok(vec![(read(packets)? as u32).to_string()])
     }))
 }
@@ -91,7 +91,7 @@ pub fn packets(arguments: &Arguments, context: &mut Context) -> Result<Effect, F
 /// CheckPinholeWorking. Only a packet that has come in can show that it is.
 pub fn check(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
     let pinhole = find(arguments, context)?;
-    Ok(Effect::Inspect(pinhole.protocol, pinhole.external, |packets| match read(packets)? {
+    Ok(Effect::Inspect(pinhole.protocol, pinhole.external(), |packets| match read(packets)? {
         0 => Err(PinholeFault::NoTraffic.into()),
         _ => Ok(vec!["1".into()]),
     }))
@@ -137,7 +137,7 @@ fn filter(host: Option<Ipv6Addr>, port: Port) -> Option<Filter> {
 }
 
 fn find<'a>(arguments: &Arguments, context: &Context<'a>) -> Result<&'a Mapping, Fault> {
-    let found = context.table.pinhole(context.peer.into(), arguments.number(UNIQUE_ID)?);
+    let found = context.table.view().pinhole(context.peer.into(), arguments.number(UNIQUE_ID)?);
     Ok(found.ok_or(PinholeFault::NoSuchEntry)?)
 }
 
@@ -145,12 +145,11 @@ fn open(protocol: Protocol, internal: Internal, filters: Vec<Filter>, lease: Dur
     Command::Open(Request {
         protocol,
         internal,
-        pinhole: true,
-        wish: Wish::default(),
+        kind: Kind::Pinhole,
+        suggestion: Suggestion::default(),
         shape: Shape::Single,
-        owner: Owner::Upnp,
+        owner: Owner::UPNP,
         description: None,
-        wording: None,
         filters: Filters::Replace(filters),
         enabled: true,
         lease: Some(lease),

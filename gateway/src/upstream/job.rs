@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::request::{self, OptionsUsed, may_be_about_an_optional_option};
 use crate::net::Nonce;
 use crate::pcp::client::{Key, Want};
-use crate::table::{Mapping, Owner, Table};
+use crate::table::Mapping;
 use crate::wire::pcp::{PcpOption, PortSet, ResultCode, unspecified_like};
 
 /// The most that the client believes of a lifetime.
@@ -78,7 +78,7 @@ impl Job {
     /// of a set that it already had, and that begins lower (RFC 7753 §4.4.1).
     pub fn share_of(&self, external: SocketAddr, set: Option<PortSet>) -> (SocketAddr, NonZeroU16) {
         let share = set.and_then(|set| {
-            let offset = self.mapping.external.port().checked_sub(set.first_internal_port.0)?;
+            let offset = self.mapping.external().port().checked_sub(set.first_internal_port.0)?;
             let port = external.port().checked_add(offset)?;
             let ports = set.size.get().checked_sub(offset)?.min((u16::MAX - port).saturating_add(1));
             Some((SocketAddr::new(external.ip(), port), NonZeroU16::new(ports)?))
@@ -100,19 +100,19 @@ impl Job {
         let mapping = &self.mapping;
         // The request named an address only because the mapping had it before.
         let had_address =
-            mapping.upstream.is_some_and(|half| half.public.is_some() && half.wish.address.is_none());
+            mapping.upstream.is_some_and(|half| half.public.is_some() && half.suggestion.address.is_none());
         // The local NAT enforces RemoteHost too. A PCP client hears the error, and decides for itself.
-        let filters_here = mapping.is_translated() && mapping.owner == Owner::Upnp;
+        let filters_here = mapping.target.on_nat().is_some() && mapping.owner.is_upnp();
         let concession = match result {
             // One port is an answer to PORT_SET too.
             _ if may_be_about_an_optional_option(result)
-                && mapping.ports.get() > 1
+                && mapping.ports().get() > 1
                 && !self.without_port_set =>
             {
                 &mut self.without_port_set
             }
             // An unknown option may say which mapping is meant, or may have no place in a deletion.
-            _ if self.goal == Goal::Withdraw && !mapping.unknown_options().is_empty() => {
+            _ if self.goal == Goal::Withdraw && !mapping.owner.unknown_options().is_empty() => {
                 &mut self.without_unknown
             }
             _ if self.goal == Goal::Withdraw => return false,
@@ -132,9 +132,8 @@ impl Job {
 
     /// Whether the server may be keeping the public port for the WAN's last address. Nothing but that
     /// address could delete it, and a control point has no use for another port, so it is waited for.
-    pub fn waits_for_old_address(&self, table: &Table, now: Instant) -> bool {
+    pub fn waits_for_old_address(&self, renumbered_at: Option<Instant>, now: Instant) -> bool {
         let held_for = self.lifetime.unwrap_or(LONGEST_LIFETIME) + HOLD_DOWN;
-        self.mapping.owner == Owner::Upnp
-            && table.renumbered_at(self.mapping.id).is_some_and(|at| now < at + held_for)
+        self.mapping.owner.is_upnp() && renumbered_at.is_some_and(|at| now < at + held_for)
     }
 }

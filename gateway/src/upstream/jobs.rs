@@ -1,4 +1,4 @@
-//! The errands under way, and what the server's answers mean for the table.
+//! The errands under way, and the reports that the server's answers make of them.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::job::{Goal, Job};
 use super::session::Session;
 use crate::pcp::client::{Agenda, Answer, Key, Urgency};
-use crate::table::{Grant, Mapping, MappingId, Refusal, Table};
+use crate::table::{Grant, Mapping, MappingId, Refusal, Reply, Report, View};
 use crate::wire::pcp::{Response, ResultCode};
 
 /// How long a client waits for upstream: three tries, well inside UPnP's 30 seconds (RFC 6970 §5.6).
@@ -33,16 +33,16 @@ impl Jobs {
         mapping: Mapping,
         awaited: bool,
         session: Option<&mut Session>,
-        table: &mut Table,
+        reports: &mut Vec<Report>,
         now: Instant,
     ) {
         let is_new = mapping.upstream.is_none_or(|half| half.public.is_none());
         match session.as_ref().and_then(|session| session.exhausted_for(now)) {
             Some(lifetime) if awaited && is_new => {
                 let refusal = Refusal::Upstream { result: ResultCode::NO_RESOURCES.0, lifetime };
-                table.upstream_refused(mapping.id, refusal, now);
+                reports.push(Report::refused(mapping.id, refusal));
             }
-            _ => self.begin(mapping, if awaited { Goal::Open } else { Goal::Keep }, session, table, now),
+            _ => self.begin(mapping, if awaited { Goal::Open } else { Goal::Keep }, session, reports, now),
         }
     }
 
@@ -50,33 +50,33 @@ impl Jobs {
         &mut self,
         mapping: Mapping,
         session: Option<&mut Session>,
-        table: &mut Table,
+        reports: &mut Vec<Report>,
         now: Instant,
     ) {
         // RFC 6887 §12.1: PCP cannot end a PEER's session, which is left to run out.
-        if mapping.remote.is_some() {
+        if mapping.remote().is_some() {
             self.end(mapping.id, session);
-            return table.upstream_withdrawn(mapping.id, now);
+            return reports.push(Report::withdrawn(mapping.id));
         }
-        self.begin(mapping, Goal::Withdraw, session, table, now);
+        self.begin(mapping, Goal::Withdraw, session, reports, now);
     }
 
     /// Puts every job to a new session.
-    pub fn resume(&mut self, session: &mut Session, table: &mut Table, now: Instant) {
+    pub fn resume(&mut self, session: &mut Session, reports: &mut Vec<Report>, now: Instant) {
         self.ids.clear();
         self.leftovers.clear();
         for id in self.jobs.keys().copied().collect::<Vec<_>>() {
-            self.ask(id, session, table, now);
+            self.ask(id, session, reports, now);
         }
     }
 
     pub fn answered(
         &mut self,
-        key: Key,
-        answer: Answer,
+        (key, answer): (Key, Answer),
         datagram: &[u8],
         session: &mut Session,
-        table: &mut Table,
+        table: View,
+        reports: &mut Vec<Report>,
         now: Instant,
     ) {
         let Some(&id) = self.ids.get(&key) else { return };
@@ -84,58 +84,61 @@ impl Jobs {
         if let Answer::Refused { result, .. } = answer
             && job.concede(result)
         {
-            return self.ask(id, session, table, now);
+            return self.ask(id, session, reports, now);
         }
         match (job.goal, answer) {
             (Goal::Withdraw, Answer::Refused { result, lifetime }) => {
-                self.fail(id, Refusal::Upstream { result: result.0, lifetime }, session, table, now);
+                self.fail(id, Refusal::Upstream { result: result.0, lifetime }, session, reports, now);
             }
-            (Goal::Withdraw, _) | (_, Answer::Deleted) => self.give_up(id, Some(session), table, now),
+            (Goal::Withdraw, _) | (_, Answer::Deleted) => self.give_up(id, Some(session), reports),
             (_, Answer::Granted { external, lifetime, set }) => {
                 let (public, ports) = job.share_of(external, set);
                 job.granted(public, lifetime);
                 self.deadlines.cancel(id);
                 let unknown_options = Response::unknown_options(datagram);
-                table.upstream_assigned(id, Grant { public, ports, lifetime, unknown_options });
+                reports.push(Report::Reply(
+                    id,
+                    Reply::Granted(Grant { public, ports, lifetime, unknown_options }),
+                ));
             }
             // The client asks again when the error has run out.
             (Goal::Keep, Answer::Refused { result, .. })
                 if result.is_transient()
-                    || (result == PORT_TAKEN && job.waits_for_old_address(table, now)) => {}
+                    || (result == PORT_TAKEN && job.waits_for_old_address(table.renumbered_at(id), now)) => {}
             (_, Answer::Refused { result, lifetime }) => {
-                self.fail(id, Refusal::Upstream { result: result.0, lifetime }, session, table, now);
+                self.fail(id, Refusal::Upstream { result: result.0, lifetime }, session, reports, now);
             }
         }
     }
 
     /// The server answered PREFER_FAILURE with another endpoint. That may be a late reply to an earlier
     /// request, so it counts as a refusal only once a retransmission has been answered the same way.
-    pub fn overlooked(&mut self, key: Key, session: &mut Session, table: &mut Table, now: Instant) {
+    pub fn overlooked(&mut self, key: Key, session: &mut Session, reports: &mut Vec<Report>, now: Instant) {
         let Some((id, job)) = self.ids.get(&key).and_then(|&id| Some((id, self.jobs.get_mut(&id)?))) else {
             return;
         };
         let Some(first) = job.overlooked else {
             job.overlooked = Some(now);
-            return self.ask(id, session, table, now);
+            return self.ask(id, session, reports, now);
         };
         if now < first + CONFIRMATION {
             return;
         } else if job.concede(PORT_TAKEN) {
-            return self.ask(id, session, table, now);
+            return self.ask(id, session, reports, now);
         }
         let refusal = match job.goal {
             // Unlike the server's own refusals, this one makes the table withdraw the new mapping.
             Goal::Open => Refusal::PortTaken,
             _ => Refusal::Upstream { result: PORT_TAKEN.0, lifetime: Duration::ZERO },
         };
-        self.fail(id, refusal, session, table, now);
+        self.fail(id, refusal, session, reports, now);
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
         self.deadlines.next()
     }
 
-    pub fn expire(&mut self, mut session: Option<&mut Session>, table: &mut Table, now: Instant) {
+    pub fn expire(&mut self, mut session: Option<&mut Session>, reports: &mut Vec<Report>, now: Instant) {
         while let Some(id) = self.deadlines.pop_due(now) {
             let job = self.end(id, session.as_deref_mut());
             if let (Some(job @ Job { goal: Goal::Withdraw, .. }), Some(session)) =
@@ -143,14 +146,14 @@ impl Jobs {
             {
                 self.delete_in_background(&job, session, now);
             }
-            table.upstream_refused(id, Refusal::UpstreamSilent, now);
+            reports.push(Report::refused(id, Refusal::UpstreamSilent));
         }
     }
 
     /// Ends every job, for relaying has ended.
-    pub fn abandon_all(&mut self, mut session: Option<&mut Session>, table: &mut Table, now: Instant) {
+    pub fn abandon_all(&mut self, mut session: Option<&mut Session>, reports: &mut Vec<Report>) {
         while let Some(&id) = self.jobs.keys().next() {
-            self.give_up(id, session.as_deref_mut(), table, now);
+            self.give_up(id, session.as_deref_mut(), reports);
         }
     }
 
@@ -159,7 +162,7 @@ impl Jobs {
         mapping: Mapping,
         goal: Goal,
         mut session: Option<&mut Session>,
-        table: &mut Table,
+        reports: &mut Vec<Report>,
         now: Instant,
     ) {
         let id = mapping.id;
@@ -169,17 +172,17 @@ impl Jobs {
             self.deadlines.set(id, now + PATIENCE);
         }
         if let Some(session) = session {
-            self.ask(id, session, table, now);
+            self.ask(id, session, reports, now);
         }
     }
 
-    fn ask(&mut self, id: MappingId, session: &mut Session, table: &mut Table, now: Instant) {
+    fn ask(&mut self, id: MappingId, session: &mut Session, reports: &mut Vec<Report>, now: Instant) {
         let Some(job) = self.jobs.get_mut(&id) else { return };
         job.key = None;
         // Only the address that made a mapping can speak for it. The table moves those that it keeps.
-        if job.mapping.is_translated() && job.mapping.external.ip() != session.client.address() {
+        if job.mapping.target.on_nat().is_some_and(|external| *external.ip() != session.client.address()) {
             if job.goal != Goal::Keep {
-                self.give_up(id, Some(session), table, now);
+                self.give_up(id, Some(session), reports);
             }
             return;
         }
@@ -199,11 +202,11 @@ impl Jobs {
         id: MappingId,
         refusal: Refusal,
         session: &mut Session,
-        table: &mut Table,
+        reports: &mut Vec<Report>,
         now: Instant,
     ) {
         let Some(job) = self.end(id, Some(session)) else { return };
-        let Mapping { protocol, external, .. } = job.mapping;
+        let (protocol, external) = (job.mapping.protocol, job.mapping.external());
         tracing::debug!("{} refuses {protocol} {external}: {refusal:?}", session.server());
         // The table may go on from another port, while the server has this one mapped to the wrong public one.
         if job.goal == Goal::Keep
@@ -211,7 +214,7 @@ impl Jobs {
         {
             self.delete_in_background(&job, session, now);
         }
-        table.upstream_refused(id, refusal, now);
+        reports.push(Report::refused(id, refusal));
     }
 
     /// Goes on until the server answers, or until another mapping is asked for on the same port.
@@ -231,10 +234,10 @@ impl Jobs {
     }
 
     /// Ends a job that has no grant to report, and frees whoever waits for it.
-    fn give_up(&mut self, id: MappingId, session: Option<&mut Session>, table: &mut Table, now: Instant) {
+    fn give_up(&mut self, id: MappingId, session: Option<&mut Session>, reports: &mut Vec<Report>) {
         match self.end(id, session).map(|job| job.goal) {
-            Some(Goal::Open) => table.upstream_refused(id, Refusal::UpstreamSilent, now),
-            Some(Goal::Withdraw) => table.upstream_withdrawn(id, now),
+            Some(Goal::Open) => reports.push(Report::refused(id, Refusal::UpstreamSilent)),
+            Some(Goal::Withdraw) => reports.push(Report::withdrawn(id)),
             Some(Goal::Keep) | None => {}
         }
     }

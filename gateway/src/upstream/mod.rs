@@ -1,5 +1,7 @@
 //! Keeps the table's mappings alive on the next NAT: the interworking function (RFC 6970) and the PCP
 //! proxy (RFC 7648) in one. It does no I/O and reads no clock.
+//!
+//! It never changes the table. It takes the table's errands and a view of it, and returns reports.
 
 mod job;
 mod jobs;
@@ -10,6 +12,7 @@ mod session;
 #[cfg(test)]
 pub mod tests;
 
+use std::mem;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
@@ -20,7 +23,7 @@ use crate::admin::{ServerSource, UpstreamState, UpstreamStatus};
 use crate::config::{Upstream, UpstreamMode};
 use crate::net::{Tunnel, is_public};
 use crate::pcp::client::{Answer, Ignored};
-use crate::table::{Errand, Refusal, Table};
+use crate::table::{Errand, Refusal, Report, Table, View};
 use crate::wire::pcp::ResultCode;
 use jobs::Jobs;
 use search::Search;
@@ -51,9 +54,13 @@ pub struct Relay {
     /// The server that has answered last.
     known_server: Option<IpAddr>,
     jobs: Jobs,
+    /// As last reported to the table.
+    relaying: bool,
+    /// What the present call will return.
+    reports: Vec<Report>,
 }
 
-fn mode_of(config: &Upstream, table: &Table) -> UpstreamMode {
+fn mode_of(config: &Upstream, table: View) -> UpstreamMode {
     match config.mode {
         UpstreamMode::Auto if !config.servers.is_empty() || !table.has_nat() => UpstreamMode::Required,
         mode => mode,
@@ -62,15 +69,13 @@ fn mode_of(config: &Upstream, table: &Table) -> UpstreamMode {
 
 impl Relay {
     /// `table` has been restored. `secret` is the same in every run, for the nonces derive from it.
-    pub fn new(config: &Upstream, secret: [u8; 32], seed: u64, table: &mut Table, now: Instant) -> Self {
+    /// The report says whether the table relays to begin with.
+    pub fn new(config: &Upstream, secret: [u8; 32], seed: u64, table: View) -> (Self, Report) {
         let mode = mode_of(config, table);
         // A restart must not cost the stored mappings their public ports while the server is found again.
         let was_relaying = table.iter().any(|mapping| mapping.upstream.is_some());
-        table.set_relaying(
-            mode == UpstreamMode::Required || (mode == UpstreamMode::Auto && was_relaying),
-            now,
-        );
-        Self {
+        let relaying = mode == UpstreamMode::Required || (mode == UpstreamMode::Auto && was_relaying);
+        let relay = Self {
             mode,
             servers: Servers { configured: config.servers.clone(), ..Servers::default() },
             contacts: Vec::new(),
@@ -82,12 +87,15 @@ impl Relay {
             search: None,
             known_server: None,
             jobs: Jobs::default(),
-        }
+            relaying,
+            reports: Vec::new(),
+        };
+        (relay, Report::Relaying(relaying))
     }
 
     /// Takes a changed configuration, and forgets the servers that it was told of: tell it again before
     /// [`drive`](Self::drive). The server in use stays if it is still among them.
-    pub fn configure(&mut self, config: &Upstream, table: &Table) {
+    pub fn configure(&mut self, config: &Upstream, table: View) {
         self.mode = mode_of(config, table);
         self.servers = Servers { configured: config.servers.clone(), ..Servers::default() };
     }
@@ -123,19 +131,24 @@ impl Relay {
     }
 
     /// Acts on the table's errands, its address and the time. Call it after every other call.
-    pub fn drive(&mut self, table: &mut Table, now: Instant) -> Vec<Transmit> {
+    pub fn drive(
+        &mut self,
+        table: View,
+        mut errands: Vec<Errand>,
+        now: Instant,
+    ) -> (Vec<Transmit>, Vec<Report>) {
         let mut transmits = Vec::new();
         loop {
             self.follow_network(table, now);
             transmits.extend(std::iter::from_fn(|| self.search.as_mut()?.poll_transmit(&mut self.rng, now)));
-            self.decide_relaying(table, now);
-            self.run_errands(table, now);
-            self.jobs.expire(self.session.as_mut(), table, now);
+            self.decide_relaying(table);
+            self.run_errands(mem::take(&mut errands), now);
+            self.jobs.expire(self.session.as_mut(), &mut self.reports, now);
             // Sending may show that the server is silent, which changes the decisions above.
             let before = transmits.len();
             transmits.extend(std::iter::from_fn(|| self.session.as_mut()?.poll_transmit(now)));
             if transmits.len() == before {
-                return transmits;
+                return (transmits, mem::take(&mut self.reports));
             }
         }
     }
@@ -155,11 +168,23 @@ impl Relay {
         &mut self,
         source: SocketAddr,
         datagram: &[u8],
-        table: &mut Table,
+        table: View,
+        errands: Vec<Errand>,
+        now: Instant,
+    ) -> (Result<(), Ignored>, Vec<Report>) {
+        // The errands come first, so that the answer to an earlier request cannot pass for the answer to one
+        // that has yet to leave.
+        self.run_errands(errands, now);
+        (self.take(source, datagram, table, now), mem::take(&mut self.reports))
+    }
+
+    fn take(
+        &mut self,
+        source: SocketAddr,
+        datagram: &[u8],
+        table: View,
         now: Instant,
     ) -> Result<(), Ignored> {
-        // The answer to an earlier request must not pass for the answer to one that has yet to leave.
-        self.run_errands(table, now);
         let candidate = self.search.as_mut().and_then(|search| search.asking(source.ip()));
         let is_candidate = candidate.is_some();
         let asked = candidate.or(self.session.as_mut()).ok_or(Ignored::Unexpected)?;
@@ -167,7 +192,7 @@ impl Relay {
         if let Err(Ignored::NotAsSuggested(key, _)) = received
             && !is_candidate
         {
-            self.jobs.overlooked(key, asked, table, now);
+            self.jobs.overlooked(key, asked, &mut self.reports, now);
         }
         let Some((key, answer)) = received? else { return Ok(()) };
         // A server beyond a NAT that does not speak PCP is of no use.
@@ -180,12 +205,12 @@ impl Relay {
             self.known_server = Some(asked.server());
             if is_candidate {
                 let found = self.search.take().and_then(|search| search.finish(source.ip()));
-                self.adopt(found, table, now);
+                self.adopt(found, now);
             }
         }
         let session = self.session.as_mut().ok_or(Ignored::Unexpected)?;
-        session.learn(key, answer, table, now);
-        self.jobs.answered(key, answer, datagram, session, table, now);
+        session.learn(key, answer, &mut self.reports, now);
+        self.jobs.answered((key, answer), datagram, session, table, &mut self.reports, now);
         Ok(())
     }
 
@@ -193,9 +218,9 @@ impl Relay {
         let server = self.session.as_ref().map(Session::server);
         let state = match &self.session {
             _ if self.mode == UpstreamMode::Off => UpstreamState::Off,
-            _ if !self.is_needed(table) => UpstreamState::NotNeeded,
+            _ if !self.is_needed(table.view()) => UpstreamState::NotNeeded,
             _ if table.is_looping() => UpstreamState::Loop,
-            _ if !table.is_relaying() => UpstreamState::Searching,
+            _ if !self.relaying => UpstreamState::Searching,
             Some(session) if session.client.is_silent() => UpstreamState::Silent,
             Some(_) if server == self.known_server => UpstreamState::Relaying,
             _ => UpstreamState::Searching,
@@ -203,7 +228,7 @@ impl Relay {
         UpstreamStatus { state, server, source: server.map(|_| self.source) }
     }
 
-    fn is_needed(&self, table: &Table) -> bool {
+    fn is_needed(&self, table: View) -> bool {
         match self.mode {
             UpstreamMode::Off => false,
             UpstreamMode::Required => true,
@@ -214,7 +239,7 @@ impl Relay {
     }
 
     /// Keeps to the address in use while it is listed (RFC 7488 §3, step 6), and searches while it fails.
-    fn follow_network(&mut self, table: &mut Table, now: Instant) {
+    fn follow_network(&mut self, table: View, now: Instant) {
         let (external, needed) = (table.external_address(), self.is_needed(table));
         if self.listed_from.as_ref().is_none_or(|(servers, was)| (servers, *was) != (&self.servers, external))
         {
@@ -229,7 +254,7 @@ impl Relay {
         let contact = listed().find(|contact| Some(contact.server) == preferred).or_else(|| listed().next());
         if contact.map(|contact| (contact.own, contact.server)) != ends {
             let session = contact.map(|contact| Session::new(contact, self.rng.random(), now));
-            self.adopt(session, table, now);
+            self.adopt(session, now);
         }
         match self.session.as_ref().filter(|session| session.is_unresponsive()) {
             Some(session) => {
@@ -240,51 +265,51 @@ impl Relay {
     }
 
     /// Moves every mapping to another session.
-    fn adopt(&mut self, session: Option<Session>, table: &mut Table, now: Instant) {
-        table.set_public_address(None, now);
-        table.watch_for_loops(session.as_ref().map(|session| session.nonce));
+    fn adopt(&mut self, session: Option<Session>, now: Instant) {
+        self.reports
+            .extend([Report::PublicAddress(None), Report::OwnNonce(session.as_ref().map(|it| it.nonce))]);
         self.session = session;
         if let Some(session) = &mut self.session {
-            self.jobs.resume(session, table, now);
+            self.jobs.resume(session, &mut self.reports, now);
         }
     }
 
-    fn decide_relaying(&mut self, table: &mut Table, now: Instant) {
+    fn decide_relaying(&mut self, table: View) {
         let relaying = match &self.session {
             _ if self.mode != UpstreamMode::Auto || !self.is_needed(table) => self.is_needed(table),
             // RFC 6970 §5.1: once a server has answered, its silence is a failure.
             Some(session) if Some(session.server()) == self.known_server => true,
             // A server that is only presumed, after a restart or a change of router, must show itself.
             Some(session) => {
-                table.is_relaying()
+                self.relaying
                     && !(session.client.is_silent() && self.search.as_ref().is_none_or(Search::is_exhausted))
             }
-            None => table.is_relaying(),
+            None => self.relaying,
         };
-        if relaying != table.is_relaying() {
-            table.set_relaying(relaying, now);
+        if mem::replace(&mut self.relaying, relaying) != relaying {
+            self.reports.push(Report::Relaying(relaying));
             if !relaying {
-                self.jobs.abandon_all(self.session.as_mut(), table, now);
+                self.jobs.abandon_all(self.session.as_mut(), &mut self.reports);
             }
         }
     }
 
-    fn run_errands(&mut self, table: &mut Table, now: Instant) {
-        while let Some(errand) = table.poll_errand() {
+    fn run_errands(&mut self, errands: Vec<Errand>, now: Instant) {
+        for errand in errands {
             let may_answer = self.session.as_ref().is_some_and(|session| !session.client.is_silent());
             match errand {
-                Errand::Keep { mapping, awaited } if table.is_relaying() => {
-                    self.jobs.keep(mapping, awaited, self.session.as_mut(), table, now);
+                Errand::Keep { mapping, awaited } if self.relaying => {
+                    self.jobs.keep(mapping, awaited, self.session.as_mut(), &mut self.reports, now);
                 }
                 Errand::Keep { mapping, awaited: true } => {
-                    table.upstream_refused(mapping.id, Refusal::UpstreamSilent, now);
+                    self.reports.push(Report::refused(mapping.id, Refusal::UpstreamSilent));
                 }
                 // The table is about to take this mapping's upstream half away.
                 Errand::Keep { .. } => {}
-                Errand::Withdraw(mapping) if table.is_relaying() || may_answer => {
-                    self.jobs.withdraw(mapping, self.session.as_mut(), table, now);
+                Errand::Withdraw(mapping) if self.relaying || may_answer => {
+                    self.jobs.withdraw(mapping, self.session.as_mut(), &mut self.reports, now);
                 }
-                Errand::Withdraw(mapping) => table.upstream_withdrawn(mapping.id, now),
+                Errand::Withdraw(mapping) => self.reports.push(Report::withdrawn(mapping.id)),
             }
         }
     }

@@ -5,22 +5,22 @@ use std::time::Instant;
 
 use crate::net::{Nonce, Port, Protocol};
 use crate::pcp::client::Want;
-use crate::table::{Mapping, Owner};
+use crate::table::{Mapping, Target};
 use crate::wire::pcp::{CLIENT_PORT, Lifetime, Map, PcpOption, PortSet, ResultCode, unspecified_like};
 
 /// Renewed within five minutes, so the server's loss of state shows even when its ANNOUNCE is missed.
-const PROBE_LIFETIME: Lifetime = Lifetime(480);
+const ADDRESS_MAPPING_LIFETIME: Lifetime = Lifetime(480);
 
 /// The mapping that finds the server and tells the public address (RFC 6887 §11.6).
 ///
 /// Its internal port is one that the table never gives out, and where nothing takes unicast.
-pub fn probe(own: IpAddr, nonce: Nonce) -> Want {
+pub fn address_mapping(own: IpAddr, nonce: Nonce) -> Want {
     let external = SocketAddr::new(unspecified_like(own), 0);
     Want {
         map: Map { nonce, protocol: Protocol::UDP, internal_port: Port(CLIENT_PORT), external },
         remote: None,
         options: vec![PcpOption::Description("portgate address probe".into())],
-        lifetime: PROBE_LIFETIME,
+        lifetime: ADDRESS_MAPPING_LIFETIME,
         pinned: false,
     }
 }
@@ -30,30 +30,30 @@ pub fn probe(own: IpAddr, nonce: Nonce) -> Want {
 /// FILTER only adds and a description stays, so an option in `used` goes up even when it is now empty.
 pub fn relayed(mapping: &Mapping, used: OptionsUsed, own_nonce: Nonce, now: Instant) -> Want {
     let half = mapping.upstream;
-    let wish = half.map(|half| half.wish).unwrap_or_default();
+    let suggestion = half.map(|half| half.suggestion).unwrap_or_default();
     let assigned = half.and_then(|half| half.public);
     let external = assigned.unwrap_or_else(|| {
-        let address = wish.address.unwrap_or(unspecified_like(mapping.external.ip()));
+        let address = suggestion.address.unwrap_or(unspecified_like(mapping.external().ip()));
         // RFC 6887 §12.3: a suggestion binds a PEER, so it makes none but its client's.
-        let unwished = if mapping.remote.is_some() { 0 } else { mapping.external.port() };
-        SocketAddr::new(address, wish.port.map_or(unwished, |port| port.0))
+        let unsuggested = if mapping.remote().is_some() { 0 } else { mapping.external().port() };
+        SocketAddr::new(address, suggestion.port.map_or(unsuggested, |port| port.0))
     });
     // A control point cannot be told of another port. A PCP client decides for itself.
-    let pinned = matches!(mapping.owner, Owner::Upnp | Owner::Static);
+    let pinned = !mapping.owner.is_told_its_port();
     let mut options = Vec::new();
-    if !mapping.is_translated() {
+    if mapping.target == Target::Untranslated {
         options.push(PcpOption::ThirdParty(mapping.internal.host.address));
     }
-    let internal_port = Port(mapping.external.port());
+    let internal_port = Port(mapping.external().port());
     // RFC 7753 §4.2: a set cannot insist on its ports.
-    if mapping.ports.get() > 1 {
-        let parity = mapping.wording.as_ref().is_some_and(|wording| wording.parity);
+    if mapping.ports().get() > 1 {
+        let parity = mapping.owner.pcp().is_some_and(|pcp| pcp.parity);
         options.push(PcpOption::PortSet(PortSet {
-            size: mapping.ports,
+            size: mapping.ports(),
             first_internal_port: internal_port,
             parity,
         }));
-    } else if wish.exact || (pinned && assigned.is_some()) {
+    } else if suggestion.exact || (pinned && assigned.is_some()) {
         options.push(PcpOption::PreferFailure);
     }
     if used.filters {
@@ -63,7 +63,7 @@ pub fn relayed(mapping: &Mapping, used: OptionsUsed, own_nonce: Nonce, now: Inst
     if used.description {
         options.push(PcpOption::Description(mapping.description.clone()));
     }
-    options.extend(mapping.unknown_options().iter().cloned().map(PcpOption::Unknown));
+    options.extend(mapping.owner.unknown_options().iter().cloned().map(PcpOption::Unknown));
     let map = Map {
         nonce: half.and_then(|half| half.nonce).unwrap_or(own_nonce),
         protocol: mapping.protocol,
@@ -72,7 +72,7 @@ pub fn relayed(mapping: &Mapping, used: OptionsUsed, own_nonce: Nonce, now: Inst
     };
     // RFC 6970 §5.9: ask for the whole lease. Zero would delete.
     let lifetime = mapping.remaining(now).map_or(Lifetime::FOREVER, Lifetime::covering).max(Lifetime(1));
-    Want { map, remote: mapping.remote, options, lifetime, pinned }
+    Want { map, remote: mapping.remote(), options, lifetime, pinned }
 }
 
 /// A server should ignore a DESCRIPTION or PORT_SET that it does not know (RFC 6887 §7.3), but some refuse it, and

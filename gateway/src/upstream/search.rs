@@ -1,7 +1,7 @@
 //! Looking for an address that answers, while the one in use does not (RFC 7488).
 //!
-//! All servers are asked at once (§4), each at one address after another (§3). They are asked for the probe
-//! alone, so the mappings stay where they are until another address has proved to work.
+//! All servers are asked at once (§4), each at one address after another (§3). They are asked for the address
+//! mapping alone, so the mappings stay where they are until another address has proved to work.
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant};

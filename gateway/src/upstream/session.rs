@@ -7,7 +7,7 @@ use super::servers::Contact;
 use super::{Transmit, request};
 use crate::net::Nonce;
 use crate::pcp::client::{Answer, Client, Ignored, Key, Urgency, Want};
-use crate::table::Table;
+use crate::table::Report;
 use crate::wire::pcp::{PcpOption, ResultCode, SERVER_PORT};
 
 pub struct Session {
@@ -18,9 +18,9 @@ pub struct Session {
     pub unanswered: u32,
     /// One of those has drawn a hard ICMP error.
     pub rejected: bool,
-    probe: Want,
-    /// What the server last assigned to the probe.
-    probed: Option<SocketAddr>,
+    address_mapping: Want,
+    /// What the server last assigned to the address mapping.
+    assigned: Option<SocketAddr>,
     /// RFC 6887 §11.4: after NO_RESOURCES, no new mapping is asked for until then.
     exhausted_until: Instant,
 }
@@ -28,12 +28,20 @@ pub struct Session {
 impl Session {
     pub fn new(Contact { own, server, nonce, inner }: Contact, seed: u64, now: Instant) -> Self {
         let mut client = Client::new(own, SocketAddr::new(server, SERVER_PORT), seed);
-        let mut probe = request::probe(own, nonce);
+        let mut address_mapping = request::address_mapping(own, nonce);
         // The public address is IPv4, whichever family carries the request.
-        probe.map.external.set_ip(Ipv4Addr::UNSPECIFIED.into());
-        probe.options.splice(..0, inner.map(PcpOption::ThirdParty));
-        client.request(probe.clone(), Urgency::Awaited, now);
-        Self { client, nonce, unanswered: 0, rejected: false, probe, probed: None, exhausted_until: now }
+        address_mapping.map.external.set_ip(Ipv4Addr::UNSPECIFIED.into());
+        address_mapping.options.splice(..0, inner.map(PcpOption::ThirdParty));
+        client.request(address_mapping.clone(), Urgency::Awaited, now);
+        Self {
+            client,
+            nonce,
+            unanswered: 0,
+            rejected: false,
+            address_mapping,
+            assigned: None,
+            exhausted_until: now,
+        }
     }
 
     pub fn server(&self) -> IpAddr {
@@ -69,24 +77,24 @@ impl Session {
     }
 
     /// Takes from an answer what holds for the whole server.
-    pub fn learn(&mut self, key: Key, answer: Answer, table: &mut Table, now: Instant) {
-        let is_probe = key == self.probe.key();
-        if is_probe {
+    pub fn learn(&mut self, key: Key, answer: Answer, reports: &mut Vec<Report>, now: Instant) {
+        let is_own = key == self.address_mapping.key();
+        if is_own {
             if let Answer::Refused { result, .. } = answer
                 && request::may_be_about_an_optional_option(result)
-                && self.probe.options.pop_if(|option| !option.is_mandatory()).is_some()
+                && self.address_mapping.options.pop_if(|option| !option.is_mandatory()).is_some()
             {
-                self.client.request(self.probe.clone(), Urgency::Awaited, now);
+                self.client.request(self.address_mapping.clone(), Urgency::Awaited, now);
             }
             let assigned = match answer {
                 Answer::Granted { external, .. } => Some(external),
                 _ => None,
             };
             if assigned.is_some() {
-                table.loop_ended();
+                reports.push(Report::NoLoop);
             }
-            // The epoch hides a restart that came soon after the last one; a probe that has moved does not.
-            if std::mem::replace(&mut self.probed, assigned)
+            // The epoch hides a restart that came soon after the last one; an address mapping that has moved does not.
+            if std::mem::replace(&mut self.assigned, assigned)
                 .zip(assigned)
                 .is_some_and(|(old, new)| old != new)
             {
@@ -94,9 +102,9 @@ impl Session {
             }
         }
         match answer {
-            // A pool may give mappings different addresses; the probe's is then the steady one to report.
-            Answer::Granted { external, .. } if is_probe || self.probed.is_none() => {
-                table.set_public_address(Some(external.ip()), now);
+            // A pool may give mappings different addresses; that of the address mapping is then the steady one to report.
+            Answer::Granted { external, .. } if is_own || self.assigned.is_none() => {
+                reports.push(Report::PublicAddress(Some(external.ip())));
             }
             Answer::Refused { result: ResultCode::NO_RESOURCES, lifetime } => {
                 self.exhausted_until = now + lifetime

@@ -17,6 +17,8 @@ const GENERATED: [&str; 4] = [".git", "target", "corpus", "artifacts"];
 
 /// The samples in these tests name pages that do not exist.
 const THIS_FOLDER: &str = "xtask/tests/manual";
+/// What a release wrote names the manual of its own time.
+const RELEASES: &str = "gateway/tests/releases";
 
 /// Every path here is relative to `root`.
 pub struct Checkout {
@@ -69,7 +71,7 @@ impl Checkout {
 
     /// Paths into the manual that comments, messages, samples and scripts name.
     pub fn broken_paths(&self) -> Vec<String> {
-        let texts = self.texts.iter().filter(|(path, _)| !path.starts_with(THIS_FOLDER));
+        let texts = self.texts.iter().filter(|(path, _)| !path.starts_with(THIS_FOLDER) && !path.starts_with(RELEASES));
         texts
             .flat_map(|(path, text)| paths_into_the_manual(text).map(move |named| (path, named)))
             .filter_map(|(path, named)| {

@@ -10,7 +10,7 @@ use super::datapath::DatapathHandle;
 use super::table::TableReader;
 use crate::admin::{MappingRow, Selection, SessionRow};
 use crate::datapath::{Claim, Count, Cursor, Datapath, SessionCursor};
-use crate::table::{Mapping, MappingId};
+use crate::table::{Mapping, MappingId, Target};
 
 const MAPPINGS_PER_PAGE: usize = 256;
 
@@ -63,9 +63,9 @@ impl Mappings {
     /// The firewall counts only the packets that a pinhole lets in.
     fn row(&self, mapping: &Mapping, count: Option<Count>, now: Instant) -> MappingRow {
         let mut row = MappingRow::new(mapping, now).counted(count);
-        if mapping.is_pinhole() && mapping.remote.is_none() {
+        if mapping.target == Target::Pinhole && mapping.remote().is_none() {
             row.packets =
-                self.lister.datapath.with(|it| it.pinhole_packets(mapping.protocol, mapping.external));
+                self.lister.datapath.with(|it| it.pinhole_packets(mapping.protocol, mapping.external()));
         }
         row
     }
@@ -99,14 +99,13 @@ async fn count(lister: &Lister, ids: &[MappingId]) -> io::Result<Vec<Option<Coun
 
 /// What the kernel's entries for the mapping have counted. `note` gets the claims whose flows add to that.
 fn count_past(datapath: &Datapath, mapping: &Mapping, mut note: impl FnMut(Claim)) -> Option<Count> {
-    if !mapping.is_translated() {
-        return None;
-    } else if let Some(remote) = mapping.remote {
-        return datapath.count_session(mapping.protocol, mapping.external, remote);
+    mapping.target.on_nat()?;
+    if let Some(remote) = mapping.remote() {
+        return datapath.count_session(mapping.protocol, mapping.external(), remote);
     }
     let mut total = Count::default();
-    for (_, external) in mapping.pairs() {
-        let (claim, past) = datapath.claim_on(mapping.protocol, external)?;
+    for (internal, target) in mapping.pairs() {
+        let (claim, past) = datapath.claim_on(mapping.protocol, target.external(internal))?;
         note(claim);
         total += past;
     }

@@ -12,6 +12,7 @@ use super::store_writer::StoreError;
 use super::table::TableReader;
 use super::telemetry::Telemetry;
 use crate::admin::{Reloads, Status, UpstreamStatus};
+use crate::table::Target;
 
 /// What a status is read from.
 pub struct Sources {
@@ -42,7 +43,7 @@ impl StatusReader {
         Ok(table.read(|table| Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             public_address: table.public_address(),
-            external_address: table.external_address(),
+            external_address: table.view().external_address(),
             upstream: *upstream.borrow(),
             terminated: !datapath.with(|datapath| datapath.is_connected()),
             store_error: store_error.borrow().clone(),
@@ -52,7 +53,7 @@ impl StatusReader {
             epoch: table.epoch(Instant::now()),
             mappings: table.iter().len(),
             max_sessions: inputs.config().nat.max_sessions,
-            pinholes: table.iter().filter(|mapping| mapping.is_pinhole()).count(),
+            pinholes: table.iter().filter(|mapping| mapping.target == Target::Pinhole).count(),
             tunnel: inputs.tunnel(),
             pool,
             datapath: report,

@@ -26,7 +26,7 @@ impl Subject {
 
     pub fn of_mapping(action: &str, mapping: &Mapping) -> Self {
         Self {
-            external: Some(mapping.external),
+            external: Some(mapping.external()),
             public: Some(mapping.public()),
             description: Some(mapping.description.clone()).filter(|text| !text.is_empty()),
             ..Self::about(action, mapping.protocol, mapping.internal, None)
@@ -37,7 +37,8 @@ impl Subject {
         match command {
             Command::Open(request) => {
                 let action = if matches!(request.shape, Shape::Peer(_)) { "peer" } else { "map" };
-                let subject = Self::about(action, request.protocol, request.internal, request.wish.port);
+                let subject =
+                    Self::about(action, request.protocol, request.internal, request.suggestion.port);
                 Self { description: request.description.clone(), ..subject }
             }
             &Command::Close { protocol, internal, .. } => Self::about("delete", protocol, internal, None),

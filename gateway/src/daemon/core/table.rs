@@ -10,7 +10,7 @@ use tokio::sync::{Notify, broadcast, oneshot};
 
 use super::datapath::DatapathHandle;
 use super::timer::sleep_until;
-use crate::table::{Change, Command, Kernel, Outcome, Refusal, Table, Ticket, Write};
+use crate::table::{Change, Command, Errand, Kernel, Outcome, Refusal, Report, Table, Ticket, View, Write};
 
 /// A listener that falls further behind than this is told that it lagged.
 const CHANGES_KEPT: usize = 4096;
@@ -85,6 +85,12 @@ impl TableHandle {
         result
     }
 
+    /// Hands `relay` the errands for the next NAT, and lets the table act on the reports that it returns.
+    pub fn exchange<R>(&self, relay: impl FnOnce(View, Vec<Errand>, Instant) -> (R, Vec<Report>)) -> R {
+        let now = Instant::now();
+        self.update(|table| table.exchange(now, |view, errands| relay(view, errands, now)))
+    }
+
     /// The command is under way at once, and runs to its end even if the future is dropped.
     pub fn submit(&self, command: Command) -> impl Future<Output = Outcome> + use<> {
         let (sender, outcome) = oneshot::channel();
@@ -98,7 +104,7 @@ impl TableHandle {
 
     /// The address that the client has or would get, if subscribers differ in theirs.
     pub fn pool_address(&self, client: IpAddr) -> Option<IpAddr> {
-        self.read(Table::has_several_addresses).then_some(())?;
+        self.read(|table| table.view().has_several_addresses()).then_some(())?;
         self.0.datapath.with(|datapath| Kernel::address_for(datapath, client.into(), None)).ok()?
     }
 

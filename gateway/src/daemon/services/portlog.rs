@@ -19,7 +19,7 @@ use crate::daemon::core::table::TableHandle;
 use crate::datapath::BlockFeed;
 use crate::host::Network;
 use crate::portlog::{Census, Event, Input, Recorder, Settings, Tenure, Time};
-use crate::table::Table;
+use crate::table::{PortEvent, Table};
 
 /// At this pace the ring buffer can take 180,000 events a second, and the disk gets ten writes.
 const TICK: Duration = Duration::from_millis(100);
@@ -111,7 +111,7 @@ impl Feeder {
     fn new(service: PortLog, feed: BlockFeed, queue: SyncSender<Input>, note: Note) -> Self {
         let earlier = note.read();
         let (kernel_lost, missed) = (earlier.unwrap_or(0), Some(earlier.map(|_| 0)));
-        service.table.update(|table| table.watch_turnover(true));
+        service.table.update(|table| table.keep_history(true));
         Self { service, feed, queue, note, kernel_lost, complete: None, missed }
     }
 
@@ -130,7 +130,7 @@ impl Feeder {
             }
         }
         self.collect();
-        self.service.table.update(|table| table.watch_turnover(false));
+        self.service.table.update(|table| table.keep_history(false));
     }
 
     fn collect(&mut self) {
@@ -142,9 +142,11 @@ impl Feeder {
         {
             tracing::error!("cannot read how many reports of blocks are lost: {error:#}");
         }
-        if self.service.table.read(Table::has_turnover) {
-            let turns = self.service.table.update(Table::take_turnover).into_iter();
-            events.extend(turns.map(|(at, (begins, it))| Event::new(begins, Time::ago(at.elapsed()), it)));
+        if self.service.table.read(Table::has_history) {
+            let history = self.service.table.update(Table::take_history).into_iter();
+            events.extend(history.map(|PortEvent { at, begins, ports }| {
+                Event::new(begins, Time::ago(at.elapsed()), ports.into())
+            }));
         }
         self.pass_on(&events);
         if self.missed.is_some()

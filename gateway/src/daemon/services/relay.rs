@@ -60,10 +60,11 @@ impl Service for Relay {
         let announcements =
             enabled.then(|| bind_announcements((ALL_HOSTS, CLIENT_PORT).into())).transpose()?;
         let relay = self.logic.get_or_init(|| {
-            let new = |table: &mut _| {
-                upstream::Relay::new(&config.upstream, self.secret, rand::random(), table, Instant::now())
-            };
-            Rc::new(RefCell::new(self.table.update(new)))
+            let (relay, report) = self.table.read(|table| {
+                upstream::Relay::new(&config.upstream, self.secret, rand::random(), table.view())
+            });
+            self.table.update(|table| table.report(report, Instant::now()));
+            Rc::new(RefCell::new(relay))
         });
         let client = Rc::new(Client {
             service: self.clone(),
@@ -146,9 +147,9 @@ impl Client {
     }
 
     fn configure(&self) {
-        self.service
-            .table
-            .read(|table| self.relay.borrow_mut().configure(&self.service.inputs.config().upstream, table));
+        self.service.table.read(|table| {
+            self.relay.borrow_mut().configure(&self.service.inputs.config().upstream, table.view())
+        });
         self.read_dhcp();
     }
 
@@ -172,7 +173,7 @@ impl Client {
                 relay.set_ipv6_sources(link.into_iter().flat_map(|it| &it.addresses).map(|net| net.addr()));
             }
         }
-        let transmits = self.service.table.update(|table| relay.drive(table, Instant::now()));
+        let transmits = self.service.table.exchange(|table, errands, now| relay.drive(table, errands, now));
         if let Some(link) = uplink.index() {
             for Transmit { source, server, datagram } in transmits {
                 self.send(&datagram, Path { link, local: source, peer: server });
@@ -244,7 +245,10 @@ impl Client {
         }
         self.received.notify_one();
         let mut relay = self.relay.borrow_mut();
-        let taken = self.service.table.update(|table| relay.receive(source, datagram, table, Instant::now()));
+        let taken = self
+            .service
+            .table
+            .exchange(|table, errands, now| relay.receive(source, datagram, table, errands, now));
         taken.map_err(|ignored| ignored.reason())
     }
 }

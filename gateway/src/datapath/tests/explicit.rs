@@ -8,7 +8,7 @@ use super::packets::*;
 use super::rig::*;
 use crate::config::Filtering;
 use crate::net::{Filter, Port, Protocol};
-use crate::table::{Entry, Kernel, KernelError, Release};
+use crate::table::{Entry, Kernel, KernelError, Release, Target};
 
 const PORT: SocketAddrV4 = external(8080);
 const OTHER_HOST: SocketAddrV4 = lan(11, 8080);
@@ -19,7 +19,7 @@ pub fn entry(kind: Kind, internal: SocketAddrV4, external: SocketAddrV4) -> Entr
         remote: None,
         protocol: kind.protocol(),
         internal: SocketAddr::V4(internal).into(),
-        external: external.into(),
+        target: Target::nat(external),
         deadline: None,
         filters: &[],
         enabled: true,
@@ -62,7 +62,7 @@ fn an_explicit_mapping_applies_in_both_directions() {
         assert_eq!(rig.send(Udp, HOST, PEER).translated().from, PORT);
         let mut held = rig.datapath.explicit().unwrap();
         held.sort();
-        assert_eq!(held, [tcp, udp].map(|entry| (entry.protocol, entry.internal, entry.external)));
+        assert_eq!(held, [tcp, udp].map(|entry| (entry.protocol, entry.internal, entry.target)));
     });
 }
 

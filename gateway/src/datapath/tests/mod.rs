@@ -3,6 +3,7 @@
 mod attaching;
 mod bad_packets;
 mod behaviour;
+mod contract;
 mod explicit;
 mod fast_path;
 mod firewall6;

@@ -13,7 +13,7 @@ use crate::datapath::pins::Pins;
 use crate::datapath::programs::Hook;
 use crate::datapath::sys::{Cursor, Table};
 use crate::net::Protocol;
-use crate::table::{Entry, Kernel};
+use crate::table::{Entry, Kernel, Target};
 
 fn pooled(keys: &str) -> Config {
     let text = format!("lan.interfaces = ['lan']\nwan.interface = 'wan'\n{keys}");
@@ -85,7 +85,7 @@ fn a_subscriber_whose_address_has_filled_up_finds_another() {
     let entry = Entry {
         protocol: Protocol::UDP,
         internal: SocketAddr::V4(lan(11, 5000)).into(),
-        external: taken.into(),
+        target: Target::nat(taken),
         public: None,
         remote: None,
         deadline: None,

@@ -7,6 +7,7 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use super::Server;
 use crate::net::{Filter, Host};
+use crate::table::Kind;
 use crate::wire::pcp::{PcpOption, Prefix64};
 
 /// Where a request came from.
@@ -32,10 +33,13 @@ impl Server<'_> {
     }
 
     /// RFC 6887 §11.1: the suggested address names the family. Like any suggestion, it yields to what there is.
-    pub(super) fn maps_by_pinhole(&self, host: Host, suggested: IpAddr) -> bool {
-        host.address.is_ipv6()
-            && self.config.firewall6.enabled
-            && (suggested.is_ipv6() || self.config.nat64.is_none())
+    pub(super) fn kind_of_map(&self, host: Host, suggested: IpAddr) -> Kind {
+        let has_firewall = host.address.is_ipv6() && self.config.firewall6.enabled;
+        if has_firewall && (suggested.is_ipv6() || self.config.nat64.is_none()) {
+            Kind::Pinhole
+        } else {
+            Kind::Nat
+        }
     }
 
     /// RFC 7225 §4.2: none without a NAT64.

@@ -6,7 +6,7 @@ use super::options::Options;
 use super::response::Pending;
 use super::{Failure, Job, Sender, Server};
 use crate::net::{Port, Protocol};
-use crate::table::{Command, Mapping, Shape};
+use crate::table::{Command, Kind, Mapping, Shape};
 use crate::wire::pcp::{Lifetime, Map, Operation, PcpOption, Request, RequestView, ResultCode, WireError};
 
 impl Server<'_> {
@@ -22,10 +22,10 @@ impl Server<'_> {
             return Err(Failure::new(ResultCode::MALFORMED_REQUEST, "port_without_protocol"));
         }
         let mut options = self.options(request, sender, |option| judge(option, map, deleting))?;
-        let pinhole = self.maps_by_pinhole(options.host(source), map.external.ip());
-        options.pinhole = pinhole;
+        let kind = self.kind_of_map(options.host(source), map.external.ip());
+        options.kind = kind;
         // No remote peer of the other family can reach the mapping.
-        if options.filters.iter().any(|filter| filter.prefix.addr().is_ipv6() != pinhole) {
+        if options.filters.iter().any(|filter| filter.prefix.addr().is_ipv6() != (kind == Kind::Pinhole)) {
             return Err(WireError::MalformedOption.into());
         }
         // RFC 7753 §4.2: a set of one is a plain request. So is a set of all ports.
@@ -35,7 +35,7 @@ impl Server<'_> {
         let first = options.internal(source, map.internal_port);
         self.check_unknown_arrive(&options, map.protocol, first, deleting)?;
         let overlapped =
-            options.port_set.map(|set| self.table.overlapping(map.protocol, first, set.size, pinhole));
+            options.port_set.map(|set| self.table.view().overlapping(map.protocol, first, set.size, kind));
         let job = |existing| job(request, map, datagram, source, &options, existing);
         Ok(match overlapped {
             Some(mappings) if !mappings.is_empty() => mappings.into_iter().map(Some).map(job).collect(),
@@ -77,7 +77,7 @@ fn job(
             protocol: map.protocol,
             internal,
             owner: options.owner(map, source),
-            pinhole: options.pinhole,
+            kind: options.kind,
         }
     } else {
         let shape = match (overlapped, options.port_set) {

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use super::response::public_of;
 use super::{Failure, Job, Reply, Server, Verdict};
 use crate::net::{Internal, Port};
-use crate::table::{self, Command, Done, Filters, Outcome, Owner, Refusal, Shape, Wish};
+use crate::table::{self, Command, Done, Filters, Kind, Outcome, Owner, Refusal, Shape, Suggestion};
 use crate::wire::natpmp::{self, Map, Request, ResultCode};
 use crate::wire::pcp::{self, Lifetime, WireError};
 
@@ -35,7 +35,7 @@ impl Server<'_> {
     }
 
     pub(super) fn public_ipv4(&self) -> Option<Ipv4Addr> {
-        match self.table.public_address_for(self.pool_address)? {
+        match self.table.view().public_address_for(self.pool_address)? {
             IpAddr::V4(address) => Some(address),
             IpAddr::V6(_) => None,
         }
@@ -48,30 +48,29 @@ impl Server<'_> {
         let command = match (map.lifetime, map.internal_port) {
             // §3.4: all that can go, goes; the result tells if any stays. UPnP's mappings are separate ones.
             (Lifetime::ZERO, Port::ALL) => {
-                let of_host = self.table.of_host(internal.host);
+                let of_host = self.table.view().of_host(internal.host);
                 let (own, others): (Vec<_>, Vec<_>) = of_host
-                    .filter(|mapping| mapping.protocol == protocol && mapping.owner != Owner::Upnp)
+                    .filter(|mapping| mapping.protocol == protocol && !mapping.owner.is_upnp())
                     .partition(|mapping| mapping.owner == owner);
                 incomplete = (!others.is_empty()).then_some(Refusal::NotOwner { remaining: None });
                 Command::CloseAll(own.iter().map(|mapping| mapping.id).collect())
             }
-            (Lifetime::ZERO, _) => Command::Close { protocol, internal, owner, pinhole: false },
+            (Lifetime::ZERO, _) => Command::Close { protocol, internal, owner, kind: Kind::Nat },
             // To the table port 0 means every port, which NAT-PMP cannot ask for.
             (_, Port::ALL) => return Verdict::Reply(finish(map, Err(Refusal::Policy), self.epoch())),
             _ => Command::Open(table::Request {
-                pinhole: false,
+                kind: Kind::Nat,
                 protocol,
                 internal,
-                wish: Wish {
+                suggestion: Suggestion {
                     port: Some(map.external_port).filter(|&port| port != Port::ALL),
-                    ..Wish::default()
+                    ..Suggestion::default()
                 },
                 shape: Shape::Single,
                 owner,
                 description: None,
                 // A mapping taken over from PCP would otherwise keep filters that NAT-PMP cannot see.
                 filters: Filters::Replace(Vec::new()),
-                wording: None,
                 enabled: true,
                 lease: Some(map.lifetime.duration()),
             }),

@@ -10,7 +10,7 @@ use super::announce::Announcer;
 use super::response::port_set;
 use crate::host::Link;
 use crate::net::Host;
-use crate::table::{Change, Mapping, MappingId, Owner, PcpOwner, Table};
+use crate::table::{Change, Mapping, MappingId, PcpData, Table};
 use crate::wire::natpmp;
 use crate::wire::pcp::{
     ALL_HOSTS, ALL_NODES, CLIENT_PORT, Lifetime, Map, Operation, PcpOption, Response, ResultCode,
@@ -38,7 +38,7 @@ pub struct Notifier {
 struct Update {
     /// As it was just after the change.
     mapping: Mapping,
-    owner: PcpOwner,
+    owner: PcpData,
     lost: bool,
     sent: usize,
 }
@@ -53,8 +53,10 @@ impl Notifier {
             Change::Moved(id) => (table.get(id).cloned(), false),
             Change::Lost(mapping) => (Some(*mapping), true),
         };
-        if let Some(mapping @ Mapping { id, owner: Owner::Pcp(owner), .. }) = mapping {
-            self.updates.insert((now, id), Update { mapping, owner, lost, sent: 0 });
+        if let Some(mapping) = mapping
+            && let Some(owner) = mapping.owner.pcp().cloned()
+        {
+            self.updates.insert((now, mapping.id), Update { mapping, owner, lost, sent: 0 });
         }
     }
 
@@ -127,13 +129,14 @@ impl Update {
     /// False once the client has asked again, or a later change has overtaken this one.
     fn is_news(&self, table: &Table) -> bool {
         let then = &self.mapping;
-        match (self.lost, then.remote) {
+        match (self.lost, then.remote()) {
             (false, _) => table
                 .get(then.id)
                 .is_some_and(|now| now.expires == then.expires && now.public() == then.public()),
-            (true, None) => {
-                table.overlapping(then.protocol, then.internal, NonZeroU16::MIN, then.is_pinhole()).is_empty()
-            }
+            (true, None) => table
+                .view()
+                .overlapping(then.protocol, then.internal, NonZeroU16::MIN, then.kind())
+                .is_empty(),
             // A repeat could be taken for the end of a session that the client has made since.
             (true, Some(_)) => self.sent == 0,
         }
@@ -144,11 +147,11 @@ impl Update {
         let Self { mapping, owner, lost, .. } = self;
         let (protocol, internal_port) = (mapping.protocol, mapping.internal.port);
         let map = Map { nonce: owner.nonce, protocol, internal_port, external: mapping.public() };
-        let remote = mapping.wording.as_ref().and_then(|wording| wording.embedded_remote).or(mapping.remote);
+        let remote = owner.embedded_remote.or(mapping.remote());
         let operation = remote.map_or(Operation::Map(map), |remote| Operation::Peer { map, remote });
         let (result, lifetime) = if *lost {
             // §7.4 keeps CANNOT_PROVIDE_EXTERNAL for requests that insist.
-            let insists = owner.prefer_failure || mapping.remote.is_some();
+            let insists = owner.prefer_failure || mapping.remote().is_some();
             let result = if insists { ResultCode::CANNOT_PROVIDE_EXTERNAL } else { ResultCode::NO_RESOURCES };
             (result, result.error_lifetime())
         } else {

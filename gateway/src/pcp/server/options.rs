@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::{Failure, Sender, Server};
 use crate::net::{Filter, Host, Internal, Port};
-use crate::table::{Filters, Owner, PcpOwner, Request, Shape, Wish, Wording};
+use crate::table::{Filters, Kind, Owner, PcpData, Request, Shape, Suggestion};
 use crate::wire::pcp::{
     Lifetime, Map, PcpOption, PortSet, RequestView, ResultCode, UnknownOption, WireError,
 };
@@ -18,7 +18,7 @@ pub(super) struct Options {
     pub filters: Vec<Filter>,
     prefix64: bool,
     /// Not an option, but it follows from THIRD_PARTY and the opcode's addresses.
-    pub pinhole: bool,
+    pub kind: Kind,
     description: Option<String>,
     pub port_set: Option<PortSet>,
     /// Those that the next NAT's server is to process.
@@ -121,7 +121,12 @@ impl Options {
     }
 
     pub fn owner(&self, map: Map, source: SocketAddr) -> Owner {
-        Owner::Pcp(PcpOwner { nonce: map.nonce, client: source, prefer_failure: self.prefer_failure })
+        Owner::Pcp(PcpData {
+            prefer_failure: self.prefer_failure,
+            parity: self.port_set.is_some_and(|set| set.parity),
+            unknown_options: self.unknown.clone(),
+            ..PcpData::new(map.nonce, source)
+        })
     }
 
     /// What the table is asked for.
@@ -130,8 +135,8 @@ impl Options {
         Request {
             protocol: map.protocol,
             internal: self.internal(source, map.internal_port),
-            pinhole: self.pinhole,
-            wish: Wish {
+            kind: self.kind,
+            suggestion: Suggestion {
                 address: Some(map.external.ip()).filter(|address| !address.is_unspecified()),
                 port: Some(Port(map.external.port())).filter(|&port| port != Port::ALL),
                 exact: self.prefer_failure,
@@ -140,12 +145,6 @@ impl Options {
             owner: self.owner(map, source),
             description: self.description.clone(),
             filters: change(self.filters.clone()),
-            wording: Wording {
-                parity: self.port_set.is_some_and(|set| set.parity),
-                unknown_options: self.unknown.clone(),
-                ..Wording::default()
-            }
-            .boxed(),
             enabled: true,
             lease: Some(lifetime.duration()),
         }

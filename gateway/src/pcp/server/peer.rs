@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use super::response::Pending;
 use super::{Failure, Job, Sender, Server};
 use crate::net::{Host, Port, Protocol, is_host};
-use crate::table::{Command, Shape};
+use crate::table::{Command, Kind, Owner, Shape};
 use crate::wire::pcp::{Map, Operation, PcpOption, RequestView, ResultCode, WireError};
 
 impl Server<'_> {
@@ -27,11 +27,11 @@ impl Server<'_> {
         if !self.is_reachable(options.host(sender.endpoint), peer.ip()) {
             return Err(Failure::new(ResultCode::MALFORMED_REQUEST, "peer_unreachable"));
         }
-        options.pinhole = peer.is_ipv6();
+        options.kind = if peer.is_ipv6() { Kind::Pinhole } else { Kind::Nat };
         options.check_unknown_leave()?;
         let mut asked = options.request(map, Shape::Peer(peer), request.lifetime, sender.endpoint);
-        if peer != remote {
-            asked.wording.get_or_insert_default().embedded_remote = Some(remote);
+        if let Owner::Pcp(pcp) = &mut asked.owner {
+            pcp.embedded_remote = (peer != remote).then_some(remote);
         }
         let operation = Operation::Peer { map, remote };
         Ok(Pending { request: datagram.to_vec(), operation, options: options.processed }

@@ -24,7 +24,7 @@ impl Pending {
         let (lifetime, stored_description) = match outcome {
             Ok(Done::Opened { mapping, lease }) => {
                 self.assign(&mapping);
-                let answers = mapping.wording.into_iter().flat_map(|wording| wording.unknown_answers);
+                let answers = mapping.owner.pcp().into_iter().flat_map(|pcp| pcp.unknown_answers.clone());
                 self.options.extend(answers.map(PcpOption::Unknown));
                 (lease.map_or(Lifetime::FOREVER, Lifetime::covering), mapping.description)
             }
@@ -64,7 +64,7 @@ impl Pending {
 pub(super) fn port_set(mapping: &Mapping, parity_asked: bool) -> Option<PortSet> {
     let first_internal_port = mapping.internal.port;
     let parity = parity_asked && first_internal_port.0 % 2 == mapping.public().port() % 2;
-    (mapping.ports.get() > 1).then_some(PortSet { size: mapping.ports, first_internal_port, parity })
+    (mapping.ports().get() > 1).then_some(PortSet { size: mapping.ports(), first_internal_port, parity })
 }
 
 /// The public endpoint of one of the mapping's internal ports.

@@ -6,7 +6,7 @@ use std::num::NonZeroU16;
 use super::options::Options;
 use super::{Failure, Server};
 use crate::net::{Internal, Protocol};
-use crate::table::{Owner, Refusal};
+use crate::table::{Kind, Refusal};
 use crate::wire::pcp::{OpaqueRequest, ResultCode, UnknownOption, WireError};
 
 /// Leaves room in the upstream request for THIRD_PARTY and for all of a mapping's filters.
@@ -14,7 +14,7 @@ const MAX_UNKNOWN_BYTES: usize = 512;
 
 impl Server<'_> {
     fn relays_unknown(&self) -> bool {
-        self.config.upstream.relay_unknown && self.table.is_relaying()
+        self.config.upstream.relay_unknown && self.table.view().is_relaying()
     }
 
     /// Upstream takes the request for the gateway's own, so it must not get round the rules here (§4).
@@ -22,9 +22,9 @@ impl Server<'_> {
         if !self.relays_unknown() {
             return Err(WireError::UnsupportedOpcode.into());
         }
-        let request = OpaqueRequest::new(datagram, !self.table.has_nat())?;
+        let request = OpaqueRequest::new(datagram, !self.table.view().has_nat())?;
         // Only a NAT64 gives an IPv6 client any business with the next NAT.
-        if !self.table.serves(client.into()) || client.is_ipv6() && self.config.nat64.is_none() {
+        if !self.table.view().serves(client.into()) || client.is_ipv6() && self.config.nat64.is_none() {
             Err(Refusal::Policy.into())
         } else if request.may_name_third_party() {
             Err(Failure::new(ResultCode::UNSUPP_OPTION, "third_party_unreadable"))
@@ -47,7 +47,7 @@ impl Server<'_> {
             (true, true) => Ok(true),
             (true, false) => Err(WireError::UnsupportedOption.into()),
             // It may hold an address or a port, which a NAT here would make wrong.
-            (false, relayed) => Ok(relayed && !self.table.has_nat()),
+            (false, relayed) => Ok(relayed && !self.table.view().has_nat()),
         }
     }
 
@@ -62,8 +62,9 @@ impl Server<'_> {
     ) -> Result<(), WireError> {
         options.check_unknown_leave()?;
         let stranded = |option: &UnknownOption| {
-            let mut named = self.table.overlapping(protocol, internal, NonZeroU16::MIN, false).into_iter();
-            named.any(|it| it.owner == Owner::Static || deleting && !it.unknown_options().contains(option))
+            let mut named =
+                self.table.view().overlapping(protocol, internal, NonZeroU16::MIN, Kind::Nat).into_iter();
+            named.any(|it| it.owner.is_static() || deleting && !it.owner.unknown_options().contains(option))
         };
         let mut mandatory = options.unknown.iter().filter(|option| option.is_mandatory());
         if mandatory.any(stranded) { Err(WireError::UnsupportedOption) } else { Ok(()) }
@@ -73,7 +74,7 @@ impl Server<'_> {
 impl Options {
     /// A pinhole is never relayed, so no server would process its mandatory options.
     pub fn check_unknown_leave(&self) -> Result<(), WireError> {
-        let stranded = self.pinhole && self.unknown.iter().any(UnknownOption::is_mandatory);
+        let stranded = self.kind == Kind::Pinhole && self.unknown.iter().any(UnknownOption::is_mandatory);
         if stranded { Err(WireError::UnsupportedOption) } else { Ok(()) }
     }
 }

@@ -33,26 +33,26 @@ fn records(now: Instant) -> Vec<Record> {
         id: MappingId(0),
         protocol: Protocol::TCP,
         internal: at(internal).into(),
-        external: at(external),
-        ports: 1.try_into().unwrap(),
-        remote: None,
-        owner: Owner::Upnp,
+        target: external.parse().map_or(Target::Pinhole, Target::nat),
+        extent: if at(internal).port() == 0 { Extent::AllPorts } else { Extent::ONE_PORT },
+        owner: Owner::UPNP,
         description: String::new(),
-        wording: None,
         filters: Vec::new(),
         enabled: true,
         expires: Some(now + HOUR),
         upstream: None,
     };
+    let client = |endpoint: &str| PcpData::new(Nonce([3; 12]), at(endpoint));
     let pcp = |internal: &str, external: &str| Mapping {
-        owner: Owner::Pcp(PcpOwner { nonce: Nonce([3; 12]), client: at(internal), prefer_failure: false }),
+        owner: Owner::Pcp(client(internal)),
         ..upnp(internal, external)
     };
     let filter =
         |prefix: &str, port: Option<u16>| Filter { prefix: prefix.parse().unwrap(), port: port.map(Port) };
     let half = |nonce, public: &str| {
-        let wish = Wish { address: "203.0.113.1".parse().ok(), port: Some(Port(9000)), exact: true };
-        Some(UpstreamHalf { nonce, wish, public: public.parse().ok() })
+        let suggestion =
+            Suggestion { address: "203.0.113.1".parse().ok(), port: Some(Port(9000)), exact: true };
+        Some(UpstreamHalf { nonce, suggestion, public: public.parse().ok() })
     };
     let live = [
         Mapping {
@@ -64,49 +64,47 @@ fn records(now: Instant) -> Vec<Record> {
             enabled: false,
             expires: None,
             filters: vec![filter("198.51.100.7/32", None)],
-            wording: Wording {
-                client: Some("console".into()),
-                remote_host: Some("peer.example".into()),
-                ..Wording::default()
-            }
-            .boxed(),
+            owner: Owner::Upnp(UpnpData {
+                client_name: Some("console".into()),
+                remote_host_name: Some("peer.example".into()),
+                ignored_port: None,
+            }),
             ..upnp("192.168.1.10:8001", "203.0.113.1:8001")
         },
         // Every port, by UPnP, and every protocol, by PCP.
         Mapping {
-            wording: Wording { ignored_port: Some(Port(1)), ..Wording::default() }.boxed(),
+            owner: Owner::Upnp(UpnpData { ignored_port: Some(Port(1)), ..UpnpData::NONE }),
             ..upnp("192.168.1.11:0", "203.0.113.1:0")
         },
         Mapping { protocol: Protocol::ALL, ..pcp("192.168.1.11:0", "203.0.113.1:0") },
         Mapping { protocol: Protocol::UDP, ..upnp("255.255.255.255:9", "203.0.113.1:9") },
         Mapping { owner: Owner::NatPmp, ..upnp("192.168.1.10:8002", "203.0.113.1:8002") },
-        Mapping { owner: Owner::Static, expires: None, ..upnp("192.168.1.10:22", "203.0.113.1:2222") },
+        Mapping { owner: Owner::Configured, expires: None, ..upnp("192.168.1.10:22", "203.0.113.1:2222") },
         // A port set for a third party.
         Mapping {
             internal: at("192.168.1.12:6000").into(),
             protocol: Protocol::UDP,
-            ports: 4.try_into().unwrap(),
+            extent: Extent::Ports(4.try_into().unwrap()),
             filters: vec![filter("198.51.100.0/24", Some(53))],
-            wording: Wording { parity: true, ..Wording::default() }.boxed(),
+            owner: Owner::Pcp(PcpData { parity: true, ..client("192.168.1.10:5350") }),
             ..pcp("192.168.1.10:5350", "203.0.113.1:6000")
         },
-        Mapping { remote: Some(at("198.51.100.7:443")), ..pcp("192.168.1.10:8003", "203.0.113.1:8003") },
+        Mapping {
+            extent: Extent::Peer(at("198.51.100.7:443")),
+            ..pcp("192.168.1.10:8003", "203.0.113.1:8003")
+        },
         // Relayed: for a PCP client, and without a NAT here.
         Mapping {
-            owner: Owner::Pcp(PcpOwner {
-                nonce: Nonce([4; 12]),
-                client: at("192.168.1.10:40000"),
+            owner: Owner::Pcp(PcpData {
                 prefer_failure: true,
-            }),
-            wording: Wording {
                 unknown_options: vec![UnknownOption { code: 200, data: vec![1, 2, 3] }],
-                ..Wording::default()
-            }
-            .boxed(),
+                ..PcpData::new(Nonce([4; 12]), at("192.168.1.10:40000"))
+            }),
             upstream: half(Some(Nonce([4; 12])), "203.0.113.1:9000"),
             ..upnp("192.168.1.10:8004", "100.64.0.2:9000")
         },
         Mapping {
+            target: Target::Untranslated,
             upstream: half(None, "203.0.113.1:9001"),
             ..upnp("192.168.1.10:8005", "192.168.1.10:8005")
         },
@@ -118,9 +116,11 @@ fn records(now: Instant) -> Vec<Record> {
         // NAT64: MAP, then PEER.
         pcp("[2001:db8:1::10]:8007", "203.0.113.1:8007"),
         Mapping {
-            remote: Some(at("198.51.100.7:443")),
-            wording: Wording { embedded_remote: Some(at("[64:ff9b::c633:6407]:443")), ..Wording::default() }
-                .boxed(),
+            extent: Extent::Peer(at("198.51.100.7:443")),
+            owner: Owner::Pcp(PcpData {
+                embedded_remote: Some(at("[64:ff9b::c633:6407]:443")),
+                ..client("[2001:db8:1::10]:8008")
+            }),
             ..pcp("[2001:db8:1::10]:8008", "203.0.113.1:8008")
         },
         // A host behind a B4.

@@ -9,7 +9,7 @@ use rand::{RngExt, SeedableRng};
 use super::clock::Reading;
 use super::*;
 use crate::net::{Filter, Nonce, Port, Protocol};
-use crate::table::{Mapping, MappingId, Owner, PcpOwner, UpstreamHalf, Wish, Wording};
+use crate::table::{Extent, Mapping, MappingId, Owner, PcpData, Suggestion, Target, UpnpData, UpstreamHalf};
 
 const HOUR: Duration = Duration::from_hours(1);
 
@@ -19,28 +19,22 @@ fn record(clock: &Clock) -> Record {
         id: MappingId(7),
         protocol: Protocol::UDP,
         internal: client.into(),
-        external: "100.64.0.2:9000".parse().unwrap(),
-        ports: 3.try_into().unwrap(),
-        remote: "198.51.100.7:53".parse().ok(),
-        owner: Owner::Pcp(PcpOwner { nonce: Nonce([3; 12]), client, prefer_failure: true }),
-        description: "caf\u{e9} \"quoted\"\n".into(),
-        wording: Wording {
-            client: Some("console".into()),
-            remote_host: Some("peer.example".into()),
-            ignored_port: Some(Port(1)),
+        target: Target::nat("100.64.0.2:9000".parse().unwrap()),
+        extent: Extent::Peer("198.51.100.7:53".parse().unwrap()),
+        owner: Owner::Pcp(PcpData {
+            prefer_failure: true,
             parity: true,
-            added: true,
             embedded_remote: Some("[64:ff9b::c633:6407]:443".parse().unwrap()),
             unknown_options: vec![crate::wire::pcp::UnknownOption { code: 100, data: vec![1, 2, 3] }],
-            unknown_answers: Vec::new(),
-        }
-        .boxed(),
+            ..PcpData::new(Nonce([3; 12]), client)
+        }),
+        description: "caf\u{e9} \"quoted\"\n".into(),
         filters: vec![Filter { prefix: "198.51.100.0/24".parse().unwrap(), port: Some(Port(53)) }],
         enabled: true,
         expires: Some(clock.now + HOUR),
         upstream: Some(UpstreamHalf {
             nonce: Some(Nonce([3; 12])),
-            wish: Wish { address: None, port: Some(Port(9000)), exact: true },
+            suggestion: Suggestion { address: None, port: Some(Port(9000)), exact: true },
             public: "203.0.113.1:9000".parse().ok(),
         }),
     };
@@ -64,13 +58,33 @@ fn what_is_committed_comes_back_whole() {
 }
 
 #[test]
-fn a_record_without_wording_opens() {
+fn every_owner_extent_and_target_comes_back_whole() {
+    let clock = Clock::read().unwrap();
+    let (timeline, base) = (Timeline::resume(None, &clock), record(&clock).mapping);
+    let (client_name, remote_host_name) = (Some("console".into()), Some("peer.example".into()));
+    let upnp = Owner::Upnp(UpnpData { client_name, remote_host_name, ignored_port: Some(Port(1)) });
+    let at = |text: &str| text.parse::<SocketAddr>().unwrap().into();
+    for mapping in [
+        Mapping { owner: upnp, extent: Extent::AllPorts, internal: at("192.168.1.10:0"), ..base.clone() },
+        Mapping { owner: Owner::NatPmp, extent: Extent::Ports(3.try_into().unwrap()), ..base.clone() },
+        Mapping { owner: Owner::Added, target: Target::Untranslated, ..base.clone() },
+        Mapping { owner: Owner::Configured, ..base.clone() },
+        Mapping { target: Target::Pinhole, internal: at("[2001:db8::1]:80"), ..base.clone() },
+    ] {
+        let written = Record { mapping, live: true };
+        let bytes = record::encode(&written, timeline).unwrap();
+        assert_eq!(record::decode(base.id, &bytes, timeline).unwrap(), written);
+    }
+}
+
+#[test]
+fn a_record_without_its_optional_fields_opens() {
     let stored = br#"{"live":true,"protocol":6,"internal":"192.168.1.10:8000","tunnel":null,
         "external":"203.0.113.1:8080","ports":1,"remote":null,"owner":"upnp","description":"game",
         "filters":[],"enabled":true,"expires":null,"upstream":null}"#;
     let timeline = Timeline::resume(None, &Clock::read().unwrap());
     let mapping = record::decode(MappingId(1), stored, timeline).unwrap().mapping;
-    assert_eq!((mapping.external.port(), mapping.wording), (8080, None));
+    assert_eq!((mapping.external().port(), mapping.owner), (8080, Owner::UPNP));
 }
 
 fn numbered(ids: std::ops::Range<u64>, clock: &Clock) -> Vec<Record> {

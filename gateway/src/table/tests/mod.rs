@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::testing::{Bench, EXTERNAL};
 use super::*;
-use crate::net::{Internal, Nonce};
+use crate::net::{Internal, Nonce, Port, Protocol};
 
 const HOUR: Duration = Duration::from_hours(1);
 
@@ -18,23 +18,22 @@ fn internal(text: &str) -> Internal {
 
 fn upnp(to: &str, port: u16) -> Request {
     Request {
-        pinhole: false,
+        kind: Kind::Nat,
         protocol: Protocol::TCP,
         internal: internal(to),
-        wish: Wish { address: None, port: Some(Port(port)), exact: true },
+        suggestion: Suggestion { address: None, port: Some(Port(port)), exact: true },
         shape: Shape::Single,
-        owner: Owner::Upnp,
+        owner: Owner::UPNP,
         description: Some("test".into()),
         filters: Filters::Replace(Vec::new()),
-        wording: None,
         enabled: true,
         lease: Some(HOUR),
     }
 }
 
 fn pcp(to: &str, nonce: u8) -> Request {
-    let owner = PcpOwner { nonce: Nonce([nonce; 12]), client: to.parse().unwrap(), prefer_failure: false };
-    Request { wish: Wish::default(), owner: Owner::Pcp(owner), ..upnp(to, 0) }
+    let owner = PcpData::new(Nonce([nonce; 12]), to.parse().unwrap());
+    Request { suggestion: Suggestion::default(), owner: Owner::Pcp(owner), ..upnp(to, 0) }
 }
 
 fn open(bench: &mut Bench, request: Request) -> Result<Mapping, Refusal> {
@@ -53,13 +52,13 @@ fn close(bench: &mut Bench, request: &Request) -> Outcome {
     bench.run(Command::Close {
         protocol: request.protocol,
         internal: request.internal,
-        owner: request.owner,
-        pinhole: request.pinhole,
+        owner: request.owner.clone(),
+        kind: request.kind,
     })
 }
 
-fn wishing(request: Request, port: u16) -> Request {
-    Request { wish: Wish { address: None, port: Some(Port(port)), exact: true }, ..request }
+fn suggesting(request: Request, port: u16) -> Request {
+    Request { suggestion: Suggestion { address: None, port: Some(Port(port)), exact: true }, ..request }
 }
 
 fn relaying() -> Bench {
@@ -135,7 +134,7 @@ fn a_port_has_one_owner() {
     assert!(bench.outcome(first).unwrap().is_ok());
     bench.kernel.add_implicit(Protocol::TCP, internal("192.168.1.12:7000"), SocketAddr::new(EXTERNAL, 7000));
     assert_eq!(open(&mut bench, upnp("192.168.1.11:7000", 7000)), Err(Refusal::PortTakenByOther));
-    assert_ne!(open(&mut bench, pcp("192.168.1.11:7000", 1)).unwrap().external.port(), 7000);
+    assert_ne!(open(&mut bench, pcp("192.168.1.11:7000", 1)).unwrap().external().port(), 7000);
 }
 
 #[test]
@@ -143,7 +142,7 @@ fn pcp_takes_the_port_that_its_flows_use() {
     let mut bench = Bench::new();
     let external = SocketAddr::new(EXTERNAL, 40_000);
     bench.kernel.add_implicit(Protocol::TCP, internal("192.168.1.10:7000"), external);
-    assert_eq!(open(&mut bench, pcp("192.168.1.10:7000", 1)).unwrap().external, external);
+    assert_eq!(open(&mut bench, pcp("192.168.1.10:7000", 1)).unwrap().external(), external);
     let remaining = Some(HOUR);
     assert_eq!(open(&mut bench, pcp("192.168.1.10:7000", 2)), Err(Refusal::NotOwner { remaining }));
 }
@@ -185,7 +184,7 @@ fn mappings_follow_the_wan_address_and_the_epoch_restarts() {
     bench.settle();
     let external = SocketAddr::new(address, 9000);
     assert_eq!(bench.kernel.ports.keys().collect::<Vec<_>>(), [&(Protocol::TCP, external)]);
-    assert_eq!((bench.disk[&id].mapping.external, bench.table.epoch(bench.now)), (external, 0));
+    assert_eq!((bench.disk[&id].mapping.external(), bench.table.epoch(bench.now)), (external, 0));
 }
 
 #[test]

@@ -17,7 +17,7 @@ enum Move {
         host: u8,
         port: u16,
         nonce: Option<u8>,
-        wish: u16,
+        suggestion: u16,
         exact: bool,
         seconds: u64,
     },
@@ -35,7 +35,7 @@ fn moves() -> impl Strategy<Value = Move> {
     let nonce = proptest::option::of(0..2u8);
     prop_oneof![
         8 => (10..13u8, 3000..3004u16, nonce, PORTS, any::<bool>(), 1..600u64).prop_map(
-            |(host, port, nonce, wish, exact, seconds)| Move::Open { host, port, nonce, wish, exact, seconds }
+            |(host, port, nonce, suggestion, exact, seconds)| Move::Open { host, port, nonce, suggestion, exact, seconds }
         ),
         3 => (10..13u8, 3000..3004u16, 0..2u8).prop_map(|(host, port, nonce)| Move::Close { host, port, nonce }),
         2 => (1..200u64).prop_map(Move::Wait),
@@ -61,34 +61,42 @@ impl Model {
     }
 
     /// The ports that the request may end up on; none if it must be refused.
-    fn ports_for(&self, row: Row, wish: Option<u16>, held: &[u16]) -> Vec<u16> {
-        let named = if row.nonce.is_some() { self.of_pcp(row.internal) } else { wish };
+    fn ports_for(&self, row: Row, suggestion: Option<u16>, held: &[u16]) -> Vec<u16> {
+        let named = if row.nonce.is_some() { self.of_pcp(row.internal) } else { suggestion };
         if let Some((port, old)) = named.and_then(|port| Some((port, self.0.get(&port)?))) {
             let own = old.nonce == row.nonce && old.internal.host == row.internal.host;
-            return (own && wish.is_none_or(|wish| wish == port)).then_some(port).into_iter().collect();
+            return (own && suggestion.is_none_or(|suggestion| suggestion == port))
+                .then_some(port)
+                .into_iter()
+                .collect();
         }
         let used = self.0.values().filter(|old| old.internal.host == row.internal.host).count();
         let free = |port: &u16| !self.0.contains_key(port) && !held.contains(port);
-        PORTS.filter(|port| used < QUOTA && free(port) && wish.is_none_or(|wish| wish == *port)).collect()
+        PORTS
+            .filter(|port| {
+                used < QUOTA && free(port) && suggestion.is_none_or(|suggestion| suggestion == *port)
+            })
+            .collect()
     }
 }
 
 fn apply(bench: &mut Bench, model: &mut Model, step: Move) {
     match step {
-        Move::Open { host, port, nonce, wish, exact, seconds } => {
+        Move::Open { host, port, nonce, suggestion, exact, seconds } => {
             let to = format!("192.168.1.{host}:{port}");
-            let mut request = nonce.map_or_else(|| upnp(&to, wish), |nonce| wishing(pcp(&to, nonce), wish));
-            request.wish.exact = exact || nonce.is_none();
+            let mut request =
+                nonce.map_or_else(|| upnp(&to, suggestion), |nonce| suggesting(pcp(&to, nonce), suggestion));
+            request.suggestion.exact = exact || nonce.is_none();
             request.lease = Some(Duration::from_secs(seconds));
             let granted = Duration::from_secs(if nonce.is_some() { seconds.max(120) } else { seconds });
             let row = Row { internal: request.internal, nonce, expires: bench.now + granted };
             let others = bench.kernel.holds.iter().filter(|(_, holder)| holder.host != row.internal.host);
             let held: Vec<_> = others.map(|((_, external), _)| external.port()).collect();
-            let expected = model.ports_for(row, request.wish.exact.then_some(wish), &held);
+            let expected = model.ports_for(row, request.suggestion.exact.then_some(suggestion), &held);
             match open(bench, request) {
                 Ok(mapping) => {
-                    assert!(!bench.disk_fails && expected.contains(&mapping.external.port()));
-                    model.0.insert(mapping.external.port(), row);
+                    assert!(!bench.disk_fails && expected.contains(&mapping.external().port()));
+                    model.0.insert(mapping.external().port(), row);
                 }
                 Err(refusal) => assert!(bench.disk_fails || expected.is_empty(), "{refusal:?}"),
             }
@@ -120,7 +128,7 @@ proptest! {
         for step in steps {
             apply(&mut bench, &mut model, step);
             let expected: BTreeMap<_, _> = model.0.iter().map(|(&port, row)| (port, (row.internal, Some(row.expires)))).collect();
-            let listed = bench.table.iter().map(|mapping| (mapping.external.port(), (mapping.internal, mapping.expires)));
+            let listed = bench.table.iter().map(|mapping| (mapping.external().port(), (mapping.internal, mapping.expires)));
             let enforced = bench.kernel.ports.iter().map(|((_, at), held)| (at.port(), (held.internal, held.deadline)));
             prop_assert_eq!(&listed.collect::<BTreeMap<_, _>>(), &expected);
             prop_assert_eq!(&enforced.collect::<BTreeMap<_, _>>(), &expected);

@@ -33,7 +33,7 @@ fn a_released_port_is_held_for_its_host() {
     open(&mut bench, request.clone()).unwrap();
     close(&mut bench, &request).unwrap();
     assert_eq!(open(&mut bench, upnp("192.168.1.11:7000", 7000)), Err(Refusal::PortTakenByOther));
-    assert_eq!(open(&mut bench, pcp("192.168.1.10:7000", 2)).unwrap().external.port(), 7000);
+    assert_eq!(open(&mut bench, pcp("192.168.1.10:7000", 2)).unwrap().external().port(), 7000);
 }
 
 #[test]
@@ -66,8 +66,9 @@ fn a_port_set_is_one_mapping_of_consecutive_ports() {
     let mut bench = Bench::new();
     open(&mut bench, upnp("192.168.1.11:8000", 7005)).unwrap();
     let made = open(&mut bench, set("192.168.1.10:7001", 10, true)).unwrap();
-    assert_eq!((made.ports.get(), made.external.port() % 2, bench.kernel.ports.len()), (10, 1, 11));
-    for (internal, external) in made.pairs() {
+    assert_eq!((made.ports().get(), made.external().port() % 2, bench.kernel.ports.len()), (10, 1, 11));
+    for (internal, target) in made.pairs() {
+        let external = target.external(internal);
         assert_eq!(bench.kernel.ports[&(Protocol::TCP, external)].internal, internal);
     }
     assert_eq!(open(&mut bench, pcp("192.168.1.10:7004", 1)).unwrap().id, made.id);
@@ -86,7 +87,7 @@ fn a_port_set_shrinks_to_what_can_be_had() {
         ("the external rule", "policy.rules = ['allow 9000-9004 any 1024-65535']", 7000, 5),
     ] {
         let made = open(&mut configured(toml), set(&format!("192.168.1.10:{first}"), 10, false));
-        assert_eq!(made.unwrap().ports.get(), ports, "{case}");
+        assert_eq!(made.unwrap().ports().get(), ports, "{case}");
     }
 }
 
@@ -99,7 +100,7 @@ fn peer_extends_a_session_and_never_shortens_it() {
     assert_eq!(lease(&mut bench, peer("192.168.1.10:7000", 1, 900)), 900);
     assert!(matches!(open(&mut bench, peer("192.168.1.10:7000", 2, 900)), Err(Refusal::NotOwner { .. })));
     assert_eq!(
-        (bench.table.iter().len(), bench.table.of_host(internal("192.168.1.10:1").host).count()),
+        (bench.table.iter().len(), bench.table.view().of_host(internal("192.168.1.10:1").host).count()),
         (1, 0)
     );
 }
@@ -109,7 +110,7 @@ fn a_new_peer_session_gets_what_it_suggests_or_nothing() {
     let mut bench = Bench::new();
     open(&mut bench, upnp("192.168.1.11:8000", 9000)).unwrap();
     let request = peer("192.168.1.10:7000", 1, 600);
-    assert_eq!(open(&mut bench, wishing(request.clone(), 9000)), Err(Refusal::PortTakenByOther));
-    assert_eq!(open(&mut bench, wishing(request.clone(), 9001)).unwrap().external.port(), 9001);
-    assert_eq!(open(&mut bench, wishing(request, 9002)).unwrap().external.port(), 9001);
+    assert_eq!(open(&mut bench, suggesting(request.clone(), 9000)), Err(Refusal::PortTakenByOther));
+    assert_eq!(open(&mut bench, suggesting(request.clone(), 9001)).unwrap().external().port(), 9001);
+    assert_eq!(open(&mut bench, suggesting(request, 9002)).unwrap().external().port(), 9001);
 }

@@ -15,7 +15,13 @@ fn pinhole(request: Request, ports: &[u16], seconds: u64) -> Command {
     let filter = |&port| crate::net::Filter { prefix: "::/0".parse().unwrap(), port: Some(Port(port)) };
     let filters = Filters::Replace(ports.iter().map(filter).collect());
     let lease = Some(Duration::from_secs(seconds));
-    Command::Open(Request { pinhole: true, wish: Wish::default(), filters, lease, ..request })
+    Command::Open(Request {
+        kind: Kind::Pinhole,
+        suggestion: Suggestion::default(),
+        filters,
+        lease,
+        ..request
+    })
 }
 
 /// The remote ports that the kernel admits, and for how many more seconds.
@@ -60,12 +66,11 @@ fn a_unique_id_that_is_in_use_is_passed_over() {
         let request = Request {
             protocol: Protocol::TCP,
             internal,
-            pinhole: true,
-            wish: Wish::default(),
+            kind: Kind::Pinhole,
+            suggestion: Suggestion::default(),
             shape: Shape::Single,
-            owner: Owner::Upnp,
+            owner: Owner::UPNP,
             description: None,
-            wording: None,
             filters: Filters::Replace(Vec::new()),
             enabled: true,
             lease: None,
@@ -73,8 +78,8 @@ fn a_unique_id_that_is_in_use_is_passed_over() {
         let Ok(Done::Opened { mapping, .. }) = bench.run(pinhole(request, &[port], 60)) else {
             panic!("refused")
         };
-        bench.table.next_id += u64::from(u16::MAX);
+        bench.table.state.ids.used(MappingId(mapping.id.0 + u64::from(u16::MAX)));
         mapping.id
     });
-    assert_eq!(ids.map(|id| bench.table.pinhole(internal.host, id.unique_id()).unwrap().id), ids);
+    assert_eq!(ids.map(|id| bench.table.view().pinhole(internal.host, id.unique_id()).unwrap().id), ids);
 }

@@ -22,10 +22,10 @@ fn the_first_matching_rule_decides_and_no_match_denies() {
         assert_eq!(open(&mut bench, upnp(to, port)).is_ok(), allowed, "{to} {port}");
     }
     for port in 9000..9100 {
-        let chosen = open(&mut bench, pcp(&format!("192.168.1.12:{port}"), 1)).unwrap().external.port();
+        let chosen = open(&mut bench, pcp(&format!("192.168.1.12:{port}"), 1)).unwrap().external().port();
         assert!((8000..=9999).contains(&chosen) && !(9000..=9009).contains(&chosen), "{chosen}");
     }
-    assert_eq!(open(&mut bench, wishing(pcp("192.168.1.12:4000", 1), 9000)), Err(Refusal::PortForbidden));
+    assert_eq!(open(&mut bench, suggesting(pcp("192.168.1.12:4000", 1), 9000)), Err(Refusal::PortForbidden));
 }
 
 #[test]
@@ -81,7 +81,7 @@ fn giving_up_the_nat_takes_its_mappings_out_of_the_kernel() {
 fn pcps_own_ports_are_never_given() {
     let mut bench = configured("policy.rules = ['allow 5350-5352 any 0-65535']");
     let udp = |to| Request { protocol: Protocol::UDP, ..pcp(to, 1) };
-    assert_eq!(open(&mut bench, udp("192.168.1.10:5351")).unwrap().external.port(), 5352);
+    assert_eq!(open(&mut bench, udp("192.168.1.10:5351")).unwrap().external().port(), 5352);
     assert_eq!(open(&mut bench, udp("192.168.1.10:5350")), Err(Refusal::NoFreePort));
 }
 
@@ -91,7 +91,7 @@ fn every_port_goes_to_one_host_and_only_under_a_rule_that_allows_everything() {
     assert_eq!(open(&mut Bench::new(), dmz("192.168.1.10:0")), Err(Refusal::UnsupportedProtocol));
     let mut bench = configured("policy.rules = ['deny 22 192.168.1.12 22', 'allow 0-65535 any 0-65535']");
     assert_eq!(open(&mut bench, dmz("192.168.1.12:0")), Err(Refusal::UnsupportedProtocol));
-    assert_eq!(open(&mut bench, dmz("192.168.1.10:0")).unwrap().external, SocketAddr::new(EXTERNAL, 0));
+    assert_eq!(open(&mut bench, dmz("192.168.1.10:0")).unwrap().external(), SocketAddr::new(EXTERNAL, 0));
     assert_eq!(open(&mut bench, pcp("192.168.1.11:0", 1)), Err(Refusal::UnsupportedProtocol));
     assert!(open(&mut bench, pcp("192.168.1.11:80", 1)).is_ok());
 }
@@ -103,8 +103,8 @@ fn a_forward_is_told_to_pcp_and_changed_by_nobody() {
     let Ok(Done::Opened { mapping, lease: None }) = bench.run(Command::Open(request.clone())) else {
         panic!()
     };
-    assert_eq!((mapping.external.port(), mapping.owner), (2222, Owner::Static));
-    assert_eq!(open(&mut bench, wishing(request.clone(), 3333)), Err(Refusal::PortTakenByOther));
+    assert_eq!((mapping.external().port(), mapping.owner), (2222, Owner::Configured));
+    assert_eq!(open(&mut bench, suggesting(request.clone(), 3333)), Err(Refusal::PortTakenByOther));
     assert_eq!(close(&mut bench, &request), Err(Refusal::NotOwner { remaining: None }));
     assert_eq!(open(&mut bench, upnp("192.168.1.10:2222", 2222)), Err(Refusal::PortTakenByOther));
 }
@@ -153,14 +153,17 @@ fn added(to: &str, port: u16) -> Request {
 fn an_added_mapping_is_above_rules_and_quotas_and_below_the_file() {
     let mut bench = configured("policy.rules = []\npolicy.mappings_per_subscriber = 1");
     for port in [80, 2222] {
-        assert_eq!(open(&mut bench, added("192.168.1.11:80", port)).unwrap().external.port(), port);
+        assert_eq!(open(&mut bench, added("192.168.1.11:80", port)).unwrap().external().port(), port);
     }
     assert_eq!(open(&mut bench, added("192.168.1.12:80", 80)), Err(Refusal::PortTakenByOther));
     assert_eq!(open(&mut bench, added("127.0.0.1:80", 81)), Err(Refusal::Policy));
 
     bench.config.forward = configured(FORWARD).config.forward;
     bench.restart();
-    let kept = bench.table.iter().map(|it| (it.external.port(), it.internal.to_string(), it.is_added()));
+    let kept = bench
+        .table
+        .iter()
+        .map(|it| (it.external().port(), it.internal.to_string(), it.owner == Owner::Added));
     assert_eq!(
         Vec::from_iter(kept),
         [(80, "192.168.1.11:80".into(), true), (2222, "192.168.1.10:22".into(), false)]

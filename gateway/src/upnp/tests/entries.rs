@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::*;
 use crate::net::{Port, Protocol};
 use crate::table::testing::EXTERNAL;
-use crate::table::{Command, Request, Shape, Wish};
+use crate::table::{Command, Request, Shape, Suggestion};
 
 const EVERYTHING: &str = "policy.rules = ['allow 0-65535 any 0-65535']";
 const WILDCARD: (&str, &str) = ("NewExternalPort", "0");
@@ -32,7 +32,8 @@ impl Gateway {
     }
 
     fn open(&mut self, port: u16, protocol: Protocol, shape: Shape) {
-        let request = Request { protocol, shape, wish: Wish::default(), ..self.natpmp_request(port, "") };
+        let request =
+            Request { protocol, shape, suggestion: Suggestion::default(), ..self.natpmp_request(port, "") };
         self.bench.run(Command::Open(request)).unwrap();
     }
 }

@@ -56,7 +56,7 @@ impl Iwf {
     }
 
     fn public_ports(&self) -> Vec<u16> {
-        self.cascade.upstream().iter().map(|mapping| mapping.external.port()).collect()
+        self.cascade.upstream().iter().map(|mapping| mapping.external().port()).collect()
     }
 }
 

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::net::{Port, Protocol};
-use crate::table::{Command, Filters, Owner, Refusal, Shape, Wish};
+use crate::table::{Command, Filters, Kind, Owner, Refusal, Shape, Suggestion};
 
 impl Gateway {
     pub(super) fn specific(&mut self, urn: &str, changes: &Args) -> Result<Outputs, u16> {
@@ -62,15 +62,14 @@ impl Gateway {
 
     pub(super) fn natpmp_request(&self, port: u16, description: &str) -> crate::table::Request {
         crate::table::Request {
-            pinhole: false,
+            kind: Kind::Nat,
             protocol: Protocol::TCP,
             internal: SocketAddr::from((self.peer, port)).into(),
-            wish: Wish { port: Some(Port(port)), ..Wish::default() },
+            suggestion: Suggestion { port: Some(Port(port)), ..Suggestion::default() },
             shape: Shape::Single,
             owner: Owner::NatPmp,
             description: Some(description.into()),
             filters: Filters::Add(Vec::new()),
-            wording: None,
             enabled: true,
             lease: None,
         }

@@ -126,7 +126,7 @@ impl Cascade {
         let mut quiet_rounds = 0;
         while quiet_rounds < 3 {
             self.home.settle();
-            let transmits = self.relay.drive(&mut self.home.table, self.home.now);
+            let transmits = self.home.drive_relay(&mut self.relay);
             quiet_rounds = if transmits.is_empty() { quiet_rounds + 1 } else { 0 };
             transmits.into_iter().for_each(|transmit| self.carry(transmit));
         }
@@ -159,8 +159,7 @@ impl Cascade {
     }
 
     fn deliver(&mut self, datagram: &[u8]) {
-        let taken =
-            self.relay.receive((ROUTER, SERVER_PORT).into(), datagram, &mut self.home.table, self.home.now);
+        let taken = self.home.receive_by(&mut self.relay, (ROUTER, SERVER_PORT).into(), datagram);
         assert!(matches!(taken, Ok(()) | Err(Ignored::NotAsSuggested(..))), "{taken:?}");
     }
 }
@@ -172,7 +171,7 @@ pub fn parse(datagram: &[u8]) -> Request {
 }
 
 fn start_relay(home: &mut Bench) -> Relay {
-    let mut relay = Relay::new(&home.config.upstream, SECRET, 1, &mut home.table, home.now);
+    let mut relay = home.relay(SECRET, 1);
     relay.set_router(Some(ROUTER));
     relay
 }

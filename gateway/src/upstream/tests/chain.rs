@@ -62,7 +62,7 @@ impl Hop {
 
     fn relay(bench: &mut Bench, above: Option<usize>) -> Relay {
         let secret = [above.unwrap_or(99) as u8; 32];
-        let mut relay = Relay::new(&bench.config.upstream, secret, 1, &mut bench.table, bench.now);
+        let mut relay = bench.relay(secret, 1);
         relay.set_router(Some(GATEWAY));
         relay
     }
@@ -182,7 +182,7 @@ impl Chain {
     fn drive(&mut self, index: usize) -> usize {
         let down = self.hops[index].poll_down();
         let Hop { bench, relay, above, .. } = &mut self.hops[index];
-        for transmit in relay.drive(&mut bench.table, bench.now) {
+        for transmit in bench.drive_relay(relay) {
             self.up.extend(above.map(|above| (above, (transmit.source, 40_000).into(), transmit.datagram)));
         }
         let traffic = down.len() + self.up.len();
@@ -220,7 +220,7 @@ impl Chain {
             self.hops.iter_mut().filter(|it| it.above == Some(from) && client != HOST)
         {
             // Repeated updates and NAT-PMP's announcements are rightly ignored.
-            let _ = relay.receive((GATEWAY, SERVER_PORT).into(), &datagram, &mut bench.table, bench.now);
+            let _ = bench.receive_by(relay, (GATEWAY, SERVER_PORT).into(), &datagram);
         }
     }
 }

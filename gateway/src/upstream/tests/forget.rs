@@ -8,10 +8,7 @@ fn host() -> Host {
 
 fn by_pcp(port: u16) -> Request {
     let client = SocketAddr::new(host().address, 4000);
-    Request {
-        owner: Owner::Pcp(PcpOwner { nonce: Nonce([9; 12]), client, prefer_failure: false }),
-        ..add_any(port)
-    }
+    Request { owner: Owner::Pcp(PcpData::new(Nonce([9; 12]), client)), ..add_any(port) }
 }
 
 #[test]
@@ -36,7 +33,7 @@ fn forgetting_spares_static_forwards_and_other_hosts() {
     cascade.open(Request { internal: SocketAddr::from(([192, 168, 1, 11], 8081)).into(), ..add(8081) });
     cascade.open(add(8080));
     cascade.run(Command::Forget(host())).unwrap();
-    let mut left: Vec<_> = cascade.upstream().iter().map(|mapping| mapping.external.port()).collect();
+    let mut left: Vec<_> = cascade.upstream().iter().map(|mapping| mapping.external().port()).collect();
     left.sort_unstable();
     assert_eq!((left, cascade.home.table.iter().len()), (vec![2222, 8081], 2));
 }

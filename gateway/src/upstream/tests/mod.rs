@@ -17,7 +17,7 @@ use crate::config::UpstreamMode;
 use crate::net::{Filter, Nonce, Port, Protocol};
 use crate::table::testing::EXTERNAL;
 use crate::table::{
-    Command, Done, Filters, Mapping, Outcome, Owner, PcpOwner, Refusal, Request, Shape, Wish,
+    Command, Done, Filters, Kind, Mapping, Outcome, Owner, PcpData, Refusal, Request, Shape, Suggestion,
 };
 use crate::wire::pcp::{Lifetime, PcpOption, RequestView, ResultCode};
 use cascade::{Cascade, ROUTER, WAN};
@@ -27,15 +27,14 @@ const WEEK: u64 = 7 * 24 * 3600;
 /// AddPortMapping, for a week.
 fn add(port: u16) -> Request {
     Request {
-        pinhole: false,
+        kind: Kind::Nat,
         protocol: Protocol::TCP,
         shape: Shape::Single,
         internal: SocketAddr::from(([192, 168, 1, 10], port)).into(),
-        wish: Wish { address: None, port: Some(Port(port)), exact: true },
-        owner: Owner::Upnp,
+        suggestion: Suggestion { address: None, port: Some(Port(port)), exact: true },
+        owner: Owner::UPNP,
         description: None,
         filters: Filters::Replace(Vec::new()),
-        wording: None,
         enabled: true,
         lease: Some(Duration::from_secs(WEEK)),
     }
@@ -43,7 +42,7 @@ fn add(port: u16) -> Request {
 
 /// AddAnyPortMapping, for a week.
 fn add_any(port: u16) -> Request {
-    Request { wish: Wish { exact: false, ..add(port).wish }, ..add(port) }
+    Request { suggestion: Suggestion { exact: false, ..add(port).suggestion }, ..add(port) }
 }
 
 fn opened(outcome: Outcome) -> Mapping {
@@ -80,8 +79,8 @@ fn a_mapping_opens_and_closes_on_both_nats() {
     assert_eq!(cascade.home.table.public_address(), Some(EXTERNAL), "known before any mapping");
     let mapping = cascade.open(add(8080));
     assert_eq!(cascade.last_request(), (Lifetime(WEEK as u32), vec![PcpOption::PreferFailure]));
-    assert_eq!((mapping.external, mapping.public()), ((WAN, 8080).into(), (EXTERNAL, 8080).into()));
-    assert_eq!(cascade.upstream()[0].internal, mapping.external.into());
+    assert_eq!((mapping.external(), mapping.public()), ((WAN, 8080).into(), (EXTERNAL, 8080).into()));
+    assert_eq!(cascade.upstream()[0].internal, mapping.external().into());
     cascade.run(Command::CloseAll(vec![mapping.id])).unwrap();
     assert!(cascade.is_closed());
 }
@@ -100,20 +99,19 @@ fn a_taken_public_port_fails_an_exact_wish_and_moves_any_other() {
     assert_eq!(cascade.last_request(), (Lifetime::FOREVER, vec![]));
     assert_ne!(public.port(), 8080);
     cascade.wait(WEEK);
-    assert_eq!(cascade.upstream()[0].external, public);
+    assert_eq!(cascade.upstream()[0].external(), public);
 }
 
 #[test]
 fn the_remote_host_and_description_go_up_and_can_be_erased() {
     let mut cascade = Cascade::relaying();
     let nonce = Nonce([9; 12]);
-    let owner =
-        Owner::Pcp(PcpOwner { nonce, client: "192.168.1.10:4000".parse().unwrap(), prefer_failure: false });
+    let owner = Owner::Pcp(PcpData::new(nonce, "192.168.1.10:4000".parse().unwrap()));
     let peer = Filter { prefix: "198.51.100.7/32".parse().unwrap(), port: None };
     for (filters, description) in [(vec![peer], "games"), (vec![], "")] {
         let changed = Filters::Replace(filters.clone());
         cascade.open(Request {
-            owner,
+            owner: owner.clone(),
             filters: changed,
             description: Some(description.into()),
             ..add_any(8080)
@@ -159,7 +157,7 @@ fn a_mapping_outlives_an_outage_and_a_renewal_that_failed_in_it() {
     cascade.requests_lost = 0.0;
     cascade.announce();
     cascade.wait(0);
-    assert_eq!((cascade.upstream()[0].external, cascade.state()), (public, UpstreamState::Relaying));
+    assert_eq!((cascade.upstream()[0].external(), cascade.state()), (public, UpstreamState::Relaying));
 }
 
 #[test]
@@ -169,7 +167,7 @@ fn a_thousand_mappings_are_back_soon_after_the_carrier_loses_them() {
     cascade.replace_carrier(EXTERNAL);
     cascade.announce();
     cascade.wait(5);
-    let mut restored: Vec<_> = cascade.upstream().iter().map(|mapping| mapping.external).collect();
+    let mut restored: Vec<_> = cascade.upstream().iter().map(|mapping| mapping.external()).collect();
     restored.sort();
     assert_eq!(restored, publics);
 }
@@ -210,7 +208,7 @@ fn a_transient_error_does_not_end_a_mapping() {
     assert_eq!(cascade.sent.len(), sent, "an exhausted server is spared new mappings");
     cascade.carrier.disk_fails = false;
     cascade.wait(30);
-    assert_eq!(cascade.upstream()[0].external, public);
+    assert_eq!(cascade.upstream()[0].external(), public);
 }
 
 #[test]
@@ -221,7 +219,7 @@ fn a_restart_keeps_the_public_port_and_the_nonce() {
     cascade.restart_home();
     cascade.wait(3 * 24 * 3600);
     assert_eq!(cascade.home.table.get(mapping.id), Some(&mapping));
-    assert_eq!(cascade.upstream()[0].external, mapping.public());
+    assert_eq!(cascade.upstream()[0].external(), mapping.public());
     cascade.run(Command::CloseAll(vec![mapping.id])).unwrap();
     assert!(cascade.is_closed());
 }

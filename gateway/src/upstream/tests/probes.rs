@@ -11,14 +11,14 @@ fn probe(host: u8, port: u16) -> Command {
 #[test]
 fn a_probe_admits_nothing_is_never_listed_and_ends_after_a_minute() {
     let mut cascade = Cascade::relaying();
-    let generation = cascade.home.table.generation();
+    let generation = cascade.home.table.view().generation();
     cascade.run(probe(10, 8080)).unwrap();
     assert_eq!(cascade.last_request(), (Lifetime(60), vec![PcpOption::PreferFailure]));
-    assert_eq!(cascade.upstream()[0].external.port(), 8080);
+    assert_eq!(cascade.upstream()[0].external().port(), 8080);
     assert!(!cascade.home.kernel.ports[&(Protocol::TCP, (WAN, 8080).into())].enabled);
     cascade.wait(60);
     assert!(cascade.is_closed());
-    assert_eq!(cascade.home.table.generation(), generation);
+    assert_eq!(cascade.home.table.view().generation(), generation);
 }
 
 #[test]
@@ -35,7 +35,7 @@ fn the_add_that_follows_a_probe_renews_it() {
         cascade.wait(3600);
         assert_eq!(mapping.public(), (EXTERNAL, 8080).into());
         assert_eq!(cascade.upstream().iter().map(|it| it.id).collect::<Vec<_>>(), [probed]);
-        let held = &cascade.home.kernel.ports[&(Protocol::TCP, mapping.external)];
+        let held = &cascade.home.kernel.ports[&(Protocol::TCP, mapping.external())];
         assert_eq!((held.internal, held.enabled), (mapping.internal, true));
     }
 }

@@ -38,7 +38,7 @@ impl Chain {
     fn assert_leads_to(&self, public: SocketAddr) -> Vec<Mapping> {
         let path: Vec<_> = self.hops.iter().flat_map(|hop| hop.mappings()).collect();
         assert_eq!(path.len(), self.hops.len(), "{path:#?}");
-        assert!(path.windows(2).all(|pair| pair[1].internal == pair[0].external.into()), "{path:#?}");
+        assert!(path.windows(2).all(|pair| pair[1].internal == pair[0].external().into()), "{path:#?}");
         assert!(path.iter().all(|mapping| mapping.public() == public), "{path:#?}");
         path
     }
@@ -94,7 +94,7 @@ fn a_peer_is_relayed_and_opens_no_port() {
         assert!(chain.is_closed());
         let response = chain.ask(peer(8000, 0), 600, &[]);
         let path = chain.assert_leads_to(assigned(&response));
-        assert!(path.iter().all(|mapping| mapping.remote == REMOTE.parse().ok()), "{path:#?}");
+        assert!(path.iter().all(|mapping| mapping.remote() == REMOTE.parse().ok()), "{path:#?}");
         assert_eq!(response.lifetime, Lifetime(600));
 
         chain.wait(500);
@@ -114,7 +114,7 @@ fn a_peer_and_a_map_of_one_port_live_apart() {
     let public = assigned(&chain.ask(Map(map(8000, 9000)), 7200, &[]));
     assert_eq!(assigned(&chain.ask(peer(8000, 0), 120, &[])), public);
     chain.wait(600);
-    assert_eq!(chain.assert_leads_to(public)[1].remote, None);
+    assert_eq!(chain.assert_leads_to(public)[1].remote(), None);
 }
 
 #[test]
@@ -124,7 +124,7 @@ fn a_port_set_gets_as_many_ports_as_every_nat_gives() {
     let response = chain.ask(Map(map(8001, 9000)), 600, &[set(8001, 10, true)]);
     assert_eq!((assigned(&response).port() % 2, &response.options[..]), (1, &[set(8001, 6, true)][..]));
     chain.wait(500);
-    assert!(chain.assert_leads_to(assigned(&response)).iter().all(|mapping| mapping.ports.get() == 6));
+    assert!(chain.assert_leads_to(assigned(&response)).iter().all(|mapping| mapping.ports().get() == 6));
     for hop in &chain.hops {
         assert_eq!(hop.bench.kernel.ports.keys().filter(|key| key.0 == Protocol::TCP).count(), 6);
     }
@@ -145,7 +145,7 @@ fn without_a_nat_a_port_set_is_the_hosts_own() {
     let response = chain.ask(Map(map(8000, 9000)), 600, &[set(8000, 4, false)]);
     assert_eq!(response.options, [set(8000, 4, false)]);
     let outermost = chain.assert_leads_to(assigned(&response)).remove(1);
-    assert_eq!((outermost.internal.host, outermost.ports.get()), (HOST.ip().into(), 4));
+    assert_eq!((outermost.internal.host, outermost.ports().get()), (HOST.ip().into(), 4));
 }
 
 #[test]

@@ -34,9 +34,9 @@ fn a_fresh_external_port_wins_back_a_public_port_that_traffic_displaced() {
     cascade.announce();
     cascade.wait(5);
     let after = cascade.home.table.get(before.id).unwrap().clone();
-    assert_ne!(after.external, before.external);
-    assert_eq!((after.public(), cascade.upstream()[0].internal), (before.public(), after.external.into()));
-    assert_eq!(cascade.home.kernel.ports.keys().collect::<Vec<_>>(), [&(Protocol::TCP, after.external)]);
+    assert_ne!(after.external(), before.external());
+    assert_eq!((after.public(), cascade.upstream()[0].internal), (before.public(), after.external().into()));
+    assert_eq!(cascade.home.kernel.ports.keys().collect::<Vec<_>>(), [&(Protocol::TCP, after.external())]);
     assert_eq!(cascade.home.disk[&before.id].mapping, after);
     assert!(!cascade.changes().iter().any(|change| matches!(change, Change::Moved(_) | Change::Lost(_))));
 }
@@ -61,8 +61,8 @@ fn a_mapping_waits_for_the_port_that_its_old_wan_address_holds() {
         cascade.wait(30);
         let upstream = cascade.upstream().remove(0);
         assert_eq!(upstream.internal, SocketAddr::new(RENUMBERED, 8080).into());
-        assert_eq!(cascade.home.table.get(mapping.id).unwrap().public(), upstream.external);
-        assert_eq!(upstream.external, mapping.public());
+        assert_eq!(cascade.home.table.get(mapping.id).unwrap().public(), upstream.external());
+        assert_eq!(upstream.external(), mapping.public());
     }
 }
 
@@ -114,7 +114,7 @@ fn a_deleted_public_port_is_asked_for_again_from_its_former_external_port() {
     let first = cascade.open(add_any(8080));
     cascade.run(Command::CloseAll(vec![first.id])).unwrap();
     let again = cascade.open(add(first.public().port()));
-    assert_eq!((again.external, again.public()), (first.external, first.public()));
+    assert_eq!((again.external(), again.public()), (first.external(), first.public()));
 }
 
 #[test]

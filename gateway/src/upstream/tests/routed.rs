@@ -30,7 +30,7 @@ fn without_a_nat_the_host_is_mapped_as_a_third_party() {
 
     cascade.restart_home();
     cascade.wait(2 * 24 * 3600);
-    let upstream: Vec<_> = cascade.upstream().iter().map(|it| (it.internal, it.external.port())).collect();
+    let upstream: Vec<_> = cascade.upstream().iter().map(|it| (it.internal, it.external().port())).collect();
     assert_eq!(upstream, [(hosts[0].into(), 8080), (hosts[1].into(), 8081)]);
     cascade.run(Command::CloseAll(mappings.map(|mapping| mapping.id).into())).unwrap();
     assert!(cascade.is_closed());
@@ -53,7 +53,7 @@ fn with_a_nat_an_internal_port_has_any_number_of_public_ports() {
     let mut cascade = Cascade::relaying();
     let host = SocketAddr::from(([192, 168, 1, 10], 8000));
     let [first, second] = [8080, 8081].map(|port| cascade.open(to_port(host, port)));
-    assert_ne!(first.external, second.external);
+    assert_ne!(first.external(), second.external());
     assert_eq!(cascade.upstream().len(), 2);
 }
 
@@ -73,7 +73,7 @@ fn without_a_nat_a_forward_is_kept_upstream() {
     let internal = "192.168.1.10:8022".parse().unwrap();
     let mut cascade = routed(&[Forward { protocol: Transport::Tcp, external_port: 2222, internal }]);
     let upstream = cascade.upstream().remove(0);
-    assert_eq!((upstream.internal, upstream.external.port()), (SocketAddr::V4(internal).into(), 2222));
+    assert_eq!((upstream.internal, upstream.external().port()), (SocketAddr::V4(internal).into(), 2222));
     cascade.restart_home();
     cascade.wait(3600);
     assert_eq!((cascade.upstream()[0].id, cascade.home.table.iter().len()), (upstream.id, 1));

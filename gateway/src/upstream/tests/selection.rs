@@ -26,7 +26,7 @@ impl Cascade {
         let mut sent = Vec::new();
         for second in 0..seconds {
             self.home.settle();
-            let transmits = self.relay.drive(&mut self.home.table, self.home.now);
+            let transmits = self.home.drive_relay(&mut self.relay);
             sent.extend(transmits.into_iter().map(|transmit| (second, transmit)));
             self.home.now += Duration::from_secs(1);
         }
@@ -91,7 +91,7 @@ fn an_answer_after_an_addresss_turn_is_ignored() {
     let replies =
         crate::pcp::server::testing::exchange(&mut cascade.carrier, (WAN, 40_000).into(), &late.datagram);
     let home = &mut cascade.home;
-    assert!(cascade.relay.receive(late.server, &replies[0].datagram, &mut home.table, home.now).is_err());
+    assert!(home.receive_by(&mut cascade.relay, late.server, &replies[0].datagram).is_err());
     assert_eq!(cascade.state(), UpstreamState::Searching);
 }
 

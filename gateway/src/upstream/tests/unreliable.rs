@@ -6,8 +6,7 @@ use crate::wire::pcp::{SERVER_PORT, error_response};
 
 impl Cascade {
     pub(super) fn inject(&mut self, source: IpAddr, datagram: &[u8]) -> Result<(), Ignored> {
-        let taken =
-            self.relay.receive((source, SERVER_PORT).into(), datagram, &mut self.home.table, self.home.now);
+        let taken = self.home.receive_by(&mut self.relay, (source, SERVER_PORT).into(), datagram);
         self.home.settle();
         taken
     }
@@ -42,8 +41,8 @@ fn an_unsupported_description_or_filter_is_left_out() {
     cascade.lack(|option| matches!(option, PcpOption::Filter(_)));
     let mapping = cascade.open(described_and_filtered());
     cascade.wait(2 * 24 * 3600);
-    assert_eq!(cascade.upstream()[0].external, mapping.public());
-    assert_eq!(cascade.home.kernel.ports[&(Protocol::TCP, mapping.external)].filters.len(), 1);
+    assert_eq!(cascade.upstream()[0].external(), mapping.public());
+    assert_eq!(cascade.home.kernel.ports[&(Protocol::TCP, mapping.external())].filters.len(), 1);
 }
 
 #[test]
@@ -98,7 +97,7 @@ fn forged_late_repeated_and_malformed_replies_change_nothing() {
     cascade.run(Command::CloseAll(vec![earlier.id])).unwrap();
     cascade.carrier.kernel.ports.remove(&(Protocol::TCP, (EXTERNAL, 8080).into()));
     let mapping = cascade.open(add(8080));
-    assert_eq!(mapping.external, earlier.external);
+    assert_eq!(mapping.external(), earlier.external());
 
     let grant = cascade.replies.last().unwrap().clone();
     let epoch = cascade.carrier.table.epoch(cascade.carrier.now);
@@ -116,7 +115,7 @@ fn forged_late_repeated_and_malformed_replies_change_nothing() {
         }
         cascade.wait(5);
         assert_eq!(cascade.home.table.iter().collect::<Vec<_>>(), [&mapping]);
-        assert_eq!(cascade.upstream()[0].external, mapping.public());
+        assert_eq!(cascade.upstream()[0].external(), mapping.public());
     }
 }
 

@@ -12,7 +12,7 @@ use crate::daemon::core::store_writer::StoreError;
 use crate::daemon::core::table::TableHandle;
 use crate::daemon::core::telemetry::Telemetry;
 use crate::net::{Host, Internal, Port, Protocol};
-use crate::table::{Command, Done, Mapping, Outcome, Refusal, Request, Table};
+use crate::table::{Command, Done, Mapping, Outcome, Owner, Refusal, Request, Table};
 use crate::text::printable;
 use crate::wire::pcp::ResultCode;
 
@@ -53,7 +53,7 @@ impl Editor {
         let mapping = self.table.read(|table| find(table, name).cloned())?;
         let what = summary(&mapping);
         ensure!(
-            !mapping.is_configured(),
+            mapping.owner != Owner::Configured,
             "{what} comes from a [[forward]] table: remove it from the file, and reload"
         );
         let outcome = self.submit(Subject::of_mapping("delete", &mapping), Command::Revoke(mapping.id)).await;
@@ -64,9 +64,9 @@ impl Editor {
 
     pub async fn forget(&self, address: IpAddr) -> Result<Forgotten> {
         let now = Instant::now();
-        let mappings: Vec<_> = self
-            .table
-            .read(|table| table.forgettable(address.into()).map(|it| MappingRow::new(it, now)).collect());
+        let mappings: Vec<_> = self.table.read(|table| {
+            table.view().forgettable(address.into()).map(|it| MappingRow::new(it, now)).collect()
+        });
         let command = Command::Forget(address.into());
         if let Err(refusal) = self.submit(Subject::of_command(&command), command).await {
             return Err(anyhow!("cannot forget {address}: {}", refusal.reason()));
@@ -107,7 +107,7 @@ impl Editor {
 fn find<'a>(table: &'a Table, &PublicPort { protocol, address, port }: &PublicPort) -> Result<&'a Mapping> {
     let protocol = Protocol(protocol);
     let mut named = table.iter().filter(|it| {
-        (it.protocol == protocol && it.remote.is_none())
+        (it.protocol == protocol && it.remote().is_none())
             && it.public_ports().any(|own| own.0 == port)
             && address.is_none_or(|address| address == it.public().ip())
     });
@@ -131,20 +131,22 @@ fn summary(mapping: &Mapping) -> String {
 }
 
 fn why_taken(table: &Table, protocol: Protocol, port: Port) -> String {
-    match table.by_public_port(protocol, port) {
-        _ if table.has_several_addresses() => {
+    match table.view().by_public_port(protocol, port) {
+        _ if table.view().has_several_addresses() => {
             "on the host's address it is in use, or in a block that the host cannot have".to_owned()
         }
-        Some(rival) if rival.is_configured() => format!("a [[forward]] table gives it to {}", rival.internal),
+        Some(rival) if rival.owner == Owner::Configured => {
+            format!("a [[forward]] table gives it to {}", rival.internal)
+        }
         Some(rival) => format!(
             "{} has it ({}); `portgate mappings delete {protocol} {port}` frees it",
             rival.internal,
-            Source::from(rival.owner)
+            Source::from(&rival.owner)
         ),
-        None if !table.has_nat() => {
+        None if !table.view().has_nat() => {
             "that endpoint has a mapping already, or the next NAT has given the port away".to_owned()
         }
-        None if table.is_relaying() => "the next NAT offers only another port".to_owned(),
+        None if table.view().is_relaying() => "the next NAT offers only another port".to_owned(),
         None => {
             format!("a service on this gateway has it, or a flow does; see `portgate sessions --port {port}`")
         }

@@ -8,7 +8,7 @@ use crate::admin::Failover as Step;
 use crate::daemon::core::datapath::DatapathHandle;
 use crate::daemon::core::inputs::Inputs;
 use crate::daemon::core::table::TableHandle;
-use crate::table::{Command, Owner};
+use crate::table::Command;
 
 pub struct Failover {
     pub inputs: Inputs,
@@ -36,7 +36,10 @@ impl Failover {
             let Some(link) = network.link(name) else { bail!("there is no interface `{name}`") };
             ensure!(link.up, "the interface `{name}` is down, or has no carrier");
         }
-        ensure!(self.table.read(|table| table.external_address()).is_some(), "there is no external address");
+        ensure!(
+            self.table.read(|table| table.view().external_address()).is_some(),
+            "there is no external address"
+        );
         ensure!(self.datapath.with(|it| it.is_connected()), "a control point has ended the WAN connection");
         self.datapath.report().map(drop)
     }
@@ -45,7 +48,7 @@ impl Failover {
     async fn stand_by(&self) -> Result<()> {
         let dynamic: Vec<_> = self
             .table
-            .read(|table| table.iter().filter(|it| it.owner != Owner::Static).map(|it| it.id).collect());
+            .read(|table| table.iter().filter(|it| !it.owner.is_static()).map(|it| it.id).collect());
         let count = dynamic.len();
         let closed = self.table.submit(Command::CloseAll(dynamic)).await;
         closed.map_err(|refusal| anyhow!("cannot delete the mappings: {}", refusal.reason()))?;

@@ -81,7 +81,7 @@ impl UnknownOpcodes {
         sender: Sender,
     ) -> Result<(), &'static str> {
         let server = self.upstream.borrow().server.ok_or("upstream_silent")?;
-        let external = self.table.read(|table| table.external_address());
+        let external = self.table.read(|table| table.view().external_address());
         let b4 = self.inputs.tunnel().map(|tunnel| tunnel.b4.into());
         let source = b4.or(external.filter(|_| server.is_ipv4())).unwrap_or(unspecified_like(server));
         let (ends, latest) =

@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 use super::super::packets::Kind::Udp;
 use super::*;
 use crate::net::{Filter, Port, Protocol};
-use crate::table::{Entry, Kernel, Release};
+use crate::table::{Entry, Kernel, Release, Target};
 
 fn pinhole(protocol: Protocol, host: SocketAddrV6, seconds: u64) -> Entry<'static> {
     Entry {
         protocol,
         internal: SocketAddr::V6(host).into(),
-        external: host.into(),
+        target: Target::Pinhole,
         public: None,
         remote: None,
         deadline: Some(Instant::now() + Duration::from_secs(seconds)),
@@ -37,17 +37,20 @@ fn a_pinhole_admits_its_port_until_its_deadline() {
     with_firewall(&config(), |rig| {
         let entry = pinhole(Protocol::UDP, HOST, 1000);
         rig.open_pinhole(&entry);
-        assert_eq!(rig.datapath.explicit().unwrap(), [(entry.protocol, entry.internal, entry.external)]);
+        assert_eq!(rig.datapath.explicit().unwrap(), [(entry.protocol, entry.internal, entry.target)]);
         assert_eq!([rig.back(Udp, PEER, HOST), rig.back(Udp, PEER, HOST)], ["tc", rig.fastest()]);
         assert_eq!([rig.back(SYN, PEER, HOST), rig.back(Udp, PEER, lan(0x11, 40_000))], ["filtered"; 2]);
-        assert_eq!(rig.datapath.pinhole_packets(entry.protocol, entry.external), Some(2));
+        assert_eq!(rig.datapath.pinhole_packets(entry.protocol, entry.external()), Some(2));
         rig.wait(990);
         assert_passes(rig.back(Udp, PEER, HOST));
         rig.wait(15);
         assert_eq!(rig.back(Udp, PEER, HOST), "filtered");
         assert_eq!(rig.datapath.explicit().unwrap(), []);
         rig.sweep();
-        assert_eq!((rig.datapath.pinhole_packets(entry.protocol, entry.external), rig.sessions()), (None, 0));
+        assert_eq!(
+            (rig.datapath.pinhole_packets(entry.protocol, entry.external()), rig.sessions()),
+            (None, 0)
+        );
     });
 }
 
@@ -123,7 +126,7 @@ fn peer_begins_and_keeps_one_session() {
         assert_eq!(session(rig), None);
         rig.open_pinhole(&entry);
         let (external, left) = session(rig).unwrap();
-        assert!(external == entry.external && (995..1005).contains(&left.as_secs()), "{left:?}");
+        assert!(external == entry.external() && (995..1005).contains(&left.as_secs()), "{left:?}");
         rig.wait(900);
         assert_eq!([rig.back(Udp, PEER, HOST), rig.back(Udp, remote(7, 1), HOST)], ["tc", "filtered"]);
         rig.close_pinhole(&entry, Release::Drain);

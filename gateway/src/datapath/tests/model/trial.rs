@@ -88,9 +88,9 @@ impl Bench {
         for gateway in &mut self.gateways {
             gateway.configure(&config, self.now);
             let rig = gateway.enter();
-            for (protocol, internal, external) in rig.datapath.explicit().unwrap() {
+            for (protocol, internal, target) in rig.datapath.explicit().unwrap() {
                 rig.release(
-                    &Entry { protocol, internal, external, ..entry(SYN, rig::HOST, rig::PEER) },
+                    &Entry { protocol, internal, target, ..entry(SYN, rig::HOST, rig::PEER) },
                     Release::Cut,
                 );
             }

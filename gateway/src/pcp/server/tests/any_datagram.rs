@@ -49,7 +49,7 @@ proptest! {
         let mut bench = trusting();
         (bench.config.pcp.enabled, bench.config.pcp.natpmp) = (pcp, natpmp);
         let state = |bench: &Bench| {
-            let MemoryKernel { ports, holds, sessions } = bench.kernel.clone();
+            let MemoryKernel { ports, holds, sessions, .. } = bench.kernel.clone();
             (bench.table.iter().cloned().collect::<Vec<_>>(), ports, holds, sessions, bench.disk.clone())
         };
         for datagram in datagrams {

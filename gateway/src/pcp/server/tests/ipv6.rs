@@ -44,7 +44,7 @@ fn open(bench: &mut Bench, operation: Operation, options: &[PcpOption]) -> Resul
 }
 
 fn externals(table: &Table) -> Vec<String> {
-    table.iter().map(|mapping| mapping.external.to_string()).collect()
+    table.iter().map(|mapping| mapping.external().to_string()).collect()
 }
 
 fn in_kernel(bench: &Bench) -> Vec<String> {
@@ -99,7 +99,7 @@ fn a_pinhole_takes_no_port_from_anyone() {
     let mut bench = configured(FIREWALL);
     let insist = [PcpOption::PreferFailure];
     assert_eq!(open(&mut bench, suggesting("[::]:8080"), &insist).unwrap(), PINHOLE);
-    assert!(bench.table.by_public_port(Protocol::TCP, Port(8080)).is_none());
+    assert!(bench.table.view().by_public_port(Protocol::TCP, Port(8080)).is_none());
     for (source, expected) in [(NEIGHBOUR, "[2001:db8:1::11]:8080"), (CLIENT, TRANSLATED)] {
         assert_eq!(
             outcome(&ask_all(&mut bench, source, tcp(8080, 8080), 600, &insist)[0]).unwrap(),
@@ -199,7 +199,7 @@ fn a_filter_names_ipv4_peers_mapped_or_embedded() {
 fn an_update_names_the_remote_peer_as_its_client_did() {
     let (mut bench, embedded) = (configured(NAT64), "[64:ff9b::198.51.100.7]:443");
     open(&mut bench, peer(8080, 0, embedded), &[]).unwrap();
-    assert_eq!(bench.table.iter().next().unwrap().remote, REMOTE.parse().ok());
+    assert_eq!(bench.table.iter().next().unwrap().remote(), REMOTE.parse().ok());
     let mut notifier = caught_up(&mut bench);
     renumber(&mut bench);
     let (_, update) = listen(&mut bench, &mut notifier, 0).remove(0);

@@ -1,0 +1,137 @@
+//! Writes the mapping that a granted request asks for. The state machine then puts it in force.
+
+use std::net::SocketAddrV4;
+use std::time::{Duration, Instant};
+
+use crate::net::{Host, Internal, Port, Protocol};
+use crate::table::model::{
+    Kind, Mapping, MappingId, Owner, Refusal, Request, Shape, Suggestion, Target, UpstreamHalf, bounded,
+};
+use crate::table::ports::Ports;
+use crate::table::ports::placement::Terms;
+use crate::table::state::{Key, PROBE_LIFETIME};
+use crate::table::view::View;
+
+/// A claim on the port that the control point named could disturb the host's own flows from it.
+const DISCARD: Port = Port(9);
+const OTHER_PORTS_TRIED: usize = 8;
+
+/// A new mapping that has yet to be placed. `quota` is how many more ports its subscriber may map.
+pub fn new(ports: &Ports, request: Request, lease: Option<Duration>, quota: u32) -> Result<Mapping, Refusal> {
+    let Request { protocol, internal, kind, suggestion, .. } = request;
+    let view = ports.view;
+    let target = match kind {
+        Kind::Pinhole => Target::Pinhole,
+        Kind::Nat => {
+            let address = ports.address_for(internal.host, suggestion.address)?;
+            if view.has_nat() { Target::nat(SocketAddrV4::new(address, 0)) } else { Target::Untranslated }
+        }
+    };
+    if quota == 0 && !request.owner.is_static() {
+        return Err(Refusal::Quota);
+    }
+    let id = if kind == Kind::Pinhole && request.owner.is_upnp() {
+        view.state
+            .ids
+            .next_unique(&view.upnp_pinholes(internal.host).map(|it| it.id.unique_id()).collect())?
+    } else {
+        view.state.ids.next()
+    };
+    let is_peer = matches!(request.shape, Shape::Peer(_));
+    let is_relayed = kind == Kind::Nat && (view.is_relaying() || (is_peer && target == Target::Untranslated));
+    // Upstream judges a PEER's suggestion by its own sessions.
+    let suggestion = Suggestion { exact: suggestion.exact && !is_peer, ..suggestion };
+    Ok(Mapping {
+        filters: bounded(request.filters.applied_to(&[]))?,
+        description: request.description.unwrap_or_default(),
+        enabled: request.enabled,
+        expires: expiry(lease, ports.now),
+        upstream: is_relayed.then(|| UpstreamHalf::new(&request.owner, suggestion)),
+        ..Mapping::new(id, protocol, internal, target, request.owner)
+    })
+}
+
+/// `existing` as the request renews or overwrites it, if it may.
+pub fn renewed(
+    view: View,
+    existing: &Mapping,
+    request: Request,
+    lease: Option<Duration>,
+    now: Instant,
+) -> Result<Mapping, Refusal> {
+    if request.owner.is_upnp() {
+        // WANIPConnection:2 §5.6.16: only the same client and RemoteHost overwrite.
+        if !existing.owner.is_upnp() {
+            return Err(Refusal::PortTakenByOther);
+        } else if existing.internal.host != request.internal.host || !request.has_remote_host_of(existing) {
+            return Err(Refusal::PortTaken);
+        } else if existing.target.on_nat().is_none() && existing.internal != request.internal {
+            // Upstream would have to give the port up first, and might not give it back.
+            return Err(Refusal::PortTaken);
+        }
+    } else if !view.policy.may_change(existing, &request.owner) {
+        return Err(Refusal::NotOwner { remaining: existing.remaining(now) });
+    } else if existing.remote().is_none() && !request.suggestion.admits(existing.public()) {
+        return Err(Refusal::PortTakenByOther);
+    }
+    let suggestion = if existing.remote().is_some() { Suggestion::default() } else { request.suggestion };
+    Ok(Mapping {
+        // PCP may name a port set by any of its ports.
+        internal: if request.owner.is_upnp() { request.internal } else { existing.internal },
+        owner: request.owner,
+        description: request.description.unwrap_or_else(|| existing.description.clone()),
+        filters: bounded(request.filters.applied_to(&existing.filters))?,
+        enabled: request.enabled,
+        expires: expiry(lease, now),
+        upstream: existing.upstream.map(|half| UpstreamHalf { suggestion, ..half }),
+        ..*existing
+    })
+}
+
+pub fn expiry(lease: Option<Duration>, now: Instant) -> Option<Instant> {
+    lease.and_then(|lease| now.checked_add(lease))
+}
+
+/// Whether only upstream can tell if the port is free, and may be asked.
+pub fn needs_probe(view: View, protocol: Protocol, host: Host, port: Port) -> bool {
+    let is_ours = view.by_public_port(protocol, port).is_some()
+        || view.state.pending.holder(Key::Public(protocol, port)).is_some()
+        || view.state.probes.on_public_port(protocol, port).is_some();
+    !is_ours && view.can_probe(host, port)
+}
+
+/// A probe of the public port, which has claimed `external` or some other port of that address.
+pub fn probe(
+    ports: &mut Ports,
+    protocol: Protocol,
+    host: Host,
+    external: SocketAddrV4,
+) -> Result<Mapping, Refusal> {
+    let (id, internal) = (ports.view.state.ids.next(), Internal { host, port: DISCARD });
+    let mut probe = Mapping {
+        enabled: false,
+        expires: Some(ports.now + PROBE_LIFETIME),
+        upstream: Some(UpstreamHalf::new(&Owner::UPNP, Suggestion::exactly(Port(external.port())))),
+        ..Mapping::new(id, protocol, internal, Target::nat(external), Owner::UPNP)
+    };
+    for _ in 0..=OTHER_PORTS_TRIED {
+        match ports.claim(&probe) {
+            Err(Refusal::PortTakenByOther) => {
+                probe.target = probe.target.with_port(ports.random(1024..1 << 16) as u16)
+            }
+            claimed => return claimed.map(|()| probe),
+        }
+    }
+    Err(Refusal::NoFreePort)
+}
+
+/// The probe that has the port which a new mapping of one port suggests, and whose place it may take.
+pub fn probe_to_adopt(view: View, mapping: &Mapping, terms: Terms) -> Option<MappingId> {
+    let Terms { shape, suggestion, allowed, .. } = terms;
+    let is_plain =
+        shape == Shape::Single && mapping.target.on_nat().is_some() && mapping.internal.port != Port::ALL;
+    // A PCP client that can take any port is better off with that of its flows, and its own nonce.
+    (is_plain && (suggestion.exact || mapping.owner.is_upnp())).then_some(())?;
+    let probe = view.state.probes.on_public_port(mapping.protocol, suggestion.port?)?;
+    (suggestion.admits(probe.public()) && allowed.contains(probe.external().port())).then_some(probe.id)
+}

@@ -1,0 +1,113 @@
+//! Decides what a command comes to, before its first transition.
+
+use std::net::SocketAddrV4;
+use std::time::{Duration, Instant};
+
+use crate::net::{Internal, Protocol};
+use crate::table::model::{Done, Kind, Mapping, MappingId, Owner, Refusal, Request, Shape};
+use crate::table::policy::AllowedPorts;
+use crate::table::ports::Ports;
+use crate::table::view::View;
+
+pub enum Judgement {
+    /// The request changes nothing, and is answered at once.
+    Answer(Done),
+    /// The mapping is to be made or renewed. `None` as the lease lasts until deleted.
+    Grant { allowed: AllowedPorts, lease: Option<Duration> },
+}
+
+/// `existing` is the mapping that the request names.
+pub fn open(ports: &mut Ports, request: &Request, existing: Option<&Mapping>) -> Result<Judgement, Refusal> {
+    let answer = |mapping: &Mapping, lease| {
+        Judgement::Answer(Done::Opened { mapping: Box::new(mapping.clone()), lease })
+    };
+    // RFC 6887 §11.3: the client learns of a static mapping, and changes nothing.
+    if let Some(forward) = existing.filter(|it| it.owner.is_static() && request.owner.is_told_its_port()) {
+        return if forward.upstream.is_some() && forward.assigned().is_none() {
+            Err(Refusal::UpstreamSilent)
+        } else if request.suggestion.admits(forward.public()) {
+            Ok(answer(forward, None))
+        } else {
+            Err(Refusal::PortTakenByOther)
+        };
+    }
+    let allowed = match request.owner {
+        Owner::Added => judge_added(ports, request, existing)?,
+        _ => ports.view.policy.judge(request)?,
+    };
+    let lease = lease(ports, request, existing);
+    let left = existing.and_then(|mapping| enough_left(ports.view, mapping, request, lease, ports.now));
+    Ok(existing
+        .zip(left)
+        .map_or(Judgement::Grant { allowed, lease }, |(mapping, left)| answer(mapping, Some(left))))
+}
+
+/// `existing` has the public port. It is never displaced: the administrator can delete it first.
+fn judge_added(
+    ports: &mut Ports,
+    request: &Request,
+    existing: Option<&Mapping>,
+) -> Result<AllowedPorts, Refusal> {
+    let Request { protocol, internal, suggestion, .. } = *request;
+    if existing.is_some_and(|it| it.owner != Owner::Added || it.internal != internal) {
+        return Err(Refusal::PortTakenByOther);
+    } else if !ports.view.policy.may_forward_to(internal.host) {
+        return Err(Refusal::Policy);
+    }
+    if let (Ok(address), Some(port)) = (ports.address_for(internal.host, None), suggestion.port) {
+        ports.end_hold(protocol, SocketAddrV4::new(address, port.0));
+    }
+    Ok(AllowedPorts::any())
+}
+
+/// PEER never shortens a session, so a short lifetime only asks how long is left (RFC 6887 §12.3).
+fn lease(ports: &Ports, request: &Request, existing: Option<&Mapping>) -> Option<Duration> {
+    let policy = ports.view.policy;
+    let Shape::Peer(remote) = request.shape else { return policy.lease(&request.owner, request.lease) };
+    let session = ports.session((request.protocol, request.internal, request.kind), remote);
+    match session.map(|(_, left)| left).max(existing.and_then(|mapping| mapping.remaining(ports.now))) {
+        Some(left) => Some(left.max(policy.at_most(request.lease))),
+        None => policy.lease(&request.owner, request.lease),
+    }
+}
+
+/// What is left of a relayed mapping, if that is enough to answer a request that changes nothing else: three
+/// quarters of what it asks for, and no more than the `lease` that it would get (RFC 7648 §3).
+fn enough_left(
+    view: View,
+    mapping: &Mapping,
+    request: &Request,
+    lease: Option<Duration>,
+    now: Instant,
+) -> Option<Duration> {
+    let public = mapping.assigned()?;
+    let left = Duration::from_secs(mapping.remaining(now)?.as_secs());
+    let unchanged = request.owner.is_told_its_port()
+        && request.owner == mapping.owner
+        && request.suggestion.admits(public)
+        && request.filters.applied_to(&mapping.filters) == mapping.filters
+        && request.description.as_ref().is_none_or(|text| *text == mapping.description)
+        && mapping.owner.unknown_options().is_empty();
+    // After a change of either address, only upstream knows what has become of the mapping.
+    let current = view.public_address() == Some(public.ip()) && view.renumbered_at(mapping.id).is_none();
+    let enough = left >= request.lease?.max(lease?) / 4 * 3 && left <= lease?;
+    (unchanged && current && enough).then_some(left)
+}
+
+/// The mapping that a PCP or NAT-PMP client's delete is about, if there is one.
+pub fn close(
+    ports: &Ports,
+    (protocol, internal, kind): (Protocol, Internal, Kind),
+    owner: &Owner,
+) -> Result<Option<MappingId>, Refusal> {
+    match ports.view.of_endpoint(protocol, internal, kind) {
+        Some(mapping) if ports.view.policy.may_change(mapping, owner) => Ok(Some(mapping.id)),
+        Some(mapping) => Err(Refusal::NotOwner { remaining: mapping.remaining(ports.now) }),
+        // RFC 6887 §15.1: MAP cannot delete an outbound mapping. One that a delete left behind is
+        // different, because that delete may be the very one that is being retransmitted.
+        None if kind == Kind::Nat && owner.pcp().is_some() && ports.has_implicit(protocol, internal) => {
+            Err(Refusal::NotOwner { remaining: None })
+        }
+        None => Ok(None),
+    }
+}

@@ -1,0 +1,19 @@
+//! Plain values: what the table holds, what it is asked, and what it answers.
+
+mod command;
+mod mapping;
+mod outcome;
+mod owner;
+mod record;
+mod relay;
+mod suggestion;
+mod target;
+
+pub use self::command::{Command, Filters, MAX_FILTERS, Release, Request, Shape, Ticket, bounded};
+pub use self::mapping::{Mapping, MappingId, PortUse, UpstreamHalf};
+pub use self::outcome::{Change, Done, Outcome, Refusal};
+pub use self::owner::{Owner, PcpData, UpnpData};
+pub use self::record::{Epoch, Record, Write};
+pub use self::relay::{Errand, Grant, Reply, Report};
+pub use self::suggestion::Suggestion;
+pub use self::target::{Extent, Kind, Target};

@@ -1,0 +1,62 @@
+//! What passes between the table and whoever talks to the next NAT: errands one way, and reports the other.
+
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU16;
+use std::time::Duration;
+
+use super::mapping::{Mapping, MappingId};
+use super::outcome::Refusal;
+use crate::net::Nonce;
+use crate::wire::pcp::UnknownOption;
+
+/// Work for whoever talks to the upstream server.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Errand {
+    /// Request the mapping now, and keep it alive until it is withdrawn or refused.
+    /// `awaited` means that a client waits for the answer.
+    Keep {
+        mapping: Mapping,
+        awaited: bool,
+    },
+    Withdraw(Mapping),
+}
+
+pub enum Report {
+    /// While relaying, requests wait for upstream. Existing mappings gain or lose their upstream half.
+    Relaying(bool),
+    /// The address that the upstream server reports.
+    PublicAddress(Option<IpAddr>),
+    /// The nonce that the gateway uses upstream from now on. The way to a new server is presumed not to loop.
+    OwnNonce(Option<Nonce>),
+    /// The gateway's own request has been granted, so some server is the outermost.
+    NoLoop,
+    /// What has come of a mapping's errand.
+    Reply(MappingId, Reply),
+}
+
+pub enum Reply {
+    Granted(Grant),
+    /// Fails the request that waits for the mapping, or else gives the mapping up.
+    Refused(Refusal),
+    Withdrawn,
+}
+
+impl Report {
+    pub fn refused(id: MappingId, refusal: Refusal) -> Self {
+        Self::Reply(id, Reply::Refused(refusal))
+    }
+
+    pub fn withdrawn(id: MappingId) -> Self {
+        Self::Reply(id, Reply::Withdrawn)
+    }
+}
+
+/// What upstream has assigned to a mapping.
+pub struct Grant {
+    pub public: SocketAddr,
+    /// How many ports, from `public` up.
+    pub ports: NonZeroU16,
+    pub lifetime: Duration,
+    /// The response's options that are unknown here.
+    pub unknown_options: Vec<UnknownOption>,
+}

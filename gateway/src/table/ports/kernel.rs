@@ -1,0 +1,153 @@
+//! The table's only way to the data path.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use crate::net::{Filter, Host, Internal, Protocol};
+use crate::table::model::{Extent, Kind, Mapping, Refusal, Release, Target};
+use crate::table::policy::Blocks;
+
+/// What the kernel must know to enforce one explicit mapping.
+#[derive(Clone, Copy, Debug)]
+pub struct Entry<'a> {
+    pub protocol: Protocol,
+    pub internal: Internal,
+    pub target: Target,
+    /// What the next NAT maps to the external endpoint. Hosts inside reach it by a hairpin here.
+    pub public: Option<SocketAddr>,
+    /// Makes the entry a PEER's: it admits nobody new, and only keeps the session with this remote peer,
+    /// which a claim begins if there is none. A release leaves the session to its traffic, or cuts it.
+    pub remote: Option<SocketAddr>,
+    /// From then on the kernel itself acts as after [`Release::Drain`].
+    pub deadline: Option<Instant>,
+    /// Empty admits every remote peer.
+    pub filters: &'a [Filter],
+    pub enabled: bool,
+    /// After a release or the deadline, the port is kept from other hosts for the idle timeout
+    /// (RFC 6887 §15).
+    pub hold_down: bool,
+}
+
+impl<'a> Entry<'a> {
+    /// An entry with just enough to release a port for good.
+    pub(in crate::table) fn bare((protocol, internal, target): Held) -> Self {
+        let (public, remote, deadline) = (None, None, None);
+        Self {
+            protocol,
+            internal,
+            target,
+            public,
+            remote,
+            deadline,
+            filters: &[],
+            enabled: true,
+            hold_down: false,
+        }
+    }
+
+    /// One entry for each port of the mapping. An untranslated mapping needs none.
+    pub(super) fn all_of(mapping: &'a Mapping) -> impl Iterator<Item = Self> {
+        let pairs = mapping.pairs().filter(|&(_, target)| target != Target::Untranslated);
+        pairs.zip(0..=u16::MAX).map(|((internal, target), offset)| Self {
+            protocol: mapping.protocol,
+            internal,
+            target,
+            public: mapping
+                .assigned()
+                .map(|first| SocketAddr::new(first.ip(), first.port().saturating_add(offset))),
+            remote: mapping.remote(),
+            deadline: mapping.expires,
+            filters: &mapping.filters,
+            enabled: mapping.enabled,
+            hold_down: mapping.owner.pcp().is_some()
+                && mapping.extent != Extent::AllPorts
+                && mapping.kind() == Kind::Nat,
+        })
+    }
+
+    pub fn external(&self) -> SocketAddr {
+        self.target.external(self.internal)
+    }
+}
+
+/// Names a port or a pinhole that the kernel holds.
+pub type Held = (Protocol, Internal, Target);
+
+#[derive(Debug, thiserror::Error)]
+pub enum KernelError {
+    #[error("a mapping, a hold-down or one of the gateway's own sockets has the port")]
+    Taken,
+    #[error("the kernel's table is full")]
+    Full,
+    #[error("the pool has no block for another subscriber")]
+    PoolExhausted,
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
+
+impl From<KernelError> for Refusal {
+    fn from(error: KernelError) -> Self {
+        match error {
+            KernelError::Taken => Self::PortTakenByOther,
+            KernelError::Full => Self::NoFreePort,
+            KernelError::PoolExhausted => Self::PoolExhausted,
+            KernelError::Io(error) => {
+                tracing::debug!("the kernel refused a mapping: {error}");
+                Self::Kernel
+            }
+        }
+    }
+}
+
+/// `table/testing.rs` has one in memory. `datapath/tests/contract.rs` holds both to the same behaviour.
+pub trait Kernel {
+    /// Takes the external port, or fails with no change.
+    ///
+    /// A port can be taken if it is free or expired, if an implicit mapping of the same internal endpoint
+    /// has it (whose flows go on), or if it is held down for the same host. An explicit mapping of the
+    /// same internal endpoint is taken over, which is how a restarted daemon adopts it.
+    /// New outbound flows use the mapping unless the internal endpoint has another explicit one.
+    fn claim(&mut self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError>;
+
+    /// Changes the deadline, filters or state of a claimed port. Flows that it no longer admits stop.
+    fn update(&mut self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError>;
+
+    /// Ends the explicit mapping, and returns how long outbound traffic still keeps it.
+    ///
+    /// Does nothing if the port has passed to another internal endpoint. Releasing again without
+    /// `hold_down` ends a hold-down.
+    fn release(&mut self, entry: &Entry<'_>, how: Release, now: Instant) -> Result<Duration, KernelError>;
+
+    /// The external endpoint that a new outbound flow from `internal` would use, if it has one.
+    fn external_of(&self, protocol: Protocol, internal: Internal, now: Instant) -> Option<SocketAddr>;
+
+    /// The external endpoint of the session with `remote`, and how long it lasts with no more packets.
+    fn session(
+        &self,
+        protocol: Protocol,
+        internal: Internal,
+        remote: SocketAddr,
+        now: Instant,
+    ) -> Option<(SocketAddr, Duration)>;
+
+    /// The host's TCP and UDP ports that are not explicit: those that flows keep, and those held down.
+    fn implicit(&self, host: Host) -> Result<Vec<Held>, KernelError>;
+
+    /// Ends what the host's own packets have opened in the IPv6 firewall, which no mapping stands for.
+    fn cut_solicited(&mut self, host: Host) -> Result<(), KernelError>;
+
+    /// The address of the pool that the host's subscriber has, or else would get, which is `suggested` if
+    /// that has room. `None` without a pool. It hands nothing out: a claim does, and takes a free block too.
+    fn address_for(&self, _host: Host, _suggested: Option<IpAddr>) -> Result<Option<IpAddr>, KernelError> {
+        Ok(None)
+    }
+
+    /// Sees to room in the subscriber's blocks on `address`, as a new flow would, and returns their ports.
+    /// `None` unless ports come in blocks.
+    fn allot(&mut self, _: Protocol, _: Host, _address: IpAddr) -> Result<Option<Blocks>, KernelError> {
+        Ok(None)
+    }
+
+    /// Every explicit mapping that the kernel holds, to be reconciled with the store at start.
+    fn explicit(&self) -> Result<Vec<Held>, KernelError>;
+}

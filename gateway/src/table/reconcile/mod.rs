@@ -1,0 +1,57 @@
+//! Whether a settled mapping is still wanted, and where, after something has changed around it.
+//!
+//! A mapping with an operation under way is left alone, and [`catch_up`] sees to it once it has settled.
+
+pub mod forwards;
+mod relayed;
+mod reload;
+mod relocate;
+mod restore;
+
+pub use self::reload::Reload;
+pub use self::relocate::renumber;
+pub use self::restore::restore;
+use super::lifecycle::{Lifecycle, Progress};
+use super::model::{MappingId, Reply};
+
+/// Applies to a mapping what changed while an operation on it was under way.
+pub fn catch_up(lifecycle: &mut Lifecycle, reload: &mut Reload, id: MappingId) {
+    reload.apply_if_postponed(lifecycle, id);
+    relocate::follow_address(lifecycle, id);
+    if !lifecycle.view().state.pending.is_busy(id) {
+        relayed::align(lifecycle, id);
+    }
+    if let Some(reply) = lifecycle.take_deferred(id) {
+        replied(lifecycle, reload, id, reply);
+    }
+}
+
+/// Takes upstream's reply to the operation that waits for it, or else to the settled mapping.
+pub fn replied(lifecycle: &mut Lifecycle, reload: &mut Reload, id: MappingId, reply: Reply) {
+    if matches!(reply, Reply::Granted(_)) {
+        lifecycle.recovery().granted(id);
+    }
+    if lifecycle.view().state.pending.is_busy(id) {
+        if lifecycle.replied(id, reply) == Progress::Settled {
+            catch_up(lifecycle, reload, id);
+        }
+        return;
+    }
+    match reply {
+        Reply::Granted(grant) => lifecycle.renewed(id, &grant),
+        Reply::Refused(refusal) => relayed::renewal_refused(lifecycle, id, refusal),
+        Reply::Withdrawn => {}
+    }
+}
+
+/// Relaying has begun or ended.
+pub fn follow_relaying(lifecycle: &mut Lifecycle, reload: &mut Reload, id: MappingId) {
+    let view = lifecycle.view();
+    if view.state.pending.is_busy(id) {
+        return;
+    }
+    if let Some(mapping) = view.get(id).filter(|_| view.is_relaying()).cloned() {
+        lifecycle.keep_upstream(&mapping);
+    }
+    catch_up(lifecycle, reload, id);
+}

@@ -1,0 +1,154 @@
+//! The acknowledged mappings, with every lookup in O(log n).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use super::history::History;
+use crate::net::{Host, Internal, Port, Protocol};
+use crate::table::model::{Kind, Mapping, MappingId};
+
+const FIRST: MappingId = MappingId(0);
+const LAST: MappingId = MappingId(u64::MAX);
+
+#[derive(Default)]
+pub struct Index {
+    by_id: BTreeMap<MappingId, Box<Mapping>>,
+    by_internal: BTreeSet<(Host, Protocol, Port, MappingId)>,
+    by_public_port: BTreeSet<(Protocol, Port, MappingId)>,
+    by_peer: BTreeMap<(Internal, Protocol, SocketAddr), MappingId>,
+    by_expiry: BTreeSet<(Instant, MappingId)>,
+    generation: u64,
+    history: History,
+    /// The generation in which each host's inbound mappings last came, went or changed ports.
+    layouts: BTreeMap<Host, u64>,
+}
+
+impl Index {
+    /// Adds the mapping, in place of any with its id.
+    pub fn insert(&mut self, mapping: Mapping) {
+        let id = mapping.id;
+        let host = mapping.internal.host;
+        let place = |it: &Mapping| (it.internal, it.public().port(), it.ports());
+        let layout = self.layout_of(host);
+        let renewed = self.remove(id).is_some_and(|old| place(&old) == place(&mapping));
+        let protocol = mapping.protocol;
+        if let Some(remote) = mapping.remote() {
+            self.by_peer.insert((mapping.internal, protocol, remote), id);
+        } else {
+            self.by_internal.extend(mapping.pairs().map(|(at, _)| (at.host, protocol, at.port, id)));
+            if mapping.kind() == Kind::Nat {
+                self.by_public_port.extend(mapping.public_ports().map(|port| (protocol, port, id)));
+            }
+            self.layouts.insert(host, layout.filter(|_| renewed).unwrap_or(self.generation + 1));
+        }
+        self.by_expiry.extend(mapping.expires.map(|at| (at, id)));
+        self.history.note(true, &mapping);
+        self.by_id.insert(id, Box::new(mapping));
+        self.generation += 1;
+    }
+
+    pub fn remove(&mut self, id: MappingId) -> Option<Mapping> {
+        let mapping = *self.by_id.remove(&id)?;
+        self.history.note(false, &mapping);
+        if let Some(remote) = mapping.remote() {
+            self.by_peer.remove(&(mapping.internal, mapping.protocol, remote));
+        }
+        for (internal, _) in mapping.pairs() {
+            self.by_internal.remove(&(internal.host, mapping.protocol, internal.port, id));
+        }
+        for port in mapping.public_ports() {
+            self.by_public_port.remove(&(mapping.protocol, port, id));
+        }
+        if let Some(at) = mapping.expires {
+            self.by_expiry.remove(&(at, id));
+        }
+        self.generation += 1;
+        let host = mapping.internal.host;
+        if self.of_host(host).next().is_none() {
+            self.layouts.remove(&host);
+        } else if mapping.remote().is_none() {
+            self.layouts.insert(host, self.generation);
+        }
+        Some(mapping)
+    }
+
+    pub fn history(&self) -> &History {
+        &self.history
+    }
+
+    pub fn history_mut(&mut self) -> &mut History {
+        &mut self.history
+    }
+
+    pub fn layout_of(&self, host: Host) -> Option<u64> {
+        self.layouts.get(&host).copied()
+    }
+
+    pub fn get(&self, id: MappingId) -> Option<&Mapping> {
+        self.by_id.get(&id).map(Box::as_ref)
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Mapping> {
+        self.by_id.values().map(Box::as_ref)
+    }
+
+    pub fn of_host(&self, host: Host) -> impl Iterator<Item = &Mapping> {
+        self.by_internal
+            .range((host, Protocol(0), Port(0), FIRST)..=(host, Protocol(u8::MAX), Port(u16::MAX), LAST))
+            .filter_map(|&(_, _, port, id)| self.get(id).filter(|mapping| mapping.internal.port == port))
+    }
+
+    pub fn of_peer(&self, protocol: Protocol, internal: Internal, remote: SocketAddr) -> Option<&Mapping> {
+        self.get(*self.by_peer.get(&(internal, protocol, remote))?)
+    }
+
+    pub fn of_internal(&self, protocol: Protocol, internal: Internal) -> impl Iterator<Item = &Mapping> {
+        self.of_ports(protocol, internal, internal.port)
+    }
+
+    /// The inbound mappings of the internal ports from `first` to `last`: a port set once for each port.
+    pub fn of_ports(
+        &self,
+        protocol: Protocol,
+        first: Internal,
+        last: Port,
+    ) -> impl Iterator<Item = &Mapping> {
+        let Internal { host, port } = first;
+        self.by_internal
+            .range((host, protocol, port, FIRST)..=(host, protocol, last.max(port), LAST))
+            .filter_map(|&(.., id)| self.get(id))
+    }
+
+    pub fn by_public_port(&self, protocol: Protocol, port: Port) -> Option<&Mapping> {
+        self.on_public_port(protocol, port).next()
+    }
+
+    /// One at most for each external address.
+    pub fn on_public_port(&self, protocol: Protocol, port: Port) -> impl Iterator<Item = &Mapping> {
+        self.by_public_port
+            .range((protocol, port, FIRST)..=(protocol, port, LAST))
+            .filter_map(|&(.., id)| self.get(id))
+    }
+
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    pub fn next_expiry(&self) -> Option<Instant> {
+        self.by_expiry.first().map(|&(at, _)| at)
+    }
+
+    /// Takes one due mapping off the schedule. [`Self::reschedule`] puts it back.
+    pub fn pop_expired(&mut self, now: Instant) -> Option<MappingId> {
+        if self.next_expiry()? > now {
+            return None;
+        }
+        self.by_expiry.pop_first().map(|(_, id)| id)
+    }
+
+    pub fn reschedule(&mut self, id: MappingId) {
+        let expires = self.get(id).and_then(|mapping| mapping.expires);
+        self.by_expiry.extend(expires.map(|at| (at, id)));
+    }
+}
