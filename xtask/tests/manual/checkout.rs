@@ -71,7 +71,10 @@ impl Checkout {
 
     /// Paths into the manual that comments, messages, samples and scripts name.
     pub fn broken_paths(&self) -> Vec<String> {
-        let texts = self.texts.iter().filter(|(path, _)| !path.starts_with(THIS_FOLDER) && !path.starts_with(RELEASES));
+        let texts = self
+            .texts
+            .iter()
+            .filter(|(path, _)| !path.starts_with(THIS_FOLDER) && !path.starts_with(RELEASES));
         texts
             .flat_map(|(path, text)| paths_into_the_manual(text).map(move |named| (path, named)))
             .filter_map(|(path, named)| {
