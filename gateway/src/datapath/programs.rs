@@ -13,7 +13,7 @@ use gateway_common::settings::Features;
 
 use super::untyped::Shape;
 use super::{firewall6, trace};
-use crate::config::Config;
+use crate::config::{Config, DatapathMode};
 
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/portgate.o"));
 
@@ -150,9 +150,11 @@ impl Programs {
             .default_map_pin_directory(maps)
             .load(OBJECT)
             .context("cannot make the kernel's tables: run as root, or lower nat.max_sessions")?;
-        let is_used = |name: &str| {
-            (name != name_of(control::Program::Firewall6) || features.any(Features::FIREWALL6))
-                && (name != Hook::Detour.program() || features.any(Features::DETOUR))
+        // The verifier takes most of a start's time, so it is spared the programs that cannot run.
+        let is_used = |name: &str| match Hook::ALL.into_iter().find(|hook| hook.program() == name) {
+            Some(Hook::LanXdp | Hook::WanXdp) => config.datapath.mode != DatapathMode::Tc,
+            Some(Hook::Detour) => features.any(Features::DETOUR),
+            _ => name != name_of(control::Program::Firewall6) || features.any(Features::FIREWALL6),
         };
         for (name, program) in object.programs_mut().filter(|(name, _)| is_used(name)) {
             match program {
