@@ -77,13 +77,18 @@ impl Gateway {
         // In an emulated machine, the verifier alone can take half a minute.
         super::wait_within(4 * super::PATIENCE, "it to serve", || match daemon.exit_status()? {
             Some(status) => bail!("it ended with {status}"),
-            None => Ok(self.command(&["status"]).output()?.status.success()),
+            None => Ok(self.has_control_socket()? && self.command(&["status"]).output()?.status.success()),
         })
         .map_err(|why| {
             anyhow::anyhow!("the gateway {} did not start: {why}\n{}", self.name, self.log().trim())
         })?;
         *slot = Some(daemon);
         Ok(())
+    }
+
+    /// This check is cheap, while `portgate status` at every poll would slow the start that it waits for.
+    fn has_control_socket(&self) -> Result<bool> {
+        Ok(self.host.read("/proc/thread-self/net/unix")?.lines().any(|socket| socket.ends_with(".sock")))
     }
 
     /// Ends the daemon by SIGTERM, which leaves the data path forwarding.
