@@ -6,7 +6,7 @@ use std::time::Duration;
 use gateway_common::settings::{FROM_EXTERNAL, FROM_PUBLIC};
 
 use super::wan::{self, Translation};
-use super::{Config, DatapathMode, Transport, UpstreamMode};
+use super::{Config, DatapathMode, ForwardProtocol, UpstreamMode};
 use crate::net::is_host;
 
 /// The kernel keeps ages in a 32-bit count of ticks.
@@ -74,7 +74,7 @@ impl Config {
     fn check_forwards(&self) -> Result<(), Fault> {
         let mut taken = BTreeSet::new();
         for (position, forward) in self.forward.iter().enumerate() {
-            let (port, udp) = (forward.external_port, forward.protocol == Transport::Udp);
+            let (port, udp) = (forward.external_port, forward.protocol == ForwardProtocol::Udp);
             let key = format!("forward.{position}.external_port");
             require(port != 0, &key, "must not be 0")?;
             require(!(udp && matches!(port, 5350 | 5351)), &key, "is one of PCP's own ports")?;

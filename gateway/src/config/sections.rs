@@ -239,9 +239,9 @@ keywords!(UpstreamMode { Auto = "auto", Off = "off", Required = "required" });
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Forward {
-    pub protocol: Transport,
+    pub protocol: ForwardProtocol,
     pub external_port: u16,
     pub internal: SocketAddrV4,
 }
 
-keywords!(Transport { Tcp = "tcp", Udp = "udp" });
+keywords!(ForwardProtocol { Tcp = "tcp", Udp = "udp" });

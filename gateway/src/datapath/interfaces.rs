@@ -62,7 +62,7 @@ impl Interfaces {
     pub fn targets(&self, network: &Network) -> Vec<u32> {
         let links = self.names().filter_map(|name| network.link(name));
         links
-            .filter(|link| link.up && xdp::refusal(self.mode, link).is_none())
+            .filter(|link| link.up && xdp::obstacle(self.mode, link).is_none())
             .map(|link| link.index)
             .collect()
     }

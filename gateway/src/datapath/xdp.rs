@@ -16,13 +16,13 @@ pub fn objection(mode: DatapathMode, link: &Link, exits: &[&Link]) -> Option<Str
         // XDP that only passes packets up costs speed: a veth's peer loses its segmentation offload.
         _ if exits.iter().any(|exit| may_become_target(exit)) => None,
         _ => Some(
-            exits.iter().find_map(|exit| refusal(mode, exit)).unwrap_or("no interface to forward to".into()),
+            exits.iter().find_map(|exit| obstacle(mode, exit)).unwrap_or("no interface to forward to".into()),
         ),
     }
 }
 
 /// Why XDP should not redirect packets into `link`.
-pub fn refusal(mode: DatapathMode, link: &Link) -> Option<String> {
+pub fn obstacle(mode: DatapathMode, link: &Link) -> Option<String> {
     let name = &link.name;
     let insists = mode == DatapathMode::Xdp;
     if link.mac.is_none() {
@@ -39,7 +39,7 @@ pub fn refusal(mode: DatapathMode, link: &Link) -> Option<String> {
 /// Many hardware drivers take redirects only once they run an XDP program themselves.
 fn may_become_target(link: &Link) -> bool {
     let native_hardware = link.kind.is_none() && link.xdp.is_some_and(|features| features.redirects);
-    refusal(DatapathMode::Auto, link).is_none() || (native_hardware && link.shaper.is_none())
+    obstacle(DatapathMode::Auto, link).is_none() || (native_hardware && link.shaper.is_none())
 }
 
 #[cfg(test)]

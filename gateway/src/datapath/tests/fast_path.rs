@@ -98,7 +98,7 @@ fn next_hops_follow_the_neighbour_table() {
 }
 
 #[test]
-fn a_stray_reset_ends_the_shortcut_so_that_the_next_segment_is_seen() {
+fn a_stray_reset_ends_the_offload_so_that_the_next_segment_is_seen() {
     let mut rig = Rig::new(&config());
     rig.connect(HOST, PEER);
     assert!(rig.send(ACK, HOST, PEER).is_xdp());

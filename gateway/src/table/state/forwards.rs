@@ -32,7 +32,11 @@ pub struct Forwards {
 impl Forwards {
     pub fn configure(&mut self, forwards: &[config::Forward], now: Instant) {
         let wanted = forwards.iter().map(|forward| Forward {
-            protocol: if forward.protocol == config::Transport::Tcp { Protocol::TCP } else { Protocol::UDP },
+            protocol: if forward.protocol == config::ForwardProtocol::Tcp {
+                Protocol::TCP
+            } else {
+                Protocol::UDP
+            },
             port: Port(forward.external_port),
             internal: SocketAddr::V4(forward.internal).into(),
         });

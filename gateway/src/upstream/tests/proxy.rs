@@ -2,7 +2,7 @@
 
 use super::chain::{Chain, HOST, NONCE, map, wan};
 use super::*;
-use crate::config::{Config, Forward, Transport, WanMode};
+use crate::config::{Config, Forward, ForwardProtocol, WanMode};
 use crate::wire::pcp::Operation::{self, Announce, Map};
 use crate::wire::pcp::{PortSet, Response};
 
@@ -253,7 +253,7 @@ fn a_natpmp_client_is_made_to_ask_again_when_its_port_moves() {
 #[test]
 fn a_forward_is_kept_open_on_every_nat() {
     let internal = "192.168.1.10:8022".parse().unwrap();
-    let forward = Forward { protocol: Transport::Tcp, external_port: 2222, internal };
+    let forward = Forward { protocol: ForwardProtocol::Tcp, external_port: 2222, internal };
     let mut chain = Chain::new(3, |hop, config| config.forward.extend((hop == 0).then_some(forward)));
     let public = (EXTERNAL, 2222).into();
     let before = chain.assert_leads_to(public);

@@ -1,7 +1,7 @@
 //! Without a NAT in the gateway (RFC 6970 §5.4).
 
 use super::*;
-use crate::config::{Forward, Transport, WanMode};
+use crate::config::{Forward, ForwardProtocol, WanMode};
 
 pub fn routed(forwards: &[Forward]) -> Cascade {
     let mut cascade = Cascade::new(|home, carrier| {
@@ -71,7 +71,7 @@ fn without_a_nat_a_delete_that_upstream_misses_fails() {
 #[test]
 fn without_a_nat_a_forward_is_kept_upstream() {
     let internal = "192.168.1.10:8022".parse().unwrap();
-    let mut cascade = routed(&[Forward { protocol: Transport::Tcp, external_port: 2222, internal }]);
+    let mut cascade = routed(&[Forward { protocol: ForwardProtocol::Tcp, external_port: 2222, internal }]);
     let upstream = cascade.upstream().remove(0);
     assert_eq!((upstream.internal, upstream.external().port()), (SocketAddr::V4(internal).into(), 2222));
     cascade.restart_home();

@@ -172,7 +172,7 @@ fn a_full_table_or_quota_refuses_new_flows_and_keeps_the_old() {
             [HOST, lan(0x11, 1), lan(0x12, 1), elsewhere(1), elsewhere(2)].map(|it| rig.out(Udp, it, PEER));
         assert_eq!(fates, ["tc", "tc", "session_quota", "tc", "sessions_full"]);
         assert_passes(rig.back(Udp, PEER, HOST));
-        // No daemon sweeps, so the first refusal makes room.
+        // No daemon sweeps, so the first drop makes room.
         rig.wait(400);
         assert_eq!([0; 2].map(|_| rig.out(Udp, lan(0x12, 1), PEER)), ["session_quota", "tc"]);
         assert_eq!(rig.sessions(), 1);
