@@ -68,7 +68,7 @@ const LAB_GATEWAY: &str = "192.168.1.1";
 const RECORD: &str = "PORTGATE_RECORD";
 
 /// Tests mostly wait, for a packet or a timer.
-const TESTS_PER_CORE: usize = 3;
+const TESTS_PER_CORE: usize = 4;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -17,7 +17,8 @@ pub fn exchange(a: &TcpStream, b: &TcpStream, length: usize) -> Result<()> {
 
 fn transfer(mut from: &TcpStream, mut to: &TcpStream, length: usize) -> Result<()> {
     // A block of prime length never lines up with a segment, so a misplaced segment shows.
-    let block: Vec<u8> = (0..65_521).map(|_| rand::random()).collect();
+    let mut block = vec![0_u8; 65_521];
+    rand::fill(&mut block[..]);
     let mut sent = block.repeat(length.div_ceil(block.len()));
     sent.truncate(length);
     let mut received = vec![0; length];
