@@ -1,6 +1,6 @@
 //! Says through aya-log what the slow path has decided about a new flow, and why.
 //!
-//! Unless the daemon logs at the trace level, the verifier removes this code and every call to it.
+//! Unless the daemon logs at the trace level, the programs are loaded without this code.
 
 use core::net::{Ipv4Addr, Ipv6Addr};
 

@@ -26,6 +26,7 @@ mod sys;
 #[cfg(test)]
 mod tests;
 mod trace;
+mod unlink;
 mod untyped;
 mod xdp;
 

@@ -12,7 +12,7 @@ use gateway_common::nat64::HELD_FRAGMENTS;
 use gateway_common::settings::Features;
 
 use super::untyped::Shape;
-use super::{firewall6, trace};
+use super::{firewall6, trace, unlink};
 use crate::config::{Config, DatapathMode};
 
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/portgate.o"));
@@ -148,7 +148,7 @@ impl Programs {
             .map_max_entries(trace::RING, trace::ring_bytes())
             .map_max_entries("held", if features.any(Features::NAT64) { HELD_FRAGMENTS } else { 1 })
             .default_map_pin_directory(maps)
-            .load(OBJECT)
+            .load(&unlink::without_unused(OBJECT, switches)?)
             .context("cannot make the kernel's tables: run as root, or lower nat.max_sessions")?;
         // The verifier takes most of a start's time, so it is spared the programs that cannot run.
         let is_used = |name: &str| match Hook::ALL.into_iter().find(|hook| hook.program() == name) {

@@ -37,8 +37,8 @@ macro_rules! global_fn {
     };
     (@call $name:ident($($arg:ident: $kind:ty),*) $call:expr) => {{
         use $crate::base::kernel::global_fn as abi;
-        // The line number tells functions of one name apart in the verifier's log.
-        #[unsafe(export_name = concat!(stringify!($name), "_", line!()))]
+        // The loader knows by the module's path which feature a function belongs to.
+        #[unsafe(export_name = concat!(module_path!(), "::", stringify!($name)))]
         #[inline(never)]
         extern "C" fn global_entry($($arg: <$kind as abi::Argument>::Raw),*) -> u32 {
             #[inline(always)]

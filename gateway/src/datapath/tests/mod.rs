@@ -6,6 +6,7 @@ mod behaviour;
 mod contract;
 mod explicit;
 mod fast_path;
+mod features;
 mod firewall6;
 mod handover;
 mod icmp;

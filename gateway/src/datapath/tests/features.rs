@@ -1,0 +1,29 @@
+//! The programs load whichever features are on.
+
+use gateway_common::settings::Features;
+
+use super::rig::{Site, config};
+use crate::datapath::pins::Pins;
+use crate::datapath::programs::Programs;
+
+/// The verifier refuses a program that could call a function which [`crate::datapath::unlink`] left out.
+#[test]
+fn no_feature_calls_into_one_that_is_off() {
+    let (_site, config) = (Site::enter(), config());
+    let pins = Pins::at(&config.pin_dir);
+    pins.require_bpffs().unwrap();
+    for features in [
+        [Features::AFTR, Features::FIREWALL6, Features::POOL],
+        [Features::B4, Features::FIREWALL6, Features::POOL],
+        [Features::NAT64, Features::FIREWALL6, Features::POOL],
+        [Features::NAT64, Features::AFTR, Features::POOL],
+        [Features::NAT64, Features::AFTR, Features::FIREWALL6],
+        [Features::NAT64, Features::B4, Features::POOL],
+    ] {
+        let on = features.iter().fold(Features::default(), |on, feature| on.with(*feature, true));
+        pins.create().unwrap();
+        let refusal = Programs::load(&pins.maps(), &config, on).err();
+        assert!(refusal.is_none(), "{features:?}: {refusal:?}");
+        pins.remove().unwrap();
+    }
+}

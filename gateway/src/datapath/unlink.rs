@@ -1,0 +1,90 @@
+//! Keeps the functions of features that are off out of the programs.
+//!
+//! The verifier would remove them too, but only after it has analysed them, and Linux 6.1 verifies even a
+//! global function that nothing reaches. So each call to one becomes a call to a helper that does not exist,
+//! as libbpf does with a relocation that it cannot resolve. The loader then does not link the function, and
+//! the verifier refuses a program in which such a call could run.
+
+use anyhow::{Context, Result};
+use gateway_common::settings::Features;
+use object::elf::Rel64;
+use object::read::elf::{ElfFile64, SectionHeader, Sym};
+use object::{Endianness, SymbolIndex};
+
+/// The modules of `gateway-ebpf` whose global functions run only with one of these features.
+const OPTIONAL: [(&str, Features); 6] = [
+    ("portgate::features::firewall6::", Features::FIREWALL6),
+    ("portgate::features::nat64::", Features::NAT64),
+    ("portgate::features::softwire::", Features::DS_LITE),
+    ("portgate::nat44::arp::", Features::POOL),
+    ("portgate::nat44::no_room::", Features::POOL),
+    ("portgate::net::trace::", Features::TRACE),
+];
+
+/// The instruction `call 0x7fffffff`, in the object's byte order.
+const CALL_TO_NO_HELPER: [u8; 8] = [0x85, 0, 0, 0, 0xff, 0xff, 0xff, 0x7f];
+
+/// A copy of `object` that calls no global function of a feature outside `features`.
+pub fn without_unused(object: &[u8], features: Features) -> Result<Vec<u8>> {
+    let is_unused = |name: &[u8]| {
+        OPTIONAL.iter().any(|(module, needed)| name.starts_with(module.as_bytes()) && !features.any(*needed))
+    };
+    let elf = ElfFile64::<Endianness>::parse(object)?;
+    let (endian, sections, symbols) = (elf.endian(), elf.elf_section_table(), elf.elf_symbol_table());
+    let mut copy = object.to_vec();
+    let mut write = |at: u64, bytes: [u8; 8]| {
+        let place = copy.get_mut(at as usize..).and_then(<[u8]>::first_chunk_mut);
+        place.map(|place| *place = bytes).context("a relocation lies outside the eBPF object")
+    };
+    for section in sections.iter() {
+        let Some((relocations, _)) = section.rel(endian, object)? else { continue };
+        let code = sections.section(section.info_link(endian))?;
+        if code.sh_flags(endian) & u64::from(object::elf::SHF_EXECINSTR) == 0 {
+            continue;
+        }
+        let places = (section.sh_offset(endian)..).step_by(size_of::<Rel64<Endianness>>());
+        for (relocation, place) in relocations.iter().zip(places) {
+            let symbol = symbols.symbol(SymbolIndex(relocation.r_sym(endian) as usize))?;
+            if is_unused(symbol.name(endian, symbols.strings())?) {
+                write(code.sh_offset(endian) + relocation.r_offset.get(endian), CALL_TO_NO_HELPER)?;
+                // A relocation begins with its offset, and the loader ignores one that is past all code.
+                write(place, [0xff; 8])?;
+            }
+        }
+    }
+    Ok(copy)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use aya_obj::Object;
+
+    use super::*;
+    use crate::datapath::programs::OBJECT;
+
+    const EVERY_FEATURE: Features = Features(u32::MAX);
+
+    fn linked_instructions(features: Features) -> usize {
+        let mut object = Object::parse(&without_unused(OBJECT, features).unwrap()).unwrap();
+        let sections = HashSet::from_iter(object.functions.keys().map(|&(section, _)| section));
+        object.relocate_calls(&sections).unwrap();
+        object.programs.values().map(|it| object.functions[&it.function_key()].instructions.len()).sum()
+    }
+
+    #[test]
+    fn with_every_feature_the_object_is_unchanged() {
+        assert!(without_unused(OBJECT, EVERY_FEATURE).unwrap() == OBJECT);
+    }
+
+    #[test]
+    fn each_feature_that_is_off_leaves_code_out() {
+        let whole = linked_instructions(EVERY_FEATURE);
+        for (module, feature) in OPTIONAL {
+            let is_in_object = OBJECT.windows(module.len()).any(|name| name == module.as_bytes());
+            assert!(is_in_object, "{module} has no global function");
+            assert!(linked_instructions(Features(!feature.0)) < whole, "{module}");
+        }
+    }
+}
