@@ -45,6 +45,7 @@ pub use self::view::View;
 use crate::config::{Config, Forward};
 use crate::net::Subscriber;
 
+#[expect(clippy::large_enum_variant, reason = "most inputs are commands, and each waits for one round")]
 enum Input {
     Command(Ticket, Command),
     Stored {

@@ -66,6 +66,7 @@ pub enum Counter {
 }
 
 /// What the caller must do to get the reply.
+#[expect(clippy::large_enum_variant, reason = "a step is returned and acted on, and never stored")]
 pub enum Step {
     Reply(Reply),
     /// Look these host names up, and run the invocation again with what was found.
