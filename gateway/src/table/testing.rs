@@ -52,6 +52,7 @@ impl Held {
 
 impl MemoryKernel {
     /// What an outbound packet would leave behind.
+    #[cfg(test)]
     pub fn add_implicit(&mut self, protocol: Protocol, internal: Internal, external: SocketAddr) {
         self.flows.insert((protocol, external));
         self.hold_implicitly(protocol, internal, external);

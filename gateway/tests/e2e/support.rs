@@ -45,6 +45,17 @@ pub fn start_on(mode: &str, topology: Topology) -> Lab {
     start(topology.config_all(&format!("datapath.mode = '{mode}'")))
 }
 
+/// Starts each daemon with `PORTGATE_LOG=trace`.
+pub fn start_at_trace_level(topology: Topology) -> Lab {
+    let lab = topology.build(PORTGATE).unwrap();
+    for gateway in lab.gateways() {
+        let mut run = gateway.command(&["run"]);
+        run.env("PORTGATE_LOG", "trace");
+        gateway.start_with(run).unwrap();
+    }
+    lab
+}
+
 /// How a command ended.
 #[derive(Debug)]
 pub struct Outcome {

@@ -5,17 +5,12 @@ use std::net::{Ipv4Addr, SocketAddr};
 use gateway::lab::{CLIENT, CLIENT6, Gateway, Lab, PUBLIC, REMOTE, REMOTE6, Topology, embedded, wait_for};
 use serde_json::Value;
 
-use crate::support::{PORTGATE, assert_not_delivered, deliver, round_trip};
+use crate::support::{assert_not_delivered, deliver, round_trip, start_at_trace_level};
 
 const NEIGHBOUR: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 11);
 
 fn start_tracing(topology: Topology) -> Lab {
-    let lab = topology.build(PORTGATE).unwrap();
-    for gateway in lab.gateways() {
-        let mut run = gateway.command(&["run"]);
-        run.env("PORTGATE_LOG", "trace");
-        gateway.start_with(run).unwrap();
-    }
+    let lab = start_at_trace_level(topology);
     lab.gateway("home").wait_for_public_address(PUBLIC).unwrap();
     lab
 }

@@ -23,11 +23,11 @@ fn the_kernel_is_the_oldest_that_is_supported() {
 
 /// The quickest check after a change to the eBPF. A refusal shows the end of the verifier's log.
 ///
-/// The verifier skips the code of a feature that is off, so this lab must have each one on.
+/// The verifier skips the code of a feature that is off, so this lab must have each one on, the trace too.
 #[test]
 fn the_verifier_accepts_every_program() {
     support::start(gateway::lab::Topology::nat64());
     let pool = "wan.addresses = ['203.0.113.32/30']\ncarrier.port_block = 512\n[nat64]";
     let everything = gateway::lab::Topology::dslite().config("carrier", pool);
-    everything.config_all("firewall6.enabled = true").start(support::PORTGATE).unwrap();
+    support::start_at_trace_level(everything.config_all("firewall6.enabled = true"));
 }
