@@ -2,8 +2,8 @@
 //!
 //! From the bottom up:
 //!
-//! 1. Values: [`endpoint`], [`ipv6`], [`port_set`] and [`uplink`]. Addresses and ports are kept as they lie in a packet, in
-//!    network byte order, unless a field says otherwise.
+//! 1. Values: [`endpoint`], [`ipv6`], [`port_set`] and [`uplink`]. Addresses and ports are kept as they lie in a
+//!    packet, in network byte order, unless a field says otherwise.
 //! 2. Arithmetic that the host can test: [`checksum`], [`icmp64`] and [`nat64`].
 //! 3. The layouts of the maps: [`session`] and [`mapping`] for NAT44; [`pool`], [`stand_in`], [`dslite`] and
 //!    [`firewall6`] for the features; [`settings`] for what the daemon publishes.

@@ -18,7 +18,18 @@ use crate::state::{connection, review};
 /// The packet's flow, which counts it, or `None` if it needs a new session.
 #[inline(always)]
 fn live_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<Option<&'static Flow>, DropReason> {
-    let Some(flow) = lookup(&FLOWS, &packet.key) else { return Ok(None) };
+    if_live(cx, skb, packet, lookup(&FLOWS, &packet.key))
+}
+
+/// The flow that was `found` under the packet's key, if its session still lives. The flow counts the packet.
+#[inline(always)]
+fn if_live(
+    cx: &Context,
+    skb: &Skb,
+    packet: &Packet,
+    found: Option<&'static Flow>,
+) -> Result<Option<&'static Flow>, DropReason> {
+    let Some(flow) = found else { return Ok(None) };
     if !review::judge(cx, &packet.key, flow, packet.segment).is_live()? {
         return Ok(None);
     }
@@ -28,10 +39,12 @@ fn live_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<Option<&'static
 
 #[inline(always)]
 pub fn outbound_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<&'static Flow, DropReason> {
-    if let Some(flow) = live_flow(cx, skb, packet)? {
+    let found = lookup(&FLOWS, &packet.key);
+    if let Some(flow) = if_live(cx, skb, packet, found)? {
         return Ok(flow);
     }
-    let outcome = connection::may_begin(packet.segment).and_then(|()| open::outbound(cx, skb, &packet.key));
+    let outcome = connection::may_begin(packet.segment)
+        .and_then(|()| open::outbound(cx, skb, &packet.key, found.is_some()));
     trace::flow(&packet.key, outcome);
     outcome?;
     live_flow(cx, skb, packet)?.ok_or(DropReason::NoSession)

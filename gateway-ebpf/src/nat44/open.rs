@@ -19,14 +19,17 @@ use crate::state::uplink::{self, Uplink};
 use crate::state::{filtering, flow_cache, mapping, port_choice, wildcard};
 
 global_fn!(
-    /// Begins a session for an outbound packet, and a mapping if its source has none.
+    /// Begins a session for an outbound packet, and a mapping if its source has none. `has_old` says that an ended
+    /// session still has the key.
     ///
     /// Each step is a function of its own, so that this frame stays small under the deepest calls.
-    pub fn outbound(cx: &Context, skb: &Skb, key: &FlowKey) -> Outcome {
+    pub fn outbound(cx: &Context, skb: &Skb, key: &FlowKey, has_old: bool) -> Outcome {
         if Uplink::of(cx).address() == Address::UNSPECIFIED {
             return Err(DropReason::NoExternalAddress);
         }
-        remove_old(cx, key);
+        if has_old {
+            remove_old(cx, key);
+        }
         let mut external = Endpoint::new(key.near.protocol, Address::UNSPECIFIED, key.near.port);
         if !has_ports(key.near.protocol) {
             allotment::allot(cx, key.near.address, &mut external)?;

@@ -55,7 +55,7 @@ pub fn buffers() -> Option<(&'static Buffer, &'static Buffer)> {
     own_element(&BUFFERS, 0).zip(own_element(&BUFFERS, 1))
 }
 
-/// Leave to send one error. No error can be built without it.
+/// A permit proves that the rate limit allows one more error. No error can be built without one.
 pub struct Permit(());
 
 impl Permit {
