@@ -41,7 +41,7 @@ enum Edit {
 #[derive(clap::Args)]
 struct Add {
     /// tcp or udp
-    #[arg(value_parser = transport)]
+    #[arg(value_parser = tcp_or_udp)]
     protocol: Protocol,
     /// The port that remote hosts will use
     #[arg(value_parser = value_parser!(u16).range(1..))]
@@ -156,7 +156,7 @@ fn explicit_source() -> impl TypedValueParser<Value = Source> {
         .try_map(|name| Source::from_str(&name, true))
 }
 
-fn transport(text: &str) -> Result<Protocol, &'static str> {
+fn tcp_or_udp(text: &str) -> Result<Protocol, &'static str> {
     let protocol = selection::protocol(text).ok();
     protocol.filter(|&it| matches!(it, Protocol::TCP | Protocol::UDP)).ok_or("expected tcp or udp")
 }

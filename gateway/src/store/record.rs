@@ -59,8 +59,10 @@ enum StoredOwner {
 #[derive(Serialize, Deserialize)]
 struct StoredHalf {
     nonce: Option<[u8; 12]>,
-    wished_address: Option<IpAddr>,
-    wished_port: Option<u16>,
+    #[serde(rename = "wished_address")]
+    suggested_address: Option<IpAddr>,
+    #[serde(rename = "wished_port")]
+    suggested_port: Option<u16>,
     exact: bool,
     public: Option<SocketAddr>,
 }
@@ -122,8 +124,8 @@ pub fn encode(record: &Record, timeline: Timeline) -> serde_json::Result<Vec<u8>
         expires: mapping.expires.map(|at| timeline.moment(at)),
         upstream: mapping.upstream.map(|half| StoredHalf {
             nonce: half.nonce.map(|nonce| nonce.0),
-            wished_address: half.suggestion.address,
-            wished_port: half.suggestion.port.map(|port| port.0),
+            suggested_address: half.suggestion.address,
+            suggested_port: half.suggestion.port.map(|port| port.0),
             exact: half.suggestion.exact,
             public: half.public,
         }),
@@ -178,8 +180,8 @@ pub fn decode(id: MappingId, bytes: &[u8], timeline: Timeline) -> serde_json::Re
         upstream: stored.upstream.map(|half| UpstreamHalf {
             nonce: half.nonce.map(Nonce),
             suggestion: Suggestion {
-                address: half.wished_address,
-                port: half.wished_port.map(Port),
+                address: half.suggested_address,
+                port: half.suggested_port.map(Port),
                 exact: half.exact,
             },
             public: half.public,

@@ -214,13 +214,13 @@ pub fn make_wan(lab: &Lab, address: Ipv4Addr) {
 
 /// Sends a datagram every millisecond, from before `change` until they arrive again after it.
 fn assert_no_leak(lab: &Lab, change: impl FnOnce() + Send) {
-    let probe = Flow::from(lab, "client");
-    probe.round_trip();
-    probe.outside.set_nonblocking(true).unwrap();
+    let flow = Flow::from(lab, "client");
+    flow.round_trip();
+    flow.outside.set_nonblocking(true).unwrap();
     let send_and_look = || {
-        probe.inside.send_to(b"probe", probe.server).unwrap();
+        flow.inside.send_to(b"probe", flow.server).unwrap();
         std::thread::sleep(std::time::Duration::from_millis(1));
-        let sources = std::iter::from_fn(|| Some(probe.outside.recv_from(&mut [0; 8]).ok()?.1.ip()));
+        let sources = std::iter::from_fn(|| Some(flow.outside.recv_from(&mut [0; 8]).ok()?.1.ip()));
         sources.inspect(|source| assert_ne!(*source, IpAddr::from(CLIENT))).count()
     };
     std::thread::scope(|scope| {

@@ -159,16 +159,16 @@ fn forget_ends_a_hold_down_that_an_earlier_daemon_began() {
         let arguments = ["pcp", "map", "udp", "6000", "--nonce", "0102030405060708090a0b0c", flag];
         lab.host(host).output(PORTGATE, &arguments).unwrap()
     };
-    let wished = format!("{PUBLIC}:6000");
-    assert_contains(&map("client", "--lifetime=600"), &[&wished]);
+    let suggested = format!("{PUBLIC}:6000");
+    assert_contains(&map("client", "--lifetime=600"), &[&suggested]);
     map("client", "--delete");
-    assert!(!map("neighbour", "--lifetime=600").contains(&wished));
+    assert!(!map("neighbour", "--lifetime=600").contains(&suggested));
     let home = lab.gateway("home");
     home.restart().unwrap();
     for host in [CLIENT, neighbour] {
         home.output(&["forget", &host.to_string()]).unwrap();
     }
-    assert_contains(&map("neighbour", "--lifetime=600"), &[&wished]);
+    assert_contains(&map("neighbour", "--lifetime=600"), &[&suggested]);
 }
 
 fn wait_for_upstream(home: &Gateway, state: &str, server: &str, source: &str) {

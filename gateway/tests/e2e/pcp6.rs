@@ -155,7 +155,7 @@ fn upnpc_opens_a_port_on_the_aftr_that_outlasts_both_daemons(mode: &str) {
 fn subscribers_with_one_inner_address_have_mappings_and_quotas_apart() {
     let other_b4 = Ipv6Addr::from_bits(B4.to_bits() + 1);
     let topology = Topology::dslite().subscriber("neighbour", "next-door", other_b4);
-    // The address probe takes one.
+    // The address mapping takes one.
     let lab = start(topology.config("carrier", "policy.mappings_per_subscriber = 2"));
     let remote = lab.host("remote").udp((REMOTE, 53)).unwrap();
     let map = format!("map udp 7000 {NONCE}");

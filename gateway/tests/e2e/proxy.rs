@@ -84,7 +84,7 @@ fn pcp_natpmp_and_forwards_work_three_nats_deep() {
         "{sessions:#?}"
     );
 
-    // Two probes and the four above leave three of the carrier's quota.
+    // Two address mappings and the four above leave three of the carrier's quota.
     let set = granted(client, "map udp 6000 --ports 8 --external-port 9100");
     assert_eq!((external(&set), set["ports"].as_u64()), ((PUBLIC, 9100).into(), Some(3)));
     let last = udp(&lab, "client", CLIENT, 6002);

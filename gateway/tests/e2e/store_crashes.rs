@@ -149,7 +149,7 @@ impl Clients {
             let sent = Instant::now();
             // The standing mapping's datagram comes last, unless the sender changed its CPU.
             let mut arrivals = std::iter::repeat_with(|| inside.receive().1)
-                .inspect(|_| assert!(sent.elapsed() < PATIENCE, "round {round}: the last probe was lost"))
+                .inspect(|_| assert!(sent.elapsed() < PATIENCE, "round {round}: the last datagram was lost"))
                 .filter(|datagram| datagram[..2] == (20_000 + round).to_be_bytes())
                 .map(|datagram| u16::from_be_bytes([datagram[2], datagram[3]]));
             arrived.extend(arrivals.by_ref().take_while(|&port| port != STANDING));
@@ -247,9 +247,9 @@ fn a_hundred_kills_lose_nothing_that_was_acknowledged() {
     let listed = |gateway: &str, field: &str| -> BTreeSet<u16> {
         lab.gateway(gateway).mappings().unwrap().iter().map(|row| port_of(row, field)).collect()
     };
-    let only_the_probe =
+    let only_the_address_mapping =
         || Ok(listed("carrier", "internal").difference(&listed("home", "external")).eq(&[5350]));
-    wait_for("the two tables to agree", only_the_probe).unwrap();
+    wait_for("the two tables to agree", only_the_address_mapping).unwrap();
 
     // With the kernels wiped, only the stores can keep the promises.
     for gateway in lab.gateways() {

@@ -12,7 +12,7 @@ use crate::frames::{Direction, Flow, Frame, Protocol, Step};
 use crate::load::Sender;
 use crate::programs::{RECORDS, Sink};
 
-/// One direction through the gateway.
+/// A lane is one direction through the gateway, with its sender and its sink.
 pub struct Lane {
     pub sender: Sender,
     pub sink: Sink,

@@ -26,7 +26,7 @@ pub enum Route {
     Mappings(Search),
 }
 
-/// An answer, the reason that is counted, and what a person can do about it.
+/// A request that the page denies: the HTTP status, the reason that is counted, and what a person can do about it.
 pub struct Refusal(pub StatusCode, pub &'static str, pub &'static str);
 
 /// `names` are those that the page may be asked for by, beside addresses and `localhost`.

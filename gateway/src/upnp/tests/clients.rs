@@ -58,7 +58,7 @@ fn older_tailscale_writes_udp_in_lower_case_and_asks_for_port_0() {
 }
 
 #[test]
-fn js_libp2p_renews_by_repeating_its_first_wish_and_deletes_with_no_protocol() {
+fn js_libp2p_renews_by_repeating_its_first_request_and_deletes_with_no_protocol() {
     let mut gateway = Gateway::new();
     gateway.add(V2, &[]).unwrap();
     gateway.peer = NEIGHBOUR.into();

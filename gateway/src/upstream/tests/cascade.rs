@@ -72,7 +72,7 @@ impl Cascade {
         self.relay.status(&self.home.table).state
     }
 
-    /// The carrier's mappings, but for the probe.
+    /// The carrier's mappings, but for the address mapping.
     pub fn upstream(&self) -> Vec<Mapping> {
         self.carrier.table.iter().filter(|mapping| mapping.internal.port.0 != CLIENT_PORT).cloned().collect()
     }

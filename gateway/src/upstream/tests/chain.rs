@@ -72,7 +72,7 @@ impl Hop {
         self.relay = Self::relay(&mut self.bench, self.above);
     }
 
-    /// The TCP mappings, which leaves out the probes.
+    /// The TCP mappings, which leaves out the address mappings.
     pub fn mappings(&self) -> Vec<Mapping> {
         self.bench.table.iter().filter(|mapping| mapping.protocol == Protocol::TCP).cloned().collect()
     }

@@ -86,7 +86,7 @@ fn a_mapping_opens_and_closes_on_both_nats() {
 }
 
 #[test]
-fn a_taken_public_port_fails_an_exact_wish_and_moves_any_other() {
+fn a_taken_public_port_fails_an_exact_suggestion_and_moves_any_other() {
     let mut cascade = Cascade::relaying();
     cascade.occupy(8080);
     let refusal = Refusal::Upstream {
@@ -173,7 +173,7 @@ fn a_thousand_mappings_are_back_soon_after_the_carrier_loses_them() {
 }
 
 #[test]
-fn the_probe_notices_a_new_public_address_and_the_port_is_kept() {
+fn the_address_mapping_notices_a_new_public_address_and_the_port_is_kept() {
     let mut cascade = Cascade::relaying();
     let id = cascade.open(add(8080)).id;
     let moved: IpAddr = "203.0.113.99".parse().unwrap();

@@ -120,7 +120,7 @@ fn a_peer_and_a_map_of_one_port_live_apart() {
 #[test]
 fn a_port_set_gets_as_many_ports_as_every_nat_gives() {
     let mut chain = Chain::new(3, |hop, config| config.policy.mappings_per_subscriber = [12, 256, 8][hop]);
-    // Two of the outermost quota go to probes.
+    // Two of the outermost quota go to address mappings.
     let response = chain.ask(Map(map(8001, 9000)), 600, &[set(8001, 10, true)]);
     assert_eq!((assigned(&response).port() % 2, &response.options[..]), (1, &[set(8001, 6, true)][..]));
     chain.wait(500);

@@ -124,16 +124,16 @@ fn the_hosts_of_one_prefix_or_b4_share_an_address_and_blocks(mode: &str) {
 fn a_suggested_port_takes_its_block_within_the_quota() {
     let lab = two_subscribers(&format!("{BLOCKS}\ncarrier.blocks_per_subscriber = 2"));
     let at = |port| SocketAddr::from(([203, 0, 113, 34], port));
-    let wish = |port: u16| format!("tcp {port} --external-address 203.0.113.34 --external-port {port}");
-    let insist = |host, port| refused(lab.host(host), &format!("map {} --prefer-failure", wish(port)));
-    assert_eq!(map(&lab, "client", &wish(20_000)), at(20_000));
+    let suggest = |port: u16| format!("tcp {port} --external-address 203.0.113.34 --external-port {port}");
+    let insist = |host, port| refused(lab.host(host), &format!("map {} --prefer-failure", suggest(port)));
+    assert_eq!(map(&lab, "client", &suggest(20_000)), at(20_000));
     assert_eq!(block(flow_from(&lab, "client", CLIENT)), block(at(20_000)));
 
     // The port is free, but the block is another's.
     assert_eq!(insist("console", 20_001), "CANNOT_PROVIDE_EXTERNAL");
-    assert_eq!(map(&lab, "client", &wish(30_000)), at(30_000));
+    assert_eq!(map(&lab, "client", &suggest(30_000)), at(30_000));
     assert_eq!(insist("client", 40_000), "CANNOT_PROVIDE_EXTERNAL");
-    for instead in [&wish(40_000), "udp 5000 --ports 16", "tcp 5000 --external-address 203.0.113.33"] {
+    for instead in [&suggest(40_000), "udp 5000 --ports 16", "tcp 5000 --external-address 203.0.113.33"] {
         assert!([20_000, 30_000].map(at).map(block).contains(&block(map(&lab, "client", instead))));
     }
     assert_eq!(lab.gateway("home").count("/pool/blocks_used").unwrap(), 2);

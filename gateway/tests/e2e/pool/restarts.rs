@@ -5,7 +5,7 @@ use gateway::lab::Gateway;
 use super::*;
 use crate::pcp_command::{let_the_epoch_age, lose_state};
 
-const WISH: &str = "tcp 8000 --external-address 203.0.113.35 --external-port 20000";
+const SUGGESTION: &str = "tcp 8000 --external-address 203.0.113.35 --external-port 20000";
 
 fn externals(gateway: &Gateway) -> Vec<SocketAddr> {
     gateway.mappings().unwrap().iter().map(external).collect()
@@ -16,7 +16,7 @@ fn mappings_keep_their_blocks_through_a_restart_and_a_reboot() {
     let forward = "[[forward]]\nprotocol = 'tcp'\nexternal_port = 22\ninternal = '192.168.1.200:22'";
     let lab = two_subscribers(&format!("{BLOCKS}\n{forward}"));
     let home = lab.gateway("home");
-    let mapped = map(&lab, "client", WISH);
+    let mapped = map(&lab, "client", SUGGESTION);
     let (inside, outside) = connect_out(&lab);
     home.kill().unwrap();
     // A first block needs no daemon.
@@ -44,7 +44,7 @@ fn a_reload_moves_only_what_has_lost_its_place() {
         assert_eq!(flow_from(&lab, "client", CLIENT).ip(), mapped.ip());
         mapped
     };
-    assert_eq!(map(&lab, "client", WISH), (PUBLIC, 20_000).into());
+    assert_eq!(map(&lab, "client", SUGGESTION), (PUBLIC, 20_000).into());
     let (old, server) =
         (lab.host("console").udp((CONSOLE, 20_001)).unwrap(), lab.host("remote").udp(SERVER).unwrap());
     assert_eq!(round_trip(&old, SERVER, &server), (PUBLIC, 20_001).into());
