@@ -4,7 +4,7 @@ use std::io::Read;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4, SocketAddrV6};
 
 use etherparse::{IpHeaders, IpNumber, Ipv4Header, Ipv6Header, PacketBuilder};
-use gateway::lab::{AFTR, B4, CLIENT, Namespace, PATIENCE, PUBLIC, REMOTE, Topology, wait_for};
+use gateway::lab::{AFTR, B4, CLIENT, HOME_LAN, Namespace, PATIENCE, PUBLIC, REMOTE, Topology, wait_for};
 use socket2::{Domain, SockRef, Socket, Type};
 
 use super::{flow, start_on};
@@ -57,9 +57,11 @@ fn next(mut tap: &Socket, wanted: impl Fn(&[u8]) -> bool) -> Vec<u8> {
     }
 }
 
-/// The class of the next datagram, whose header must be sound.
+/// The class of the next unicast datagram, whose header must be sound. A gateway multicasts its announcements at
+/// any time, and the tap sees those too.
 fn class_of_next(tap: &Socket) -> u8 {
-    let packet = next(tap, |packet| packet[9] == IpNumber::UDP.0);
+    let destination = |packet: &[u8]| Ipv4Addr::new(packet[16], packet[17], packet[18], packet[19]);
+    let packet = next(tap, |packet| packet[9] == IpNumber::UDP.0 && !destination(packet).is_multicast());
     let (ip, _) = Ipv4Header::from_slice(&packet).unwrap();
     assert_eq!(ip.header_checksum, ip.calc_header_checksum());
     ip.dscp.value() << 2 | ip.ecn.value()
@@ -107,6 +109,8 @@ fn headers_are_as_the_standards_have_them(mode: &str) {
 
     let ((inside, outside), at_client) = (flow(&lab), tap(lab.host("client"), libc::ETH_P_IP));
     let at_remote = tap(remote, libc::ETH_P_IP);
+    let announcer = lab.host("home").udp((HOME_LAN, 0)).unwrap();
+    announcer.send_to(b"announcement", (Ipv4Addr::new(224, 0, 0, 1), 5350)).unwrap();
     SockRef::from(&inside).set_tos_v4(0x8a).unwrap();
     SockRef::from(&outside).set_tos_v4(0x29).unwrap();
     round_trip(&inside, outside.local_addr().unwrap(), &outside);
