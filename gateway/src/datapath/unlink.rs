@@ -11,14 +11,22 @@ use object::elf::Rel64;
 use object::read::elf::{ElfFile64, SectionHeader, Sym};
 use object::{Endianness, SymbolIndex};
 
-/// The modules of `gateway-ebpf` whose global functions run only with one of these features.
-const OPTIONAL: [(&str, Features); 6] = [
+/// The global functions of `gateway-ebpf`, by how their paths begin, that run only with one of these features.
+///
+/// The pool's other functions stay, because the control program reaps what a pool has left behind.
+const OPTIONAL: [(&str, Features); 12] = [
     ("portgate::features::firewall6::", Features::FIREWALL6),
     ("portgate::features::nat64::", Features::NAT64),
     ("portgate::features::softwire::", Features::DS_LITE),
     ("portgate::nat44::arp::", Features::POOL),
     ("portgate::nat44::no_room::", Features::POOL),
     ("portgate::net::trace::", Features::TRACE),
+    ("portgate::state::pool::allotment::grant", Features::POOL),
+    ("portgate::state::pool::allotment::port", Features::POOL),
+    ("portgate::state::pool::allotment::prepare", Features::POOL),
+    ("portgate::state::pool::block::add_use", Features::POOL),
+    ("portgate::state::pool::block::drop_use", Features::POOL),
+    ("portgate::state::pool_addresses::is_member", Features::POOL),
 ];
 
 /// The instruction `call 0x7fffffff`, in the object's byte order.
@@ -27,7 +35,7 @@ const CALL_TO_NO_HELPER: [u8; 8] = [0x85, 0, 0, 0, 0xff, 0xff, 0xff, 0x7f];
 /// A copy of `object` that calls no global function of a feature outside `features`.
 pub fn without_unused(object: &[u8], features: Features) -> Result<Vec<u8>> {
     let is_unused = |name: &[u8]| {
-        OPTIONAL.iter().any(|(module, needed)| name.starts_with(module.as_bytes()) && !features.any(*needed))
+        OPTIONAL.iter().any(|(path, needed)| name.starts_with(path.as_bytes()) && !features.any(*needed))
     };
     let elf = ElfFile64::<Endianness>::parse(object)?;
     let (endian, sections, symbols) = (elf.endian(), elf.elf_section_table(), elf.elf_symbol_table());
@@ -81,10 +89,10 @@ mod tests {
     #[test]
     fn each_feature_that_is_off_leaves_code_out() {
         let whole = linked_instructions(EVERY_FEATURE);
-        for (module, feature) in OPTIONAL {
-            let is_in_object = OBJECT.windows(module.len()).any(|name| name == module.as_bytes());
-            assert!(is_in_object, "{module} has no global function");
-            assert!(linked_instructions(Features(!feature.0)) < whole, "{module}");
+        for (path, feature) in OPTIONAL {
+            let is_in_object = OBJECT.windows(path.len()).any(|name| name == path.as_bytes());
+            assert!(is_in_object, "{path} names no global function");
+            assert!(linked_instructions(Features(!feature.0)) < whole, "{path}");
         }
     }
 }
