@@ -12,6 +12,7 @@ use serde_json::Value;
 use toml::Table;
 
 use super::{Namespace, Process, stdout_of, wait_for};
+use crate::admin::{self, Query};
 
 /// One gateway. Its paths are the same in every host, because each host has its own mounts.
 pub struct Gateway {
@@ -152,10 +153,15 @@ impl Gateway {
         Ok(serde_json::from_str(&self.output(&["status", "--json"])?)?)
     }
 
+    /// The same, straight from the control socket. Tests poll it, and a process for each poll would slow them.
+    fn ask_status(&self) -> Result<Value> {
+        self.host.run(|| admin::ask(Path::new(Self::RUN_DIR), &Query::Status))
+    }
+
     /// Waits until the gateway reports this public address, which it may first have to ask for.
     pub fn wait_for_public_address(&self, address: Ipv4Addr) -> Result<()> {
         let what = format!("{} to report {address}", self.name);
-        wait_for(&what, || Ok(self.status()?["public_address"] == address.to_string()))
+        wait_for(&what, || Ok(self.ask_status()?["public_address"] == address.to_string()))
     }
 
     /// `portgate mappings --json`.
@@ -165,7 +171,7 @@ impl Gateway {
 
     /// A number in the status, by JSON pointer: `/packets/xdp`, `/sessions`.
     pub fn count(&self, pointer: &str) -> Result<u64> {
-        let status = self.status()?;
+        let status = self.ask_status()?;
         status.pointer(pointer).and_then(Value::as_u64).with_context(|| format!("no {pointer} in {status}"))
     }
 

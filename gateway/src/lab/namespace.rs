@@ -123,6 +123,18 @@ impl Namespace {
         self.run(|| fs::write(path, contents)).with_context(|| format!("cannot write {path}"))
     }
 
+    /// Makes the kernel look to this host like one built without BTF, as a router's often is.
+    ///
+    /// The eBPF loader parses all of the kernel's BTF if it finds any, although no program needs it. A test
+    /// that hides it saves about a tenth of each start of a daemon.
+    pub fn hide_kernel_btf(&self) -> Result<()> {
+        let (tmpfs, none) = (Some("tmpfs"), None::<&str>);
+        match self.run(|| mount(tmpfs, "/sys/kernel/btf", tmpfs, MsFlags::MS_RDONLY, none)) {
+            Err(Errno::ENOENT) => Ok(()),
+            hidden => hidden.context("cannot hide the kernel's BTF from the lab"),
+        }
+    }
+
     pub(crate) fn network_descriptor(&self) -> BorrowedFd<'_> {
         self.0.network.as_fd()
     }

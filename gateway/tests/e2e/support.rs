@@ -33,9 +33,19 @@ macro_rules! on_both_hooks {
 }
 pub(crate) use on_both_hooks;
 
+/// Builds a lab and starts its gateways, which the kernel's BTF would only slow down.
+pub fn launch(topology: Topology) -> Lab {
+    let lab = topology.build(PORTGATE).unwrap();
+    for gateway in lab.gateways() {
+        gateway.host().hide_kernel_btf().unwrap();
+        gateway.start().unwrap();
+    }
+    lab
+}
+
 /// Starts a lab, and waits until `home` knows its public address.
 pub fn start(topology: Topology) -> Lab {
-    let lab = topology.start(PORTGATE).unwrap();
+    let lab = launch(topology);
     lab.gateway("home").wait_for_public_address(PUBLIC).unwrap();
     lab
 }

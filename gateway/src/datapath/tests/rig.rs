@@ -81,6 +81,7 @@ impl Site {
     pub fn enter() -> Self {
         let site = Self { gateway: Namespace::new().unwrap(), outside: Namespace::new().unwrap() };
         site.gateway.sysctl("net/ipv4/ip_forward", "1").unwrap();
+        site.gateway.hide_kernel_btf().unwrap();
         site.add_wan();
         site.add_link("lan", "192.168.1.1/24", &["192.168.1.10", "192.168.1.11", "192.168.1.12"]);
         site.gateway.enter().unwrap();

@@ -17,7 +17,7 @@ use crate::tun::Tunnel;
 const TUNNEL_MTU: u32 = 1460;
 
 fn start_on(mode: &str, topology: Topology) -> Lab {
-    let lab = topology.config_all(&format!("datapath.mode = '{mode}'")).start(PORTGATE).unwrap();
+    let lab = launch(topology.config_all(&format!("datapath.mode = '{mode}'")));
     lab.gateway("carrier").wait_for_public_address(PUBLIC).unwrap();
     lab
 }

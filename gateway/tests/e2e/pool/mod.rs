@@ -26,7 +26,7 @@ on_both_hooks!(
 );
 
 fn start_all(topology: Topology) -> Lab {
-    topology.route("remote", "198.51.100.0/24", PUBLIC).start(PORTGATE).unwrap()
+    launch(topology.route("remote", "198.51.100.0/24", PUBLIC))
 }
 
 fn two_subscribers(config: &str) -> Lab {
