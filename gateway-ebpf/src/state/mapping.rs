@@ -58,7 +58,8 @@ pub fn insert(cx: &Context, external: &Endpoint, internal: &Endpoint, remote: Ad
 }
 
 global_fn!(
-    fn occupy(
+    /// Takes a port that has no entry. The new entry inherits `held_until` from the one that it replaces.
+    pub fn occupy(
         cx: &Context,
         external: &Endpoint,
         internal: &Endpoint,

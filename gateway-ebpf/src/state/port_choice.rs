@@ -119,7 +119,8 @@ fn has_every_port(cx: &Context, external: &Endpoint, internal: &Endpoint) -> boo
 global_fn!(
     fn try_port(cx: &Context, skb: &Skb, key: &FlowKey, external: &Endpoint) -> Insert {
         let (internal, external) = (&key.near, &{ *external });
-        if let Some(holder) = lookup(&MAPPINGS, external).filter(|holder| holder.is_live(cx.now)) {
+        let holder = lookup(&MAPPINGS, external);
+        if let Some(holder) = holder.filter(|holder| holder.is_live(cx.now)) {
             return if holder.internal == *internal { Insert::Done } else { Insert::Taken };
         }
         let is_gateways = || {
@@ -130,6 +131,10 @@ global_fn!(
         if external != internal && is_gateways() {
             return Insert::Taken;
         }
-        mapping::insert(cx, external, internal, key.remote_address)
+        // Most ports have no entry at all, and a second lookup would slow every new flow.
+        match holder {
+            None => mapping::occupy(cx, external, internal, key.remote_address, 0),
+            Some(_) => mapping::insert(cx, external, internal, key.remote_address),
+        }
     }
 );
