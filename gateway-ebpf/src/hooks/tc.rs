@@ -8,6 +8,7 @@ use crate::base::context::Context;
 use crate::base::kernel::Skb;
 use crate::base::monitor;
 use crate::base::verdict::Stop;
+use crate::net::trace;
 
 #[inline(always)]
 pub fn run(context: &TcContext, hook: impl FnOnce(&Context, &Skb) -> i32) -> i32 {
@@ -24,6 +25,7 @@ pub fn action(cx: &Context, skb: &Skb, verdict: Result<(), Stop>) -> i32 {
         Err(Stop::Taken) => TC_ACT_SHOT,
         Err(Stop::Dropped(reason)) => {
             monitor::record_drop(cx, skb, reason);
+            trace::dropped(skb, reason);
             if reason.is_lack_of_room() {
                 emergency_sweep::make_room(cx);
             }

@@ -1,7 +1,7 @@
 //! Finds a packet's flow at a TC hook, and begins its session if it has none.
 
 use gateway_common::counters::{Counter, DropReason};
-use gateway_common::session::{Flow, TcpFlags};
+use gateway_common::session::{Flow, FlowKey, TcpFlags};
 use gateway_common::settings::Features;
 
 use super::open;
@@ -50,6 +50,15 @@ pub fn outbound_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<&'stati
     live_flow(cx, skb, packet)?.ok_or(DropReason::NoSession)
 }
 
+/// Traces a packet for which there is no mapping, if the gateway's own stack will get it.
+#[inline(always)]
+pub fn trace_if_own(key: &FlowKey) {
+    let destination = if key.is_outbound() { key.remote_address } else { key.near.address };
+    if is_on(Features::TRACE) && uplink::is_own(destination) {
+        trace::flow(key, Ok(Decision::LeftToGateway));
+    }
+}
+
 /// `None` for a packet that belongs to no mapping, and so is for the gateway itself.
 #[inline(always)]
 pub fn inbound_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<Option<&'static Flow>, DropReason> {
@@ -57,13 +66,7 @@ pub fn inbound_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<Option<&
         return Ok(Some(flow));
     }
     let Some(mapping) = open::receiver(cx, skb, &packet.key) else {
-        if is_on(Features::TRACE) {
-            let is_own = uplink::is_own(packet.key.near.address);
-            trace::flow(
-                &packet.key,
-                if is_own { Ok(Decision::LeftToGateway) } else { Err(DropReason::Filtered) },
-            );
-        }
+        trace_if_own(&packet.key);
         return Ok(None);
     };
     let outcome =

@@ -8,13 +8,13 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
 use gateway_common::counters::{Counter, DropReason};
 use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, TCP, UDP};
-use gateway_common::session::{Direction, FlowKey};
-use gateway_common::settings::{FROM_EXTERNAL, FROM_PUBLIC};
+use gateway_common::session::{Direction, FlowKey, TcpFlags};
+use gateway_common::settings::{FROM_EXTERNAL, FROM_PUBLIC, Features};
 
-use super::flow::{inbound_flow, outbound_flow};
+use super::flow::{inbound_flow, outbound_flow, trace_if_own};
 use super::{broadcast, fragment, open};
 use crate::base::context::Context;
-use crate::base::kernel::{Skb, lookup, table};
+use crate::base::kernel::{Skb, is_on, lookup, table};
 use crate::base::maps::FLOWS;
 use crate::base::verdict::Stop;
 use crate::net::ipv4::{End, Headers};
@@ -67,6 +67,11 @@ fn translate_destination(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(
     }
     let mut inbound = FlowKey::default();
     if !aim(cx, &packet.key, &mut inbound) || open::receiver(cx, skb, &inbound).is_none() {
+        // Such a flow never gets a session, so a connection is traced by its SYN alone.
+        let is_new = headers.ip.protocol != TCP || packet.segment.any(TcpFlags::SYN);
+        if is_on(Features::TRACE) && is_new && uplink::is_external(cx, headers.ip.destination) {
+            trace_if_own(&packet.key);
+        }
         return Ok(());
     }
     let source = outbound_flow(cx, skb, &packet)?.translated(&packet.key);

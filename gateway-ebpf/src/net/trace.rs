@@ -1,20 +1,26 @@
-//! Says through aya-log what the slow path has decided about a new flow, and why.
+//! Says through aya-log what the slow path has decided about a new flow or a dropped packet, and why.
 //!
 //! Unless the daemon logs at the trace level, the programs are loaded without this code.
 
 use core::net::{Ipv4Addr, Ipv6Addr};
 
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::Array;
 use aya_log_ebpf::trace;
+use gateway_common::Shared;
 use gateway_common::counters::DropReason;
-use gateway_common::endpoint::{ICMP, Port, TCP, UDP};
+use gateway_common::endpoint::{Endpoint, ICMP, Port, TCP, UDP};
 use gateway_common::firewall6::Tuple;
 use gateway_common::ipv6::{Address6, ICMPV6};
 use gateway_common::session::{Direction, FlowKey};
 use gateway_common::settings::Features;
 
-use super::ipv6::Headers6;
+use super::ipv4::{Headers, ICMP_LEN, Ipv4};
+use super::ipv6::{IPV6_LEN, Ipv6};
+use super::link;
+use super::packet::is_icmp_error;
 use crate::base::kernel::global_fn::SmallWord;
-use crate::base::kernel::{Bytes, Skb, is_on, lookup, opaque};
+use crate::base::kernel::{Bytes, Skb, atomic_add, is_on, lookup, only, opaque};
 use crate::base::maps::FLOWS;
 
 /// Declares the decisions, each with the words that the log gives it.
@@ -135,32 +141,61 @@ fn texts(protocol: u8, outcome: u32) -> Option<(&'static str, &'static str)> {
     row(PROTOCOLS, PROTOCOL_WIDTH, protocol.into()).zip(row(OUTCOMES, OUTCOME_WIDTH, outcome))
 }
 
-#[inline(always)]
-fn row_of(outcome: Outcome) -> u32 {
-    outcome.map_or_else(|reason| Decision::TEXTS.len() as u32 + reason as u32, |decision| decision as u32)
-}
-
-/// Traces an IPv4 flow. If it has a session, the line says what its near end becomes.
+/// Traces an IPv4 flow that may go on. If it has a session, the line says what its near end becomes.
+///
+/// A failure is left to [`dropped`], because the hook may yet let the packet pass, or drop it for another reason.
 #[inline(always)]
 pub fn flow(key: &FlowKey, outcome: Outcome) {
-    if is_on(Features::TRACE) {
-        log_flow(key, row_of(outcome));
+    if is_on(Features::TRACE)
+        && let Ok(decision) = outcome
+    {
+        log_flow(key, decision as u32);
     }
 }
 
-/// Traces an IPv6 flow.
+/// The same for an IPv6 flow.
 #[inline(always)]
 pub fn flow6(tuple: &Tuple, direction: Direction, outcome: Outcome) {
-    if is_on(Features::TRACE) {
-        log_flow6(tuple, direction, row_of(outcome));
+    if is_on(Features::TRACE)
+        && let Ok(decision) = outcome
+    {
+        log_flow6(tuple, direction, decision as u32);
     }
 }
 
-/// Traces an outbound IPv6 packet that was dropped before it had a flow.
+/// Traces a packet whose drop is being counted. One without a readable IP header gets no line.
 #[inline(always)]
-pub fn dropped6(skb: &Skb, headers: &Headers6, reason: DropReason) {
+pub fn dropped(skb: &Skb, reason: DropReason) {
     if is_on(Features::TRACE) {
-        log_packet6(skb, headers, row_of(Err(reason)));
+        if skb.is_ipv6() { log_packet6(skb, reason) } else { log_packet(skb, reason) }
+    }
+}
+
+#[inline(always)]
+fn row_of(reason: DropReason) -> u32 {
+    Decision::TEXTS.len() as u32 + reason as u32
+}
+
+/// NAT64 turns a packet that it drops for such a reason into the ICMP error about it. The trace then names the
+/// packet that the error quotes.
+#[inline(always)]
+fn is_answered(reason: DropReason) -> bool {
+    use DropReason::{ExtensionHeaders, HostQuota, HostsFull, IpOptions, NotGlobal, UnsupportedProtocol};
+    is_on(Features::NAT64)
+        && matches!(
+            reason,
+            ExtensionHeaders | HostQuota | HostsFull | IpOptions | NotGlobal | UnsupportedProtocol
+        )
+}
+
+/// How many lines the programs have tried to write. The daemon finds from it what a full ring has lost.
+#[map(name = "trace_lines")]
+static LINES: Array<Shared<u64>> = Array::with_max_entries(1, 0);
+
+#[inline(always)]
+fn count_line() {
+    if let Some(lines) = only(&LINES) {
+        atomic_add(lines, 1);
     }
 }
 
@@ -188,6 +223,7 @@ global_fn!(
             ),
             None => trace!((), "{} {}:{} > {}:{}: {}", protocol, from, from_port, to, to_port, why),
         }
+        count_line();
     }
 );
 
@@ -207,6 +243,7 @@ global_fn!(
             source6(tuple, direction.reversed()).1.number(),
             row(OUTCOMES, OUTCOME_WIDTH, outcome)?
         );
+        count_line();
     }
 );
 
@@ -220,12 +257,50 @@ fn source6(tuple: &Tuple, direction: Direction) -> (&Address6, Port) {
     }
 }
 
+/// The ports at `offset`, or zeros where the packet has none.
+#[inline(always)]
+fn ports(skb: &Skb, protocol: u8, offset: usize) -> [Port; 2] {
+    skb.load(offset).filter(|_| matches!(protocol, TCP | UDP)).unwrap_or_default()
+}
+
 global_fn!(
-    fn log_packet6(skb: &Skb, headers: &Headers6, outcome: u32) {
-        let (ip, protocol) = (&headers.ip, headers.protocol);
-        let has_ports = matches!(protocol, TCP | UDP) && headers.fragment.offset() == 0;
-        let [host_port, remote_port] =
-            skb.load::<[Port; 2]>(headers.transport()).filter(|_| has_ports).unwrap_or_default();
+    fn log_packet(skb: &Skb, reason: DropReason) {
+        let mut headers = Headers::default();
+        if !link::read_ipv4(&mut headers, skb) {
+            return;
+        }
+        if is_answered(reason) && is_icmp_error(skb, &headers) {
+            let (start, mut quoted) = (headers.transport() + ICMP_LEN, Ipv4::default());
+            if skb.load_into(start, &mut quoted) {
+                headers = Headers::at(quoted, start);
+            }
+        }
+        let (ip, is_first) = (&headers.ip, headers.ip.fragment_offset() == 0);
+        let [port, remote_port] =
+            if is_first { ports(skb, ip.protocol, headers.transport()) } else { Default::default() };
+        let near = Endpoint::new(ip.protocol, ip.source, port);
+        let key =
+            FlowKey { near, remote_address: ip.destination, remote_port, direction: Direction::OUTBOUND };
+        log_flow(&key, row_of(reason));
+    }
+);
+
+global_fn!(
+    /// A packet with extension headers is named by the first of them, since a walk over them would take stack.
+    fn log_packet6(skb: &Skb, reason: DropReason) {
+        let (mut start, mut ip) = (link::ipv6_start(skb), Ipv6::default());
+        if !skb.load_into(start, &mut ip) {
+            return;
+        }
+        let is_error = ip.next_header == ICMPV6 && matches!(skb.load::<u8>(start + IPV6_LEN), Some(..128));
+        if is_answered(reason) && is_error {
+            start += IPV6_LEN + ICMP_LEN;
+            if !skb.load_into(start, &mut ip) {
+                return;
+            }
+        }
+        let protocol = ip.next_header;
+        let [host_port, remote_port] = ports(skb, protocol, start + IPV6_LEN);
         let tuple = Tuple {
             host: ip.source,
             remote: ip.destination,
@@ -234,6 +309,6 @@ global_fn!(
             protocol,
             padding: [0; 3],
         };
-        log_flow6(&tuple, Direction::OUTBOUND, outcome);
+        log_flow6(&tuple, Direction::OUTBOUND, row_of(reason));
     }
 );

@@ -41,8 +41,9 @@ fn log_to_stderr() {
     use tracing_subscriber::filter::Targets;
     use tracing_subscriber::prelude::*;
 
-    let level =
-        std::env::var("PORTGATE_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(Level::INFO);
+    let named = std::env::var("PORTGATE_LOG").ok().filter(|name| !name.is_empty());
+    let asked: Option<Level> = named.as_ref().and_then(|name| name.parse().ok());
+    let level = asked.unwrap_or(Level::INFO);
     let targets = Targets::new().with_default(Level::ERROR).with_target(env!("CARGO_CRATE_NAME"), level);
     let fields = tracing_subscriber::fmt::format::debug_fn(|line, _, value| {
         line.write_str(&crate::text::printable_lines(&format!("{value:?}")))
@@ -50,4 +51,7 @@ fn log_to_stderr() {
     let lines =
         tracing_subscriber::fmt::layer().fmt_fields(fields).with_target(false).with_writer(std::io::stderr);
     tracing_subscriber::registry().with(lines).with(targets).with(super::log_rate::LogRate::default()).init();
+    if let (Some(name), None) = (named, asked) {
+        tracing::warn!("PORTGATE_LOG={name} is ignored: use error, warn, info, debug or trace");
+    }
 }

@@ -1,13 +1,16 @@
-//! Copies what the slow path says about new flows, through aya-log, into the daemon's log.
+//! Copies what the slow path says about new flows and drops, through aya-log, into the daemon's log.
 
 use std::io::{self, PipeReader, PipeWriter};
 use std::net::SocketAddrV4;
 use std::os::fd::AsFd;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use aya::Ebpf;
+use aya::maps::{Array, MapData};
 use aya_log::EbpfLogger;
 use gateway_common::endpoint::Address;
 use gateway_common::stand_in::StandIn;
@@ -40,27 +43,65 @@ pub struct Reader {
 impl Reader {
     /// Takes the ring from `object`, whose programs must be loaded by now.
     pub fn start(object: &mut Ebpf, maps: &Path) -> Result<Self> {
-        let lines = Lines { stand_ins: Table::open(&maps.join("stand_ins"))? };
+        let tried = object.take_map("trace_lines").context("the object counts no lines")?.try_into()?;
+        let losses = Losses { tried, received: Arc::default(), reported: 0 };
+        let received = Arc::clone(&losses.received);
+        let lines = Lines { stand_ins: Table::open(&maps.join("stand_ins"))?, received };
         let (logger, (ended, alive)) = (EbpfLogger::init_with_logger(object, lines)?, io::pipe()?);
-        thread::Builder::new().name("trace".into()).spawn(move || read(logger, &ended))?;
+        thread::Builder::new().name("trace".into()).spawn(move || read(logger, losses, &ended))?;
         Ok(Self { _alive: alive })
     }
 }
 
-fn read(mut logger: EbpfLogger<Lines>, ended: &PipeReader) {
+fn read(mut logger: EbpfLogger<Lines>, mut losses: Losses, ended: &PipeReader) {
+    let mut timeout = PollTimeout::NONE;
     loop {
         let mut sources = [logger.as_fd(), ended.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-        let polled = poll(&mut sources, PollTimeout::NONE);
+        let polled = poll(&mut sources, timeout);
         let is_over = sources[1].any() == Some(true) || polled.is_err_and(|error| error != Errno::EINTR);
+        let tried = losses.tried();
         logger.flush();
+        // The two counts can be compared only if no line came meanwhile. Otherwise the thread looks again soon.
+        timeout = if losses.tried() == tried {
+            losses.report(tried);
+            PollTimeout::NONE
+        } else {
+            PollTimeout::from(100u8)
+        };
         if is_over {
             return;
         }
     }
 }
 
+/// Finds how many lines a full ring has lost.
+struct Losses {
+    /// The programs count a line here after they have written it, or have failed to.
+    tried: Array<MapData, u64>,
+    received: Arc<AtomicU64>,
+    reported: u64,
+}
+
+impl Losses {
+    fn tried(&self) -> u64 {
+        self.tried.get(&0, 0).unwrap_or_default()
+    }
+
+    fn report(&mut self, tried: u64) {
+        let lost = tried.saturating_sub(self.received.load(Ordering::Relaxed));
+        if lost > self.reported {
+            tracing::warn!(
+                "the trace lost {} lines: they came faster than it could log them",
+                lost - self.reported
+            );
+            self.reported = lost;
+        }
+    }
+}
+
 struct Lines {
     stand_ins: Table<Address, StandIn>,
+    received: Arc<AtomicU64>,
 }
 
 impl log::Log for Lines {
@@ -70,7 +111,8 @@ impl log::Log for Lines {
 
     fn log(&self, record: &log::Record) {
         let line = tidy(&record.args().to_string(), |address| host_at(&self.stand_ins, address));
-        tracing::trace!("new flow: {line}");
+        self.received.fetch_add(1, Ordering::Relaxed);
+        tracing::trace!("flow: {line}");
     }
 
     fn flush(&self) {}

@@ -1,11 +1,15 @@
 //! With `PORTGATE_LOG=trace`, the slow path says what it has decided about each new flow.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 
 use gateway::lab::{CLIENT, CLIENT6, Gateway, Lab, PUBLIC, REMOTE, REMOTE6, Topology, embedded, wait_for};
+use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::support::{assert_not_delivered, deliver, round_trip, start_at_trace_level};
+use crate::raw::await_drop;
+use crate::support::{SILENCE, assert_not_delivered, deliver, round_trip, start_at_trace_level};
 
 const NEIGHBOUR: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 11);
 
@@ -18,7 +22,7 @@ fn start_tracing(topology: Topology) -> Lab {
 /// Waits for the line about one flow, which must be the only one of its kind.
 #[track_caller]
 fn assert_traced(gateway: &Gateway, line: &str) {
-    let count = || gateway.log().matches(&format!("TRACE new flow: {line}\n")).count();
+    let count = || gateway.log().matches(&format!("TRACE flow: {line}\n")).count();
     assert!(wait_for("the line", || Ok(count() > 0)).is_ok(), "no {line:?} in:\n{}", gateway.log());
     assert_eq!(count(), 1, "{line}");
 }
@@ -66,6 +70,53 @@ fn each_decision_of_nat44_is_traced_once_with_its_reason() {
     deliver(&second, (PUBLIC, 900), &udp("home", (PUBLIC, 900)));
     let why = "left to the gateway itself, as no mapping has the port";
     assert_traced(home, &format!("udp {REMOTE}:7001 > {PUBLIC}:900: {why}"));
+    deliver(&client, (PUBLIC, 901), &udp("home", (PUBLIC, 901)));
+    assert_traced(home, &format!("udp {CLIENT}:5000 > {PUBLIC}:901: {why}"));
+}
+
+#[test]
+fn the_trace_has_just_the_drops_that_are_counted_and_says_what_it_lost() {
+    const FLOWS: u16 = 4000;
+    let lab = start_tracing(Topology::home().route("remote", "192.168.1.0/24", PUBLIC));
+    let (home, remote) = (lab.gateway("home"), lab.host("remote"));
+    // The gateway's own reset has no session. It leaves from a port outside `wan.ports`, and not from one within.
+    assert_eq!(
+        remote.run(|| TcpStream::connect((PUBLIC, 23))).unwrap_err().kind(),
+        ErrorKind::ConnectionRefused
+    );
+    assert!(remote.run(|| TcpStream::connect_timeout(&(PUBLIC, 2223).into(), SILENCE)).is_err());
+    await_drop(home, "unsolicited");
+    remote.udp((REMOTE, 7000)).unwrap().send_to(b"x", (CLIENT, 22)).unwrap();
+    assert_traced(home, &format!("udp {REMOTE}:7000 > {CLIENT}:22: dropped: foreign_destination"));
+    let agree = || {
+        let mut traced = BTreeMap::<String, u64>::new();
+        for (_, reason) in home.log().lines().filter_map(|line| line.split_once(": dropped: ")) {
+            *traced.entry(reason.into()).or_default() += 1;
+        }
+        Ok(serde_json::to_value(traced)? == home.status()?["drops"])
+    };
+    wait_for("the trace to agree with the counters", agree).unwrap();
+
+    let (client, sent_before) = (lab.host("client").udp((CLIENT, 5000)).unwrap(), home.log().len());
+    let server = remote.udp((REMOTE, 7000)).unwrap();
+    home.signal(Signal::SIGSTOP).unwrap();
+    for port in 10_000..10_000 + FLOWS {
+        client.send_to(b"x", (REMOTE, port)).unwrap();
+        // Each round trip lets the links' queues drain, so that every flow reaches the gateway.
+        if port % 50 == 0 {
+            round_trip(&client, (REMOTE, 7000), &server);
+        }
+    }
+    home.signal(Signal::SIGCONT).unwrap();
+    let tally = || {
+        let log = home.log().split_off(sent_before);
+        let lost = log.lines().filter_map(|line| line.split_once("the trace lost ")?.1.split(' ').next());
+        let lost: usize = lost.map(|count| count.parse::<usize>().unwrap()).sum();
+        (log.matches(&format!("TRACE flow: udp {CLIENT}:5000 >")).count(), lost)
+    };
+    wait_for("every flow to be accounted for", || Ok(tally().0 + tally().1 > usize::from(FLOWS))).unwrap();
+    let (logged, lost) = tally();
+    assert!(lost > 0 && logged + lost < usize::from(FLOWS) + 20, "{logged} logged, {lost} lost");
 }
 
 #[test]
@@ -119,7 +170,11 @@ fn without_the_trace_level_no_program_keeps_the_code_for_it() {
         ids.filter_map(size).max().unwrap()
     };
     let tracing = egress_len();
-    home.restart().unwrap();
+    home.stop().unwrap();
+    let mut run = home.command(&["run"]);
+    run.env("PORTGATE_LOG", "tarce");
+    home.start_with(run).unwrap();
+    assert!(home.log().contains("WARN PORTGATE_LOG=tarce is ignored"), "{}", home.log());
     let (client, remote) = (lab.host("client").udp((CLIENT, 5000)), lab.host("remote").udp((REMOTE, 7000)));
     round_trip(&client.unwrap(), (REMOTE, 7000), &remote.unwrap());
     assert!(egress_len() < tracing, "the verifier has removed nothing");

@@ -14,7 +14,6 @@ use crate::net::ipv4::{Headers, IPV4_LEN};
 use crate::net::ipv6::{FRAGMENT_LEN, Headers6, IPV6_LEN, Ipv6, MINIMUM_MTU};
 use crate::net::packet::is_error_type;
 use crate::net::rfc7915::{header, transport};
-use crate::net::trace;
 use crate::state::stand_in;
 
 const REDIRECT: u8 = 5;
@@ -36,7 +35,6 @@ pub fn to_ipv4(cx: &Context, skb: &Skb, headers: &Headers6) -> Result<(), Stop> 
     }
     let result = packet_to_ipv4(cx, skb, headers);
     if is_first && let Err(reason) = result {
-        trace::dropped6(skb, headers, reason);
         own_error::to_ipv6_host(cx, skb, headers, reason);
     }
     if !result? {

@@ -19,7 +19,6 @@ use crate::net::ipv6::Headers6;
 use crate::net::packet::{Packet, is_icmp_error};
 use crate::net::quote::Quote;
 use crate::net::rewrite::set_address;
-use crate::net::trace;
 use crate::state::stand_in;
 use crate::state::uplink::Uplink;
 
@@ -31,8 +30,7 @@ pub fn from_b4(cx: &Context, skb: &Skb, outer: &Headers6, inner: &Headers) -> Re
         return Err(DropReason::SpoofedSource);
     }
     let mut address = Address::UNSPECIFIED;
-    stand_in::ensure(cx, &Identity::tunnelled_host(*b4, inner.ip.source), &mut address)
-        .inspect_err(|&reason| trace::dropped6(skb, outer, reason))?;
+    stand_in::ensure(cx, &Identity::tunnelled_host(*b4, inner.ip.source), &mut address)?;
     if is_icmp_error(skb, inner) {
         requote_outbound(skb, inner, b4)?;
     }

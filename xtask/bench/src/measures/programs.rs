@@ -26,7 +26,7 @@ struct Program {
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
     let mut findings = Findings::new(
-        "The programs as this kernel has loaded them. The verifier removes the code of features that are off.",
+        "The programs as this kernel has loaded them, without the code of features that are off.",
     );
     let everything = format!("[nat64]\n[firewall6]\n[aftr]\naddress = '{AFTR}'");
     let mut most = 0;
