@@ -5,5 +5,4 @@ pub mod kernel;
 
 pub mod context;
 pub mod maps;
-pub mod monitor;
 pub mod verdict;

@@ -6,9 +6,8 @@ use aya_ebpf::programs::TcContext;
 use super::emergency_sweep;
 use crate::base::context::Context;
 use crate::base::kernel::Skb;
-use crate::base::monitor;
 use crate::base::verdict::Stop;
-use crate::net::trace;
+use crate::net::monitor;
 
 #[inline(always)]
 pub fn run(context: &TcContext, hook: impl FnOnce(&Context, &Skb) -> i32) -> i32 {
@@ -25,7 +24,6 @@ pub fn action(cx: &Context, skb: &Skb, verdict: Result<(), Stop>) -> i32 {
         Err(Stop::Taken) => TC_ACT_SHOT,
         Err(Stop::Dropped(reason)) => {
             monitor::record_drop(cx, skb, reason);
-            trace::dropped(skb, reason);
             if reason.is_lack_of_room() {
                 emergency_sweep::make_room(cx);
             }

@@ -67,7 +67,7 @@ fn translate_destination(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(
     }
     let mut inbound = FlowKey::default();
     if !aim(cx, &packet.key, &mut inbound) || open::receiver(cx, skb, &inbound).is_none() {
-        // Such a flow never gets a session, so a connection is traced by its SYN alone.
+        // A flow to the gateway itself never gets a session, so a connection is traced by its SYN alone.
         let is_new = headers.ip.protocol != TCP || packet.segment.any(TcpFlags::SYN);
         if is_on(Features::TRACE) && is_new && uplink::is_external(cx, headers.ip.destination) {
             trace_if_own(&packet.key);

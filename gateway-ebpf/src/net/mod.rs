@@ -5,6 +5,7 @@ pub mod icmp_error;
 pub mod ipv4;
 pub mod ipv6;
 pub mod link;
+pub mod monitor;
 pub mod mss;
 pub mod packet;
 pub mod quote;

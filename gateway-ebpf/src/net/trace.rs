@@ -153,7 +153,7 @@ pub fn flow(key: &FlowKey, outcome: Outcome) {
     }
 }
 
-/// The same for an IPv6 flow.
+/// Traces an IPv6 flow that may go on, and likewise leaves a failure to [`dropped`].
 #[inline(always)]
 pub fn flow6(tuple: &Tuple, direction: Direction, outcome: Outcome) {
     if is_on(Features::TRACE)
@@ -176,8 +176,8 @@ fn row_of(reason: DropReason) -> u32 {
     Decision::TEXTS.len() as u32 + reason as u32
 }
 
-/// NAT64 turns a packet that it drops for such a reason into the ICMP error about it. The trace then names the
-/// packet that the error quotes.
+/// Whether NAT64 answers a drop for this reason. It builds the ICMP error in the dropped packet's place, so the
+/// trace must name the packet that the error quotes.
 #[inline(always)]
 fn is_answered(reason: DropReason) -> bool {
     use DropReason::{ExtensionHeaders, HostQuota, HostsFull, IpOptions, NotGlobal, UnsupportedProtocol};
@@ -188,7 +188,7 @@ fn is_answered(reason: DropReason) -> bool {
         )
 }
 
-/// How many lines the programs have tried to write. The daemon finds from it what a full ring has lost.
+/// How many lines the programs have tried to write. The daemon finds from this count what a full ring has lost.
 #[map(name = "trace_lines")]
 static LINES: Array<Shared<u64>> = Array::with_max_entries(1, 0);
 
@@ -286,7 +286,7 @@ global_fn!(
 );
 
 global_fn!(
-    /// A packet with extension headers is named by the first of them, since a walk over them would take stack.
+    /// The line gives a packet's first extension header as its protocol, since a walk over them would take stack.
     fn log_packet6(skb: &Skb, reason: DropReason) {
         let (mut start, mut ip) = (link::ipv6_start(skb), Ipv6::default());
         if !skb.load_into(start, &mut ip) {

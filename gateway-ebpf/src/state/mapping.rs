@@ -58,7 +58,7 @@ pub fn insert(cx: &Context, external: &Endpoint, internal: &Endpoint, remote: Ad
 }
 
 global_fn!(
-    /// Takes a port that has no entry. The new entry inherits `held_until` from the one that it replaces.
+    /// Takes a port that has no entry. `held_until` is that of an entry which the caller has just removed, or zero.
     pub fn occupy(
         cx: &Context,
         external: &Endpoint,

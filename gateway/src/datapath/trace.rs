@@ -61,7 +61,8 @@ fn read(mut logger: EbpfLogger<Lines>, mut losses: Losses, ended: &PipeReader) {
         let is_over = sources[1].any() == Some(true) || polled.is_err_and(|error| error != Errno::EINTR);
         let tried = losses.tried();
         logger.flush();
-        // The two counts can be compared only if no line came meanwhile. Otherwise the thread looks again soon.
+        // The lines tried and the lines received can be compared only if no line came during the flush.
+        // Otherwise the thread looks again soon.
         timeout = if losses.tried() == tried {
             losses.report(tried);
             PollTimeout::NONE

@@ -153,7 +153,8 @@ impl Gateway {
         Ok(serde_json::from_str(&self.output(&["status", "--json"])?)?)
     }
 
-    /// The same, straight from the control socket. Tests poll it, and a process for each poll would slow them.
+    /// Reads the status straight from the control socket. Tests poll the status, and a process for each
+    /// poll would slow them.
     fn ask_status(&self) -> Result<Value> {
         self.host.run(|| admin::ask(Path::new(Self::RUN_DIR), &Query::Status))
     }

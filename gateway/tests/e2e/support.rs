@@ -33,7 +33,7 @@ macro_rules! on_both_hooks {
 }
 pub(crate) use on_both_hooks;
 
-/// Builds a lab and starts its gateways, which the kernel's BTF would only slow down.
+/// Builds a lab and starts its gateways. The kernel's BTF is hidden from them, because they start sooner without it.
 pub fn launch(topology: Topology) -> Lab {
     let lab = topology.build(PORTGATE).unwrap();
     for gateway in lab.gateways() {

@@ -9,11 +9,10 @@ use gateway_common::icmp64::Error;
 
 use crate::base::context::Context;
 use crate::base::kernel::{ETHERNET_LEN, Skb};
-use crate::base::monitor;
 use crate::net::icmp_error::{Cause, Permit};
 use crate::net::ipv4::Headers;
+use crate::net::monitor;
 use crate::net::packet::is_icmp_error;
-use crate::net::trace;
 
 /// The longest IPv4 header and eight bytes more (RFC 792).
 const QUOTE_LEN: usize = 68;
@@ -37,7 +36,6 @@ global_fn!(
     ) -> Result<(), DropReason> {
         let permit = Permit::take(cx, Cause::TooBig).ok_or(DropReason::TooBig)?;
         monitor::record_drop(cx, skb, DropReason::TooBig);
-        trace::dropped(skb, DropReason::TooBig);
         permit
             .build_ipv4(skb, (ETHERNET_LEN, QUOTE_LEN), (from, inner.ip.source), &Error::new(3, 4, mtu))
             .ok_or(DropReason::RewriteFailed)

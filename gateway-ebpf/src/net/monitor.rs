@@ -1,4 +1,4 @@
-//! Reports dropped packets to `portgate monitor`. A packet that passes runs none of this.
+//! Reports dropped packets to `portgate monitor` and to the trace. A packet that passes runs none of this.
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, RingBuf};
@@ -6,8 +6,9 @@ use gateway_common::counters::DropReason;
 use gateway_common::monitor::RING_BYTES;
 use gateway_common::{Shared, Tick};
 
-use super::context::Context;
-use super::kernel::{Skb, only};
+use super::trace;
+use crate::base::context::Context;
+use crate::base::kernel::{Skb, only};
 
 #[map(name = "drops")]
 static DROPS: RingBuf = RingBuf::pinned(RING_BYTES, 0);
@@ -23,4 +24,5 @@ pub fn record_drop(cx: &Context, skb: &Skb, reason: DropReason) {
         skb.sample(&DROPS, reason as u32);
     }
     cx.count_drop(reason);
+    trace::dropped(skb, reason);
 }
