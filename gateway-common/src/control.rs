@@ -9,6 +9,7 @@
 
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::account::AccountKey;
 use crate::endpoint::{Address, Endpoint};
 use crate::firewall6::Tuple;
 use crate::mapping::{Contact, Filters};
@@ -82,6 +83,16 @@ pub struct FoundSession {
     pub lifetime: Tick,
 }
 
+/// The answer to [`Release`].
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
+#[repr(C)]
+pub struct Released {
+    /// How long outbound traffic still keeps the port.
+    pub still_used: Tick,
+    /// The id of the mapping whose sessions were stopped, or zero. They hold their room until each gets [`CutSession`].
+    pub cut: u32,
+}
+
 /// Declares a program's commands, and an enum of them, so that the program cannot leave one out.
 macro_rules! commands {
     ($program:ident, $operations:ident: $(
@@ -125,12 +136,10 @@ macro_rules! commands {
 commands! { Nat44, Operation:
     /// Reads the data path's clock.
     Now {} -> Tick;
-    /// Puts the emergency sweep off, because the daemon is sweeping, and reads the clock.
-    Sweeping {} -> Tick;
-    /// Adds what the flow cache has tallied to the flows' counts.
-    Settle {} -> ();
+    /// Says that the daemon is there to sweep and to report changes of routes, and reads the clock.
+    Attend {} -> Tick;
 
-    /// Makes or changes an explicit mapping.
+    /// Makes or changes an explicit mapping. The answer is as [`Released::cut`].
     Claim {
         external: Endpoint,
         internal: Endpoint,
@@ -140,9 +149,9 @@ commands! { Nat44, Operation:
         /// For [`Mapping::flags`](crate::mapping::Mapping::flags).
         flags: u32,
         filters: Filters,
-    } -> ();
-    /// Ends an explicit mapping. The answer is how long outbound traffic still keeps its port.
-    Release { external: Endpoint, internal: Endpoint, hold_down: Tick, ending: Ending } -> Tick;
+    } -> u32;
+    /// Ends an explicit mapping.
+    Release { external: Endpoint, internal: Endpoint, hold_down: Tick, ending: Ending } -> Released;
     /// Finds the external endpoint that new flows from `internal` use.
     FindMapping { internal: Endpoint } -> Endpoint;
 
@@ -151,6 +160,17 @@ commands! { Nat44, Operation:
     /// Ends the lifetime that [`KeepSession`] gave.
     ReleaseSession { outbound: FlowKey, external: Endpoint, ending: Ending } -> ();
     FindSession { outbound: FlowKey } -> FoundSession;
+    /// Stops a session at once, and gives its subscriber the room back.
+    CutSession { outbound: FlowKey } -> ();
+
+    /// Counts a session that is not counted yet, and gives it a ticket if it may give way.
+    AdoptSession { outbound: FlowKey } -> ();
+    /// Counts a mapping that is not counted yet, or whose port has entered or left `wan.ports`.
+    AdoptMapping { external: Endpoint } -> ();
+    /// Stops the programs from using their tables. The answer is how many runs have yet to end.
+    CloseGate {} -> u32;
+    /// Moves one entry from a former table. `table` is a [`Resizable`](crate::resize::Resizable), and `key` is padded with zeros.
+    Fetch { table: u64, key: [u64; 3] } -> ();
 
     /// Finds a host's stand-in address, and draws one if it has none.
     DrawStandIn { host: Identity } -> Address;
@@ -168,6 +188,7 @@ commands! { Nat44, Operation:
     ReapStandIn { address: Address } -> ();
     ReapBlock { key: BlockKey } -> ();
     ReapHolding { subscriber: Address } -> ();
+    ReapAccount { key: AccountKey } -> ();
 }
 
 commands! { Firewall6, Operation6:
@@ -181,6 +202,9 @@ commands! { Firewall6, Operation6:
     ReleaseSession6 { tuple: Tuple, ending: Ending, padding: u32 } -> ();
     /// The answer is how long the session lasts with no more packets.
     FindSession6 { tuple: Tuple } -> Tick;
+    CutSession6 { tuple: Tuple } -> ();
+    AdoptSession6 { tuple: Tuple } -> ();
+    Fetch6 { table: u64, key: Tuple } -> ();
 
     ReapSession6 { tuple: Tuple } -> ();
     ReapContact6 { key: Tuple } -> ();

@@ -12,10 +12,12 @@ pub enum Counter {
     BytesReceived,
     TranslatedByXdp,
     TranslatedByTc,
-    SessionsOpened,
-    SessionsRemoved,
-    /// Blocks that were handed out or taken back while the ring buffer was full.
-    BlockEventsLost,
+    /// Blocks that were handed out or taken back while the ring buffer was full. Layout 1 used the two places before.
+    BlockEventsLost = 8,
+    /// Sessions that gave way to new ones before their time.
+    SessionsGivenWay,
+    /// Sessions that began on the port of another endpoint's mapping.
+    SessionsOnSharedPorts,
 }
 
 macro_rules! drop_reasons {
@@ -97,6 +99,8 @@ drop_reasons! {
     ForbiddenAddress = "forbidden_address",
     /// No block of ports is free for a new subscriber.
     PoolExhausted = "pool_exhausted",
+    /// It would open a session from outside, past the budget for those.
+    VisitorQuota = "visitor_quota",
 }
 
 impl DropReason {
@@ -107,6 +111,7 @@ impl DropReason {
             Self::SessionsFull
                 | Self::MappingsFull
                 | Self::SessionQuota
+                | Self::VisitorQuota
                 | Self::PortQuota
                 | Self::HostsFull
                 | Self::HostQuota

@@ -40,6 +40,8 @@ pub struct PassedFlow {
     /// [`Settings::routing`](crate::settings::Settings::routing) when TC last saw it.
     pub routing: Shared<u16>,
     pub stage: Shared<u16>,
+    /// The name of its next hop.
+    pub next_hop: Shared<u32>,
 }
 
 impl PassedFlow {

@@ -2,6 +2,7 @@
 
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::account::AccountKey;
 use crate::endpoint::{ANY_PROTOCOL, Address, Endpoint, Port, TCP, UDP};
 use crate::ipv6::{Address6, ICMPV6};
 use crate::mapping::MAX_FILTERS;
@@ -23,14 +24,15 @@ pub const fn has_associations(protocol: u8) -> bool {
     matches!(protocol, SCTP | DCCP)
 }
 
-/// How long a session may be idle.
-pub fn timeout(settings: &Settings, protocol: u8, established: bool) -> Tick {
-    match protocol {
+/// How long a session in this state may be idle.
+#[inline(always)]
+pub fn timeout(settings: &Settings, tuple: &Tuple, state: State) -> Tick {
+    match tuple.protocol {
         ICMPV6 => settings.icmp_timeout,
         // DCCP's is twice as long as TCP's (REC-44).
-        SCTP | DCCP if !established => settings.tcp_transitory_timeout.saturating_mul(2),
+        SCTP | DCCP if !state.is_established() => settings.tcp_opening_timeout.saturating_mul(2),
         SCTP | DCCP => settings.tcp_timeout,
-        _ => settings.timeout(protocol, established),
+        protocol => settings.idle_timeout(protocol, state, (tuple.host_port, tuple.remote_port)),
     }
 }
 
@@ -92,8 +94,29 @@ impl Tuple {
     }
 
     /// A host picks addresses at will inside its /64.
-    pub fn subscriber(&self) -> u64 {
-        self.host.0[0]
+    pub fn subscriber(&self) -> AccountKey {
+        AccountKey::subscriber6(self.host.0[0])
+    }
+
+    /// The tuple as a [ticket](crate::queue) holds it, with the top 24 bits of the last word zero.
+    #[inline(always)]
+    pub fn words(&self) -> [u64; 5] {
+        let last = u64::from(self.host_port.0)
+            | u64::from(self.remote_port.0) << 16
+            | u64::from(self.protocol) << 32;
+        [self.host.0[0], self.host.0[1], self.remote.0[0], self.remote.0[1], last]
+    }
+
+    #[inline(always)]
+    pub fn from_words([host_high, host_low, remote_high, remote_low, last]: [u64; 5]) -> Self {
+        Self {
+            host: Address6([host_high, host_low]),
+            remote: Address6([remote_high, remote_low]),
+            host_port: Port(last as u16),
+            remote_port: Port((last >> 16) as u16),
+            protocol: (last >> 32) as u8,
+            padding: [0; 3],
+        }
     }
 }
 
@@ -106,9 +129,10 @@ pub const SCOPES: u32 = 4;
 #[derive(Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Session {
-    /// A [`State`], for its connection alone.
+    /// A [`State`], without the bits about mappings, offloading and PEER.
     pub state: Shared<u32>,
-    /// The directions that the host's firewall has passed, so that XDP may carry them: see [`Self::bit`].
+    /// The directions that the host's firewall has passed, so that XDP may carry them: see [`Self::bit`]. The word
+    /// also holds the session's [`Stamp`](crate::queue::Stamp).
     pub offloaded: Shared<u32>,
     /// How long outbound packets keep it, how long inbound ones do, and how long PEER does.
     pub sent_until: Shared<Tick>,
@@ -119,8 +143,8 @@ pub struct Session {
     pub scope: u32,
     /// The [`Pinhole::revision`] whose filters it last passed.
     pub revision: Shared<u32>,
-    /// Stands for its two addresses in the cache of next hops.
-    pub pair: [Address; 2],
+    /// The names of its next hops: outbound, then inbound.
+    pub next_hops: [Shared<u32>; 2],
 }
 
 impl Session {
@@ -139,6 +163,12 @@ impl Session {
     /// Whether the host's firewall has passed what the host sends. A handshake has passed both ways.
     pub fn has_passed(&self, protocol: u8) -> bool {
         self.is_offloaded(Direction::OUTBOUND) || (protocol == TCP && self.is_offloaded(Direction::INBOUND))
+    }
+
+    /// As [`State::may_give_way`], with PEER's lifetime.
+    pub fn may_give_way(&self, protocol: u8, now: Tick) -> bool {
+        let kept = if now < self.kept_until.get() { State::KEPT } else { 0 };
+        State(self.state.get() | kept).may_give_way(protocol)
     }
 
     /// `deadline` is that of its pinhole, past which inbound packets keep nothing.

@@ -5,20 +5,23 @@
 //! 1. Values: [`endpoint`], [`ipv6`], [`port_set`] and [`uplink`]. Addresses and ports are kept as they lie in a
 //!    packet, in network byte order, unless a field says otherwise.
 //! 2. Arithmetic that the host can test: [`checksum`], [`icmp64`] and [`nat64`].
-//! 3. The layouts of the maps: [`session`] and [`mapping`] for NAT44; [`pool`], [`stand_in`], [`dslite`] and
-//!    [`firewall6`] for the features; [`settings`] for what the daemon publishes.
-//! 4. What passes between the two sides: the daemon's [`control`] commands one way, and [`counters`] and
-//!    [`monitor`] samples the other.
+//! 3. The layouts of the maps: [`slots`], [`session`] and [`mapping`] for NAT44; [`account`], [`queue`] and
+//!    [`flood`] for the sharing of room; [`pool`], [`stand_in`], [`dslite`] and [`firewall6`] for the features;
+//!    [`settings`] and [`sizes`] for what the daemon publishes.
+//! 4. What passes between the two sides: the daemon's [`control`] commands one way, [`counters`] and
+//!    [`monitor`] samples the other, and the terms of a [`resize`].
 //!
 //! Every layout is [`Plain`]. Padding would be a fault, because the kernel hashes and compares keys byte by byte.
 #![no_std]
 
+pub mod account;
 pub mod checksum;
 pub mod control;
 pub mod counters;
 pub mod dslite;
 pub mod endpoint;
 pub mod firewall6;
+pub mod flood;
 pub mod icmp64;
 pub mod ipv6;
 pub mod mapping;
@@ -26,9 +29,13 @@ pub mod monitor;
 pub mod nat64;
 pub mod pool;
 pub mod port_set;
+pub mod queue;
+pub mod resize;
 pub mod session;
 pub mod settings;
 mod shared;
+pub mod sizes;
+pub mod slots;
 pub mod stand_in;
 pub mod uplink;
 
@@ -36,9 +43,9 @@ pub use shared::{Plain, Shared};
 
 /// Raised whenever a pinned map changes its layout or meaning.
 ///
-/// Entries are carried over by themselves if a value only gains fields at its end, for which zero is right.
-/// Any other change needs a conversion in the daemon's `datapath::handover`.
-pub const LAYOUT_VERSION: u32 = 1;
+/// The daemon carries entries over by itself if a value only gains fields at its end, for which zero is right. The
+/// values of a [`Resizable`](resize::Resizable) table cannot grow, since the programs of two versions share them.
+pub const LAYOUT_VERSION: u32 = 2;
 
 /// A time or a span on the data path's clock, which counts in steps of 0.1 to 0.2 s.
 ///

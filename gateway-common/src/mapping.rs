@@ -13,6 +13,23 @@ pub const MAX_FILTERS: usize = 16;
 pub const ENABLED: u32 = 1;
 /// It admits only those that match its [`Filters`].
 pub const FILTERED: u32 = 2;
+/// The flags that a claim sets. The rest are the programs' own.
+pub const TERMS: u32 = ENABLED | FILTERED;
+
+/// The mapping is in the [totals](crate::account::Totals). Those of layout 1 are not, until they are adopted.
+pub const COUNTED: u32 = 1 << 2;
+/// The mapping is in its subscriber's account.
+pub const CHARGED: u32 = 1 << 3;
+/// The mapping is in the account of its external address, as its port is one of `wan.ports`.
+pub const IN_RANGE: u32 = 1 << 4;
+/// No session has belonged to the mapping yet.
+pub const UNUSED: u32 = 1 << 5;
+/// Just one session has belonged to the mapping, which need last no longer than that one.
+pub const SOLE: u32 = 1 << 6;
+/// A CPU is removing the entry. Whoever sets this bit gives the mapping's counts back.
+pub const GONE: u32 = 1 << 7;
+/// The rest of the flags' word counts the sessions of other endpoints that share the port.
+pub const ONE_SHARER: u32 = 1 << 8;
 
 /// The value under an external [`Endpoint`]. One entry serves as an explicit and an implicit mapping.
 #[derive(Default, FromBytes, IntoBytes)]
@@ -79,9 +96,22 @@ impl Mapping {
         now < self.live_until()
     }
 
-    /// Whether nothing keeps the entry any more, not even a hold-down.
+    pub fn has(&self, flag: u32) -> bool {
+        self.flags.get() & flag != 0
+    }
+
+    pub fn sharers(&self) -> u32 {
+        self.flags.get() / ONE_SHARER
+    }
+
+    /// Whether a client has asked for the port, and still has it or its hold-down.
+    pub fn is_claimed(&self, now: Tick) -> bool {
+        self.is_explicit(now) || now < self.held_until.get()
+    }
+
+    /// Whether nothing keeps the entry any more, not even a hold-down or a sharer.
     pub fn is_spent(&self, now: Tick) -> bool {
-        !self.is_live(now) && self.held_until.get() <= now
+        !self.is_live(now) && self.held_until.get() <= now && self.sharers() == 0
     }
 
     /// Whether it only reserves the port of one of the gateway's own sockets.

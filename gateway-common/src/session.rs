@@ -2,7 +2,7 @@
 
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::endpoint::{Address, Endpoint, Port};
+use crate::endpoint::{Address, Endpoint, Port, TCP};
 use crate::{Shared, Tick};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
@@ -15,6 +15,11 @@ impl Direction {
 
     pub const fn reversed(self) -> Self {
         Self(self.0 ^ 1)
+    }
+
+    /// Zero outbound, and one inbound.
+    pub const fn number(self) -> u64 {
+        self.0 as u64
     }
 }
 
@@ -61,15 +66,22 @@ pub struct Flow {
     pub reviewed_until: Shared<Tick>,
     /// How long this direction's packets keep the session.
     pub expires: Shared<Tick>,
-    /// The [`Mapping::id`](crate::mapping::Mapping::id) that the session belongs to.
+    /// The [`Mapping::id`](crate::mapping::Mapping::id) that the session belongs to, or [`Flow::SHARER`].
     pub mapping: u32,
-    /// A [`State`]. The outbound flow's speaks for the session; the inbound flow's only holds `OFFLOADED`.
+    /// A [`State`]. The outbound flow's speaks for the session. The inbound flow's holds only `OFFLOADED`, `GONE`
+    /// and the session's [`Stamp`](crate::queue::Stamp).
     pub state: Shared<u32>,
-    /// Up to date after the command [`Settle`](crate::control::Settle).
     pub traffic: Traffic,
 }
 
 impl Flow {
+    /// Stands for the mapping of a session that shares the port of another endpoint's, whatever id that has.
+    pub const SHARER: u32 = u32::MAX;
+
+    pub fn is_sharer(&self) -> bool {
+        self.mapping == Self::SHARER
+    }
+
     pub fn translated(&self, key: &FlowKey) -> Endpoint {
         Endpoint::new(key.near.protocol, self.address, self.port)
     }
@@ -116,6 +128,11 @@ impl Segment {
         self.flags() & flags != 0
     }
 
+    /// Whether this is the second segment of a connection, which the other side has begun.
+    pub const fn answers(self) -> bool {
+        self.flags() & (TcpFlags::SYN | TcpFlags::ACK | TcpFlags::RST) == TcpFlags::SYN | TcpFlags::ACK
+    }
+
     /// Whether this is the first segment of a connection.
     pub const fn opens(self) -> bool {
         self.flags() & (TcpFlags::SYN | TcpFlags::ACK | TcpFlags::RST) == TcpFlags::SYN
@@ -132,7 +149,13 @@ impl State {
     const FIN_OUT: u32 = 1 << 2;
     const FIN_IN: u32 = 1 << 3;
     const RESET: u32 = 1 << 4;
-    /// An outbound packet began the session.
+    /// The flow is not TCP, and has had no answer.
+    const UNANSWERED: u32 = 1 << 5;
+    /// The flow is not TCP, and its opener has not sent again after an answer.
+    const UNCONFIRMED: u32 = 1 << 6;
+    /// The daemon has cut the session. It is remembered only so that its connection cannot resume.
+    pub const CUT: u32 = 1 << 7;
+    /// The host began the session. Any other session is a *visitor*.
     pub const SOLICITED: u32 = 1 << 8;
     /// An explicit mapping let it in, so it answers to that mapping's filters and deadline.
     pub const ADMITTED: u32 = 1 << 9;
@@ -143,6 +166,12 @@ impl State {
     pub const KEPT: u32 = 1 << 11;
     /// A packet has used it.
     pub const REVIEWED: u32 = 1 << 12;
+    /// The session is in its table's [totals](crate::account::Totals). Those of layout 1 are not, until they are adopted.
+    pub const COUNTED: u32 = 1 << 13;
+    /// The session is in its subscriber's account.
+    pub const CHARGED: u32 = 1 << 14;
+    /// A CPU is removing the entry. Whoever sets this bit gives the session's counts back.
+    pub const GONE: u32 = 1 << 15;
 
     /// The place of the last outbound acknowledgment that was reviewed: see [`Segment::new`].
     const ACKNOWLEDGED: u32 = 0xffff << 16;
@@ -151,6 +180,45 @@ impl State {
 
     pub const fn has(self, bits: u32) -> bool {
         self.0 & bits == bits
+    }
+
+    /// The state of a session that begins now, with these bits.
+    pub const fn new(protocol: u8, bits: u32) -> Self {
+        Self(if protocol == TCP { bits } else { bits | Self::UNANSWERED | Self::UNCONFIRMED })
+    }
+
+    pub const fn is_visitor(self) -> bool {
+        !self.has(Self::SOLICITED)
+    }
+
+    /// The direction of the session's first packet.
+    pub const fn opener(self) -> Direction {
+        if self.is_visitor() { Direction::INBOUND } else { Direction::OUTBOUND }
+    }
+
+    /// Always true of TCP.
+    pub const fn is_answered(self) -> bool {
+        !self.has(Self::UNANSWERED)
+    }
+
+    /// TCP is confirmed between its handshake and its close. Any other flow is, once its opener has sent again after an
+    /// answer.
+    pub const fn is_confirmed(self, protocol: u8) -> bool {
+        if protocol == TCP { self.is_established() } else { !self.has(Self::UNCONFIRMED) }
+    }
+
+    /// Whether the session may lose its place to a new one. PEER's lifetime is a promise, which only a close ends.
+    pub const fn may_give_way(self, protocol: u8) -> bool {
+        self.has(Self::CUT) || self.is_closed() || !(self.is_confirmed(protocol) || self.has(Self::KEPT))
+    }
+
+    /// The state after a packet in `direction`, as far as answers and confirmation go.
+    fn after_exchange(self, direction: Direction) -> Self {
+        match (direction == self.opener(), self.is_answered()) {
+            (false, _) => Self(self.0 & !Self::UNANSWERED),
+            (true, true) => Self(self.0 & !Self::UNCONFIRMED),
+            (true, false) => self,
+        }
     }
 
     pub const fn is_closed(self) -> bool {
@@ -169,8 +237,15 @@ impl State {
         !self.has(Self::ACK_OUT) || segment.0 & Segment::PLACED == 0 || ahead.wrapping_add(1) <= Self::WINDOW
     }
 
-    /// The state after one segment.
+    /// The state after one packet. `segment` is empty for a protocol without connections.
+    #[inline(always)]
     pub fn after(self, direction: Direction, segment: Segment) -> Self {
+        let state = self.after_exchange(direction);
+        if segment.0 == 0 { state } else { state.after_segment(direction, segment) }
+    }
+
+    #[inline(always)]
+    fn after_segment(self, direction: Direction, segment: Segment) -> Self {
         if segment.any(TcpFlags::RST) {
             let believed = direction == Direction::OUTBOUND || self.expects(segment);
             return if believed { Self(self.0 | Self::RESET) } else { self };

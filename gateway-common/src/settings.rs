@@ -3,8 +3,10 @@
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::Tick;
-use crate::endpoint::{Address, ICMP, TCP};
+use crate::endpoint::{Address, ICMP, Port, TCP, UDP};
 use crate::port_set::PortSet;
+use crate::session::State;
+use crate::slots::Seed;
 
 /// Says what the pinned maps are. This layout alone never changes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
@@ -32,6 +34,10 @@ impl Features {
     pub const POOL: Self = Self(16);
     /// The slow path logs its decisions about new flows.
     pub const TRACE: Self = Self(32);
+    /// The tables are about to be resized, so each run passes the [gate](crate::resize).
+    pub const GATE: Self = Self(64);
+    /// The tables are being resized, so an entry that is missing may still be in the former table.
+    pub const FORMER: Self = Self(128);
     /// Those whose hosts have [stand-in addresses](crate::stand_in).
     pub const STAND_INS: Self = Self(Self::NAT64.0 | Self::AFTR.0);
     /// Those that change a packet's family, which TC does on the detour.
@@ -62,6 +68,18 @@ impl Filtering {
     pub const ENDPOINT_INDEPENDENT: Self = Self(2);
 }
 
+/// With whom a subscriber's flows may share a port, when ports are short (RFC 7857 §3).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
+#[repr(transparent)]
+pub struct Sharing(u32);
+
+impl Sharing {
+    pub const NEVER: Self = Self(0);
+    /// Each port then has one subscriber, whom `whois` can name.
+    pub const WITHIN_SUBSCRIBER: Self = Self(1);
+    pub const ACROSS_SUBSCRIBERS: Self = Self(2);
+}
+
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Lan {
@@ -90,7 +108,7 @@ pub struct Settings {
     pub mark: u32,
     pub udp_timeout: Tick,
     pub tcp_timeout: Tick,
-    pub tcp_transitory_timeout: Tick,
+    pub tcp_opening_timeout: Tick,
     pub icmp_timeout: Tick,
     /// How long a cached next hop lasts.
     pub next_hop_timeout: Tick,
@@ -110,6 +128,7 @@ pub struct Settings {
     pub attached_wan: u32,
     /// Not used. It keeps the later fields in their places.
     pub spare: u32,
+    /// The sessions that it opens itself.
     pub sessions_per_subscriber: u32,
     /// For each protocol.
     pub ports_per_subscriber: u32,
@@ -117,18 +136,43 @@ pub struct Settings {
     pub hosts_per_subscriber: u32,
     /// The index of the detour's routed end; zero if there is none.
     pub detour: u32,
-    /// How many cache lines the flow cache has.
-    pub flow_cache_lines: u32,
+    /// Not used. It keeps the later fields in their places.
+    pub second_spare: u32,
     pub wan_mac: [u8; 6],
     pub padding: [u16; 3],
+    pub seed: Seed,
+    pub tcp_closing_timeout: Tick,
+    pub dns_timeout: Tick,
+    pub sharing: Sharing,
+    /// The room in each session table.
+    pub max_sessions: u32,
+    /// How much of that room visitors may have, in all and for one subscriber.
+    pub max_visitors: u32,
+    pub visitors_per_subscriber: u32,
+    /// With this many mappings, ports count as short.
+    pub max_mappings: u32,
+    /// So many new visitors to one port within a few seconds are a flood.
+    pub flood_arrivals: u32,
 }
 
 impl Settings {
-    /// How long a session may be idle.
+    /// How long a session in this state may be idle. `ports` are the host's and the remote peer's.
+    #[inline(always)]
+    pub fn idle_timeout(&self, protocol: u8, state: State, ports: (Port, Port)) -> Tick {
+        const DNS: Port = Port::new(53);
+        let called = if state.is_visitor() { ports.0 } else { ports.1 };
+        match protocol {
+            TCP if state.is_closed() => self.tcp_closing_timeout,
+            UDP if called == DNS && state.is_answered() => self.dns_timeout,
+            _ => self.timeout(protocol, state.is_established()),
+        }
+    }
+
+    /// How long a session of this protocol may be idle, unless it is closed or is DNS.
     pub fn timeout(&self, protocol: u8, established: bool) -> Tick {
         match protocol {
             TCP if established => self.tcp_timeout,
-            TCP => self.tcp_transitory_timeout,
+            TCP => self.tcp_opening_timeout,
             ICMP => self.icmp_timeout,
             _ => self.udp_timeout,
         }

@@ -36,21 +36,21 @@ fn every_field_keeps_its_place() {
         mapping::Filter, 8 { prefix: 0, port: 4, prefix_len: 6 }
         mapping::Filters, 132 { len: 0, entries: 4 }
         settings::Layout, 4 { version: 0 }
-        settings::Settings, 120 { clock_shift: 0, clock_origin: 4, revision: 8, routing: 10, external: 12,
+        settings::Settings, 168 { clock_shift: 0, clock_origin: 4, revision: 8, routing: 10, external: 12,
             wan_index: 16, wan_header_len: 20, filtering: 22, ports: 24, mark: 28, udp_timeout: 32,
-            tcp_timeout: 36, tcp_transitory_timeout: 40, icmp_timeout: 44, next_hop_timeout: 48,
+            tcp_timeout: 36, tcp_opening_timeout: 40, icmp_timeout: 44, next_hop_timeout: 48,
             disconnected: 52, secret: 56, public: 72, mss: 76, uses_xdp: 78, routed: 79, attached_wan: 80,
             sessions_per_subscriber: 88, ports_per_subscriber: 92, hosts_per_subscriber: 96, detour: 100,
-            flow_cache_lines: 104, wan_mac: 108 }
+            wan_mac: 108 }
         settings::Lan, 6 { mac: 0 }
         stand_in::Identity, 24 { ipv6: 0, inner: 16, kind: 20 }
         stand_in::StandIn, 40 { identity: 0, subscriber: 24, uses: 28, kept_until: 32 }
         nat64::Prefix, 24 {}
         dslite::Ends, 32 { local: 0, remote: 16 }
-        dslite::PassedFlow, 8 { expires: 0, routing: 4, stage: 6 }
+        dslite::PassedFlow, 12 { expires: 0, routing: 4, stage: 6 }
         firewall6::Tuple, 40 { host: 0, remote: 16, host_port: 32, remote_port: 34, protocol: 36 }
         firewall6::Session, 40 { state: 0, offloaded: 4, sent_until: 8, received_until: 12, kept_until: 16,
-            pinhole: 20, scope: 24, revision: 28, pair: 32 }
+            pinhole: 20, scope: 24, revision: 28, next_hops: 32 }
         firewall6::Pinhole, 32 { packets: 0, id: 8, flags: 12, deadline: 16, revision: 20, sessions: 24,
             used_until: 28 }
         firewall6::Filter6, 40 { prefix: 0, mask: 16, port: 32 }
@@ -73,18 +73,9 @@ fn every_field_keeps_its_place() {
 fn every_counter_keeps_its_place() {
     use Counter::*;
 
-    let counters = [
-        PacketsSent,
-        BytesSent,
-        PacketsReceived,
-        BytesReceived,
-        TranslatedByXdp,
-        TranslatedByTc,
-        SessionsOpened,
-        SessionsRemoved,
-        BlockEventsLost,
-    ];
+    let counters = [PacketsSent, BytesSent, PacketsReceived, BytesReceived, TranslatedByXdp, TranslatedByTc];
     assert!(counters.into_iter().map(|it| it as usize).eq(0..counters.len()));
+    assert_eq!(BlockEventsLost as usize, 8);
     let reasons = "malformed unsupported_protocol icmp_error fragment ip_options no_external_address \
         foreign_destination filtered no_session session_collision sessions_full mappings_full \
         ports_exhausted rewrite_failed disconnected unsolicited wan_not_attached \

@@ -6,16 +6,16 @@
 //! 2. [`features`] has NAT64, DS-Lite and the IPv6 firewall. Each offers the hooks a slow and a fast entry.
 //! 3. [`fast`] is the fast path's one routine, for flows that the slow path has offloaded.
 //! 4. [`nat44`] is the slow path: it begins sessions, and translates every kind of IPv4 packet.
-//! 5. [`state`] is what the programs remember: sessions, mappings, quotas, the pool and the uplink.
+//! 5. [`state`] is what the programs remember: sessions, mappings, accounts, the pool and the uplink.
 //! 6. [`net`] reads, rewrites and builds packets, and has the one builder of ICMP errors.
-//! 7. [`base`] has the kernel boundary with all of the `unsafe` code, the context of a run, and verdicts.
+//! 7. [`base`] has the kernel boundary with all of the `unsafe` code, the context of a run, verdicts and tables.
 //!
 //! The verifier shapes the code in three ways. Loops go through `repeat`. Large steps are wrapped in
 //! `global_fn!`, so that they are verified once. And all frames of a chain of calls share 512 bytes of stack,
 //! so each function says whether it is inlined.
 #![no_std]
 #![no_main]
-#![feature(core_intrinsics)]
+#![feature(asm_experimental_arch, core_intrinsics)]
 #![expect(internal_features, reason = "the target has no stable compare-and-swap")]
 #![expect(
     clippy::needless_borrows_for_generic_args,
@@ -34,6 +34,7 @@ mod state;
 
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
+use gateway_common::resize::Successor;
 use gateway_common::session::Direction;
 
 use crate::hooks::{control, detour, lan, tc, wan};
@@ -45,27 +46,27 @@ static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
 
 #[classifier]
 pub fn portgate_egress(context: TcContext) -> i32 {
-    tc::run(&context, wan::egress)
+    tc::run(&context, Successor::WanEgress, wan::egress)
 }
 
 #[classifier]
 pub fn portgate_ingress(context: TcContext) -> i32 {
-    tc::run(&context, wan::ingress)
+    tc::run(&context, Successor::WanIngress, wan::ingress)
 }
 
 #[classifier]
 pub fn portgate_deliver(context: TcContext) -> i32 {
-    tc::run(&context, lan::egress)
+    tc::run(&context, Successor::LanEgress, lan::egress)
 }
 
 #[classifier]
 pub fn portgate_accept(context: TcContext) -> i32 {
-    tc::run(&context, lan::ingress)
+    tc::run(&context, Successor::LanIngress, lan::ingress)
 }
 
 #[classifier]
 pub fn portgate_detour(context: TcContext) -> i32 {
-    tc::run(&context, detour::turn)
+    tc::run(&context, Successor::Detour, detour::turn)
 }
 
 #[xdp]

@@ -6,6 +6,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray};
 use gateway_common::counters::{COUNTERS, Counter, DropReason};
 use gateway_common::settings::Settings;
+use gateway_common::slots::Seed;
 use gateway_common::{Shared, Tick};
 use siphasher::sip::SipHasher13;
 
@@ -94,9 +95,15 @@ impl Context {
 
     /// A hasher that is keyed with the gateway's secret.
     #[inline(always)]
-    pub fn hasher(&self) -> SipHasher13 {
+    fn hasher(&self) -> SipHasher13 {
         SipHasher13::new_with_keys(self.settings.secret[0], self.settings.secret[1])
     }
+}
+
+/// What keys the homes of the slot tables.
+#[inline(always)]
+pub fn seed() -> Option<&'static Seed> {
+    only(&SETTINGS).map(|settings| &settings.seed)
 }
 
 global_fn!(

@@ -8,23 +8,26 @@ use gateway_common::endpoint::Endpoint;
 use gateway_common::mapping::{Contact, Filters, Mapping};
 use gateway_common::session::{Flow, FlowKey};
 use gateway_common::settings::Layout;
+use gateway_common::sizes::Size;
 use gateway_common::{Shared, Tick};
 
 use super::kernel::table;
 
-#[map(name = "flows")]
-pub static FLOWS: HashMap<FlowKey, Flow> = table();
+slot_table!(FLOWS in flows: FlowKey => Flow, "flows", "flow_slots", Size::FlowHomes, Size::FormerFlowHomes);
 
-/// By external endpoint. Whoever inserts the key holds the port.
-#[map(name = "mappings")]
-pub static MAPPINGS: HashMap<Endpoint, Mapping> = table();
+slot_table!(
+    /// By external endpoint. Whoever inserts the key holds the port.
+    MAPPINGS in mappings: Endpoint => Mapping,
+    "mappings", "mapping_slots", Size::MappingHomes, Size::FormerMappingHomes
+);
 
-/// The external endpoint that an internal one's new flows use.
-#[map(name = "primaries")]
-pub static PRIMARIES: HashMap<Endpoint, Endpoint> = table();
+slot_table!(
+    /// The external endpoint that an internal one's new flows use.
+    PRIMARIES in primaries: Endpoint => Shared<Endpoint>,
+    "primaries", "primary_slots", Size::MappingHomes, Size::FormerMappingHomes
+);
 
-#[map(name = "contacts")]
-pub static CONTACTS: HashMap<Contact, Shared<Tick>> = table();
+hash_table!(pub CONTACTS in contacts: Contact => Shared<Tick>, "contacts");
 
 #[map(name = "filters")]
 pub static FILTERS: HashMap<Endpoint, Filters> = table();

@@ -2,6 +2,10 @@
 
 #[macro_use]
 pub mod kernel;
+#[macro_use]
+pub mod slots;
+#[macro_use]
+pub mod table;
 
 pub mod context;
 pub mod maps;

@@ -2,17 +2,20 @@
 
 use core::ops::Deref;
 
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::PerCpuArray;
+use gateway_common::Shared;
 use gateway_common::checksum::Sum;
 use gateway_common::endpoint::Endpoint;
-use gateway_common::session::{Direction, Flow, State, TcpFlags};
+use gateway_common::session::{Direction, State, TcpFlags, Traffic};
 
 use crate::base::context::Context;
-use crate::base::kernel::{Bytes, Frame, add_traffic, lookup};
-use crate::base::maps::FLOWS;
+use crate::base::kernel::{Bytes, Frame, add_traffic, own_element};
+use crate::base::maps::{FLOWS, flows};
+use crate::base::table::Table;
 use crate::net::ipv4::{IPV4_LEN, Ipv4};
 use crate::net::packet::{Packet, Parsed};
 use crate::state::connection::Standing;
-use crate::state::flow_cache::{self, CachedFlow};
 use crate::state::review;
 
 /// Reads the IPv4 packet at `start`, if it is an ordinary one: whole, without options, and of some flow.
@@ -40,30 +43,23 @@ fn is_checksum_unfinished(ip: &Ipv4, packet: &Packet) -> bool {
 /// A packet that the fast path may carry, if it finds a route.
 pub struct Admitted {
     cx: Context,
-    meter: Meter,
-}
-
-/// Where a packet is counted once it is sent.
-enum Meter {
-    Cached(&'static CachedFlow),
-    Flow(&'static Flow),
-    /// The packet has no session.
-    None,
+    /// Where the packet is counted once it is sent; `None` if it has no session.
+    traffic: Option<&'static Traffic>,
+    /// Where its flow keeps the name of its [next hop](super::next_hop).
+    pub next_hop: &'static Shared<u32>,
 }
 
 impl Admitted {
     #[inline(always)]
-    pub fn untranslated(cx: Context) -> Self {
-        Self { cx, meter: Meter::None }
+    pub fn untranslated(cx: Context, next_hop: &'static Shared<u32>) -> Self {
+        Self { cx, traffic: None, next_hop }
     }
 
     /// Counts the packet for its session.
     #[inline(always)]
     pub fn meter(&self, packet: &Packet) {
-        match self.meter {
-            Meter::Cached(cached) => cached.count(packet.len.into()),
-            Meter::Flow(flow) => add_traffic(&flow.traffic, 1, packet.len.into()),
-            Meter::None => {}
+        if let Some(traffic) = self.traffic {
+            add_traffic(traffic, 1, packet.len.into());
         }
     }
 }
@@ -76,23 +72,29 @@ impl Deref for Admitted {
     }
 }
 
+/// A flow in the overflow has no place for the name of its next hop. It is lent this one, and asks each time.
+#[map(name = "spare_name")]
+static SPARE_NAME: PerCpuArray<Shared<u32>> = PerCpuArray::with_max_entries(1, 0);
+
 /// Sets `to` to the packet's translation, if the fast path may carry it.
 #[inline(always)]
 pub fn admit(packet: &Packet, to: &mut Endpoint) -> Option<Admitted> {
     if packet.segment.any(TcpFlags::SYN) {
         return None;
     }
-    let cx = Context::get().filter(|cx| cx.is_connected())?;
-    if !packet.segment.any(TcpFlags::FIN | TcpFlags::RST)
-        && let Some(cached) = flow_cache::find(&cx, &packet.key, to)
-    {
-        return Some(Admitted { cx, meter: Meter::Cached(cached) });
+    let (cx, key) = (Context::get().filter(|cx| cx.is_connected())?, &packet.key);
+    FLOWS.fetch(key);
+    let (table, place) = (flows::maps(), flows::find(key));
+    let (flow, next_hop) = match table.slot(place) {
+        Some(slot) => (&slot.value, &slot.next_hop),
+        None => (table.value(place, key)?, own_element(&SPARE_NAME, 0).inspect(|name| name.set(0))?),
+    };
+    flow.state().has(State::OFFLOADED).then_some(())?;
+    if !review::passes(&cx, key, flow, packet.segment) {
+        (review::review(&cx, key, flow, packet.segment) == Standing::Live).then_some(())?;
+        // A route can change unreported, as when it learns a smaller MTU.
+        next_hop.set(0);
     }
-    let flow = lookup(&FLOWS, &packet.key).filter(|flow| flow.state().has(State::OFFLOADED))?;
-    if review::judge(&cx, &packet.key, flow, packet.segment) != Standing::Live {
-        return None;
-    }
-    flow_cache::remember(&cx, &packet.key, flow);
-    *to = flow.translated(&packet.key);
-    Some(Admitted { cx, meter: Meter::Flow(flow) })
+    *to = flow.translated(key);
+    Some(Admitted { cx, traffic: Some(&flow.traffic), next_hop })
 }

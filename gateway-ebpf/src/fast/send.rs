@@ -23,7 +23,7 @@ pub fn forward(
     direction: Direction,
 ) -> Option<u32> {
     let destination = if direction == Direction::OUTBOUND { ip.destination } else { to.address };
-    let route = next_hop::ipv4(cx, frame, ip.source, destination, ip.total_len())
+    let route = next_hop::ipv4(cx, frame, cx.next_hop, (ip.source, destination), ip.total_len())
         .filter(|route| leads(cx, route, direction))?;
     cx.meter(packet);
     rewrite(frame, ip, packet, to, direction);

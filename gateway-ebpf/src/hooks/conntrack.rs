@@ -21,17 +21,22 @@ pub fn vouch_if_needed(cx: &Context, skb: &Skb, headers: &Headers) {
     if !may_need_it(cx, skb, headers) {
         return;
     }
-    let mut packet = Packet::default();
-    let has_passed = match (packet.read(skb, headers, Direction::OUTBOUND), Uplink::of(cx).transport()) {
-        (Ok(Parsed::Flow), Transport::Native) => offload::has_passed(cx, &packet),
-        (Ok(Parsed::Flow), Transport::Tunnel) => softwire::passed_flow::has_passed(cx, &packet),
-        (Ok(Parsed::IcmpError), _) => is_related(cx, skb, headers),
-        (Err(_), _) => false,
-    };
-    if has_passed {
+    // Only ICMP has errors, and the two calls are made in a row because either needs much stack.
+    if has_passed(cx, skb, headers) || (headers.ip.protocol == ICMP && is_related(cx, skb, headers)) {
         cx.mark(skb);
     }
 }
+
+global_fn!(
+    fn has_passed(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
+        let mut packet = Packet::default();
+        packet.read(skb, headers, Direction::OUTBOUND) == Ok(Parsed::Flow)
+            && match Uplink::of(cx).transport() {
+                Transport::Native => offload::has_passed(cx, &packet),
+                Transport::Tunnel => softwire::passed_flow::has_passed(cx, &packet),
+            }
+    }
+);
 
 /// Spares most packets a lookup on a gateway that has no XDP.
 #[inline(always)]
@@ -46,10 +51,12 @@ fn may_need_it(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
 }
 
 global_fn!(
-    /// Whether an ICMP error is about a flow that has passed.
+    /// Whether the packet is an ICMP error about a flow that has passed.
     fn is_related(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
+        let is_error = Packet::default().read(skb, headers, Direction::OUTBOUND) == Ok(Parsed::IcmpError);
         let mut quote = Quote::default();
-        quote.read(skb, headers, Direction::OUTBOUND)
+        is_error
+            && quote.read(skb, headers, Direction::OUTBOUND)
             && match Uplink::of(cx).transport() {
                 Transport::Native => offload::knows(cx, &quote.key),
                 Transport::Tunnel => softwire::passed_flow::knows(cx, &quote.key),

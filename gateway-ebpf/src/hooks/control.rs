@@ -1,27 +1,34 @@
 //! Carries out the daemon's commands: see [`gateway_common::control`].
 
+use core::mem::offset_of;
+
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
 use aya_ebpf::programs::TcContext;
 use gateway_common::control::{
-    ANSWER_OFFSET, Allot, COMMAND_OFFSET, Claim, Command, DrawStandIn, EvictBlock, FindAddress, FindMapping,
-    FindSession, Now, OPERATION_OFFSET, Operation, Operation6, ReapBlock, ReapContact, ReapHolding,
-    ReapMapping, ReapSession, ReapStandIn, Settle, Status, Sweeping,
+    ANSWER_OFFSET, AdoptMapping, AdoptSession, Allot, Attend, COMMAND_OFFSET, Claim, CloseGate, Command,
+    CutSession, DrawStandIn, EvictBlock, Fetch, FindAddress, FindMapping, FindSession, Now, OPERATION_OFFSET,
+    Operation, Operation6, ReapAccount, ReapBlock, ReapContact, ReapHolding, ReapMapping, ReapSession,
+    ReapStandIn, Status,
 };
 use gateway_common::endpoint::Address;
+use gateway_common::resize::Resizable;
+use gateway_common::settings::Features;
 
-use super::emergency_sweep;
+use super::gate;
 use crate::base::context::Context;
-use crate::base::kernel::{Bytes, Scratch, Skb, with_scratch};
-use crate::base::maps::{CONTACTS, FLOWS, MAPPINGS};
+use crate::base::kernel::{Bytes, Scratch, Skb, is_on, with_scratch};
+use crate::base::maps::{CONTACTS, FLOWS, MAPPINGS, PRIMARIES};
+use crate::base::table::Table;
 use crate::features::firewall6::commands;
 use crate::nat44::{explicit, peer};
+use crate::state::account::{self, ACCOUNTS};
 use crate::state::pool::allotment;
 use crate::state::pool::block::{self, BLOCKS};
 use crate::state::pool::holding::{self, HOLDINGS};
-use crate::state::stand_in::{self, STAND_INS};
-use crate::state::sweep::reap_one;
-use crate::state::{filtering, flow_cache, mapping, session};
+use crate::state::stand_in::{self, IDENTITIES, STAND_INS};
+use crate::state::sweep::with_entry;
+use crate::state::{attendance, filtering, mapping, removal, session};
 
 /// This command has its filters in it, which are too large for the stack.
 #[map(name = "claim")]
@@ -40,13 +47,9 @@ pub fn nat44(cx: &Context, skb: &Skb) -> Status {
     };
     match operation {
         Operation::Now => run(skb, |Now {}| Ok(cx.now)),
-        Operation::Sweeping => run(skb, |Sweeping {}| {
-            emergency_sweep::postpone(cx);
+        Operation::Attend => run(skb, |Attend {}| {
+            attendance::note(cx);
             Ok(cx.now)
-        }),
-        Operation::Settle => run(skb, |Settle {}| {
-            flow_cache::settle_all(cx);
-            Ok(())
         }),
         Operation::Claim => {
             with_scratch(&CLAIM, |claim| Some(run_in(claim, skb, |it| explicit::claim(cx, skb, it))))
@@ -59,6 +62,17 @@ pub fn nat44(cx: &Context, skb: &Skb) -> Status {
         Operation::KeepSession => run(skb, |command| peer::keep(cx, skb, command)),
         Operation::ReleaseSession => run(skb, |command| peer::release(cx, command)),
         Operation::FindSession => run(skb, |FindSession { outbound }| peer::find(cx, outbound)),
+        Operation::CutSession => run(skb, |CutSession { outbound }| {
+            with_entry(FLOWS, outbound, |flow| removal::cut(cx, outbound, flow))
+        }),
+        Operation::AdoptSession => run(skb, |AdoptSession { outbound }| {
+            with_entry(FLOWS, outbound, |flow| session::adopt(cx, outbound, flow))
+        }),
+        Operation::AdoptMapping => run(skb, |AdoptMapping { external }| {
+            with_entry(MAPPINGS, external, |mapping| mapping::adopt(cx, external, mapping))
+        }),
+        Operation::CloseGate => run(skb, |CloseGate {}| Ok(gate::close())),
+        Operation::Fetch => run(skb, |Fetch { table, .. }| fetch(skb, *table as u32)),
         Operation::DrawStandIn => run(skb, |DrawStandIn { host }| {
             let mut address = Address::UNSPECIFIED;
             stand_in::ensure(cx, host, &mut address).map(|()| address).map_err(|_| Status::Full)
@@ -68,31 +82,57 @@ pub fn nat44(cx: &Context, skb: &Skb) -> Status {
             if address == Address::UNSPECIFIED { Err(Status::NotFound) } else { Ok(address) }
         }),
         Operation::Allot => run(skb, |&Allot { mut internal, address }| {
-            holding::begin(cx, *stand_in::subscriber(&internal.address, 0), address);
+            holding::begin(cx, stand_in::subscriber(&internal.address), address);
             allotment::allot(cx, internal.address, &mut internal).map_err(|_| Status::Full)
         }),
         Operation::EvictBlock => {
-            run(skb, |EvictBlock { key }| reap_one(&BLOCKS, key, |block| block::evict(cx, key, block)))
+            run(skb, |EvictBlock { key }| with_entry(BLOCKS, key, |block| block::evict(cx, key, block)))
         }
         Operation::ReapSession => run(skb, |ReapSession { key }| {
-            reap_one(&FLOWS, key, |flow| session::remove_if_over(cx, key, flow))
+            with_entry(FLOWS, key, |flow| removal::remove_if_over(cx, key, flow))
         }),
         Operation::ReapMapping => run(skb, |ReapMapping { external }| {
-            reap_one(&MAPPINGS, external, |mapping| mapping::remove_if_spent(cx, external, mapping))
+            with_entry(MAPPINGS, external, |mapping| mapping::remove_if_spent(cx, external, mapping))
         }),
         Operation::ReapContact => run(skb, |ReapContact { key }| {
-            reap_one(&CONTACTS, key, |expiry| filtering::remove_contact_if_over(cx, key, expiry))
+            with_entry(CONTACTS, key, |expiry| filtering::remove_contact_if_over(cx, key, expiry))
         }),
         Operation::ReapStandIn => run(skb, |ReapStandIn { address }| {
-            reap_one(&STAND_INS, address, |entry| stand_in::remove_if_spent(cx, address, entry))
+            with_entry(STAND_INS, address, |entry| stand_in::remove_if_spent(cx, address, entry))
         }),
         Operation::ReapBlock => run(skb, |ReapBlock { key }| {
-            reap_one(&BLOCKS, key, |block| block::remove_if_spent(cx, key, block))
+            with_entry(BLOCKS, key, |block| block::remove_if_spent(cx, key, block))
         }),
         Operation::ReapHolding => run(skb, |ReapHolding { subscriber }| {
-            reap_one(&HOLDINGS, subscriber, |holding| holding::remove_if_spent(cx, subscriber, holding))
+            with_entry(HOLDINGS, subscriber, |holding| holding::remove_if_spent(cx, subscriber, holding))
+        }),
+        Operation::ReapAccount => run(skb, |ReapAccount { key }| {
+            with_entry(ACCOUNTS, key, |account| account::remove_if_empty(key, account))
         }),
     }
+}
+
+/// Moves one entry from a former table. The command's key is read again, as the type that this table has.
+#[inline(always)]
+fn fetch(skb: &Skb, table: u32) -> Result<(), Status> {
+    #[inline(always)]
+    fn from<T: Table>(skb: &Skb, table: T) -> Option<()> {
+        skb.load(COMMAND_OFFSET + offset_of!(Fetch, key)).map(|key| table.fetch(&key))
+    }
+
+    let done = match Resizable::from_number(table).filter(|_| is_on(Features::FORMER)) {
+        Some(Resizable::Flows) => from(skb, FLOWS),
+        Some(Resizable::Mappings) => from(skb, MAPPINGS),
+        Some(Resizable::Primaries) => from(skb, PRIMARIES),
+        Some(Resizable::Contacts) => from(skb, CONTACTS),
+        Some(Resizable::Accounts) => from(skb, ACCOUNTS),
+        Some(Resizable::Identities) => from(skb, IDENTITIES),
+        Some(Resizable::StandIns) => from(skb, STAND_INS),
+        Some(Resizable::Holdings) => from(skb, HOLDINGS),
+        Some(Resizable::Blocks) => from(skb, BLOCKS),
+        Some(Resizable::Sessions6 | Resizable::Contacts6 | Resizable::Pinholes6) | None => None,
+    };
+    done.ok_or(Status::BadCommand)
 }
 
 #[inline(always)]
@@ -103,6 +143,9 @@ pub fn firewall6(cx: &Context, skb: &Skb) -> Status {
         Some(Operation6::KeepSession6) => run(skb, |command| commands::keep_session(cx, command)),
         Some(Operation6::ReleaseSession6) => run(skb, |command| commands::release_session(cx, command)),
         Some(Operation6::FindSession6) => run(skb, |command| commands::find_session(cx, command)),
+        Some(Operation6::CutSession6) => run(skb, |command| commands::cut_session(cx, command)),
+        Some(Operation6::AdoptSession6) => run(skb, |command| commands::adopt_session(cx, command)),
+        Some(Operation6::Fetch6) => run(skb, commands::fetch),
         Some(Operation6::ReapSession6) => run(skb, |command| commands::reap_session(cx, command)),
         Some(Operation6::ReapContact6) => run(skb, |command| commands::reap_contact(cx, command)),
         Some(Operation6::ReapPinhole) => run(skb, |command| commands::reap_pinhole(cx, command)),

@@ -4,6 +4,7 @@ mod conntrack;
 pub mod control;
 pub mod detour;
 mod emergency_sweep;
+mod gate;
 pub mod lan;
 pub mod tc;
 pub mod wan;

@@ -2,17 +2,25 @@
 
 use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC};
 use aya_ebpf::programs::TcContext;
+use gateway_common::resize::Successor;
+use gateway_common::settings::Features;
 
-use super::emergency_sweep;
+use super::{emergency_sweep, gate};
 use crate::base::context::Context;
-use crate::base::kernel::Skb;
+use crate::base::kernel::{Skb, is_on};
 use crate::base::verdict::Stop;
 use crate::net::monitor;
 
 #[inline(always)]
-pub fn run(context: &TcContext, hook: impl FnOnce(&Context, &Skb) -> i32) -> i32 {
+pub fn run(context: &TcContext, successor: Successor, hook: impl FnOnce(&Context, &Skb) -> i32) -> i32 {
     let Some(cx) = Context::get() else { return TC_ACT_SHOT };
-    hook(&cx, Skb::of(context))
+    if !gate::enter() {
+        gate::pass_on(Skb::of(context), successor);
+        return TC_ACT_SHOT;
+    }
+    let action = hook(&cx, Skb::of(context));
+    gate::leave();
+    action
 }
 
 /// Counts a drop. A packet that is not dropped goes on to the interface's other filters.
@@ -24,7 +32,8 @@ pub fn action(cx: &Context, skb: &Skb, verdict: Result<(), Stop>) -> i32 {
         Err(Stop::Taken) => TC_ACT_SHOT,
         Err(Stop::Dropped(reason)) => {
             monitor::record_drop(cx, skb, reason);
-            if reason.is_lack_of_room() {
+            // During a resize the daemon is there, and the tables are not whole.
+            if !is_on(Features::FORMER) && reason.is_lack_of_room() {
                 emergency_sweep::make_room(cx);
             }
             TC_ACT_SHOT

@@ -7,6 +7,7 @@ use gateway_common::session::Direction;
 use gateway_common::settings::Features;
 use gateway_common::stand_in::Kind;
 
+use super::gate;
 use crate::base::kernel::{
     Bytes, ETHER_TYPE, ETHER_TYPE_IPV4, ETHER_TYPE_IPV6, ETHERNET_LEN, Frame, XdpBuffer, is_on,
 };
@@ -19,7 +20,13 @@ use crate::state::stand_in;
 /// Returns the XDP action. `direction` is outbound on a LAN, and inbound on the WAN.
 #[inline(always)]
 pub fn run(context: &XdpContext, direction: Direction) -> u32 {
-    forward(XdpBuffer::of(context), direction).unwrap_or(xdp_action::XDP_PASS)
+    // Behind a closed gate, TC does all the work until this program is replaced.
+    if !gate::enter() {
+        return xdp_action::XDP_PASS;
+    }
+    let action = forward(XdpBuffer::of(context), direction).unwrap_or(xdp_action::XDP_PASS);
+    gate::leave();
+    action
 }
 
 #[inline(always)]

@@ -1,14 +1,14 @@
 //! Makes, changes and ends explicit mappings, at the daemon's command.
 
-use gateway_common::Tick;
-use gateway_common::control::{Claim, Ending, Release, Status};
+use gateway_common::control::{Claim, Ending, Release, Released, Status};
 use gateway_common::endpoint::{Address, Endpoint, Port};
-use gateway_common::mapping::{FILTERED, Mapping};
-use gateway_common::settings::Features;
+use gateway_common::mapping::{FILTERED, Mapping, TERMS};
+use gateway_common::settings::{Features, Sharing};
 
 use crate::base::context::Context;
-use crate::base::kernel::{Skb, is_on, lookup};
-use crate::base::maps::{FILTERS, MAPPINGS, PRIMARIES};
+use crate::base::kernel::{Skb, atomic_and, atomic_or, is_on};
+use crate::base::maps::{FILTERS, MAPPINGS};
+use crate::base::table::Table;
 use crate::state::pool::allotment;
 use crate::state::revision::revise;
 use crate::state::{mapping, uplink};
@@ -21,8 +21,9 @@ pub fn is_granted(cx: &Context, external: &Endpoint, internal: &Endpoint) -> boo
         || allotment::grant(cx, internal.address, external)
 }
 
+/// Returns the id of a mapping whose sessions it has stopped, or zero.
 #[inline(always)]
-pub fn claim(cx: &Context, skb: &Skb, command: &Claim) -> Result<(), Status> {
+pub fn claim(cx: &Context, skb: &Skb, command: &Claim) -> Result<u32, Status> {
     let Claim { external, internal, .. } = command;
     if !is_granted(cx, external, internal) {
         return Err(Status::Taken);
@@ -35,29 +36,30 @@ pub fn claim(cx: &Context, skb: &Skb, command: &Claim) -> Result<(), Status> {
         return Err(Status::Taken);
     }
     if let Some(mapping) = own {
-        return enforce(cx, command, mapping).then_some(()).ok_or(Status::Full);
+        return enforce(cx, command, mapping).then_some(0).ok_or(Status::Full);
     }
-    reclaim_hold_down(cx, external, internal);
-    mapping::insert(cx, external, internal, Address::UNSPECIFIED).status()?;
+    let cut = reclaim_hold_down(cx, external, internal);
+    mapping::status(mapping::insert(cx, external, internal, Address::UNSPECIFIED))?;
     let mapping = mapping::held_by(cx, external, internal).ok_or(Status::Taken)?;
     let enforced = enforce(cx, command, mapping);
     // No packet has used the new entry, so it needs no grace. If the claim has failed, this leaves it spent.
     if mapping.solicited_until.get() == 0 {
         mapping.idle_until.set(0);
     }
-    enforced.then_some(()).ok_or(Status::Full)
+    enforced.then_some(cut).ok_or(Status::Full)
 }
 
 /// A host may point a port that is held down for it at another of its own ports, ending the old flows.
 #[inline(always)]
-fn reclaim_hold_down(cx: &Context, external: &Endpoint, internal: &Endpoint) {
-    if let Some(old) = lookup(&MAPPINGS, external)
+fn reclaim_hold_down(cx: &Context, external: &Endpoint, internal: &Endpoint) -> u32 {
+    if let Some(old) = MAPPINGS.get(external)
         && old.internal.same_host(internal)
         && !old.is_explicit(cx.now)
         && cx.now < old.held_until.get()
     {
-        end_flows(old);
+        return mapping::restart(old);
     }
+    0
 }
 
 /// Makes `mapping` the explicit one that the command describes, if there is room. What can fail comes first.
@@ -69,10 +71,13 @@ fn enforce(cx: &Context, command: &Claim, mapping: &Mapping) -> bool {
         return false;
     }
     let has_explicit = mapping::primary(cx, internal).is_some_and(|(_, it)| it.is_explicit(cx.now));
-    let promoted = has_explicit || PRIMARIES.insert(internal, external, 0).is_ok();
+    let promoted = has_explicit || mapping::set_primary(internal, external);
     if promoted {
         let deadline = cx.after(command.lifetime);
-        mapping.flags.set(command.flags);
+        // Packets change the other flags meanwhile. The filters apply before the mapping is enabled.
+        atomic_or(&mapping.flags, command.flags & FILTERED);
+        atomic_and(&mapping.flags, command.flags | !TERMS);
+        atomic_or(&mapping.flags, command.flags & TERMS);
         mapping.deadline.set(deadline);
         mapping.held_until.set(deadline.saturating_add(command.hold_down));
         revise(external);
@@ -85,27 +90,21 @@ fn enforce(cx: &Context, command: &Claim, mapping: &Mapping) -> bool {
 
 /// The mapping's filters stay, so that a flow which they stopped does not resume.
 #[inline(always)]
-pub fn release(cx: &Context, command: &Release) -> Result<Tick, Status> {
+pub fn release(cx: &Context, command: &Release) -> Result<Released, Status> {
     let Release { external, internal, .. } = command;
-    let mapping =
-        lookup(&MAPPINGS, external).filter(|it| it.internal == *internal).ok_or(Status::NotFound)?;
+    let mapping = MAPPINGS.get(external).filter(|it| it.internal == *internal).ok_or(Status::NotFound)?;
     mapping.deadline.set(0);
     mapping.held_until.set(cx.after(command.hold_down));
-    if command.ending == Ending::CUT {
-        end_flows(mapping);
+    let cut = if command.ending == Ending::CUT { mapping::restart(mapping) } else { 0 };
+    // Only other subscribers' sharers may keep the entry now, and its owner must not pay for those.
+    if command.ending == Ending::CUT
+        && command.hold_down == 0
+        && cx.settings.sharing == Sharing::ACROSS_SUBSCRIBERS
+    {
+        mapping::discharge(external, mapping);
     }
     revise(external);
     let still_used = mapping.used_until().saturating_sub(cx.now);
     mapping::remove_if_spent(cx, external, mapping);
-    Ok(still_used)
-}
-
-#[inline(always)]
-fn end_flows(mapping: &Mapping) {
-    mapping.id.set(mapping::new_id());
-    mapping.idle_until.set(0);
-    mapping.established_until.set(0);
-    mapping.established.set(0);
-    mapping.solicited_until.set(0);
-    mapping.first_contact_until.set(0);
+    Ok(Released { still_used, cut })
 }

@@ -6,19 +6,20 @@ use gateway_common::settings::Features;
 
 use super::open;
 use crate::base::context::Context;
-use crate::base::kernel::{Skb, add_traffic, is_on, lookup};
+use crate::base::kernel::{Skb, add_traffic, is_on};
 use crate::base::maps::FLOWS;
+use crate::base::table::Table;
 use crate::net::ipv4::Headers;
 use crate::net::mss;
 use crate::net::packet::Packet;
 use crate::net::trace::{self, Decision};
+use crate::state::review;
 use crate::state::uplink::{self, Uplink};
-use crate::state::{connection, review};
 
 /// The packet's flow, which counts it, or `None` if it needs a new session.
 #[inline(always)]
 fn live_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<Option<&'static Flow>, DropReason> {
-    if_live(cx, skb, packet, lookup(&FLOWS, &packet.key))
+    if_live(cx, skb, packet, FLOWS.get(&packet.key))
 }
 
 /// The flow that was `found` under the packet's key, if its session still lives. The flow counts the packet.
@@ -39,12 +40,11 @@ fn if_live(
 
 #[inline(always)]
 pub fn outbound_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<&'static Flow, DropReason> {
-    let found = lookup(&FLOWS, &packet.key);
+    let found = FLOWS.get(&packet.key);
     if let Some(flow) = if_live(cx, skb, packet, found)? {
         return Ok(flow);
     }
-    let outcome = connection::may_begin(packet.segment)
-        .and_then(|()| open::outbound(cx, skb, &packet.key, found.is_some()));
+    let outcome = open::outbound(cx, skb, &packet.key, packet.segment, found.is_some());
     trace::flow(&packet.key, outcome);
     outcome?;
     live_flow(cx, skb, packet)?.ok_or(DropReason::NoSession)
@@ -69,8 +69,7 @@ pub fn inbound_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<Option<&
         trace_if_own(&packet.key);
         return Ok(None);
     };
-    let outcome =
-        connection::may_begin(packet.segment).and_then(|()| open::inbound(cx, &packet.key, mapping));
+    let outcome = open::inbound(cx, &packet.key, packet.segment, mapping);
     trace::flow(&packet.key, outcome);
     outcome?;
     live_flow(cx, skb, packet)?.ok_or(DropReason::NoSession).map(Some)

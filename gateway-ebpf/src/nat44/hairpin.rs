@@ -5,17 +5,19 @@
 //! internal addresses, and never sees its own address as a source.
 
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::HashMap;
+use aya_ebpf::maps::{HashMap, PerCpuArray};
 use gateway_common::counters::{Counter, DropReason};
 use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, TCP, UDP};
 use gateway_common::session::{Direction, FlowKey, TcpFlags};
 use gateway_common::settings::{FROM_EXTERNAL, FROM_PUBLIC, Features};
+use zerocopy::{FromBytes, IntoBytes};
 
 use super::flow::{inbound_flow, outbound_flow, trace_if_own};
 use super::{broadcast, fragment, open};
 use crate::base::context::Context;
-use crate::base::kernel::{Skb, is_on, lookup, table};
+use crate::base::kernel::{Scratch, Skb, is_on, lookup, table, with_blank};
 use crate::base::maps::FLOWS;
+use crate::base::table::Table;
 use crate::base::verdict::Stop;
 use crate::net::ipv4::{End, Headers};
 use crate::net::packet::{Packet, Parsed};
@@ -56,17 +58,37 @@ pub fn turn(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), Stop> {
     if to == Address::BROADCAST { Err(broadcast::to_lans(skb, headers.start())) } else { Ok(()) }
 }
 
-/// This function is inlined because a frame of its own would deepen the stack under the calls that make a mapping.
+/// The calls that make a mapping leave no stack for these.
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct Turn {
+    packet: Packet,
+    inbound: FlowKey,
+    translated: Endpoint,
+}
+
+#[map(name = "turn")]
+static TURN: PerCpuArray<Scratch<Turn>> = PerCpuArray::with_max_entries(1, 0);
+
 #[inline(always)]
 fn translate_destination(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), DropReason> {
-    let mut packet = Packet::default();
+    with_blank(
+        &TURN,
+        #[inline(always)]
+        |turn| follow(cx, skb, headers, turn),
+    )
+}
+
+/// This function is inlined because a frame of its own would deepen the stack too.
+#[inline(always)]
+fn follow(cx: &Context, skb: &Skb, headers: &Headers, turn: &mut Turn) -> Result<(), DropReason> {
+    let Turn { packet, inbound, translated } = turn;
     match packet.read(skb, headers, Direction::OUTBOUND) {
         Ok(Parsed::IcmpError) => return translate_error(cx, skb, headers),
         Ok(Parsed::Flow) if headers.ip.protocol != ICMP => {}
         _ => return Ok(()),
     }
-    let mut inbound = FlowKey::default();
-    if !aim(cx, &packet.key, &mut inbound) || open::receiver(cx, skb, &inbound).is_none() {
+    if !aim(cx, &packet.key, inbound) || open::receiver(cx, skb, inbound).is_none() {
         // A flow to the gateway itself never gets a session, so a connection is traced by its SYN alone.
         let is_new = headers.ip.protocol != TCP || packet.segment.any(TcpFlags::SYN);
         if is_on(Features::TRACE) && is_new && uplink::is_external(cx, headers.ip.destination) {
@@ -74,16 +96,16 @@ fn translate_destination(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(
         }
         return Ok(());
     }
-    let source = outbound_flow(cx, skb, &packet)?.translated(&packet.key);
-    appear(cx, &packet.key, &source, &mut inbound);
-    packet.key = inbound;
+    *translated = outbound_flow(cx, skb, packet)?.translated(&packet.key);
+    appear(cx, &packet.key, translated, inbound);
+    packet.key = *inbound;
     packet.segment = packet.segment.unplaced();
-    let Some(flow) = inbound_flow(cx, skb, &packet)? else { return Ok(()) };
-    let to = flow.translated(&packet.key);
+    let Some(flow) = inbound_flow(cx, skb, packet)? else { return Ok(()) };
+    *translated = flow.translated(&packet.key);
     cx.admit(skb)?;
     note_source(cx, skb, &packet.key);
     cx.count(Counter::TranslatedByTc, skb.segments());
-    set_endpoint(skb, headers, End::Destination, &to)
+    set_endpoint(skb, headers, End::Destination, translated)
 }
 
 global_fn!(
@@ -130,7 +152,7 @@ fn appear(cx: &Context, outbound: &FlowKey, source: &Endpoint, inbound: &mut Flo
         lookup(&ALIASES, source).filter(|public| public.address == Uplink::of(cx).public_address())
     {
         (inbound.remote_address, inbound.remote_port) = (public.address, public.port);
-        if !uplink::is_external(cx, outbound.remote_address) || lookup(&FLOWS, inbound).is_some() {
+        if !uplink::is_external(cx, outbound.remote_address) || FLOWS.get(inbound).is_some() {
             return;
         }
     }

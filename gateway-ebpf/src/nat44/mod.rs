@@ -11,6 +11,7 @@ mod fragment;
 pub mod hairpin;
 mod icmp;
 pub mod inbound;
+mod insertion;
 pub mod no_room;
 pub mod offload;
 pub mod open;

@@ -4,8 +4,8 @@ use gateway_common::endpoint::TCP;
 use gateway_common::session::{Flow, FlowKey, State};
 
 use crate::base::context::Context;
-use crate::base::kernel::lookup;
 use crate::base::maps::FLOWS;
+use crate::base::table::Table;
 use crate::net::packet::Packet;
 use crate::state::session;
 
@@ -13,7 +13,7 @@ use crate::state::session;
 #[inline(always)]
 pub fn note_delivered(packet: &Packet) -> Option<()> {
     let key = packet.key.reversed(packet.key.near);
-    let outbound = lookup(&FLOWS, &key)?;
+    let outbound = FLOWS.get(&key)?;
     session::offload(session::twin_of(&key, outbound)?, key.near.protocol, outbound.state());
     Some(())
 }
@@ -24,7 +24,7 @@ pub fn has_passed(cx: &Context, packet: &Packet) -> bool {
     let key = &packet.key;
     // XDP may carry a caller's request before the first answer leaves, but the handshake has passed both ways.
     !packet.segment.opens()
-        && lookup(&FLOWS, key).is_some_and(|flow| {
+        && FLOWS.get(key).is_some_and(|flow| {
             (is_offloaded(flow) || (key.near.protocol == TCP && is_twin_offloaded(key, flow)))
                 && session::stands(cx, key, flow)
         })

@@ -1,102 +1,169 @@
 //! Begins sessions. Only TC does this.
 
-use aya_ebpf::bindings::BPF_NOEXIST;
 use gateway_common::counters::{Counter, DropReason};
 use gateway_common::endpoint::{Address, Endpoint, has_ports};
 use gateway_common::mapping::{ENABLED, Mapping};
-use gateway_common::session::{Flow, FlowKey, State};
-use gateway_common::{Shared, Tick};
+use gateway_common::session::{Flow, FlowKey, Segment, State};
+use gateway_common::settings::Sharing;
 
+use super::insertion::{self, Terms};
 use crate::base::context::Context;
-use crate::base::kernel::{EXISTS, Skb, lookup};
-use crate::base::maps::{FLOWS, MAPPINGS};
+use crate::base::kernel::Skb;
+use crate::base::maps::{self, FLOWS, MAPPINGS};
+use crate::base::table::Table;
 use crate::net::trace::{Decision, Outcome};
-use crate::state::connection::GRACE;
 use crate::state::pool::allotment;
-use crate::state::quota::{self, Resource};
-use crate::state::session::{self, Session};
-use crate::state::uplink::{self, Uplink};
-use crate::state::{filtering, flow_cache, mapping, port_choice, wildcard};
+use crate::state::removal::{self, Ground};
+use crate::state::scarcity::{self, Allowance};
+use crate::state::session;
+use crate::state::sharing::{self, Offer, Search};
+use crate::state::uplink::Uplink;
+use crate::state::{connection, filtering, mapping, port_choice, room, wildcard};
 
-global_fn!(
-    /// Begins a session for an outbound packet, and a mapping if its source has none. `has_old` says that an ended
-    /// session still has the key.
-    ///
-    /// Each step is a function of its own, so that this frame stays small under the deepest calls.
-    pub fn outbound(cx: &Context, skb: &Skb, key: &FlowKey, has_old: bool) -> Outcome {
-        if Uplink::of(cx).address() == Address::UNSPECIFIED {
-            return Err(DropReason::NoExternalAddress);
-        }
-        if has_old {
-            remove_old(cx, key);
-        }
-        let mut external = Endpoint::new(key.near.protocol, Address::UNSPECIFIED, key.near.port);
-        if !has_ports(key.near.protocol) {
-            allotment::allot(cx, key.near.address, &mut external)?;
-            return join_shared(cx, key, &external);
-        }
-        if let Some(decision) = join_primary(cx, key)? {
-            return Ok(decision);
-        }
-        check_port_quota(cx, &key.near)?;
-        allotment::allot(cx, key.near.address, &mut external)?;
-        let decision = port_choice::make_implicit(cx, skb, key, &mut external)?;
-        join_primary(cx, key)?.map(|_| decision).ok_or(DropReason::MappingsFull)
+/// Begins a session for an outbound packet, and a mapping if its source has none. `has_old` says that an ended
+/// session still has the key.
+///
+/// Each step is a function of its own, and this one is inlined, so that the deepest calls have frames to spare.
+#[inline(always)]
+pub fn outbound(cx: &Context, skb: &Skb, key: &FlowKey, segment: Segment, has_old: bool) -> Outcome {
+    connection::may_begin(segment)?;
+    if Uplink::of(cx).address() == Address::UNSPECIFIED {
+        return Err(DropReason::NoExternalAddress);
     }
-);
+    if has_old {
+        remove_old(cx, key);
+    }
+    prefetch(cx, key);
+    // A server repeats its answers to a flood after their sessions have given way, and must not pay for those.
+    let state = State::new(key.near.protocol, if segment.answers() { 0 } else { State::SOLICITED });
+    room::make(cx, key, state, &Endpoint::default())?;
+    if has_ports(key.near.protocol) {
+        begin_with_port(cx, skb, key, state)
+    } else {
+        begin_portless(cx, key, state)
+    }
+}
 
 global_fn!(
     fn remove_old(cx: &Context, key: &FlowKey) {
-        if let Some(old) = lookup(&FLOWS, &{ *key }) {
-            session::remove(cx, key, old);
+        removal::remove_if(cx, &{ *key }, Ground::Replaced);
+    }
+);
+
+global_fn!(
+    /// Reads the slots that a flow needs if it keeps its port. The CPU then waits for all of them at once.
+    fn prefetch(cx: &Context, key: &FlowKey) {
+        let external = Endpoint::new(key.near.protocol, Uplink::of(cx).address(), key.near.port);
+        maps::primaries::maps().prefetch(&key.near);
+        maps::mappings::maps().prefetch(&external);
+        maps::flows::maps().prefetch(&key.reversed(external));
+    }
+);
+
+global_fn!(
+    fn begin_with_port(cx: &Context, skb: &Skb, key: &FlowKey, state: State) -> Outcome {
+        let shares = cx.settings.sharing != Sharing::NEVER;
+        let has_mapping = match join_primary(cx, key, state) {
+            Ok(Some(decision)) => return Ok(decision),
+            Ok(None) => false,
+            // A confirmed sharer has this five-tuple, so this one flow shares another port in its turn.
+            Err(DropReason::SessionCollision) if shares => true,
+            Err(reason) => return Err(reason),
+        };
+        let mut external = Endpoint::new(key.near.protocol, Address::UNSPECIFIED, key.near.port);
+        allotment::allot(cx, key.near.address, &mut external)?;
+        let allowance = scarcity::allowance(cx, key.near.address, &external);
+        let mut best = Search::default();
+        if shares && (has_mapping || allowance != Allowance::Whole) {
+            sharing::search(cx, key, &external, allowance, &mut best);
         }
-    }
-);
-
-global_fn!(
-    fn check_port_quota(cx: &Context, internal: &Endpoint) -> Result<(), DropReason> {
-        let (host, ports) = (internal.address, Resource::ports(internal.protocol));
-        if quota::is_reached(&host, ports, cx.settings.ports_per_subscriber) {
-            Err(DropReason::PortQuota)
-        } else {
-            Ok(())
+        let wants_whole = match allowance {
+            _ if has_mapping => false,
+            Allowance::OwnPorts => false,
+            Allowance::Shared => best.offer < Offer::TAKEN,
+            Allowance::SharedFirst => best.offer < Offer::CLOSED,
+            Allowance::Whole => true,
+        };
+        let mut refusal =
+            if allowance == Allowance::OwnPorts { DropReason::PortQuota } else { DropReason::PortsExhausted };
+        if wants_whole {
+            match port_choice::make_implicit(cx, skb, key, &mut external) {
+                Ok(decision) => {
+                    return join_primary(cx, key, state)?.map(|_| decision).ok_or(DropReason::MappingsFull);
+                }
+                Err(reason) => refusal = reason,
+            }
+            if shares && allowance == Allowance::Whole {
+                sharing::search(cx, key, &external, allowance, &mut best);
+            }
         }
+        if best.offer == Offer::NONE || best.offer == Offer::TAKEN {
+            return Err(refusal);
+        }
+        external.port = best.port;
+        share(cx, key, &external, state).map(|()| Decision::PortShared)
     }
 );
 
+/// Begins the session on the mapping that its source's new flows use, if there is one.
+#[inline(always)]
+fn join_primary(cx: &Context, key: &FlowKey, state: State) -> Result<Option<Decision>, DropReason> {
+    let mut terms = Terms::outbound(state);
+    let Some(decision) = enter_primary(cx, key, &mut terms) else { return Ok(None) };
+    insertion::insert(cx, key, &terms).map(|_| Some(decision))
+}
+
 global_fn!(
-    /// Begins the session on the mapping that its source's new flows use, if there is one.
-    fn join_primary(cx: &Context, key: &FlowKey) -> Result<Option<Decision>, DropReason> {
-        let key = &{ *key };
-        let Some((external, mapping)) = mapping::primary(cx, &key.near) else { return Ok(None) };
-        insert(cx, key, &external, mapping.id.get(), State(State::SOLICITED))?;
-        Ok(Some(if mapping.is_explicit(cx.now) {
-            Decision::ExplicitMapping
-        } else {
-            Decision::ImplicitMapping
-        }))
+    /// Fills in the port and the mapping of `terms`.
+    fn enter_primary(cx: &Context, key: &FlowKey, terms: &mut Terms) -> Option<Decision> {
+        let (external, mapping) = mapping::primary(cx, &{ key.near })?;
+        (terms.external, terms.mapping) = (external, mapping.id.get());
+        mapping::join(mapping).then_some(())?;
+        Some(if mapping.is_explicit(cx.now) { Decision::ExplicitMapping } else { Decision::ImplicitMapping })
     }
 );
 
+/// Begins the session on the port of another endpoint's mapping.
+#[inline(always)]
+fn share(cx: &Context, key: &FlowKey, external: &Endpoint, state: State) -> Result<(), DropReason> {
+    let mapping =
+        MAPPINGS.get(external).filter(|it| mapping::add_sharer(it)).ok_or(DropReason::PortsExhausted)?;
+    let outcome = insertion::insert(
+        cx,
+        key,
+        &Terms { external: *external, mapping: Flow::SHARER, ..Terms::outbound(state) },
+    );
+    if outcome == Ok(true) {
+        cx.count_atomically(Counter::SessionsOnSharedPorts);
+    } else {
+        mapping::drop_sharer(mapping);
+    }
+    outcome.map(drop)
+}
+
 global_fn!(
-    /// All flows of a protocol without ports share one mapping. Only the remote address tells their replies
+    /// All flows of a protocol without ports have one mapping. Only the remote address tells their replies
     /// apart, so the first host to reach a remote one keeps it.
-    fn join_shared(cx: &Context, key: &FlowKey, external: &Endpoint) -> Outcome {
-        let (key, external) = (&{ *key }, &{ *external });
+    fn begin_portless(cx: &Context, key: &FlowKey, state: State) -> Outcome {
+        let mut terms = Terms::outbound(state);
+        terms.external = Endpoint::new(key.near.protocol, Address::UNSPECIFIED, key.near.port);
+        allotment::allot(cx, key.near.address, &mut terms.external)?;
+        let external = &terms.external;
         if session::existing(cx, &key.reversed(*external)).is_some() {
             return Err(DropReason::SessionCollision);
         }
         // The insert fails where the mapping is there already, which is just as good.
         mapping::insert(cx, external, external, key.remote_address);
-        let mapping = mapping::held_by(cx, external, external).ok_or(DropReason::MappingsFull)?;
-        insert(cx, key, external, mapping.id.get(), State(State::SOLICITED)).map(|()| Decision::SharedMapping)
+        let mapping = mapping::held_by(cx, external, external).filter(|it| mapping::join(it));
+        terms.mapping = mapping.ok_or(DropReason::MappingsFull)?.id.get();
+        insertion::insert(cx, key, &terms).map(|_| Decision::PortlessMapping)
     }
 );
 
 /// The mapping that decides about a new inbound flow; `None` leaves it to the gateway's own stack.
 #[inline(never)]
 pub fn receiver(cx: &Context, skb: &Skb, key: &FlowKey) -> Option<&'static Mapping> {
-    let holder = lookup(&MAPPINGS, &key.near);
+    let holder = MAPPINGS.get(&key.near);
     let own = holder.filter(|it| it.is_live(cx.now) && !it.is_local(&key.near));
     match wildcard::for_flow(cx, skb, key, holder) {
         Some(wildcard) if own.is_none() || filtering::admits(&key.near, wildcard, key) => Some(wildcard),
@@ -104,34 +171,51 @@ pub fn receiver(cx: &Context, skb: &Skb, key: &FlowKey) -> Option<&'static Mappi
     }
 }
 
+/// Begins a session for an inbound packet, if `mapping` admits it. It is inlined for the same reason as [`outbound`].
+#[inline(always)]
+pub fn inbound(cx: &Context, key: &FlowKey, segment: Segment, mapping: &Mapping) -> Outcome {
+    connection::may_begin(segment)?;
+    let outbound_key = &key.reversed(mapping.target(&key.near));
+    let decision = admit(cx, key, outbound_key, mapping)?;
+    let state = State::new(
+        key.near.protocol,
+        if decision == Decision::AdmittedByFiltering { 0 } else { State::ADMITTED },
+    );
+    // A scan of a DMZ host is one flood, and not one for each port.
+    room::make(
+        cx,
+        outbound_key,
+        state,
+        &if mapping.is_wildcard() { mapping.key(&key.near) } else { key.near },
+    )?;
+    enter(cx, key, outbound_key, mapping, state).map(|()| decision)
+}
+
 global_fn!(
-    /// Begins a session for an inbound packet, if `mapping` admits it.
-    pub fn inbound(cx: &Context, key: &FlowKey, mapping: &Mapping) -> Outcome {
+    /// Judges a new inbound flow, and removes a session that it replaces.
+    fn admit(cx: &Context, key: &FlowKey, outbound_key: &FlowKey, mapping: &Mapping) -> Outcome {
+        let outbound_key = &{ *outbound_key };
         let explicit = mapping.is_explicit(cx.now) && mapping.flags.get() & ENABLED != 0;
-        let outbound_key = key.reversed(mapping.target(&key.near));
         let admitted = if explicit {
             filtering::admits(&key.near, mapping, key)
         } else {
             filtering::invites(cx, &key.near, mapping, key.remote_address)
-                || has_sent(cx, &outbound_key, mapping)
+                || has_sent(cx, outbound_key, mapping)
         };
         if !admitted {
             return Err(DropReason::Filtered);
         }
-        if let Some(old) = lookup(&FLOWS, &outbound_key) {
-            if old.translated(key) != key.near && collides(cx, &outbound_key, old) {
+        // The mapping must stay while room is made, though its only other session may give way.
+        if !mapping::join(mapping) {
+            return Err(DropReason::NoSession);
+        }
+        if let Some(old) = FLOWS.get(outbound_key) {
+            let is_elsewhere = old.translated(key) != key.near;
+            if is_elsewhere && collides(cx, outbound_key, old) {
                 return Err(DropReason::SessionCollision);
             }
-            flow_cache::forget(cx, &outbound_key, old);
-            session::remove(cx, &outbound_key, old);
+            removal::remove_if(cx, outbound_key, Ground::Replaced);
         }
-        insert(
-            cx,
-            &outbound_key,
-            &key.near,
-            mapping.id.get(),
-            State(if explicit { State::ADMITTED } else { 0 }),
-        )?;
         Ok(match explicit {
             true if mapping.is_wildcard() => Decision::AdmittedByWildcard,
             true => Decision::AdmittedByMapping,
@@ -140,12 +224,25 @@ global_fn!(
     }
 );
 
+global_fn!(
+    fn enter(
+        cx: &Context,
+        key: &FlowKey,
+        outbound_key: &FlowKey,
+        mapping: &Mapping,
+        state: State,
+    ) -> Result<(), DropReason> {
+        insertion::insert(cx, outbound_key, &Terms::inbound(state, key.near, mapping.id.get())).map(drop)
+    }
+);
+
 /// Whether the host has sent to this very endpoint, in a connection that has closed since. Even the
 /// strictest filtering admits it (RFC 4787 §5).
 #[inline(always)]
 fn has_sent(cx: &Context, key: &FlowKey, mapping: &Mapping) -> bool {
-    lookup(&FLOWS, key).is_some_and(|flow| {
-        flow.mapping == mapping.id.get() && !flow.state().has(State::ADMITTED) && cx.now < flow.expires.get()
+    FLOWS.get(key).is_some_and(|flow| {
+        let is_invited = flow.state().0 & (State::ADMITTED | State::CUT) == 0;
+        flow.mapping == mapping.id.get() && is_invited && cx.now < flow.expires.get()
     })
 }
 
@@ -154,48 +251,5 @@ fn has_sent(cx: &Context, key: &FlowKey, mapping: &Mapping) -> bool {
 /// A session that came in by a mapping which has since ended gives way, because the host has moved its service.
 #[inline(always)]
 fn collides(cx: &Context, key: &FlowKey, flow: &Flow) -> bool {
-    let state = flow.state();
-    Session::of(key, flow).is_some_and(|session| {
-        let moved = state.has(State::ADMITTED) && !session.mapping.is_explicit(cx.now);
-        uplink::is_external(cx, flow.address) && session.is_live(cx.now) && !state.is_closed() && !moved
-    })
-}
-
-/// Inserts both flows, the inbound one first, so that no packet leaves before its reply can return.
-#[inline(never)]
-pub fn insert(
-    cx: &Context,
-    key: &FlowKey,
-    external: &Endpoint,
-    mapping: u32,
-    state: State,
-) -> Result<(), DropReason> {
-    if quota::is_reached(&key.near.address, Resource::Sessions, cx.settings.sessions_per_subscriber) {
-        return Err(DropReason::SessionQuota);
-    }
-    let grace = cx.after(GRACE);
-    let flow = |to: &Endpoint, state: u32, expires: Tick| Flow {
-        address: to.address,
-        port: to.port,
-        expires: Shared::new(expires),
-        mapping,
-        state: Shared::new(state),
-        ..Flow::default()
-    };
-    // The port is this mapping's, so an entry in the way is either dead or another CPU's copy of this one.
-    let inbound_key = key.reversed(*external);
-    FLOWS.insert(&inbound_key, &flow(&key.near, 0, grace), 0).map_err(|_| DropReason::SessionsFull)?;
-    let sent_until = if state.has(State::SOLICITED) { grace } else { 0 };
-    match FLOWS.insert(key, &flow(external, state.0, sent_until), BPF_NOEXIST.into()) {
-        Ok(()) => {
-            cx.count_atomically(Counter::SessionsOpened);
-            quota::take(&key.near.address, Resource::Sessions);
-        }
-        Err(EXISTS) => {}
-        Err(_) => {
-            let _ = FLOWS.remove(&inbound_key);
-            return Err(DropReason::SessionsFull);
-        }
-    }
-    Ok(())
+    !flow.state().is_closed() && session::condition(cx, key, flow) == session::Condition::Standing
 }

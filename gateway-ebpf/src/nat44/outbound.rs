@@ -7,8 +7,9 @@ use gateway_common::session::{Direction, TcpFlags};
 use super::flow::{self, outbound_flow};
 use super::{fragment, icmp};
 use crate::base::context::Context;
-use crate::base::kernel::{Bytes, Skb, lookup};
+use crate::base::kernel::{Bytes, Skb};
 use crate::base::maps::MAPPINGS;
+use crate::base::table::Table;
 use crate::net::ipv4::{End, Headers, ICMP_LEN};
 use crate::net::packet::{Packet, Parsed};
 use crate::net::rewrite::{set_address, set_endpoint};
@@ -81,7 +82,8 @@ fn quotes_own_address(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
 /// Whether a host has this endpoint, so that the answers to the gateway's own packet would go to that host.
 #[inline(always)]
 fn is_taken_by_host(cx: &Context, external: &Endpoint) -> bool {
-    lookup(&MAPPINGS, external)
+    MAPPINGS
+        .get(external)
         .is_some_and(|holder| holder.is_live(cx.now) && holder.internal.address != external.address)
 }
 

@@ -1,23 +1,24 @@
 //! Sessions that the daemon begins, finds and extends, for PCP's PEER (RFC 6887 §12).
 
-use aya_ebpf::bindings::BPF_ANY;
 use gateway_common::control::{Ending, FoundSession, KeepSession, ReleaseSession, Status};
 use gateway_common::endpoint::Endpoint;
 use gateway_common::session::{FlowKey, State};
 
-use super::{explicit, open};
+use super::explicit;
+use super::insertion::{self, Terms};
 use crate::base::context::Context;
-use crate::base::kernel::{Skb, lookup};
-use crate::base::maps::{FLOWS, PRIMARIES};
-use crate::state::mapping::{self, Insert};
+use crate::base::kernel::Skb;
+use crate::base::maps::FLOWS;
+use crate::base::table::{Insert, Table};
+use crate::state::removal::{self, Ground};
 use crate::state::revision::revise;
 use crate::state::session::{self, Session};
-use crate::state::{flow_cache, uplink};
+use crate::state::{mapping, room, uplink};
 
 /// The live session whose outbound flow has this key.
 #[inline(always)]
 fn live(cx: &Context, outbound: &FlowKey) -> Option<Session<'static>> {
-    let flow = lookup(&FLOWS, outbound).filter(|flow| uplink::is_external(cx, flow.address))?;
+    let flow = FLOWS.get(outbound).filter(|flow| uplink::is_external(cx, flow.address))?;
     Session::of(outbound, flow).filter(|session| session.is_live(cx.now) && !flow.state().is_closed())
 }
 
@@ -31,12 +32,13 @@ pub fn find(cx: &Context, outbound: &FlowKey) -> Result<FoundSession, Status> {
 #[inline(always)]
 pub fn keep(cx: &Context, skb: &Skb, command: &KeepSession) -> Result<(), Status> {
     let KeepSession { outbound, external, .. } = command;
-    if !explicit::is_granted(cx, external, &outbound.near) {
-        return Err(Status::Taken);
-    }
     if !exists(cx, outbound) {
-        take_port(cx, skb, outbound, external).status()?;
-        begin(cx, outbound, external)?;
+        explicit::is_granted(cx, external, &outbound.near).then_some(()).ok_or(Status::Taken)?;
+        let state = State::new(outbound.near.protocol, State::SOLICITED);
+        removal::remove_if(cx, outbound, Ground::Replaced);
+        room::make(cx, outbound, state, &Endpoint::default()).map_err(|_| Status::Full)?;
+        mapping::status(take_port(cx, skb, outbound, external))?;
+        begin(cx, outbound, external, state)?;
     }
     extend(cx, command).then_some(()).ok_or(Status::Taken)
 }
@@ -66,20 +68,21 @@ fn take_port(cx: &Context, skb: &Skb, outbound: &FlowKey, external: &Endpoint) -
     match mapping::insert(cx, external, internal, outbound.remote_address) {
         Insert::Taken => Insert::Taken,
         Insert::Done if mapping::primary(cx, internal).is_some() => Insert::Done,
-        Insert::Done if PRIMARIES.insert(internal, external, BPF_ANY.into()).is_ok() => Insert::Done,
+        Insert::Done if mapping::set_primary(internal, external) => Insert::Done,
         _ => Insert::Full,
     }
 }
 
 /// Begins the session as an outbound packet would.
 #[inline(always)]
-fn begin(cx: &Context, outbound: &FlowKey, external: &Endpoint) -> Result<(), Status> {
-    let mapping = mapping::held_by(cx, external, &outbound.near).ok_or(Status::Taken)?;
-    if let Some(old) = lookup(&FLOWS, outbound) {
-        flow_cache::forget(cx, outbound, old);
-        session::remove(cx, outbound, old);
-    }
-    open::insert(cx, outbound, external, mapping.id.get(), State(State::SOLICITED)).map_err(|_| Status::Full)
+fn begin(cx: &Context, outbound: &FlowKey, external: &Endpoint, state: State) -> Result<(), Status> {
+    let mapping = mapping::held_by(cx, external, &outbound.near).filter(|it| mapping::join(it));
+    let terms = Terms {
+        external: *external,
+        mapping: mapping.ok_or(Status::Taken)?.id.get(),
+        ..Terms::outbound(state)
+    };
+    insertion::insert(cx, outbound, &terms).map(drop).map_err(|_| Status::Full)
 }
 
 /// Makes the session, and so its mapping, last for the command's lifetime at least. False if the session is on
@@ -93,8 +96,11 @@ fn extend(cx: &Context, command: &KeepSession) -> bool {
     let until = cx.after(command.lifetime);
     session::set_state(session.outbound, State::KEPT);
     session.outbound.expires.raise(until);
-    session.mapping.idle_until.raise(until);
-    session.mapping.held_until.raise(until.saturating_add(command.hold_down));
+    // A sharer keeps its port by being counted, and has no say in another endpoint's mapping.
+    if !session.outbound.is_sharer() {
+        session.mapping.idle_until.raise(until);
+        session.mapping.held_until.raise(until.saturating_add(command.hold_down));
+    }
     true
 }
 
@@ -103,12 +109,13 @@ fn extend(cx: &Context, command: &KeepSession) -> bool {
 pub fn release(cx: &Context, command: &ReleaseSession) -> Result<(), Status> {
     let ReleaseSession { outbound, external, ending } = command;
     let flow =
-        lookup(&FLOWS, outbound).filter(|it| it.translated(outbound) == *external).ok_or(Status::NotFound)?;
+        FLOWS.get(outbound).filter(|it| it.translated(outbound) == *external).ok_or(Status::NotFound)?;
     let state = flow.state();
     if *ending == Ending::CUT || !state.has(State::REVIEWED) {
-        session::remove(cx, outbound, flow);
+        removal::remove_if(cx, outbound, Ground::Ordered);
     } else {
-        let idle = cx.after(cx.settings.timeout(outbound.near.protocol, state.is_established()));
+        let ports = (outbound.near.port, outbound.remote_port);
+        let idle = cx.after(cx.settings.idle_timeout(outbound.near.protocol, state, ports));
         flow.expires.set(flow.expires.get().min(idle));
         flow.reviewed_until.set(0);
     }

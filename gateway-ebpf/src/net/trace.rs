@@ -20,8 +20,9 @@ use super::ipv6::{IPV6_LEN, Ipv6};
 use super::link;
 use super::packet::is_icmp_error;
 use crate::base::kernel::global_fn::SmallWord;
-use crate::base::kernel::{Bytes, Skb, atomic_add, is_on, lookup, only, opaque};
+use crate::base::kernel::{Bytes, Skb, atomic_add, is_on, only, opaque};
 use crate::base::maps::FLOWS;
+use crate::base::table::Table;
 
 /// Declares the decisions, each with the words that the log gives it.
 macro_rules! decisions {
@@ -53,7 +54,8 @@ decisions! {
     PortKept = "a new mapping, which keeps the source's port",
     PortTaken = "a new mapping, on another port, as the source's is taken",
     PortOutOfRange = "a new mapping, on another port, as the source's is out of range",
-    SharedMapping = "its protocol has no ports, so all hosts share one mapping",
+    PortShared = "on the port of another mapping, as ports are short",
+    PortlessMapping = "its protocol has no ports, so all hosts have one mapping",
     AdmittedByMapping = "admitted by an explicit mapping",
     AdmittedByWildcard = "admitted by a mapping of all ports",
     AdmittedByFiltering = "admitted by nat.filtering, as the host has sent from this port",
@@ -208,7 +210,7 @@ global_fn!(
         let translated = !is_dropped && outcome != Decision::LeftToGateway as u32;
         let (from, from_port, to, to_port) =
             (Ipv4Addr::from(from.0), from.1.number(), Ipv4Addr::from(to.0), to.1.number());
-        match lookup(&FLOWS, &{ *key }).filter(|_| translated) {
+        match FLOWS.get(&{ *key }).filter(|_| translated) {
             Some(flow) => trace!(
                 (),
                 "{} {}:{} > {}:{} via {}:{}: {}",

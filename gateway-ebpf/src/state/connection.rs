@@ -51,32 +51,65 @@ pub fn slack(timeout: Tick) -> Tick {
     (timeout / SLACKS_PER_TIMEOUT).clamp(1, LONGEST_SLACK)
 }
 
-/// What a segment has done to its connection.
+/// What a packet has done to its session.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Transition {
     None,
     Established,
     /// The connection was established, and is no longer.
     Ended,
+    /// The connection has closed before it was established.
+    Refused,
+    /// The packet is the first answer in a flow that is not TCP.
+    Answered,
 }
 
-/// Moves a connection's [`State`] on by one segment.
+impl Transition {
+    /// Whether another timeout applies from now on, which may be the longer one.
+    pub fn restarts_timers(self) -> bool {
+        matches!(self, Self::Established | Self::Ended)
+    }
+}
+
+/// Moves a session's [`State`] on by one packet.
 #[inline(always)]
 pub fn follow(state: &Shared<u32>, direction: Direction, segment: Segment) -> Transition {
-    // Only the other direction's CPU competes, so a few attempts are plenty.
-    for _ in 0..3 {
-        let before = State(state.get());
-        let after = before.after(direction, segment);
-        if after == before || compare_and_swap(state, before.0, after.0) {
-            return match (before.is_established(), after.is_established()) {
-                (false, true) => Transition::Established,
-                (true, false) => Transition::Ended,
-                _ => Transition::None,
-            };
-        }
-    }
-    Transition::None
+    let seen = State(state.get());
+    if seen.after(direction, segment) == seen { Transition::None } else { change(state, direction, segment) }
 }
+
+words! {
+    Transition: |transition| transition as u32, |word| match word {
+        1 => Self::Established,
+        2 => Self::Ended,
+        3 => Self::Refused,
+        4 => Self::Answered,
+        _ => Self::None,
+    };
+}
+
+global_fn!(
+    fn change(state: &Shared<u32>, direction: Direction, segment: Segment) -> Transition {
+        // Only the other direction's CPU competes, so a few attempts are plenty.
+        for _ in 0..3 {
+            let before = State(state.get());
+            let after = before.after(direction, segment);
+            // Whoever removes or cuts a session has taken its state as final.
+            if before.0 & (State::GONE | State::CUT) != 0 {
+                break;
+            } else if compare_and_swap(state, before.0, after.0) {
+                return match (before.is_established(), after.is_established()) {
+                    (false, true) => Transition::Established,
+                    (true, false) => Transition::Ended,
+                    _ if after.is_closed() && !before.is_closed() => Transition::Refused,
+                    _ if after.is_answered() && !before.is_answered() => Transition::Answered,
+                    _ => Transition::None,
+                };
+            }
+        }
+        Transition::None
+    }
+);
 
 /// A reset begins no session. If it did, the resets that answer a port scan would take every port.
 #[inline(always)]
@@ -99,7 +132,7 @@ pub fn is_outbound_reset(direction: Direction, segment: Segment) -> bool {
 /// Shortens the life of a connection that was cut. It is remembered only so that it cannot resume.
 #[inline(always)]
 pub fn linger(cx: &Context, expires: &Shared<Tick>) {
-    expires.set(expires.get().min(cx.after(cx.settings.tcp_transitory_timeout)));
+    expires.set(expires.get().min(cx.after(cx.settings.tcp_closing_timeout)));
 }
 
 /// Whether ordinary packets can no longer change the state, as they can while a connection opens or closes.

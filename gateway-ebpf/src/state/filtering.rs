@@ -1,6 +1,5 @@
 //! Which remote peers a mapping admits.
 
-use aya_ebpf::bindings::BPF_NOEXIST;
 use gateway_common::endpoint::{Address, Endpoint};
 use gateway_common::mapping::{Contact, ENABLED, FILTERED, Mapping};
 use gateway_common::session::FlowKey;
@@ -10,6 +9,7 @@ use gateway_common::{Shared, Tick};
 use crate::base::context::Context;
 use crate::base::kernel::lookup;
 use crate::base::maps::{CONTACTS, FILTERS};
+use crate::base::table::Table;
 
 global_fn!(
     /// Whether the mapping, as an explicit one, admits the remote peer of `key`.
@@ -30,7 +30,7 @@ pub fn invites(cx: &Context, external: &Endpoint, mapping: &Mapping, remote: Add
         Filtering::ADDRESS_DEPENDENT if remote == mapping.first_contact => mapping.first_contact_until.get(),
         Filtering::ADDRESS_DEPENDENT => {
             let contact = Contact { external: *external, mapping: mapping.id.get(), remote };
-            lookup(&CONTACTS, &contact).map_or(0, Shared::get)
+            CONTACTS.get(&contact).map_or(0, Shared::get)
         }
         _ => 0,
     };
@@ -38,22 +38,22 @@ pub fn invites(cx: &Context, external: &Endpoint, mapping: &Mapping, remote: Add
 }
 
 /// Notes that the host has sent to `remote`. Answers to peers that an explicit mapping let in do not count.
-#[inline(never)]
+#[inline(always)]
 pub fn note_contact(cx: &Context, external: &Endpoint, mapping: &Mapping, remote: Address, until: Tick) {
     mapping.solicited_until.raise(until);
     if remote == mapping.first_contact {
         mapping.first_contact_until.raise(until);
     } else if cx.settings.filtering == Filtering::ADDRESS_DEPENDENT {
         let contact = Contact { external: *external, mapping: mapping.id.get(), remote };
-        match lookup(&CONTACTS, &contact) {
+        match CONTACTS.get(&contact) {
             Some(expiry) => expiry.raise(until),
             // If there is no room the flow still works; only that address's other ports are filtered.
-            None => _ = CONTACTS.insert(&contact, &Shared::new(until), BPF_NOEXIST.into()),
+            None => _ = CONTACTS.insert(&contact, &Shared::new(until)),
         }
     }
 }
 
 #[inline(always)]
 pub fn remove_contact_if_over(cx: &Context, key: &Contact, expiry: &Shared<Tick>) -> bool {
-    expiry.get() <= cx.now && CONTACTS.remove(key).is_ok()
+    expiry.get() <= cx.now && CONTACTS.remove(key)
 }

@@ -5,88 +5,147 @@
 //! extended by that while too, so a session never ends early.
 
 use gateway_common::Tick;
-use gateway_common::endpoint::TCP;
-use gateway_common::session::{Flow, FlowKey, Segment, State, TcpFlags};
+use gateway_common::endpoint::{Endpoint, TCP};
+use gateway_common::mapping::Mapping;
+use gateway_common::queue::Stamp;
+use gateway_common::session::{Direction, Flow, FlowKey, Segment, State, TcpFlags};
 
 use super::connection::{self, Standing, Transition};
 use super::session::{self, Session, external_of};
-use super::{filtering, flow_cache, revision, uplink};
+use super::{filtering, mapping, queue, revision, uplink};
 use crate::base::context::Context;
 use crate::base::kernel::atomic_add;
 
 #[inline(always)]
 pub fn judge(cx: &Context, key: &FlowKey, flow: &Flow, segment: Segment) -> Standing {
-    let revision = revision::of(cx, &external_of(key, flow));
-    let reviewed = cx.now < flow.reviewed_until.get() && flow.revision.get() == revision;
-    if reviewed && !segment.any(TcpFlags::SYN | TcpFlags::FIN | TcpFlags::RST) {
-        return Standing::Live;
-    }
-    review(cx, key, flow, segment, revision.into())
+    if passes(cx, key, flow, segment) { Standing::Live } else { review(cx, key, flow, segment) }
+}
+
+/// Whether the packet needs no review.
+#[inline(always)]
+pub fn passes(cx: &Context, key: &FlowKey, flow: &Flow, segment: Segment) -> bool {
+    cx.now < flow.reviewed_until.get()
+        && flow.revision.get() == revision::of(cx, &external_of(key, flow))
+        && !segment.any(TcpFlags::SYN | TcpFlags::FIN | TcpFlags::RST)
 }
 
 global_fn!(
-    /// `revision` was read before the mapping is, so that a change during the review brings another.
-    fn review(cx: &Context, key: &FlowKey, flow: &Flow, segment: Segment, revision: u32) -> Standing {
+    pub fn review(cx: &Context, key: &FlowKey, flow: &Flow, segment: Segment) -> Standing {
         let external = external_of(key, flow);
+        if !uplink::is_external(cx, external.address) {
+            return Standing::Over;
+        }
+        // The revision is read before the mapping is, so that a change during the review brings another.
+        let revision = revision::of(cx, &external);
         let Some(session) = Session::of(key, flow) else { return orphaned(cx, key, flow, segment) };
         let state = session.outbound.state();
-        if !uplink::is_external(cx, external.address)
-            || !session.is_live(cx.now)
-            || connection::reopens(state, segment)
-        {
+        if !session.is_live(cx.now) || connection::reopens(state, segment) {
             return Standing::Over;
         }
         if state.has(State::ADMITTED) && !filtering::admits(&external, session.mapping, key) {
             return if segment.opens() { Standing::Over } else { Standing::Filtered };
         }
-        if state.has(State::KEPT) && !state.has(State::REVIEWED) {
-            session::set_state(session.outbound, State::REVIEWED);
+        flow.revision.set(revision);
+        let Session { outbound, inbound, mapping } = session;
+        // These steps are called in a row, and not one from another, since XDP leaves them little stack.
+        let invites_until = refresh(key, outbound, inbound, mapping, segment);
+        if invites_until != 0 {
+            note_contact(cx, key, outbound, mapping, invites_until);
         }
-        let changed = key.near.protocol == TCP && follow_tcp(&session, key, segment);
-        if connection::is_outbound_reset(key.direction, segment) && !changed {
-            return Standing::Live;
+        if queue::is_due(cx.now, outbound.state().may_give_way(key.near.protocol), &inbound.state) {
+            requeue(key, outbound, inbound, Stamp::at(cx.now));
         }
-        let until = extend(cx, key, &session, changed);
-        if (changed || key.is_outbound()) && !state.has(State::ADMITTED) {
-            filtering::note_contact(cx, &external, session.mapping, key.remote_address, until);
-        }
-        if changed && state.is_established() {
-            flow_cache::forget(cx, key, flow);
-        }
-        flow.revision.set(revision as u16);
         Standing::Live
     }
 );
 
-/// Extends what this packet keeps alive, and returns the new expiry.
+global_fn!(
+    /// Follows a packet of a live session, and extends what it keeps alive. Returns how long the packet invites its
+    /// remote peer, or zero.
+    fn refresh(key: &FlowKey, outbound: &Flow, inbound: &Flow, mapping: &Mapping, segment: Segment) -> Tick {
+        let (Some(cx), session) = (&Context::get(), &Session { outbound, inbound, mapping }) else {
+            return 0;
+        };
+        if outbound.state().0 & (State::KEPT | State::REVIEWED) == State::KEPT {
+            session::set_state(outbound, State::REVIEWED);
+        }
+        let transition = connection::follow(&outbound.state, key.direction, segment);
+        let (state, protocol) = (outbound.state(), key.near.protocol);
+        let timeout = cx.settings.idle_timeout(protocol, state, (inbound.port, key.remote_port));
+        let span = connection::slack(timeout);
+        let until = cx.after(timeout.saturating_add(span));
+        if transition != Transition::None {
+            turn(session, transition, until);
+        }
+        if !connection::is_outbound_reset(key.direction, segment) {
+            extend(
+                session,
+                key,
+                until,
+                if connection::is_steady(protocol, state) { cx.after(span) } else { 0 },
+            );
+        }
+        let sends = key.is_outbound() && !connection::is_outbound_reset(key.direction, segment);
+        if !(sends || transition.restarts_timers()) || outbound.is_sharer() {
+            return 0;
+        }
+        if state.is_established() { &mapping.established_until } else { &mapping.idle_until }.raise(until);
+        if state.has(State::ADMITTED) { 0 } else { until }
+    }
+);
+
+global_fn!(
+    fn note_contact(cx: &Context, key: &FlowKey, outbound: &Flow, mapping: &Mapping, until: Tick) {
+        let external = Endpoint::new(key.near.protocol, outbound.address, outbound.port);
+        filtering::note_contact(cx, &external, mapping, key.remote_address, until);
+    }
+);
+
+global_fn!(
+    fn requeue(key: &FlowKey, outbound: &Flow, inbound: &Flow, stamp: Stamp) {
+        queue::restamp(&inbound.state, stamp);
+        let key = FlowKey { near: inbound.translated(key), direction: Direction::OUTBOUND, ..*key };
+        session::push_ticket(&key, outbound.state(), stamp);
+    }
+);
+
+/// Applies the timeout of the session's new state, which ends `until` then, to both directions.
 #[inline(always)]
-fn extend(cx: &Context, key: &FlowKey, session: &Session, state_changed: bool) -> Tick {
-    let &Session { outbound, inbound, mapping } = session;
+fn turn(&Session { outbound, inbound, mapping }: &Session, transition: Transition, until: Tick) {
     let state = outbound.state();
-    let established = state.is_established();
-    let timeout = cx.settings.timeout(key.near.protocol, established);
-    let span = connection::slack(timeout);
-    let until = cx.after(timeout.saturating_add(span));
-    if state_changed {
-        // A different timeout applies from now on, to both directions.
-        let kept = established && outbound.state().has(State::KEPT);
-        outbound.expires.set(if kept { until.max(outbound.expires.get()) } else { until });
-        outbound.reviewed_until.set(0);
-        inbound.expires.set(until);
-        inbound.reviewed_until.set(0);
+    let is_kept = state.has(State::KEPT) && !state.is_closed();
+    let (sent, received) = (outbound.expires.get(), inbound.expires.get());
+    // Only the start and the end of a connection may extend what the other side's packets keep.
+    let (sent_until, received_until) =
+        if transition.restarts_timers() { (until, until) } else { (until.min(sent), until.min(received)) };
+    outbound.expires.set(if is_kept { sent_until.max(sent) } else { sent_until });
+    inbound.expires.set(received_until);
+    // The opener's next packet confirms a flow that has been answered, and so must be reviewed.
+    outbound.reviewed_until.set(0);
+    inbound.reviewed_until.set(0);
+    if outbound.is_sharer() {
+        return;
     }
-    if key.is_outbound() || state_changed {
-        if established { &mapping.established_until } else { &mapping.idle_until }.raise(until);
+    match transition {
+        Transition::Established => atomic_add(&mapping.established, 1),
+        Transition::Ended => atomic_add(&mapping.established, u32::MAX),
+        _ => {}
     }
-    let reviewed_until = if connection::is_steady(key.near.protocol, state) { cx.after(span) } else { 0 };
+    if transition != Transition::Established && !state.has(State::KEPT) {
+        mapping::shorten_if_sole(mapping, until);
+    }
+}
+
+/// Extends the packet's own direction, whose next packets need no review before `reviewed_until`.
+#[inline(always)]
+fn extend(session: &Session, key: &FlowKey, until: Tick, reviewed_until: Tick) {
     if key.is_outbound() {
-        outbound.expires.raise(until);
-        outbound.reviewed_until.set(reviewed_until);
+        session.outbound.expires.raise(until);
+        session.outbound.reviewed_until.set(reviewed_until);
     } else {
-        inbound.expires.raise(until);
-        inbound.reviewed_until.set(reviewed_until.min(session.inbound_limit()));
+        session.inbound.expires.raise(until);
+        session.inbound.reviewed_until.set(reviewed_until.min(session.inbound_limit()));
     }
-    until
 }
 
 /// Judges a flow whose mapping is gone. A connection that was cut must not resume through an implicit mapping.
@@ -97,16 +156,4 @@ fn orphaned(cx: &Context, key: &FlowKey, flow: &Flow, segment: Segment) -> Stand
     }
     connection::linger(cx, &flow.expires);
     Standing::Cut
-}
-
-/// Follows a TCP segment, and says whether the connection entered or left the established state.
-#[inline(always)]
-fn follow_tcp(session: &Session, key: &FlowKey, segment: Segment) -> bool {
-    let change = match connection::follow(&session.outbound.state, key.direction, segment) {
-        Transition::None => return false,
-        Transition::Established => 1,
-        Transition::Ended => u32::MAX,
-    };
-    atomic_add(&session.mapping.established, change);
-    true
 }

@@ -1,8 +1,5 @@
 //! Draws, finds and removes [stand-in addresses](gateway_common::stand_in).
 
-use aya_ebpf::bindings::BPF_NOEXIST;
-use aya_ebpf::macros::map;
-use aya_ebpf::maps::HashMap;
 use gateway_common::counters::DropReason;
 use gateway_common::endpoint::Address;
 use gateway_common::settings::Features;
@@ -10,18 +7,16 @@ use gateway_common::stand_in::{Identity, StandIn};
 use gateway_common::{Shared, Tick};
 
 use crate::base::context::Context;
-use crate::base::kernel::{atomic_add, is_on, lookup, random, table};
+use crate::base::kernel::{atomic_add, is_on, random};
+use crate::base::table::{Insert, Table};
 
 /// How long an address lasts before a mapping keeps it: some seconds.
 const GRACE: Tick = 32;
 /// A million addresses fill 3% of the range, so this many draws fail once in a million.
 const DRAWS: u32 = 4;
 
-#[map(name = "identities")]
-static IDENTITIES: HashMap<Identity, Address> = table();
-
-#[map(name = "stand_ins")]
-pub static STAND_INS: HashMap<Address, StandIn> = table();
+hash_table!(pub IDENTITIES in identities: Identity => Address, "identities");
+hash_table!(pub STAND_INS in stand_ins: Address => StandIn, "stand_ins");
 
 /// Whether hosts have stand-ins here, and this is one.
 #[inline(always)]
@@ -31,23 +26,39 @@ pub fn is_one(address: Address) -> bool {
 
 #[inline(always)]
 pub fn of(identity: &Identity) -> Option<Address> {
-    lookup(&IDENTITIES, identity).copied()
+    IDENTITIES.get(identity).copied()
 }
 
 #[inline(always)]
 pub fn identity(address: &Address) -> Option<&'static Identity> {
-    lookup(&STAND_INS, address).map(|entry| &entry.identity)
+    STAND_INS.get(address).map(|entry| &entry.identity)
 }
 
-/// The address under which this host's quotas are counted. Its own count of uses changes by `change`.
+/// A host's entry, if it has a stand-in. [`is_one`] would be wrong here, because entries outlast a configuration that
+/// had stand-ins.
 #[inline(always)]
-pub fn subscriber(host: &Address, change: i32) -> &Address {
-    // `is_one` would be wrong here, because entries outlast a configuration that had stand-ins.
-    let Some(entry) = host.is_stand_in().then(|| lookup(&STAND_INS, host)).flatten() else { return host };
-    if change != 0 {
+fn entry_of(host: &Address) -> Option<&'static StandIn> {
+    if host.is_stand_in() { STAND_INS.get(host) } else { None }
+}
+
+/// The address under which this host's quotas are counted.
+#[inline(always)]
+pub fn subscriber(host: &Address) -> Address {
+    if host.is_stand_in() { subscriber_behind(*host) } else { *host }
+}
+
+global_fn!(
+    fn subscriber_behind(host: Address) -> Address {
+        entry_of(&host).map_or(host, |entry| entry.subscriber)
+    }
+);
+
+/// Counts a session or a mapping of the host that has come or gone, if the host has a stand-in.
+#[inline(always)]
+pub fn count_use(host: &Address, change: i32) {
+    if let Some(entry) = entry_of(host) {
         atomic_add(&entry.uses, change);
     }
-    &entry.subscriber
 }
 
 global_fn!(
@@ -74,8 +85,8 @@ global_fn!(
 
 #[inline(always)]
 fn keep(cx: &Context, identity: &Identity, address: &mut Address) -> Option<&'static StandIn> {
-    let found = lookup(&IDENTITIES, identity)?;
-    let entry = lookup(&STAND_INS, found)?;
+    let found = IDENTITIES.get(identity)?;
+    let entry = STAND_INS.get(found)?;
     entry.kept_until.raise(cx.after(GRACE));
     *address = *found;
     Some(entry)
@@ -88,10 +99,10 @@ fn draw(cx: &Context, identity: &Identity, subscriber: Address) -> bool {
     let entry = StandIn { identity: *identity, subscriber, kept_until, ..StandIn::default() };
     for _ in 0..DRAWS {
         let address = Address::stand_in(random());
-        if STAND_INS.insert(&address, &entry, BPF_NOEXIST.into()).is_ok() {
-            let done = IDENTITIES.insert(identity, &address, BPF_NOEXIST.into()).is_ok();
+        if STAND_INS.insert(&address, &entry) == Insert::Done {
+            let done = IDENTITIES.insert(identity, &address) == Insert::Done;
             if !done {
-                let _ = STAND_INS.remove(&address);
+                STAND_INS.remove(&address);
             }
             return done;
         }
@@ -106,10 +117,10 @@ pub fn remove_if_spent(cx: &Context, address: &Address, entry: &StandIn) -> bool
     }
     let subscriber = entry.subscriber;
     if of(&entry.identity) == Some(*address) {
-        let _ = IDENTITIES.remove(&entry.identity);
+        IDENTITIES.remove(&entry.identity);
     }
-    let removed = STAND_INS.remove(address).is_ok();
-    if removed && let Some(owner) = lookup(&STAND_INS, &subscriber) {
+    let removed = STAND_INS.remove(address);
+    if removed && let Some(owner) = STAND_INS.get(&subscriber) {
         atomic_add(&owner.uses, -1);
     }
     removed

@@ -8,8 +8,9 @@ use gateway_common::mapping::{ENABLED, Mapping};
 use gateway_common::session::FlowKey;
 
 use crate::base::context::Context;
-use crate::base::kernel::{Skb, lookup};
+use crate::base::kernel::Skb;
 use crate::base::maps::MAPPINGS;
+use crate::base::table::Table;
 
 /// The first wildcard mapping over `external` that is `wanted`.
 #[inline(always)]
@@ -18,19 +19,19 @@ fn over(external: &Endpoint, wanted: impl Fn(&Mapping) -> bool) -> Option<&'stat
         return None;
     }
     let mut key = Endpoint::new(external.protocol, external.address, Port::ANY);
-    if let Some(mapping) = lookup(&MAPPINGS, &key).filter(|mapping| wanted(mapping)) {
+    if let Some(mapping) = MAPPINGS.get(&key).filter(|mapping| wanted(mapping)) {
         return Some(mapping);
     }
     key.protocol = ANY_PROTOCOL;
-    lookup(&MAPPINGS, &key).filter(|mapping| wanted(mapping))
+    MAPPINGS.get(&key).filter(|mapping| wanted(mapping))
 }
 
-#[inline(never)]
+#[inline(always)]
 pub fn with_id(external: &Endpoint, id: u32) -> Option<&'static Mapping> {
     over(external, |mapping| mapping.id.get() == id)
 }
 
-#[inline(never)]
+#[inline(always)]
 pub fn in_force(cx: &Context, external: &Endpoint) -> Option<&'static Mapping> {
     over(external, |mapping| mapping.is_explicit(cx.now) && mapping.flags.get() & ENABLED != 0)
 }

@@ -75,6 +75,12 @@ impl Metrics {
         self.gauge("pinholes", "Those of the mappings that open the IPv6 firewall", status.pinholes as u64);
         self.gauge("sessions", "Sessions in the kernel's tables", status.datapath.sessions);
         self.gauge("max_sessions", "The value of nat.max_sessions", status.max_sessions.into());
+        let report = &status.datapath;
+        self.gauge("visitors", "Those of the sessions that were opened from outside", report.visitors);
+        self.gauge("floods", "Ports that have been flooded in the last minute", report.floods.len() as u64);
+        self.counter("sessions_given_way", "Sessions that gave way to new ones", report.sessions_given_way);
+        let shared = report.sessions_on_shared_ports;
+        self.counter("sessions_on_shared_ports", "Sessions that began on another endpoint's port", shared);
     }
 
     fn packets(&mut self, Status { datapath, .. }: &Status) {
@@ -118,6 +124,12 @@ impl Metrics {
         let family = Family::<Labels, Gauge<u64, AtomicU64>>::default();
         series.into_iter().for_each(|(labels, value)| _ = family.get_or_create(&labels).set(value));
         self.0.register(name, help, family);
+    }
+
+    fn counter(&mut self, name: &str, help: &str, value: u64) {
+        let counter = Counter::<u64, AtomicU64>::default();
+        counter.inc_by(value);
+        self.0.register(name, help, counter);
     }
 
     fn counters(&mut self, name: &str, help: &str, series: impl IntoIterator<Item = (Labels, u64)>) {

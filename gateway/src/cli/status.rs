@@ -27,6 +27,18 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
         row("mappings", status.mappings),
         row("sessions", datapath.sessions),
     ];
+    let pressure = [
+        ("opened from outside", datapath.visitors),
+        ("begun on shared ports", datapath.sessions_on_shared_ports),
+        ("given way", datapath.sessions_given_way),
+    ];
+    rows.extend(pressure.into_iter().filter(|&(_, count)| count > 0).map(|(name, count)| row(name, count)));
+    if !datapath.floods.is_empty() {
+        rows.insert(
+            0,
+            row("FLOOD", Vec::from_iter(datapath.floods.iter().map(ToString::to_string)).join("\n")),
+        );
+    }
     if let Some(error) = &status.store_error {
         rows.insert(0, row("store", format!("NOT WRITABLE, so mappings cannot change: {error}")));
     }

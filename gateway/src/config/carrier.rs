@@ -70,6 +70,16 @@ impl Config {
         !self.wan.addresses.is_empty() || self.carrier.port_block.is_some()
     }
 
+    /// The bound of the port log's files; zero keeps none.
+    pub(crate) fn log_megabytes(&self) -> u32 {
+        self.carrier.log_megabytes.unwrap_or(if self.has_pool() { 1000 } else { 0 })
+    }
+
+    /// Whether each external port must have one subscriber at a time, so that `whois` has one answer.
+    pub(crate) fn traces_ports(&self) -> bool {
+        self.has_pool() || self.log_megabytes() > 0 || self.carrier.ipfix.is_some()
+    }
+
     /// The ports of each address that are in a block, if there are blocks.
     pub(crate) fn block_ports(&self) -> Option<RangeInclusive<u16>> {
         let left_over = self.wan.ports.len() % usize::from(self.carrier.port_block?.get());

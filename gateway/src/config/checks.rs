@@ -113,6 +113,9 @@ impl Config {
             ("nat.udp_timeout", nat.udp_timeout),
             ("nat.tcp_timeout", nat.tcp_timeout),
             ("nat.tcp_transitory_timeout", nat.tcp_transitory_timeout),
+            ("nat.tcp_opening_timeout", nat.tcp_opening_timeout()),
+            ("nat.tcp_closing_timeout", nat.tcp_closing_timeout()),
+            ("nat.dns_timeout", nat.dns_timeout()),
             ("nat.icmp_timeout", nat.icmp_timeout),
         ]
         .into_iter()

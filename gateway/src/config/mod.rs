@@ -6,6 +6,7 @@ mod checks;
 mod dslite;
 mod firewall6;
 pub(crate) mod miniupnpd;
+mod nat;
 mod nat64;
 #[cfg(test)]
 mod released;
@@ -23,6 +24,7 @@ pub use admin::Admin;
 pub use carrier::Carrier;
 pub use dslite::{Aftr, AftrLocation, can_end_tunnel};
 pub use firewall6::Firewall6;
+pub use nat::{Filtering, Nat, PortSharing};
 pub use nat64::Nat64;
 pub use rule::Rule;
 pub use sections::*;

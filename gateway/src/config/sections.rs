@@ -1,12 +1,13 @@
 //! The file's keys and their defaults. docs/reference/configuration.md describes each.
 
 use std::net::{IpAddr, SocketAddrV4};
-use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
 use serde::Deserialize;
+
+use super::Nat;
 
 use super::values::{self, keywords};
 use super::wan::{self, Wan};
@@ -104,50 +105,6 @@ impl Default for Datapath {
 }
 
 keywords!(DatapathMode { Auto = "auto", Xdp = "xdp", Tc = "tc" });
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Nat {
-    pub filtering: Filtering,
-    pub max_sessions: u32,
-    /// Without the key, half of all sessions.
-    pub sessions_per_subscriber: Option<NonZeroU32>,
-    /// For each protocol. Without the key, fifteen sixteenths of `wan.ports`.
-    pub ports_per_subscriber: Option<NonZeroU32>,
-    /// The addresses in use in one /64, or behind one B4.
-    pub hosts_per_subscriber: NonZeroU32,
-    #[serde(deserialize_with = "values::duration")]
-    pub udp_timeout: Duration,
-    #[serde(deserialize_with = "values::duration")]
-    pub tcp_timeout: Duration,
-    #[serde(deserialize_with = "values::duration")]
-    pub tcp_transitory_timeout: Duration,
-    #[serde(deserialize_with = "values::duration")]
-    pub icmp_timeout: Duration,
-}
-
-impl Default for Nat {
-    /// The timeouts are those of RFC 4787 REQ-5, RFC 5382 REQ-5 and RFC 5508 REQ-2.
-    fn default() -> Self {
-        Self {
-            filtering: Filtering::default(),
-            max_sessions: 262_144,
-            sessions_per_subscriber: None,
-            ports_per_subscriber: None,
-            hosts_per_subscriber: const { NonZeroU32::new(4096).unwrap() },
-            udp_timeout: Duration::from_mins(5),
-            tcp_timeout: Duration::from_mins(124),
-            tcp_transitory_timeout: Duration::from_mins(4),
-            icmp_timeout: Duration::from_mins(1),
-        }
-    }
-}
-
-keywords!(Filtering {
-    AddressDependent = "address-dependent",
-    EndpointIndependent = "endpoint-independent",
-    AddressAndPortDependent = "address-and-port-dependent",
-});
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]

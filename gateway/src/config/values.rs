@@ -30,6 +30,10 @@ pub fn text<'de, D: Deserializer<'de>>(deserializer: D, expected: &'static str) 
     deserializer.deserialize_any(Text(expected))
 }
 
+pub fn optional_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    duration(deserializer).map(Some)
+}
+
 pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
     const EXPECTED: &str = "a number of seconds, or a duration such as \"2h 4m\"";
     let text = text(deserializer, EXPECTED)?;

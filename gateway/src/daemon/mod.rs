@@ -98,6 +98,7 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
     let mut writer =
         spawn_local(store_writer::run(gateway.table.clone(), store, clock, store_error, stopping));
     spawn_local(gateway.datapath.clone().sweep());
+    spawn_local(gateway.datapath.clone().attend());
     spawn_local(systemd::feed_watchdog());
     spawn_local(heap::trim());
     tracing::info!("serving");

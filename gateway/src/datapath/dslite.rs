@@ -10,7 +10,7 @@ use ipnet::Ipv4Net;
 
 use super::Datapath;
 use super::maps::Maps;
-use super::sys::Cursor;
+use super::sys::{Cursor, Scan};
 use crate::config::Config;
 use crate::host::detour::Plan;
 use crate::net::Tunnel;

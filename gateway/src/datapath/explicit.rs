@@ -9,12 +9,13 @@ use gateway_common::control::{
 };
 use gateway_common::endpoint::{self as raw, Endpoint};
 use gateway_common::mapping::{self, ENABLED, FILTERED, Filters};
-use gateway_common::session::{Direction, FlowKey};
+use gateway_common::session::{Direction, FlowKey, State};
 use gateway_common::settings::Features;
 use gateway_common::{NEVER, Tick};
 use ipnet::IpNet;
 
 use super::Datapath;
+use super::sys::Scan;
 use crate::net::{Filter, Host, Internal, Port, Protocol};
 use crate::table::{Blocks, Entry, Held, Kernel, KernelError, MAX_FILTERS, Release, Target};
 
@@ -39,6 +40,7 @@ impl Kernel for Datapath {
             None => {
                 let flags = enabled | filtered;
                 self.run_on_wan(Claim { external, internal, lifetime, hold_down, flags, filters })?
+                    .map(|cut| self.cuts.note_mapping(cut))
             }
             Some(remote) => {
                 let outbound = outbound_key(internal, remote).ok_or_else(unsupported)?;
@@ -71,7 +73,7 @@ impl Kernel for Datapath {
         let remaining = match entry.remote {
             None => {
                 let hold_down = self.hold_down(entry);
-                self.run(control::Release { external, internal, hold_down, ending })?.unwrap_or(0)
+                self.release_mapping(control::Release { external, internal, hold_down, ending })?
             }
             Some(remote) => {
                 let outbound = outbound_key(internal, remote).ok_or_else(unsupported)?;
@@ -110,10 +112,15 @@ impl Kernel for Datapath {
     }
 
     fn cut_solicited(&mut self, host: Host) -> Result<(), KernelError> {
-        match host.address {
-            IpAddr::V6(address) => Ok(self.cut_solicited6(address)?),
-            IpAddr::V4(_) => Ok(()),
+        if let IpAddr::V6(address) = host.address {
+            self.cut_solicited6(address)?;
         }
+        Ok(self.cut_sessions(|key, flow| {
+            let has_mapping = !flow.is_sharer() && matches!(key.near.protocol, raw::TCP | raw::UDP);
+            !has_mapping
+                && !flow.state().has(State::ADMITTED)
+                && host.includes(self.host_at(key.near.address))
+        })?)
     }
 
     fn address_for(&self, host: Host, suggested: Option<IpAddr>) -> Result<Option<IpAddr>, KernelError> {
@@ -143,6 +150,13 @@ impl Kernel for Datapath {
 }
 
 impl Datapath {
+    /// Returns how long outbound traffic still keeps the port.
+    pub(super) fn release_mapping(&mut self, command: control::Release) -> io::Result<Tick> {
+        let released = self.run(command)?.unwrap_or_default();
+        self.cuts.note_mapping(released.cut);
+        Ok(released.still_used)
+    }
+
     /// The mappings that `wanted` picks, by protocol, internal endpoint, and whether they are explicit.
     fn list(&self, wanted: impl Fn(Protocol, Internal, bool) -> bool) -> Result<Vec<Held>, KernelError> {
         let now = self.now()?;

@@ -6,46 +6,34 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use gateway_common::control::{
-    ClaimPinhole, Command, Ending, FindSession6, KeepSession6, ReapContact6, ReapPinhole, ReapSession6,
-    ReleasePinhole, ReleaseSession6,
+    AdoptSession6, ClaimPinhole, Command, Ending, FindSession6, KeepSession6, ReapContact6, ReapPinhole,
+    ReapSession6, ReleasePinhole, ReleaseSession6,
 };
 use gateway_common::endpoint as raw;
 use gateway_common::firewall6::{Filter6, Filters6, Pinhole, Policy, Session, Tuple};
 use gateway_common::ipv6::Address6;
 use gateway_common::mapping::{ENABLED, FILTERED};
+use gateway_common::session::State;
 use gateway_common::settings::Features;
 use gateway_common::{NEVER, Plain, Tick};
 use ipnet::IpNet;
 
 use super::Datapath;
+use super::adoption::is_uncounted;
 use super::listing::{self, TcpState};
-use super::sys::{Cursor, Table};
+use super::sys::{Cursor, Scan, Table};
+use super::untyped::Untyped;
 use crate::config::Firewall6;
 use crate::net::{Filter, Internal, Protocol};
 use crate::table::{Entry, Held, KernelError, Release, Target};
 
-const SESSIONS: &str = "sessions6";
-const PINNED: [&str; 7] =
-    ["contacts6", "pinholes6", "filters6", "subscribers6", "total6", "policy6", SESSIONS];
-const FEWEST_ENTRIES: u32 = 4096;
+/// The firewall's state, which goes when it is turned off. While it is off, the tables have room for one entry.
+const PINNED: [&str; 5] = ["sessions6", "contacts6", "pinholes6", "filters6", "policy6"];
 
-/// How many entries each table has. While the firewall is off they take no room.
-pub fn capacities(max_sessions: u32, features: Features) -> [(&'static str, u32); 6] {
-    let share = |divisor: u32| (max_sessions / divisor).max(FEWEST_ENTRIES);
-    [
-        (SESSIONS, max_sessions),
-        ("contacts6", share(2)),
-        ("pinholes6", share(4)),
-        ("filters6", share(64)),
-        ("subscribers6", share(16)),
-        ("datagrams6", 8192),
-    ]
-    .map(|(name, size)| (name, if features.any(Features::FIREWALL6) { size } else { 1 }))
-}
-
-/// The state of a firewall that is off, which its small tables could not take over.
-pub fn discarded(features: Features) -> &'static [&'static str] {
-    if features.any(Features::FIREWALL6) { &[] } else { &PINNED }
+/// The maps in `folder` that a firewall which is turned on or off does not take over.
+pub fn discarded(folder: &Path, features: Features) -> anyhow::Result<&'static [&'static str]> {
+    let was_on = Untyped::open_if_pinned(&folder.join("contacts6"))?.is_some_and(|it| it.shape.entries > 1);
+    Ok(if was_on && features.any(Features::FIREWALL6) { &[] } else { &PINNED })
 }
 
 pub struct Maps {
@@ -53,8 +41,7 @@ pub struct Maps {
     filters: Table<Tuple, Filters6>,
     contacts: Table<Tuple, Tick>,
     // The rest is only read here.
-    total: Table<u32, u32>,
-    sessions: Table<Tuple, Session>,
+    pub sessions: Table<Tuple, Session>,
     pinholes: Table<Tuple, Pinhole>,
 }
 
@@ -63,8 +50,7 @@ impl Maps {
         Ok(Self {
             policy: Table::open(&folder.join("policy6"))?,
             filters: Table::open(&folder.join("filters6"))?,
-            total: Table::open(&folder.join("total6"))?,
-            sessions: Table::open(&folder.join(SESSIONS))?,
+            sessions: Table::open(&folder.join("sessions6"))?,
             contacts: Table::open(&folder.join("contacts6"))?,
             pinholes: Table::open(&folder.join("pinholes6"))?,
         })
@@ -76,10 +62,6 @@ impl Maps {
             .with(Policy::IPSEC, config.ipsec)
             .with(Policy::UNIQUE_LOCAL, config.unique_local);
         self.policy.set(&0, policy.0)
-    }
-
-    pub fn count_sessions(&self) -> io::Result<u64> {
-        Ok(self.total.get(&0)?.cast_signed().try_into().unwrap_or(0))
     }
 }
 
@@ -119,14 +101,22 @@ impl Datapath {
     }
 
     /// No other host can have a pinhole's port, so none is held down.
-    pub(super) fn release_pinhole(&self, entry: &Entry<'_>, how: Release) -> Result<Duration, KernelError> {
+    pub(super) fn release_pinhole(
+        &mut self,
+        entry: &Entry<'_>,
+        how: Release,
+    ) -> Result<Duration, KernelError> {
         // A firewall that was turned off has taken its pinholes with it.
         if !self.features.any(Features::FIREWALL6) {
             return Ok(Duration::ZERO);
         }
         let (tuple, ending) = (tuple_of(entry)?, super::explicit::ending(how));
         let remaining = match entry.remote {
-            None => self.run(ReleasePinhole { key: tuple, ending, padding: 0 })?.unwrap_or(0),
+            None => {
+                let pinhole = self.maps.firewall6.pinholes.get(&tuple).ok().filter(|_| how == Release::Cut);
+                pinhole.filter(|it| it.sessions.get() > 0).inspect(|it| self.cuts.note_pinhole(it.id));
+                self.run(ReleasePinhole { key: tuple, ending, padding: 0 })?.unwrap_or(0)
+            }
             Some(_) => self.remove(ReleaseSession6 { tuple, ending, padding: 0 }).map(|()| 0)?,
         };
         Ok(self.clock.duration(remaining))
@@ -187,6 +177,7 @@ impl Datapath {
 
     /// A session whose pinhole has been replaced or removed is cut.
     fn live_session6(&self, tuple: &Tuple, session: &Session, now: Tick) -> Option<listing::Session> {
+        (!session.state().has(State::CUT)).then_some(())?;
         let deadline = match session.pinhole {
             0 => NEVER,
             id => {
@@ -214,7 +205,16 @@ impl Datapath {
         let Maps { sessions, contacts, pinholes, .. } = &self.maps.firewall6;
         match stage {
             Stage::Sessions => {
-                self.reap6(sessions, from, |tuple| ReapSession6 { tuple }, |it| it.live_until(0) <= now)
+                let batch = sessions.batch(from)?;
+                for (tuple, session) in batch.entries {
+                    if session.live_until(0) <= now {
+                        self.remove(ReapSession6 { tuple })?;
+                    }
+                    if is_uncounted(session.state()) {
+                        self.run(AdoptSession6 { tuple }).map(drop)?;
+                    }
+                }
+                Ok(batch.next)
             }
             Stage::Contacts => {
                 self.reap6(contacts, from, |key| ReapContact6 { key }, |&expiry| expiry <= now)

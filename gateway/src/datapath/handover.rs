@@ -1,16 +1,23 @@
-//! Carries the entries of pinned maps over to maps of another size or layout.
+//! Carries the entries of pinned maps over to maps of another size or layout, by copying them.
+//!
+//! That suits the maps which the daemon writes, and those which packets can fill again. The tables of sessions and
+//! of what they count [change their size](super::resize) in another way.
 //!
 //! The old programs go on forwarding on the old maps until the new ones replace them. So entries are copied
 //! twice: before that, and after it for those that came meanwhile. An old map waits in a folder of its own,
 //! where a start that follows a crash finds it.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use anyhow::{Context, Result, ensure};
+use gateway_common::resize::Resizable;
 
 use super::pins::Pins;
+use super::placement::maps_of;
 use super::pool;
+use super::sizing::QUEUES;
 use super::untyped::{Shape, Untyped};
 
 pub struct Handover {
@@ -33,11 +40,35 @@ impl Handover {
         Ok(())
     }
 
+    /// Whether a map of this name has been set aside, by this run or by one that crashed.
+    pub fn has_discarded(&self, name: &str) -> bool {
+        self.discarded.join(name).exists()
+    }
+
+    /// Sets aside the maps that no program uses any more, and queues of another geometry.
+    pub fn discard_unfit(&self, wanted: &HashMap<String, Shape>) -> Result<()> {
+        for entry in fs::read_dir(&self.current)?.collect::<Result<Vec<_>, _>>()? {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            self.discard(Vec::from_iter((!wanted.contains_key(&name)).then_some(name.as_str())).as_slice())?;
+        }
+        for name in QUEUES {
+            if Untyped::open_if_pinned(&self.current.join(name))?.is_some_and(|old| old.shape != wanted[name])
+            {
+                self.discard(&QUEUES)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Sets aside each map that has another shape than it should, so that loading makes a new one.
-    pub fn retire(&self, wanted: &[(String, Shape)]) -> Result<()> {
+    pub fn retire(&self, wanted: &HashMap<String, Shape>) -> Result<()> {
         for (name, shape) in wanted {
             let (current, retired) = (self.current.join(name), self.retired.join(name));
-            let Some(old) = Untyped::open_if_pinned(&current)?.filter(|old| old.shape != *shape) else {
+            let is_resizable = Resizable::ALL.iter().flat_map(|&table| maps_of(table)).any(|it| it == name);
+            let fits = |old: &Shape| {
+                old == shape || (is_resizable && *old == Shape { entries: old.entries, ..*shape })
+            };
+            let Some(old) = Untyped::open_if_pinned(&current)?.filter(|old| !fits(&old.shape)) else {
                 continue;
             };
             ensure!(

@@ -1,5 +1,6 @@
 //! Who holds ports according to the kernel: its blocks, its reports of them, and its mappings.
 
+use std::collections::HashSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::path::{Path, PathBuf};
@@ -11,13 +12,14 @@ use gateway_common::control::{Ending, Release};
 use gateway_common::counters::Counter;
 use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, TCP, UDP};
 use gateway_common::pool::{Block, BlockEvent, BlockKey};
+use gateway_common::session::State;
 use gateway_common::stand_in::Identity;
 use nix::time::{ClockId, clock_gettime};
 use zerocopy::FromBytes;
 
 use super::Datapath;
 use super::pins::Pins;
-use super::sys::{Cursor, Table};
+use super::sys::{Cursor, Scan, Table};
 use crate::portlog::{Event, Kind, Tenure};
 
 /// More than the ring buffer holds, so that one call empties it and still ends.
@@ -82,32 +84,46 @@ impl Datapath {
         Ok(self.maps.counters.get(&0, 0)?.iter().map(|cpu| cpu[Counter::BlockEventsLost as usize]).sum())
     }
 
-    /// The live mappings of a port, implicit or not.
+    /// The live mappings of a port, implicit or not, and one flow of each further subscriber that shares it.
     pub fn mappings_at(&self, external: SocketAddrV4) -> io::Result<Vec<Tenure>> {
         let (now, address, port) = (self.now()?, *external.ip(), external.port());
-        let find = |protocol| {
+        let mut tenures = Vec::new();
+        for protocol in [TCP, UDP, ICMP] {
             let key = Endpoint::new(protocol, address.into(), Port::new(port));
-            let inside = self.maps.mappings.get(&key).ok().filter(|it| it.is_live(now))?.target(&key);
-            let host = self.host_at(inside.address);
-            let kind =
-                Kind::Mapping { protocol, internal: SocketAddr::new(host.address, inside.port.number()) };
-            Some(Tenure { address, ports: (port, port), subscriber: host.subscriber().0, kind })
-        };
-        Ok([TCP, UDP, ICMP].into_iter().filter_map(find).collect())
+            let Ok(mapping) = self.maps.mappings.get(&key) else { continue };
+            let mut users = Vec::from_iter(mapping.is_live(now).then(|| mapping.target(&key)));
+            if mapping.sharers() != 0 {
+                self.maps.flows.for_each(|outbound, flow| {
+                    let is_here =
+                        outbound.is_outbound() && flow.is_sharer() && flow.translated(&outbound) == key;
+                    let is_live = now < flow.expires.get() && !flow.state().has(State::CUT);
+                    users.extend((is_here && is_live).then_some(outbound.near));
+                })?;
+            }
+            let mut subscribers = HashSet::new();
+            for inside in users {
+                let host = self.host_at(inside.address);
+                let kind =
+                    Kind::Mapping { protocol, internal: SocketAddr::new(host.address, inside.port.number()) };
+                let tenure = Tenure { address, ports: (port, port), subscriber: host.subscriber().0, kind };
+                tenures.extend(subscribers.insert(tenure.subscriber).then_some(tenure));
+            }
+        }
+        Ok(tenures)
     }
 
     /// Ends some of the implicit mappings and hold-downs, but none of the gateway's own. `None` after the last.
-    pub fn cut_flows(&self, from: Progress) -> io::Result<Option<Progress>> {
+    pub fn cut_flows(&mut self, from: Progress) -> io::Result<Option<Progress>> {
         let (now, batch) = (self.now()?, self.maps.mappings.batch(from.0)?);
         for (external, mapping) in batch.entries {
             if !mapping.is_explicit(now) && !mapping.is_local(&external) {
-                self.remove(Release {
-                    external,
-                    internal: mapping.internal,
-                    hold_down: 0,
-                    ending: Ending::CUT,
-                })?;
+                let internal = mapping.internal;
+                self.release_mapping(Release { external, internal, hold_down: 0, ending: Ending::CUT })?;
             }
+        }
+        if batch.next.is_none() {
+            self.cut_sessions(|key, flow| flow.is_sharer() && key.near.address != flow.address)?;
+            self.finish_cuts();
         }
         Ok(batch.next.map(Progress))
     }

@@ -6,14 +6,13 @@ use std::ops::AddAssign;
 use std::time::Duration;
 
 use gateway_common::Tick;
-use gateway_common::control::Settle;
 use gateway_common::endpoint::{self as raw, ANY_PROTOCOL, Endpoint};
 use gateway_common::mapping::Mapping;
 use gateway_common::session::{Direction, Flow, FlowKey, State, Traffic};
 use serde::{Deserialize, Serialize};
 
 use super::Datapath;
-use super::sys::Cursor;
+use super::sys::{Cursor, Scan};
 use crate::net::{Internal, Port, Protocol};
 
 /// Bytes count from the IP header on.
@@ -79,11 +78,6 @@ pub struct SessionCursor {
 pub struct Claim(u32, u32);
 
 impl Datapath {
-    /// Brings the flows' counts up to date with what XDP has carried.
-    pub fn settle(&self) -> io::Result<()> {
-        self.ask(Settle {})
-    }
-
     /// A few hundred live sessions, and where the next ones are.
     pub fn sessions(&self, from: SessionCursor) -> io::Result<(Vec<Session>, Option<SessionCursor>)> {
         if from.in_firewall {
@@ -99,10 +93,14 @@ impl Datapath {
 
     /// Judges as the programs do: inbound packets keep a session no longer than its mapping lasts.
     fn live_session(&self, key: &FlowKey, outbound: &Flow, now: Tick) -> Option<Session> {
+        (outbound.state().0 & (State::CUT | State::GONE) == 0).then_some(())?;
         let (external, inbound) = (outbound.translated(key), self.twin_of(key, outbound)?);
-        let mapping = self.mapping_with_id(external, outbound.mapping)?;
-        let admitted = outbound.state().has(State::ADMITTED);
-        let limit = if admitted { mapping.deadline.get() } else { mapping.live_until() };
+        let limit = if outbound.is_sharer() {
+            0
+        } else {
+            let mapping = self.mapping_with_id(external, outbound.mapping)?;
+            if outbound.state().has(State::ADMITTED) { mapping.deadline.get() } else { mapping.live_until() }
+        };
         let until = outbound.expires.get().max(inbound.expires.get().min(limit));
         let remote = Endpoint::new(key.near.protocol, key.remote_address, key.remote_port);
         (now < until).then(|| Session {
@@ -121,12 +119,12 @@ impl Datapath {
         Internal { host: self.host_at(endpoint.address), port: Port(endpoint.port.number()) }
     }
 
-    fn twin_of(&self, key: &FlowKey, flow: &Flow) -> Option<Flow> {
+    pub(super) fn twin_of(&self, key: &FlowKey, flow: &Flow) -> Option<Flow> {
         self.maps
             .flows
             .get(&key.reversed(flow.translated(key)))
             .ok()
-            .filter(|twin| twin.mapping == flow.mapping)
+            .filter(|twin| twin.mapping == flow.mapping && twin.translated(key) == key.near)
     }
 
     /// That of the port itself, or one of every port.

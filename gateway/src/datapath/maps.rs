@@ -5,15 +5,20 @@ use std::path::Path;
 use anyhow::Result;
 use aya::maps::{DevMapHash, Map, MapData, PerCpuArray};
 use gateway_common::Tick;
+use gateway_common::account::{Account, AccountKey, Totals};
 use gateway_common::counters::COUNTERS;
 use gateway_common::dslite::{Ends, PassedFlow};
 use gateway_common::endpoint::{Address, Endpoint};
+use gateway_common::flood::{Flood, FloodKey};
 use gateway_common::mapping::{Contact, Mapping};
 use gateway_common::nat64::Prefix;
+use gateway_common::resize::Resizable;
 use gateway_common::session::{Flow, FlowKey};
 use gateway_common::settings::{Lan, Settings};
+use gateway_common::slots::Seed;
 use gateway_common::stand_in::{Identity, StandIn};
 
+use super::slots::SlotTable;
 use super::sys::Table;
 
 pub struct Maps {
@@ -27,10 +32,14 @@ pub struct Maps {
     pub tunnel: Table<u32, Ends>,
     pub passed_flows: Table<FlowKey, PassedFlow>,
     pub watched: Table<u32, Tick>,
+    pub floods: Table<FloodKey, Flood>,
+    /// By [`SessionTable`](gateway_common::account::SessionTable).
+    pub totals: Table<u32, Totals>,
+    pub accounts: Table<AccountKey, Account>,
     pub firewall6: super::firewall6::Maps,
     // The rest is only read here. The control program makes the daemon's changes.
-    pub flows: Table<FlowKey, Flow>,
-    pub mappings: Table<Endpoint, Mapping>,
+    pub flows: SlotTable<FlowKey, Flow>,
+    pub mappings: SlotTable<Endpoint, Mapping>,
     pub contacts: Table<Contact, Tick>,
     pub identities: Table<Identity, Address>,
     pub stand_ins: Table<Address, StandIn>,
@@ -38,7 +47,7 @@ pub struct Maps {
 }
 
 impl Maps {
-    pub fn open(folder: &Path) -> Result<Self> {
+    pub fn open(folder: &Path, seed: Seed) -> Result<Self> {
         Ok(Self {
             settings: Table::open(&folder.join("settings"))?,
             wan_addresses: Table::open(&folder.join("wan_addresses"))?,
@@ -49,8 +58,11 @@ impl Maps {
             tunnel: Table::open(&folder.join("tunnel"))?,
             passed_flows: Table::open(&folder.join("passages"))?,
             watched: Table::open(&folder.join("watched"))?,
-            flows: Table::open(&folder.join("flows"))?,
-            mappings: Table::open(&folder.join("mappings"))?,
+            floods: Table::open(&folder.join("floods"))?,
+            totals: Table::open(&folder.join("totals"))?,
+            accounts: Table::open(&folder.join("accounts"))?,
+            flows: SlotTable::open(folder, Resizable::Flows, seed)?,
+            mappings: SlotTable::open(folder, Resizable::Mappings, seed)?,
             contacts: Table::open(&folder.join("contacts"))?,
             nat64: Table::open(&folder.join("nat64"))?,
             identities: Table::open(&folder.join("identities"))?,

@@ -1,26 +1,35 @@
 //! Loads, attaches and pins the eBPF programs, and gives typed access to their maps.
 
+mod adoption;
 mod aliases;
 mod clock;
 mod control;
+mod cuts;
 mod drops;
 mod dslite;
 mod explicit;
 mod features;
 mod firewall6;
+mod floods;
 mod handover;
 mod holders;
 mod interfaces;
 mod links;
 mod listing;
 mod maps;
+mod object;
 mod pins;
+mod placement;
 mod pool;
 mod programs;
 mod reconfigure;
 mod report;
+mod resize;
 mod settings;
+mod sizing;
+mod slots;
 mod stand_ins;
+mod start;
 mod sweep;
 mod sys;
 #[cfg(test)]
@@ -32,28 +41,31 @@ mod xdp;
 
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
-use aya::util::KernelVersion;
+use anyhow::{Context, Result};
+use gateway_common::account::{SessionTable, count};
+use gateway_common::control::Attend;
 use gateway_common::endpoint::Address;
 use gateway_common::settings::{Features, Lan, Settings};
 use ipnet::IpNet;
 
 use self::clock::Clock;
+use self::cuts::Cuts;
 pub use self::drops::{DroppedPacket, Drops};
-use self::handover::Handover;
+pub use self::floods::Flood;
 pub use self::holders::BlockFeed;
 use self::interfaces::Interfaces;
-use self::links::{Attachment, TcApi};
+use self::links::Attachment;
 pub use self::listing::{Claim, Count, Session, SessionCursor, TcpState};
 use self::maps::Maps;
 use self::pins::Pins;
+use self::placement::Phase;
 use self::pool::Pool;
 pub use self::pool::PoolUsage;
-use self::programs::{MAX_SET_LEN, Programs};
+use self::programs::Programs;
 pub use self::report::Report;
+use self::sizing::MAX_SET_LEN;
 use self::sweep::Sweep;
 pub use self::sys::Cursor;
-use crate::config::{Config, DatapathMode};
 use crate::host::{Link, Network};
 
 /// An IPv4 and a TCP header without options (RFC 9293 §3.7.1).
@@ -70,85 +82,14 @@ pub struct Datapath {
     clock: Clock,
     /// As last written to the kernel.
     settings: Settings,
+    /// What the programs were loaded for.
+    phase: Phase,
     sweep: Sweep,
-}
-
-/// What is taken over from a data path whose maps are pinned.
-#[derive(Clone, Copy)]
-struct Earlier {
-    connected: bool,
+    cuts: Cuts,
+    logged_floods: floods::Logged,
 }
 
 impl Datapath {
-    /// Starts the data path, or takes over the one that an earlier run left, without losing a packet.
-    pub fn open(config: &Config, network: &Network) -> Result<Self> {
-        let kernel = KernelVersion::current().context("cannot tell the kernel's version")?;
-        Self::open_with(config, network, tc_api(kernel)?)
-    }
-
-    fn open_with(config: &Config, network: &Network, api: TcApi) -> Result<Self> {
-        let pins = Pins::at(&config.pin_dir);
-        let interfaces = Interfaces::new(config, api, pins.links());
-        pins.require_bpffs()?;
-        let adopting = pins.hold_maps()?;
-        if !adopting {
-            detach(&config.pin_dir)?;
-        }
-        let earlier = Attachment::all(&pins.links())?;
-        let started =
-            Self::start(config, network, interfaces, &pins, adopting.then_some(Earlier { connected: true }));
-        let finish = |mut datapath: Self| {
-            Handover::of(&pins).finish()?;
-            datapath.require_hooks(config, network)?;
-            datapath.adopt_pool().context("cannot put the pool in force").map(|()| datapath)
-        };
-        started.and_then(finish).inspect_err(|_| {
-            let undone = if adopting { remove_attachments(&pins, &earlier) } else { detach(&config.pin_dir) };
-            if let Err(error) = undone {
-                tracing::warn!("cannot undo the failed start: {error:#}");
-            }
-        })
-    }
-
-    fn start(
-        config: &Config,
-        network: &Network,
-        interfaces: Interfaces,
-        pins: &Pins,
-        earlier: Option<Earlier>,
-    ) -> Result<Self> {
-        pins.create()?;
-        let features = features::of(config);
-        let programs = load(config, pins, features)?;
-        let (maps, clock) = (Maps::open(&pins.maps())?, Clock::of_this_kernel()?);
-        features::publish(config, &maps)?;
-        let pool = Pool::open(config, &pins.maps())?;
-        let uplink = interfaces.uplink(network);
-        let disconnected = earlier.is_some_and(|earlier| !earlier.connected).into();
-        let settings =
-            Settings { disconnected, ..settings::configure(maps.settings.get(&0)?, config, &uplink, clock) };
-        let mut datapath =
-            Self { programs, maps, interfaces, features, pool, clock, settings, sweep: Sweep::default() };
-        if earlier.is_none() {
-            datapath.publish()?;
-            datapath.settings.clock_origin = datapath.now()?.wrapping_sub(1);
-            datapath.publish()?;
-            datapath.adopt_pool()?;
-        }
-        pins.seal()?;
-        datapath.follow(network)?;
-        Ok(datapath)
-    }
-
-    fn require_hooks(&self, config: &Config, network: &Network) -> Result<()> {
-        let mut present = self.interfaces.report().into_iter().filter(|it| network.link(&it.name).is_some());
-        let objection = present.find_map(|interface| interface.reason);
-        if let (DatapathMode::Xdp, Some(objection)) = (config.datapath.mode, objection) {
-            bail!("datapath.mode is \"xdp\", but {objection}: set it to \"auto\"");
-        }
-        Ok(())
-    }
-
     /// Brings the data path in line with the host, after any change of a link, an address or a route.
     pub fn follow(&mut self, network: &Network) -> Result<()> {
         let uplink = self.interfaces.uplink(network);
@@ -213,27 +154,29 @@ impl Datapath {
 
     pub fn report(&self) -> Result<Report> {
         let counters = self.maps.counters.get(&0, 0).context("cannot read the data path's counters")?;
-        let report = Report::new(self.interfaces.report(), &counters);
-        Ok(Report { sessions: report.sessions + self.maps.firewall6.count_sessions()?, ..report })
+        let totals =
+            [SessionTable::Nat, SessionTable::Firewall6].map(|it| self.maps.totals.get(&(it as u32)));
+        let mut report =
+            Report { floods: self.floods()?, ..Report::new(self.interfaces.report(), &counters) };
+        for totals in totals {
+            let totals = totals?;
+            report.sessions += u64::from(count(&totals.sessions));
+            report.visitors += u64::from(count(&totals.visitors));
+        }
+        Ok(report)
+    }
+
+    /// Tells the programs that the daemon is there, and sees to what they have noted. It is due every second.
+    pub fn attend(&mut self) {
+        self.finish_cuts();
+        if let Err(error) = self.ask(Attend {}).and_then(|now| self.log_floods(now)) {
+            tracing::warn!("cannot attend to the data path: {error}");
+        }
     }
 
     fn publish(&self) -> Result<()> {
         self.maps.settings.set(&0, self.settings).context("cannot write the data path's settings")
     }
-}
-
-/// Loads the programs over the pinned maps, or over new ones with their entries where those do not fit.
-fn load(config: &Config, pins: &Pins, features: Features) -> Result<Programs> {
-    let handover = Handover::of(pins);
-    let loaded = handover
-        .discard(firewall6::discarded(features))
-        .and_then(|()| handover.retire(&programs::shapes(config, features)?))
-        .and_then(|()| Programs::load(&pins.maps(), config, features))
-        .and_then(|programs| handover.fill().map(|()| programs));
-    if loaded.is_err() {
-        handover.undo()?;
-    }
-    loaded
 }
 
 /// Mounts the usual BPF file system if `pin_dir` needs it.
@@ -266,14 +209,6 @@ pub fn detach(pin_dir: &Path) -> Result<()> {
 fn remove_attachments(pins: &Pins, except: &[Attachment]) -> Result<()> {
     let all = Attachment::all(&pins.links())?;
     all.into_iter().filter(|it| !except.contains(it)).try_for_each(|it| it.remove(&pins.links()))
-}
-
-fn tc_api(kernel: KernelVersion) -> Result<TcApi> {
-    ensure!(
-        kernel >= KernelVersion::new(6, 1, 0),
-        "this is Linux {kernel}, and portgate needs 6.1 or later: upgrade the kernel"
-    );
-    Ok(if kernel >= KernelVersion::new(6, 6, 0) { TcApi::Tcx } else { TcApi::Clsact })
 }
 
 /// The IPv4 addresses at which the gateway itself is reached on `link`.

@@ -35,6 +35,16 @@ impl Pins {
         self.0.join("discarded")
     }
 
+    /// The new tables of a resize, and its gate.
+    pub fn next(&self) -> PathBuf {
+        self.0.join("next")
+    }
+
+    /// The same folder, once the new tables have every entry.
+    pub fn filled(&self) -> PathBuf {
+        self.0.join("filled")
+    }
+
     pub fn links(&self) -> PathBuf {
         self.0.join("links")
     }
@@ -93,7 +103,9 @@ impl Pins {
 
     /// Removes what portgate pins, and the folder itself unless it holds more.
     pub fn remove(&self) -> Result<()> {
-        for folder in [self.links(), self.maps(), self.retired(), self.discarded()] {
+        for folder in
+            [self.links(), self.maps(), self.retired(), self.discarded(), self.next(), self.filled()]
+        {
             match fs::remove_dir_all(&folder) {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => {
                     return Err(error).with_context(|| format!("cannot remove {}", folder.display()));

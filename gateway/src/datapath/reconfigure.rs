@@ -1,11 +1,14 @@
 //! Gives a running data path another configuration.
 
+use std::mem;
+
 use anyhow::Result;
 
 use super::handover::Handover;
 use super::interfaces::Interfaces;
 use super::pins::Pins;
-use super::{Datapath, Earlier, features};
+use super::start::{Attached, Earlier};
+use super::{Datapath, features, resize};
 use crate::config::{Carrier, Config};
 use crate::host::Network;
 
@@ -17,16 +20,18 @@ impl Datapath {
         }
         let pins = Pins::at(&new.pin_dir);
         let interfaces = Interfaces::new(new, self.interfaces.api, pins.links());
-        let earlier = Earlier { connected: self.is_connected() };
-        let next = Self::start(new, network, interfaces, &pins, Some(earlier));
-        match next.and_then(|next| next.require_hooks(new, network).map(|()| next)) {
-            Ok(next) => {
-                *self = next;
-                if let Err(error) = Handover::of(&pins).finish() {
-                    tracing::warn!("the old tables stay pinned until the next start: {error:#}");
-                }
-                if let Err(error) = self.adopt_pool() {
-                    tracing::error!("cannot put the pool in force; restart the daemon: {error}");
+        let next =
+            Attached::start(new, network, interfaces, Some(Earlier { connected: self.is_connected() }));
+        match next.and_then(|next| next.datapath.require_hooks(new, network).map(|()| next)) {
+            Ok(mut next) => {
+                next.datapath.cuts = mem::take(&mut self.cuts);
+                next.datapath.logged_floods = mem::take(&mut self.logged_floods);
+                let (datapath, settled) = next.settle(new, network);
+                *self = datapath;
+                if let Err(error) = settled {
+                    tracing::error!(
+                        "the new programs forward, but are not settled; restart the daemon: {error:#}"
+                    );
                 }
                 Ok(())
             }
@@ -44,6 +49,7 @@ impl Datapath {
         self.settings.revision = self.maps.settings.get(&0)?.revision.wrapping_add(1);
         features::publish(config, &self.maps)?;
         self.follow(network)?;
+        resize::abandon(pins)?;
         Handover::of(pins).undo()
     }
 }
@@ -51,6 +57,8 @@ impl Datapath {
 /// Without the sections that only the daemon reads.
 fn for_kernel(config: &Config) -> Config {
     let Config { policy, pcp, upnp, upstream, forward, admin, .. } = Config::default();
-    let carrier = Carrier { ipfix: None, log_megabytes: None, ..config.carrier.clone() };
+    // The programs need to know only whether ports are logged.
+    let carrier =
+        Carrier { ipfix: None, log_megabytes: Some(config.traces_ports().into()), ..config.carrier.clone() };
     Config { policy, pcp, upnp, upstream, forward, admin, carrier, ..config.clone() }
 }

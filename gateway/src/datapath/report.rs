@@ -6,6 +6,8 @@ use std::fmt;
 use gateway_common::counters::{COUNTERS, Counter, DropReason};
 use serde::{Deserialize, Serialize};
 
+use super::floods::Flood;
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Report {
     /// The WAN, then the LANs.
@@ -16,6 +18,18 @@ pub struct Report {
     pub drops: BTreeMap<String, u64>,
     /// Includes those that have expired since the last sweep.
     pub sessions: u64,
+    /// Those of the sessions that were opened from outside.
+    #[serde(default)]
+    pub visitors: u64,
+    /// How many sessions have given way to new ones before their time.
+    #[serde(default)]
+    pub sessions_given_way: u64,
+    /// How many sessions have begun on a port that another endpoint has.
+    #[serde(default)]
+    pub sessions_on_shared_ports: u64,
+    /// Those of the last minute, the largest first.
+    #[serde(default)]
+    pub floods: Vec<Flood>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,7 +88,9 @@ impl Report {
                 bytes_received: count(Counter::BytesReceived),
             },
             drops: drops.filter(|&(_, count)| count > 0).collect(),
-            sessions: count(Counter::SessionsOpened).saturating_sub(count(Counter::SessionsRemoved)),
+            sessions_given_way: count(Counter::SessionsGivenWay),
+            sessions_on_shared_ports: count(Counter::SessionsOnSharedPorts),
+            ..Self::default()
         }
     }
 }

@@ -3,14 +3,17 @@
 use std::num::NonZeroU32;
 use std::time::Duration;
 
-use gateway_common::settings::{self, Settings};
+use gateway_common::settings::{self, Settings, Sharing};
 
 use super::clock::Clock;
-use crate::config::{Config, Filtering};
+use super::sizing;
+use crate::config::{Config, Filtering, PortSharing};
 use crate::uplink::{Translation, Uplink};
 
 /// Bounds how long XDP follows an old route while the daemon is down.
 const NEXT_HOP_TIMEOUT: Duration = Duration::from_secs(3);
+/// However small the table is, fewer new visitors than this within a few seconds are no flood.
+const FEWEST_FLOOD_ARRIVALS: u32 = 256;
 
 /// The settings that come from the file, over those of an earlier run.
 pub fn configure(earlier: Settings, config: &Config, uplink: &Uplink, clock: Clock) -> Settings {
@@ -27,17 +30,27 @@ pub fn configure(earlier: Settings, config: &Config, uplink: &Uplink, clock: Clo
         mark: config.datapath.mark,
         udp_timeout: clock.ticks(nat.udp_timeout),
         tcp_timeout: clock.ticks(nat.tcp_timeout),
-        tcp_transitory_timeout: clock.ticks(nat.tcp_transitory_timeout),
+        tcp_opening_timeout: clock.ticks(nat.tcp_opening_timeout()),
+        tcp_closing_timeout: clock.ticks(nat.tcp_closing_timeout()),
+        dns_timeout: clock.ticks(nat.dns_timeout()),
         icmp_timeout: clock.ticks(nat.icmp_timeout),
         next_hop_timeout: clock.ticks(NEXT_HOP_TIMEOUT),
         routed: (uplink.translation() == Translation::None).into(),
         secret: if earlier.secret == [0; 2] { rand::random() } else { earlier.secret },
-        sessions_per_subscriber: nat
-            .sessions_per_subscriber
-            .map_or(nat.max_sessions.div_ceil(2), NonZeroU32::get),
+        seed: if earlier.seed == [0; 2] { rand::random() } else { earlier.seed },
+        sharing: match nat.port_sharing {
+            PortSharing::Never => Sharing::NEVER,
+            PortSharing::WhenShort if config.traces_ports() => Sharing::WITHIN_SUBSCRIBER,
+            PortSharing::WhenShort => Sharing::ACROSS_SUBSCRIBERS,
+        },
+        max_sessions: nat.max_sessions,
+        max_visitors: nat.max_visitors(),
+        max_mappings: sizing::max_mappings(nat.max_sessions),
+        flood_arrivals: (nat.max_sessions / 16).max(FEWEST_FLOOD_ARRIVALS),
+        sessions_per_subscriber: nat.session_quota(),
+        visitors_per_subscriber: nat.visitor_quota(),
         ports_per_subscriber: nat.ports_per_subscriber.map_or(ports - ports / 16, NonZeroU32::get),
         hosts_per_subscriber: nat.hosts_per_subscriber.get(),
-        flow_cache_lines: super::programs::flow_cache_lines(nat.max_sessions),
         ..earlier
     }
 }

@@ -7,10 +7,13 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use gateway_common::control::{ReapContact, ReapMapping, ReapSession, ReapStandIn, Sweeping};
+use gateway_common::control::{
+    AdoptSession, ReapAccount, ReapContact, ReapMapping, ReapSession, ReapStandIn,
+};
 use gateway_common::settings::Settings;
 
-use super::sys::Cursor;
+use super::adoption::is_uncounted;
+use super::sys::{Cursor, Scan};
 use super::{Datapath, firewall6};
 
 /// Bounds on the time from the start of one pass to the start of the next.
@@ -32,6 +35,7 @@ enum Stage {
     Blocks,
     Holdings,
     StandIns,
+    Accounts,
 }
 
 #[derive(Default)]
@@ -60,7 +64,8 @@ impl Datapath {
             (None, Stage::Firewall6(stage)) => stage.next().map_or(Stage::Blocks, Stage::Firewall6),
             (None, Stage::Blocks) => Stage::Holdings,
             (None, Stage::Holdings) => Stage::StandIns,
-            (None, Stage::StandIns) => {
+            (None, Stage::StandIns) => Stage::Accounts,
+            (None, Stage::Accounts) => {
                 self.sweep = Sweep { passes: self.sweep.passes.wrapping_add(1), ..Sweep::default() };
                 return (started + self.sweep_period()).saturating_duration_since(now).max(PAUSE);
             }
@@ -68,16 +73,26 @@ impl Datapath {
         PAUSE
     }
 
-    /// A pass locks every bucket in use, which takes it from the cache of the CPU that forwards. So
+    /// A pass reads every slot, which takes room in the cache that the CPU that forwards shares. So
     /// passes are only as frequent as the timeouts call for.
     fn sweep_period(&self) -> Duration {
-        let Settings { udp_timeout, tcp_transitory_timeout, icmp_timeout, .. } = self.settings;
-        let shortest = self.clock.duration(udp_timeout.min(tcp_transitory_timeout).min(icmp_timeout));
+        let Settings {
+            udp_timeout, tcp_opening_timeout, tcp_closing_timeout, icmp_timeout, dns_timeout, ..
+        } = self.settings;
+        // An expired session of DNS is unconfirmed as a rule, so it gives way if its room is needed before the sweep.
+        let timeouts = [
+            udp_timeout,
+            tcp_opening_timeout,
+            tcp_closing_timeout,
+            icmp_timeout,
+            dns_timeout.saturating_mul(2),
+        ];
+        let shortest = self.clock.duration(timeouts.into_iter().fold(u32::MAX, u32::min));
         (shortest / 2).clamp(SHORTEST_PERIOD, LONGEST_PERIOD)
     }
 
     fn reap_batch(&self) -> io::Result<Option<Cursor>> {
-        let now = self.ask(Sweeping {})?;
+        let now = self.now()?;
         match self.sweep.stage {
             Stage::Sessions => {
                 let batch = self.maps.flows.batch(self.sweep.cursor)?;
@@ -86,13 +101,20 @@ impl Datapath {
                     if flow.expires.get() <= now && (orphans || key.is_outbound()) {
                         self.remove(ReapSession { key })?;
                     }
+                    if key.is_outbound() && is_uncounted(flow.state()) {
+                        self.run(AdoptSession { outbound: key }).map(drop)?;
+                    }
                 }
                 Ok(batch.next)
             }
             Stage::Mappings => {
                 let batch = self.maps.mappings.batch(self.sweep.cursor)?;
-                for (external, _) in batch.entries.iter().filter(|(_, mapping)| mapping.is_spent(now)) {
-                    self.remove(ReapMapping { external: *external })?;
+                for (external, mapping) in batch.entries {
+                    if mapping.is_spent(now) {
+                        self.remove(ReapMapping { external })?;
+                    } else {
+                        self.adopt_mapping(external, &mapping)?;
+                    }
                 }
                 Ok(batch.next)
             }
@@ -103,6 +125,13 @@ impl Datapath {
                 let batch = self.maps.stand_ins.batch(self.sweep.cursor)?;
                 for &(address, _) in batch.entries.iter().filter(|(_, entry)| entry.is_spent(now)) {
                     self.remove(ReapStandIn { address })?;
+                }
+                Ok(batch.next)
+            }
+            Stage::Accounts => {
+                let batch = self.maps.accounts.batch(self.sweep.cursor)?;
+                for &(key, _) in batch.entries.iter().filter(|(_, account)| account.uses.get() == 0) {
+                    self.remove(ReapAccount { key })?;
                 }
                 Ok(batch.next)
             }

@@ -61,9 +61,9 @@ pub struct Table<K, V> {
     layout: PhantomData<fn() -> (K, V)>,
 }
 
-/// Where a scan of a hash map goes on. Unlike a key, it survives removals.
+/// Where a scan of a table goes on. Unlike a key, it survives removals.
 #[derive(Clone, Copy, Default)]
-pub struct Cursor(u32);
+pub struct Cursor(pub(super) u32);
 
 pub struct Batch<K, V> {
     pub entries: Vec<(K, V)>,
@@ -164,25 +164,55 @@ impl<K: Plain, V: Plain> Table<K, V> {
     pub fn remove(&self, key: &K) -> io::Result<()> {
         self.element(MAP_DELETE_ELEM, key, None)
     }
+}
 
-    /// The next few hundred entries of a hash map.
-    pub fn batch(&self, from: Cursor) -> io::Result<Batch<K, V>> {
+/// A table that is read a batch at a time.
+pub trait Scan {
+    type Key;
+    type Value;
+
+    /// The next few hundred entries, at most.
+    fn batch(&self, from: Cursor) -> io::Result<Batch<Self::Key, Self::Value>>;
+
+    fn for_each(&self, mut visit: impl FnMut(Self::Key, Self::Value)) -> io::Result<()> {
+        self.try_for_each(|key, value| {
+            visit(key, value);
+            Ok(())
+        })
+    }
+
+    fn try_for_each(
+        &self,
+        mut visit: impl FnMut(Self::Key, Self::Value) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut cursor = Some(Cursor::default());
+        while let Some(from) = cursor {
+            let batch = self.batch(from)?;
+            batch.entries.into_iter().try_for_each(|(key, value)| visit(key, value))?;
+            cursor = batch.next;
+        }
+        Ok(())
+    }
+
+    fn count(&self, is_counted: impl Fn(&Self::Key, &Self::Value) -> bool) -> io::Result<u32> {
+        let mut count = 0;
+        self.for_each(|key, value| count += u32::from(is_counted(&key, &value)))?;
+        Ok(count)
+    }
+}
+
+/// Only a hash map can be scanned.
+impl<K: Plain, V: Plain> Scan for Table<K, V> {
+    type Key = K;
+    type Value = V;
+
+    fn batch(&self, from: Cursor) -> io::Result<Batch<K, V>> {
         let mut keys: Vec<K> = std::iter::repeat_with(K::new_zeroed).take(BATCH).collect();
         let mut values: Vec<V> = std::iter::repeat_with(V::new_zeroed).take(BATCH).collect();
         // SAFETY: both vectors hold a batch of elements of the checked sizes.
         let (count, next) =
             unsafe { batch(&self.map, from, keys.as_mut_ptr().cast(), values.as_mut_ptr().cast()) }?;
         Ok(Batch { entries: keys.into_iter().zip(values).take(count).collect(), next })
-    }
-
-    pub fn for_each(&self, mut visit: impl FnMut(K, V)) -> io::Result<()> {
-        let mut cursor = Some(Cursor::default());
-        while let Some(from) = cursor {
-            let batch = self.batch(from)?;
-            batch.entries.into_iter().for_each(|(key, value)| visit(key, value));
-            cursor = batch.next;
-        }
-        Ok(())
     }
 }
 

@@ -14,7 +14,11 @@ use object::{Endianness, SymbolIndex};
 /// The global functions of `gateway-ebpf`, by how their paths begin, that run only with one of these features.
 ///
 /// The pool's other functions stay, because the control program reaps what a pool has left behind.
-const OPTIONAL: [(&str, Features); 12] = [
+const OPTIONAL: [(&str, Features); 16] = [
+    ("portgate::base::maps::flows::former::", Features::FORMER),
+    ("portgate::base::maps::mappings::former::", Features::FORMER),
+    ("portgate::base::maps::primaries::former::", Features::FORMER),
+    ("portgate::hooks::gate::", Features::GATE),
     ("portgate::features::firewall6::", Features::FIREWALL6),
     ("portgate::features::nat64::", Features::NAT64),
     ("portgate::features::softwire::", Features::DS_LITE),
@@ -28,6 +32,8 @@ const OPTIONAL: [(&str, Features); 12] = [
     ("portgate::state::pool::block::drop_use", Features::POOL),
     ("portgate::state::pool_addresses::is_member", Features::POOL),
 ];
+/// The global functions that do not run while entries move to tables of another size.
+const NOT_WHILE_MOVING: &str = "portgate::hooks::emergency_sweep::";
 
 /// The instruction `call 0x7fffffff`, in the object's byte order.
 const CALL_TO_NO_HELPER: [u8; 8] = [0x85, 0, 0, 0, 0xff, 0xff, 0xff, 0x7f];
@@ -36,6 +42,7 @@ const CALL_TO_NO_HELPER: [u8; 8] = [0x85, 0, 0, 0, 0xff, 0xff, 0xff, 0x7f];
 pub fn without_unused(object: &[u8], features: Features) -> Result<Vec<u8>> {
     let is_unused = |name: &[u8]| {
         OPTIONAL.iter().any(|(path, needed)| name.starts_with(path.as_bytes()) && !features.any(*needed))
+            || (name.starts_with(NOT_WHILE_MOVING.as_bytes()) && features.any(Features::FORMER))
     };
     let elf = ElfFile64::<Endianness>::parse(object)?;
     let (endian, sections, symbols) = (elf.endian(), elf.elf_section_table(), elf.elf_symbol_table());
@@ -70,7 +77,7 @@ mod tests {
     use aya_obj::Object;
 
     use super::*;
-    use crate::datapath::programs::OBJECT;
+    use crate::datapath::object::OBJECT;
 
     const EVERY_FEATURE: Features = Features(u32::MAX);
 
@@ -82,17 +89,12 @@ mod tests {
     }
 
     #[test]
-    fn with_every_feature_the_object_is_unchanged() {
-        assert!(without_unused(OBJECT, EVERY_FEATURE).unwrap() == OBJECT);
-    }
-
-    #[test]
     fn each_feature_that_is_off_leaves_code_out() {
         let whole = linked_instructions(EVERY_FEATURE);
         for (path, feature) in OPTIONAL {
             let is_in_object = OBJECT.windows(path.len()).any(|name| name == path.as_bytes());
             assert!(is_in_object, "{path} names no global function");
-            assert!(linked_instructions(Features(!feature.0)) < whole, "{path}");
+            assert!(linked_instructions(Features(!feature.0)) != whole, "{path}");
         }
     }
 }

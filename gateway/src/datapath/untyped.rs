@@ -76,7 +76,16 @@ impl Untyped {
         if self.shape.is_array() {
             return Ok(());
         }
-        self.require(self.shape.kind == MapType::Hash as u32, to)?;
+        self.require(true, to)?;
+        self.try_for_each(|key, value| match to.put(key, value, &self.shape, sys::IF_ABSENT) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+            _ => Ok(()),
+        })
+    }
+
+    /// Visits the key and the value of each of a hash map's entries.
+    pub fn try_for_each(&self, mut visit: impl FnMut(&[u8], &[u8]) -> io::Result<()>) -> io::Result<()> {
+        self.require(self.shape.kind == MapType::Hash as u32, self)?;
         let Shape { key_len, value_len, .. } = self.shape;
         let (mut keys, mut values) = (vec![0; key_len * sys::BATCH], vec![0; value_len * sys::BATCH]);
         let mut cursor = Some(Cursor::default());
@@ -84,12 +93,8 @@ impl Untyped {
             // SAFETY: both buffers hold a batch of this hash map.
             let (count, next) =
                 unsafe { sys::batch(&self.map, from, keys.as_mut_ptr(), values.as_mut_ptr()) }?;
-            for (key, value) in keys.chunks(key_len).zip(values.chunks(value_len)).take(count) {
-                match to.put(key, value, &self.shape, sys::IF_ABSENT) {
-                    Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
-                    _ => {}
-                }
-            }
+            let mut entries = keys.chunks(key_len).zip(values.chunks(value_len)).take(count);
+            entries.try_for_each(|(key, value)| visit(key, value))?;
             cursor = next;
         }
         Ok(())

@@ -7,7 +7,7 @@ use gateway_common::counters::DropReason;
 use super::{Check, Finding, Level};
 use crate::admin::{NoDaemon, Status, UpstreamState};
 use crate::config::{Config, DatapathMode};
-use crate::datapath;
+use crate::datapath::{self, Flood};
 use crate::net::is_public;
 use crate::portlog::Totals;
 use crate::uplink::{Transport, Uplink};
@@ -22,6 +22,7 @@ const SHORTAGES: &[(DropReason, &str)] = &[
     (DropReason::PortsExhausted, "widen wan.ports, or with blocks raise carrier.blocks_per_subscriber"),
     (DropReason::PoolExhausted, "add to wan.addresses, or lower carrier.port_block"),
     (DropReason::SessionQuota, "raise nat.sessions_per_subscriber"),
+    (DropReason::VisitorQuota, "raise nat.visitors_per_subscriber or nat.max_sessions"),
     (DropReason::PortQuota, "raise nat.ports_per_subscriber"),
     (DropReason::HostQuota, "raise nat.hosts_per_subscriber"),
 ];
@@ -55,6 +56,7 @@ pub fn examine(status: &Status, configured: Option<(&Config, &Uplink)>) -> Vec<F
     // A B4 with no tunnel has nobody to ask.
     findings.extend((!is_b4 || status.tunnel.is_some()).then(|| upstream(status)));
     findings.extend(tables(status));
+    findings.extend(status.datapath.floods.iter().map(flood));
     findings.push(match &status.store_error {
         Some(error) => Check("store").fault(
             format!("no mapping can be added, renewed or deleted: {error}"),
@@ -138,8 +140,13 @@ fn tables(status: &Status) -> Vec<Finding> {
     let used = format!("{sessions}{} sessions", room.map(|room| format!(" of {room}")).unwrap_or_default());
     let advice = "raise nat.max_sessions and reload, or shorten the timeouts in [nat]";
     let mut troubles = Vec::from_iter(match room {
-        Some(room) if sessions >= room => {
+        Some(room)
+            if sessions >= room && status.datapath.drops.contains_key(DropReason::SessionsFull.name()) =>
+        {
             Some(check.fault(format!("full, with {used}: new flows fail"), advice))
+        }
+        Some(room) if sessions >= room => {
+            Some(check.warning(format!("full, with {used}: closed and unconfirmed ones give way"), advice))
         }
         Some(room) if sessions * 100 >= room * NEARLY_FULL_PERCENT => {
             Some(check.warning(format!("nearly full, with {used}"), advice))
@@ -158,6 +165,14 @@ fn tables(status: &Status) -> Vec<Finding> {
     let over_quota = status.refusals.values().filter_map(|reasons| reasons.get("quota")).sum();
     counted(over_quota, "requests refused for a quota".into(), "raise policy.mappings_per_subscriber");
     check.unless(troubles, used)
+}
+
+fn flood(flood: &Flood) -> Finding {
+    Check("flood").warning(
+        flood.to_string(),
+        "nothing, if its visitors are served: confirmed sessions stay, and the host's own have room apart. To end \
+         it, close the port or filter its senders upstream",
+    )
 }
 
 fn port_log(totals: &Totals) -> Vec<Finding> {

@@ -30,7 +30,7 @@ pub struct Settings {
 
 impl Settings {
     pub fn of(config: &Config) -> Self {
-        let megabytes = config.carrier.log_megabytes.unwrap_or(if config.has_pool() { 1000 } else { 0 });
+        let megabytes = config.log_megabytes();
         let (folder, limit) = (config.state_dir.join("port-log"), u64::from(megabytes) * 1_000_000);
         Self { folder, limit, collector: config.carrier.ipfix }
     }

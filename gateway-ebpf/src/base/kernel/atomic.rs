@@ -15,8 +15,7 @@ pub fn compare_and_swap<T: Copy + Ord>(word: &Shared<T>, old: T, new: T) -> bool
 
 #[inline(always)]
 pub fn atomic_or(word: &Shared<u32>, bits: u32) {
-    // SAFETY: the pointer comes from a live, aligned cell.
-    unsafe { core::intrinsics::atomic_or::<u32, u32, { AtomicOrdering::SeqCst }>(word.as_ptr(), bits) };
+    fetch_or(word, bits);
 }
 
 #[inline(always)]
@@ -31,11 +30,23 @@ pub fn add_traffic(traffic: &Traffic, packets: u64, bytes: u64) {
     atomic_add(&traffic.bytes, bytes);
 }
 
-/// Returns the word, and leaves zero.
 #[inline(always)]
-pub fn atomic_take(word: &Shared<u32>) -> u32 {
+pub fn atomic_and(word: &Shared<u32>, bits: u32) {
+    fetch_and(word, bits);
+}
+
+/// Sets these bits, and returns what the word was.
+#[inline(always)]
+pub fn fetch_or(word: &Shared<u32>, bits: u32) -> u32 {
     // SAFETY: the pointer comes from a live, aligned cell.
-    unsafe { core::intrinsics::atomic_xchg::<u32, { AtomicOrdering::SeqCst }>(word.as_ptr(), 0) }
+    unsafe { core::intrinsics::atomic_or::<u32, u32, { AtomicOrdering::SeqCst }>(word.as_ptr(), bits) }
+}
+
+/// Keeps only these bits, and returns what the word was.
+#[inline(always)]
+pub fn fetch_and(word: &Shared<u32>, bits: u32) -> u32 {
+    // SAFETY: the pointer comes from a live, aligned cell.
+    unsafe { core::intrinsics::atomic_and::<u32, u32, { AtomicOrdering::SeqCst }>(word.as_ptr(), bits) }
 }
 
 /// Adds to the word, and returns what it was.

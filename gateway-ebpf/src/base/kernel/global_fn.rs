@@ -6,9 +6,11 @@
 //! key or value, so a global function copies those to its own stack first: `&{ *key }`.
 
 use gateway_common::Plain;
+use gateway_common::account::{Lane, SessionTable};
 use gateway_common::counters::DropReason;
 use gateway_common::endpoint::Address;
-use gateway_common::session::{Direction, Segment};
+use gateway_common::queue::Stamp;
+use gateway_common::session::{Direction, Segment, State};
 
 /// Makes the function that it wraps a global one. Callers see the signature as it is written.
 ///
@@ -158,6 +160,10 @@ words! {
     Segment: |segment| segment.0, |word| Self(word);
     Direction: |direction| (direction == Self::INBOUND).into(),
         |word| if word == 0 { Self::OUTBOUND } else { Self::INBOUND };
+    State: |state| state.0, |word| Self(word);
+    Lane: |lane| lane.0, |word| Self(word);
+    Stamp: |stamp| stamp.0.into(), |word| Self(word as u16);
+    SessionTable: |table| table as u32, |word| if word == 0 { Self::Nat } else { Self::Firewall6 };
     DropReason: |reason| reason as u32, |word| Self::from_number(word);
 }
 

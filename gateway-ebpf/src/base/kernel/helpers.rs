@@ -3,6 +3,7 @@
 use aya_ebpf::bindings::BPF_F_INGRESS;
 use aya_ebpf::helpers::generated as helpers;
 use gateway_common::settings::Features;
+use gateway_common::sizes::{Size, Sizes};
 
 /// The daemon overwrites this value when it loads the programs.
 #[unsafe(no_mangle)]
@@ -13,6 +14,17 @@ static FEATURES: u32 = 0;
 pub fn is_on(features: Features) -> bool {
     // SAFETY: it is a static. The volatile read keeps the compiler from using the initial value.
     Features(unsafe { (&raw const FEATURES).read_volatile() }).any(features)
+}
+
+/// The daemon overwrites these too.
+#[unsafe(no_mangle)]
+static SIZES: Sizes = [0; _];
+
+/// The verifier knows the answer, as it does that of [`is_on`].
+#[inline(always)]
+pub fn size(size: Size) -> u32 {
+    // SAFETY: it is a static. The volatile read keeps the compiler from using the initial value.
+    unsafe { (&raw const SIZES[size as usize]).read_volatile() }
 }
 
 /// The TC action that has this interface receive the packet.
@@ -44,7 +56,8 @@ pub fn random() -> u32 {
 #[inline(always)]
 pub fn repeat<F: FnMut(u32) -> bool>(limit: u32, mut step: F) {
     extern "C" fn call<F: FnMut(u32) -> bool>(round: u64, step: &mut F) -> u64 {
-        u64::from(!step(round as u32))
+        // The verifier wants to see 0 or 1, and knows nothing of what a global function returns.
+        opaque((!step(round as u32)).into()) & 1
     }
     // SAFETY: the helper calls `call` with the pointer to `step`, and only before it returns.
     unsafe { helpers::bpf_loop(limit, call::<F> as *mut _, (&raw mut step).cast(), 0) };
@@ -52,7 +65,15 @@ pub fn repeat<F: FnMut(u32) -> bool>(limit: u32, mut step: F) {
 
 /// The same number, of which the compiler knows nothing. So it keeps a check that the verifier needs.
 #[inline(always)]
-pub fn opaque(number: u64) -> u64 {
-    // SAFETY: it is a local.
-    unsafe { (&raw const number).read_volatile() }
+pub fn opaque(mut number: u64) -> u64 {
+    // SAFETY: the instruction changes nothing. An empty text would give two lines one place, which the kernel refuses.
+    unsafe { core::arch::asm!("{0} = {0}", inout(reg) number, options(nomem, nostack)) };
+    number
+}
+
+/// The same reference. The compiler cannot move arithmetic on it before a check for null, which the verifier refuses.
+#[inline(always)]
+pub fn checked<T>(reference: &T) -> &T {
+    // SAFETY: the address is unchanged.
+    unsafe { &*(opaque(core::ptr::from_ref(reference) as u64) as *const T) }
 }

@@ -4,6 +4,9 @@ use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::helpers::generated as helpers;
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
 use gateway_common::Plain;
+use gateway_common::slots::{Key, Slot};
+
+use super::helpers::opaque;
 
 /// The error of an insert whose key exists.
 pub const EXISTS: i32 = -17;
@@ -11,6 +14,61 @@ pub const EXISTS: i32 = -17;
 /// A pinned hash map, which the daemon sizes. It takes memory as entries come, so a quiet gateway stays small.
 pub const fn table<K: Plain, V: Plain>() -> HashMap<K, V> {
     HashMap::pinned(1, BPF_F_NO_PREALLOC)
+}
+
+/// A hash map that stays empty, unless the loader puts a pinned one in its place.
+pub const fn unpinned_table<K: Plain, V: Plain>() -> HashMap<K, V> {
+    HashMap::with_max_entries(1, BPF_F_NO_PREALLOC)
+}
+
+/// Declares a map, and the one that it replaces during a resize, whose name begins with `former_`.
+macro_rules! map_with_former {
+    ($current:ident, $former:ident: $kind:ty = $name:literal, $make:expr, $make_former:expr) => {
+        #[unsafe(link_section = "maps")]
+        #[unsafe(export_name = $name)]
+        static $current: $kind = $make;
+
+        #[unsafe(link_section = "maps")]
+        #[unsafe(export_name = concat!("former_", $name))]
+        static $former: $kind = $make_former;
+    };
+}
+
+/// A value of all zeros to insert into a map, for a type that is too large for the stack.
+#[inline(always)]
+pub fn zeroed<V: Plain>() -> &'static V {
+    static ZEROS: [u64; 32] = [0; _];
+    const { assert!(size_of::<V>() <= size_of_val(&ZEROS) && align_of::<V>() <= align_of::<u64>()) };
+    // SAFETY: the bytes are enough, are aligned, and are a `V`. The verifier refuses any write to them.
+    unsafe { &*(&raw const ZEROS).cast() }
+}
+
+/// Writes an entry into a slot that this CPU has reserved.
+#[inline(always)]
+pub fn fill_slot<K: Key, V: Plain>(slot: &Slot<K, V>, key: &K, value: &V) {
+    slot.next_hop.set(0);
+    slot.key.set(key.words());
+    let (from, to) = (core::ptr::from_ref(value), opaque(core::ptr::from_ref(&slot.value) as u64) as *mut V);
+    // SAFETY: the slot lies in a map, which is writable. Its home does not list it yet, so no new search finds it. A
+    // run that still reads the slot's last entry sees plain data, as it would in a hash map's reused element.
+    unsafe {
+        if align_of::<V>() == align_of::<u64>() { copy::<V, u64>(from, to) } else { copy::<V, u32>(from, to) }
+    }
+}
+
+/// Copies a word at a time, since a whole copy would go by the stack.
+///
+/// # Safety
+/// `from` is readable and `to` is writable, and both are aligned for a `Word`.
+#[inline(always)]
+unsafe fn copy<V: Plain, Word: Copy>(from: *const V, to: *mut V) {
+    const { assert!(size_of::<V>().is_multiple_of(size_of::<Word>()) && align_of::<V>() >= align_of::<u32>()) };
+    for place in 0..size_of::<V>() / size_of::<Word>() {
+        // SAFETY: the caller's promise, and the word lies within the value.
+        unsafe {
+            to.cast::<Word>().add(place).write_volatile(from.cast::<Word>().add(place).read_volatile())
+        };
+    }
 }
 
 #[inline(always)]
@@ -44,7 +102,7 @@ pub fn for_each<K: Plain + Copy, V: Plain, F: FnMut(&K, &V) -> bool>(
         visit: &mut F,
     ) -> u64 {
         // The key is copied, because `visit` may remove its entry.
-        u64::from(!visit(&{ *key }, value))
+        opaque((!visit(&{ *key }, value)).into()) & 1
     }
     let (map, visit) = (core::ptr::from_ref(map).cast_mut().cast(), (&raw mut visit).cast());
     // SAFETY: a map's address is that of its definition. The helper calls `call` with one of its entries

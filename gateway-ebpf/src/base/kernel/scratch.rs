@@ -3,6 +3,7 @@
 use core::cell::UnsafeCell;
 
 use aya_ebpf::maps::PerCpuArray;
+use gateway_common::counters::DropReason;
 use gateway_common::{Plain, Shared};
 
 /// One value on each CPU, which is lent to one borrower at a time.
@@ -28,4 +29,22 @@ pub fn with_scratch<T: Plain, R>(
     let result = run(unsafe { &mut *scratch.value.get() });
     scratch.is_lent.set(0);
     result
+}
+
+/// Lends `decide` a value of all zeros. A packet that finds it lent is dropped, so this is for code that neither calls
+/// nor can be interrupted by another borrower.
+#[inline(always)]
+pub fn with_blank<T: Plain, E: From<DropReason>>(
+    map: &'static PerCpuArray<Scratch<T>>,
+    decide: impl FnOnce(&mut T) -> Result<(), E>,
+) -> Result<(), E> {
+    let verdict = with_scratch(
+        map,
+        #[inline(always)]
+        |value| {
+            value.zero();
+            Some(decide(value))
+        },
+    );
+    verdict.unwrap_or(Err(DropReason::Congestion.into()))
 }

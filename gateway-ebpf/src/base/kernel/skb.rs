@@ -10,7 +10,7 @@ use aya_ebpf::bindings::{
     BPF_FIB_LKUP_RET_NOT_FWDED, BPF_RB_NO_WAKEUP, bpf_sock_tuple,
 };
 use aya_ebpf::helpers::generated as helpers;
-use aya_ebpf::maps::RingBuf;
+use aya_ebpf::maps::{ProgramArray, RingBuf};
 use aya_ebpf::programs::TcContext;
 use gateway_common::Shared;
 use gateway_common::endpoint::{Address, Endpoint, Port, TCP, UDP};
@@ -266,6 +266,15 @@ impl Skb {
         let entry = self.field(|skb| &skb.ingress_ifindex);
         // SAFETY: with no next hop given, the helper takes only numbers.
         unsafe { helpers::bpf_redirect_neigh(entry, core::ptr::null_mut(), 0, 0) as i32 }
+    }
+
+    /// Has the program at `index` go on with the packet. It returns only if there is none.
+    #[inline(always)]
+    pub fn tail_call(&self, programs: &'static ProgramArray, index: u32) {
+        // SAFETY: a map's address is that of its definition, and nothing on the stack needs to be dropped.
+        unsafe {
+            helpers::bpf_tail_call(self.raw().cast(), core::ptr::from_ref(programs).cast_mut().cast(), index)
+        };
     }
 
     pub fn is_forwarded(&self) -> bool {

@@ -1,28 +1,33 @@
 //! Carries out the daemon's commands about pinholes and their sessions, and removes expired entries.
 
-use aya_ebpf::bindings::BPF_NOEXIST;
 use gateway_common::Tick;
 use gateway_common::control::{
-    ClaimPinhole, Ending, FindSession6, KeepSession6, ReapContact6, ReapPinhole, ReapSession6,
-    ReleasePinhole, ReleaseSession6, Status,
+    AdoptSession6, ClaimPinhole, CutSession6, Ending, Fetch6, FindSession6, KeepSession6, ReapContact6,
+    ReapPinhole, ReapSession6, ReleasePinhole, ReleaseSession6, Status,
 };
 use gateway_common::firewall6::{Pinhole, Session, Tuple};
 use gateway_common::mapping::FILTERED;
+use gateway_common::resize::Resizable;
+use gateway_common::session::State;
 
 use super::contact::{self, CONTACTS};
 use super::pinhole::{self, FILTERS, PINHOLES};
 use super::session::{self, SESSIONS};
+use super::terms::Terms;
+use super::{open, removal};
 use crate::base::context::Context;
-use crate::base::kernel::{atomic_add, lookup};
+use crate::base::kernel::atomic_add;
+use crate::base::table::Table;
 use crate::state::mapping::new_id;
-use crate::state::sweep::{reap, reap_one};
+use crate::state::removal::Ground;
+use crate::state::sweep::{reap, with_entry};
 
 /// An entry that is still there is taken over, and its sessions go on.
 #[inline(always)]
 pub fn claim_pinhole(cx: &Context, command: &ClaimPinhole) -> Result<(), Status> {
     let key = &command.key;
-    let _ = PINHOLES.insert(key, &Pinhole { id: new_id(), ..Pinhole::default() }, BPF_NOEXIST.into());
-    let pinhole = lookup(&PINHOLES, key);
+    PINHOLES.insert(key, &Pinhole { id: new_id(), ..Pinhole::default() });
+    let pinhole = PINHOLES.get(key);
     if let Some(pinhole) = pinhole {
         if !pinhole.is_open(cx.now) {
             pinhole.packets.set(0);
@@ -40,7 +45,7 @@ pub fn claim_pinhole(cx: &Context, command: &ClaimPinhole) -> Result<(), Status>
 /// The filters of a draining pinhole stay, so that a flow which they stopped does not resume.
 #[inline(always)]
 pub fn release_pinhole(cx: &Context, command: &ReleasePinhole) -> Result<Tick, Status> {
-    let pinhole = lookup(&PINHOLES, &command.key).ok_or(Status::NotFound)?;
+    let pinhole = PINHOLES.get(&command.key).ok_or(Status::NotFound)?;
     pinhole.deadline.set(0);
     if command.ending == Ending::CUT || pinhole.is_spent(cx.now) {
         pinhole::remove(&command.key);
@@ -51,7 +56,7 @@ pub fn release_pinhole(cx: &Context, command: &ReleasePinhole) -> Result<Tick, S
 
 #[inline(always)]
 fn live(cx: &Context, tuple: &Tuple) -> Option<&'static Session> {
-    lookup(&SESSIONS, tuple).filter(|it| !it.state().is_closed() && session::stands(cx, tuple, it))
+    SESSIONS.get(tuple).filter(|it| !it.state().is_closed() && session::stands(cx, tuple, it))
 }
 
 /// PCP's PEER (RFC 6887 §12): begins the session as an outbound packet would, or extends it.
@@ -62,17 +67,19 @@ pub fn keep_session(cx: &Context, command: &KeepSession6) -> Result<(), Status> 
         session.kept_until.raise(until);
         return Ok(());
     }
-    session::begin_inside(cx, &command.tuple, 0, until).map_err(|_| Status::Full)
+    let state = State::new(command.tuple.protocol, State::SOLICITED);
+    open::begin(cx, &command.tuple, state, &Terms { kept_until: until, ..Terms::default() })
+        .map_err(|_| Status::Full)
 }
 
 #[inline(always)]
 pub fn release_session(cx: &Context, command: &ReleaseSession6) -> Result<(), Status> {
-    let session = lookup(&SESSIONS, &command.tuple).ok_or(Status::NotFound)?;
+    let session = SESSIONS.get(&command.tuple).ok_or(Status::NotFound)?;
     if command.ending == Ending::CUT {
-        session::remove(cx.now, &command.tuple);
+        removal::remove_if(cx, &command.tuple, Ground::Ordered);
     } else {
         session.kept_until.set(0);
-        session::remove_if_over(cx, &command.tuple, session);
+        removal::remove_if_over(cx, &command.tuple, session);
     }
     Ok(())
 }
@@ -83,23 +90,45 @@ pub fn find_session(cx: &Context, FindSession6 { tuple }: &FindSession6) -> Resu
 }
 
 #[inline(always)]
+pub fn cut_session(cx: &Context, CutSession6 { tuple }: &CutSession6) -> Result<(), Status> {
+    with_entry(SESSIONS, tuple, |session| removal::cut(cx, tuple, session))
+}
+
+#[inline(always)]
+pub fn adopt_session(cx: &Context, AdoptSession6 { tuple }: &AdoptSession6) -> Result<(), Status> {
+    with_entry(SESSIONS, tuple, |session| session::adopt(cx, tuple, session))
+}
+
+#[inline(always)]
 pub fn reap_session(cx: &Context, ReapSession6 { tuple }: &ReapSession6) -> Result<(), Status> {
-    reap_one(&SESSIONS, tuple, |session| session::remove_if_over(cx, tuple, session))
+    with_entry(SESSIONS, tuple, |session| removal::remove_if_over(cx, tuple, session))
 }
 
 #[inline(always)]
 pub fn reap_contact(cx: &Context, ReapContact6 { key }: &ReapContact6) -> Result<(), Status> {
-    reap_one(&CONTACTS, key, |expiry| contact::remove_if_over(cx, key, expiry))
+    with_entry(CONTACTS, key, |expiry| contact::remove_if_over(cx, key, expiry))
 }
 
 #[inline(always)]
 pub fn reap_pinhole(cx: &Context, ReapPinhole { key }: &ReapPinhole) -> Result<(), Status> {
-    reap_one(&PINHOLES, key, |pinhole| pinhole.is_spent(cx.now).then(|| pinhole::remove(key)).is_some())
+    with_entry(PINHOLES, key, |pinhole| pinhole.is_spent(cx.now).then(|| pinhole::remove(key)).is_some())
+}
+
+/// Moves an entry from a former table.
+#[inline(always)]
+pub fn fetch(command: &Fetch6) -> Result<(), Status> {
+    match Resizable::from_number(command.table as u32) {
+        Some(Resizable::Sessions6) => SESSIONS.fetch(&command.key),
+        Some(Resizable::Contacts6) => CONTACTS.fetch(&command.key),
+        Some(Resizable::Pinholes6) => PINHOLES.fetch(&command.key),
+        _ => return Err(Status::BadCommand),
+    }
+    Ok(())
 }
 
 /// Removes expired entries, and says whether more may be left.
 #[inline(always)]
 pub fn make_room(cx: &Context) -> bool {
-    reap(&SESSIONS, |tuple, session| session::remove_if_over(cx, tuple, session))
-        | reap(&CONTACTS, |key, expiry| contact::remove_if_over(cx, key, expiry))
+    reap(SESSIONS, |tuple, session| removal::remove_if_over(cx, tuple, session))
+        | reap(CONTACTS, |key, expiry| contact::remove_if_over(cx, key, expiry))
 }

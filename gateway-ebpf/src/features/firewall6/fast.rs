@@ -12,7 +12,8 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::packet::Packet6;
 use super::session::{self, SESSIONS};
 use crate::base::context::Context;
-use crate::base::kernel::{Bytes, ETHERNET_LEN, Route, Scratch, XdpBuffer, lookup, with_scratch};
+use crate::base::kernel::{Bytes, ETHERNET_LEN, Route, Scratch, XdpBuffer, with_scratch};
+use crate::base::table::Table;
 use crate::fast::next_hop;
 use crate::fast::send::{leads, send};
 use crate::net::ipv6::{IPV6_LEN, Ipv6};
@@ -43,7 +44,7 @@ pub fn forward(buffer: XdpBuffer, direction: Direction) -> Option<u32> {
         #[inline(always)]
         |transit| {
             read(buffer, direction, transit)?;
-            let session = lookup(&SESSIONS, &transit.packet.tuple).filter(|it| it.is_offloaded(direction))?;
+            let session = SESSIONS.get(&transit.packet.tuple).filter(|it| it.is_offloaded(direction))?;
             find_route(buffer, direction, session, transit)?;
             (session::judge(&Context::get()?, &transit.packet, session, direction, 1) == Standing::Live)
                 .then_some(())?;
@@ -74,19 +75,18 @@ fn find_route(
     transit: &mut Transit,
 ) -> Option<()> {
     let cx = Context::get().filter(|cx| cx.is_connected())?;
-    let (outbound, [host, remote], tuple) =
-        (direction == Direction::OUTBOUND, session.pair, &transit.packet.tuple);
-    let (pair, source, destination) = if outbound {
-        ((host, remote), &tuple.host, &tuple.remote)
+    let (tuple, [outbound, inbound]) = (&transit.packet.tuple, &session.next_hops);
+    let (name, source, destination) = if direction == Direction::OUTBOUND {
+        (outbound, &tuple.host, &tuple.remote)
     } else {
-        ((remote, host), &tuple.remote, &tuple.host)
+        (inbound, &tuple.remote, &tuple.host)
     };
     transit.route = next_hop::find(
         &cx,
-        pair,
+        name,
         transit.len,
         #[inline(always)]
-        || buffer.frame_in_callee().route6(source, destination, transit.len),
+        |len| buffer.frame_in_callee().route6(source, destination, len),
     )?;
     leads(&cx, &transit.route, direction).then_some(())
 }

@@ -83,8 +83,9 @@ global_fn!(
     }
 );
 
-/// See [`waiting::release`].
-#[inline(always)]
-pub fn release(cx: &Context, skb: &Skb, headers: &Headers6) -> bool {
-    waiting::release(cx, skb, &likeness(headers))
-}
+global_fn!(
+    /// See [`waiting::release`].
+    pub fn release(cx: &Context, skb: &Skb, headers: &Headers6) -> bool {
+        waiting::release(cx, skb, &likeness(headers))
+    }
+);

@@ -8,7 +8,8 @@ use super::packet::{Kind, Packet6};
 use super::policy::policy;
 use super::session::{self, SESSIONS};
 use crate::base::context::Context;
-use crate::base::kernel::{Skb, lookup};
+use crate::base::kernel::Skb;
+use crate::base::table::Table;
 use crate::net::ipv4::ICMP_LEN;
 use crate::net::ipv6::Headers6;
 
@@ -23,7 +24,7 @@ pub fn check_error(
     // An answer to a ping has no session, and may be too big like any other packet.
     let known = read_quoted(skb, headers, Direction::OUTBOUND, packet)
         && ((packet.kind == Kind::ECHO_REPLY && policy().allows(Policy::PING))
-            || lookup(&SESSIONS, &packet.tuple).is_some_and(|it| session::stands(cx, &packet.tuple, it)));
+            || SESSIONS.get(&packet.tuple).is_some_and(|it| session::stands(cx, &packet.tuple, it)));
     if known { Ok(()) } else { Err(DropReason::IcmpError) }
 }
 

@@ -6,12 +6,13 @@ use gateway_common::Tick;
 use gateway_common::firewall6::{Filters6, Pinhole, SCOPES, Session, Tuple};
 use gateway_common::mapping::{ENABLED, FILTERED};
 
+use super::terms::Terms;
 use crate::base::context::Context;
 use crate::base::kernel::{atomic_add, lookup, table};
+use crate::base::table::Table;
 use crate::state::connection::GRACE;
 
-#[map(name = "pinholes6")]
-pub static PINHOLES: HashMap<Tuple, Pinhole> = table();
+hash_table!(pub PINHOLES in pinholes: Tuple => Pinhole, "pinholes6");
 
 /// Each pinhole's filters, under its key. The daemon writes them before it claims the pinhole.
 #[map(name = "filters6")]
@@ -23,7 +24,7 @@ pub fn of(tuple: &Tuple, session: &Session) -> Option<&'static Pinhole> {
     if session.pinhole == 0 {
         return None;
     }
-    lookup(&PINHOLES, &tuple.pinhole(session.scope)).filter(|pinhole| pinhole.id == session.pinhole)
+    PINHOLES.get(&tuple.pinhole(session.scope)).filter(|pinhole| pinhole.id == session.pinhole)
 }
 
 #[inline(always)]
@@ -50,24 +51,23 @@ pub fn still_admits(pinhole: &Pinhole, tuple: &Tuple, session: &Session) -> bool
     session.revision.get() == revision
 }
 
-/// If a pinhole admits this inbound flow, gives `new` to it. The narrowest comes first.
+/// If a pinhole admits this inbound flow, notes it in `terms`. The narrowest comes first.
 #[inline(always)]
-pub fn admit(cx: &Context, tuple: &Tuple, new: &mut Session) -> bool {
-    (0..SCOPES).any(|scope| try_scope(cx, tuple, scope, new))
+pub fn admit(cx: &Context, tuple: &Tuple, terms: &mut Terms) -> bool {
+    (0..SCOPES).any(|scope| try_scope(cx, tuple, scope, terms))
 }
 
 global_fn!(
-    fn try_scope(cx: &Context, tuple: &Tuple, scope: u32, new: &mut Session) -> bool {
-        let found = lookup(&PINHOLES, &tuple.pinhole(scope));
+    fn try_scope(cx: &Context, tuple: &Tuple, scope: u32, terms: &mut Terms) -> bool {
+        let found = PINHOLES.get(&tuple.pinhole(scope));
         let Some(pinhole) = found.filter(|pinhole| pinhole.is_open(cx.now)) else { return false };
         let revision = pinhole.revision.get();
         // PCP's own ports are never opened (RFC 6887 §11.3).
         if tuple.is_pcp() || !passes(pinhole, tuple, scope) {
             return false;
         }
-        (new.pinhole, new.scope) = (pinhole.id, scope);
-        new.revision.set(revision);
-        new.received_until.set(cx.after(GRACE));
+        (terms.pinhole, terms.scope, terms.revision) = (pinhole.id, scope, revision);
+        terms.received_until = cx.after(GRACE);
         true
     }
 );
@@ -77,7 +77,7 @@ global_fn!(
     pub fn count_session(now: Tick, tuple: &Tuple, id: u32, scope: u32, change: u32) {
         let key = tuple.pinhole(scope);
         if id != 0
-            && let Some(pinhole) = lookup(&PINHOLES, &key).filter(|pinhole| pinhole.id == id)
+            && let Some(pinhole) = PINHOLES.get(&key).filter(|pinhole| pinhole.id == id)
         {
             atomic_add(&pinhole.sessions, change.cast_signed());
             if pinhole.is_spent(now) {
@@ -89,6 +89,6 @@ global_fn!(
 
 #[inline(always)]
 pub fn remove(key: &Tuple) {
-    let _ = PINHOLES.remove(key);
+    PINHOLES.remove(key);
     let _ = FILTERS.remove(key);
 }

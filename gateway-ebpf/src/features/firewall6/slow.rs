@@ -1,16 +1,20 @@
 //! The firewall at the TC hooks.
 
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::PerCpuArray;
 use gateway_common::counters::{Counter, DropReason};
 use gateway_common::firewall6::{Policy, Session};
-use gateway_common::session::Direction;
+use gateway_common::session::{Direction, State};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::packet::{self, Kind, Packet6};
 use super::policy::{is_exempt, policy};
 use super::session::{self, SESSIONS};
-use super::{contact, fragment, icmp, perimeter, pinhole};
+use super::terms::Terms;
+use super::{contact, fragment, icmp, open, perimeter, pinhole};
 use crate::base::context::Context;
-use crate::base::kernel::{Skb, lookup};
+use crate::base::kernel::{Scratch, Skb, with_blank};
+use crate::base::table::Table;
 use crate::base::verdict::Stop;
 use crate::net::ipv6::Headers6;
 use crate::net::link;
@@ -18,13 +22,24 @@ use crate::net::trace::{self, Decision, Outcome};
 use crate::state::connection::{self, GRACE, Standing};
 use crate::state::uplink::Uplink;
 
-/// A packet, as far as it could be read. The larger structures live here, in one stack frame.
+/// A packet, as far as it could be read.
 #[derive(Default, FromBytes, IntoBytes)]
 #[repr(C)]
 struct Case {
     headers: Headers6,
     packet: Packet6,
 }
+
+/// At the WAN's hooks, the calls that begin a session leave no stack for the packet.
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct Docket {
+    case: Case,
+    terms: Terms,
+}
+
+#[map(name = "docket6")]
+static DOCKET: PerCpuArray<Scratch<Docket>> = PerCpuArray::with_max_entries(1, 0);
 
 impl Case {
     #[inline(always)]
@@ -35,7 +50,7 @@ impl Case {
 
     #[inline(always)]
     fn session(&self) -> Option<&'static Session> {
-        if self.packet.is_of_flow() { lookup(&SESSIONS, &self.packet.tuple) } else { None }
+        if self.packet.is_of_flow() { SESSIONS.get(&self.packet.tuple) } else { None }
     }
 
     #[inline(always)]
@@ -47,36 +62,50 @@ impl Case {
 
 global_fn!(
     pub fn wan_ingress(cx: &Context, skb: &Skb) -> Result<(), Stop> {
-        let mut case = Case::default();
-        let read = case.read(skb, Uplink::of(cx).header_len(), Direction::INBOUND);
-        let plain = read.is_ok() && !case.headers.has_fragment_header();
-        if !(plain && case.judge(cx, skb, Direction::INBOUND).is_live()?) {
-            if !perimeter::is_forwarded(cx, skb, &case.headers.ip) {
-                return Ok(());
-            }
-            read?;
-            perimeter::check(cx, skb, &case.headers.ip, Direction::INBOUND)?;
-            if case.packet.kind == Kind::LATER_FRAGMENT {
-                fragment::follow(cx, skb, &case.headers)?;
-            } else if !plain && fragment::release(cx, skb, &case.headers) {
-                return Err(Stop::Taken);
-            } else {
-                let admitted = admit(cx, skb, &mut case, plain);
-                if !plain {
-                    fragment::lead(cx, &case.headers, admitted.is_ok());
-                }
-                admitted?;
-            }
-        }
-        cx.admit(skb)?;
-        cx.count(Counter::TranslatedByTc, skb.segments());
-        Ok(())
+        with_blank(
+            &DOCKET,
+            #[inline(always)]
+            |docket| receive(cx, skb, docket),
+        )
     }
 );
 
+#[inline(always)]
+fn receive(cx: &Context, skb: &Skb, Docket { case, terms }: &mut Docket) -> Result<(), Stop> {
+    let read = case.read(skb, Uplink::of(cx).header_len(), Direction::INBOUND);
+    let plain = read.is_ok() && !case.headers.has_fragment_header();
+    if !(plain && case.judge(cx, skb, Direction::INBOUND).is_live()?) {
+        if !perimeter::is_forwarded(cx, skb, &case.headers.ip) {
+            return Ok(());
+        }
+        read?;
+        perimeter::check(cx, skb, &case.headers.ip, Direction::INBOUND)?;
+        if case.packet.kind == Kind::LATER_FRAGMENT {
+            fragment::follow(cx, skb, &case.headers)?;
+        } else if !plain && fragment::release(cx, skb, &case.headers) {
+            return Err(Stop::Taken);
+        } else {
+            let admitted = admit(cx, skb, case, terms, plain);
+            if !plain {
+                fragment::lead(cx, &case.headers, admitted.is_ok());
+            }
+            admitted?;
+        }
+    }
+    cx.admit(skb)?;
+    cx.count(Counter::TranslatedByTc, skb.segments());
+    Ok(())
+}
+
 /// Decides about an inbound packet. `judged` says that it is known to have no live session.
 #[inline(always)]
-fn admit(cx: &Context, skb: &Skb, case: &mut Case, judged: bool) -> Result<(), DropReason> {
+fn admit(
+    cx: &Context,
+    skb: &Skb,
+    case: &mut Case,
+    terms: &mut Terms,
+    judged: bool,
+) -> Result<(), DropReason> {
     match case.packet.kind {
         Kind::ERROR => return icmp::check_error(cx, skb, &case.headers, &mut case.packet),
         Kind::DISCOVERY if policy().allows(Policy::PING) => return Ok(()),
@@ -84,7 +113,14 @@ fn admit(cx: &Context, skb: &Skb, case: &mut Case, judged: bool) -> Result<(), D
         _ if !judged && case.judge(cx, skb, Direction::INBOUND).is_live()? => return Ok(()),
         _ => {}
     }
-    let outcome = begin_inbound(cx, &case.packet);
+    let tuple = &case.packet.tuple;
+    let outcome = match decide(cx, &case.packet, terms) {
+        // An exempt packet gets no session, so a flood of them fills no table.
+        Ok(decision) if decision != Decision::AdmittedByPolicy => {
+            open::begin(cx, tuple, State::new(tuple.protocol, 0), terms).map(|()| decision)
+        }
+        outcome => outcome,
+    };
     trace::flow6(&case.packet.tuple, Direction::INBOUND, outcome);
     if outcome? != Decision::AdmittedByPolicy {
         case.judge(cx, skb, Direction::INBOUND);
@@ -93,53 +129,61 @@ fn admit(cx: &Context, skb: &Skb, case: &mut Case, judged: bool) -> Result<(), D
 }
 
 global_fn!(
-    fn begin_inbound(cx: &Context, packet: &Packet6) -> Outcome {
+    /// Finds what admits a new inbound flow, and notes that in `terms`.
+    fn decide(cx: &Context, packet: &Packet6, terms: &mut Terms) -> Outcome {
         connection::may_begin(packet.segment)?;
-        let (tuple, mut new) = (&packet.tuple, Session::default());
         let may_be_invited = packet.kind != Kind::ECHO_REPLY;
-        let decision = if may_be_invited && pinhole::admit(cx, tuple, &mut new) {
-            Decision::AdmittedByPinhole
-        } else if may_be_invited && contact::admit(cx, tuple, &new) {
-            Decision::AdmittedByFiltering
+        if may_be_invited && pinhole::admit(cx, &packet.tuple, terms) {
+            Ok(Decision::AdmittedByPinhole)
+        } else if may_be_invited && contact::admit(cx, &packet.tuple, terms) {
+            Ok(Decision::AdmittedByFiltering)
+        } else if is_exempt(packet) {
+            Ok(Decision::AdmittedByPolicy)
         } else {
-            // An exempt packet gets no session, so a flood of them fills no table.
-            return if is_exempt(packet) {
-                Ok(Decision::AdmittedByPolicy)
-            } else {
-                Err(DropReason::Filtered)
-            };
-        };
-        session::begin_outside(cx, tuple, &mut new).map(|()| decision)
+            Err(DropReason::Filtered)
+        }
     }
 );
 
 global_fn!(
     pub fn wan_egress(cx: &Context, skb: &Skb) -> Result<(), DropReason> {
-        let mut case = Case::default();
-        let read = case.read(skb, Uplink::of(cx).header_len(), Direction::OUTBOUND);
-        if !(read.is_ok() && case.judge(cx, skb, Direction::OUTBOUND).is_live()?) {
-            if perimeter::is_own(cx, skb, &case.headers.ip) {
-                return Ok(());
-            }
-            read?;
-            perimeter::check(cx, skb, &case.headers.ip, Direction::OUTBOUND)?;
-            let asks = matches!(case.packet.kind, Kind::TRANSPORT | Kind::ECHO_REQUEST);
-            if asks && connection::may_begin(case.packet.segment).is_ok() {
-                let outcome = session::begin_inside(cx, &case.packet.tuple, cx.after(GRACE), 0)
-                    .map(|()| Decision::BegunInside);
-                trace::flow6(&case.packet.tuple, Direction::OUTBOUND, outcome);
-                outcome?;
-                case.judge(cx, skb, Direction::OUTBOUND);
-            }
-        }
-        if !cx.is_connected() {
-            return Err(DropReason::Disconnected);
-        }
-        offload(&case, Direction::OUTBOUND);
-        cx.count(Counter::TranslatedByTc, skb.segments());
-        Ok(())
+        with_blank(
+            &DOCKET,
+            #[inline(always)]
+            |docket| send(cx, skb, docket),
+        )
     }
 );
+
+#[inline(always)]
+fn send(cx: &Context, skb: &Skb, Docket { case, terms }: &mut Docket) -> Result<(), DropReason> {
+    let read = case.read(skb, Uplink::of(cx).header_len(), Direction::OUTBOUND);
+    if !(read.is_ok() && case.judge(cx, skb, Direction::OUTBOUND).is_live()?) {
+        if perimeter::is_own(cx, skb, &case.headers.ip) {
+            return Ok(());
+        }
+        read?;
+        perimeter::check(cx, skb, &case.headers.ip, Direction::OUTBOUND)?;
+        let asks = matches!(case.packet.kind, Kind::TRANSPORT | Kind::ECHO_REQUEST);
+        if asks && connection::may_begin(case.packet.segment).is_ok() {
+            // A server repeats its answers to a flood after their sessions have given way.
+            let bits = if case.packet.segment.answers() { 0 } else { State::SOLICITED };
+            let tuple = &case.packet.tuple;
+            terms.sent_until = cx.after(GRACE);
+            let outcome = open::begin(cx, tuple, State::new(tuple.protocol, bits), terms)
+                .map(|()| Decision::BegunInside);
+            trace::flow6(&case.packet.tuple, Direction::OUTBOUND, outcome);
+            outcome?;
+            case.judge(cx, skb, Direction::OUTBOUND);
+        }
+    }
+    if !cx.is_connected() {
+        return Err(DropReason::Disconnected);
+    }
+    offload(case, Direction::OUTBOUND);
+    cx.count(Counter::TranslatedByTc, skb.segments());
+    Ok(())
+}
 
 global_fn!(
     pub fn lan_ingress(cx: &Context, skb: &Skb) -> Result<(), DropReason> {

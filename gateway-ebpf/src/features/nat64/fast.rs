@@ -49,8 +49,9 @@ pub fn outbound(frame: &mut Frame) -> Option<u32> {
         return None;
     }
     let cx = admit::admit(&packet, &mut to)?;
-    let route = next_hop::ipv4(&cx, frame, packet.key.near.address, remote, len + IPV4_LEN as u16)
-        .filter(|route| leads(&cx, route, Direction::OUTBOUND))?;
+    let route =
+        next_hop::ipv4(&cx, frame, cx.next_hop, (packet.key.near.address, remote), len + IPV4_LEN as u16)
+            .filter(|route| leads(&cx, route, Direction::OUTBOUND))?;
     let mut ip = header::ipv4(old, (to.address, remote), protocol, len);
     ip.ttl -= 1;
     ip.seal();
@@ -80,8 +81,8 @@ pub fn inbound(
     let mut ip = Ipv6::default();
     (ip.source, ip.destination) = (prefix()?.embed(old.source), host.ipv6);
     ip.describe(old.type_of_service, len, old.protocol, old.ttl - 1);
-    let route = next_hop::ipv6(cx, frame, (old.source, to.address), &ip)
-        .filter(|route| leads(cx, route, Direction::INBOUND))?;
+    let route =
+        next_hop::ipv6(cx, frame, cx.next_hop, &ip).filter(|route| leads(cx, route, Direction::INBOUND))?;
     frame.move_start(-(GROWTH as i32))?;
     frame.store(ETHER_TYPE, ETHER_TYPE_IPV6);
     frame.store(ETHERNET_LEN, ip);

@@ -1,14 +1,13 @@
 //! Both ends of the tunnel in XDP, for offloaded flows. The AFTR translates in the same pass.
 
-use gateway_common::dslite::{AFTR, B4, HOP_LIMIT, IPV4_IN_IPV6, class_at_exit};
-use gateway_common::endpoint::{Address, Endpoint};
+use gateway_common::dslite::{HOP_LIMIT, IPV4_IN_IPV6, class_at_exit};
+use gateway_common::endpoint::Endpoint;
 use gateway_common::ipv6::Address6;
 use gateway_common::session::Direction;
 use gateway_common::stand_in::Identity;
 
 use super::ends::{aftr, ends};
 use super::passed_flow;
-use crate::base::context::Context;
 use crate::base::kernel::{Bytes, ETHER_TYPE, ETHER_TYPE_IPV4, ETHER_TYPE_IPV6, ETHERNET_LEN, Frame, Route};
 use crate::fast::admit::{self, Admitted};
 use crate::fast::next_hop;
@@ -49,7 +48,7 @@ pub fn decapsulate(frame: &mut Frame, direction: Direction) -> Option<u32> {
         aftr().filter(|aftr| **aftr == outer.source)?;
         (passed_flow::admit(&packet)?, ip.source)
     };
-    let route = next_hop::ipv4(&cx, frame, source, ip.destination, ip.total_len())
+    let route = next_hop::ipv4(&cx, frame, cx.next_hop, (source, ip.destination), ip.total_len())
         .filter(|route| leads(&cx, route, direction))?;
     frame.move_start((IPV6_LEN + extension) as i32)?;
     frame.store(ETHER_TYPE, ETHER_TYPE_IPV4);
@@ -71,8 +70,8 @@ pub fn decapsulate(frame: &mut Frame, direction: Direction) -> Option<u32> {
 #[inline(always)]
 pub fn to_aftr(frame: &mut Frame, ip: &Ipv4, packet: &Packet) -> Option<u32> {
     let (cx, mut outer) = (passed_flow::admit(packet)?, Ipv6::default());
-    let route = aim(&cx, frame, ip, ((B4.into(), AFTR.into()), aftr()?), &mut outer)
-        .filter(|route| leads(&cx, route, Direction::OUTBOUND))?;
+    let route =
+        aim(&cx, frame, ip, aftr()?, &mut outer).filter(|route| leads(&cx, route, Direction::OUTBOUND))?;
     prepend(frame, &outer)?;
     count_hop(frame, PAYLOAD, ip);
     Some(send(&cx, frame, &route, Direction::OUTBOUND, frame.len()))
@@ -88,8 +87,8 @@ pub fn to_b4(
     host: &Identity,
 ) -> Option<u32> {
     let (received, mut outer) = (frame.len(), Ipv6::default());
-    let route = aim(cx, frame, ip, ((AFTR.into(), to.address), &host.ipv6), &mut outer)
-        .filter(|route| leads(cx, route, Direction::INBOUND))?;
+    let route =
+        aim(cx, frame, ip, &host.ipv6, &mut outer).filter(|route| leads(cx, route, Direction::INBOUND))?;
     prepend(frame, &outer)?;
     cx.meter(packet);
     let to = Endpoint::new(to.protocol, host.inner, to.port);
@@ -97,18 +96,12 @@ pub fn to_b4(
     Some(send(cx, frame, &route, Direction::INBOUND, received))
 }
 
-/// Fills in the outer header, and finds its route. `pair` names that in the cache of next hops.
+/// Fills in the outer header, and finds its route.
 #[inline(always)]
-fn aim(
-    cx: &Context,
-    frame: &Frame,
-    ip: &Ipv4,
-    (pair, peer): ((Address, Address), &Address6),
-    outer: &mut Ipv6,
-) -> Option<Route> {
+fn aim(cx: &Admitted, frame: &Frame, ip: &Ipv4, peer: &Address6, outer: &mut Ipv6) -> Option<Route> {
     (outer.source, outer.destination) = (ends()?.local, *peer);
     outer.describe(ip.type_of_service, ip.total_len(), IPV4_IN_IPV6, HOP_LIMIT);
-    next_hop::ipv6(cx, frame, pair, outer)
+    next_hop::ipv6(cx, frame, cx.next_hop, outer)
 }
 
 #[inline(always)]

@@ -44,7 +44,7 @@ pub fn admit(packet: &Packet) -> Option<Admitted> {
     let flow = live(&cx, &packet.key)
         .filter(|it| it.stage.get() != PassedFlow::OPENING && it.routing.get() == cx.settings.routing)?;
     keep(&cx, flow, packet);
-    Some(Admitted::untranslated(cx))
+    Some(Admitted::untranslated(cx, &flow.next_hop))
 }
 
 global_fn!(
@@ -70,6 +70,7 @@ pub fn note(cx: &Context, packet: &Packet) {
         flow.stage.raise(PassedFlow::OPEN);
     }
     flow.routing.set(cx.settings.routing);
+    flow.next_hop.set(0);
     keep(cx, flow, packet);
 }
 
@@ -78,8 +79,11 @@ fn keep(cx: &Context, flow: &PassedFlow, packet: &Packet) {
     if packet.segment.any(TcpFlags::FIN | TcpFlags::RST) {
         flow.stage.set(PassedFlow::CLOSING);
     }
-    let open = flow.stage.get() == PassedFlow::OPEN;
-    let expires = cx.after(cx.settings.timeout(packet.key.near.protocol, open));
+    let (protocol, stage) = (packet.key.near.protocol, flow.stage.get());
+    let expires = cx.after(match stage {
+        PassedFlow::CLOSING => cx.settings.tcp_closing_timeout,
+        _ => cx.settings.timeout(protocol, stage == PassedFlow::OPEN),
+    });
     if flow.expires.get() != expires {
         flow.expires.set(expires);
     }

@@ -1,5 +1,6 @@
 //! Gives each subscriber one address of the pool, and ports inside its blocks.
 
+use gateway_common::account::AccountKey;
 use gateway_common::counters::DropReason;
 use gateway_common::endpoint::{Address, Endpoint, has_ports};
 use gateway_common::pool::{Division, Holding, MAX_BLOCKS_PER_SUBSCRIBER};
@@ -9,8 +10,9 @@ use super::block;
 use super::holding::{self, HOLDINGS, POOL_GRACE, address_at};
 use crate::base::context::Context;
 use crate::base::kernel::is_on;
+use crate::base::table::Table;
+use crate::state::account::{self, ACCOUNTS, ports_in};
 use crate::state::pool_addresses::in_blocks;
-use crate::state::quota::{self, Resource};
 use crate::state::stand_in;
 use crate::state::uplink::{self, Uplink};
 
@@ -27,7 +29,7 @@ pub fn allot(cx: &Context, host: Address, external: &mut Endpoint) -> Result<(),
 
 global_fn!(
     fn prepare(cx: &Context, host: Address, external: &mut Endpoint) -> Result<(), DropReason> {
-        let subscriber = *stand_in::subscriber(&host, 0);
+        let subscriber = stand_in::subscriber(&host);
         if holding::of(cx, &subscriber).is_none() {
             holding::begin(cx, subscriber, block::first_address(cx, subscriber));
         }
@@ -37,15 +39,16 @@ global_fn!(
         let Some(division) = in_blocks().filter(|_| has_ports(external.protocol)) else { return Ok(()) };
         // Random draws find a port quickly while a sixteenth is free.
         let ports = holding.blocks.get().wrapping_mul(division.block_len);
-        if ports == 0 || quota::is_reached(&host, Resource::ports(external.protocol), ports - ports / 16) {
+        let held = ports_in(ACCOUNTS.get(&AccountKey::subscriber(subscriber)), external.protocol);
+        if held >= ports - ports / 16 && (ports == 0 || held < cx.settings.ports_per_subscriber) {
             block::add_any(cx, subscriber, holding);
         }
         if holding.blocks.get() != 0 {
             return Ok(());
         }
         // The subscriber's address has no free block. If it holds nothing there, its next packet may find another.
-        if cx.now < holding.search_at.get() && !quota::has_any(&subscriber) {
-            let _ = HOLDINGS.remove(&subscriber);
+        if cx.now < holding.search_at.get() && !account::has_any(&subscriber) {
+            HOLDINGS.remove(&subscriber);
         }
         Err(DropReason::PoolExhausted)
     }
@@ -54,7 +57,7 @@ global_fn!(
 global_fn!(
     /// The address that the host's subscriber has, or else would get; unspecified if there is no room.
     pub fn foresee(cx: &Context, host: Address, suggested: Address) -> Address {
-        let subscriber = *stand_in::subscriber(&host, 0);
+        let subscriber = stand_in::subscriber(&host);
         if let Some(holding) = holding::of(cx, &subscriber) {
             return holding.address;
         }
@@ -68,7 +71,7 @@ global_fn!(
     /// Whether an explicit mapping may have this endpoint. It takes the block if that is free, and the
     /// address if the subscriber has none.
     pub fn grant(cx: &Context, host: Address, external: &Endpoint) -> bool {
-        let subscriber = *stand_in::subscriber(&host, 0);
+        let subscriber = stand_in::subscriber(&host);
         let fixed = in_blocks().and_then(|division| division.fixed_block(subscriber));
         holding::begin(cx, subscriber, fixed.map_or(external.address, |(place, _)| address_at(cx, place)));
         let Some(holding) = holding::of(cx, &subscriber).filter(|it| it.address == external.address) else {
@@ -93,6 +96,6 @@ global_fn!(
             let first = holding.first_ports[place as usize % MAX_BLOCKS_PER_SUBSCRIBER].get();
             division.ports_from(first).nth(draw.checked_rem(division.block_len)?).map(u32::from)
         };
-        in_blocks().zip(holding::of(cx, stand_in::subscriber(&host, 0))).and_then(pick).unwrap_or(0)
+        in_blocks().zip(holding::of(cx, &stand_in::subscriber(&host))).and_then(pick).unwrap_or(0)
     }
 );

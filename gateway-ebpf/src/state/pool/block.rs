@@ -1,8 +1,7 @@
 //! Hands blocks of ports out, takes them back, and reports both.
 
-use aya_ebpf::bindings::BPF_NOEXIST;
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, HashMap, RingBuf};
+use aya_ebpf::maps::{Array, RingBuf};
 use gateway_common::counters::Counter;
 use gateway_common::endpoint::{Address, Endpoint};
 use gateway_common::pool::{Block, BlockEvent, BlockKey, Holding, MAX_BLOCKS_PER_SUBSCRIBER};
@@ -11,9 +10,8 @@ use gateway_common::{Shared, Tick};
 
 use super::holding::{HOLDINGS, POOL_GRACE, address_at, preference};
 use crate::base::context::Context;
-use crate::base::kernel::{
-    atomic_add, boot_time, compare_and_swap, fetch_add, is_on, lookup, only, opaque, repeat, table,
-};
+use crate::base::kernel::{atomic_add, boot_time, compare_and_swap, fetch_add, is_on, only, opaque, repeat};
+use crate::base::table::{Insert, Table};
 use crate::state::pool_addresses::{self, in_blocks};
 use crate::state::stand_in;
 
@@ -22,8 +20,7 @@ const REST: Tick = 4;
 /// The most rounds that the kernel gives a loop. It is more than `blocks` can hold.
 const LONGEST_SEARCH: u32 = 1 << 23;
 
-#[map(name = "blocks")]
-pub static BLOCKS: HashMap<BlockKey, Block> = table();
+hash_table!(pub BLOCKS in blocks: BlockKey => Block, "blocks");
 
 /// The ring is pinned, so it keeps up to 18,000 events while the daemon is down.
 #[map(name = "block_events")]
@@ -54,10 +51,12 @@ global_fn!(
             #[inline(always)]
             |step| {
                 let (addresses, each) = (division.addresses.max(1), division.on_demand_per_address().max(1));
-                let address = address_at(cx, (start + step / each) % addresses);
                 let number = division.fixed_per_address + (start / addresses + step) % each;
-                let taken = lookup(&BLOCKS, &division.block(address, number)).is_some();
-                found = if taken { Address::UNSPECIFIED } else { address };
+                found = address_at(cx, (start + step / each) % addresses);
+                let taken = BLOCKS.get(&division.block(found, number)).is_some();
+                if taken {
+                    found = Address::UNSPECIFIED;
+                }
                 taken
             },
         );
@@ -83,7 +82,7 @@ global_fn!(
             |step| {
                 let number = division.fixed_per_address
                     + start.wrapping_add(step) % division.on_demand_per_address().max(1);
-                let taken = lookup(&BLOCKS, &division.block(address, number)).is_some();
+                let taken = BLOCKS.get(&division.block(address, number)).is_some();
                 found = if taken { 0 } else { number + 1 };
                 taken
             },
@@ -101,7 +100,7 @@ pub fn add_any(cx: &Context, subscriber: Address, holding: &Holding) {
     }
     let fixed = division.fixed_block(subscriber).map(|(_, number)| number);
     let number =
-        match fixed.filter(|&number| lookup(&BLOCKS, &division.block(holding.address, number)).is_none()) {
+        match fixed.filter(|&number| BLOCKS.get(&division.block(holding.address, number)).is_none()) {
             None => free_number(holding.address, preference(&subscriber) / division.addresses.max(1))
                 .checked_sub(1),
             own => own,
@@ -117,7 +116,7 @@ global_fn!(
     pub fn add(cx: &Context, subscriber: Address, holding: &Holding, number: u32) -> bool {
         let Some(division) = in_blocks() else { return false };
         let key = division.block(holding.address, number);
-        if let Some(block) = lookup(&BLOCKS, &key) {
+        if let Some(block) = BLOCKS.get(&key) {
             return block.subscriber == subscriber;
         }
         let fixed = division.fixed_block(subscriber).is_some_and(|(_, own)| own == number);
@@ -130,8 +129,7 @@ global_fn!(
             block.identity = *identity;
         }
         let held = holding.blocks.get();
-        let done =
-            held < division.blocks_per_subscriber && BLOCKS.insert(&key, &block, BPF_NOEXIST.into()).is_ok();
+        let done = held < division.blocks_per_subscriber && BLOCKS.insert(&key, &block) == Insert::Done;
         if done {
             holding.first_ports[held as usize % MAX_BLOCKS_PER_SUBSCRIBER].set(key.first_port);
             holding.blocks.set(held + 1);
@@ -145,8 +143,9 @@ global_fn!(
 /// The block that `external` is in, if it is that of the host's subscriber.
 #[inline(always)]
 pub fn own(host: &Address, external: &Endpoint) -> Option<&'static Block> {
-    lookup(&BLOCKS, &in_blocks()?.block_of(external)?)
-        .filter(|block| block.subscriber == *stand_in::subscriber(host, 0))
+    BLOCKS
+        .get(&in_blocks()?.block_of(external)?)
+        .filter(|block| block.subscriber == stand_in::subscriber(host))
 }
 
 /// Counts a mapping that is about to be made. False if its block has been taken back since the port was
@@ -197,7 +196,7 @@ pub fn evict(cx: &Context, key: &BlockKey, block: &Block) -> bool {
 global_fn!(
     fn take_back(cx: &Context, key: &BlockKey, block: &Block, even_in_use: bool) -> bool {
         let key = &{ *key };
-        let holding = lookup(&HOLDINGS, &{ block.subscriber }).filter(|it| it.address == key.address);
+        let holding = HOLDINGS.get(&{ block.subscriber }).filter(|it| it.address == key.address);
         if holding.is_some_and(|holding| !compare_and_swap(&holding.busy, 0, 1)) {
             return false;
         }
@@ -212,7 +211,7 @@ global_fn!(
             // The report comes before the block is free, so that its next holder is reported later.
             report(cx, key, block, false);
         }
-        closed && BLOCKS.remove(key).is_ok()
+        closed && BLOCKS.remove(key)
     }
 );
 

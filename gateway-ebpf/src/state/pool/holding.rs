@@ -2,24 +2,21 @@
 //!
 //! A subscriber's first choice follows from its address alone, so a standby gateway makes the same choice.
 
-use aya_ebpf::bindings::{BPF_ANY, BPF_NOEXIST};
-use aya_ebpf::macros::map;
-use aya_ebpf::maps::HashMap;
 use gateway_common::endpoint::Address;
-use gateway_common::pool::Holding;
+use gateway_common::pool::{Division, Holding};
 use gateway_common::settings::Features;
 use gateway_common::{Shared, Tick};
 
 use crate::base::context::Context;
-use crate::base::kernel::{is_on, lookup, table};
+use crate::base::kernel::is_on;
+use crate::base::table::Table;
 use crate::state::uplink::{self, Uplink};
-use crate::state::{pool_addresses, quota, stand_in};
+use crate::state::{account, pool_addresses, stand_in};
 
 /// How long a holding or a block lasts before a mapping keeps it: some seconds.
 pub const POOL_GRACE: Tick = 32;
 
-#[map(name = "holdings")]
-pub static HOLDINGS: HashMap<Address, Holding> = table();
+hash_table!(pub HOLDINGS in holdings: Address => Holding, "holdings");
 
 #[inline(always)]
 pub fn address_at(cx: &Context, place: u32) -> Address {
@@ -28,7 +25,16 @@ pub fn address_at(cx: &Context, place: u32) -> Address {
 
 #[inline(always)]
 pub fn of(cx: &Context, subscriber: &Address) -> Option<&'static Holding> {
-    lookup(&HOLDINGS, subscriber).filter(|holding| uplink::is_external(cx, holding.address))
+    HOLDINGS.get(subscriber).filter(|holding| uplink::is_external(cx, holding.address))
+}
+
+/// How many blocks the host's subscriber can have: its quota, or those that it has while its address has no more.
+#[inline(always)]
+pub fn most_blocks(cx: &Context, host: &Address, division: &Division) -> u32 {
+    match of(cx, &stand_in::subscriber(host)) {
+        Some(holding) if cx.now < holding.search_at.get() => holding.blocks.get(),
+        _ => division.blocks_per_subscriber,
+    }
 }
 
 /// A hash of the subscriber that is the same on every gateway.
@@ -44,24 +50,27 @@ pub fn preference(subscriber: &Address) -> u32 {
 #[inline(never)]
 pub fn begin(cx: &Context, subscriber: Address, address: Address) {
     // An existing holding is replaced only if its address has left the pool. Otherwise another CPU was first.
-    let stale = lookup(&HOLDINGS, &subscriber).is_some_and(|old| !uplink::is_external(cx, old.address));
+    let stale = HOLDINGS.get(&subscriber).is_some_and(|old| !uplink::is_external(cx, old.address));
     if uplink::is_external(cx, address) {
         let holding =
             Holding { address, kept_until: Shared::new(cx.after(POOL_GRACE)), ..Holding::default() };
-        let _ = HOLDINGS.insert(&subscriber, &holding, if stale { BPF_ANY } else { BPF_NOEXIST }.into());
+        if stale {
+            HOLDINGS.remove(&subscriber);
+        }
+        HOLDINGS.insert(&subscriber, &holding);
     }
 }
 
 /// The address that the host's packets leave with.
 #[inline(always)]
 pub fn address_of(cx: &Context, host: Address) -> Address {
-    let held = if is_on(Features::POOL) { of(cx, stand_in::subscriber(&host, 0)) } else { None };
+    let held = if is_on(Features::POOL) { of(cx, &stand_in::subscriber(&host)) } else { None };
     held.map_or(Uplink::of(cx).address(), |holding| holding.address)
 }
 
 #[inline(always)]
 pub fn remove_if_spent(cx: &Context, subscriber: &Address, holding: &Holding) -> bool {
     let spent =
-        holding.blocks.get() == 0 && holding.kept_until.get() <= cx.now && !quota::has_any(subscriber);
-    spent && HOLDINGS.remove(subscriber).is_ok()
+        holding.blocks.get() == 0 && holding.kept_until.get() <= cx.now && !account::has_any(subscriber);
+    spent && HOLDINGS.remove(subscriber)
 }

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::datapath::{Datapath, Report};
 
@@ -20,6 +20,14 @@ impl DatapathHandle {
 
     pub fn report(&self) -> anyhow::Result<Report> {
         self.0.borrow().report()
+    }
+
+    /// Tells the programs that the daemon is there, for as long as it is polled.
+    pub async fn attend(self) {
+        loop {
+            self.with(Datapath::attend);
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
     }
 
     /// Removes expired entries from the kernel's maps, for as long as it is polled.

@@ -38,9 +38,8 @@ impl Lister {
         Ok(Mappings { lister: self.clone(), left: Vec::from_iter(ids.into_iter().zip(counts)).into_iter() })
     }
 
-    pub fn sessions(&self, selection: Selection) -> io::Result<Sessions> {
-        self.datapath.with(|datapath| datapath.settle())?;
-        Ok(Sessions { lister: self.clone(), selection, cursor: Some(SessionCursor::default()) })
+    pub fn sessions(&self, selection: Selection) -> Sessions {
+        Sessions { lister: self.clone(), selection, cursor: Some(SessionCursor::default()) }
     }
 }
 
@@ -73,7 +72,6 @@ impl Mappings {
 
 /// Each mapping's traffic: that of its ended sessions, and that of its flows, which takes a pass over them all.
 async fn count(lister: &Lister, ids: &[MappingId]) -> io::Result<Vec<Option<Count>>> {
-    lister.datapath.with(|datapath| datapath.settle())?;
     let (mut counts, mut places) = (Vec::with_capacity(ids.len()), HashMap::new());
     for page in ids.chunks(MAPPINGS_PER_PAGE) {
         for &id in page {

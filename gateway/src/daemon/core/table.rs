@@ -62,7 +62,10 @@ impl TableHandle {
     pub fn update<R>(&self, update: impl FnOnce(&mut Table) -> R) -> R {
         let mut table = self.0.table.borrow_mut();
         let result = update(&mut table);
-        self.0.datapath.with(|datapath| table.drive(datapath, Instant::now()));
+        self.0.datapath.with(|datapath| {
+            table.drive(datapath, Instant::now());
+            datapath.finish_cuts();
+        });
         // Sending fails only when nobody listens any more.
         while let Some((ticket, outcome)) = table.poll_outcome() {
             if let Some(client) = self.0.waiting.borrow_mut().remove(&ticket) {

@@ -13,6 +13,7 @@ use gateway_common::pool::{Block, BlockKey, Division};
 
 use super::Pool;
 use crate::datapath::Datapath;
+use crate::datapath::sys::Scan;
 
 impl Datapath {
     pub(in crate::datapath) fn adopt_pool(&mut self) -> io::Result<()> {
@@ -32,7 +33,7 @@ impl Datapath {
         Ok(())
     }
 
-    fn evict(&self) -> io::Result<()> {
+    fn evict(&mut self) -> io::Result<()> {
         let (pool, mut blocks, mut subscribers) = (&self.pool, Vec::new(), Vec::new());
         pool.blocks.for_each(|key, block| blocks.extend((!pool.fits(&key, &block)).then_some(key)))?;
         blocks.iter().try_for_each(|&key| self.remove(EvictBlock { key }))?;
@@ -44,19 +45,21 @@ impl Datapath {
         if !pool.is_used() {
             return Ok(());
         }
+        // The gateway's own flows have no subscriber.
+        let is_stray = |internal: Endpoint, external: Endpoint| {
+            internal.address != external.address
+                && !pool.has_place(self.subscriber_at(internal.address), &external)
+        };
+        self.cut_sessions(|key, flow| flow.is_sharer() && is_stray(key.near, flow.translated(key)))?;
         let mut strays = Vec::new();
         self.maps.mappings.for_each(|external, mapping| {
-            let internal = mapping.internal;
-            // The gateway's own flows have no subscriber.
-            if internal.address != external.address
-                && !pool.has_place(self.subscriber_at(internal.address), &external)
-            {
-                strays.push((internal, external));
-            }
+            strays.extend(is_stray(mapping.internal, external).then_some((mapping.internal, external)));
         })?;
-        strays.into_iter().try_for_each(|(internal, external)| {
-            self.remove(Release { external, internal, hold_down: 0, ending: Ending::CUT })
-        })
+        for (internal, external) in strays {
+            self.release_mapping(Release { external, internal, hold_down: 0, ending: Ending::CUT })?;
+        }
+        self.finish_cuts();
+        Ok(())
     }
 }
 

@@ -16,7 +16,7 @@ use gateway_common::pool::{Block, BlockKey, Division, Holding};
 
 pub use self::usage::PoolUsage;
 use super::Datapath;
-use super::sys::{Cursor, Table};
+use super::sys::{Cursor, Scan, Table};
 use crate::config::Config;
 use crate::table::Blocks;
 use crate::uplink::Uplink;
@@ -53,6 +53,13 @@ impl Pool {
             blocks: Table::open(&maps.join("blocks"))?,
             holdings: Table::open(&maps.join("holdings"))?,
         })
+    }
+
+    /// Finds the tables that a resize has replaced.
+    pub fn reopen(&mut self, maps: &Path) -> Result<()> {
+        (self.blocks, self.holdings) =
+            (Table::open(&maps.join("blocks"))?, Table::open(&maps.join("holdings"))?);
+        Ok(())
     }
 
     /// Has the programs answer ARP for the addresses that are on the WAN's link and nobody else's.

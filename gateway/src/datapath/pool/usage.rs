@@ -5,6 +5,7 @@ use std::{fmt, io};
 use serde::{Deserialize, Serialize};
 
 use crate::datapath::Datapath;
+use crate::datapath::sys::Scan;
 
 /// It includes what has fallen idle since the last sweep.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -11,8 +11,9 @@ use super::rig::*;
 use crate::config::{Config, DatapathMode};
 use crate::datapath::links::TcApi;
 use crate::datapath::programs::Hook;
+use crate::datapath::start::tc_api;
 use crate::datapath::sys::Table;
-use crate::datapath::{Datapath, detach, tc_api};
+use crate::datapath::{Datapath, detach};
 use crate::lab::Offload;
 
 impl Site {

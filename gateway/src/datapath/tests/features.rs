@@ -4,6 +4,7 @@ use gateway_common::settings::Features;
 
 use super::rig::{Site, config};
 use crate::datapath::pins::Pins;
+use crate::datapath::placement::Phase;
 use crate::datapath::programs::Programs;
 
 /// The verifier refuses a program that could call a function which [`crate::datapath::unlink`] left out.
@@ -22,8 +23,24 @@ fn no_feature_calls_into_one_that_is_off() {
     ] {
         let on = features.iter().fold(Features::default(), |on, feature| on.with(*feature, true));
         pins.create().unwrap();
-        let refusal = Programs::load(&pins.maps(), &config, on).err();
+        let refusal = Programs::load(&pins, &config, on, Phase::Settled).err();
         assert!(refusal.is_none(), "{features:?}: {refusal:?}");
         pins.remove().unwrap();
+    }
+}
+
+/// These use the most maps, of which the kernel allows one program 64.
+#[test]
+fn the_programs_of_a_resize_load_with_every_feature() {
+    let (_site, config) = (Site::enter(), config());
+    let pins = Pins::at(&config.pin_dir);
+    pins.require_bpffs().unwrap();
+    let every = [Features::NAT64, Features::AFTR, Features::B4, Features::FIREWALL6, Features::POOL];
+    let on = every.iter().fold(Features::default(), |on, feature| on.with(*feature, true));
+    pins.create().unwrap();
+    std::fs::create_dir(pins.next()).unwrap();
+    for phase in [Phase::Gated, Phase::Moving] {
+        let refusal = Programs::load(&pins, &config, on, phase).err();
+        assert!(refusal.is_none(), "{phase:?}: {refusal:?}");
     }
 }

@@ -6,7 +6,7 @@ use crate::config::Config;
 use crate::datapath::Datapath;
 use crate::datapath::handover::Handover;
 use crate::datapath::pins::Pins;
-use crate::datapath::programs::shapes;
+use crate::datapath::sizing::shapes;
 use crate::datapath::untyped::Untyped;
 
 fn sized(max_sessions: u32) -> Config {

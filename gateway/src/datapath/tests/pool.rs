@@ -11,7 +11,7 @@ use super::rig::*;
 use crate::config::Config;
 use crate::datapath::pins::Pins;
 use crate::datapath::programs::Hook;
-use crate::datapath::sys::{Cursor, Table};
+use crate::datapath::sys::{Cursor, Scan, Table};
 use crate::net::Protocol;
 use crate::table::{Entry, Kernel, Target};
 

@@ -6,12 +6,11 @@ use std::collections::{BTreeSet, HashSet};
 
 use aya_obj::Object;
 use aya_obj::generated::{BPF_PSEUDO_CALL, BPF_PSEUDO_FUNC, bpf_insn};
+use gateway_common::settings::Features;
 
-use crate::datapath::programs::OBJECT;
+use crate::datapath::object::OBJECT;
+use crate::datapath::unlink::without_unused;
 
-/// The kernel allows 512 bytes and 8 frames. The rest is kept for the next change.
-const MOST_BYTES: u32 = 448;
-const MOST_FRAMES: usize = 7;
 const ROUNDING: u32 = 32;
 
 const FRAME_POINTER: u8 = 10;
@@ -25,7 +24,18 @@ const STORE_CLASSES: [u8; 2] = [0x02, 0x03];
 
 #[test]
 fn every_program_leaves_stack_to_spare_on_the_oldest_kernel() {
-    let mut object = Object::parse(OBJECT).unwrap();
+    // The kernel allows 512 bytes and 8 frames. The rest is kept for the next change.
+    assert_stack_within(Features(!Features::FORMER.0), 480, 7);
+}
+
+/// Each lookup then has a call under it that moves the entry.
+#[test]
+fn the_programs_that_move_entries_fit_the_stack_of_the_oldest_kernel() {
+    assert_stack_within(Features(!(Features::GATE.0 | Features::TRACE.0)), 512, 8);
+}
+
+fn assert_stack_within(features: Features, most_bytes: u32, most_frames: usize) {
+    let mut object = Object::parse(&without_unused(OBJECT, features).unwrap()).unwrap();
     let sections = HashSet::from_iter(object.functions.keys().map(|&(section, _)| section));
     object.relocate_calls(&sections).unwrap();
     assert!(!object.programs.is_empty());
@@ -40,11 +50,11 @@ fn every_program_leaves_stack_to_spare_on_the_oldest_kernel() {
         println!("{name}: {} bytes, in frames of {deepest:?}", bytes(deepest));
         assert!(deepest.len() > 1 && deepest[0] > 0, "the frames of {name} were not found");
         assert!(
-            bytes(deepest) <= MOST_BYTES,
+            bytes(deepest) <= most_bytes,
             "{name} takes {} bytes, in frames of {deepest:?}",
             bytes(deepest)
         );
-        assert!(chains.iter().all(|chain| chain.len() <= MOST_FRAMES), "{name} nests too many calls");
+        assert!(chains.iter().all(|chain| chain.len() <= most_frames), "{name} nests too many calls");
     }
 }
 

@@ -1,13 +1,11 @@
 //! Each session counts its packets, whichever hook carries them.
 
-use gateway_common::control::Settle;
-
 use super::packets::ACK;
 use super::rig::*;
+use crate::datapath::sys::Scan;
 
 /// Packets and bytes: outbound, then inbound.
 fn counts(rig: &Rig) -> [(u64, u64); 2] {
-    rig.datapath.ask(Settle {}).unwrap();
     let mut counts = [(0, 0); 2];
     let flows = &rig.datapath.maps.flows;
     flows
@@ -24,7 +22,7 @@ fn every_packet_is_counted_once() {
         let external = rig.connect(HOST, PEER);
         let len = ACK.between(HOST, PEER).frame().len() as u64 - 14;
         let [sent, received] = counts(rig);
-        // More than a tally holds, with a lapse of the review in between.
+        // The review lapses in between.
         for _ in 0..2 {
             (0..1100).for_each(|_| drop(rig.send(ACK, HOST, PEER).translated()));
             (0..5).for_each(|_| drop(rig.receive(ACK, PEER, external).translated()));
@@ -36,10 +34,10 @@ fn every_packet_is_counted_once() {
 }
 
 #[test]
-fn flows_that_crowd_the_copies_keep_their_own_translations_and_counts() {
+fn flows_that_crowd_the_slots_keep_their_own_translations_and_counts() {
     let mut config = config();
-    // As many flows as places, so that some move to the next line and some find none.
-    config.nat.max_sessions = 64;
+    // The table is full, so some flows lie away from their homes, or in the overflow.
+    config.nat.max_sessions = 32;
     on_both_paths(&config, |rig| {
         let hosts = (0..32).map(|host| lan(10 + host, 5000));
         let sessions = Vec::from_iter(hosts.map(|host| (host, rig.connect(host, PEER))));
@@ -49,7 +47,6 @@ fn flows_that_crowd_the_copies_keep_their_own_translations_and_counts() {
                 assert_eq!(rig.receive(ACK, PEER, external).translated().to, host);
             }
         }
-        rig.datapath.ask(Settle {}).unwrap();
         let (flows, mut packets) = (&rig.datapath.maps.flows, Vec::new());
         flows.for_each(|key, flow| packets.push((key.is_outbound(), flow.traffic.packets.get()))).unwrap();
         packets.sort_unstable();

@@ -5,8 +5,8 @@ use crate::net::Port;
 use crate::table::model::{Mapping, Refusal};
 use crate::table::policy::AllowedPorts;
 
-/// Ports tried at random. With nine in ten taken, all of them miss once in 10^11 requests.
-const ATTEMPTS: usize = 256;
+/// Ports tried at random. With only the reserve of one in 64 free, all of them miss once in 10^7 requests.
+const ATTEMPTS: usize = 1024;
 /// A prime above any number of ports, so that stepping by it visits each port once.
 const STRIDE: usize = 104_729;
 

@@ -133,7 +133,8 @@ pub trait Kernel {
     /// The host's TCP and UDP ports that are not explicit: those that flows keep, and those held down.
     fn implicit(&self, host: Host) -> Result<Vec<Held>, KernelError>;
 
-    /// Ends what the host's own packets have opened in the IPv6 firewall, which no mapping stands for.
+    /// Ends what the host's own packets have opened with no TCP or UDP mapping of its own: flows on shared ports, those
+    /// of other protocols, and those in the IPv6 firewall.
     fn cut_solicited(&mut self, host: Host) -> Result<(), KernelError>;
 
     /// The address of the pool that the host's subscriber has, or else would get, which is `suggested` if

@@ -123,7 +123,7 @@ impl Control {
     }
 
     async fn list_sessions(&self, selection: Selection, stream: &mut UnixStream) -> anyhow::Result<()> {
-        let mut pages = self.lister.sessions(selection)?;
+        let mut pages = self.lister.sessions(selection);
         while let Some(page) = pages.next().await? {
             send_page(stream, &page).await?;
         }

@@ -1,0 +1,95 @@
+//! How large each of the kernel's tables is.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use aya_obj::maps::PinningType;
+use gateway_common::queue::Geometry;
+use gateway_common::settings::Features;
+use gateway_common::slots::slots_for;
+
+use super::object::OBJECT;
+use super::untyped::Shape;
+use crate::config::{Config, Nat};
+
+/// The most WAN addresses, and the most interfaces, that the programs are told of.
+pub const MAX_SET_LEN: usize = 1024;
+/// The maps of the queues of sessions that may give way. None of them makes sense beside another of a different size.
+pub const QUEUES: [&str; 3] = ["queue_ends", "tickets", "tickets6"];
+
+const FEWEST_ENTRIES: u32 = 4096;
+/// Every TCP port, UDP port and ICMP identifier of one address.
+const PORTS_OF_AN_ADDRESS: u32 = 3 << 16;
+/// Explicit mappings need no session, so even the smallest table has room for these.
+const FEWEST_OVERFLOWED_MAPPINGS: u32 = 1 << 16;
+
+/// Each session may have a mapping of its own, and explicit mappings come on top.
+pub fn max_mappings(max_sessions: u32) -> u32 {
+    (max_sessions + max_sessions / 4).max(FEWEST_ENTRIES)
+}
+
+pub fn geometry(nat: &Nat) -> Geometry {
+    Geometry::new(nat.max_sessions, nat.session_quota().max(nat.visitor_quota()))
+}
+
+/// The maps whose size is not that in the object.
+pub fn capacities(config: &Config, features: Features) -> HashMap<&'static str, u32> {
+    let (max_sessions, geometry) = (config.nat.max_sessions, geometry(&config.nat));
+    let pool = config.division().addresses.next_multiple_of(1024).max(1024);
+    let share = |divisor: u32| (max_sessions / divisor).max(FEWEST_ENTRIES);
+    let (mapping_homes, overflowed_mappings) = if config.has_pool() {
+        (max_mappings(max_sessions), (max_sessions / 2).max(FEWEST_OVERFLOWED_MAPPINGS))
+    } else {
+        ((share(1) - share(1) / 4).min(PORTS_OF_AN_ADDRESS), FEWEST_OVERFLOWED_MAPPINGS)
+    };
+    let nat = [
+        // A full table has two flows for each session, which take four slots in five.
+        ("flow_slots", slots_for(2 * max_sessions + max_sessions / 2)),
+        ("flows", share(2)),
+        ("mapping_slots", slots_for(mapping_homes)),
+        ("mappings", overflowed_mappings),
+        ("primary_slots", slots_for(mapping_homes)),
+        ("primaries", overflowed_mappings),
+        ("accounts", share(16) + pool),
+        // Each of the two session tables has queues of two kinds.
+        ("queue_ends", 4 * geometry.queues),
+        ("tickets", geometry.tickets()),
+        ("contacts", share(8)),
+        ("filters", share(64)),
+        ("aliases", share(8)),
+        ("identities", share(8)),
+        ("stand_ins", share(8)),
+        ("passages", share(8)),
+        ("holdings", share(16)),
+        ("blocks", share(8)),
+        ("pool", pool),
+        ("pool_members", pool),
+        ("wan_addresses", MAX_SET_LEN as u32),
+        ("lans", MAX_SET_LEN as u32),
+        ("targets", MAX_SET_LEN as u32),
+    ];
+    let firewall = [
+        ("sessions6", max_sessions),
+        ("tickets6", geometry.tickets()),
+        ("contacts6", share(2)),
+        ("pinholes6", share(4)),
+        ("filters6", share(64)),
+        ("datagrams6", 8192),
+    ];
+    // While the firewall is off, its tables take no room.
+    let firewall =
+        firewall.map(|(name, size)| (name, if features.any(Features::FIREWALL6) { size } else { 1 }));
+    nat.into_iter().chain(firewall).collect()
+}
+
+/// What the configuration calls for, of each pinned map.
+pub fn shapes(config: &Config, features: Features) -> Result<HashMap<String, Shape>> {
+    let capacities = capacities(config, features);
+    let maps = aya_obj::Object::parse(OBJECT)?.maps.into_iter();
+    let shapes = maps.filter(|(_, map)| map.pinning() == PinningType::ByName).map(|(name, map)| {
+        let entries = capacities.get(name.as_str()).copied().unwrap_or(map.max_entries());
+        let (key_len, value_len) = (map.key_size() as usize, map.value_size() as usize);
+        (name, Shape { kind: map.map_type(), key_len, value_len, entries })
+    });
+    Ok(shapes.collect())
+}

@@ -1,0 +1,176 @@
+//! Starts a data path, or takes over the one that is pinned.
+
+use anyhow::{Context, Result, bail, ensure};
+use aya::util::KernelVersion;
+use gateway_common::Tick;
+use gateway_common::settings::{Features, Settings};
+
+use super::adoption::Sessions;
+use super::clock::Clock;
+use super::handover::Handover;
+use super::interfaces::Interfaces;
+use super::links::{Attachment, TcApi};
+use super::maps::Maps;
+use super::pins::Pins;
+use super::placement::Phase;
+use super::pool::Pool;
+use super::programs::Programs;
+use super::sys::Table;
+use super::{Datapath, detach, features, firewall6, remove_attachments, resize, settings, sizing};
+use crate::config::{Config, DatapathMode};
+use crate::host::Network;
+
+/// What is taken over from a data path whose maps are pinned.
+#[derive(Clone, Copy)]
+pub struct Earlier {
+    pub connected: bool,
+}
+
+/// A data path whose programs are attached. The maps that they have replaced can still be put back.
+pub struct Attached {
+    pub datapath: Datapath,
+    /// When new queues got their tickets. Sessions have begun under the old programs since.
+    queued_at: Option<Tick>,
+}
+
+impl Datapath {
+    /// Starts the data path, or takes over the one that an earlier run left, without losing a packet.
+    pub fn open(config: &Config, network: &Network) -> Result<Self> {
+        let kernel = KernelVersion::current().context("cannot tell the kernel's version")?;
+        Self::open_with(config, network, tc_api(kernel)?)
+    }
+
+    pub(super) fn open_with(config: &Config, network: &Network, api: TcApi) -> Result<Self> {
+        let pins = Pins::at(&config.pin_dir);
+        let interfaces = Interfaces::new(config, api, pins.links());
+        pins.require_bpffs()?;
+        let adopting = pins.hold_maps()?;
+        if !adopting {
+            detach(&config.pin_dir)?;
+        }
+        let earlier = Attachment::all(&pins.links())?;
+        let attached =
+            Attached::start(config, network, interfaces, adopting.then_some(Earlier { connected: true }));
+        let finish = |attached: Attached| {
+            let (datapath, settled) = attached.settle(config, network);
+            settled?;
+            datapath.require_hooks(config, network).map(|()| datapath)
+        };
+        attached.and_then(finish).inspect_err(|_| {
+            let undone = if adopting { remove_attachments(&pins, &earlier) } else { detach(&config.pin_dir) };
+            if let Err(error) = undone {
+                tracing::warn!("cannot undo the failed start: {error:#}");
+            }
+        })
+    }
+
+    pub(super) fn require_hooks(&self, config: &Config, network: &Network) -> Result<()> {
+        let mut present = self.interfaces.report().into_iter().filter(|it| network.link(&it.name).is_some());
+        let objection = present.find_map(|interface| interface.reason);
+        if let (DatapathMode::Xdp, Some(objection)) = (config.datapath.mode, objection) {
+            bail!("datapath.mode is \"xdp\", but {objection}: set it to \"auto\"");
+        }
+        Ok(())
+    }
+}
+
+impl Attached {
+    pub fn start(
+        config: &Config,
+        network: &Network,
+        interfaces: Interfaces,
+        earlier: Option<Earlier>,
+    ) -> Result<Self> {
+        let (pins, features, clock) =
+            (Pins::at(&config.pin_dir), features::of(config), Clock::of_this_kernel()?);
+        pins.create()?;
+        let (programs, phase) = load(config, &pins, features)?;
+        let stored = Table::<u32, Settings>::open(&pins.maps().join("settings"))?.get(&0)?;
+        let disconnected = earlier.is_some_and(|earlier| !earlier.connected).into();
+        let settings = Settings {
+            disconnected,
+            ..settings::configure(stored, config, &interfaces.uplink(network), clock)
+        };
+        let (maps, pool) = (Maps::open(&pins.maps(), settings.seed)?, Pool::open(config, &pins.maps())?);
+        features::publish(config, &maps)?;
+        let (sweep, cuts, logged_floods) = Default::default();
+        let mut datapath = Datapath {
+            programs,
+            maps,
+            interfaces,
+            features,
+            pool,
+            clock,
+            settings,
+            phase,
+            sweep,
+            cuts,
+            logged_floods,
+        };
+        if earlier.is_none() {
+            datapath.publish()?;
+            datapath.settings.clock_origin = datapath.now()?.wrapping_sub(1);
+            datapath.publish()?;
+            datapath.adopt_pool()?;
+        }
+        let mut queued_at = None;
+        if Handover::of(&pins).has_discarded("tickets") {
+            queued_at = Some(if phase == Phase::Moving { 0 } else { datapath.now()? });
+            datapath.adopt_sessions(Sessions::Queued { since: 0 })?;
+        }
+        pins.seal()?;
+        datapath.follow(network)?;
+        Ok(Self { datapath, queued_at })
+    }
+
+    /// Does what cannot be undone. The data path forwards even if that fails.
+    pub fn settle(self, config: &Config, network: &Network) -> (Datapath, Result<()>) {
+        let Self { mut datapath, queued_at } = self;
+        let mut settle = || {
+            // The tables of a resize that a crash has cut short must be whole before they are read.
+            if datapath.phase == Phase::Moving {
+                datapath.finish_resize(config, network)?;
+            }
+            datapath.attend();
+            datapath.clear_counts_of_firewall()?;
+            queued_at.map_or(Ok(()), |since| datapath.adopt_sessions(Sessions::Queued { since }))?;
+            Handover::of(&Pins::at(&config.pin_dir)).finish()?;
+            datapath.adopt_mappings()?;
+            datapath.adopt_sessions(Sessions::Uncounted)?;
+            datapath.adopt_pool().context("cannot put the pool in force")?;
+            datapath.finish_resize(config, network)
+        };
+        let outcome = settle();
+        (datapath, outcome)
+    }
+}
+
+/// Loads the programs over the pinned maps, or over new ones with their entries where those do not fit.
+fn load(config: &Config, pins: &Pins, features: Features) -> Result<(Programs, Phase)> {
+    let (handover, shapes) = (Handover::of(pins), sizing::shapes(config, features)?);
+    let load = || {
+        handover.discard(firewall6::discarded(&pins.maps(), features)?)?;
+        handover.discard_unfit(&shapes)?;
+        handover.retire(&shapes)?;
+        let phase = resize::prepare(pins, config, features)?;
+        let programs = Programs::load(pins, config, features, phase);
+        let filled = programs.and_then(|programs| handover.fill().map(|()| (programs, phase)));
+        if filled.is_err() && phase == Phase::Gated {
+            resize::abandon(pins)?;
+        }
+        filled
+    };
+    let loaded = load();
+    if loaded.is_err() {
+        handover.undo()?;
+    }
+    loaded
+}
+
+pub(super) fn tc_api(kernel: KernelVersion) -> Result<TcApi> {
+    ensure!(
+        kernel >= KernelVersion::new(6, 1, 0),
+        "this is Linux {kernel}, and portgate needs 6.1 or later: upgrade the kernel"
+    );
+    Ok(if kernel >= KernelVersion::new(6, 6, 0) { TcApi::Tcx } else { TcApi::Clsact })
+}
