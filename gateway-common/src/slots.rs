@@ -34,8 +34,8 @@ pub trait Key: Plain + Copy {
     fn from_words(words: Self::Words) -> Self;
 
     #[inline(always)]
-    fn home(&self, seed: &Seed, homes: u32) -> u32 {
-        let hash = self.words().as_ref().iter().fold(seed[0], |hash, word| mix(hash ^ word));
+    fn home(words: &Self::Words, seed: &Seed, homes: u32) -> u32 {
+        let hash = words.as_ref().iter().fold(seed[0], |hash, word| mix(hash ^ word));
         (((mix(hash ^ seed[1]) >> 32) * u64::from(homes)) >> 32) as u32
     }
 }
@@ -164,7 +164,9 @@ mod tests {
         const HOMES: usize = 4096;
         let mut is_home = [false; HOMES];
         for number in 0..HOMES as u32 {
-            is_home[key(number, Direction::OUTBOUND).home(&[1, 2], HOMES as u32) as usize] = true;
+            is_home
+                [FlowKey::home(&key(number, Direction::OUTBOUND).words(), &[1, 2], HOMES as u32) as usize] =
+                true;
         }
         // As many random keys as homes leave 37% of them empty.
         let empty = is_home.iter().filter(|is_home| !**is_home).count() * 100 / HOMES;

@@ -14,10 +14,9 @@ use super::kernel::{
 };
 use super::table::Insert;
 
-/// Another CPU must change the same header each time for an insert to fail.
-const INSERT_ATTEMPTS: u32 = 3;
-/// A removal has no second chance, and an attempt is cheap.
-const REMOVAL_ATTEMPTS: u32 = 8;
+/// Another CPU must change the same header during each attempt for a removal to fail. An insert has two attempts, one
+/// in the array and one in the overflow.
+const REMOVAL_ATTEMPTS: u32 = 4;
 
 /// Where a search has ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,16 +46,16 @@ pub struct Slots<K: Key + 'static, V: 'static> {
 impl<K: Key, V: Plain> Slots<K, V> {
     /// The index of the key's home, and that slot. `None` if the table has no array.
     #[inline(always)]
-    pub fn home(&self, key: &K) -> Option<(u32, &'static Slot<K, V>)> {
+    fn home(&self, words: &K::Words) -> Option<(u32, &'static Slot<K, V>)> {
         (self.homes != 0).then_some(())?;
-        let index = key.home(seed()?, self.homes);
+        let index = K::home(words, seed()?, self.homes);
         Some((index, self.array.get(index)?))
     }
 
     /// Has the CPU begin to read the key's home.
     #[inline(always)]
     pub fn prefetch(&self, key: &K) {
-        if let Some((_, home)) = self.home(key) {
+        if let Some((_, home)) = self.home(&key.words()) {
             home.header.get();
         }
     }
@@ -69,12 +68,12 @@ impl<K: Key, V: Plain> Slots<K, V> {
 
     /// How far from its home the key's entry is, and its slot.
     #[inline(always)]
-    fn probe(&self, key: &K, home: u32, header: Header) -> Option<(u32, &'static Slot<K, V>)> {
+    fn probe(&self, words: &K::Words, home: u32, header: Header) -> Option<(u32, &'static Slot<K, V>)> {
         header.lists_any().then_some(())?;
         for distance in 0..REACH {
             if header.lists(distance) {
                 let slot = self.near(home, distance)?;
-                if holds(slot, key) {
+                if holds(slot, words) {
                     return Some((distance, slot));
                 }
             }
@@ -84,9 +83,10 @@ impl<K: Key, V: Plain> Slots<K, V> {
 
     #[inline(always)]
     pub fn find(&self, key: &K) -> Place {
-        let Some((index, home)) = self.home(key) else { return Place::OVERFLOW };
+        let words = &key.words();
+        let Some((index, home)) = self.home(words) else { return Place::OVERFLOW };
         let header = Header(home.header.get());
-        match self.probe(key, index, header) {
+        match self.probe(words, index, header) {
             Some((distance, _)) => Place::slot(index + distance),
             None if header.has_overflowed() => Place::OVERFLOW,
             None => Place::ABSENT,
@@ -125,55 +125,49 @@ impl<K: Key, V: Plain> Slots<K, V> {
     /// Inserts into the array. `None` leaves the entry to the overflow.
     #[inline(always)]
     pub fn insert_in_array(&self, key: &K, value: &V) -> Option<Insert> {
-        let (index, home) = self.home(key)?;
+        let words = &key.words();
+        let (index, home) = self.home(words)?;
         let (distance, slot) = self.reserve(index)?;
-        fill_slot(slot, key, value);
-        let mut outcome = None;
-        for _ in 0..INSERT_ATTEMPTS {
-            let header = Header(home.header.get());
-            // Only the hash map can tell whether another CPU is inserting this key there.
-            if header.has_overflowed() {
-                break;
-            } else if self.probe(key, index, header).is_some() {
-                outcome = Some(Insert::Taken);
-                break;
-            } else if compare_and_swap(&home.header, header.0, header.toggled(distance).0) {
-                return Some(Insert::Done);
-            }
+        fill_slot(slot, words, value);
+        let header = Header(home.header.get());
+        // Only the hash map can tell whether another CPU is inserting this key there.
+        let is_taken = !header.has_overflowed() && self.probe(words, index, header).is_some();
+        if !is_taken
+            && !header.has_overflowed()
+            && compare_and_swap(&home.header, header.0, header.toggled(distance).0)
+        {
+            return Some(Insert::Done);
         }
         atomic_and(&slot.header, !Header::OCCUPIED);
-        outcome
+        is_taken.then_some(Insert::Taken)
     }
 
     /// Has the key's home count one more entry in the overflow, unless the array has the key.
     #[inline(always)]
     pub fn announce_overflow(&self, key: &K) -> Insert {
-        let Some((index, home)) = self.home(key) else { return Insert::Done };
-        for _ in 0..INSERT_ATTEMPTS {
-            let header = Header(home.header.get());
-            if self.probe(key, index, header).is_some() {
-                return Insert::Taken;
-            }
-            let Some(counted) = header.with_one_more_overflowed() else { break };
-            if compare_and_swap(&home.header, header.0, counted.0) {
-                return Insert::Done;
-            }
+        let words = &key.words();
+        let Some((index, home)) = self.home(words) else { return Insert::Done };
+        let header = Header(home.header.get());
+        match header.with_one_more_overflowed() {
+            _ if self.probe(words, index, header).is_some() => Insert::Taken,
+            Some(counted) if compare_and_swap(&home.header, header.0, counted.0) => Insert::Done,
+            _ => Insert::Full,
         }
-        Insert::Full
     }
 
     /// Undoes [`Self::announce_overflow`].
     #[inline(always)]
     pub fn retract_overflow(&self, key: &K) {
-        if let Some((_, home)) = self.home(key) {
+        if let Some((_, home)) = self.home(&key.words()) {
             atomic_add(&home.header, Header::ONE_OVERFLOWED.wrapping_neg());
         }
     }
 
     #[inline(always)]
     pub fn remove(&self, key: &K) -> bool {
-        let Some((index, home)) = self.home(key) else { return self.overflow.remove(key).is_ok() };
-        let Some((distance, slot)) = self.probe(key, index, Header(home.header.get())) else {
+        let words = &key.words();
+        let Some((index, home)) = self.home(words) else { return self.overflow.remove(key).is_ok() };
+        let Some((distance, slot)) = self.probe(words, index, Header(home.header.get())) else {
             let removed = Header(home.header.get()).has_overflowed() && self.overflow.remove(key).is_ok();
             if removed {
                 atomic_add(&home.header, Header::ONE_OVERFLOWED.wrapping_neg());
@@ -182,7 +176,7 @@ impl<K: Key, V: Plain> Slots<K, V> {
         };
         for _ in 0..REMOVAL_ATTEMPTS {
             let header = Header(home.header.get());
-            if !header.lists(distance) || !holds(slot, key) {
+            if !header.lists(distance) || !holds(slot, words) {
                 break;
             } else if compare_and_swap(&home.header, header.0, header.toggled(distance).0) {
                 atomic_and(&slot.header, !Header::OCCUPIED);
@@ -194,8 +188,8 @@ impl<K: Key, V: Plain> Slots<K, V> {
 }
 
 #[inline(always)]
-pub fn holds<K: Key, V>(slot: &Slot<K, V>, key: &K) -> bool {
-    let (stored, wanted) = (slot.key.get(), key.words());
+fn holds<K: Key, V>(slot: &Slot<K, V>, wanted: &K::Words) -> bool {
+    let stored = slot.key.get();
     stored.as_ref().iter().zip(wanted.as_ref()).fold(0, |difference, (one, other)| difference | one ^ other)
         == 0
 }

@@ -29,7 +29,7 @@ pub fn turn(cx: &Context, skb: &Skb) -> i32 {
         Err(Stop::Taken)
     };
     // A packet that goes on is handed back to the kernel.
-    if verdict.is_ok() { receive_on(cx.settings.detour) } else { tc::action(cx, skb, verdict) }
+    if verdict.is_ok() { receive_on(cx.settings.detour) } else { tc::action_with_sweep(cx, skb, verdict) }
 }
 
 global_fn!(

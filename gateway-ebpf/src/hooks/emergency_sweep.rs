@@ -25,26 +25,59 @@ const REST: Tick = 32;
 #[map(name = "next_relief")]
 static NEXT_SEARCH: Array<Shared<Tick>> = Array::pinned(1, 0);
 
+/// Runs after a packet was dropped for lack of room, so that its flow's next packet finds some.
+#[inline(always)]
+pub fn make_room(cx: &Context) {
+    if !is_due(cx) {
+        return;
+    }
+    let more = reap_sessions(cx) | reap_mappings(cx) | (is_on(Features::FIREWALL6) && reap_firewall(cx));
+    reap_holders(cx);
+    if let Some(next) = only(&NEXT_SEARCH).filter(|_| more) {
+        next.set(cx.now);
+    }
+}
+
 global_fn!(
-    /// Runs after a packet was dropped for lack of room, so that its flow's next packet finds some.
-    pub fn make_room(cx: &Context) {
-        let Some(next) = only(&NEXT_SEARCH) else { return };
+    /// Makes this CPU the one that searches.
+    fn is_due(cx: &Context) -> bool {
+        let Some(next) = only(&NEXT_SEARCH) else { return false };
         let due = next.get();
-        if cx.now < due || attendance::is_within(cx, PATIENCE) || !compare_and_swap(next, due, cx.after(REST))
-        {
-            return;
-        }
-        let more = reap(FLOWS, |key, flow| removal::remove_if_over(cx, key, flow))
-            | reap(MAPPINGS, |external, mapping| mapping::remove_if_spent(cx, external, mapping))
+        due <= cx.now && !attendance::is_within(cx, PATIENCE) && compare_and_swap(next, due, cx.after(REST))
+    }
+);
+
+// Each step has a small frame of its own, and says whether more may be left.
+global_fn!(
+    fn reap_sessions(cx: &Context) -> bool {
+        reap(
+            FLOWS,
+            #[inline(always)]
+            |key, flow| removal::remove_if_over(cx, key, flow),
+        )
+    }
+);
+
+global_fn!(
+    fn reap_mappings(cx: &Context) -> bool {
+        reap(MAPPINGS, |external, mapping| mapping::remove_if_spent(cx, external, mapping))
             | reap(CONTACTS, |contact, expiry| filtering::remove_contact_if_over(cx, contact, expiry))
-            | reap(STAND_INS, |address, entry| stand_in::remove_if_spent(cx, address, entry));
+            | reap(STAND_INS, |address, entry| stand_in::remove_if_spent(cx, address, entry))
+    }
+);
+
+global_fn!(
+    fn reap_firewall(cx: &Context) -> bool {
+        firewall6::commands::make_room(cx)
+    }
+);
+
+global_fn!(
+    fn reap_holders(cx: &Context) {
         reap(ACCOUNTS, account::remove_if_empty);
         if is_on(Features::POOL) {
             reap(BLOCKS, |key, block| block::remove_if_spent(cx, key, block));
             reap(HOLDINGS, |subscriber, holding| holding::remove_if_spent(cx, subscriber, holding));
-        }
-        if more | (is_on(Features::FIREWALL6) && firewall6::commands::make_room(cx)) {
-            next.set(cx.now);
         }
     }
 );

@@ -32,11 +32,18 @@ pub fn action(cx: &Context, skb: &Skb, verdict: Result<(), Stop>) -> i32 {
         Err(Stop::Taken) => TC_ACT_SHOT,
         Err(Stop::Dropped(reason)) => {
             monitor::record_drop(cx, skb, reason);
-            // During a resize the daemon is there, and the tables are not whole.
-            if !is_on(Features::FORMER) && reason.is_lack_of_room() {
-                emergency_sweep::make_room(cx);
-            }
             TC_ACT_SHOT
         }
     }
+}
+
+/// The same for a hook that makes most of some table's entries. The others are spared the sweep's code, which is long.
+#[inline(always)]
+pub fn action_with_sweep(cx: &Context, skb: &Skb, verdict: Result<(), Stop>) -> i32 {
+    let action = action(cx, skb, verdict);
+    // During a resize the daemon is there, and the tables are not whole.
+    if !is_on(Features::FORMER) && matches!(verdict, Err(Stop::Dropped(reason)) if reason.is_lack_of_room()) {
+        emergency_sweep::make_room(cx);
+    }
+    action
 }

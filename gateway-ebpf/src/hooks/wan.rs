@@ -20,7 +20,7 @@ const DHCP_CLIENT: Port = Port::new(68);
 #[inline(always)]
 pub fn egress(cx: &Context, skb: &Skb) -> i32 {
     let verdict = send(cx, skb);
-    let action = tc::action(cx, skb, verdict.map_err(Stop::Dropped));
+    let action = tc::action_with_sweep(cx, skb, verdict.map_err(Stop::Dropped));
     let answered = is_on(Features::POOL) && verdict.is_err_and(no_room::is_owed) && no_room::answer(cx, skb);
     if answered { skb.send_back() } else { action }
 }
@@ -67,7 +67,7 @@ pub fn ingress(cx: &Context, skb: &Skb) -> i32 {
     } else {
         Ok(())
     };
-    tc::action(cx, skb, verdict)
+    tc::action_with_sweep(cx, skb, verdict)
 }
 
 #[inline(always)]

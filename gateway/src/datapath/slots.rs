@@ -41,7 +41,7 @@ impl<K: Key, V: Plain> SlotTable<K, V> {
         let Some(array) = self.array.as_ref().filter(|array| homes_in(array.len) != 0) else {
             return self.overflow.get(key);
         };
-        let home = key.home(&self.seed, homes_in(array.len));
+        let home = K::home(&key.words(), &self.seed, homes_in(array.len));
         let header = Header(array.get(home)?.header.get());
         for distance in (0..REACH).filter(|&distance| header.lists(distance)) {
             let slot = array.get(home + distance)?;

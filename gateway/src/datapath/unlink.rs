@@ -14,10 +14,11 @@ use object::{Endianness, SymbolIndex};
 /// The global functions of `gateway-ebpf`, by how their paths begin, that run only with one of these features.
 ///
 /// The pool's other functions stay, because the control program reaps what a pool has left behind.
-const OPTIONAL: [(&str, Features); 16] = [
+const OPTIONAL: [(&str, Features); 17] = [
     ("portgate::base::maps::flows::former::", Features::FORMER),
     ("portgate::base::maps::mappings::former::", Features::FORMER),
     ("portgate::base::maps::primaries::former::", Features::FORMER),
+    ("portgate::hooks::emergency_sweep::reap_firewall", Features::FIREWALL6),
     ("portgate::hooks::gate::", Features::GATE),
     ("portgate::features::firewall6::", Features::FIREWALL6),
     ("portgate::features::nat64::", Features::NAT64),

@@ -133,12 +133,17 @@ fn full_tables_and_the_slower_hook_are_explained() {
     let (home, client, server) = (lab.gateway("home"), lab.host("client"), (REMOTE, 7000));
     let (outside, hook) = (lab.host("remote").udp(server).unwrap(), "note hooks: *uses TC: ");
     for port in 4000..4009 {
-        round_trip(&client.udp((CLIENT, port)).unwrap(), server, &outside);
+        confirm(&client.udp((CLIENT, port)).unwrap(), server, &outside);
     }
     assert_finds(home, &[hook, hook, "warning tables: nearly full, with 9 of 10"]);
     granted(client, "map tcp 8000");
     assert_eq!(refused(client, "map tcp 8001"), "USER_EX_QUOTA");
-    round_trip(&client.udp((CLIENT, 4009)).unwrap(), server, &outside);
+    round_trip(&client.udp((CLIENT, 4011)).unwrap(), server, &outside);
+    assert_finds(
+        home,
+        &[hook, hook, "warning tables: full*give way", "warning tables: *mappings_per_subscriber"],
+    );
+    confirm(&client.udp((CLIENT, 4009)).unwrap(), server, &outside);
     client.udp((CLIENT, 4010)).unwrap().send_to(b"one too many", server).unwrap();
     await_drop(home, "sessions_full");
     let (dropped, quota) =

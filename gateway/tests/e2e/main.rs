@@ -29,6 +29,8 @@ mod miniupnpd;
 mod monitor;
 mod nat;
 mod nat64;
+mod nat_churn;
+mod nat_floods;
 mod nat_fragments;
 mod nat_icmp;
 mod nat_limits;

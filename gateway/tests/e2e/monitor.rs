@@ -184,7 +184,7 @@ fn drops_of_the_ipv6_firewall_and_of_nat64_name_the_hosts() {
 
     let peer = lab.host("remote").udp((REMOTE, 7000)).unwrap();
     let [first, second] = [4000, 4001].map(|port| lab.host("client").udp((CLIENT6, port)).unwrap());
-    deliver(&first, (embedded(REMOTE), 7000), &peer);
+    confirm(&first, (embedded(REMOTE), 7000), &peer);
     second.send_to(b"x", (embedded(REMOTE), 7000)).unwrap();
     let packet = json!({"source": CLIENT6, "source_port": 4001, "destination": REMOTE});
     monitor.wait_for_event(&json!({"reason": "port_quota", "packet": packet}));
@@ -200,7 +200,7 @@ fn drops_at_both_ends_of_a_tunnel_name_the_host_inside() {
     let [b4, aftr] =
         ["home", "carrier"].map(|it| Monitor::start(lab.gateway(it), &format!("--json --host {CLIENT}")));
     let [first, second] = [4000, 4001].map(|port| lab.host("client").udp((CLIENT, port)).unwrap());
-    deliver(&first, (REMOTE, 7000), &lab.host("remote").udp((REMOTE, 7000)).unwrap());
+    confirm(&first, (REMOTE, 7000), &lab.host("remote").udp((REMOTE, 7000)).unwrap());
     second.send_to(b"x", (REMOTE, 7000)).unwrap();
     let packet = json!({"source": CLIENT, "source_port": 4001, "tunnel": B4});
     aftr.wait_for_event(&json!({"reason": "session_quota", "packet": packet}));

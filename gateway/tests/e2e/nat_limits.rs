@@ -12,7 +12,7 @@ const SERVER: (Ipv4Addr, u16) = (REMOTE, 7000);
 
 on_both_hooks!(
     sessions_run_out_for_one_host_first_and_old_flows_go_on,
-    ports_run_out_for_one_host_first_and_old_flows_go_on,
+    without_sharing_ports_run_out_for_one_host_first_and_old_flows_go_on,
     the_gateways_sockets_and_the_hosts_never_share_a_port,
 );
 
@@ -24,7 +24,7 @@ fn fill(mode: &str, config: &str, shares: [(u16, &str); 2]) {
     for (host, (share, reason)) in [("client", CLIENT), ("console", CONSOLE)].into_iter().zip(shares) {
         let socket = |number| lab.host(host.0).udp((host.1, 4000 + number)).unwrap();
         for socket in (0..share).map(socket) {
-            let public = round_trip(&socket, SERVER, &server);
+            let public = confirm(&socket, SERVER, &server);
             assert!(flows.iter().all(|(_, other)| *other != public), "{public} is shared");
             flows.push((socket, public));
         }
@@ -45,8 +45,12 @@ fn sessions_run_out_for_one_host_first_and_old_flows_go_on(mode: &str) {
 }
 
 /// The default quota leaves a sixteenth.
-fn ports_run_out_for_one_host_first_and_old_flows_go_on(mode: &str) {
-    fill(mode, "wan.ports = '5000-5031'", [(30, "port_quota"), (2, "ports_exhausted")]);
+fn without_sharing_ports_run_out_for_one_host_first_and_old_flows_go_on(mode: &str) {
+    fill(
+        mode,
+        "wan.ports = '5000-5031'\nnat.port_sharing = 'never'",
+        [(30, "port_quota"), (2, "ports_exhausted")],
+    );
 }
 
 fn the_gateways_sockets_and_the_hosts_never_share_a_port(mode: &str) {

@@ -1,9 +1,11 @@
 //! The NAT's behaviour, as coturn's RFC 5780 client reports it.
 
+use std::net::Ipv4Addr;
 use std::process::{Command, Stdio};
 
-use gateway::lab::{Namespace, Process, REMOTE, Topology, cached_tool, stdout_of, wait_for};
+use gateway::lab::{CLIENT, Namespace, Process, REMOTE, Topology, cached_tool, stdout_of, wait_for};
 
+use crate::nat_churn;
 use crate::support::*;
 
 const OTHER_ADDRESS: &str = "203.0.113.11";
@@ -56,4 +58,19 @@ fn a_stun_client_reports_the_configured_behaviour(mode: &str) {
     }
     // The client's hairpin comes from an endpoint that was never contacted, so only this mode admits it.
     assert_contains(&discover("-H"), &["Received a request (maybe a successful hairpinning)"]);
+}
+
+#[test]
+fn a_quiet_hosts_mapping_stays_endpoint_independent_while_another_has_used_the_ports_up() {
+    let topology = Topology::home().lan_host("console", Ipv4Addr::new(192, 168, 1, 11));
+    let lab = start(topology.config("home", nat_churn::SMALL));
+    let _server = stun_server(lab.host("remote"));
+    let discover = |host| {
+        stdout_of(coturn(lab.host(host), "turnutils_natdiscovery").args(["-m", &REMOTE.to_string()])).unwrap()
+    };
+    nat_churn::query(&lab, std::iter::repeat_n(CLIENT, 500));
+    assert!(lab.gateway("home").count("/sessions_on_shared_ports").unwrap() > 200);
+    for _ in 0..3 {
+        assert_contains(&discover("console"), &["NAT with Endpoint Independent Mapping!"]);
+    }
 }

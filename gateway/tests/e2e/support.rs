@@ -136,6 +136,14 @@ pub fn round_trip(from: &UdpSocket, destination: impl Into<SocketAddr>, to: &Udp
     source
 }
 
+/// A [`round_trip`] and one more datagram, after which the flow does not give way to others.
+#[track_caller]
+pub fn confirm(from: &UdpSocket, destination: impl Into<SocketAddr>, to: &UdpSocket) -> SocketAddr {
+    let destination = destination.into();
+    round_trip(from, destination, to);
+    deliver(from, destination, to)
+}
+
 #[track_caller]
 pub fn assert_not_delivered(from: &UdpSocket, destination: impl Into<SocketAddr>, to: &UdpSocket) {
     from.send_to(b"unwanted", destination.into()).unwrap();

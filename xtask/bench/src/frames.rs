@@ -15,8 +15,8 @@ pub const FRAME_BYTES: usize = 60;
 /// A /96 for NAT64.
 pub const PREFIX: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0x64, 0, 0, 0, 0, 0);
 /// Further remote hosts, from the range for benchmarks.
-const REMOTES: Ipv4Addr = Ipv4Addr::new(198, 19, 0, 0);
-const DISCARD: u16 = 9;
+pub const REMOTES: Ipv4Addr = Ipv4Addr::new(198, 19, 0, 0);
+pub const DISCARD: u16 = 9;
 const ETHERNET: usize = 14;
 const PAYLOAD: &[u8; FRAME_BYTES - ETHERNET - 20 - 8] = b"portgate benchmark";
 const TCP_PAYLOAD: usize = FRAME_BYTES - ETHERNET - 20 - 20;
@@ -42,6 +42,12 @@ pub enum Step {
     Open,
     Answer,
     Data,
+    /// The last segment of a handshake, with no data.
+    Acknowledge,
+    /// The three segments that close a connection in which no data was sent.
+    Close,
+    CloseToo,
+    AcknowledgeClose,
 }
 
 /// How a link carries a flow.
@@ -185,6 +191,10 @@ impl Carriage {
                 match step {
                     Step::Open => tcp(1000).syn().write(&mut packet, &[]),
                     Step::Answer => tcp(1000).syn().ack(1001).write(&mut packet, &[]),
+                    Step::Acknowledge => tcp(1001).ack(1001).write(&mut packet, &[]),
+                    Step::Close => tcp(1001).fin().ack(1001).write(&mut packet, &[]),
+                    Step::CloseToo => tcp(1001).fin().ack(1002).write(&mut packet, &[]),
+                    Step::AcknowledgeClose => tcp(1002).ack(1002).write(&mut packet, &[]),
                     Step::Data => tcp(1001).psh().ack(1001).write(&mut packet, &PAYLOAD[..TCP_PAYLOAD]),
                 }
             }

@@ -14,6 +14,7 @@ mod programs;
 mod report;
 mod rig;
 mod server;
+mod site;
 mod statistics;
 mod testbed;
 mod tester;

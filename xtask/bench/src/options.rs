@@ -45,6 +45,8 @@ pub enum Measure {
     Million,
     /// New sessions a second
     Sessions,
+    /// Short flows and floods, beyond the ports and the table, beside nftables
+    Churn,
     /// NAT64, beside tayga and NAT44
     Nat64,
     /// The DS-Lite AFTR, beside NAT44

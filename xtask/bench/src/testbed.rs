@@ -12,10 +12,12 @@ use crate::load::Sender;
 use crate::machine;
 use crate::programs::{self, Sink};
 use crate::rig::Rig;
+use crate::site;
 use crate::tester::{Lane, Tester};
 
 /// The share of the packets that must arrive, and that must take portgate's named hook.
 const REQUIRED_SHARE: f64 = 0.99;
+const ONE_FOR_MANY: &str = "nat.ports_per_subscriber = 64512\nnat.port_sharing = 'never'";
 const OUTSIDE: (&str, &str) = ("remote", "eth0");
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -84,6 +86,11 @@ impl Plan {
         }
     }
 
+    /// For the flows of a [site].
+    pub fn site(contender: Contender) -> Self {
+        Self { hosts: site::PREFIX, ..Self::new(contender, Layout::Home) }
+    }
+
     /// Tells this row from another of the same contender.
     pub fn with(self, difference: &str) -> Self {
         Self { name: format!("{}, {difference}", self.name), ..self }
@@ -109,9 +116,13 @@ impl Plan {
 
     fn build(self, rig: &Rig, prepare: impl FnOnce(&Lab) -> Result<()>) -> Result<Testbed> {
         let topology = self.contender.take_over(self.layout.topology(), self.layout.gateways());
-        // One host stands for many, so it may have every port.
-        let topology = topology.config_all("nat.ports_per_subscriber = 64512").config_all(&self.config);
-        let lab = topology.build(&rig.portgate)?;
+        // Unless there is a whole site, one host stands for many, so it may have every port.
+        let is_site = self.hosts == site::PREFIX;
+        let topology = if is_site { topology } else { topology.config_all(ONE_FOR_MANY) };
+        let lab = topology.config_all(&self.config).build(&rig.portgate)?;
+        if is_site {
+            site::add_neighbours(&lab)?;
+        }
         if let Some(cores) = self.cores {
             let gateways = self.layout.gateways().iter().flat_map(|&host| [(host, "lan"), (host, "wan")]);
             for (host, interface) in gateways.chain([self.layout.inside().0, OUTSIDE]) {

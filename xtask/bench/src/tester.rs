@@ -63,6 +63,13 @@ impl Lane {
     /// Sends a packet of each flow. All must arrive, sound and with the expected address. Returns the
     /// flows that they arrived as, and the time that they took.
     fn carry(&mut self, flows: &[Flow], step: Step) -> Result<(Vec<Flow>, Duration)> {
+        let (arrived, elapsed) = self.offer(flows, step)?;
+        ensure!(arrived.len() == flows.len(), "{} of {} packets arrived", arrived.len(), flows.len());
+        Ok((arrived, elapsed))
+    }
+
+    /// The same, where the gateway may drop packets.
+    pub fn offer(&mut self, flows: &[Flow], step: Step) -> Result<(Vec<Flow>, Duration)> {
         let (mut seen, mut elapsed) = (Vec::with_capacity(flows.len()), Duration::ZERO);
         for burst in flows.chunks(RECORDS) {
             let frames = self.sender.frames(burst, step)?;
@@ -74,7 +81,6 @@ impl Lane {
                 "packets arrived with the wrong address, among {:?}",
                 arrived.first()
             );
-            ensure!(arrived.len() == burst.len(), "{} of {} packets arrived", arrived.len(), burst.len());
             seen.extend(arrived);
         }
         Ok((seen, elapsed))

@@ -45,9 +45,9 @@ pub fn zeroed<V: Plain>() -> &'static V {
 
 /// Writes an entry into a slot that this CPU has reserved.
 #[inline(always)]
-pub fn fill_slot<K: Key, V: Plain>(slot: &Slot<K, V>, key: &K, value: &V) {
+pub fn fill_slot<K: Key, V: Plain>(slot: &Slot<K, V>, key: &K::Words, value: &V) {
     slot.next_hop.set(0);
-    slot.key.set(key.words());
+    slot.key.set(*key);
     let (from, to) = (core::ptr::from_ref(value), opaque(core::ptr::from_ref(&slot.value) as u64) as *mut V);
     // SAFETY: the slot lies in a map, which is writable. Its home does not list it yet, so no new search finds it. A
     // run that still reads the slot's last entry sees plain data, as it would in a hash map's reused element.

@@ -7,7 +7,7 @@
 //!
 //! The pins say how far a resize has come, so a start that follows a crash goes on from there.
 
-mod contents;
+pub(super) mod contents;
 mod plan;
 
 use std::time::{Duration, Instant};

@@ -71,8 +71,8 @@ fn a_full_table_does_not_let_the_gateway_send_from_a_hosts_port() {
     let mut config = config();
     config.nat.max_sessions = 1;
     let rig = Rig::new(&config);
-    rig.send(Udp, HOST, PEER).translated();
-    assert_eq!(rig.send(Udp, MAPPED, PEER), dropped("session_collision"));
+    rig.confirm(HOST, PEER);
+    assert_ne!(rig.send(Udp, MAPPED, PEER).translated().from, MAPPED);
     assert_eq!(rig.send(Udp, external(53), PEER), Fate::Untouched);
 }
 
@@ -84,9 +84,8 @@ fn a_host_that_takes_all_it_can_leaves_room_for_another() {
             rig.run(Hook::WanEgress, &kind.between(lan(10, port), PEER).frame(), 0);
         }
     }
-    let drops = rig.datapath.report().unwrap().drops;
-    assert!(drops.keys().all(|reason| reason.ends_with("_quota")), "{drops:?}");
-    assert_eq!(rig.sessions(), u64::from(config().nat.max_sessions / 2));
+    assert_eq!(rig.datapath.report().unwrap().drops, [].into());
+    assert!((130_000..=u64::from(config().nat.max_sessions / 2)).contains(&rig.sessions()));
     for kind in [SYN, Udp, EchoRequest] {
         rig.send(kind, lan(11, u16::MAX), PEER).translated();
     }

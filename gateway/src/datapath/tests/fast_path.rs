@@ -69,9 +69,6 @@ fn packets_that_need_the_kernel_are_passed_up() {
 
 #[test]
 fn next_hops_follow_the_neighbour_table() {
-    // The cache is per CPU.
-    let _pinned = crate::lab::Pinned::to(nix::sched::sched_getcpu().unwrap()).unwrap();
-
     let mut rig = Rig::new(&config());
     let frame = Udp.between(HOST, PEER).frame();
     let next_hop = |rig: &Rig| rig.run_xdp(Hook::LanXdp, &frame).map(|frame| frame[5]);
@@ -83,8 +80,10 @@ fn next_hops_follow_the_neighbour_table() {
     rig.datapath.invalidate_next_hops();
     assert_eq!(next_hop(&rig), Some(1));
 
-    // With no daemon to say so, the entry ages out, and the kernel gets one packet.
+    // With no daemon to say so, the entry ages out. The kernel then gets one packet, unless the neighbour is new.
     rig.site.ip("neighbour replace 203.0.113.254 lladdr 02:00:00:00:00:02 dev wan");
+    rig.wait(4);
+    assert_eq!(next_hop(&rig), Some(2));
     rig.wait(4);
     assert_eq!([next_hop(&rig), next_hop(&rig)], [None, Some(2)]);
 

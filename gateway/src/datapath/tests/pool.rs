@@ -42,7 +42,7 @@ fn a_subscriber_keeps_one_address() {
 #[test]
 fn blocks_are_handed_out_on_demand_and_come_back() {
     let keys = "wan.addresses = ['192.0.2.8/31']\nwan.ports = '1024-1087'\n\
-                carrier.port_block = 16\ncarrier.blocks_per_subscriber = 2";
+                carrier.port_block = 16\ncarrier.blocks_per_subscriber = 2\nnat.port_sharing = 'never'";
     let mut rig = Rig::new(&pooled(keys));
     for first in [10, 20] {
         let mut holders = HashMap::new();

@@ -109,9 +109,26 @@ impl Site {
     }
 
     pub fn network(&self) -> Network {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        runtime.block_on(host::read()).unwrap()
+        read_network()
     }
+}
+
+/// That of the calling thread.
+pub fn read_network() -> Network {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    runtime.block_on(host::read()).unwrap()
+}
+
+pub fn move_clock_on(datapath: &mut Datapath, seconds: u64) {
+    let ticks = datapath.clock.ticks(Duration::from_secs(seconds));
+    datapath.settings.clock_origin = datapath.settings.clock_origin.wrapping_sub(ticks);
+    datapath.publish().unwrap();
+}
+
+/// One whole pass.
+pub fn sweep(datapath: &mut Datapath) {
+    let now = Instant::now();
+    while datapath.sweep(now) < Duration::from_secs(1) {}
 }
 
 pub fn config() -> Config {
@@ -140,15 +157,19 @@ impl Rig {
         Self { site, datapath, xdp: true }
     }
 
+    /// Takes the data path over, as a restart does.
+    pub fn reopen(&mut self, config: &Config) -> anyhow::Result<()> {
+        self.datapath = Datapath::open(config, &self.site.network())?;
+        Ok(())
+    }
+
     pub fn follow(&mut self) {
         self.datapath.follow(&self.site.network()).unwrap();
     }
 
     /// Moves the data path's clock on.
     pub fn wait(&mut self, seconds: u64) {
-        let ticks = self.datapath.clock.ticks(Duration::from_secs(seconds));
-        self.datapath.settings.clock_origin = self.datapath.settings.clock_origin.wrapping_sub(ticks);
-        self.datapath.publish().unwrap();
+        move_clock_on(&mut self.datapath, seconds);
     }
 
     /// Stops the data path's clock at this time since its start, so that real time plays no part.
@@ -159,10 +180,8 @@ impl Rig {
         self.datapath.publish().unwrap();
     }
 
-    /// One whole pass.
     pub fn sweep(&mut self) {
-        let now = Instant::now();
-        while self.datapath.sweep(now) < Duration::from_secs(1) {}
+        sweep(&mut self.datapath);
     }
 
     pub fn sessions(&self) -> u64 {
@@ -262,6 +281,15 @@ impl Rig {
         let external = self.send(SYN, from, to).translated().from;
         assert_eq!(self.receive(SYN_ACK, to, external).translated().to, from);
         assert_eq!(self.send(ACK, from, to).translated().from, external);
+        external
+    }
+
+    /// Makes a UDP flow from inside that does not give way, and returns its external endpoint.
+    #[track_caller]
+    pub fn confirm(&self, from: SocketAddrV4, to: SocketAddrV4) -> SocketAddrV4 {
+        let external = self.send(Kind::Udp, from, to).translated().from;
+        assert_eq!(self.receive(Kind::Udp, to, external).translated().to, from);
+        assert_eq!(self.send(Kind::Udp, from, to).translated().from, external);
         external
     }
 

@@ -3,15 +3,19 @@
 use std::collections::BTreeSet;
 use std::num::NonZeroU32;
 
+use gateway_common::resize::Resizable;
+
 use super::packets::Kind::Udp;
 use super::packets::*;
 use super::rig::*;
-use crate::config::Filtering;
+use crate::config::{Filtering, PortSharing};
+use crate::datapath::pins::Pins;
+use crate::datapath::resize::contents;
 
 const MAPPED: std::net::SocketAddrV4 = external(HOST.port());
 
 #[test]
-fn a_mapping_is_endpoint_independent_and_never_shared() {
+fn a_mapping_is_endpoint_independent_and_not_shared_while_there_is_room() {
     let rig = Rig::new(&config());
     let other = rig.send(Udp, lan(11, HOST.port()), PEER).translated().from;
     let first = rig.send(Udp, HOST, PEER).translated().from;
@@ -129,12 +133,8 @@ fn the_sweep_empties_every_table() {
     rig.wait(330);
     rig.sweep();
     assert_eq!(rig.sessions(), 0);
-    for map in ["flows", "mappings", "primaries", "contacts"] {
-        let path = format!("/sys/fs/bpf/portgate/maps/{map}");
-        assert_eq!(
-            rig.site.gateway.output("bpftool", &["-j", "map", "dump", "pinned", &path]).unwrap().trim(),
-            "[]"
-        );
+    for &table in Resizable::ALL {
+        assert_eq!(contents::count(&Pins::at(&config().pin_dir).maps(), table).unwrap(), 0, "{table:?}");
     }
 }
 
@@ -145,10 +145,9 @@ fn a_full_table_refuses_new_flows_and_makes_room_without_the_daemon() {
     config.nat.sessions_per_subscriber = Some(NonZeroU32::MAX);
     let mut rig = Rig::new(&config);
     for port in 2000..2008 {
-        rig.send(Udp, lan(10, port), PEER).translated();
+        rig.confirm(lan(10, port), PEER);
     }
     assert_eq!(rig.send(Udp, HOST, PEER), dropped("sessions_full"));
-    assert_eq!(rig.send(Udp, external(53), PEER), Fate::Untouched);
     for port in 2000..2008 {
         rig.receive(Udp, PEER, external(port)).translated();
     }
@@ -162,8 +161,9 @@ fn a_full_table_refuses_new_flows_and_makes_room_without_the_daemon() {
 }
 
 #[test]
-fn every_port_is_used_before_a_flow_is_refused() {
+fn without_sharing_every_port_is_used_before_a_flow_is_refused() {
     let mut config = config();
+    config.nat.port_sharing = PortSharing::Never;
     config.wan.ports = 3000..=3099;
     config.nat.ports_per_subscriber = Some(NonZeroU32::MAX);
     let rig = Rig::new(&config);

@@ -65,8 +65,8 @@ fn quotas_count_against_the_b4() {
     lab.gateway("home").wait_for_public_address(PUBLIC).unwrap();
     let outside = lab.host("remote").udp((REMOTE, 7000)).unwrap();
     let socket = |host, address| lab.host(host).udp((address, 0)).unwrap();
-    round_trip(&socket("client", CLIENT), (REMOTE, 7000), &outside);
-    round_trip(&socket("home", HOME_LAN), (REMOTE, 7000), &outside);
+    confirm(&socket("client", CLIENT), (REMOTE, 7000), &outside);
+    confirm(&socket("home", HOME_LAN), (REMOTE, 7000), &outside);
     assert_not_delivered(&socket("client", CLIENT), (REMOTE, 7000), &outside);
     await_drop(lab.gateway("carrier"), "session_quota");
     lab.host("client").add_address("eth0", "192.168.1.11/24").unwrap();

@@ -5,12 +5,23 @@ use std::fs;
 use aya::maps::{Array, Map, MapData};
 use gateway::lab::Gateway;
 
-use super::recording::{Facts, assert_kept};
+use super::recording::{Facts, assert_kept_or_migrated};
 use super::scene::{Plan, Scene};
+
+/// Two values have grown. The flow cache is gone, and the counts are made anew from the entries.
+const CHANGED_IN_LAYOUT_2: [&str; 7] = [
+    "layout version 1",
+    "passages: Hash, key 16, value 8",
+    "settings: Array, key 4, value 120",
+    "shortcuts: Array, key 4, value 64",
+    "subscribers6: Hash, key 8, value 4",
+    "subscribers: Hash, key 4, value 16",
+    "total6: Array, key 4, value 4",
+];
 
 #[test]
 fn every_pinned_map_keeps_its_name_type_and_sizes() {
-    assert_kept("maps.txt", |program, facts| {
+    assert_kept_or_migrated("maps.txt", &CHANGED_IN_LAYOUT_2, |program, facts| {
         // Every map is pinned, whichever features are on.
         let scene = Scene::build(Plan::Ipv6, program, "xdp");
         scene.start_gateways();

@@ -58,6 +58,11 @@ impl Facts {
 
 /// Every fact that `observe` found in a release's program, and that `file` holds, is true of today's.
 pub fn assert_kept(file: &str, observe: impl Fn(&Path, &mut Facts)) {
+    assert_kept_or_migrated(file, &[], observe);
+}
+
+/// The same, but for the facts that a start changes by a migration, which the upgrade tests cover.
+pub fn assert_kept_or_migrated(file: &str, migrated: &[&str], observe: impl Fn(&Path, &mut Facts)) {
     let facts_of = |program: &Path| {
         let mut facts = Facts::default();
         observe(program, &mut facts);
@@ -67,7 +72,8 @@ pub fn assert_kept(file: &str, observe: impl Fn(&Path, &mut Facts)) {
     let today = facts_of(Path::new(PORTGATE));
     for (release, facts) in recorded {
         assert_ne!(facts, "", "{release}/{file} is empty");
-        let lost = today.lacking(&facts);
+        let mut lost = today.lacking(&facts);
+        lost.retain(|fact| !migrated.contains(fact));
         assert!(lost.is_empty(), "no longer true of {release}/{file}:\n{}", lost.join("\n"));
     }
 }

@@ -3,16 +3,17 @@
 use anyhow::Result;
 
 use crate::contender::Contender::{self, Nftables, Xdp};
-use crate::frames::{self, Flow, Protocol};
+use crate::frames::{Flow, Protocol};
 use crate::report::Bound::AtMost;
 use crate::report::{Cell, Findings, Table};
 use crate::rig::Rig;
 use crate::statistics::Spread;
-use crate::testbed::{Layout, Plan};
-use crate::{daemon, machine};
+use crate::testbed::Plan;
+use crate::{daemon, machine, site};
 
 /// The default of `nat.max_sessions`.
 const FULL_TABLE: usize = 262_144;
+const SMALL_TABLE: usize = 16_384;
 const MEGABYTE: f64 = 1e6;
 
 /// In bytes.
@@ -27,49 +28,74 @@ struct Usage {
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
     let rounds = rig.fewer_rounds(17);
-    let third = rig.size(FULL_TABLE, 30_000).min(machine::conntrack_capacity()?) / 3;
     // Three protocols make the most mappings that one address can have.
-    let mixed = [Protocol::Udp, Protocol::Tcp, Protocol::Icmp].map(|it| frames::flows(it, third, rig.flows));
+    let mixed = |count: usize| {
+        [Protocol::Udp, Protocol::Tcp, Protocol::Icmp]
+            .map(|it| site::flows(it, count / 3, rig.flows))
+            .concat()
+    };
     let mut findings = Findings::new(format!(
-        "Kernel memory with the default table sizes; rounds: {rounds}. *Empty* is portgate's maps and programs \
-         as the kernel accounts them, and for conntrack its two tables of buckets, computed from their size. \
-         *Entries* is the growth of the slab caches as the sessions open. Each protocol uses up to {} ports.",
+        "Kernel memory; rounds: {rounds}. *Empty* is portgate's maps and programs as the kernel accounts them, and \
+         for conntrack its two tables of buckets, computed from their size. *Entries* is the growth of the slab \
+         caches as the sessions open. Each protocol uses up to {} ports. Tables have their default sizes, but for \
+         the small router's.",
         rig.flows
     ));
-    compare(rig, &mut findings, "UDP", &frames::flows(Protocol::Udp, rig.flows, rig.flows), rounds)?;
-    let total = compare(rig, &mut findings, "UDP, TCP and ICMP", &mixed.concat(), rounds)?;
-    findings.goal(format!("MB in all, with {} sessions", 3 * third), total / MEGABYTE, AtMost(100.0));
+    let full = mixed(rig.size(FULL_TABLE, 30_000).min(machine::conntrack_capacity()?));
+    let udp = site::flows(Protocol::Udp, rig.flows, rig.flows);
+    for (id, kind, room, flows, most_megabytes) in [
+        ("udp", "UDP", FULL_TABLE, udp, None),
+        ("full", "UDP, TCP and ICMP", FULL_TABLE, full, Some(100.0)),
+        ("small", "UDP, TCP and ICMP, on a small router", SMALL_TABLE, mixed(SMALL_TABLE), Some(16.0)),
+    ] {
+        let title = format!("{} sessions of {kind}", flows.len());
+        let (table, [ours, theirs]) = compare(rig, (id, &title), room, &flows, rounds)?;
+        findings.tables.push(table);
+        if id == "full" {
+            findings.goal(
+                format!("{title}: memory over conntrack's"),
+                theirs.times_cheaper_than(ours),
+                AtMost(1.0),
+            );
+        }
+        if let Some(most) = most_megabytes {
+            let figure = format!("MB in all, with {} sessions in a table of {room}", flows.len());
+            findings.goal(figure, ours.median * flows.len() as f64 / MEGABYTE, AtMost(most));
+        }
+    }
     Ok(findings)
 }
 
-/// Adds a table and its goal. Returns portgate's bytes in all.
-fn compare(rig: &Rig, findings: &mut Findings, kind: &str, flows: &[Flow], rounds: usize) -> Result<f64> {
+/// Returns the table, and the bytes for each session of portgate and of conntrack. `room` is `nat.max_sessions`.
+fn compare(
+    rig: &Rig,
+    (id, title): (&str, &str),
+    room: usize,
+    flows: &[Flow],
+    rounds: usize,
+) -> Result<(Table, [Spread; 2])> {
     let mut contenders = [Xdp, Nftables];
-    let samples = rig.interleave(&mut contenders, rounds, |&mut contender| usage(rig, contender, flows))?;
+    let samples =
+        rig.interleave(&mut contenders, rounds, |&mut contender| usage(rig, contender, room, flows))?;
     let spreads = |figure: &dyn Fn(&Usage) -> f64| -> Vec<_> {
         samples.iter().map(|rounds| Spread::of(rounds.iter().map(figure))).collect()
     };
-    let (count, title) = (flows.len() as f64, format!("{} sessions of {kind}", flows.len()));
+    let count = flows.len() as f64;
     let each = spreads(&|it| (it.empty + it.entries) / count);
-    let (ours, theirs) = (each[0], each[1]);
-    findings.goal(format!("{title}: memory over conntrack's"), theirs.times_cheaper_than(ours), AtMost(1.0));
+    let both = [each[0], each[1]];
     let locked = samples.iter().map(|rounds| Cell::Ratio(rounds[0].locked.map(|bytes| bytes / MEGABYTE)));
-    findings.tables.push(
-        Table::new(if kind == "UDP" { "udp" } else { "full" }, &title, contenders)
-            .column("empty_mb", "Empty, MB", spreads(&|it| it.empty / MEGABYTE))
-            .column("entry_bytes", "Entries, bytes a session", spreads(&|it| it.entries / count))
-            .column("session_bytes", "In all, bytes a session", each)
-            .plotted()
-            .column("total_mb", "In all, MB", spreads(&|it| (it.empty + it.entries) / MEGABYTE))
-            .column("memlock_mb", "By memlock, MB", locked),
-    );
-    Ok(ours.median * count)
+    let table = Table::new(id, title, contenders)
+        .column("empty_mb", "Empty, MB", spreads(&|it| it.empty / MEGABYTE))
+        .column("entry_bytes", "Entries, bytes a session", spreads(&|it| it.entries / count))
+        .column("session_bytes", "In all, bytes a session", each)
+        .plotted()
+        .column("total_mb", "In all, MB", spreads(&|it| (it.empty + it.entries) / MEGABYTE))
+        .column("memlock_mb", "By memlock, MB", locked);
+    Ok((table, both))
 }
 
-fn usage(rig: &Rig, contender: Contender, flows: &[Flow]) -> Result<Usage> {
-    // A quota takes no memory.
-    let plan =
-        Plan::new(contender, Layout::Home).config(&format!("nat.sessions_per_subscriber = {FULL_TABLE}"));
+fn usage(rig: &Rig, contender: Contender, room: usize, flows: &[Flow]) -> Result<Usage> {
+    let plan = Plan::site(contender).config(&format!("nat.max_sessions = {room}"));
     let mut testbed = plan.start(rig, |_| Ok(()))?;
     let locked = |gateways: &[_]| gateways.first().map(daemon::locked_bytes).transpose();
     // One table finds connections, and one their NAT bindings. A bucket is a pointer.

@@ -3,11 +3,12 @@
 use anyhow::Result;
 
 use crate::contender::Contender::{Drop, Nftables, Xdp};
-use crate::frames::{self, Direction, Protocol};
+use crate::frames::{Direction, Protocol};
 use crate::report::Bound::AtLeast;
 use crate::report::Findings;
 use crate::rig::Rig;
-use crate::testbed::{Layout, Plan};
+use crate::site::{self, HOSTS, SERVERS};
+use crate::testbed::Plan;
 use crate::{cost, machine};
 
 /// A pass over a table takes this many rounds, whatever its size. So sessions are used as often in each.
@@ -20,18 +21,19 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     sizes.dedup();
     let mut testbeds = Vec::new();
     for (contender, size) in sizes {
-        let plan = Plan::new(contender, Layout::Home);
+        let plan = Plan::site(contender);
         let plan = if contender == Drop { plan } else { plan.with(&format!("{size} sessions")) };
         let room = size.next_power_of_two();
-        let plan = plan.config(&format!("nat.max_sessions = {room}\nnat.sessions_per_subscriber = {room}"));
-        testbeds.push(plan.establish(rig, frames::flows(Protocol::Udp, size, rig.flows))?);
+        let plan = plan.config(&format!("nat.max_sessions = {room}"));
+        testbeds.push(plan.establish(rig, site::flows(Protocol::Udp, size, rig.flows))?);
     }
     let burst = |flows: usize| flows.div_ceil(ROUNDS_PER_PASS);
     let costs = cost::compare_bursts(rig, &mut testbeds, Direction::Outbound, rig.rounds, burst)?;
     let pass_ns: f64 = costs.iter().map(|cost| cost.gross.median * cost.sent as f64).sum::<f64>()
         * (ROUNDS_PER_PASS as f64 / rig.rounds as f64);
     let mut findings = Findings::new(format!(
-        "The cost of a small outbound UDP packet: {} ports to each remote host, one core, {} rounds. \
+        "The cost of a small outbound UDP packet: {} ports of {HOSTS} hosts, {SERVERS} remote addresses, \
+         one core, {} rounds. \
          A session has a packet about every {:.1} s.",
         rig.flows,
         rig.rounds,
@@ -43,10 +45,10 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
             "\nconntrack is measured with {held} sessions: the machine's `nf_conntrack_max` allows no more."
         );
         let figure = format!("XDP with {held} sessions: times nftables with as many");
-        findings.goal(figure, costs[2].net_times_cheaper_than(nftables), AtLeast(4.0));
+        findings.goal(figure, costs[2].net_times_cheaper_than(nftables), AtLeast(4.5));
     }
     let figure = format!("XDP with {sessions} sessions: times nftables with {held}");
-    findings.goal(figure, costs[1].net_times_cheaper_than(nftables), AtLeast(4.0));
+    findings.goal(figure, costs[1].net_times_cheaper_than(nftables), AtLeast(4.5));
     findings.tables.push(cost::table("outbound", "Large tables, outbound", &costs, "nftables"));
     Ok(findings)
 }

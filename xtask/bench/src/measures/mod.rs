@@ -4,6 +4,7 @@ mod aftr;
 mod bulk;
 mod carrier;
 mod cascade;
+mod churn;
 mod cores;
 mod explicit;
 mod latency;
@@ -36,6 +37,7 @@ pub fn run(measure: Measure, rig: &Rig) -> Result<Findings> {
         Measure::Cascade => cascade::measure(rig),
         Measure::Million => million::measure(rig),
         Measure::Sessions => sessions::measure(rig),
+        Measure::Churn => churn::measure(rig),
         Measure::Nat64 => nat64::measure(rig),
         Measure::Aftr => aftr::measure(rig),
         Measure::Cores => cores::measure(rig),

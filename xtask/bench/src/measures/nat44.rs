@@ -9,18 +9,19 @@ use crate::frames::{Direction, FRAME_BYTES, Protocol};
 use crate::report::Bound::AtLeast;
 use crate::report::Findings;
 use crate::rig::Rig;
+use crate::site::{self, HOSTS, SERVERS};
 use crate::statistics::Spread;
-use crate::testbed::{self, Layout, Plan, Tally};
+use crate::testbed::{Plan, Tally};
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
     let (flows, rounds, burst) = (rig.flows, rig.rounds, rig.burst());
     let mut findings = Findings::new(format!(
-        "The cost of a packet: {FRAME_BYTES}-byte frames, {flows} flows, veth, one core. \
-         {rounds} rounds of {burst} packets."
+        "The cost of a packet: {FRAME_BYTES}-byte frames, {flows} flows between {HOSTS} hosts and {SERVERS} \
+         remote addresses, veth, one core. {rounds} rounds of {burst} packets."
     ));
     for protocol in [Protocol::Udp, Protocol::Tcp] {
-        let plans = Contender::NAT44.map(|contender| Plan::new(contender, Layout::Home));
-        let mut testbeds = testbed::establish_all(rig, plans, protocol)?;
+        let establish = |contender| Plan::site(contender).establish(rig, site::flows(protocol, flows, flows));
+        let mut testbeds = Contender::NAT44.into_iter().map(establish).collect::<Result<Vec<_>>>()?;
         for direction in Direction::BOTH {
             let costs = cost::compare(rig, &mut testbeds, direction, rounds)?;
             let (id, title) =
@@ -29,7 +30,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
             findings.goal(
                 format!("XDP, {title}: times nftables"),
                 xdp.net_times_cheaper_than(nftables),
-                AtLeast(4.0),
+                AtLeast(5.0),
             );
             findings.goal(
                 format!("TC, {title}: times nftables"),

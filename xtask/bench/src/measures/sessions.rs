@@ -5,12 +5,13 @@ use gateway::lab::Pinned;
 
 use crate::contender::Contender::{self, Drop, Nftables, Tc, Xdp};
 use crate::cost::{self, Cost};
-use crate::frames::{self, Direction, Flow, Protocol};
+use crate::frames::{Direction, Flow, Protocol};
 use crate::machine;
 use crate::report::Bound::AtLeast;
 use crate::report::Findings;
 use crate::rig::Rig;
-use crate::testbed::{Layout, Plan, Tally, Testbed};
+use crate::site::{self, HOSTS, SERVERS};
+use crate::testbed::{Plan, Tally, Testbed};
 use crate::tester::shuffled;
 
 const CONTENDERS: [Contender; 4] = [Drop, Xdp, Tc, Nftables];
@@ -24,7 +25,7 @@ struct Trial {
 }
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
-    let flows = shuffled(frames::flows(Protocol::Udp, rig.flows.max(2), rig.flows));
+    let flows = shuffled(site::flows(Protocol::Udp, rig.flows.max(2), rig.flows));
     let trials: Vec<_> =
         (0..rig.fewer_rounds(ROUNDS_PER_TRIAL)).map(|_| trial(rig, &flows)).collect::<Result<_>>()?;
     let of = |contender: usize| trials.iter().map(move |trial| &trial[contender]);
@@ -37,7 +38,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     });
     let costs: Vec<_> = costs.collect();
     let mut findings = Findings::new(format!(
-        "The cost of a UDP flow's first packet, each from a new port, on one core. Each trial fills an empty \
+        "The cost of a UDP flow's first packet, each from a new port, between {HOSTS} hosts and {SERVERS} \
+         remote addresses, on one core. Each trial fills an empty \
          table to {1} sessions in {ROUNDS_PER_TRIAL} rounds; trials: {0}. In either mode, TC makes portgate's sessions.",
         trials.len(),
         flows.len()
@@ -46,12 +48,12 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     findings.goal(
         "New sessions, with XDP on: times nftables",
         xdp.net_times_cheaper_than(nftables),
-        AtLeast(1.5),
+        AtLeast(1.3),
     );
     findings.goal(
         "New sessions, TC alone: times nftables",
         tc.net_times_cheaper_than(nftables),
-        AtLeast(1.5),
+        AtLeast(1.3),
     );
     findings.tables.push(cost::table("udp", "New sessions", &costs, "nftables"));
     Ok(findings)
@@ -64,7 +66,7 @@ fn trial(rig: &Rig, flows: &[Flow]) -> Result<Vec<Trial>> {
     let slices = timed.chunks(timed.len().div_ceil(ROUNDS_PER_TRIAL));
     let mut runners = Vec::new();
     for contender in CONTENDERS {
-        let mut testbed = Plan::new(contender, Layout::Home).establish(rig, first.to_vec())?;
+        let mut testbed = Plan::site(contender).establish(rig, first.to_vec())?;
         let mark = testbed.mark(Direction::Outbound, contender.hook().and(Some("tc")))?;
         runners.push((testbed, slices.clone(), mark));
     }

@@ -168,8 +168,17 @@ fn a_full_table_or_quota_refuses_new_flows_and_keeps_the_old() {
     (config.nat.max_sessions, config.nat.sessions_per_subscriber) = (3, NonZeroU32::new(2));
     with_firewall(&config, |rig| {
         let elsewhere = |port| SocketAddrV6::new("2001:db8:2::1".parse().unwrap(), port, 0, 0);
-        let fates =
-            [HOST, lan(0x11, 1), lan(0x12, 1), elsewhere(1), elsewhere(2)].map(|it| rig.out(Udp, it, PEER));
+        let confirm = |host| {
+            let fate = rig.out(Udp, host, PEER);
+            if fate == "tc" {
+                assert_passes(rig.back(Udp, PEER, host));
+                assert_passes(rig.out(Udp, host, PEER));
+            }
+            fate
+        };
+        // This flow is never confirmed, and so gives way.
+        assert_eq!(rig.out(Udp, lan(0x13, 1), PEER), "tc");
+        let fates = [HOST, lan(0x11, 1), lan(0x12, 1), elsewhere(1), elsewhere(2)].map(confirm);
         assert_eq!(fates, ["tc", "tc", "session_quota", "tc", "sessions_full"]);
         assert_passes(rig.back(Udp, PEER, HOST));
         // No daemon sweeps, so the first drop makes room.

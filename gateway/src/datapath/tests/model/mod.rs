@@ -7,6 +7,7 @@ mod connection;
 mod gateway;
 mod message;
 mod nat;
+mod pressure;
 mod timer;
 mod trial;
 

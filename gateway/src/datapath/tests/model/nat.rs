@@ -28,8 +28,11 @@ pub struct Rules {
     pub filtering: Filtering,
     pub ports: RangeInclusive<u16>,
     pub timeout: Seconds,
-    /// The same as `timeout`, except for TCP.
+    /// These two are the same as `timeout`, except for TCP.
     pub established_timeout: Seconds,
+    pub closed_timeout: Seconds,
+    /// The same as `timeout`, except for UDP.
+    pub dns_timeout: Seconds,
 }
 
 /// What a claim asks for.
@@ -64,12 +67,16 @@ struct Mapping {
     used_by_connections: Timer,
     /// The addresses that the host has sent to, apart from answers to those whom a claim let in.
     contacts: BTreeMap<Ipv4Addr, Timer>,
+    /// How many sessions it has had.
+    sessions: u32,
 }
 
 #[derive(Debug)]
 struct Session {
     port: u16,
     by_claim: bool,
+    opener: Side,
+    is_answered: bool,
     connection: Connection,
     sent: Timer,
     received: Timer,
@@ -104,14 +111,15 @@ impl Nat {
                 && matches!(segment.kind, Kind::Tcp(_))
                 && !segment.opens()
             {
-                cut.shorten(Timer::exact(self.now + self.rules.timeout));
+                cut.shorten(Timer::exact(self.now + self.rules.closed_timeout));
                 return Err(NO_SESSION);
             } else if segment.resets() {
                 return Err(NO_SESSION);
             }
             self.end(pair);
             let port = self.map(pair.0, drawn)?;
-            self.begin(pair, port, false);
+            self.mappings.get_mut(&port).unwrap().sessions += 1;
+            self.begin(pair, port, Side::Inside, false);
         }
         Ok(self.pass(pair, Side::Inside, segment))
     }
@@ -131,7 +139,9 @@ impl Nat {
                 return Err(NO_SESSION);
             } else if !terms.map_or_else(|| self.invites(port, pair), |terms| terms.admit(remote)) {
                 return Err(FILTERED);
-            } else if self.collides(pair, port) {
+            }
+            self.mappings.get_mut(&port).unwrap().sessions += 1;
+            if self.collides(pair, port) {
                 return Err(Refusal::Dropped("session_collision"));
             }
             self.end(pair);
@@ -139,7 +149,7 @@ impl Nat {
             if !self.mappings.contains_key(&port) {
                 return Err(NO_SESSION);
             }
-            self.begin(pair, port, terms.is_some());
+            self.begin(pair, port, Side::Outside, terms.is_some());
         }
         self.pass(pair, Side::Outside, segment);
         Ok(pair.0)
@@ -277,9 +287,10 @@ impl Nat {
         })
     }
 
-    fn begin(&mut self, pair: Pair, port: u16, by_claim: bool) {
-        let (connection, sent, received) = Default::default();
-        self.sessions.insert(pair, Session { port, by_claim, connection, sent, received });
+    fn begin(&mut self, pair: Pair, port: u16, opener: Side, by_claim: bool) {
+        let (is_answered, connection, sent, received) = Default::default();
+        self.sessions
+            .insert(pair, Session { port, by_claim, opener, is_answered, connection, sent, received });
     }
 
     fn end(&mut self, pair: Pair) {
@@ -291,18 +302,36 @@ impl Nat {
     /// Refreshes what the packet keeps (RFC 4787 REQ-6, RFC 7857 §7 and §7.1), and returns its port.
     fn pass(&mut self, pair: Pair, from: Side, segment: Segment) -> u16 {
         let session = self.sessions.get_mut(&pair).unwrap();
-        let was_established = session.connection.is_established();
+        let (before, was_answered) = (session.connection, session.is_answered);
         session.connection.follow(from, segment);
-        let established = session.connection.is_established();
-        let timeout = if established { self.rules.established_timeout } else { self.rules.timeout };
+        session.is_answered |= from != session.opener && !matches!(segment.kind, Kind::Tcp(_));
+        let (established, closed) = (session.connection.is_established(), session.connection.is_closed());
+        let called = if session.opener == Side::Inside { pair.1 } else { pair.0 };
+        let timeout = match (established, closed) {
+            (true, _) => self.rules.established_timeout,
+            (_, true) => self.rules.closed_timeout,
+            _ if called.port() == 53 && session.is_answered => self.rules.dns_timeout,
+            _ => self.rules.timeout,
+        };
         let timer = Timer::idle(self.now, timeout);
         // The other timeout applies from here on, whoever sent the segment (RFC 7857 §2).
-        let changed = established != was_established;
-        if changed || from == Side::Outside {
-            session.received = timer;
+        let changed = established != before.is_established();
+        // An answer or a refusal can only bring the end forward, and so that of a mapping which has had no other session.
+        if (closed && !before.is_closed()) || session.is_answered != was_answered {
+            session.sent.shorten(timer);
+            session.received.shorten(timer);
+            let mapping = self.mappings.get_mut(&session.port).unwrap();
+            if mapping.sessions == 1 {
+                mapping.used.shorten(timer);
+            }
+        }
+        if changed {
+            (session.sent, session.received) = (timer, timer);
+        } else if from == Side::Outside {
+            session.received.extend(timer);
         }
         if changed || (from == Side::Inside && !segment.resets()) {
-            session.sent = timer;
+            session.sent.extend(timer);
             let mapping = self.mappings.get_mut(&session.port).unwrap();
             if established { &mut mapping.used_by_connections } else { &mut mapping.used }.extend(timer);
             if !session.by_claim {
@@ -325,15 +354,16 @@ impl Nat {
         Ok(port)
     }
 
-    /// No port is shared (RFC 4787 REQ-3), nor passed on during a hold-down (RFC 6887 §15).
+    /// Here no port is shared (RFC 4787 REQ-3), nor passed on during a hold-down (RFC 6887 §15).
     fn can_have(&self, internal: SocketAddrV4, port: u16) -> bool {
         self.mappings.get(&port).is_none_or(|mapping| mapping.internal == internal)
             && self.hold_downs.get(&port).is_none_or(|(host, _)| host == internal.ip())
     }
 
     fn take(&mut self, internal: SocketAddrV4, port: u16) -> &mut Mapping {
-        let (primary, terms, explicit, used, used_by_connections, contacts) = Default::default();
-        let new = Mapping { internal, primary, terms, explicit, used, used_by_connections, contacts };
+        let (primary, terms, explicit, used, used_by_connections, contacts, sessions) = Default::default();
+        let new =
+            Mapping { internal, primary, terms, explicit, used, used_by_connections, contacts, sessions };
         self.mappings.entry(port).or_insert(new)
     }
 

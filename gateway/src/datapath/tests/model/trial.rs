@@ -15,15 +15,17 @@ use super::gateway::{Gateway, Outcome};
 use super::message::{Error, Message, TTL};
 use super::nat::{Nat, Refusal, Rules, Terms};
 use super::timer::{Seconds, Timer};
-use crate::config::Config;
+use crate::config::{Config, PortSharing};
 use crate::datapath::tests::explicit::entry;
 use crate::datapath::tests::packets::{Kind, SYN};
 use crate::datapath::tests::rig::{self, external};
 use crate::table::{Entry, Kernel, KernelError, Release};
 
 // Each differs from the others, so that one in the wrong place shows.
+const DNS_TIMEOUT: Seconds = 40;
 const ECHO_TIMEOUT: Seconds = 60;
-const TRANSITORY_TIMEOUT: Seconds = 90;
+const CLOSING_TIMEOUT: Seconds = 75;
+const OPENING_TIMEOUT: Seconds = 90;
 const UDP_TIMEOUT: Seconds = 120;
 const ESTABLISHED_TIMEOUT: Seconds = 400;
 /// Outlasts every lifetime and hold-down.
@@ -33,7 +35,11 @@ fn config() -> Config {
     let mut config = rig::config();
     let nat = &mut config.nat;
     [nat.icmp_timeout, nat.tcp_transitory_timeout, nat.udp_timeout, nat.tcp_timeout] =
-        [ECHO_TIMEOUT, TRANSITORY_TIMEOUT, UDP_TIMEOUT, ESTABLISHED_TIMEOUT].map(Duration::from_secs);
+        [ECHO_TIMEOUT, OPENING_TIMEOUT, UDP_TIMEOUT, ESTABLISHED_TIMEOUT].map(Duration::from_secs);
+    [nat.dns_timeout, nat.tcp_closing_timeout] =
+        [DNS_TIMEOUT, CLOSING_TIMEOUT].map(|it| Some(Duration::from_secs(it)));
+    // The model of a gateway that is short of ports or of room is in `pressure`.
+    nat.port_sharing = PortSharing::Never;
     nat.max_sessions = 1024;
     nat.ports_per_subscriber = Some(NonZeroU32::MAX);
     config
@@ -66,15 +72,17 @@ impl Bench {
         self.note(format_args!("{:?} filtering, ports {:?}", case.filtering, case.ports));
         // Each protocol has its own mappings and its own filtering (RFC 7857 §5, §6).
         let models = [
-            (Transport::Udp, UDP_TIMEOUT, UDP_TIMEOUT),
-            (Transport::Tcp, TRANSITORY_TIMEOUT, ESTABLISHED_TIMEOUT),
-            (Transport::Echo, ECHO_TIMEOUT, ECHO_TIMEOUT),
+            (Transport::Udp, [UDP_TIMEOUT, UDP_TIMEOUT, UDP_TIMEOUT, DNS_TIMEOUT]),
+            (Transport::Tcp, [OPENING_TIMEOUT, ESTABLISHED_TIMEOUT, CLOSING_TIMEOUT, OPENING_TIMEOUT]),
+            (Transport::Echo, [ECHO_TIMEOUT; 4]),
         ];
-        let models = models.map(|(transport, timeout, established_timeout)| {
-            let rules =
-                Rules { filtering: case.filtering, ports: case.ports.clone(), timeout, established_timeout };
-            (transport, Nat::new(rules, self.now))
-        });
+        let models =
+            models.map(|(transport, [timeout, established_timeout, closed_timeout, dns_timeout])| {
+                let (filtering, ports) = (case.filtering, case.ports.clone());
+                let rules =
+                    Rules { filtering, ports, timeout, established_timeout, closed_timeout, dns_timeout };
+                (transport, Nat::new(rules, self.now))
+            });
         let mut trial = Trial { bench: self, case, models: models.into(), last_ports: BTreeMap::new() };
         case.steps.iter().for_each(|step| trial.take(step));
         self.transcript = last_failure;

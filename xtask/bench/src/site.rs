@@ -1,0 +1,65 @@
+//! A site of many hosts that talk to many remote ones. One pair of addresses would flatter every cache of routes.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+use anyhow::Result;
+use gateway::lab::{CLIENT, Lab};
+use ipnet::Ipv4Net;
+
+use crate::frames::{DISCARD, FIRST_PORT, Flow, Protocol, REMOTES};
+
+pub const HOSTS: usize = 240;
+pub const SERVERS: usize = 4000;
+pub const PREFIX: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(192, 168, 1, 0), 24);
+
+pub fn host(number: usize) -> Ipv4Addr {
+    Ipv4Addr::from_bits(CLIENT.to_bits() + (number % HOSTS) as u32)
+}
+
+pub fn server(number: usize) -> Ipv4Addr {
+    Ipv4Addr::from_bits(REMOTES.to_bits() + 1 + number as u32)
+}
+
+/// A number that follows no pattern which a gateway's hash could share.
+pub fn scatter(number: usize) -> usize {
+    ((number as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize
+}
+
+/// `count` flows from `ports` sockets, each with a port that no other host uses. Further flows go to further servers.
+pub fn flows(protocol: Protocol, count: usize, ports: usize) -> Vec<Flow> {
+    let remote_port = if protocol == Protocol::Icmp { 0 } else { DISCARD };
+    let flow = |number: usize| {
+        let socket = number % ports;
+        Flow {
+            protocol,
+            near: SocketAddrV4::new(host(socket), FIRST_PORT + socket as u16),
+            remote: SocketAddrV4::new(server((scatter(socket) + number / ports) % SERVERS), remote_port),
+        }
+    };
+    (0..count).map(flow).collect()
+}
+
+/// Makes each host a neighbour of the gateway, with a link-layer address of its own. The client's link leads to all.
+pub fn add_neighbours(lab: &Lab) -> Result<()> {
+    const BATCH: &str = "/run/neighbours";
+    let line =
+        |number| format!("neighbour replace {} lladdr 02:00:00:00:01:{number:02x} dev lan\n", host(number));
+    let gateway = lab.host("home");
+    gateway.write(BATCH, &String::from_iter((1..HOSTS).map(line)))?;
+    gateway.output("ip", &["-batch", BATCH]).map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn the_flows_differ_and_use_every_host_and_every_server() {
+        let flows = flows(Protocol::Udp, 130_000, 60_000);
+        let count = |part: fn(&Flow) -> Ipv4Addr| BTreeSet::from_iter(flows.iter().map(part)).len();
+        assert_eq!((count(|it| *it.near.ip()), count(|it| *it.remote.ip())), (HOSTS, SERVERS));
+        assert_eq!(BTreeSet::from_iter(&flows).len(), flows.len());
+    }
+}
