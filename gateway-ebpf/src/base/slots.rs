@@ -4,8 +4,8 @@
 //! the header has changed since the search for the key, so two CPUs cannot both insert one key.
 
 use aya_ebpf::maps::{Array, HashMap};
-use gateway_common::Plain;
 use gateway_common::slots::{Header, Key, REACH, Slot};
+use gateway_common::{Plain, Shared};
 
 use super::context::seed;
 use super::kernel::{
@@ -52,12 +52,19 @@ impl<K: Key, V: Plain> Slots<K, V> {
         Some((index, self.array.get(index)?))
     }
 
-    /// Has the CPU begin to read the key's home.
+    /// The header of the key's home.
     #[inline(always)]
-    pub fn prefetch(&self, key: &K) {
-        if let Some((_, home)) = self.home(&key.words()) {
-            home.header.get();
-        }
+    pub fn header(&self, key: &K) -> Option<&'static Shared<u32>> {
+        self.home(&key.words()).map(|(_, home)| &home.header)
+    }
+
+    /// The key's slot, if that is its home, as it is for most keys.
+    #[inline(always)]
+    pub fn at_home(&self, key: &K) -> Option<&'static Slot<K, V>> {
+        let words = &key.words();
+        self.home(words)
+            .map(|(_, home)| home)
+            .filter(|home| Header(home.header.get()).lists(0) && holds(home, words))
     }
 
     /// The slot at this distance from a home. The sum is made here, or the compiler would keep all of them on the stack.

@@ -10,7 +10,7 @@ use gateway_common::endpoint::Endpoint;
 use gateway_common::session::{Direction, State, TcpFlags, Traffic};
 
 use crate::base::context::Context;
-use crate::base::kernel::{Bytes, Frame, add_traffic, own_element};
+use crate::base::kernel::{Bytes, Frame, own_element};
 use crate::base::maps::{FLOWS, flows};
 use crate::base::table::Table;
 use crate::net::ipv4::{IPV4_LEN, Ipv4};
@@ -55,11 +55,13 @@ impl Admitted {
         Self { cx, traffic: None, next_hop }
     }
 
-    /// Counts the packet for its session.
+    /// Counts the packet for its session. An atomic addition would stall the CPU until the slot has come from memory.
+    /// One direction of a flow arrives on one CPU as a rule, and otherwise a count may be lost.
     #[inline(always)]
     pub fn meter(&self, packet: &Packet) {
         if let Some(traffic) = self.traffic {
-            add_traffic(traffic, 1, packet.len.into());
+            traffic.packets.set(traffic.packets.get().wrapping_add(1));
+            traffic.bytes.set(traffic.bytes.get().wrapping_add(packet.len.into()));
         }
     }
 }
@@ -84,10 +86,16 @@ pub fn admit(packet: &Packet, to: &mut Endpoint) -> Option<Admitted> {
     }
     let (cx, key) = (Context::get().filter(|cx| cx.is_connected())?, &packet.key);
     FLOWS.fetch(key);
-    let (table, place) = (flows::maps(), flows::find(key));
-    let (flow, next_hop) = match table.slot(place) {
+    let table = flows::maps();
+    let (flow, next_hop) = match table.at_home(key) {
         Some(slot) => (&slot.value, &slot.next_hop),
-        None => (table.value(place, key)?, own_element(&SPARE_NAME, 0).inspect(|name| name.set(0))?),
+        None => {
+            let place = flows::find(key);
+            match table.slot(place) {
+                Some(slot) => (&slot.value, &slot.next_hop),
+                None => (table.value(place, key)?, own_element(&SPARE_NAME, 0).inspect(|name| name.set(0))?),
+            }
+        }
     };
     flow.state().has(State::OFFLOADED).then_some(())?;
     if !review::passes(&cx, key, flow, packet.segment) {

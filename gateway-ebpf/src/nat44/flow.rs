@@ -40,6 +40,10 @@ fn if_live(
 
 #[inline(always)]
 pub fn outbound_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<&'static Flow, DropReason> {
+    // A SYN is known to be new before its lookup, whose wait for memory can then overlap the others.
+    if packet.segment.opens() {
+        open::prefetch(cx, &packet.key);
+    }
     let found = FLOWS.get(&packet.key);
     if let Some(flow) = if_live(cx, skb, packet, found)? {
         return Ok(flow);

@@ -141,7 +141,7 @@ global_fn!(
         let state =
             State(terms.state | account::add_session(SessionTable::Nat, &account::key_of(host), lane));
         let expires = if terms.grace == 0 { 0 } else { cx.after(terms.grace) };
-        let outcome = FLOWS.insert(key, &flow(&terms.external, terms, state.0, expires));
+        let outcome = FLOWS.insert(&{ *key }, &flow(&terms.external, terms, state.0, expires));
         if outcome == Insert::Done {
             stand_in::count_use(host, 1);
             session::enqueue(key, state, Stamp::at(cx.now));

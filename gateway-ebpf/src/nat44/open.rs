@@ -33,7 +33,9 @@ pub fn outbound(cx: &Context, skb: &Skb, key: &FlowKey, segment: Segment, has_ol
     if has_old {
         remove_old(cx, key);
     }
-    prefetch(cx, key);
+    if !segment.opens() {
+        prefetch(cx, key);
+    }
     // A server repeats its answers to a flood after their sessions have given way, and must not pay for those.
     let state = State::new(key.near.protocol, if segment.answers() { 0 } else { State::SOLICITED });
     room::make(cx, key, state, &Endpoint::default())?;
@@ -52,11 +54,20 @@ global_fn!(
 
 global_fn!(
     /// Reads the slots that a flow needs if it keeps its port. The CPU then waits for all of them at once.
-    fn prefetch(cx: &Context, key: &FlowKey) {
+    pub fn prefetch(cx: &Context, key: &FlowKey) {
         let external = Endpoint::new(key.near.protocol, Uplink::of(cx).address(), key.near.port);
-        maps::primaries::maps().prefetch(&key.near);
-        maps::mappings::maps().prefetch(&external);
-        maps::flows::maps().prefetch(&key.reversed(external));
+        let (flows, mappings, primaries) =
+            (maps::flows::maps(), maps::mappings::maps(), maps::primaries::maps());
+        // The addresses are all worked out first, so that the reads follow each other closely.
+        let headers = (
+            flows.header(key),
+            flows.header(&key.reversed(external)),
+            mappings.header(&external),
+            primaries.header(&key.near),
+        );
+        if let (Some(first), Some(second), Some(third), Some(fourth)) = headers {
+            [first, second, third, fourth].iter().for_each(|header| _ = header.get());
+        }
     }
 );
 

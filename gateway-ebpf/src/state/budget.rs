@@ -134,6 +134,13 @@ pub fn make_room(
     Err(DropReason::SessionsFull)
 }
 
+/// Whether the whole table holds less than one subscriber may. A subscriber's own session then needs no search.
+#[inline(always)]
+pub fn is_roomy(cx: &Context, table: SessionTable) -> bool {
+    let most = cx.settings.sessions_per_subscriber.min(cx.settings.max_sessions);
+    account::totals(table).is_some_and(|totals| count(&totals.sessions) < most)
+}
+
 /// Looks for room for the newcomer. `is_gateways` exempts it from the quota.
 #[inline(always)]
 pub fn search<S: Sessions>(cx: &Context, newcomer: &mut Newcomer, is_gateways: bool) -> Room {

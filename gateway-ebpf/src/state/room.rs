@@ -42,6 +42,9 @@ impl Sessions for Nat {
 /// unspecified.
 #[inline(always)]
 pub fn make(cx: &Context, key: &FlowKey, state: State, flooded: &Endpoint) -> Result<(), DropReason> {
+    if !state.is_visitor() && budget::is_roomy(cx, SessionTable::Nat) {
+        return Ok(());
+    }
     budget::make_room(
         cx,
         #[inline(always)]

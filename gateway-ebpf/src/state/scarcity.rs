@@ -40,7 +40,7 @@ words! {
 global_fn!(
     /// `external` has the protocol and the subscriber's address.
     pub fn allowance(cx: &Context, host: Address, external: &Endpoint) -> Allowance {
-        if uplink::is_external(cx, host) {
+        if is_plenty(cx) || uplink::is_external(cx, host) {
             return Allowance::Whole;
         }
         let held = ports_in(ACCOUNTS.get(&account::key_of(&host)), external.protocol);
@@ -77,6 +77,15 @@ global_fn!(
         }
     }
 );
+
+/// Whether there are so few mappings in all that no account can be near a limit, and so none need be looked up.
+#[inline(always)]
+fn is_plenty(cx: &Context) -> bool {
+    let (ports, most) = (Uplink::of(cx).ports().len(), cx.settings.max_mappings);
+    let plenty = cx.settings.ports_per_subscriber.min(ports - reserve(ports)).min(most - most / 16);
+    in_blocks().is_none()
+        && account::totals(SessionTable::Nat).is_some_and(|totals| count(&totals.mappings) < plenty)
+}
 
 /// A sixteenth of the ports, or up to an eighth of a small set.
 #[inline(always)]

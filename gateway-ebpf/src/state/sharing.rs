@@ -132,9 +132,8 @@ global_fn!(
 global_fn!(
     /// What the candidate's mapping offers if the five-tuple is free.
     fn terms_of_port(key: &FlowKey, best: &Search) -> Offer {
-        let (Some(cx), Some(mapping)) = (&Context::get(), MAPPINGS.get(&{ best.candidate })) else {
-            return Offer::NONE;
-        };
+        let Some(mapping) = MAPPINGS.get(&{ best.candidate }) else { return Offer::NONE };
+        let Some(cx) = &Context::get() else { return Offer::NONE };
         let (owner, host) = (mapping.internal.address, key.near.address);
         if mapping.has(GONE) || mapping.is_claimed(cx.now) {
             Offer::NONE

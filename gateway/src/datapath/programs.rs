@@ -1,5 +1,10 @@
 //! The programs of the embedded object, loaded over the pinned maps.
 
+use std::num::NonZero;
+use std::panic::resume_unwind;
+use std::sync::{Mutex, PoisonError};
+use std::{iter, thread};
+
 use anyhow::{Context, Result};
 use aya::programs::{Program, SchedClassifier, TcAttachType, Xdp};
 use aya::{Ebpf, EbpfLoader};
@@ -120,13 +125,7 @@ impl Programs {
             Some(Hook::Detour) => features.any(Features::DETOUR),
             _ => name != name_of(control::Program::Firewall6) || features.any(Features::FIREWALL6),
         };
-        for (name, program) in object.programs_mut().filter(|(name, _)| is_used(name)) {
-            match program {
-                Program::Xdp(program) => program.load(),
-                other => <&mut SchedClassifier>::try_from(other).and_then(SchedClassifier::load),
-            }
-            .with_context(|| format!("the kernel refuses the eBPF program {name}"))?;
-        }
+        verify_all(object.programs_mut().filter(|(name, _)| is_used(name)).collect())?;
         let trace = traces.then(|| trace::Reader::start(&mut object, maps)).transpose();
         Ok(Self { object, _trace: trace.context("cannot read the data path's trace")? })
     }
@@ -146,4 +145,30 @@ impl Programs {
     pub fn xdp(&mut self, hook: Hook) -> Result<&mut Xdp> {
         Ok(self.get_mut(hook).try_into()?)
     }
+}
+
+/// Has the kernel verify the programs on as many CPUs as there are.
+fn verify_all(programs: Vec<(&str, &mut Program)>) -> Result<()> {
+    let workers = thread::available_parallelism().map_or(1, NonZero::get).min(programs.len());
+    let waiting = Mutex::new(programs);
+    let take = || waiting.lock().unwrap_or_else(PoisonError::into_inner).pop();
+    let work = || {
+        iter::from_fn(take).try_for_each(|(name, program)| {
+            match program {
+                Program::Xdp(program) => program.load(),
+                other => <&mut SchedClassifier>::try_from(other).and_then(SchedClassifier::load),
+            }
+            .with_context(|| format!("the kernel refuses the eBPF program {name}"))
+        })
+    };
+    thread::scope(|scope| {
+        // If no further thread can be had, this one does all the work.
+        let helpers =
+            Vec::from_iter((1..workers).flat_map(|_| thread::Builder::new().spawn_scoped(scope, work)));
+        let own = work();
+        helpers
+            .into_iter()
+            .map(|it| it.join().unwrap_or_else(|panic| resume_unwind(panic)))
+            .fold(own, Result::and)
+    })
 }

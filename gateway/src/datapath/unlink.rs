@@ -14,7 +14,7 @@ use object::{Endianness, SymbolIndex};
 /// The global functions of `gateway-ebpf`, by how their paths begin, that run only with one of these features.
 ///
 /// The pool's other functions stay, because the control program reaps what a pool has left behind.
-const OPTIONAL: [(&str, Features); 17] = [
+const OPTIONAL: [(&str, Features); 18] = [
     ("portgate::base::maps::flows::former::", Features::FORMER),
     ("portgate::base::maps::mappings::former::", Features::FORMER),
     ("portgate::base::maps::primaries::former::", Features::FORMER),
@@ -31,6 +31,7 @@ const OPTIONAL: [(&str, Features); 17] = [
     ("portgate::state::pool::allotment::prepare", Features::POOL),
     ("portgate::state::pool::block::add_use", Features::POOL),
     ("portgate::state::pool::block::drop_use", Features::POOL),
+    ("portgate::state::pool::holding::wait_until_idle", Features::POOL),
     ("portgate::state::pool_addresses::is_member", Features::POOL),
 ];
 /// The global functions that do not run while entries move to tables of another size.

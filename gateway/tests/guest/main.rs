@@ -31,3 +31,25 @@ fn the_verifier_accepts_every_program() {
     let everything = gateway::lab::Topology::dslite().config("carrier", pool);
     support::start_at_trace_level(everything.config_all("firewall6.enabled = true"));
 }
+
+/// A resize has programs of its own, which clsact filters then hand packets to.
+#[test]
+fn the_verifier_accepts_the_programs_of_a_resize_and_a_connection_outlasts_it() {
+    let keys = format!(
+        "nat.max_sessions = 1000\ncarrier.port_block = 512\naftr.address = '{}'\n[nat64]",
+        gateway::lab::AFTR
+    );
+    let lab = support::start_on("xdp", gateway::lab::Topology::firewall6().config("home", &keys));
+    let (home, (inside, outside)) = (lab.gateway("home"), support::connect_out(&lab));
+    home.configure("nat.max_sessions = 2000").unwrap();
+    std::thread::scope(|scope| {
+        let restart = scope.spawn(|| home.restart().unwrap());
+        while !restart.is_finished() {
+            gateway::lab::exchange(&inside, &outside, 100).unwrap();
+            std::thread::sleep(std::time::Duration::from_millis(200));
+        }
+    });
+    support::assert_contains(&home.log(), &["maps/flows over"]);
+    gateway::lab::exchange(&inside, &outside, 100).unwrap();
+    assert_eq!(support::drops(home), 0);
+}

@@ -6,6 +6,7 @@
 mod flows;
 #[path = "../e2e/releases/list.rs"]
 mod list;
+mod new_flows;
 #[allow(unused, reason = "it serves the other test target too")]
 #[path = "../e2e/releases/scene.rs"]
 mod scene;

@@ -39,10 +39,10 @@ macro_rules! global_fn {
     };
     (@call $name:ident($($arg:ident: $kind:ty),*) $call:expr) => {{
         use $crate::base::kernel::global_fn as abi;
-        // The loader knows by the module's path which feature a function belongs to.
+        // The loader knows by the module's path which feature a function belongs to. Profiles show the name alone.
         #[unsafe(export_name = concat!(module_path!(), "::", stringify!($name)))]
         #[inline(never)]
-        extern "C" fn global_entry($($arg: <$kind as abi::Argument>::Raw),*) -> u32 {
+        extern "C" fn $name($($arg: <$kind as abi::Argument>::Raw),*) -> u32 {
             #[inline(always)]
             fn convert($($arg: <$kind as abi::Argument>::Raw),*) -> Option<u32> {
                 // SAFETY: the only caller is below, and holds the reference that each pointer was.
@@ -51,7 +51,7 @@ macro_rules! global_fn {
             }
             convert($($arg),*).unwrap_or(0)
         }
-        abi::Word::from_word(global_entry($(abi::Argument::into_raw($arg)),*))
+        abi::Word::from_word($name($(abi::Argument::into_raw($arg)),*))
     }};
 }
 

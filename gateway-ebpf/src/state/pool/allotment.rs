@@ -43,6 +43,13 @@ global_fn!(
         if held >= ports - ports / 16 && (ports == 0 || held < cx.settings.ports_per_subscriber) {
             block::add_any(cx, subscriber, holding);
         }
+        // Another CPU has been giving this subscriber its first block, or has given the same block to another.
+        if holding.blocks.get() == 0 {
+            holding::wait_until_idle(holding);
+            if holding.blocks.get() == 0 {
+                block::add_any(cx, subscriber, holding);
+            }
+        }
         if holding.blocks.get() != 0 {
             return Ok(());
         }

@@ -8,7 +8,7 @@ use gateway_common::settings::Features;
 use gateway_common::{Shared, Tick};
 
 use crate::base::context::Context;
-use crate::base::kernel::is_on;
+use crate::base::kernel::{is_on, repeat};
 use crate::base::table::Table;
 use crate::state::uplink::{self, Uplink};
 use crate::state::{account, pool_addresses, stand_in};
@@ -60,6 +60,17 @@ pub fn begin(cx: &Context, subscriber: Address, address: Address) {
         HOLDINGS.insert(&subscriber, &holding);
     }
 }
+
+global_fn!(
+    /// Waits for a CPU that is changing the holding's blocks. That takes microseconds, and the wait a millisecond at most.
+    pub fn wait_until_idle(holding: &Holding) {
+        repeat(
+            1 << 18,
+            #[inline(always)]
+            move |_| holding.busy.get() != 0,
+        );
+    }
+);
 
 /// The address that the host's packets leave with.
 #[inline(always)]
