@@ -53,10 +53,9 @@ impl Lane {
 
     /// `port` is the host's.
     pub const fn of(is_visitor: bool, port: Port) -> Self {
-        // The digits of a port in base 8 are added, so that neighbours differ, and so do 22, 80 and 443.
+        // A port's two bytes are added, so that neighbours differ, and so do 22, 25, 53, 80 and 443.
         let number = port.number() as u32;
-        let digits = number + (number >> 3) + (number >> 6) + (number >> 9) + (number >> 12);
-        if is_visitor { Self(digits % VISITOR_LANES as u32) } else { Self::OWN }
+        if is_visitor { Self((number + (number >> 8)) % VISITOR_LANES as u32) } else { Self::OWN }
     }
 
     pub const fn is_for_visitors(self) -> bool {

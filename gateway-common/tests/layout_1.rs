@@ -14,12 +14,8 @@ use gateway_common::{
 };
 use zerocopy::IntoBytes;
 
-macro_rules! assert_layouts {
-    ($($kind:ty, $size:literal { $($field:ident: $offset:literal),* })*) => {$(
-        assert_eq!(size_of::<$kind>(), $size, stringify!($kind));
-        $(assert_eq!(offset_of!($kind, $field), $offset, "{}.{}", stringify!($kind), stringify!($field));)*
-    )*};
-}
+#[macro_use]
+mod offsets;
 
 #[test]
 fn every_field_keeps_its_place() {

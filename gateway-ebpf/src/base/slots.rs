@@ -4,8 +4,8 @@
 //! the header has changed since the search for the key, so two CPUs cannot both insert one key.
 
 use aya_ebpf::maps::{Array, HashMap};
+use gateway_common::Plain;
 use gateway_common::slots::{Header, Key, REACH, Slot};
-use gateway_common::{Plain, Shared};
 
 use super::context::seed;
 use super::kernel::{
@@ -52,10 +52,10 @@ impl<K: Key, V: Plain> Slots<K, V> {
         Some((index, self.array.get(index)?))
     }
 
-    /// The header of the key's home.
+    /// The key's home, whether that holds the key or not.
     #[inline(always)]
-    pub fn header(&self, key: &K) -> Option<&'static Shared<u32>> {
-        self.home(&key.words()).map(|(_, home)| &home.header)
+    pub fn home_of(&self, key: &K) -> Option<&'static Slot<K, V>> {
+        self.home(&key.words()).map(|(_, home)| home)
     }
 
     /// The key's slot, if that is its home, as it is for most keys.

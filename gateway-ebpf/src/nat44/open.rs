@@ -59,15 +59,15 @@ global_fn!(
         let (flows, mappings, primaries) =
             (maps::flows::maps(), maps::mappings::maps(), maps::primaries::maps());
         // The addresses are all worked out first, so that the reads follow each other closely.
-        let headers = (
-            flows.header(key),
-            flows.header(&key.reversed(external)),
-            mappings.header(&external),
-            primaries.header(&key.near),
-        );
-        if let (Some(first), Some(second), Some(third), Some(fourth)) = headers {
-            [first, second, third, fourth].iter().for_each(|header| _ = header.get());
-        }
+        let Some(outbound) = flows.home_of(key) else { return };
+        let Some(inbound) = flows.home_of(&key.reversed(external)) else { return };
+        let Some(mapping) = mappings.home_of(&external) else { return };
+        let Some(primary) = primaries.home_of(&key.near) else { return };
+        [&outbound.header, &inbound.header, &mapping.header, &primary.header]
+            .iter()
+            .for_each(|it| _ = it.get());
+        // These two slots may end in the next cache line.
+        let _ = (mapping.value.past.bytes.get(), primary.value.get());
     }
 );
 

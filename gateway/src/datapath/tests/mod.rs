@@ -15,6 +15,7 @@ mod packets;
 mod peer;
 mod pool;
 mod pressure;
+mod races;
 mod recount;
 mod refresh;
 mod resize;

@@ -1,0 +1,61 @@
+//! What layout 2 of the pinned maps adds to layout 1. A running kernel keeps entries in this form.
+
+use std::mem::offset_of;
+
+use gateway_common::account::{Account, AccountKey, Lane, Totals};
+use gateway_common::counters::{Counter, DropReason};
+use gateway_common::endpoint::{Address, Endpoint, Port};
+use gateway_common::flood::{Flood, FloodKey};
+use gateway_common::mapping::{self, Mapping};
+use gateway_common::queue::{Ends, Stamp};
+use gateway_common::session::{Direction, Flow, FlowKey, State};
+use gateway_common::settings::{Settings, Sharing};
+use gateway_common::slots::{Header, Key, REACH, Slot};
+use zerocopy::IntoBytes;
+
+#[macro_use]
+mod offsets;
+
+#[test]
+fn every_field_keeps_its_place() {
+    assert_layouts! {
+        Slot<FlowKey, Flow>, 64 { header: 0, next_hop: 4, key: 8, value: 24 }
+        Slot<Endpoint, Mapping>, 80 { key: 8, value: 16 }
+        Slot<Endpoint, Endpoint>, 24 { key: 8, value: 16 }
+        Settings, 168 { seed: 120, tcp_closing_timeout: 136, dns_timeout: 140, sharing: 144, max_sessions: 148,
+            max_visitors: 152, visitors_per_subscriber: 156, max_mappings: 160, flood_arrivals: 164 }
+        AccountKey, 16 { name: 0 }
+        Account, 200 { cursors: 0, uses: 16, sessions: 20, ports: 56, next_recent: 68, arrivals: 72, recent_ports: 104 }
+        Totals, 12 { sessions: 0, visitors: 4, mappings: 8 }
+        Ends, 16 { head: 0, tail: 8 }
+        FloodKey, 24 { host: 0, endpoint: 16 }
+        Flood, 16 { flows: 0, began: 8, last_seen: 12 }
+    }
+}
+
+#[test]
+fn every_stored_constant_keeps_its_value() {
+    use mapping::{CHARGED, COUNTED, GONE, IN_RANGE, ONE_SHARER, SOLE, UNUSED};
+
+    assert_eq!([COUNTED, CHARGED, IN_RANGE, UNUSED, SOLE, GONE, ONE_SHARER], [4, 8, 16, 32, 64, 128, 256]);
+    assert_eq!([State::CUT, State::COUNTED, State::CHARGED, State::GONE], [0x80, 0x2000, 0x4000, 0x8000]);
+    assert_eq!([State::new(17, 0).0, Stamp(1).onto(0), Flow::SHARER], [0x60, 0x1_0800, u32::MAX]);
+    assert_eq!([REACH, Header::OCCUPIED, Header::ONE_OVERFLOWED], [8, 0x100, 0x200]);
+    let mut sharings = [Sharing::NEVER, Sharing::WITHIN_SUBSCRIBER, Sharing::ACROSS_SUBSCRIBERS];
+    assert_eq!(sharings.as_mut_bytes(), [0_u32, 1, 2].as_bytes());
+    assert_eq!([22, 25, 53, 80, 443].map(|port| Lane::of(true, Port::new(port)).0), [6, 1, 5, 0, 4]);
+    assert_eq!([Counter::SessionsGivenWay as usize, Counter::SessionsOnSharedPorts as usize], [9, 10]);
+    assert_eq!(DropReason::VisitorQuota.index(), 46);
+}
+
+/// With another hash, no stored entry would be found.
+#[test]
+fn every_key_keeps_its_home() {
+    let near = Endpoint::new(17, Address(0x0a01_a8c0), Port(5000));
+    let key =
+        FlowKey { near, remote_address: Address(7), remote_port: Port(53), direction: Direction::INBOUND };
+    assert_eq!(
+        [Endpoint::home(&near.words(), &[1, 2], 1000), FlowKey::home(&key.words(), &[1, 2], 1000)],
+        [637, 21]
+    );
+}
