@@ -28,8 +28,10 @@ pub const UNUSED: u32 = 1 << 5;
 pub const SOLE: u32 = 1 << 6;
 /// A CPU is removing the entry. Whoever sets this bit gives the mapping's counts back.
 pub const GONE: u32 = 1 << 7;
+/// No session of the mapping has been confirmed, unless it is a connection that [`Mapping::established`] counts.
+pub const TENTATIVE: u32 = 1 << 8;
 /// The rest of the flags' word counts the sessions of other endpoints that share the port.
-pub const ONE_SHARER: u32 = 1 << 8;
+pub const ONE_SHARER: u32 = 1 << 9;
 
 /// The value under an external [`Endpoint`]. One entry serves as an explicit and an implicit mapping.
 #[derive(Default, FromBytes, IntoBytes)]
@@ -107,6 +109,11 @@ impl Mapping {
     /// Whether a client has asked for the port, and still has it or its hold-down.
     pub fn is_claimed(&self, now: Tick) -> bool {
         self.is_explicit(now) || now < self.held_until.get()
+    }
+
+    /// Whether its owner has nothing on it but sessions that may give way.
+    pub fn is_tentative(&self, now: Tick) -> bool {
+        !self.is_claimed(now) && (!self.is_live(now) || (self.has(TENTATIVE) && self.established.get() == 0))
     }
 
     /// Whether nothing keeps the entry any more, not even a hold-down or a sharer.

@@ -35,9 +35,10 @@ fn every_field_keeps_its_place() {
 
 #[test]
 fn every_stored_constant_keeps_its_value() {
-    use mapping::{CHARGED, COUNTED, GONE, IN_RANGE, ONE_SHARER, SOLE, UNUSED};
+    use mapping::{CHARGED, COUNTED, GONE, IN_RANGE, ONE_SHARER, SOLE, TENTATIVE, UNUSED};
 
-    assert_eq!([COUNTED, CHARGED, IN_RANGE, UNUSED, SOLE, GONE, ONE_SHARER], [4, 8, 16, 32, 64, 128, 256]);
+    assert_eq!([COUNTED, CHARGED, IN_RANGE, UNUSED, SOLE, GONE, TENTATIVE], [4, 8, 16, 32, 64, 128, 256]);
+    assert_eq!(ONE_SHARER, 512);
     assert_eq!([State::CUT, State::COUNTED, State::CHARGED, State::GONE], [0x80, 0x2000, 0x4000, 0x8000]);
     assert_eq!([State::new(17, 0).0, Stamp(1).onto(0), Flow::SHARER], [0x60, 0x1_0800, u32::MAX]);
     assert_eq!([REACH, Header::OCCUPIED, Header::ONE_OVERFLOWED], [8, 0x100, 0x200]);

@@ -11,7 +11,7 @@ use crate::base::maps::{FILTERS, MAPPINGS};
 use crate::base::table::Table;
 use crate::state::pool::allotment;
 use crate::state::revision::revise;
-use crate::state::{mapping, uplink};
+use crate::state::{mapping, scarcity, uplink};
 
 /// Whether the pool lets `internal` have this endpoint.
 #[inline(always)]
@@ -38,8 +38,16 @@ pub fn claim(cx: &Context, skb: &Skb, command: &Claim) -> Result<u32, Status> {
     if let Some(mapping) = own {
         return enforce(cx, command, mapping).then_some(0).ok_or(Status::Full);
     }
-    let cut = reclaim_hold_down(cx, external, internal);
-    mapping::status(mapping::insert(cx, external, internal, Address::UNSPECIFIED))?;
+    let other =
+        MAPPINGS.get(external).filter(|it| it.internal != *internal && scarcity::gives_up(cx, it, internal));
+    let cut = match other {
+        Some(mapping) => mapping::reassign(cx, external, mapping, internal),
+        None => {
+            let cut = reclaim_hold_down(cx, external, internal);
+            mapping::status(mapping::insert(cx, external, internal, Address::UNSPECIFIED))?;
+            cut
+        }
+    };
     let mapping = mapping::held_by(cx, external, internal).ok_or(Status::Taken)?;
     let enforced = enforce(cx, command, mapping);
     // No packet has used the new entry, so it needs no grace. If the claim has failed, this leaves it spent.

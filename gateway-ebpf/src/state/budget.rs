@@ -114,24 +114,31 @@ words! {
 }
 
 /// Sees to room for a new session. `give_way` fails if a packet has confirmed the session since `search` chose it.
+///
+/// In a table that holds more than it may, as after it was made smaller, two sessions give way to each new one.
 #[inline(always)]
 pub fn make_room(
     cx: &Context,
+    table: SessionTable,
     search: impl Fn() -> Room,
     give_way: impl Fn(u32) -> bool,
 ) -> Result<(), DropReason> {
+    let mut outcome = Err(DropReason::SessionsFull);
     for _ in 0..2 {
         match search() {
-            Room::Lacking(reason) => return Err(reason),
+            Room::Lacking(reason) => return outcome.map_err(|_| reason),
             Room::Free => return Ok(()),
             Room::Taken(index) if give_way(index) => {
                 cx.count_atomically(Counter::SessionsGivenWay);
-                return Ok(());
+                outcome = Ok(());
+                if account::totals(table).is_none_or(|it| count(&it.sessions) < cx.settings.max_sessions) {
+                    break;
+                }
             }
             Room::Taken(_) => {}
         }
     }
-    Err(DropReason::SessionsFull)
+    outcome
 }
 
 /// Whether the whole table holds less than one subscriber may. A subscriber's own session then needs no search.

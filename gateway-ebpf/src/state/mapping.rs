@@ -2,7 +2,7 @@
 
 use gateway_common::control::Status;
 use gateway_common::endpoint::{Address, Endpoint};
-use gateway_common::mapping::{CHARGED, FILTERED, GONE, Mapping, ONE_SHARER, SOLE, UNUSED};
+use gateway_common::mapping::{CHARGED, FILTERED, GONE, Mapping, ONE_SHARER, SOLE, TENTATIVE, UNUSED};
 use gateway_common::session::Flow;
 use gateway_common::{Shared, Tick};
 
@@ -13,7 +13,7 @@ use super::revision::revise;
 use super::{stand_in, uplink};
 use crate::base::context::Context;
 use crate::base::kernel::{
-    atomic_add, atomic_and, atomic_or, compare_and_swap, fetch_add, fetch_and, random,
+    atomic_add, atomic_and, atomic_or, compare_and_swap, fetch_add, fetch_and, overwrite, random,
 };
 use crate::base::maps::{FILTERS, MAPPINGS, PRIMARIES, mappings};
 use crate::base::table::{Insert, Table};
@@ -94,7 +94,7 @@ global_fn!(
     ) -> Insert {
         let mapping = Mapping {
             internal: *internal,
-            flags: Shared::new(counts | UNUSED),
+            flags: Shared::new(counts | UNUSED | TENTATIVE),
             held_until: Shared::new(held_until),
             first_contact: remote,
             ..Mapping::default()
@@ -207,6 +207,30 @@ pub fn restart(mapping: &Mapping) -> u32 {
     mapping.first_contact_until.set(0);
     if flags & UNUSED == 0 { id } else { 0 }
 }
+
+global_fn!(
+    /// Gives the entry to `internal`, which ends its owner's sessions. Sharers go on. Returns as [`restart`].
+    pub fn reassign(cx: &Context, external: &Endpoint, mapping: &Mapping, internal: &Endpoint) -> u32 {
+        // While it has a sharer, no other CPU removes the entry.
+        if !add_sharer(mapping) {
+            return 0;
+        }
+        let (external, owner) = (&{ *external }, &{ mapping.internal });
+        discharge(external, mapping);
+        overwrite(&mapping.internal, *internal);
+        let cut = restart(mapping);
+        mapping.idle_until.raise(cx.after(GRACE));
+        [&mapping.past.packets, &mapping.past.bytes].iter().for_each(|count| count.set(0));
+        if PRIMARIES.get(owner).is_some_and(|primary| primary.get() == *external) {
+            PRIMARIES.remove(owner);
+        }
+        stand_in::count_use(&owner.address, -1);
+        stand_in::count_use(&{ internal.address }, 1);
+        adopt(cx, external, mapping);
+        drop_sharer(mapping);
+        cut
+    }
+);
 
 /// Takes the port out of its subscriber's quota, although the entry stays.
 #[inline(always)]

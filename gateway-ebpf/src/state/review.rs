@@ -6,7 +6,7 @@
 
 use gateway_common::Tick;
 use gateway_common::endpoint::{Endpoint, TCP};
-use gateway_common::mapping::Mapping;
+use gateway_common::mapping::{Mapping, TENTATIVE};
 use gateway_common::queue::Stamp;
 use gateway_common::session::{Direction, Flow, FlowKey, Segment, State, TcpFlags};
 
@@ -14,7 +14,7 @@ use super::connection::{self, Standing, Transition};
 use super::session::{self, Session, external_of};
 use super::{filtering, mapping, queue, revision, uplink};
 use crate::base::context::Context;
-use crate::base::kernel::atomic_add;
+use crate::base::kernel::{atomic_add, atomic_and};
 
 #[inline(always)]
 pub fn judge(cx: &Context, key: &FlowKey, flow: &Flow, segment: Segment) -> Standing {
@@ -88,6 +88,9 @@ global_fn!(
         let sends = key.is_outbound() && !connection::is_outbound_reset(key.direction, segment);
         if !(sends || transition.restarts_timers()) || outbound.is_sharer() {
             return 0;
+        }
+        if protocol != TCP && state.is_confirmed(protocol) && mapping.has(TENTATIVE) {
+            atomic_and(&mapping.flags, !TENTATIVE);
         }
         if state.is_established() { &mapping.established_until } else { &mapping.idle_until }.raise(until);
         if state.has(State::ADMITTED) { 0 } else { until }

@@ -47,6 +47,7 @@ pub fn make(cx: &Context, key: &FlowKey, state: State, flooded: &Endpoint) -> Re
     }
     budget::make_room(
         cx,
+        Nat::TABLE,
         #[inline(always)]
         || search(cx, key, state, flooded),
         #[inline(always)]

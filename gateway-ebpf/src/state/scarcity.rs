@@ -5,6 +5,7 @@
 
 use gateway_common::account::{Account, AccountKey, SessionTable, count};
 use gateway_common::endpoint::{Address, Endpoint};
+use gateway_common::mapping::Mapping;
 use gateway_common::settings::Sharing;
 
 use super::account::{self, ACCOUNTS, ports_in};
@@ -19,6 +20,8 @@ use crate::base::table::Table;
 const SESSIONS_PER_PORT: u32 = 16;
 /// A host with this load lends its ports to any other.
 const HEAVY_LOAD: u32 = 256;
+/// However few the ports are, a host with less than this load is not busy.
+const LIGHTEST_BUSY_LOAD: u32 = 8;
 
 /// What a new flow may have, if its source has no mapping.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -111,3 +114,20 @@ global_fn!(
 pub fn lends(owner: u32, guest: u32) -> bool {
     owner >= (guest / 2).min(HEAVY_LOAD)
 }
+
+global_fn!(
+    /// Whether a client that asks for this port by its number may take it from another endpoint. Otherwise a crawler,
+    /// which has nearly every port, would leave clients only those of the reserve.
+    pub fn gives_up(cx: &Context, mapping: &Mapping, claimant: &Endpoint) -> bool {
+        let (owner, sharing) = (&{ mapping.internal.address }, cx.settings.sharing);
+        if sharing == Sharing::NEVER || !mapping.is_tentative(cx.now) || uplink::is_external(cx, *owner) {
+            false
+        } else if mapping.sharers() != 0 {
+            sharing == Sharing::ACROSS_SUBSCRIBERS
+                || account::key_of(owner) == account::key_of(&{ claimant.address })
+        } else {
+            let busy = (Uplink::of(cx).ports().len() / 8).clamp(LIGHTEST_BUSY_LOAD, HEAVY_LOAD);
+            mapping.is_live(cx.now) && load(*owner, claimant.protocol.into()) >= busy
+        }
+    }
+);

@@ -85,9 +85,7 @@ impl Datapath {
                 return self.maps.floods.remove(&key);
             } else if flood.flows >= FEWEST_FLOWS && logged.0.insert(name) {
                 let target = flood.target();
-                tracing::warn!(
-                    "a flood of new flows at {target}: its unconfirmed sessions give way to newer ones"
-                );
+                tracing::warn!("a flood of new flows at {target}: its visitors are held to their budget");
             }
             Ok(())
         });

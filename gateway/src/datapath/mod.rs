@@ -11,6 +11,7 @@ mod explicit;
 mod features;
 mod firewall6;
 mod floods;
+mod fullness;
 mod handover;
 mod holders;
 mod interfaces;
@@ -87,6 +88,7 @@ pub struct Datapath {
     sweep: Sweep,
     cuts: Cuts,
     logged_floods: floods::Logged,
+    fullness: fullness::Fullness,
 }
 
 impl Datapath {
@@ -163,12 +165,15 @@ impl Datapath {
             report.sessions += u64::from(count(&totals.sessions));
             report.visitors += u64::from(count(&totals.visitors));
         }
-        Ok(report)
+        Ok(Report { nothing_gives_way: self.fullness.is_dropping(&report), ..report })
     }
 
     /// Tells the programs that the daemon is there, and sees to what they have noted. It is due every second.
     pub fn attend(&mut self) {
         self.finish_cuts();
+        if let Ok(report) = self.report() {
+            self.fullness.note(&report);
+        }
         if let Err(error) = self.ask(Attend {}).and_then(|now| self.log_floods(now)) {
             tracing::warn!("cannot attend to the data path: {error}");
         }

@@ -16,7 +16,7 @@ pub struct Report {
     pub traffic: Traffic,
     /// By reason; only those that have occurred.
     pub drops: BTreeMap<String, u64>,
-    /// Includes those that have expired since the last sweep.
+    /// Includes those that have expired since the last sweep, and connections that were cut.
     pub sessions: u64,
     /// Those of the sessions that were opened from outside.
     #[serde(default)]
@@ -27,6 +27,9 @@ pub struct Report {
     /// How many sessions have begun on a port that another endpoint has.
     #[serde(default)]
     pub sessions_on_shared_ports: u64,
+    /// A new flow has been dropped for a full table, and no session has given way since.
+    #[serde(default)]
+    pub nothing_gives_way: bool,
     /// Those of the last minute, the largest first.
     #[serde(default)]
     pub floods: Vec<Flood>,

@@ -93,7 +93,7 @@ impl Attached {
         };
         let (maps, pool) = (Maps::open(&pins.maps(), settings.seed)?, Pool::open(config, &pins.maps())?);
         features::publish(config, &maps)?;
-        let (sweep, cuts, logged_floods) = Default::default();
+        let (sweep, cuts, logged_floods, fullness) = Default::default();
         let mut datapath = Datapath {
             programs,
             maps,
@@ -106,6 +106,7 @@ impl Attached {
             sweep,
             cuts,
             logged_floods,
+            fullness,
         };
         if earlier.is_none() {
             datapath.publish()?;

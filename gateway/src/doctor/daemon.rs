@@ -140,9 +140,7 @@ fn tables(status: &Status) -> Vec<Finding> {
     let used = format!("{sessions}{} sessions", room.map(|room| format!(" of {room}")).unwrap_or_default());
     let advice = "raise nat.max_sessions and reload, or shorten the timeouts in [nat]";
     let mut troubles = Vec::from_iter(match room {
-        Some(room)
-            if sessions >= room && status.datapath.drops.contains_key(DropReason::SessionsFull.name()) =>
-        {
+        Some(room) if sessions >= room && status.datapath.nothing_gives_way => {
             Some(check.fault(format!("full, with {used}: new flows fail"), advice))
         }
         Some(room) if sessions >= room => {
@@ -170,8 +168,8 @@ fn tables(status: &Status) -> Vec<Finding> {
 fn flood(flood: &Flood) -> Finding {
     Check("flood").warning(
         flood.to_string(),
-        "nothing, if its visitors are served: confirmed sessions stay, and the host's own have room apart. To end \
-         it, close the port or filter its senders upstream",
+        "nothing, unless drops for visitor_quota rise: then completed connections fill the port's budget, so close \
+         them on the host, or raise nat.visitors_per_subscriber or nat.max_sessions",
     )
 }
 

@@ -46,7 +46,7 @@ pub fn query(lab: &Lab, sources: impl Iterator<Item = Ipv4Addr> + Send) -> Vec<(
 fn one_shot_queries_never_run_out_and_leave_room_for_everyone_else(mode: &str) {
     let lab = site(mode, SMALL);
     let (home, (inside, outside)) = (lab.gateway("home"), connect_out(&lab));
-    query(&lab, (0..5000).map(host));
+    let flows = query(&lab, (0..5000).map(host));
     assert!(
         home.count("/sessions_on_shared_ports").unwrap() > 0
             && home.count("/sessions_given_way").unwrap() > 0
@@ -59,6 +59,10 @@ fn one_shot_queries_never_run_out_and_leave_room_for_everyone_else(mode: &str) {
         assert_eq!(first, second, "the mapping depends on the endpoint");
     }
     assert_contains(&upnpc(&lab, &format!("-n {CLIENT} 6000 6000 udp")), &["is redirected to internal"]);
+    // A busy host has this port, as it has nearly all.
+    let wanted = flows.last().unwrap().1.port();
+    home.output(&["mappings", "add", "udp", &wanted.to_string(), &format!("{CONSOLE}:9000")]).unwrap();
+    round_trip(&servers[0], (PUBLIC, wanted), &lab.host("console").udp((CONSOLE, 9000)).unwrap());
     exchange(&inside, &outside, 64 << 10).unwrap();
     assert_eq!(drops(home), 0);
 }

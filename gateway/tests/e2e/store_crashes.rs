@@ -75,7 +75,7 @@ fn a_restart_with_another_table_size_loses_no_packet(mode: &str) {
             exchange(&inside, &outside, 64 << 10).unwrap();
         }
     });
-    assert_eq!(home.log().matches("/flows over").count(), 2);
+    assert_eq!(home.log().matches("resized the kernel's tables").count(), 2);
 }
 
 /// What a client has been told of a port. One whose add or delete went unanswered has no entry.

@@ -49,7 +49,7 @@ fn the_verifier_accepts_the_programs_of_a_resize_and_a_connection_outlasts_it() 
             std::thread::sleep(std::time::Duration::from_millis(200));
         }
     });
-    support::assert_contains(&home.log(), &["maps/flows over"]);
+    support::assert_contains(&home.log(), &["resized the kernel's tables"]);
     gateway::lab::exchange(&inside, &outside, 100).unwrap();
     assert_eq!(support::drops(home), 0);
 }

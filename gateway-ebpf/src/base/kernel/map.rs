@@ -56,6 +56,13 @@ pub fn fill_slot<K: Key, V: Plain>(slot: &Slot<K, V>, key: &K::Words, value: &V)
     }
 }
 
+/// Changes a field of a map's value that otherwise never changes. Another CPU may see some of its bytes changed.
+#[inline(always)]
+pub fn overwrite<T: Plain>(field: &T, value: T) {
+    // SAFETY: the verifier refuses a write to memory that is not writable, and any bytes are a `T`.
+    unsafe { (opaque(core::ptr::from_ref(field) as u64) as *mut T).write_volatile(value) };
+}
+
 /// Copies a word at a time, since a whole copy would go by the stack.
 ///
 /// # Safety

@@ -22,8 +22,8 @@ pub use self::ethernet::{ETHER_TYPE, ETHER_TYPE_ARP, ETHER_TYPE_IPV4, ETHER_TYPE
 pub use self::frame::{Frame, XdpBuffer};
 pub use self::helpers::{boot_time, checked, is_on, jiffies, opaque, random, receive_on, repeat, size};
 pub use self::map::{
-    EXISTS, element, fill_slot, for_each, lookup, lookup_recent, only, own_element, table, unpinned_table,
-    zeroed,
+    EXISTS, element, fill_slot, for_each, lookup, lookup_recent, only, overwrite, own_element, table,
+    unpinned_table, zeroed,
 };
 pub use self::route::{Exit, Route};
 pub use self::scratch::{Scratch, with_blank, with_scratch};

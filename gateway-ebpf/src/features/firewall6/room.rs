@@ -42,6 +42,7 @@ impl Sessions for Firewall {
 pub fn make(cx: &Context, tuple: &Tuple, state: State, scope: u32) -> Result<(), DropReason> {
     budget::make_room(
         cx,
+        Firewall::TABLE,
         #[inline(always)]
         || search(cx, tuple, state, scope),
         #[inline(always)]

@@ -90,6 +90,7 @@ impl Datapath {
             self.move_entries(pins)?;
             fs::rename(pins.next(), pins.filled())?;
             rename_filled(pins)?;
+            tracing::info!("resized the kernel's tables");
             self.maps = Maps::open(&pins.maps(), self.settings.seed)?;
             self.pool.reopen(&pins.maps())?;
             let phase = if is_resumed { prepare(pins, config, self.features)? } else { Phase::Settled };
@@ -128,9 +129,7 @@ impl Datapath {
                     break;
                 }
             }
-            if left == 0 {
-                tracing::info!("carried the entries of {} over", pins.maps().join(table.name()).display());
-            } else {
+            if left != 0 {
                 tracing::warn!("{left} entries of the table {} found no room in the new one", table.name());
             }
         }

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 use std::num::NonZeroU32;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::explicit::entry;
 use super::packets::Kind::{EchoRequest, Udp};
@@ -152,4 +152,73 @@ fn a_flood_is_reported_by_its_port_until_it_has_been_quiet_for_a_minute() {
     rig.wait(11);
     rig.datapath.attend();
     assert_eq!(rig.datapath.report().unwrap().floods, []);
+}
+
+#[test]
+fn peer_keeps_a_session_on_a_shared_port_from_giving_way_and_past_its_ports_owner() {
+    let mut rig = Rig::new(&with_quota(20));
+    (0..19)
+        .for_each(|number| drop(rig.send(Udp, lan(10, 5000 + number), remote(8, 1 + number)).translated()));
+    let shared = rig.send(Udp, HOST, PEER).translated().from;
+    assert_eq!(rig.datapath.report().unwrap().sessions_on_shared_ports, 6);
+    let deadline = Some(Instant::now() + Duration::from_hours(1));
+    assert!(rig.claim(&Entry { remote: Some(PEER.into()), deadline, ..entry(Udp, HOST, shared) }));
+    (0..40)
+        .for_each(|number| drop(rig.send(Udp, lan(10, 6000 + number), remote(9, 1 + number)).translated()));
+    rig.wait(3000);
+    rig.sweep();
+    assert_eq!((rig.sessions(), rig.receive(Udp, PEER, shared).translated().to), (1, HOST));
+    rig.assert_counts_are_right();
+}
+
+#[test]
+fn a_client_gets_a_busy_hosts_port_by_its_number_unless_a_confirmed_flow_has_it() {
+    let mut rig = Rig::new(&with_quota(200));
+    let confirmed = rig.confirm(lan(10, 4000), PEER);
+    let quiet = rig.send(Udp, lan(11, 4000), PEER).translated().from;
+    let flows = Vec::from_iter((0..160).map(|number| (lan(10, 5000 + number), remote(8, 1 + number))));
+    let ports = Vec::from_iter(flows.iter().map(|&(host, peer)| rig.send(Udp, host, peer).translated().from));
+    for port in (3000..3016).map(external) {
+        let (host, is_kept) = (lan(12, port.port()), port == confirmed || port == quiet);
+        assert_eq!(rig.claim(&entry(Udp, host, port)), !is_kept, "{port}");
+        if !is_kept {
+            assert_eq!(rig.receive(Udp, remote(9, 1), port).translated().to, host);
+            assert_eq!(rig.send(Udp, host, remote(9, 2)).translated().from, port);
+        }
+    }
+    rig.datapath.finish_cuts();
+    rig.assert_counts_are_right();
+    // The first flows had the ports whole, and have given way. Those that shared them go on.
+    for (&(host, peer), &port) in flows.iter().zip(&ports).skip(14) {
+        assert_eq!(rig.receive(Udp, peer, port).translated().to, host);
+    }
+}
+
+#[test]
+fn a_table_that_was_made_smaller_sheds_its_excess_as_new_flows_come() {
+    let mut config = with_quota(u32::MAX);
+    let mut rig = Rig::new(&config);
+    let open = |rig: &Rig, host| {
+        (1..=200).for_each(|port| drop(rig.send(Udp, HOST, remote(host, port)).translated()))
+    };
+    open(&rig, 7);
+    config.nat.max_sessions = 50;
+    rig.reopen(&config).unwrap();
+    open(&rig, 8);
+    assert_eq!(rig.sessions(), 50);
+}
+
+#[test]
+fn a_full_table_is_said_to_drop_flows_only_until_a_session_gives_way_again() {
+    let mut config = with_quota(u32::MAX);
+    config.nat.max_sessions = 1;
+    let mut rig = Rig::new(&config);
+    let is_dropping = |rig: &Rig| rig.datapath.report().unwrap().nothing_gives_way;
+    rig.connect(HOST, PEER);
+    assert_eq!((is_dropping(&rig), rig.send(Udp, HOST, PEER)), (false, dropped("sessions_full")));
+    rig.datapath.attend();
+    assert!(is_dropping(&rig));
+    rig.send(RST, HOST, PEER).translated();
+    rig.send(Udp, HOST, PEER).translated();
+    assert!(!is_dropping(&rig));
 }
