@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::io::{Read, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpStream, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpStream, UdpSocket};
 
 use gateway::lab::{CLIENT, Lab, PATIENCE, PUBLIC, REMOTE, Topology, exchange};
 use serde_json::Value;
@@ -32,14 +32,16 @@ fn site(mode: &str, config: &str) -> Lab {
 }
 
 /// Sends each query from a new socket of `client`, which must get its answer. Returns each source, inside and outside.
-pub fn query(lab: &Lab, sources: impl Iterator<Item = Ipv4Addr> + Send) -> Vec<(Ipv4Addr, SocketAddr)> {
+pub fn query(lab: &Lab, sources: impl Iterator<Item = Ipv4Addr> + Send) -> Vec<(IpAddr, SocketAddr)> {
     let servers =
         Vec::from_iter((0..SERVERS).map(|number| lab.host("remote").udp((REMOTE, 7000 + number)).unwrap()));
-    let ask = |(source, server): (Ipv4Addr, &UdpSocket)| {
-        let socket = UdpSocket::bind((source, 0)).unwrap();
+    let ask = |(source, server): (SocketAddr, &UdpSocket)| {
+        let socket = UdpSocket::bind(source).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        (source, round_trip(&socket, server.local_addr().unwrap(), server))
+        (source.ip(), round_trip(&socket, server.local_addr().unwrap(), server))
     };
+    // A port that came twice would confirm its flow.
+    let sources = sources.zip(10_000..).map(SocketAddr::from);
     lab.host("client").run(|| sources.zip(servers.iter().cycle()).map(ask).collect())
 }
 
