@@ -53,6 +53,25 @@ impl Geometry {
     }
 }
 
+/// Tells new queues from those that they replace. It is the top half of their first position, so a subscriber's
+/// cursor from earlier queues cannot pass for a place in these.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
+#[repr(transparent)]
+pub struct Edition(pub u32);
+
+impl Edition {
+    /// That of the queues of a data path that began with no sessions.
+    pub const FIRST: Self = Self(0);
+
+    pub const fn of(position: u64) -> Self {
+        Self((position >> 32) as u32)
+    }
+
+    pub const fn first_position(self) -> u64 {
+        (self.0 as u64) << 32
+    }
+}
+
 /// The two ends of a queue, as positions that only ever rise.
 #[derive(Default, FromBytes, IntoBytes)]
 #[repr(C)]

@@ -5,6 +5,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use crate::Tick;
 use crate::endpoint::{Address, ICMP, Port, TCP, UDP};
 use crate::port_set::PortSet;
+use crate::queue::Edition;
 use crate::session::State;
 use crate::slots::Seed;
 
@@ -153,6 +154,9 @@ pub struct Settings {
     pub max_mappings: u32,
     /// So many new visitors to one port within a few seconds are a flood.
     pub flood_arrivals: u32,
+    /// That of new queues which still lack the tickets of some sessions, or else [`Edition::FIRST`].
+    pub unfilled_queues: Edition,
+    pub last_padding: u32,
 }
 
 impl Settings {

@@ -32,7 +32,7 @@ fn every_field_keeps_its_place() {
         mapping::Filter, 8 { prefix: 0, port: 4, prefix_len: 6 }
         mapping::Filters, 132 { len: 0, entries: 4 }
         settings::Layout, 4 { version: 0 }
-        settings::Settings, 168 { clock_shift: 0, clock_origin: 4, revision: 8, routing: 10, external: 12,
+        settings::Settings, 176 { clock_shift: 0, clock_origin: 4, revision: 8, routing: 10, external: 12,
             wan_index: 16, wan_header_len: 20, filtering: 22, ports: 24, mark: 28, udp_timeout: 32,
             tcp_timeout: 36, tcp_opening_timeout: 40, icmp_timeout: 44, next_hop_timeout: 48,
             disconnected: 52, secret: 56, public: 72, mss: 76, uses_xdp: 78, routed: 79, attached_wan: 80,

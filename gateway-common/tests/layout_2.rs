@@ -22,8 +22,9 @@ fn every_field_keeps_its_place() {
         Slot<FlowKey, Flow>, 64 { header: 0, next_hop: 4, key: 8, value: 24 }
         Slot<Endpoint, Mapping>, 80 { key: 8, value: 16 }
         Slot<Endpoint, Endpoint>, 24 { key: 8, value: 16 }
-        Settings, 168 { seed: 120, tcp_closing_timeout: 136, dns_timeout: 140, sharing: 144, max_sessions: 148,
-            max_visitors: 152, visitors_per_subscriber: 156, max_mappings: 160, flood_arrivals: 164 }
+        Settings, 176 { seed: 120, tcp_closing_timeout: 136, dns_timeout: 140, sharing: 144, max_sessions: 148,
+            max_visitors: 152, visitors_per_subscriber: 156, max_mappings: 160, flood_arrivals: 164,
+            unfilled_queues: 168 }
         AccountKey, 16 { name: 0 }
         Account, 200 { cursors: 0, uses: 16, sessions: 20, ports: 56, next_recent: 68, arrivals: 72, recent_ports: 104 }
         Totals, 12 { sessions: 0, visitors: 4, mappings: 8 }

@@ -13,7 +13,7 @@ use crate::base::maps::{self, FLOWS, MAPPINGS};
 use crate::base::table::Table;
 use crate::net::trace::{Decision, Outcome};
 use crate::state::pool::allotment;
-use crate::state::removal::{self, Ground};
+use crate::state::removal;
 use crate::state::scarcity::{self, Allowance};
 use crate::state::session;
 use crate::state::sharing::{self, Offer, Search};
@@ -48,7 +48,7 @@ pub fn outbound(cx: &Context, skb: &Skb, key: &FlowKey, segment: Segment, has_ol
 
 global_fn!(
     fn remove_old(cx: &Context, key: &FlowKey) {
-        removal::remove_if(cx, &{ *key }, Ground::Replaced);
+        removal::replace(cx, &{ *key });
     }
 );
 
@@ -225,7 +225,7 @@ global_fn!(
             if is_elsewhere && collides(cx, outbound_key, old) {
                 return Err(DropReason::SessionCollision);
             }
-            removal::remove_if(cx, outbound_key, Ground::Replaced);
+            removal::replace(cx, outbound_key);
         }
         Ok(match explicit {
             true if mapping.is_wildcard() => Decision::AdmittedByWildcard,

@@ -35,7 +35,7 @@ pub fn keep(cx: &Context, skb: &Skb, command: &KeepSession) -> Result<(), Status
     if !exists(cx, outbound) {
         explicit::is_granted(cx, external, &outbound.near).then_some(()).ok_or(Status::Taken)?;
         let state = State::new(outbound.near.protocol, State::SOLICITED);
-        removal::remove_if(cx, outbound, Ground::Replaced);
+        removal::replace(cx, outbound);
         room::make(cx, outbound, state, &Endpoint::default()).map_err(|_| Status::Full)?;
         mapping::status(take_port(cx, skb, outbound, external))?;
         begin(cx, outbound, external, state)?;

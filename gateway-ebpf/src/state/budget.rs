@@ -6,7 +6,7 @@
 
 use gateway_common::account::{Account, AccountKey, Lane, SessionTable, count};
 use gateway_common::counters::{Counter, DropReason};
-use gateway_common::queue::Stamp;
+use gateway_common::queue::{Ends, Stamp};
 use gateway_common::session::State;
 use gateway_common::{Shared, Tick};
 use zerocopy::{FromBytes, IntoBytes};
@@ -191,20 +191,22 @@ global_fn!(
     fn pressure(cx: &Context, table: SessionTable, newcomer: &mut Newcomer, is_gateways: bool) -> Pressure {
         let Some(totals) = account::totals(table) else { return Pressure::Table };
         let (account, settings) = (ACCOUNTS.get(&{ newcomer.subscriber }), cx.settings);
+        let weight = Weight::of(cx);
         let is_over = if newcomer.lane.is_for_visitors() {
-            let left = settings.max_visitors.saturating_sub(count(&totals.visitors));
+            let left = settings.max_visitors.saturating_sub(weight.times(count(&totals.visitors)));
             let is_over =
-                left == 0 || account.is_some_and(|it| has_had_its_share(cx, it, newcomer.lane, left));
+                left == 0 || account.is_some_and(|it| has_had_its_share(cx, it, newcomer.lane, left, weight));
             let is_rushed =
                 account.is_some_and(|it| arrive(cx.now, it, newcomer.lane) >= settings.flood_arrivals);
             newcomer.flooded = (is_over || is_rushed).into();
             is_over
         } else {
-            !is_gateways && account.map_or(0, Account::own_sessions) >= settings.sessions_per_subscriber
+            !is_gateways
+                && weight.times(account.map_or(0, Account::own_sessions)) >= settings.sessions_per_subscriber
         };
         if is_over {
             Pressure::Subscriber
-        } else if count(&totals.sessions) >= settings.max_sessions {
+        } else if weight.times(count(&totals.sessions)) >= settings.max_sessions {
             Pressure::Table
         } else {
             Pressure::None
@@ -212,13 +214,33 @@ global_fn!(
     }
 );
 
+/// How many quarters a session counts for at a limit.
+#[derive(Clone, Copy)]
+struct Weight(u64);
+
+impl Weight {
+    /// New queues may lack the tickets of the sessions that should give way. Until the daemon has filled them, every
+    /// limit is a third higher, so that a new flow need neither fail nor displace one that has only just begun.
+    #[inline(always)]
+    fn of(cx: &Context) -> Self {
+        Self(if queue::are_unfilled(cx) { 3 } else { 4 })
+    }
+
+    #[inline(always)]
+    fn times(self, sessions: u32) -> u32 {
+        (u64::from(sessions).wrapping_mul(self.0) / 4) as u32
+    }
+}
+
 /// One lane may have two thirds of the room that the others have `left` to visitors, so there is always some for the
 /// next host. It likewise leaves an eighth of the subscriber's own budget to that subscriber's other ports.
 #[inline(always)]
-fn has_had_its_share(cx: &Context, account: &Account, lane: Lane, left: u32) -> bool {
+fn has_had_its_share(cx: &Context, account: &Account, lane: Lane, left: u32, weight: Weight) -> bool {
     let (in_lane, budget) =
-        (sessions_in(account, lane).map_or(0, count), cx.settings.visitors_per_subscriber);
-    in_lane >= left.saturating_mul(2) || in_lane >= budget - budget / 8 || account.visitors() >= budget
+        (weight.times(sessions_in(account, lane).map_or(0, count)), cx.settings.visitors_per_subscriber);
+    in_lane >= left.saturating_mul(2)
+        || in_lane >= budget - budget / 8
+        || weight.times(account.visitors()) >= budget
 }
 
 /// Counts a visitor, and returns how many the lane has had in this span of time. A count that a race loses is no harm.
@@ -308,20 +330,17 @@ fn take_from_queue<S: Sessions>(cx: &Context, newcomer: &Newcomer) -> Taken {
     let position = if stage == Stage::SUBSCRIBER {
         let Some(account) = ACCOUNTS.get(&{ newcomer.subscriber }) else { return Taken::End };
         let [own, visitors] = &account.cursors;
-        // A cursor from queues of another geometry must not pass for a place in these.
-        let disguise = u64::from(geometry.queues.wrapping_mul(geometry.len + 1)) << 32;
-        advance(if of_visitors { visitors } else { own }, disguise, ends.tail.get(), len)
+        advance(if of_visitors { visitors } else { own }, ends, len)
     } else {
-        let tail = ends.tail.get();
         let shelter = u64::from(cx.settings.max_sessions / SHELTER / geometry.queues.max(1)).max(1);
-        let head = ends.head.get();
+        let (head, tail) = (ends.head.get(), ends.tail.get());
         if stage == Stage::VISITORS
             && tail.wrapping_sub(head) <= shelter
             && S::marks(geometry.index(queue, head)).is_some_and(|(_, stamp)| stamp.age(cx.now) < YOUTH)
         {
             return Taken::End;
         }
-        advance(&ends.head, 0, tail, len)
+        advance(&ends.head, ends, len)
     };
     match position {
         Taken::Ticket(place) => {
@@ -334,21 +353,17 @@ fn take_from_queue<S: Sessions>(cx: &Context, newcomer: &Newcomer) -> Taken {
     }
 }
 
-/// Moves a cursor on by one ticket, and returns that ticket's place in its ring. The word holds the cursor's position
-/// under `disguise`. A cursor that the tail has overtaken goes on from the oldest ticket.
+/// Moves a cursor on by one ticket, and returns that ticket's place in its ring. A cursor that the tail has overtaken,
+/// or that is from another [edition](gateway_common::queue::Edition), goes on from the oldest ticket.
 #[inline(always)]
-fn advance(cursor: &Shared<u64>, disguise: u64, tail: u64, len: u32) -> Taken {
-    let seen = cursor.get();
-    let is_in_ring = tail.wrapping_sub(seen ^ disguise) <= len.into();
-    // Another CPU may have moved the cursor past the tail as it was read.
-    let is_just_ahead = (seen ^ disguise).wrapping_sub(tail) <= len.into();
-    if is_just_ahead {
-        return Taken::End;
-    }
-    let position = if is_in_ring { seen ^ disguise } else { tail.saturating_sub(len.into()) };
-    if position == tail {
+fn advance(cursor: &Shared<u64>, ends: &Ends, len: u32) -> Taken {
+    // The tail is read last, so that another CPU cannot have moved either of the others past it.
+    let (seen, head, tail) = (cursor.get(), ends.head.get(), ends.tail.get());
+    let is_in_ring = tail.wrapping_sub(seen) <= len.into();
+    let position = if is_in_ring { seen } else { tail.saturating_sub(len.into()).max(head) };
+    if position >= tail {
         Taken::End
-    } else if compare_and_swap(cursor, seen, (position + 1) ^ disguise) {
+    } else if compare_and_swap(cursor, seen, position + 1) {
         Taken::Ticket(position.checked_rem(len.into()).unwrap_or(0) as u32)
     } else {
         Taken::Nothing

@@ -3,11 +3,12 @@
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::Array;
 use gateway_common::account::{AccountKey, Lane, SessionTable};
-use gateway_common::queue::{Ends, Geometry, Stamp};
+use gateway_common::queue::{Edition, Ends, Geometry, Stamp};
 use gateway_common::sizes::Size;
 use gateway_common::slots::mix;
 use gateway_common::{Shared, Tick};
 
+use crate::base::context::Context;
 use crate::base::kernel::{atomic_and, compare_and_swap, element, fetch_add, size};
 
 /// A session that is in use gets a new ticket when its last is this old: a few seconds.
@@ -27,6 +28,13 @@ pub fn geometry() -> Geometry {
 #[inline(always)]
 pub fn ends(table: SessionTable, queue: u32) -> Option<&'static Ends> {
     element(&ENDS, (table as u32).wrapping_mul(2 * geometry().queues).wrapping_add(queue))
+}
+
+/// Whether these programs' queues are new, and still lack the tickets of some sessions.
+#[inline(always)]
+pub fn are_unfilled(cx: &Context) -> bool {
+    let edition = cx.settings.unfilled_queues;
+    edition != Edition::FIRST && element(&ENDS, 0).is_some_and(|ends| Edition::of(ends.tail.get()) == edition)
 }
 
 /// The queue of the subscriber's own sessions. That of its visitors is [`Geometry::queues`] further on.

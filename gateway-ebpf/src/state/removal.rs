@@ -13,7 +13,7 @@ use super::revision::revise;
 use super::session::{self, Condition, lane_of, mapping_of, twin_of};
 use super::{account, mapping, queue, stand_in};
 use crate::base::context::Context;
-use crate::base::kernel::{add_traffic, atomic_add, atomic_and, compare_and_swap, fetch_or};
+use crate::base::kernel::{add_traffic, atomic_add, atomic_and, compare_and_swap, fetch_or, repeat};
 use crate::base::maps::FLOWS;
 use crate::base::table::Table;
 
@@ -41,6 +41,36 @@ pub fn remove_if(cx: &Context, key: &FlowKey, ground: Ground) -> bool {
     let Some(flow) = FLOWS.get(key) else { return false };
     let (state, expires) = (flow.state(), flow.expires.get());
     applies(cx, key, flow, ground) && remove(key, flow, state, expires)
+}
+
+/// Frees this outbound key for a new session, unless its session stands and is open.
+#[inline(always)]
+pub fn replace(cx: &Context, key: &FlowKey) {
+    if !remove_if(cx, key, Ground::Replaced) {
+        await_removal(key);
+    }
+}
+
+global_fn!(
+    fn await_removal(key: &FlowKey) {
+        let key = *key;
+        wait_while(
+            #[inline(always)]
+            || FLOWS.get(&key).is_some_and(|flow| flow.state().has(State::GONE)),
+        );
+    }
+);
+
+/// Waits for another CPU to finish a removal. A new session that met the old one's remains would lose its packet.
+#[inline(always)]
+pub fn wait_while(is_under_way: impl Fn() -> bool) {
+    /// A removal takes less than a microsecond. This is some milliseconds, for which a virtual CPU may be held up.
+    const MOST_ROUNDS: u32 = 1 << 20;
+    repeat(
+        MOST_ROUNDS,
+        #[inline(always)]
+        move |_| is_under_way(),
+    );
 }
 
 #[inline(always)]

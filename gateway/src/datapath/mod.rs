@@ -18,6 +18,7 @@ mod interfaces;
 mod links;
 mod listing;
 mod maps;
+mod new_queues;
 mod object;
 mod pins;
 mod placement;

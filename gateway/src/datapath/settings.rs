@@ -3,6 +3,7 @@
 use std::num::NonZeroU32;
 use std::time::Duration;
 
+use gateway_common::queue::Edition;
 use gateway_common::settings::{self, Settings, Sharing};
 
 use super::clock::Clock;
@@ -51,6 +52,7 @@ pub fn configure(earlier: Settings, config: &Config, uplink: &Uplink, clock: Clo
         visitors_per_subscriber: nat.visitor_quota(),
         ports_per_subscriber: nat.ports_per_subscriber.map_or(ports - ports / 16, NonZeroU32::get),
         hosts_per_subscriber: nat.hosts_per_subscriber.get(),
+        unfilled_queues: Edition::FIRST,
         ..earlier
     }
 }

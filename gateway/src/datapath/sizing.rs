@@ -32,6 +32,11 @@ pub fn geometry(nat: &Nat) -> Geometry {
     Geometry::new(nat.max_sessions, nat.session_quota().max(nat.visitor_quota()))
 }
 
+/// How many queues there are in all. Each of the two session tables has queues of two kinds.
+pub fn queues(nat: &Nat) -> u32 {
+    4 * geometry(nat).queues
+}
+
 /// The maps whose size is not that in the object.
 pub fn capacities(config: &Config, features: Features) -> HashMap<&'static str, u32> {
     let (max_sessions, geometry) = (config.nat.max_sessions, geometry(&config.nat));
@@ -51,8 +56,7 @@ pub fn capacities(config: &Config, features: Features) -> HashMap<&'static str, 
         ("primary_slots", slots_for(mapping_homes)),
         ("primaries", overflowed_mappings),
         ("accounts", share(16) + pool),
-        // Each of the two session tables has queues of two kinds.
-        ("queue_ends", 4 * geometry.queues),
+        ("queue_ends", queues(&config.nat)),
         ("tickets", geometry.tickets()),
         ("contacts", share(8)),
         ("filters", share(64)),

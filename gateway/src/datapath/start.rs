@@ -2,7 +2,6 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use aya::util::KernelVersion;
-use gateway_common::Tick;
 use gateway_common::settings::{Features, Settings};
 
 use super::adoption::Sessions;
@@ -11,6 +10,7 @@ use super::handover::Handover;
 use super::interfaces::Interfaces;
 use super::links::{Attachment, TcApi};
 use super::maps::Maps;
+use super::new_queues::NewQueues;
 use super::pins::Pins;
 use super::placement::Phase;
 use super::pool::Pool;
@@ -29,8 +29,7 @@ pub struct Earlier {
 /// A data path whose programs are attached. The maps that they have replaced can still be put back.
 pub struct Attached {
     pub datapath: Datapath,
-    /// When new queues got their tickets. Sessions have begun under the old programs since.
-    queued_at: Option<Tick>,
+    new_queues: Option<NewQueues>,
 }
 
 impl Datapath {
@@ -114,19 +113,18 @@ impl Attached {
             datapath.publish()?;
             datapath.adopt_pool()?;
         }
-        let mut queued_at = None;
+        let mut new_queues = None;
         if Handover::of(&pins).has_discarded("tickets") {
-            queued_at = Some(if phase == Phase::Moving { 0 } else { datapath.now()? });
-            datapath.adopt_sessions(Sessions::Queued { since: 0 })?;
+            new_queues = Some(NewQueues::begin(&mut datapath, &pins, sizing::queues(&config.nat))?);
         }
         pins.seal()?;
         datapath.follow(network)?;
-        Ok(Self { datapath, queued_at })
+        Ok(Self { datapath, new_queues })
     }
 
     /// Does what cannot be undone. The data path forwards even if that fails.
     pub fn settle(self, config: &Config, network: &Network) -> (Datapath, Result<()>) {
-        let Self { mut datapath, queued_at } = self;
+        let Self { mut datapath, new_queues } = self;
         let mut settle = || {
             // The tables of a resize that a crash has cut short must be whole before they are read.
             if datapath.phase == Phase::Moving {
@@ -134,7 +132,7 @@ impl Attached {
             }
             datapath.attend();
             datapath.clear_counts_of_firewall()?;
-            queued_at.map_or(Ok(()), |since| datapath.adopt_sessions(Sessions::Queued { since }))?;
+            new_queues.as_ref().map_or(Ok(()), |queues| queues.fill(&mut datapath))?;
             Handover::of(&Pins::at(&config.pin_dir)).finish()?;
             datapath.adopt_mappings()?;
             datapath.adopt_sessions(Sessions::Uncounted)?;

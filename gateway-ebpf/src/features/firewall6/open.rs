@@ -14,7 +14,6 @@ use crate::base::context::Context;
 use crate::base::kernel::random;
 use crate::base::table::{Insert, Table};
 use crate::state::account;
-use crate::state::removal::Ground;
 
 /// Begins the tuple's session, in the place of one that is over. `state` says who opens it.
 ///
@@ -23,7 +22,7 @@ use crate::state::removal::Ground;
 pub fn begin(cx: &Context, tuple: &Tuple, state: State, terms: &Terms) -> Result<(), DropReason> {
     // The new session is counted first, so that removing an old one does not remove a pinhole that they share.
     pinhole::count_session(cx.now, tuple, terms.pinhole, terms.scope, 1);
-    removal::remove_if(cx, tuple, Ground::Replaced);
+    removal::replace(cx, tuple);
     let outcome = match room::make(cx, tuple, state, terms.scope) {
         Ok(()) => count_and_insert(cx, tuple, state, terms),
         Err(reason) => Err(reason),

@@ -11,7 +11,7 @@ use super::session::{self, SESSIONS, lane_of};
 use crate::base::context::Context;
 use crate::base::kernel::compare_and_swap;
 use crate::base::table::Table;
-use crate::state::removal::{Ground, claim};
+use crate::state::removal::{Ground, claim, wait_while};
 use crate::state::{account, queue};
 
 global_fn!(
@@ -36,6 +36,24 @@ pub fn remove_on(cx: &Context, tuple: &Tuple, ground: Ground) -> bool {
     pinhole::count_session(cx.now, tuple, id, scope, u32::MAX);
     true
 }
+
+/// Frees the tuple for a new session, unless its session stands and is open.
+#[inline(always)]
+pub fn replace(cx: &Context, tuple: &Tuple) {
+    if !remove_if(cx, tuple, Ground::Replaced) {
+        await_removal(tuple);
+    }
+}
+
+global_fn!(
+    fn await_removal(tuple: &Tuple) {
+        let tuple = *tuple;
+        wait_while(
+            #[inline(always)]
+            || SESSIONS.get(&tuple).is_some_and(|session| session.state().has(State::GONE)),
+        );
+    }
+);
 
 #[inline(always)]
 fn applies(cx: &Context, tuple: &Tuple, session: &Session, ground: Ground) -> bool {

@@ -2,7 +2,9 @@
 
 use std::num::NonZeroU32;
 use std::sync::Barrier;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use super::packets::Kind::Udp;
 use super::packets::*;
@@ -21,10 +23,17 @@ fn on_two_cpus<T: Send>(work: impl Fn(usize) -> T + Sync) -> [T; 2] {
     })
 }
 
+/// Has both CPUs go on at the same moment, unless one is held up. A barrier alone wakes one of them much later.
+fn meet(arrivals: &AtomicU32, round: u16) {
+    let deadline = Instant::now() + Duration::from_micros(300);
+    arrivals.fetch_add(1, Ordering::Relaxed);
+    while arrivals.load(Ordering::Relaxed) < 2 * (u32::from(round) + 1) && Instant::now() < deadline {}
+}
+
 /// The second CPU must not take the first one's new session for the closed one that it replaces.
 #[test]
 fn two_cpus_that_begin_one_flow_give_it_one_port_and_its_answer_arrives() {
-    let (rig, barrier) = (Rig::new(&config()), Barrier::new(2));
+    let (rig, barrier, arrivals) = (Rig::new(&config()), Barrier::new(2), AtomicU32::new(0));
     // Every other round reopens a closed connection, and the ports below 1024 cannot be kept.
     let host = |round: u16| lan(10, 1 + round / 2);
     let ports = on_two_cpus(|cpu| {
@@ -32,6 +41,7 @@ fn two_cpus_that_begin_one_flow_give_it_one_port_and_its_answer_arrives() {
             let syn = SYN.between(host(round), PEER);
             let frame = syn.frame();
             barrier.wait();
+            meet(&arrivals, round);
             let external = syn.rewritten(&rig.run(Hook::WanEgress, &frame, 0).frame).from;
             let answer = SYN_ACK.between(PEER, external);
             let internal = answer.rewritten(&rig.run(Hook::WanIngress, &answer.frame(), 0).frame).to;

@@ -1,9 +1,11 @@
 //! The tables change their size under real flows, and after a crash in any phase.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::num::NonZeroU32;
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{mem, thread};
 
 use super::packets::ACK;
 use super::packets::Kind::Udp;
@@ -89,6 +91,47 @@ fn sessions_still_give_way_oldest_first_after_a_resize() {
     let is_left = |port: &u16| rig.receive(Udp, PEER, external(*port)) != Fate::Untouched;
     assert_eq!(Vec::from_iter((2000..2032).filter(is_left)), Vec::from_iter(2010..2032));
     rig.assert_counts_are_right();
+}
+
+/// The daemon may be held up between its two passes, while the old programs replace every session of the first.
+#[test]
+fn a_host_at_its_quota_opens_flows_while_new_queues_lack_its_tickets() {
+    let limited = |sessions| {
+        let mut config = sized(4096);
+        config.nat.sessions_per_subscriber = NonZeroU32::new(sessions);
+        config
+    };
+    let open = |rig: &Rig, ports: Range<u16>| {
+        ports.for_each(|port| _ = rig.send(Udp, lan(10, port), PEER).translated())
+    };
+    let (mut rig, pins) = (Rig::new(&limited(30)), Pins::at(&config().pin_dir));
+    let (network, interfaces) =
+        (rig.site.network(), Interfaces::new(&config(), rig.datapath.interfaces.api, pins.links()));
+    let mut attached =
+        Attached::start(&limited(90), &network, interfaces, Some(Earlier { connected: true })).unwrap();
+    // The rig still runs the old programs.
+    open(&rig, 2000..2090);
+    mem::swap(&mut rig.datapath, &mut attached.datapath);
+    open(&rig, 3000..3020);
+    assert_eq!(rig.sessions(), 110);
+    mem::swap(&mut rig.datapath, &mut attached.datapath);
+    rig.datapath = attached.settle(&limited(90), &network).0;
+    open(&rig, 4000..4200);
+    assert_eq!(rig.sessions(), 110);
+    rig.assert_counts_are_right();
+}
+
+/// The queues are new, but as long as the old ones, so a subscriber's cursor could pass for a place in them.
+#[test]
+fn a_host_at_its_quota_opens_flows_after_the_firewall_is_turned_on() {
+    let mut config = sized(4096);
+    config.nat.sessions_per_subscriber = NonZeroU32::new(30);
+    let mut rig = Rig::new(&config);
+    (2000..2200).for_each(|port| _ = rig.send(Udp, lan(10, port), PEER).translated());
+    config.firewall6.enabled = true;
+    rig.reopen(&config).unwrap();
+    (3000..3200).for_each(|port| _ = rig.send(Udp, lan(10, port), PEER).translated());
+    assert_eq!(rig.sessions(), 30);
 }
 
 #[test]
