@@ -172,15 +172,27 @@ global_fn!(
 );
 
 /// The mapping that decides about a new inbound flow; `None` leaves it to the gateway's own stack.
-#[inline(never)]
+#[inline(always)]
 pub fn receiver(cx: &Context, skb: &Skb, key: &FlowKey) -> Option<&'static Mapping> {
-    let holder = MAPPINGS.get(&key.near);
-    let own = holder.filter(|it| it.is_live(cx.now) && !it.is_local(&key.near));
-    match wildcard::for_flow(cx, skb, key, holder) {
-        Some(wildcard) if own.is_none() || filtering::admits(&key.near, wildcard, key) => Some(wildcard),
-        _ => own,
-    }
+    let mut chosen = key.near;
+    if choose_receiver(cx, skb, key, &mut chosen) { MAPPINGS.get(&chosen) } else { None }
 }
+
+global_fn!(
+    /// A global function cannot return the mapping itself, so this one turns `chosen` into its key.
+    fn choose_receiver(cx: &Context, skb: &Skb, key: &FlowKey, chosen: &mut Endpoint) -> bool {
+        let key = &{ *key };
+        let holder = MAPPINGS.get(&key.near);
+        let has_own = holder.is_some_and(|it| it.is_live(cx.now) && !it.is_local(&key.near));
+        match wildcard::for_flow(cx, skb, key, holder) {
+            Some(wildcard) if !has_own || filtering::admits(&key.near, wildcard, key) => {
+                *chosen = wildcard.key(&key.near);
+                true
+            }
+            _ => has_own,
+        }
+    }
+);
 
 /// Begins a session for an inbound packet, if `mapping` admits it. It is inlined for the same reason as [`outbound`].
 #[inline(always)]
