@@ -23,9 +23,10 @@ const UNPACKED: &[&str] = &["busybox-static", "ppp"];
 /// Loaded before the tests. The kernel loads any other module when it is needed.
 const MODULES: &str = "8021q ip6_tunnel pppoe";
 
-/// A kernel warning ends the run as a failure. The last two save time under emulation.
-const KERNEL_ARGUMENTS: &str =
-    "console=ttyS0 quiet panic=-1 panic_on_warn=1 oops=panic mitigations=off cryptomgr.notests";
+/// A kernel warning ends the run as a failure. The last three save time under emulation: QEMU carries out a string
+/// instruction one element at a time, and the verifier clears and copies a megabyte for each instruction that it patches.
+const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet panic=-1 panic_on_warn=1 oops=panic \
+                                mitigations=off cryptomgr.notests clearcpuid=erms,fsrm,rep_good";
 
 /// Ends a guest that hangs, well after the lab has given up on any one wait.
 const TIME_LIMIT: &str = "20m";
