@@ -141,6 +141,19 @@ impl Header {
     }
 }
 
+/// Which of the slots in `words` are occupied, counted from the first. Each is `slot_len` words long.
+pub fn occupied_slots(words: &[Shared<u32>], slot_len: usize) -> impl Iterator<Item = usize> {
+    let next = move |from| next_occupied(words, slot_len, from);
+    core::iter::successors(next(0), move |&last| next(last + 1))
+}
+
+/// This loop passes over most of a table. It is not generic, so it is optimised with this crate even in a debug build.
+#[inline(never)]
+fn next_occupied(words: &[Shared<u32>], slot_len: usize, from: usize) -> Option<usize> {
+    let mut headers = words.iter().step_by(slot_len).skip(from);
+    headers.position(|header| Header(header.get()).is_occupied()).map(|passed| from + passed)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

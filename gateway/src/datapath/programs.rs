@@ -6,7 +6,7 @@ use std::sync::{Mutex, PoisonError};
 use std::{iter, thread};
 
 use anyhow::{Context, Result};
-use aya::programs::{Program, SchedClassifier, TcAttachType, Xdp};
+use aya::programs::{Program, ProgramError, SchedClassifier, TcAttachType, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use gateway_common::control;
 use gateway_common::nat64::HELD_FRAGMENTS;
@@ -14,7 +14,7 @@ use gateway_common::resize::Successor;
 use gateway_common::settings::Features;
 use gateway_common::sizes::sizes;
 
-use super::object::OBJECT;
+use super::object::{OBJECT, without_lines};
 use super::pins::Pins;
 use super::placement::{Phase, Placement};
 use super::{sizing, trace, unlink};
@@ -110,22 +110,31 @@ impl Programs {
             .with(Features::GATE, phase == Phase::Gated)
             .with(Features::FORMER, phase == Phase::Moving);
         // The programs read no kernel structure, so the kernel's own BTF is of no use.
-        let mut object = loader
+        loader
             .btf(None)
             .override_global("FEATURES", &switches.0, true)
             .override_global("SIZES", &sizes, true)
             .map_max_entries(trace::RING, trace::ring_bytes())
             .map_max_entries("held", if features.any(Features::NAT64) { HELD_FRAGMENTS } else { 1 })
-            .default_map_pin_directory(maps)
-            .load(&unlink::without_unused(OBJECT, switches)?)
-            .context("cannot make the kernel's tables: run as root, or lower nat.max_sessions")?;
+            .default_map_pin_directory(maps);
         // The verifier takes most of a start's time, so it is spared the programs that cannot run.
         let is_used = |name: &str| match Hook::ALL.into_iter().find(|hook| hook.program() == name) {
             Some(Hook::LanXdp | Hook::WanXdp) => config.datapath.mode != DatapathMode::Tc,
             Some(Hook::Detour) => features.any(Features::DETOUR),
             _ => name != name_of(control::Program::Firewall6) || features.any(Features::FIREWALL6),
         };
-        verify_all(object.programs_mut().filter(|(name, _)| is_used(name)).collect())?;
+        let mut load = |bytes: &[u8]| -> Result<Ebpf> {
+            let mut object = loader
+                .load(&unlink::without_unused(bytes, switches)?)
+                .context("cannot make the kernel's tables: run as root, or lower nat.max_sessions")?;
+            verify_all(object.programs_mut().filter(|(name, _)| is_used(name)).collect())?;
+            Ok(object)
+        };
+        let mut object = match load(&without_lines()?) {
+            // A second refusal shows the lines of source in the verifier's log.
+            Err(error) if error.is::<ProgramError>() => load(OBJECT),
+            loaded => loaded,
+        }?;
         let trace = traces.then(|| trace::Reader::start(&mut object, maps)).transpose();
         Ok(Self { object, _trace: trace.context("cannot read the data path's trace")? })
     }

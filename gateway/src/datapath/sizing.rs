@@ -8,7 +8,7 @@ use gateway_common::queue::Geometry;
 use gateway_common::settings::Features;
 use gateway_common::slots::slots_for;
 
-use super::object::OBJECT;
+use super::object;
 use super::untyped::Shape;
 use crate::config::{Config, Nat};
 
@@ -89,7 +89,7 @@ pub fn capacities(config: &Config, features: Features) -> HashMap<&'static str, 
 /// What the configuration calls for, of each pinned map.
 pub fn shapes(config: &Config, features: Features) -> Result<HashMap<String, Shape>> {
     let capacities = capacities(config, features);
-    let maps = aya_obj::Object::parse(OBJECT)?.maps.into_iter();
+    let maps = object::maps()?.into_iter();
     let shapes = maps.filter(|(_, map)| map.pinning() == PinningType::ByName).map(|(name, map)| {
         let entries = capacities.get(name.as_str()).copied().unwrap_or(map.max_entries());
         let (key_len, value_len) = (map.key_size() as usize, map.value_size() as usize);

@@ -1,18 +1,18 @@
 //! Reads a [slot table](gateway_common::slots). Only the programs write to one.
 #![allow(unsafe_code)]
 
-use std::io;
 use std::marker::PhantomData;
 use std::num::NonZeroUsize;
 use std::ops::{ControlFlow, Range};
 use std::os::fd::AsFd;
 use std::path::Path;
+use std::{io, slice};
 
 use anyhow::{Context, Result, ensure};
 use aya::maps::{MapData, MapType};
 use gateway_common::Plain;
 use gateway_common::resize::Resizable;
-use gateway_common::slots::{Header, Key, REACH, Seed, Slot, homes_in};
+use gateway_common::slots::{Header, Key, REACH, Seed, Slot, homes_in, occupied_slots};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use nix::unistd::{SysconfVar, sysconf};
 use zerocopy::FromZeros;
@@ -64,11 +64,14 @@ impl<K: Key, V: Plain> Scan for SlotTable<K, V> {
             let batch = self.overflow.batch(Cursor(from - len))?;
             return Ok(Batch { next: batch.next.map(|Cursor(bucket)| Cursor(len + bucket)), ..batch });
         };
-        let (mut entries, mut next) = (Vec::new(), from);
-        array.visit(from..len.min(from + WINDOW), |slot| {
-            entries.extend(slot.map(|slot| (K::from_words(slot.key.get()), slot.value)));
-            next += 1;
-            if entries.len() < BATCH { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        let (mut entries, mut next) = (Vec::new(), len.min(from + WINDOW));
+        array.visit(from..next, |index, slot| {
+            entries.push((K::from_words(slot.key.get()), slot.value));
+            if entries.len() < BATCH {
+                return ControlFlow::Continue(());
+            }
+            next = index + 1;
+            ControlFlow::Break(())
         })?;
         Ok(Batch { entries, next: Some(Cursor(next)) })
     }
@@ -103,11 +106,11 @@ impl<K: Key, V: Plain> Array<K, V> {
         unsafe { sys::element(sys::MAP_LOOKUP_ELEM, &self.map, key, value, 0) }.map(|()| slot)
     }
 
-    /// Offers a copy of each of these slots, or `None` for a free one. They must all be in the array.
+    /// Offers the index and a copy of each of these slots that is occupied. They must all be in the array.
     fn visit(
         &self,
         slots: Range<u32>,
-        mut visit: impl FnMut(Option<Slot<K, V>>) -> ControlFlow<()>,
+        mut visit: impl FnMut(u32, Slot<K, V>) -> ControlFlow<()>,
     ) -> io::Result<()> {
         let (first, end) = (slots.start as usize * Self::SLOT_LEN, slots.end as usize * Self::SLOT_LEN);
         let start = first - first % self.page_len;
@@ -117,13 +120,14 @@ impl<K: Key, V: Plain> Array<K, V> {
         let window = unsafe {
             mmap(None, len, ProtFlags::PROT_READ, MapFlags::MAP_SHARED, self.map.fd().as_fd(), offset)
         }?;
-        let _ = (first - start..end - start).step_by(Self::SLOT_LEN).try_for_each(|at| {
-            // SAFETY: the slot lies in the window and is aligned, and begins with its header. The programs write to it
-            // meanwhile, so it is read as volatile. Any bytes are a slot, and a torn one names no live session.
-            visit(unsafe {
-                let slot = window.byte_add(at);
-                Header(slot.cast::<u32>().read_volatile()).is_occupied().then(|| slot.cast().read_volatile())
-            })
+        // SAFETY: these words lie in the window and are aligned. The programs write to them meanwhile, as `Shared` allows.
+        let words = unsafe {
+            slice::from_raw_parts(window.byte_add(first - start).cast().as_ptr(), (end - first) / 4)
+        };
+        let _ = occupied_slots(words, Self::SLOT_LEN / 4).try_for_each(|offset| {
+            // SAFETY: the slot lies in the window and is aligned. Any bytes are a slot, and a torn one names no live session.
+            let slot = unsafe { words.as_ptr().cast::<Slot<K, V>>().add(offset).read_volatile() };
+            visit(slots.start + offset as u32, slot)
         });
         // SAFETY: nothing points into the window any more.
         Ok(unsafe { munmap(window, len.get()) }?)

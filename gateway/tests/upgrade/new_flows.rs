@@ -101,9 +101,11 @@ fn open_flows(lab: &Lab, cpu: u8, (opened, is_over): (&AtomicUsize, &AtomicBool)
         // The pause keeps the subscribers within their blocks.
         thread::sleep(Duration::from_millis(4));
     }
-    let (socket, external) = kept.last().unwrap();
-    let answer = lab.gateway("home").output(&["whois", "--json", &external.to_string()]).unwrap();
-    let holder = serde_json::from_str::<Value>(&answer).unwrap()["holders"][0]["subscriber"].take();
-    let source = socket.local_addr().unwrap().ip();
-    assert_eq!(holder, if source.is_ipv4() { source.to_string() } else { "2001:db8:1::/64".into() });
+    // The last two are of both families.
+    for (socket, external) in kept.last_chunk::<2>().unwrap() {
+        let answer = lab.gateway("home").output(&["whois", "--json", &external.to_string()]).unwrap();
+        let holder = serde_json::from_str::<Value>(&answer).unwrap()["holders"][0]["subscriber"].take();
+        let source = socket.local_addr().unwrap().ip();
+        assert_eq!(holder, if source.is_ipv4() { source.to_string() } else { "2001:db8:1::".into() });
+    }
 }

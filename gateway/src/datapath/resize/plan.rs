@@ -11,7 +11,7 @@ use gateway_common::settings::Features;
 
 use super::contents;
 use crate::config::Config;
-use crate::datapath::object::OBJECT;
+use crate::datapath::object;
 use crate::datapath::pins::Pins;
 use crate::datapath::placement::{GATE, SUCCESSORS, maps_of};
 use crate::datapath::sizing;
@@ -42,7 +42,7 @@ pub fn make_tables(pins: &Pins, config: &Config, features: Features) -> Result<b
         return Ok(false);
     }
     fs::create_dir_all(pins.next())?;
-    for (name, mut map) in aya_obj::Object::parse(OBJECT)?.maps {
+    for (name, mut map) in object::maps()? {
         match new.get(name.as_str()) {
             Some(&entries) => map.set_max_entries(entries),
             None if name == GATE || name == SUCCESSORS => {}
