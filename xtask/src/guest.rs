@@ -56,7 +56,7 @@ fn job(tests: &Path, filter: Option<&str>) -> Result<String> {
     let cache = quoted(system::cache_dir()?.with_file_name("").display());
     let (tests, filter) = (quoted(tests.display()), filter.map(quoted).unwrap_or_default());
     Ok(format!(
-        "modprobe -a {MODULES} && XDG_CACHE_HOME={cache} {tests} --test-threads=1 --color=never -- {filter}"
+        "modprobe -a {MODULES} && XDG_CACHE_HOME={cache} {tests} --test-threads=2 --color=never -- {filter}"
     ))
 }
 

@@ -1,7 +1,7 @@
 //! Finds a packet's flow at a TC hook, and begins its session if it has none.
 
 use gateway_common::counters::{Counter, DropReason};
-use gateway_common::session::{Flow, FlowKey, TcpFlags};
+use gateway_common::session::{Flow, FlowKey, Segment, TcpFlags};
 use gateway_common::settings::Features;
 
 use super::open;
@@ -69,15 +69,24 @@ pub fn inbound_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<Option<&
     if let Some(flow) = live_flow(cx, skb, packet)? {
         return Ok(Some(flow));
     }
-    let Some(mapping) = open::receiver(cx, skb, &packet.key) else {
-        trace_if_own(&packet.key);
+    if !begin_inbound(cx, skb, &packet.key, packet.segment)? {
         return Ok(None);
-    };
-    let outcome = open::inbound(cx, &packet.key, packet.segment, mapping);
-    trace::flow(&packet.key, outcome);
-    outcome?;
+    }
     live_flow(cx, skb, packet)?.ok_or(DropReason::NoSession).map(Some)
 }
+
+global_fn!(
+    /// False if the flow belongs to no mapping.
+    fn begin_inbound(cx: &Context, skb: &Skb, key: &FlowKey, segment: Segment) -> Result<bool, DropReason> {
+        let Some(mapping) = open::receiver(cx, skb, key) else {
+            trace_if_own(key);
+            return Ok(false);
+        };
+        let outcome = open::inbound(cx, key, segment, mapping);
+        trace::flow(key, outcome);
+        outcome.map(|_| true)
+    }
+);
 
 /// Counts a packet that has been translated, and fits a SYN's segment size to the uplink.
 #[inline(always)]
