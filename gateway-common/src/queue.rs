@@ -53,14 +53,14 @@ impl Geometry {
     }
 }
 
-/// Tells new queues from those that they replace. It is the top half of their first position, so a subscriber's
+/// An edition tells new queues from those that they replace. It is the top half of their first position, so a subscriber's
 /// cursor from earlier queues cannot pass for a place in these.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 #[repr(transparent)]
 pub struct Edition(pub u32);
 
 impl Edition {
-    /// That of the queues of a data path that began with no sessions.
+    /// The queues have this edition until they are first replaced.
     pub const FIRST: Self = Self(0);
 
     pub const fn of(position: u64) -> Self {

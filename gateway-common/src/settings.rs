@@ -154,7 +154,7 @@ pub struct Settings {
     pub max_mappings: u32,
     /// So many new visitors to one port within a few seconds are a flood.
     pub flood_arrivals: u32,
-    /// That of new queues which still lack the tickets of some sessions, or else [`Edition::FIRST`].
+    /// The edition of new queues which still lack the tickets of some sessions, or else [`Edition::FIRST`].
     pub unfilled_queues: Edition,
     pub last_padding: u32,
 }

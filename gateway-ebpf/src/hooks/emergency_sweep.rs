@@ -47,7 +47,7 @@ global_fn!(
     }
 );
 
-// Each step has a small frame of its own, and says whether more may be left.
+// Each step of the sweep has a small frame of its own. A result says whether more entries may be left to remove.
 global_fn!(
     fn reap_sessions(cx: &Context) -> bool {
         reap(

@@ -37,7 +37,8 @@ pub fn action(cx: &Context, skb: &Skb, verdict: Result<(), Stop>) -> i32 {
     }
 }
 
-/// The same for a hook that makes most of some table's entries. The others are spared the sweep's code, which is long.
+/// As [`action`], with an emergency sweep after a drop for lack of room. Only the hooks that make most of some table's
+/// entries use this, since the sweep's code is long.
 #[inline(always)]
 pub fn action_with_sweep(cx: &Context, skb: &Skb, verdict: Result<(), Stop>) -> i32 {
     let action = action(cx, skb, verdict);

@@ -76,7 +76,7 @@ pub fn inbound_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<Option<&
 }
 
 global_fn!(
-    /// False if the flow belongs to no mapping.
+    /// Begins the session of a new inbound flow. The result is false if the flow belongs to no mapping.
     fn begin_inbound(cx: &Context, skb: &Skb, key: &FlowKey, segment: Segment) -> Result<bool, DropReason> {
         let Some(mapping) = open::receiver(cx, skb, key) else {
             trace_if_own(key);

@@ -64,7 +64,7 @@ global_fn!(
 /// Waits for another CPU to finish a removal. A new session that met the old one's remains would lose its packet.
 #[inline(always)]
 pub fn wait_while(is_under_way: impl Fn() -> bool) {
-    /// A removal takes less than a microsecond. This is some milliseconds, for which a virtual CPU may be held up.
+    /// A removal takes less than a microsecond. These rounds last milliseconds, since a virtual CPU may be held up.
     const MOST_ROUNDS: u32 = 1 << 20;
     repeat(
         MOST_ROUNDS,
@@ -92,7 +92,7 @@ fn applies(cx: &Context, key: &FlowKey, flow: &Flow, ground: Ground) -> bool {
 
 /// Makes this CPU the one that removes an entry, if its state and its expiry still are as they were judged.
 #[inline(always)]
-pub fn claim(word: &Shared<u32>, state: State, expiry: &Shared<Tick>, expires: Tick) -> bool {
+pub fn mark_gone(word: &Shared<u32>, state: State, expiry: &Shared<Tick>, expires: Tick) -> bool {
     if state.has(State::GONE) || !compare_and_swap(word, state.0, state.0 | State::GONE) {
         return false;
     }
@@ -107,7 +107,7 @@ pub fn claim(word: &Shared<u32>, state: State, expiry: &Shared<Tick>, expires: T
 global_fn!(
     /// Everything is read before the flows are removed, since their slots may be filled again at once.
     fn remove(key: &FlowKey, outbound: &Flow, state: State, expires: Tick) -> bool {
-        if !claim(&outbound.state, state, &outbound.expires, expires) {
+        if !mark_gone(&outbound.state, state, &outbound.expires, expires) {
             return false;
         }
         if !state.has(State::CUT) {
@@ -142,7 +142,7 @@ fn leave_mapping(key: &FlowKey, outbound: &Flow, state: State) {
 /// Removes an inbound flow alone, if it still is as it was when `expires` was read.
 #[inline(always)]
 pub fn remove_inbound(key: &FlowKey, flow: &Flow, expires: Tick) -> bool {
-    claim(&flow.state, flow.state(), &flow.expires, expires) && FLOWS.remove(key)
+    mark_gone(&flow.state, flow.state(), &flow.expires, expires) && FLOWS.remove(key)
 }
 
 /// Removes a session that is over, or an inbound flow that has outlived its twin.

@@ -63,8 +63,7 @@ global_fn!(
         };
         let (free, reserve) = (ports.saturating_sub(taken), reserve(ports));
         let mappings = account::totals(SessionTable::Nat).map_or(0, |totals| count(&totals.mappings));
-        let (room, spare_room) =
-            (cx.settings.max_mappings.saturating_sub(mappings), cx.settings.max_mappings / 16);
+        let (room, spare_room) = (cx.settings.max_mappings.saturating_sub(mappings), spare_mappings(cx));
         if free > reserve && room > spare_room {
             return Allowance::Whole;
         }
@@ -85,9 +84,15 @@ global_fn!(
 #[inline(always)]
 fn is_plenty(cx: &Context) -> bool {
     let (ports, most) = (Uplink::of(cx).ports().len(), cx.settings.max_mappings);
-    let plenty = cx.settings.ports_per_subscriber.min(ports - reserve(ports)).min(most - most / 16);
+    let plenty = cx.settings.ports_per_subscriber.min(ports - reserve(ports)).min(most - spare_mappings(cx));
     in_blocks().is_none()
         && account::totals(SessionTable::Nat).is_some_and(|totals| count(&totals.mappings) < plenty)
+}
+
+/// The table of mappings keeps this much of its room as the ports keep their [`reserve`].
+#[inline(always)]
+fn spare_mappings(cx: &Context) -> u32 {
+    cx.settings.max_mappings / 16
 }
 
 /// A sixteenth of the ports, or up to an eighth of a small set.

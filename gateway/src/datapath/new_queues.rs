@@ -20,7 +20,7 @@ pub struct NewQueues {
 }
 
 impl NewQueues {
-    /// Call this before the programs are attached.
+    /// Makes the first pass, which must come before the new programs are attached. `count` is the number of queues.
     pub fn begin(datapath: &mut Datapath, pins: &Pins, count: u32) -> Result<Self> {
         datapath.settings.unfilled_queues =
             give_edition(&Table::open(&pins.maps().join("queue_ends"))?, count)?;
@@ -30,7 +30,7 @@ impl NewQueues {
         Ok(Self { first_pass })
     }
 
-    /// Call this once the old programs are gone.
+    /// Makes the second pass, which must wait until the old programs are gone, and puts the usual limits in force.
     pub fn fill(&self, datapath: &mut Datapath) -> Result<()> {
         datapath.adopt_sessions(Sessions::Queued { since: self.first_pass })?;
         datapath.settings.unfilled_queues = Edition::FIRST;

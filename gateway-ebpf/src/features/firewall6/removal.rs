@@ -11,7 +11,7 @@ use super::session::{self, SESSIONS, lane_of};
 use crate::base::context::Context;
 use crate::base::kernel::compare_and_swap;
 use crate::base::table::Table;
-use crate::state::removal::{Ground, claim, wait_while};
+use crate::state::removal::{Ground, mark_gone, wait_while};
 use crate::state::{account, queue};
 
 global_fn!(
@@ -26,7 +26,8 @@ global_fn!(
 pub fn remove_on(cx: &Context, tuple: &Tuple, ground: Ground) -> bool {
     let Some(session) = SESSIONS.get(tuple) else { return false };
     let (state, sent_until) = (session.state(), session.sent_until.get());
-    if !applies(cx, tuple, session, ground) || !claim(&session.state, state, &session.sent_until, sent_until)
+    if !applies(cx, tuple, session, ground)
+        || !mark_gone(&session.state, state, &session.sent_until, sent_until)
     {
         return false;
     }

@@ -113,7 +113,7 @@ impl Site {
     }
 }
 
-/// That of the calling thread.
+/// Reads the network of the calling thread's namespace.
 pub fn read_network() -> Network {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     runtime.block_on(host::read()).unwrap()
