@@ -11,6 +11,7 @@ pub enum Counter {
     PacketsReceived,
     BytesReceived,
     TranslatedByXdp,
+    /// By the slow path.
     TranslatedByTc,
     /// Blocks that were handed out or taken back while the ring buffer was full. Layout 1 used the two places before.
     BlockEventsLost = 8,
@@ -18,6 +19,7 @@ pub enum Counter {
     SessionsGivenWay,
     /// Sessions that began on the port of another endpoint's mapping.
     SessionsOnSharedPorts,
+    TranslatedByTcFast,
 }
 
 macro_rules! drop_reasons {

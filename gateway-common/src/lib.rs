@@ -7,7 +7,7 @@
 //! 2. Arithmetic that the host can test: [`checksum`], [`icmp64`] and [`nat64`].
 //! 3. The layouts of the maps: [`slots`], [`session`] and [`mapping`] for NAT44; [`account`], [`queue`] and
 //!    [`flood`] for the sharing of room; [`pool`], [`stand_in`], [`dslite`] and [`firewall6`] for the features;
-//!    [`settings`] and [`sizes`] for what the daemon publishes.
+//!    [`settings`], [`sizes`] and [`paths`] for what the daemon publishes.
 //! 4. What passes between the two sides: the daemon's [`control`] commands one way, [`counters`] and
 //!    [`monitor`] samples the other, and the terms of a [`resize`].
 //!
@@ -27,6 +27,7 @@ pub mod ipv6;
 pub mod mapping;
 pub mod monitor;
 pub mod nat64;
+pub mod paths;
 pub mod pool;
 pub mod port_set;
 pub mod queue;

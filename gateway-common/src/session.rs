@@ -159,7 +159,7 @@ impl State {
     pub const SOLICITED: u32 = 1 << 8;
     /// An explicit mapping let it in, so it answers to that mapping's filters and deadline.
     pub const ADMITTED: u32 = 1 << 9;
-    /// The host's firewall has passed this direction, so XDP may carry it.
+    /// The host's firewall has passed this direction, so the fast path may carry it.
     pub const OFFLOADED: u32 = 1 << 10;
 
     /// PEER has given it a lifetime, which only the connection's end shortens.

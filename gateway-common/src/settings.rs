@@ -121,14 +121,14 @@ pub struct Settings {
     pub public: Address,
     /// The largest segment that the WAN carries.
     pub mss: u16,
-    /// Not zero once any interface has run XDP: conntrack never catches up with the flows that it carried.
-    pub uses_xdp: u8,
+    /// Not zero once any interface has had a fast path: conntrack never catches up with the flows that it carried.
+    pub uses_fast_path: u8,
     /// Not zero if nothing is translated here (RFC 6970 §5.4).
     pub routed: u8,
-    /// The index of the WAN that has its programs.
+    /// The index of the WAN that has its programs; zero if there is none.
     pub attached_wan: u32,
-    /// Not used. It keeps the later fields in their places.
-    pub spare: u32,
+    /// Not zero if this host has an IFB device.
+    pub has_ifb: u32,
     /// The sessions that it opens itself.
     pub sessions_per_subscriber: u32,
     /// For each protocol.
@@ -137,8 +137,8 @@ pub struct Settings {
     pub hosts_per_subscriber: u32,
     /// The index of the detour's routed end; zero if there is none.
     pub detour: u32,
-    /// Not used. It keeps the later fields in their places.
-    pub second_spare: u32,
+    /// The index of its other end, whose program does the work.
+    pub detour_far: u32,
     pub wan_mac: [u8; 6],
     pub padding: [u16; 3],
     pub seed: Seed,
@@ -156,7 +156,10 @@ pub struct Settings {
     pub flood_arrivals: u32,
     /// The edition of new queues which still lack the tickets of some sessions, or else [`Edition::FIRST`].
     pub unfilled_queues: Edition,
-    pub last_padding: u32,
+    /// Not zero while the fast path sends through a shaper.
+    pub is_shaped: u16,
+    /// Not zero if a NIC of this host segments IPv4 in IPv6 itself.
+    pub nic_segments_tunnels: u16,
 }
 
 impl Settings {

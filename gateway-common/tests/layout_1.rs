@@ -35,7 +35,7 @@ fn every_field_keeps_its_place() {
         settings::Settings, 176 { clock_shift: 0, clock_origin: 4, revision: 8, routing: 10, external: 12,
             wan_index: 16, wan_header_len: 20, filtering: 22, ports: 24, mark: 28, udp_timeout: 32,
             tcp_timeout: 36, tcp_opening_timeout: 40, icmp_timeout: 44, next_hop_timeout: 48,
-            disconnected: 52, secret: 56, public: 72, mss: 76, uses_xdp: 78, routed: 79, attached_wan: 80,
+            disconnected: 52, secret: 56, public: 72, mss: 76, uses_fast_path: 78, routed: 79, attached_wan: 80,
             sessions_per_subscriber: 88, ports_per_subscriber: 92, hosts_per_subscriber: 96, detour: 100,
             wan_mac: 108 }
         settings::Lan, 6 { mac: 0 }

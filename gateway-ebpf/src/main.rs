@@ -32,12 +32,12 @@ mod nat44;
 mod net;
 mod state;
 
-use aya_ebpf::macros::{classifier, xdp};
-use aya_ebpf::programs::{TcContext, XdpContext};
+use aya_ebpf::macros::{classifier, raw_tracepoint, xdp};
+use aya_ebpf::programs::{RawTracePointContext, TcContext, XdpContext};
 use gateway_common::resize::Successor;
-use gateway_common::session::Direction;
 
-use crate::hooks::{control, detour, lan, tc, wan};
+use crate::base::kernel::{Skb, XdpBuffer};
+use crate::hooks::{control, detour, dispatch, lan, redirects, tc, wan};
 
 /// Some helpers serve only programs under a licence that is compatible with the GPL.
 #[unsafe(no_mangle)]
@@ -46,7 +46,7 @@ static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
 
 #[classifier]
 pub fn portgate_egress(context: TcContext) -> i32 {
-    tc::run(&context, Successor::WanEgress, wan::egress)
+    tc::run_on_egress(&context, Successor::WanEgress, wan::egress)
 }
 
 #[classifier]
@@ -56,7 +56,7 @@ pub fn portgate_ingress(context: TcContext) -> i32 {
 
 #[classifier]
 pub fn portgate_deliver(context: TcContext) -> i32 {
-    tc::run(&context, Successor::LanEgress, lan::egress)
+    tc::run_on_egress(&context, Successor::LanEgress, lan::egress)
 }
 
 #[classifier]
@@ -69,14 +69,35 @@ pub fn portgate_detour(context: TcContext) -> i32 {
     tc::run(&context, Successor::Detour, detour::turn)
 }
 
-#[xdp]
-pub fn portgate_lan(context: XdpContext) -> u32 {
-    hooks::xdp::run(&context, Direction::OUTBOUND)
+#[classifier]
+pub fn portgate_fast(context: TcContext) -> i32 {
+    hooks::fast::tc(Skb::of(&context))
 }
 
-#[xdp]
-pub fn portgate_wan(context: XdpContext) -> u32 {
-    hooks::xdp::run(&context, Direction::INBOUND)
+/// This is a filter of a cake qdisc, so its result is a class and not an action.
+#[classifier]
+pub fn portgate_cake(context: TcContext) -> i32 {
+    net::shaping::host_class(Skb::of(&context))
+}
+
+#[xdp(frags)]
+pub fn portgate_dispatch(context: XdpContext) -> u32 {
+    dispatch::run(XdpBuffer::of(&context))
+}
+
+#[xdp(frags)]
+pub fn portgate_xdp(context: XdpContext) -> u32 {
+    hooks::fast::xdp(XdpBuffer::of(&context))
+}
+
+#[raw_tracepoint]
+pub fn portgate_sent(context: RawTracePointContext) {
+    redirects::sent(&context);
+}
+
+#[raw_tracepoint]
+pub fn portgate_failed(_context: RawTracePointContext) {
+    redirects::failed();
 }
 
 /// This program is attached nowhere. The daemon runs it, with a command as the packet.

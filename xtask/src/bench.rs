@@ -4,12 +4,15 @@
 #[path = "../bench/src/options.rs"]
 mod options;
 
-use std::path::PathBuf;
+use std::ffi::OsString;
+use std::fs;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
 
 use crate::ebpf::toolchain::Toolchain;
+use crate::guest::{self, RESULTS};
 use crate::{program, system, test};
 
 const PACKAGES: &[&str] = &["bpftool", "ethtool", "iproute2", "nftables"];
@@ -35,14 +38,51 @@ pub fn run(args: Args) -> Result<()> {
     system::run(&mut cargo_for_programs("build")?)?;
     let profile = if args.options.dev { "dev" } else { "release" };
     let portgate = program::build("portgate", profile)?;
+    let (bench, programs) =
+        (program::build("portgate-bench", profile)?, target_dir().join(TARGET).join("release/bench"));
+    if let Some(series) = &args.options.kernel {
+        return run_in_guest(series, &args.options, [&bench, &portgate, &programs]);
+    }
     let mut rig = system::as_root("env");
     // The unpacked peers are in the user's cache, not in root's.
     rig.arg(format!("XDG_CACHE_HOME={}", system::cache_dir()?.with_file_name("").display()));
-    rig.arg(program::build("portgate-bench", profile)?);
+    rig.arg(bench);
     rig.arg("--portgate").arg(portgate);
-    rig.arg("--programs").arg(target_dir().join(TARGET).join("release/bench"));
-    rig.arg("--docs-dir").arg(system::workspace_root().join("docs/reference"));
-    system::run(rig.args(std::env::args_os().skip_while(|word| word != "bench").skip(1)))
+    rig.arg("--programs").arg(programs);
+    rig.arg("--docs-dir").arg(docs_dir());
+    system::run(rig.args(own_words()))
+}
+
+fn own_words() -> impl Iterator<Item = OsString> {
+    std::env::args_os().skip_while(|word| word != "bench").skip(1)
+}
+
+fn docs_dir() -> PathBuf {
+    system::workspace_root().join("docs/reference")
+}
+
+/// The guest can write to one folder alone. Its pages go beside this machine's in the manual, and replace none.
+fn run_in_guest(
+    series: &str,
+    options: &options::Options,
+    [bench, portgate, programs]: [&Path; 3],
+) -> Result<()> {
+    let (results, quoted) = (tempfile::tempdir()?, |path: &Path| guest::quoted(path.display()));
+    let words = String::from_iter(own_words().map(|word| format!(" {}", guest::quoted(word.display()))));
+    let (bench, portgate, programs) = (quoted(bench), quoted(portgate), quoted(programs));
+    let command = format!("{bench} --portgate {portgate} --programs {programs} --docs-dir {RESULTS}{words}");
+    guest::run(series, &command, results.path())?;
+    let docs = options.docs.then(|| docs_dir().join("figures/emulated"));
+    for (folder, is_docs) in options.out.iter().map(|it| (it, false)).chain(docs.iter().map(|it| (it, true)))
+    {
+        fs::create_dir_all(folder)?;
+        for entry in
+            fs::read_dir(results.path())?.flatten().filter(|it| !is_docs || it.file_name() != "results.json")
+        {
+            fs::copy(entry.path(), folder.join(entry.file_name()))?;
+        }
+    }
+    Ok(())
 }
 
 /// The data path's own, where the macros that both use are built already.

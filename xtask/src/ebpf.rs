@@ -84,6 +84,8 @@ fn cargo(toolchain: &Toolchain, subcommand: &str) -> Result<Command> {
     cargo
         .current_dir(crate_dir())
         .args(["--release", "--locked", "--target", TARGET, "--target-dir", "target"])
+        // An incremental build inlines differently, and would make another object.
+        .env("CARGO_INCREMENTAL", "0")
         .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
     Ok(cargo)
 }

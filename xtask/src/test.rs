@@ -74,9 +74,12 @@ const TESTS_PER_CORE: usize = 4;
 pub struct Args {
     /// Run only the tests whose names contain this
     filter: Option<String>,
-    /// Boot Debian's Linux 6.1 in QEMU, and run the tests that are made for it
+    /// Boot Debian's Linux 6.1 and 6.12 in QEMU, and run the tests that are made for them
     #[arg(long)]
     kernel: bool,
+    /// Boot only this one of the two
+    #[arg(long, requires = "kernel", value_parser = ["6.1", "6.12"])]
+    series: Option<String>,
     /// Build each release from the git history, and upgrade it to today's program under traffic
     #[arg(long, conflicts_with = "kernel")]
     upgrade: bool,
@@ -87,7 +90,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     if args.kernel {
-        return guest::run(args.filter.as_deref());
+        return guest::test(args.filter.as_deref(), args.series.as_deref());
     }
     system::install_packages(PACKAGES)?;
     UNPACKED.iter().try_for_each(|package| unpack(package))?;

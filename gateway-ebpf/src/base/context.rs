@@ -66,10 +66,16 @@ impl Context {
         self.settings.disconnected == 0
     }
 
-    /// Whether any interface has run XDP, whose packets conntrack does not see.
+    /// Whether any interface has had a fast path, whose packets conntrack does not see.
     #[inline(always)]
-    pub fn uses_xdp(&self) -> bool {
-        self.settings.uses_xdp != 0
+    pub fn uses_fast_path(&self) -> bool {
+        self.settings.uses_fast_path != 0
+    }
+
+    /// Whether the fast path sends through a shaper.
+    #[inline(always)]
+    pub fn is_shaped(&self) -> bool {
+        self.settings.is_shaped != 0
     }
 
     /// Tells the host's firewall that portgate has admitted the packet.

@@ -9,6 +9,8 @@ use gateway_common::checksum::Sum;
 use gateway_common::endpoint::Endpoint;
 use gateway_common::session::{Direction, State, TcpFlags, Traffic};
 
+use super::path::Path;
+use super::tally;
 use crate::base::context::Context;
 use crate::base::kernel::{Bytes, Frame, own_element};
 use crate::base::maps::{FLOWS, flows};
@@ -18,26 +20,21 @@ use crate::net::packet::{Packet, Parsed};
 use crate::state::connection::Standing;
 use crate::state::review;
 
-/// Reads the IPv4 packet at `start`, if it is an ordinary one: whole, without options, and of some flow.
+/// Reads an IPv4 packet, if it is an ordinary one: whole, without options, and of some flow.
+///
+/// Later steps read the header again, because each field that is kept across a call takes a word of stack.
 #[inline(always)]
-pub fn read(
-    frame: &Frame,
-    start: usize,
-    direction: Direction,
-    ip: &mut Ipv4,
-    packet: &mut Packet,
-) -> Option<()> {
-    (frame.load_into(start, ip) && !ip.has_options() && !ip.is_fragment() && ip.ttl > 1).then_some(())?;
-    let parsed = packet.parse(frame, ip, (start, start + IPV4_LEN), direction);
-    (parsed == Ok(Parsed::Flow) && !is_checksum_unfinished(ip, packet)).then_some(())
-}
-
-/// A sender on this machine leaves only the pseudo-header's sum, for a device to finish. A redirect would
-/// lose that request. A finished checksum that happens to look the same merely takes the TC path.
-#[inline(always)]
-fn is_checksum_unfinished(ip: &Ipv4, packet: &Packet) -> bool {
+pub fn read<P: Path>(frame: &Frame<P>, direction: Direction, packet: &mut Packet) -> Option<()> {
+    let ip = &frame.load::<Ipv4>(0).filter(|ip| !ip.has_options() && !ip.is_fragment() && ip.ttl > 1)?;
+    (packet.parse(frame, ip, (0, IPV4_LEN), direction) == Ok(Parsed::Flow)).then_some(())?;
     let len = ip.total_len().wrapping_sub(IPV4_LEN as u16);
-    packet.checksum == Sum::pseudo_header(ip.source, ip.destination, ip.protocol, len).fold()
+    P::takes_checksum(
+        frame,
+        packet.checksum,
+        #[inline(always)]
+        || Sum::pseudo_header(ip.source, ip.destination, ip.protocol, len),
+    )
+    .then_some(())
 }
 
 /// A packet that the fast path may carry, if it finds a route.
@@ -55,12 +52,16 @@ impl Admitted {
         Self { cx, traffic: None, next_hop }
     }
 
-    /// Counts the packet for its session. An atomic addition would stall the CPU until the slot has come from memory.
-    /// One direction of a flow arrives on one CPU as a rule, and otherwise a count may be lost.
+    /// Counts the packet as [`tally::count`] does, and for its session. An atomic addition would stall the CPU until the
+    /// slot has come from memory. One direction of a flow arrives on one CPU as a rule, and otherwise a count may be lost.
     #[inline(always)]
-    pub fn meter(&self, packet: &Packet) {
+    pub fn count_packet<P: Path>(&self, frame: &Frame<P>, packet: &Packet, (segments, growth): (u64, isize)) {
+        tally::count(self, frame, packet.key.direction, (segments, growth));
+        if packet.key.is_outbound() {
+            frame.buffer.name_host(self, packet.key.near.address);
+        }
         if let Some(traffic) = self.traffic {
-            traffic.packets.set(traffic.packets.get().wrapping_add(1));
+            traffic.packets.set(traffic.packets.get().wrapping_add(segments));
             traffic.bytes.set(traffic.bytes.get().wrapping_add(packet.len.into()));
         }
     }

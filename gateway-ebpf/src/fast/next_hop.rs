@@ -1,19 +1,23 @@
-//! Remembers where the kernel routes each flow, so that XDP seldom has to ask.
+//! Remembers where the kernel routes each flow, so that the fast path seldom has to ask.
 //!
 //! Many flows go to few neighbours. So the cache has an entry for each neighbour, and a flow keeps that entry's
 //! *name*: its index, and a number that changes whenever the entry is written. A flow whose name is out of date
 //! asks the kernel again.
 
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, HashMap};
+use aya_ebpf::maps::Array;
 use gateway_common::endpoint::Address;
+use gateway_common::ipv6::Address6;
+use gateway_common::paths::{ExitKey, Way};
 use gateway_common::slots::mix;
 use gateway_common::{Shared, Tick};
 use zerocopy::{FromBytes, IntoBytes};
 
+use super::entries;
+use super::path::Path;
 use crate::base::context::Context;
-use crate::base::kernel::{Frame, Route, compare_and_swap, element, lookup, table};
-use crate::net::ipv6::{IPV6_LEN, Ipv6, MINIMUM_MTU};
+use crate::base::kernel::{Frame, Route, compare_and_swap, element};
+use crate::net::ipv6::MINIMUM_MTU;
 use crate::state::attendance;
 
 const INDEX_BITS: u32 = 14;
@@ -25,12 +29,8 @@ const BUSY: u32 = NAMED << 1;
 const ONE_WRITE: u32 = BUSY << 1;
 /// What [`learn`] returns for a route that has no entry.
 const UNNAMED: u32 = 1;
-/// What it returns for a packet that the kernel must forward.
-const TO_KERNEL: u32 = 0;
-
-/// The indexes of the interfaces that XDP may redirect into.
-#[map(name = "targets")]
-static TARGETS: HashMap<u32, u32> = table();
+/// What it returns for a route whose entry has expired, so that its neighbour must be checked.
+const EXPIRED: u32 = 0;
 
 #[derive(FromBytes, IntoBytes)]
 #[repr(C)]
@@ -41,10 +41,10 @@ struct NextHop {
     routing: Shared<u16>,
     /// The longest packet that is known to fit the routes of the flows that have this name.
     len: Shared<u16>,
-    /// Zero where XDP cannot send.
-    target: Shared<u32>,
     index: Shared<u32>,
     macs: [Shared<u32>; 3],
+    /// A [`Way`].
+    way: [Shared<u32>; 2],
 }
 
 /// The cache is pinned because the flows are, and their names must not come to mean other entries.
@@ -53,14 +53,14 @@ static NEXT_HOPS: Array<NextHop> = Array::pinned(1 << INDEX_BITS, 0);
 
 /// The route between these addresses, one of them internal; `None` leaves the packet to the kernel.
 #[inline(always)]
-pub fn ipv4(
+pub fn ipv4<P: Path>(
     cx: &Context,
-    frame: &Frame,
+    frame: &Frame<P>,
     name: &Shared<u32>,
     (source, destination): (Address, Address),
     len: u16,
 ) -> Option<Route> {
-    find(
+    find::<P>(
         cx,
         name,
         len,
@@ -71,19 +71,25 @@ pub fn ipv4(
 
 /// The same for an IPv6 packet.
 #[inline(always)]
-pub fn ipv6(cx: &Context, frame: &Frame, name: &Shared<u32>, ip: &Ipv6) -> Option<Route> {
-    find(
+pub fn ipv6<P: Path>(
+    cx: &Context,
+    frame: &Frame<P>,
+    name: &Shared<u32>,
+    (source, destination): (&Address6, &Address6),
+    len: u16,
+) -> Option<Route> {
+    find::<P>(
         cx,
         name,
-        ip.payload_len().saturating_add(IPV6_LEN as u16),
+        len,
         #[inline(always)]
-        |len| frame.route6(&ip.source, &ip.destination, len),
+        |len| frame.route6(source, destination, len),
     )
 }
 
 /// `name` is where the flow keeps the name of its next hop. `ask` looks the route up for a packet of some length.
 #[inline(always)]
-pub fn find(
+fn find<P: Path>(
     cx: &Context,
     name: &Shared<u32>,
     len: u16,
@@ -91,21 +97,21 @@ pub fn find(
 ) -> Option<Route> {
     let known = name.get();
     let hop = element(&NEXT_HOPS, known & INDEX)?;
-    let [first, second, third] = &hop.macs;
     let is_current = hop.name.get() == known && hop.routing.get() == cx.settings.routing;
     let is_usable = is_current && cx.now < hop.expires.get() && len <= hop.len.get();
-    let mut route = Route { index: hop.target.get(), macs: [first.get(), second.get(), third.get()] };
+    let mut route = hop.route();
     // The name is read again, since another CPU may have written the entry in between.
     if !is_usable || hop.name.get() != known {
         let len = usual_len(len);
         route = ask(len)?;
-        match learn(cx, &{ Route { ..route } }, len.into()) {
-            TO_KERNEL => return None,
+        match learn(cx, &mut route, len.into(), !P::IS_XDP) {
+            // Only TC can have the kernel check a neighbour, so XDP passes this packet up.
+            EXPIRED if P::IS_XDP => return None,
+            EXPIRED => route.way.flags |= Route::CHECKS_NEIGHBOUR,
             learnt => name.set(learnt),
         }
-        lookup(&TARGETS, &{ route.index })?;
     }
-    (route.index != 0).then_some(route)
+    Some(route)
 }
 
 /// Rounds short packets up to a length that nearly every route carries, so that their flows have one entry.
@@ -116,8 +122,10 @@ fn usual_len(len: u16) -> u16 {
 }
 
 global_fn!(
-    /// Finds or makes the entry of a route that carries packets of `len` bytes, and returns its name.
-    fn learn(cx: &Context, route: &Route, len: u32) -> u32 {
+    /// Finds or makes the entry of a route that carries packets of `len` bytes, and returns its name. It also fills in
+    /// the route's way. `renews` says that the caller will have the neighbour of an expired entry checked.
+    fn learn(cx: &Context, route: &mut Route, len: u32, renews: bool) -> u32 {
+        route.way = way_to(cx, route);
         let [first, second, _] = route.macs.map(u64::from);
         let index =
             (mix(mix(first << 32 | second) ^ u64::from(route.index) << 16 ^ u64::from(len)) >> 40) as u32;
@@ -136,7 +144,7 @@ global_fn!(
         if name & BUSY != 0 {
             UNNAMED
         } else if hop.holds(cx, route, len) {
-            hop.renew_if_expired(cx, name)
+            hop.renew_if_expired(cx, name, renews)
         } else if !hop.is_in_use(cx) && compare_and_swap(&hop.name, name, name | BUSY) {
             hop.write(cx, route, len);
             let renamed = name.wrapping_add(ONE_WRITE) & !(ONE_WRITE - 1) | NAMED | index & INDEX;
@@ -148,11 +156,36 @@ global_fn!(
     }
 );
 
+/// How the fast path reaches the route's neighbour, if it does.
+#[inline(always)]
+fn way_to(cx: &Context, route: &Route) -> Way {
+    let [destination, _]: [[u8; 6]; 2] = zerocopy::transmute!(route.macs);
+    let mut key = ExitKey::new(route.index, destination);
+    let exit = entries::exit(&key).or_else(
+        #[inline(always)]
+        || {
+            key.mac = ExitKey::ANY_HOST;
+            entries::exit(&key)
+        },
+    );
+    let way = exit.map_or(Way::default(), |exit| exit.way);
+    let is_stale = way.has(Way::FOLLOWED) && !attendance::is_within(cx, cx.settings.next_hop_timeout);
+    if is_stale { Way { target: 0, ..way } } else { way }
+}
+
 impl NextHop {
+    #[inline(always)]
+    fn route(&self) -> Route {
+        let ([first, second, third], [target, rest]) = (&self.macs, &self.way);
+        let way = zerocopy::transmute!([target.get(), rest.get()]);
+        Route { index: self.index.get(), macs: [first.get(), second.get(), third.get()], way }
+    }
+
     #[inline(always)]
     fn holds(&self, cx: &Context, route: &Route, len: u32) -> bool {
         let difference = self.macs.iter().zip(route.macs).fold(0, |sum, (own, word)| sum | own.get() ^ word);
-        difference | self.index.get() ^ route.index | u32::from(self.len.get()) ^ len == 0
+        let target = self.way[0].get() ^ route.way.target;
+        difference | target | self.index.get() ^ route.index | u32::from(self.len.get()) ^ len == 0
             && self.routing.get() == cx.settings.routing
     }
 
@@ -163,7 +196,8 @@ impl NextHop {
 
     #[inline(always)]
     fn write(&self, cx: &Context, route: &Route, len: u32) {
-        self.target.set(if lookup(&TARGETS, &{ route.index }).is_some() { route.index } else { 0 });
+        let way: [u32; 2] = zerocopy::transmute!(route.way);
+        self.way.iter().zip(way).for_each(|(place, word)| place.set(word));
         self.index.set(route.index);
         self.macs.iter().zip(route.macs).for_each(|(place, word)| place.set(word));
         self.expires.set(cx.after(cx.settings.next_hop_timeout));
@@ -171,18 +205,20 @@ impl NextHop {
         self.len.set(len as u16);
     }
 
-    /// The kernel forwards the one packet that finds the entry expired, which makes it check that the neighbour is
+    /// The one packet that renews the entry makes the kernel check that the neighbour is
     /// still there. While no daemon reports changes of routes, each flow must then ask again too.
     #[inline(always)]
-    fn renew_if_expired(&self, cx: &Context, name: u32) -> u32 {
+    fn renew_if_expired(&self, cx: &Context, name: u32, renews: bool) -> u32 {
         let (expires, timeout) = (self.expires.get(), cx.settings.next_hop_timeout);
         if cx.now < expires {
             return name;
+        } else if !renews {
+            return EXPIRED;
         }
         if !attendance::is_within(cx, timeout) {
             compare_and_swap(&self.name, name, name.wrapping_add(ONE_WRITE));
         }
         self.expires.set(cx.after(timeout));
-        TO_KERNEL
+        EXPIRED
     }
 }

@@ -4,44 +4,62 @@ use gateway_common::checksum::Sum;
 use gateway_common::endpoint::{Endpoint, ICMP, TCP, UDP};
 use gateway_common::session::Direction;
 
-use crate::base::kernel::{ETHERNET_LEN, Frame};
+use super::path::Path;
+use crate::base::kernel::{Bytes, Frame};
 use crate::net::ipv4::{End, IP_CHECKSUM, IP_TTL, IPV4_LEN, Ipv4};
 use crate::net::packet::Packet;
 
-const TRANSPORT: usize = ETHERNET_LEN + IPV4_LEN;
-
+/// `start` is the offset of the IP header.
 #[inline(always)]
-pub fn rewrite(frame: &Frame, ip: &Ipv4, packet: &Packet, to: &Endpoint, direction: Direction) {
-    let from = &packet.key.near;
-    let address = Sum::default().replace(from.address.0, to.address.0);
-    let ttl = address.replace(ip.ttl.into(), u32::from(ip.ttl) - 1);
-    frame.store(ETHERNET_LEN + IP_TTL, ip.ttl - 1);
-    frame.store(ETHERNET_LEN + IP_CHECKSUM, ttl.apply(ip.checksum));
-    let port = |sum: Sum| sum.replace(from.port.0.into(), to.port.0.into());
+pub fn rewrite<P: Path>(
+    frame: &Frame<P>,
+    start: usize,
+    packet: &Packet,
+    to: &Endpoint,
+    direction: Direction,
+) {
+    let end = End::near(direction);
+    let address = Sum::default().replace(frame.load(start + end.address()).unwrap_or(0), to.address.0);
+    count_hop(frame, start, address);
+    frame.store(start + end.address(), to.address);
+    set_port(frame, start + IPV4_LEN, packet, to, (end, address));
+}
+
+/// Sets the port of one end, and updates the checksum for that and for a change of the pseudo-header.
+#[inline(always)]
+pub fn set_port<P: Path>(
+    frame: &Frame<P>,
+    transport: usize,
+    packet: &Packet,
+    to: &Endpoint,
+    (end, change): (End, Sum),
+) {
     // Each protocol has its own stores, because the verifier wants constant offsets.
-    match from.protocol {
-        TCP => store(frame, TCP, End::near(direction), to, port(address).apply(packet.checksum)),
-        UDP => store(frame, UDP, End::near(direction), to, port(address).apply_udp(packet.checksum)),
-        _ => {
-            let checksum = port(Sum::default()).apply(packet.checksum);
-            // This echo reply may be all zeros, for which only ones are right (RFC 1624 §3).
-            let checksum = if checksum | to.port.0 == 0 { u16::MAX } else { checksum };
-            store(frame, ICMP, End::near(direction), to, checksum);
-        }
+    match packet.key.near.protocol {
+        TCP => store(frame, (TCP, transport), packet, to, (end, change)),
+        UDP => store(frame, (UDP, transport), packet, to, (end, change)),
+        _ => store(frame, (ICMP, transport), packet, to, (end, change)),
     }
 }
 
 #[inline(always)]
-fn store(frame: &Frame, protocol: u8, end: End, to: &Endpoint, checksum: u16) {
-    frame.store(ETHERNET_LEN + end.address(), to.address);
-    frame.store(TRANSPORT + end.port(protocol), to.port);
-    frame.store(TRANSPORT + End::checksum(protocol), checksum);
+fn store<P: Path>(
+    frame: &Frame<P>,
+    (protocol, transport): (u8, usize),
+    packet: &Packet,
+    to: &Endpoint,
+    (end, change): (End, Sum),
+) {
+    frame.store(transport + end.port(protocol), to.port);
+    P::mend_checksum(frame, (protocol, transport + End::checksum(protocol)), packet, change, to.port);
 }
 
-/// Counts the hop of a packet at `start` that is not translated.
+/// Counts the hop of the packet at `start`, and updates its header's checksum for that and for `change`.
 #[inline(always)]
-pub fn count_hop(frame: &Frame, start: usize, ip: &Ipv4) {
-    let change = Sum::default().replace(ip.ttl.into(), u32::from(ip.ttl) - 1);
-    frame.store(start + IP_TTL, ip.ttl - 1);
-    frame.store(start + IP_CHECKSUM, change.apply(ip.checksum));
+pub fn count_hop<P: Path>(frame: &Frame<P>, start: usize, change: Sum) {
+    if let Some(ip) = frame.load::<Ipv4>(start) {
+        let ttl = ip.ttl.wrapping_sub(1);
+        frame.store(start + IP_TTL, ttl);
+        frame.store(start + IP_CHECKSUM, change.replace(ip.ttl.into(), ttl.into()).apply(ip.checksum));
+    }
 }

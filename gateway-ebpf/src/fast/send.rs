@@ -1,48 +1,57 @@
 //! Sends a packet on, past the kernel's routing and firewall.
 
-use gateway_common::counters::Counter;
 use gateway_common::endpoint::Endpoint;
 use gateway_common::session::Direction;
 
 use super::admit::Admitted;
 use super::next_hop;
+use super::path::Path;
 use super::rewrite::rewrite;
 use crate::base::context::Context;
-use crate::base::kernel::{Bytes, Frame, Route};
-use crate::net::ipv4::Ipv4;
+use crate::base::kernel::{ETHER_TYPE_IPV4, Frame, Route};
+use crate::net::ipv4::IPV4_LEN;
 use crate::net::packet::Packet;
 use crate::state::uplink::Uplink;
 
-/// Translates a packet that is IPv4 on both sides, and sends it. Returns the XDP action.
+/// Translates a packet that is IPv4 on both sides, and sends it. Returns the hook's action.
 #[inline(always)]
-pub fn forward(
+pub fn forward<P: Path>(
     cx: &Admitted,
-    frame: &Frame,
-    (ip, packet): (&Ipv4, &Packet),
+    frame: &Frame<P>,
+    packet: &Packet,
     to: &Endpoint,
     direction: Direction,
 ) -> Option<u32> {
-    let destination = if direction == Direction::OUTBOUND { ip.destination } else { to.address };
-    let route = next_hop::ipv4(cx, frame, cx.next_hop, (ip.source, destination), ip.total_len())
-        .filter(|route| leads(cx, route, direction))?;
-    cx.meter(packet);
-    rewrite(frame, ip, packet, to, direction);
-    Some(send(cx, frame, &route, direction, frame.len()))
+    let (near, remote) = (&packet.key.near, packet.key.remote_address);
+    let ends = if direction == Direction::OUTBOUND { (near.address, remote) } else { (remote, to.address) };
+    let route = next_hop::ipv4(cx, frame, cx.next_hop, ends, longest(frame, packet))
+        .filter(|route| leads(cx, frame, route, near.protocol, direction))?;
+    cx.count_packet(frame, packet, (frame.buffer.segments(), 0));
+    rewrite(frame, 0, packet, to, direction);
+    Some(P::transmit(frame, cx, &route, ETHER_TYPE_IPV4))
 }
 
-/// Whether the route goes to the side that `direction` names. A route that has turned is no longer its session's.
+/// The length on the wire of an IPv4 packet, or of its longest segment.
 #[inline(always)]
-pub fn leads(cx: &Context, route: &Route, direction: Direction) -> bool {
-    (route.index == Uplink::of(cx).index()) == (direction == Direction::OUTBOUND)
+pub fn longest<P: Path>(frame: &Frame<P>, packet: &Packet) -> u16 {
+    const HEADER_LEN: u16 = IPV4_LEN as u16;
+    P::longest_segment(frame, IPV4_LEN, packet.key.near.protocol, packet.len.wrapping_sub(HEADER_LEN))
+        .wrapping_add(HEADER_LEN)
 }
 
-/// `wan_len` is the frame's length on the WAN.
+/// Whether this path can take the route, and the route goes to the side that `direction` names. One that has turned
+/// is no longer its session's.
 #[inline(always)]
-pub fn send(cx: &Context, frame: &Frame, route: &Route, direction: Direction, wan_len: usize) -> u32 {
-    let outbound = direction == Direction::OUTBOUND;
-    frame.store(0, route.macs);
-    cx.count(Counter::TranslatedByXdp, 1);
-    cx.count(if outbound { Counter::PacketsSent } else { Counter::PacketsReceived }, 1);
-    cx.count(if outbound { Counter::BytesSent } else { Counter::BytesReceived }, wan_len as u64);
-    frame.redirect(route.index)
+pub fn leads<P: Path>(
+    cx: &Context,
+    frame: &Frame<P>,
+    route: &Route,
+    protocol: u8,
+    direction: Direction,
+) -> bool {
+    let (uplink, outbound) = (Uplink::of(cx), direction == Direction::OUTBOUND);
+    // A link that is made after the WAN has gone may get its index, and TC can send on any link.
+    (route.index == uplink.index()) == outbound
+        && (P::IS_XDP || !outbound || uplink.is_attached())
+        && frame.buffer.reaches(route, protocol)
 }

@@ -1,6 +1,6 @@
 //! Marks the outbound packets that conntrack would call invalid, though the firewall has passed their flow.
 //!
-//! conntrack misses what XDP carries, so it finds the odd packet that XDP passes up far out of its window.
+//! conntrack misses what the fast path carries, so it finds the odd packet that is left to it far out of its window.
 //! On either path it may also have forgotten a flow, and takes none up again from a FIN, a reset or an error.
 
 use gateway_common::endpoint::{ICMP, TCP, UDP};
@@ -38,14 +38,14 @@ global_fn!(
     }
 );
 
-/// Spares most packets a lookup on a gateway that has no XDP.
+/// Spares most packets a lookup on a gateway that has no fast path.
 #[inline(always)]
 fn may_need_it(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
     let closes = |flags: u8| flags & (TcpFlags::FIN | TcpFlags::RST) != 0;
     !headers.ip.is_fragment()
         && match headers.ip.protocol {
-            TCP => cx.uses_xdp() || skb.load(headers.transport() + TCP_FLAGS).is_some_and(closes),
-            UDP => cx.uses_xdp(),
+            TCP => cx.uses_fast_path() || skb.load(headers.transport() + TCP_FLAGS).is_some_and(closes),
+            UDP => cx.uses_fast_path(),
             protocol => protocol == ICMP,
         }
 }

@@ -2,7 +2,8 @@
 //!
 //! The kernel routes a packet into the pair, and receives it back from there in the other family. So it
 //! routes, filters and answers with ICMP in both, and the IPv4 half meets the NAT as a LAN's packet does.
-//! The pair has no offloads: each packet is one segment, with its checksums finished.
+//! The pair has no offloads, so each packet is one segment with its checksums finished, unless it came by the
+//! [shortcut](super::shortcut).
 
 use gateway_common::counters::DropReason;
 use gateway_common::settings::Features;

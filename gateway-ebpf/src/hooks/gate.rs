@@ -10,7 +10,7 @@ use gateway_common::Shared;
 use gateway_common::resize::{GATE_CLOSED, Successor};
 use gateway_common::settings::Features;
 
-use crate::base::kernel::{Skb, atomic_add, fetch_add, fetch_or, is_on, only, repeat};
+use crate::base::kernel::{Skb, atomic_add, fetch_add, fetch_or, is_on, only, repeat, tail_call};
 
 /// A run inside takes microseconds, unless its CPU is held up. This many rounds wait some milliseconds for that.
 const LONGEST_WAIT: u32 = 1 << 22;
@@ -49,7 +49,7 @@ pub fn leave() {
 #[inline(always)]
 pub fn pass_on(skb: &Skb, successor: Successor) {
     wait();
-    skb.tail_call(&SUCCESSORS, successor as u32);
+    tail_call(skb, &SUCCESSORS, successor as u32);
 }
 
 global_fn!(

@@ -5,15 +5,15 @@ use gateway_common::session::Direction;
 use gateway_common::settings::Features;
 use gateway_common::uplink::{Translation, Transport};
 
-use super::{conntrack, tc};
+use super::{conntrack, shortcut, tc};
 use crate::base::context::Context;
-use crate::base::kernel::{Skb, is_on};
+use crate::base::kernel::{Skb, is_on, receive_on};
 use crate::base::verdict::Stop;
 use crate::features::{firewall6, nat64, softwire};
 use crate::nat44::{hairpin, offload};
 use crate::net::ipv4::Headers;
-use crate::net::link;
 use crate::net::packet::Packet;
+use crate::net::{link, shaping};
 use crate::state::uplink::{self, Uplink};
 use crate::state::{pool_addresses, stand_in};
 
@@ -22,7 +22,7 @@ pub fn ingress(cx: &Context, skb: &Skb) -> i32 {
     let mut headers = Headers::default();
     let verdict = if skb.is_for_other_host() {
         Ok(())
-    } else if link::read_ipv4(&mut headers, skb) {
+    } else if link::read_ipv4(cx, &mut headers, skb) {
         receive_ipv4(cx, skb, &headers)
     } else if skb.is_ipv6() {
         receive_ipv6(cx, skb)
@@ -59,7 +59,7 @@ fn receive_ipv6(cx: &Context, skb: &Skb) -> Result<(), Stop> {
         firewall6::slow::lan_ingress(cx, skb)?;
     }
     if is_on(Features::DS_LITE) {
-        softwire::divert::receive(cx, skb, link::ipv6_start(skb) as u32, is_on(Features::AFTR))?;
+        softwire::divert::receive(cx, skb, link::header_len(cx, skb) as u32, is_on(Features::AFTR))?;
     }
     if is_on(Features::NAT64) {
         nat64::edge::check_from_lan(cx, skb)?;
@@ -79,18 +79,28 @@ fn would_leak(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
 pub fn egress(cx: &Context, skb: &Skb) -> i32 {
     let turned = hairpin::has_turned(skb.mark());
     // An admitted packet needs work here only to finish a hairpin, or to offload its flow.
-    let wanted = cx.is_marked(skb) && (turned || cx.uses_xdp());
-    let verdict = if !turned && shows_stand_in(cx, skb) {
+    let wanted = cx.is_marked(skb) && (turned || offloads(cx, skb));
+    let verdict = if Uplink::of(cx).has_bypassed_hooks(skb) {
+        Err(DropReason::WanNotAttached)
+    } else if !turned && shows_stand_in(cx, skb) {
         Err(DropReason::ForeignDestination)
     } else if !wanted {
         Ok(())
     } else if skb.is_ipv6() {
-        deliver_ipv6(skb);
+        deliver_ipv6(cx, skb);
         Ok(())
     } else {
         deliver_ipv4(cx, skb, turned)
     };
+    if verdict.is_ok() && shortcut::is_open(cx, skb) {
+        return receive_on(cx.settings.detour_far);
+    }
     tc::action(cx, skb, verdict.map_err(Stop::Dropped))
+}
+
+#[inline(always)]
+fn offloads(cx: &Context, skb: &Skb) -> bool {
+    cx.uses_fast_path() && !(cx.is_shaped() && shaping::is_classified(cx, skb, link::header_len(cx, skb)))
 }
 
 /// A host with a stand-in reaches a LAN's IPv4 hosts by a hairpin alone.
@@ -100,13 +110,13 @@ fn shows_stand_in(cx: &Context, skb: &Skb) -> bool {
         return false;
     }
     let mut headers = Headers::default();
-    link::read_ipv4(&mut headers, skb) && stand_in::is_one(headers.ip.source)
+    link::read_ipv4(cx, &mut headers, skb) && stand_in::is_one(headers.ip.source)
 }
 
 #[inline(always)]
 fn deliver_ipv4(cx: &Context, skb: &Skb, turned: bool) -> Result<(), DropReason> {
     let mut headers = Headers::default();
-    if !link::read_ipv4(&mut headers, skb) {
+    if !link::read_ipv4(cx, &mut headers, skb) {
         return Ok(());
     } else if turned {
         return hairpin::finish(cx, skb, &headers);
@@ -115,7 +125,7 @@ fn deliver_ipv4(cx: &Context, skb: &Skb, turned: bool) -> Result<(), DropReason>
     // A packet that takes the detour has yet to pass the firewall as IPv6.
     if skb.interface() != cx.settings.detour && packet.read_unfragmented(skb, &headers, Direction::INBOUND) {
         match Uplink::of(cx).transport() {
-            Transport::Native => _ = offload::note_delivered(&packet),
+            Transport::Native => _ = offload::note_delivered(cx, &packet),
             Transport::Tunnel => softwire::passed_flow::note(cx, &packet),
         }
     }
@@ -123,11 +133,11 @@ fn deliver_ipv4(cx: &Context, skb: &Skb, turned: bool) -> Result<(), DropReason>
 }
 
 #[inline(always)]
-fn deliver_ipv6(skb: &Skb) {
+fn deliver_ipv6(cx: &Context, skb: &Skb) {
     if is_on(Features::NAT64) {
-        nat64::edge::note_delivered(skb);
+        nat64::edge::note_delivered(cx, skb);
     }
     if is_on(Features::FIREWALL6) {
-        firewall6::slow::lan_egress(skb);
+        firewall6::slow::lan_egress(cx, skb);
     }
 }

@@ -3,9 +3,12 @@
 mod conntrack;
 pub mod control;
 pub mod detour;
+pub mod dispatch;
 mod emergency_sweep;
+pub mod fast;
 mod gate;
 pub mod lan;
+pub mod redirects;
+mod shortcut;
 pub mod tc;
 pub mod wan;
-pub mod xdp;

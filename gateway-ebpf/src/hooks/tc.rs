@@ -23,6 +23,16 @@ pub fn run(context: &TcContext, successor: Successor, hook: impl FnOnce(&Context
     action
 }
 
+/// As [`run`], for a hook that the packets of the fast path pass too. Those need nothing more.
+#[inline(always)]
+pub fn run_on_egress(
+    context: &TcContext,
+    successor: Successor,
+    hook: impl FnOnce(&Context, &Skb) -> i32,
+) -> i32 {
+    if Skb::of(context).break_seal() { TC_ACT_UNSPEC } else { run(context, successor, hook) }
+}
+
 /// Counts a drop. A packet that is not dropped goes on to the interface's other filters.
 #[inline(always)]
 pub fn action(cx: &Context, skb: &Skb, verdict: Result<(), Stop>) -> i32 {

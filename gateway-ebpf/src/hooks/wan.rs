@@ -13,12 +13,16 @@ use crate::features::{firewall6, nat64, softwire};
 use crate::nat44::{arp, inbound, no_room, outbound};
 use crate::net::ipv4::{End, Headers};
 use crate::net::ipv6::IPV6_LEN;
+use crate::net::shaping;
 use crate::state::uplink::{self, Uplink};
 
 const DHCP_CLIENT: Port = Port::new(68);
 
 #[inline(always)]
 pub fn egress(cx: &Context, skb: &Skb) -> i32 {
+    if shaping::is_back_from_ifb(cx, skb) {
+        return tc::action(cx, skb, Ok(()));
+    }
     let verdict = send(cx, skb);
     let action = tc::action_with_sweep(cx, skb, verdict.map_err(Stop::Dropped));
     let answered = is_on(Features::POOL) && verdict.is_err_and(no_room::is_owed) && no_room::answer(cx, skb);

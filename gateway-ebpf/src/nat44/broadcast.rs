@@ -2,17 +2,11 @@
 //!
 //! The kernel forwards no broadcast, so the program sends the copies itself.
 
-use aya_ebpf::macros::map;
-use aya_ebpf::maps::HashMap;
 use gateway_common::counters::DropReason;
-use gateway_common::settings::Lan;
 
-use crate::base::kernel::{ETHER_TYPE, ETHER_TYPE_IPV4, ETHERNET_LEN, Skb, for_each, table};
+use crate::base::kernel::{ETHER_TYPE, ETHER_TYPE_IPV4, ETHERNET_LEN, Skb, for_each};
 use crate::base::verdict::Stop;
-
-/// The LANs that have an Ethernet header, by interface index.
-#[map(name = "lans")]
-static LANS: HashMap<u32, Lan> = table();
+use crate::net::link::LANS;
 
 /// `start` is the offset of the IP header.
 #[inline(never)]

@@ -4,8 +4,9 @@
 //! the packet comes in, and the source as it leaves. In between the kernel routes and filters it on
 //! internal addresses, and never sees its own address as a source.
 
+use aya_ebpf::bindings::BPF_ANY;
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{HashMap, PerCpuArray};
+use aya_ebpf::maps::{HashMap, LruHashMap, PerCpuArray};
 use gateway_common::counters::{Counter, DropReason};
 use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, TCP, UDP};
 use gateway_common::session::{Direction, FlowKey, TcpFlags};
@@ -15,7 +16,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::flow::{inbound_flow, outbound_flow, trace_if_own};
 use super::{broadcast, fragment, open};
 use crate::base::context::Context;
-use crate::base::kernel::{Scratch, Skb, is_on, lookup, table, with_blank};
+use crate::base::kernel::{Bytes, Scratch, Skb, is_on, lookup, lookup_recent, table, with_blank};
 use crate::base::maps::FLOWS;
 use crate::base::table::Table;
 use crate::base::verdict::Stop;
@@ -30,6 +31,13 @@ use crate::state::uplink::{self, Uplink};
 /// A relayed mapping's public endpoint under its external one, and the other way round.
 #[map(name = "aliases")]
 static ALIASES: HashMap<Endpoint, Endpoint> = table();
+
+/// The port that a hairpinned packet's source is to get, by its flow between the two internal endpoints.
+///
+/// An entry matters only between the two hooks. No field of the packet could carry the port: other programs use the
+/// mark, and any filter that matches overwrites the traffic index.
+#[map(name = "turned_ports")]
+static TURNED_PORTS: LruHashMap<FlowKey, Port> = LruHashMap::with_max_entries(4096, 0);
 
 #[inline(always)]
 pub fn is_for_gateway(cx: &Context, address: Address) -> bool {
@@ -64,6 +72,7 @@ pub fn turn(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), Stop> {
 struct Turn {
     packet: Packet,
     inbound: FlowKey,
+    internal: FlowKey,
     translated: Endpoint,
 }
 
@@ -82,7 +91,7 @@ fn translate_destination(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(
 /// This function is inlined because a frame of its own would deepen the stack too.
 #[inline(always)]
 fn follow(cx: &Context, skb: &Skb, headers: &Headers, turn: &mut Turn) -> Result<(), DropReason> {
-    let Turn { packet, inbound, translated } = turn;
+    let Turn { packet, inbound, internal, translated } = turn;
     match packet.read(skb, headers, Direction::OUTBOUND) {
         Ok(Parsed::IcmpError) => return translate_error(cx, skb, headers),
         Ok(Parsed::Flow) if headers.ip.protocol != ICMP => {}
@@ -98,12 +107,19 @@ fn follow(cx: &Context, skb: &Skb, headers: &Headers, turn: &mut Turn) -> Result
     }
     *translated = outbound_flow(cx, skb, packet)?.translated(&packet.key);
     appear(cx, &packet.key, translated, inbound);
+    *internal = packet.key;
     packet.key = *inbound;
     packet.segment = packet.segment.unplaced();
     let Some(flow) = inbound_flow(cx, skb, packet)? else { return Ok(()) };
     *translated = flow.translated(&packet.key);
     cx.admit(skb)?;
-    note_source(cx, skb, &packet.key);
+    note_address(cx, skb, &packet.key);
+    (internal.remote_address, internal.remote_port) = (translated.address, translated.port);
+    if lookup_recent(&TURNED_PORTS, internal) != Some(&inbound.remote_port) {
+        TURNED_PORTS
+            .insert(&*internal, &inbound.remote_port, BPF_ANY.into())
+            .or(Err(DropReason::RewriteFailed))?;
+    }
     cx.count(Counter::TranslatedByTc, skb.segments());
     set_endpoint(skb, headers, End::Destination, translated)
 }
@@ -127,7 +143,7 @@ global_fn!(
         )?;
         quote.set(skb, headers, End::Source, &to)?;
         cx.admit(skb)?;
-        note_source(cx, skb, &inbound);
+        note_address(cx, skb, &inbound);
         set_address(skb, headers, End::Destination, to.address)
     }
 );
@@ -159,28 +175,32 @@ fn appear(cx: &Context, outbound: &FlowKey, source: &Endpoint, inbound: &mut Flo
     (inbound.remote_address, inbound.remote_port) = (source.address, source.port);
 }
 
-/// Leaves the new source for [`finish`]: the kind of its address in the mark, and its port in the traffic index.
+/// Leaves the kind of the new source address in the mark, for [`finish`].
 #[inline(always)]
-fn note_source(cx: &Context, skb: &Skb, inbound: &FlowKey) {
+fn note_address(cx: &Context, skb: &Skb, inbound: &FlowKey) {
     let address = if uplink::is_external(cx, inbound.remote_address) { FROM_EXTERNAL } else { FROM_PUBLIC };
     skb.set_mark(skb.mark() | address);
-    skb.set_index(inbound.remote_port.0);
 }
 
 /// Translates the source.
 #[inline(always)]
 pub fn finish(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), DropReason> {
-    let (ip, mark, port) = (&headers.ip, skb.mark(), Port(skb.index()));
+    let (ip, mark) = (&headers.ip, skb.mark());
     let address = if mark & FROM_PUBLIC == 0 {
         holding::address_of(cx, ip.source)
     } else {
         Uplink::of(cx).public_address()
     };
     skb.set_mark(mark & !(FROM_EXTERNAL | FROM_PUBLIC));
-    skb.set_index(0);
     if ip.fragment_offset() != 0 || ip.protocol == ICMP {
         set_address(skb, headers, End::Source, address)?;
     } else {
+        let [source, remote_port] =
+            skb.load::<[Port; 2]>(headers.transport()).ok_or(DropReason::Malformed)?;
+        let near = Endpoint::new(ip.protocol, ip.source, source);
+        let internal =
+            FlowKey { near, remote_address: ip.destination, remote_port, direction: Direction::OUTBOUND };
+        let port = *lookup_recent(&TURNED_PORTS, &internal).ok_or(DropReason::NoSession)?;
         set_endpoint(skb, headers, End::Source, &Endpoint::new(ip.protocol, address, port))?;
     }
     if ip.is_fragment() { fragment::renumber(cx, skb, headers) } else { Ok(()) }

@@ -11,9 +11,11 @@ use crate::state::session;
 
 /// Offloads the inbound flow of an admitted packet that is leaving by a LAN, and so has passed the firewall.
 #[inline(always)]
-pub fn note_delivered(packet: &Packet) -> Option<()> {
+pub fn note_delivered(cx: &Context, packet: &Packet) -> Option<()> {
     let key = packet.key.reversed(packet.key.near);
     let outbound = FLOWS.get(&key)?;
+    // The firewall may class the outbound half by its connection, which conntrack follows only if it sees both halves.
+    (!cx.is_shaped() || key.near.protocol != TCP || is_offloaded(outbound)).then_some(())?;
     session::offload(session::twin_of(&key, outbound)?, key.near.protocol, outbound.state());
     Some(())
 }
@@ -22,7 +24,7 @@ pub fn note_delivered(packet: &Packet) -> Option<()> {
 #[inline(always)]
 pub fn has_passed(cx: &Context, packet: &Packet) -> bool {
     let key = &packet.key;
-    // XDP may carry a caller's request before the first answer leaves, but the handshake has passed both ways.
+    // The fast path may carry a caller's request before the first answer leaves, but the handshake has passed both ways.
     !packet.segment.opens()
         && FLOWS.get(key).is_some_and(|flow| {
             (is_offloaded(flow) || (key.near.protocol == TCP && is_twin_offloaded(key, flow)))

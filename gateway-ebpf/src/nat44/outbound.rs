@@ -13,6 +13,7 @@ use crate::base::table::Table;
 use crate::net::ipv4::{End, Headers, ICMP_LEN};
 use crate::net::packet::{Packet, Parsed};
 use crate::net::rewrite::{set_address, set_endpoint};
+use crate::net::shaping;
 use crate::state::pool::allotment;
 use crate::state::session;
 use crate::state::uplink::{self, Uplink};
@@ -54,9 +55,10 @@ fn send(cx: &Context, skb: &Skb, headers: &Headers, own: bool) -> Result<(), Dro
         Err(_) if own && is_taken_by_host(cx, &packet.key.near) => return Err(DropReason::SessionCollision),
         flow => flow?,
     };
-    if skb.is_forwarded() && has_ports(ip.protocol) {
+    if skb.is_forwarded() && has_ports(ip.protocol) && !shaping::is_classified(cx, skb, headers.start()) {
         session::offload(flow, ip.protocol, flow.state());
     }
+    shaping::note_host(cx, skb, ip.source);
     let to = flow.translated(&packet.key);
     if to != packet.key.near {
         set_endpoint(skb, headers, End::Source, &to)?;

@@ -24,5 +24,5 @@ pub fn record_drop(cx: &Context, skb: &Skb, reason: DropReason) {
         skb.sample(&DROPS, reason as u32);
     }
     cx.count_drop(reason);
-    trace::dropped(skb, reason);
+    trace::dropped(cx, skb, reason);
 }

@@ -30,13 +30,7 @@ global_fn!(
 fn set_transport(skb: &Skb, headers: &Headers, end: End, to: &Endpoint) -> Option<()> {
     let (protocol, transport) = (to.protocol, headers.transport());
     let (checksum, port) = (transport + End::checksum(protocol), transport + end.port(protocol));
-    let zero = match protocol {
-        // A checksum of zero means none and stays so; a computed zero is sent as ones (RFC 768).
-        UDP => BPF_F_MARK_MANGLED_0,
-        // This echo reply may be all zeros, for which only ones are right (RFC 1624 §3).
-        ICMP if to.port == Port::ANY => BPF_F_MARK_MANGLED_0 | BPF_F_MARK_ENFORCE,
-        _ => 0,
-    };
+    let zero = zero_flags(protocol, to.port);
     if protocol != ICMP {
         let from = headers.ip.address(end);
         skb.update_transport_checksum(checksum, from.0, to.address.0, zero | BPF_F_PSEUDO_HDR | 4)?;
@@ -47,4 +41,16 @@ fn set_transport(skb: &Skb, headers: &Headers, end: End, to: &Endpoint) -> Optio
         skb.store(port, &to.port)?;
     }
     Some(())
+}
+
+/// The flags that tell the checksum helper what zero means, in a packet that gets this port.
+#[inline(always)]
+pub fn zero_flags(protocol: u8, port: Port) -> u32 {
+    match protocol {
+        // A checksum of zero means none and stays so; a computed zero is sent as ones (RFC 768).
+        UDP => BPF_F_MARK_MANGLED_0,
+        // This echo reply may be all zeros, for which only ones are right (RFC 1624 §3).
+        ICMP if port == Port::ANY => BPF_F_MARK_MANGLED_0 | BPF_F_MARK_ENFORCE,
+        _ => 0,
+    }
 }

@@ -19,8 +19,9 @@ use super::ipv4::{Headers, ICMP_LEN, Ipv4};
 use super::ipv6::{IPV6_LEN, Ipv6};
 use super::link;
 use super::packet::is_icmp_error;
+use crate::base::context::Context;
 use crate::base::kernel::global_fn::SmallWord;
-use crate::base::kernel::{Bytes, Skb, atomic_add, is_on, only, opaque};
+use crate::base::kernel::{Bytes, ETHERNET_LEN, Skb, atomic_add, is_on, only, opaque};
 use crate::base::maps::FLOWS;
 use crate::base::table::Table;
 
@@ -167,9 +168,13 @@ pub fn flow6(tuple: &Tuple, direction: Direction, outcome: Outcome) {
 
 /// Traces a packet whose drop is being counted. One without a readable IP header gets no line.
 #[inline(always)]
-pub fn dropped(skb: &Skb, reason: DropReason) {
+pub fn dropped(cx: &Context, skb: &Skb, reason: DropReason) {
     if is_on(Features::TRACE) {
-        if skb.is_ipv6() { log_packet6(skb, reason) } else { log_packet(skb, reason) }
+        if skb.is_ipv6() {
+            log_packet6(skb, header_len(cx, skb), reason)
+        } else {
+            log_packet(skb, header_len(cx, skb), reason)
+        }
     }
 }
 
@@ -266,9 +271,20 @@ fn ports(skb: &Skb, protocol: u8, offset: usize) -> [Port; 2] {
 }
 
 global_fn!(
-    fn log_packet(skb: &Skb, reason: DropReason) {
+    /// The offset of the IP header, at any hook.
+    fn header_len(cx: &Context, skb: &Skb) -> u32 {
+        match skb.interface() {
+            index if index == cx.settings.wan_index => cx.settings.wan_header_len.into(),
+            index if index == cx.settings.detour_far => ETHERNET_LEN as u32,
+            _ => link::header_len(cx, skb) as u32,
+        }
+    }
+);
+
+global_fn!(
+    fn log_packet(skb: &Skb, start: u32, reason: DropReason) {
         let mut headers = Headers::default();
-        if !link::read_ipv4(&mut headers, skb) {
+        if !skb.is_ipv4() || headers.read(skb, start as usize).is_err() {
             return;
         }
         if is_answered(reason) && is_icmp_error(skb, &headers) {
@@ -289,8 +305,8 @@ global_fn!(
 
 global_fn!(
     /// The line gives a packet's first extension header as its protocol, since a walk over them would take stack.
-    fn log_packet6(skb: &Skb, reason: DropReason) {
-        let (mut start, mut ip) = (link::ipv6_start(skb), Ipv6::default());
+    fn log_packet6(skb: &Skb, start: u32, reason: DropReason) {
+        let (mut start, mut ip) = (start as usize, Ipv6::default());
         if !skb.load_into(start, &mut ip) {
             return;
         }

@@ -14,7 +14,8 @@ use super::connection::{self, Standing, Transition};
 use super::session::{self, Session, external_of};
 use super::{filtering, mapping, queue, revision, uplink};
 use crate::base::context::Context;
-use crate::base::kernel::{atomic_add, atomic_and};
+use crate::base::kernel::global_fn::Word;
+use crate::base::kernel::{atomic_add, atomic_and, barrier};
 
 #[inline(always)]
 pub fn judge(cx: &Context, key: &FlowKey, flow: &Flow, segment: Segment) -> Standing {
@@ -37,6 +38,7 @@ global_fn!(
         }
         // The revision is read before the mapping is, so that a change during the review brings another.
         let revision = revision::of(cx, &external);
+        barrier(&flow.state);
         let Some(session) = Session::of(key, flow) else { return orphaned(cx, key, flow, segment) };
         let state = session.outbound.state();
         if !session.is_live(cx.now) || connection::reopens(state, segment) {
@@ -47,8 +49,9 @@ global_fn!(
         }
         flow.revision.set(revision);
         let Session { outbound, inbound, mapping } = session;
-        // These steps are called in a row, and not one from another, since XDP leaves them little stack.
-        let invites_until = refresh(key, outbound, inbound, mapping, segment);
+        // These steps are called in a row, and not one from another, since the fast path leaves them little stack.
+        let effect = follow(key, outbound, segment);
+        let invites_until = refresh(key, outbound, inbound, mapping, effect);
         if invites_until != 0 {
             note_contact(cx, key, outbound, mapping, invites_until);
         }
@@ -59,17 +62,35 @@ global_fn!(
     }
 );
 
+/// What a packet has done to its connection.
+struct Effect {
+    transition: Transition,
+    is_outbound_reset: bool,
+}
+
+words! {
+    Effect: |effect| effect.transition.to_word() << 1 | effect.is_outbound_reset.to_word(),
+        |word| Self { transition: Word::from_word(word >> 1), is_outbound_reset: word & 1 != 0 };
+}
+
 global_fn!(
-    /// Follows a packet of a live session, and extends what it keeps alive. Returns how long the packet invites its
+    fn follow(key: &FlowKey, outbound: &Flow, segment: Segment) -> Effect {
+        let transition = connection::follow(&outbound.state, key.direction, segment);
+        Effect { transition, is_outbound_reset: connection::is_outbound_reset(key.direction, segment) }
+    }
+);
+
+global_fn!(
+    /// Extends what a packet of a live session keeps alive. Returns how long the packet invites its
     /// remote peer, or zero.
-    fn refresh(key: &FlowKey, outbound: &Flow, inbound: &Flow, mapping: &Mapping, segment: Segment) -> Tick {
+    fn refresh(key: &FlowKey, outbound: &Flow, inbound: &Flow, mapping: &Mapping, effect: Effect) -> Tick {
         let (Some(cx), session) = (&Context::get(), &Session { outbound, inbound, mapping }) else {
             return 0;
         };
         if outbound.state().0 & (State::KEPT | State::REVIEWED) == State::KEPT {
             session::set_state(outbound, State::REVIEWED);
         }
-        let transition = connection::follow(&outbound.state, key.direction, segment);
+        let Effect { transition, is_outbound_reset } = effect;
         let (state, protocol) = (outbound.state(), key.near.protocol);
         let timeout = cx.settings.idle_timeout(protocol, state, (inbound.port, key.remote_port));
         let span = connection::slack(timeout);
@@ -77,7 +98,7 @@ global_fn!(
         if transition != Transition::None {
             turn(session, transition, until);
         }
-        if !connection::is_outbound_reset(key.direction, segment) {
+        if !is_outbound_reset {
             extend(
                 session,
                 key,
@@ -85,7 +106,7 @@ global_fn!(
                 if connection::is_steady(protocol, state) { cx.after(span) } else { 0 },
             );
         }
-        let sends = key.is_outbound() && !connection::is_outbound_reset(key.direction, segment);
+        let sends = key.is_outbound() && !is_outbound_reset;
         if !(sends || transition.restarts_timers()) || outbound.is_sharer() {
             return 0;
         }

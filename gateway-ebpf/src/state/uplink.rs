@@ -9,7 +9,7 @@ use gateway_common::uplink::{Translation, Transport};
 
 use super::pool_addresses;
 use crate::base::context::Context;
-use crate::base::kernel::{is_on, lookup, table};
+use crate::base::kernel::{Skb, is_on, lookup, table};
 
 /// The WAN's own addresses and its subnets' broadcast addresses.
 #[map(name = "wan_addresses")]
@@ -78,6 +78,12 @@ impl Uplink {
     #[inline(always)]
     pub fn is_attached(self) -> bool {
         was_seen(self.0.attached_wan)
+    }
+
+    /// Whether the packet came in by it while the daemon knows that its programs do not run.
+    #[inline(always)]
+    pub fn has_bypassed_hooks(self, skb: &Skb) -> bool {
+        self.0.attached_wan == 0 && skb.is_forwarded() && skb.entry() == self.index()
     }
 }
 

@@ -87,6 +87,11 @@ impl Metrics {
         let hooks = [("xdp", datapath.packets.xdp), ("tc", datapath.packets.tc)];
         let hooks = hooks.map(|(hook, count)| (label("hook", hook), count));
         self.counters("translated_packets", "Packets that each hook has translated", hooks);
+        self.counter(
+            "tc_fast_packets",
+            "Those of the packets translated in TC that took its fast path",
+            datapath.packets.tc_fast,
+        );
         let both =
             |sent, received| [(label("direction", "sent"), sent), (label("direction", "received"), received)];
         let wan = datapath.traffic;

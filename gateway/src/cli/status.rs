@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use super::{ConfigFile, output};
 use crate::admin::{self, Query, ServerSource, Status, UpstreamState, UpstreamStatus};
+use crate::datapath::{Interface, PacketPath, Shares, TranslatingHook};
 use crate::portlog::Totals;
 
 #[derive(clap::Args)]
@@ -58,11 +59,11 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
     if let Some(error) = &status.reloads.error {
         rows.insert(0, row("last reload", format!("FAILED: {error}")));
     }
-    rows.extend(datapath.interfaces.iter().map(|interface| {
-        let reason = interface.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
-        row(&format!("interface {}", interface.name), format!("{}{reason}", interface.hook))
-    }));
-    rows.push(row("packets", format!("{} in XDP, {} in TC", datapath.packets.xdp, datapath.packets.tc)));
+    rows.extend(datapath.interfaces.iter().map(|it| row(&format!("interface {}", it.name), paths(it))));
+    let packets = datapath.packets;
+    let shares = shares(Shares { xdp: packets.xdp, tc_fast: packets.tc_fast, slow: packets.slow() });
+    let counts_by_hook = format!("{} in XDP, {} in TC", packets.xdp, packets.tc);
+    rows.push(row("packets", Vec::from_iter([counts_by_hook].into_iter().chain(shares)).join("\n")));
     let traffic = datapath.traffic;
     rows.push(row("sent on the WAN", volume(traffic.bytes_sent, traffic.packets_sent)));
     rows.push(row("received on the WAN", volume(traffic.bytes_received, traffic.packets_received)));
@@ -75,6 +76,35 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
 
 fn row(name: &str, value: impl ToString) -> [String; 2] {
     [name.to_owned(), value.to_string()]
+}
+
+/// The interface's path, then those of the ports under it, then how its packets have spread over the paths.
+fn paths(interface: &Interface) -> String {
+    if let Some(obstruction) = &interface.obstruction {
+        return format!("NO PROGRAMS: {obstruction}");
+    }
+    let because = |reason: &Option<String>| reason.as_ref().map(|it| format!(" ({it})")).unwrap_or_default();
+    // A daemon of an earlier release names only the hook.
+    let path = if interface.hook == TranslatingHook::Xdp { PacketPath::Xdp } else { interface.path };
+    let mut lines = vec![format!("{path}{}", because(&interface.reason))];
+    for port in interface.ports.iter().filter(|port| port.name != interface.name) {
+        let reason = if port.reason == interface.reason { String::new() } else { because(&port.reason) };
+        let carried = if port.xdp_packets > 0 {
+            format!(", {} packets in XDP", port.xdp_packets)
+        } else {
+            String::new()
+        };
+        lines.push(format!("port {}: {}{reason}{carried}", port.name, port.path));
+    }
+    lines.extend(shares(interface.packets));
+    lines.join("\n")
+}
+
+/// `None` before the first packet.
+fn shares(Shares { xdp, tc_fast, slow }: Shares) -> Option<String> {
+    let all = xdp as f64 + tc_fast as f64 + slow as f64;
+    let [xdp, tc_fast, slow] = [xdp, tc_fast, slow].map(|count| 100.0 * count as f64 / all);
+    (all > 0.0).then(|| format!("{xdp:.1}% xdp, {tc_fast:.1}% tc-fast, {slow:.1}% slow path"))
 }
 
 fn volume(bytes: u64, packets: u64) -> String {

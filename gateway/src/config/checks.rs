@@ -50,6 +50,13 @@ impl Config {
             "datapath.mode",
             "cannot be \"xdp\" while wan.mode is \"routed\": nothing is translated",
         )?;
+        require(
+            self.datapath.mode != DatapathMode::TcFast
+                || self.wan.changes_packets()
+                || self.firewall6.enabled,
+            "datapath.mode",
+            "cannot be \"tc-fast\" while wan.mode is \"routed\": nothing is translated",
+        )?;
         self.check_dslite()?;
         self.check_forwards()?;
         self.check_upstream()

@@ -104,7 +104,7 @@ impl Default for Datapath {
     }
 }
 
-keywords!(DatapathMode { Auto = "auto", Xdp = "xdp", Tc = "tc" });
+keywords!(DatapathMode { Auto = "auto", Xdp = "xdp", TcFast = "tc-fast", Tc = "tc" });
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -114,6 +114,7 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
         }
     }
     systemd::stopping();
+    gateway.datapath.with(Datapath::stop_following);
     services.stop().await;
     let _ = stop_writer.send(());
     writer.await??;

@@ -32,6 +32,10 @@ impl Follower {
     pub async fn follow(&mut self, change: Change, gateway: &Gateway) {
         match change {
             Change::Neighbours => gateway.datapath.with(Datapath::invalidate_next_hops),
+            Change::ForwardingDatabase => {
+                // The retry reads the whole network, and with it the forwarding database.
+                self.failing |= gateway.datapath.with(Datapath::renew_paths).is_err();
+            }
             Change::Network => {
                 let applied = apply(gateway).await;
                 if let (Err(error), false) = (&applied, self.failing) {

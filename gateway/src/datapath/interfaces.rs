@@ -1,14 +1,15 @@
-//! Keeps the programs on the configured interfaces, as those come, change and go.
+//! Keeps the TC programs on the configured interfaces, as those come, change and go.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
+use gateway_common::session::Direction;
 
+use super::clsact::Obstruction;
 use super::links::{Attachment, TcApi};
+use super::paths;
 use super::programs::{Hook, Programs};
-use super::report::{Interface, Path};
-use super::xdp;
 use crate::config::{Config, DatapathMode, Wan};
 use crate::host::detour::{self, Ends, Plan};
 use crate::host::{Link, Network};
@@ -21,10 +22,8 @@ pub struct Interfaces {
     mode: DatapathMode,
     pub api: TcApi,
     links: PathBuf,
-    /// Why a driver refused XDP, by interface index and MTU. Asking again may reset the device.
-    refused: HashMap<(u32, u32), String>,
-    /// Why each interface that is present has no XDP; `None` where it has.
-    objections: HashMap<String, Option<String>>,
+    /// What keeps the programs from an interface that is present, by its name.
+    obstructions: HashMap<String, Obstruction>,
 }
 
 impl Interfaces {
@@ -32,17 +31,11 @@ impl Interfaces {
         Self {
             wan: config.wan.clone(),
             lans: config.lan.interfaces.clone(),
-            // XDP speeds up only the flows that have sessions.
-            mode: if !config.wan.changes_packets() && !config.firewall6.enabled {
-                DatapathMode::Tc
-            } else {
-                config.datapath.mode
-            },
+            mode: paths::mode(config),
             detour: super::features::detour(config),
             api,
             links,
-            refused: HashMap::new(),
-            objections: HashMap::new(),
+            obstructions: HashMap::new(),
         }
     }
 
@@ -58,13 +51,25 @@ impl Interfaces {
         self.lans.iter().filter_map(|name| network.link(name)).collect()
     }
 
-    /// The indexes of the interfaces that XDP may redirect into.
-    pub fn targets(&self, network: &Network) -> Vec<u32> {
-        let links = self.names().filter_map(|name| network.link(name));
-        links
-            .filter(|link| link.up && xdp::obstacle(self.mode, link).is_none())
-            .map(|link| link.index)
-            .collect()
+    pub fn obstruction(&self, name: &str) -> Option<&Obstruction> {
+        self.obstructions.get(name)
+    }
+
+    /// Finds the interfaces that can have the programs, each with the direction of the packets that come in by it.
+    pub fn survey<'a>(&mut self, network: &'a Network) -> Vec<(&'a Link, Direction)> {
+        let wan = network.link(&self.wan.interface).map(|link| (link, Direction::INBOUND));
+        let mut present = Vec::from_iter(
+            wan.into_iter().chain(self.lans(network).into_iter().map(|link| (link, Direction::OUTBOUND))),
+        );
+        let obstruction = |(link, _): &(&Link, _)| Some((link.name.clone(), Obstruction::of(link)?));
+        let found =
+            HashMap::from_iter(present.iter().filter(|_| self.api == TcApi::Clsact).filter_map(obstruction));
+        for (_, obstruction) in found.iter().filter(|&(name, _)| !self.obstructions.contains_key(name)) {
+            tracing::error!("{obstruction}");
+        }
+        self.obstructions = found;
+        present.retain(|(link, _)| !self.obstructions.contains_key(&link.name));
+        present
     }
 
     /// Makes the detour, if one is needed. Nothing is routed into it before it has its programs.
@@ -72,29 +77,24 @@ impl Interfaces {
         self.detour.as_ref().map(|_| detour::create(network)).transpose()
     }
 
-    /// Attaches what `network` calls for, and then removes what it no longer does.
-    pub fn attach(&mut self, programs: &mut Programs, network: &Network, detour: Option<Ends>) -> Result<()> {
-        let uplink = self.uplink(network);
-        let wan = Vec::from_iter(uplink.link());
-        let lans = self.lans(network);
+    /// Attaches the programs to the interfaces of a [survey](Self::survey), and then removes them from any others.
+    pub fn attach(
+        &self,
+        programs: &mut Programs,
+        network: &Network,
+        interfaces: &[(&Link, Direction)],
+        detour: Option<Ends>,
+    ) -> Result<()> {
         let mut kept = Vec::new();
-        self.objections.clear();
-        self.refused.retain(|&(index, _), _| network.links.iter().any(|link| link.index == index));
-        // An interface has room for one XDP program, and may have changed sides.
-        let pinned = Attachment::all(&self.links)?;
-        let sides =
-            wan.iter().map(|link| (Hook::LanXdp, link)).chain(lans.iter().map(|link| (Hook::WanXdp, link)));
-        let misplaced = sides.map(|(hook, link)| Attachment::new(hook, link.index, self.api));
-        misplaced.filter(|it| pinned.contains(it)).try_for_each(|it| it.remove(&self.links))?;
-        for link in &wan {
-            kept.push(self.ensure(programs, Hook::WanIngress, link)?);
-            kept.push(self.ensure(programs, Hook::WanEgress, link)?);
-            kept.extend(self.try_xdp(programs, Hook::WanXdp, link, &lans));
-        }
-        for link in &lans {
-            kept.push(self.ensure(programs, Hook::LanEgress, link)?);
-            kept.push(self.ensure(programs, Hook::LanIngress, link)?);
-            kept.extend(self.try_xdp(programs, Hook::LanXdp, link, &wan));
+        for &(link, direction) in interfaces {
+            let hooks = if direction == Direction::INBOUND {
+                [Hook::WanIngress, Hook::WanEgress]
+            } else {
+                [Hook::LanEgress, Hook::LanIngress]
+            };
+            for hook in hooks {
+                kept.push(self.ensure(programs, hook, link)?);
+            }
         }
         if let (Some(plan), Some(ends)) = (&self.detour, detour) {
             let link = |index, name: &str| Link { index, name: name.into(), ..Link::default() };
@@ -103,18 +103,22 @@ impl Interfaces {
             kept.push(self.ensure(programs, Hook::LanIngress, &link(ends.routed, detour::ROUTED))?);
             detour::route(plan, ends, network)?;
         }
+        let is_stale = |it: &Attachment, kept: &[Attachment]| it.hook != Hook::Xdp && !kept.contains(it);
         let pinned = Attachment::all(&self.links)?;
-        pinned.into_iter().filter(|it| !kept.contains(it)).try_for_each(|stale| stale.remove(&self.links))
+        let (fast, slow): (Vec<_>, Vec<_>) =
+            pinned.into_iter().partition(|it| matches!(it.hook, Hook::Fast | Hook::Cake));
+        slow.into_iter().filter(|it| is_stale(it, &kept)).try_for_each(|stale| stale.remove(&self.links))?;
+        // The fast path comes last, because the egress programs of an earlier release do not know its packets.
+        for &(link, direction) in interfaces.iter().filter(|_| self.mode != DatapathMode::Tc) {
+            kept.push(self.ensure(programs, Hook::Fast, link)?);
+            if direction == Direction::INBOUND && self.mode != DatapathMode::Xdp {
+                kept.extend(self.ensure_on_cakes(programs, link, network));
+            }
+        }
+        fast.into_iter().filter(|it| is_stale(it, &kept)).try_for_each(|stale| stale.remove(&self.links))
     }
 
     fn ensure(&self, programs: &mut Programs, hook: Hook, link: &Link) -> Result<Attachment> {
-        // That qdisc would take an egress filter too, and run it on ingress.
-        ensure!(
-            self.api == TcApi::Tcx || !link.ingress_qdisc,
-            "{} has an ingress qdisc, and before Linux 6.6 portgate needs clsact in its place: \
-             move its filters to a clsact qdisc",
-            link.name
-        );
         let attachment = Attachment::new(hook, link.index, self.api);
         attachment
             .ensure(programs, &self.links)
@@ -122,41 +126,20 @@ impl Interfaces {
         Ok(attachment)
     }
 
-    fn try_xdp(
-        &mut self,
-        programs: &mut Programs,
-        hook: Hook,
-        link: &Link,
-        exits: &[&Link],
-    ) -> Option<Attachment> {
-        let device = (link.index, link.mtu);
-        let outcome =
-            match xdp::objection(self.mode, link, exits).or_else(|| self.refused.get(&device).cloned()) {
-                Some(objection) => Err(objection),
-                None => self.ensure(programs, hook, link).map_err(|error| {
-                    let reason = format!("{} refuses native XDP: {}", link.name, error.root_cause());
-                    self.refused.insert(device, reason.clone());
-                    reason
-                }),
-            };
-        self.objections.insert(link.name.clone(), outcome.as_ref().err().cloned());
-        outcome.ok()
-    }
-
-    pub fn uses_xdp(&self) -> bool {
-        self.objections.values().any(Option::is_none)
-    }
-
-    pub fn report(&self) -> Vec<Interface> {
-        let describe = |name: &String| {
-            let reason =
-                self.objections.get(name).cloned().unwrap_or_else(|| Some(format!("{name} is absent")));
-            Interface {
-                name: name.clone(),
-                hook: if reason.is_none() { Path::Xdp } else { Path::Tc },
-                reason,
+    /// Lets the cake qdiscs on the WAN, and under it, tell the internal hosts apart.
+    fn ensure_on_cakes(&self, programs: &mut Programs, wan: &Link, network: &Network) -> Vec<Attachment> {
+        let branches = paths::branches(wan, &network.links);
+        let links = branches
+            .iter()
+            .flat_map(|branch| branch.links())
+            .filter(|link| !link.tc.cakes_by_host.is_empty());
+        let ensure = |link: &Link| {
+            let attachment = Attachment::new(Hook::Cake, link.index, self.api);
+            if let Err(error) = attachment.ensure_on_cakes(programs, &self.links, &link.tc.cakes_by_host) {
+                tracing::warn!("cake on {} cannot tell the internal hosts apart: {error:#}", link.name);
             }
+            attachment
         };
-        self.names().map(describe).collect()
+        links.map(ensure).collect()
     }
 }

@@ -7,18 +7,19 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use aya::programs::links::FdLink;
-use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcError, TcHandle};
+use aya::programs::tc::TcAttachOptions;
 use aya::programs::{LinkOrder, SchedClassifier, TcAttachType, XdpMode};
 use nix::net::if_::if_indextoname;
 
 use super::programs::{Hook, Programs};
-use super::sys;
+use super::{clsact, sys};
+use crate::host::kernel;
+use crate::host::tc::Parent;
 
-/// The place of our clsact filters: fixed, so that a later run replaces them in place.
-const PRIORITY: u16 = 0x7067;
-const HANDLE: TcHandle = TcHandle::new(0, 1);
+/// The XDP programs of layout 1, which were attached themselves.
+const EARLIER_XDP: [&str; 2] = ["portgate_lan", "portgate_wan"];
 
 /// How TC programs are attached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,18 +30,38 @@ pub enum TcApi {
     Clsact,
 }
 
+impl TcApi {
+    /// The best that a kernel of this release has, if portgate runs on it at all.
+    pub fn of(release: &str) -> Result<Self> {
+        let (version, (major, minor)) = (kernel::version(release), kernel::OLDEST);
+        ensure!(
+            version >= kernel::OLDEST,
+            "this is Linux {release}, and portgate needs {major}.{minor} or later: upgrade the kernel"
+        );
+        // A later kernel may have been built without TCX.
+        Ok(if version >= (6, 6) && SchedClassifier::query_tcx("lo", TcAttachType::Ingress).is_ok() {
+            Self::Tcx
+        } else {
+            Self::Clsact
+        })
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attachment {
-    hook: Hook,
+    pub hook: Hook,
     /// The interface's index: bpffs allows no dot in a name, and interface names have them.
-    index: u32,
-    /// Whether it is a clsact filter, whose pin holds the program, and not a link.
+    pub index: u32,
+    /// The name of the program, as the pin has it.
+    program: &'static str,
+    /// Whether it is a filter, whose pin holds the program, and not a link.
     filter: bool,
 }
 
 impl Attachment {
     pub fn new(hook: Hook, index: u32, api: TcApi) -> Self {
-        Self { hook, index, filter: hook.tc().is_some() && api == TcApi::Clsact }
+        let filter = hook == Hook::Cake || (hook.side().is_some() && api == TcApi::Clsact);
+        Self { hook, index, program: hook.program(), filter }
     }
 
     /// Those that are pinned in `links`.
@@ -54,89 +75,106 @@ impl Attachment {
 
     fn from_name(name: &str) -> Option<Self> {
         let mut parts = name.split('-');
-        let program = parts.next()?;
-        let hook = Hook::ALL.into_iter().find(|hook| hook.program() == program)?;
-        Some(Self { hook, index: parts.next()?.parse().ok()?, filter: parts.next()? == "filter" })
+        let (wanted, current) = (parts.next()?, Hook::ALL.map(|hook| (hook, hook.program())));
+        let (hook, program) =
+            current.into_iter().chain(EARLIER_XDP.map(|it| (Hook::Xdp, it))).find(|(_, it)| *it == wanted)?;
+        Some(Self { hook, program, index: parts.next()?.parse().ok()?, filter: parts.next()? == "filter" })
     }
 
     fn pin(self, links: &Path) -> PathBuf {
         let kind = if self.filter { "filter" } else { "link" };
-        links.join(format!("{}-{}-{kind}", self.hook.program(), self.index))
-    }
-
-    fn interface(self) -> Option<String> {
-        if_indextoname(self.index).ok()?.into_string().ok().filter(|name| !name.is_empty())
+        links.join(format!("{}-{}-{kind}", self.program, self.index))
     }
 
     /// Attaches the program, or puts it in the place of an earlier run's with no packet in between.
     pub fn ensure(self, programs: &mut Programs, links: &Path) -> Result<()> {
+        match self.hook.side() {
+            Some(side) if self.filter => Ok(clsact::ensure(self.index, side, self.record(programs, links)?)?),
+            Some(side) => self.ensure_tcx(programs, links, side),
+            None => self.ensure_xdp(programs, links),
+        }
+    }
+
+    /// As [`Self::ensure`], for [`Hook::Cake`].
+    pub fn ensure_on_cakes(self, programs: &mut Programs, links: &Path, cakes: &[Parent]) -> Result<()> {
+        Ok(clsact::ensure_on_cakes(self.index, cakes, self.record(programs, links)?)?)
+    }
+
+    /// Pins a filter's program before the filter is made, so that no filter is ever without a record. An earlier
+    /// program's pin is replaced, or it would keep that program's tables in memory.
+    fn record<'a>(self, programs: &'a mut Programs, links: &Path) -> Result<clsact::Program<'a>> {
+        let (program, next) = (programs.classifier(self.hook)?, links.join("next"));
+        if next.exists() {
+            fs::remove_file(&next)?;
+        }
+        program.pin(&next)?;
+        fs::rename(next, self.pin(links))?;
+        Ok(clsact::Program { hook: self.hook, id: program.info()?.id(), descriptor: program.fd()?.as_fd() })
+    }
+
+    fn ensure_tcx(self, programs: &mut Programs, links: &Path, side: Parent) -> Result<()> {
         let pin = self.pin(links);
-        if !self.filter && pin.exists() {
-            let program = programs.get(self.hook.program()).fd()?.as_fd();
-            match sys::update_link(&sys::open_pin(&pin)?, program) {
+        if pin.exists() {
+            match sys::update_link(&sys::open_pin(&pin)?, programs.get(self.program).fd()?.as_fd()) {
                 // The link's interface went away, and another has its index.
                 Err(error) if error.raw_os_error() == Some(libc::ENOLINK) => fs::remove_file(&pin)?,
                 result => return Ok(result?),
             }
         }
-        let interface = self.interface().context("the interface is gone")?;
-        let link: FdLink = match self.hook.tc() {
-            Some(side) if self.filter => {
-                return ensure_filter(programs.classifier(self.hook)?, &interface, side, &pin);
+        let interface = if_indextoname(self.index).ok().and_then(|name| name.into_string().ok());
+        let interface = interface.filter(|name| !name.is_empty()).context("the interface is gone")?;
+        let side = if side == Parent::INGRESS { TcAttachType::Ingress } else { TcAttachType::Egress };
+        let order =
+            if self.hook == Hook::Fast { self.before_slow_path(programs, links)? } else { LinkOrder::last() };
+        let program = programs.classifier(self.hook)?;
+        let id = program.attach_with_options(&interface, side, TcAttachOptions::TcxOrder(order))?;
+        FdLink::try_from(program.take_link(id)?)?.pin(pin)?;
+        Ok(())
+    }
+
+    /// The fast path goes behind the programs of others, as the slow path does, and just in front of that.
+    fn before_slow_path(self, programs: &mut Programs, links: &Path) -> Result<LinkOrder> {
+        let is_attached = |hook: &Hook| Self::new(*hook, self.index, TcApi::Tcx).pin(links).exists();
+        let slow = [Hook::WanIngress, Hook::LanIngress]
+            .into_iter()
+            .find(is_attached)
+            .context("the slow path is missing")?;
+        Ok(LinkOrder::before_program(programs.classifier(slow)?)?)
+    }
+
+    /// A device that has the dispatcher is not touched, since some drivers reset their link for a new program.
+    fn ensure_xdp(self, programs: &mut Programs, links: &Path) -> Result<()> {
+        let pin = self.pin(links);
+        for attached in
+            Self::all(links)?.into_iter().filter(|it| (it.hook, it.index) == (self.hook, self.index))
+        {
+            let link = sys::open_pin(&attached.pin(links))?;
+            if sys::xdp_device(&link)? != self.index {
+                attached.remove(links)?;
+                continue;
+            } else if attached != self {
+                sys::update_link(&link, programs.get(self.program).fd()?.as_fd())?;
+                fs::rename(attached.pin(links), pin)?;
             }
-            Some(side) => {
-                let program = programs.classifier(self.hook)?;
-                let last = TcAttachOptions::TcxOrder(LinkOrder::last());
-                let id = program.attach_with_options(&interface, side, last)?;
-                program.take_link(id)?.try_into()?
-            }
-            None => {
-                let program = programs.xdp(self.hook)?;
-                let id = program.attach_to_if_index(self.index, XdpMode::Driver)?;
-                program.take_link(id)?.try_into()?
-            }
-        };
-        link.pin(pin)?;
+            return Ok(());
+        }
+        let program = programs.xdp(self.hook)?;
+        let id = program.attach_to_if_index(self.index, XdpMode::Driver)?;
+        FdLink::try_from(program.take_link(id)?)?.pin(pin)?;
         Ok(())
     }
 
     pub fn remove(self, links: &Path) -> Result<()> {
         let pin = self.pin(links);
-        if !self.filter {
+        if self.filter {
+            clsact::remove(self.index, self.hook)
+                .with_context(|| format!("cannot remove the filter {}", self.program))?;
+        } else {
             sys::detach_link(&sys::open_pin(&pin)?)?;
-        } else if let (Some(interface), Some(side)) = (self.interface(), self.hook.tc()) {
-            match tc::qdisc_detach_program(&interface, side, self.hook.program()) {
-                Err(TcError::IoError(error)) if error.kind() == io::ErrorKind::NotFound => {}
-                result => result.with_context(|| format!("cannot remove the filter from {interface}"))?,
-            }
         }
         if self.hook == Hook::Detour {
             crate::host::detour::remove(self.index)?;
         }
         Ok(fs::remove_file(pin)?)
     }
-}
-
-fn ensure_filter(
-    program: &mut SchedClassifier,
-    interface: &str,
-    side: TcAttachType,
-    pin: &Path,
-) -> Result<()> {
-    match tc::qdisc_add_clsact(interface) {
-        Err(TcError::NetlinkError(error)) if error.raw_os_error() == Some(libc::EEXIST) => {}
-        result => result.context("cannot add a clsact qdisc")?,
-    }
-    // The record comes first, so that no filter is ever without one.
-    if !pin.exists() {
-        program.pin(pin)?;
-    }
-    let earlier = SchedClassifierLink::attached(interface, side, PRIORITY, HANDLE, None)?;
-    let id = program.attach_to_link(earlier).or_else(|_| {
-        let place = NlOptions { priority: PRIORITY, handle: HANDLE, classid: None };
-        program.attach_with_options(interface, side, TcAttachOptions::Netlink(place))
-    })?;
-    // The value owns no memory or descriptor, and dropping it would remove the filter.
-    std::mem::forget(program.take_link(id)?);
-    Ok(())
 }

@@ -24,7 +24,8 @@ use super::sys::Table;
 pub struct Maps {
     pub settings: Table<u32, Settings>,
     pub wan_addresses: Table<u32, u32>,
-    pub targets: Table<u32, u32>,
+    pub ifbs: Table<u32, u32>,
+    pub paths: super::paths::Maps,
     pub seen: DevMapHash<MapData>,
     pub lans: Table<u32, Lan>,
     pub aliases: Table<Endpoint, Endpoint>,
@@ -51,7 +52,8 @@ impl Maps {
         Ok(Self {
             settings: Table::open(&folder.join("settings"))?,
             wan_addresses: Table::open(&folder.join("wan_addresses"))?,
-            targets: Table::open(&folder.join("targets"))?,
+            ifbs: Table::open(&folder.join("ifbs"))?,
+            paths: super::paths::Maps::open(folder)?,
             seen: Map::DevMapHash(MapData::from_pin(folder.join("seen"))?).try_into()?,
             lans: Table::open(&folder.join("lans"))?,
             aliases: Table::open(&folder.join("aliases"))?,

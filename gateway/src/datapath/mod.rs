@@ -3,6 +3,7 @@
 mod adoption;
 mod aliases;
 mod clock;
+mod clsact;
 mod control;
 mod cuts;
 mod drops;
@@ -11,6 +12,7 @@ mod explicit;
 mod features;
 mod firewall6;
 mod floods;
+mod follow;
 mod fullness;
 mod handover;
 mod holders;
@@ -20,6 +22,7 @@ mod listing;
 mod maps;
 mod new_queues;
 mod object;
+mod paths;
 mod pins;
 mod placement;
 mod pool;
@@ -39,39 +42,35 @@ mod tests;
 mod trace;
 mod unlink;
 mod untyped;
-mod xdp;
 
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use gateway_common::account::{SessionTable, count};
 use gateway_common::control::Attend;
-use gateway_common::endpoint::Address;
-use gateway_common::settings::{Features, Lan, Settings};
-use ipnet::IpNet;
+use gateway_common::settings::{Features, Settings};
 
 use self::clock::Clock;
+pub use self::clsact::Obstruction;
 use self::cuts::Cuts;
 pub use self::drops::{DroppedPacket, Drops};
 pub use self::floods::Flood;
 pub use self::holders::BlockFeed;
 use self::interfaces::Interfaces;
 use self::links::Attachment;
+pub use self::links::TcApi;
 pub use self::listing::{Claim, Count, Session, SessionCursor, TcpState};
 use self::maps::Maps;
+use self::paths::Paths;
 use self::pins::Pins;
 use self::placement::Phase;
 use self::pool::Pool;
 pub use self::pool::PoolUsage;
 use self::programs::Programs;
-pub use self::report::Report;
-use self::sizing::MAX_SET_LEN;
+pub use self::report::{Interface, Path as PacketPath, Report, Shares, TranslatingHook};
 use self::sweep::Sweep;
 pub use self::sys::Cursor;
-use crate::host::{Link, Network};
 
-/// An IPv4 and a TCP header without options (RFC 9293 §3.7.1).
-const TCP_IP_HEADERS_LEN: u32 = 40;
 const ETHERNET_HEADER_LEN: u16 = 14;
 
 /// The NAT in the kernel. Dropping this value leaves it forwarding; [`detach`] ends it.
@@ -79,6 +78,7 @@ pub struct Datapath {
     programs: Programs,
     maps: Maps,
     interfaces: Interfaces,
+    paths: Paths,
     features: Features,
     pool: Pool,
     clock: Clock,
@@ -93,58 +93,6 @@ pub struct Datapath {
 }
 
 impl Datapath {
-    /// Brings the data path in line with the host, after any change of a link, an address or a route.
-    pub fn follow(&mut self, network: &Network) -> Result<()> {
-        let uplink = self.interfaces.uplink(network);
-        let wan = uplink.link();
-        let external = uplink.native_address().map_or(Address::UNSPECIFIED, Address::from);
-        if external != self.settings.external {
-            self.settings.external = external;
-            self.settings.revision = self.settings.revision.wrapping_add(1);
-        }
-        self.settings.wan_index = uplink.index().unwrap_or(0);
-        self.settings.wan_header_len = wan.and_then(|link| link.mac).map_or(0, |_| ETHERNET_HEADER_LEN);
-        self.settings.wan_mac = wan.and_then(|link| link.mac).unwrap_or_default();
-        self.pool.follow(&uplink)?;
-        self.settings.routing = self.settings.routing.wrapping_add(1);
-        self.maps.wan_addresses.replace_keys(&wan.map(own_addresses).unwrap_or_default())?;
-        self.maps.targets.replace_keys(&self.interfaces.targets(network))?;
-        let lans = self.interfaces.lans(network).into_iter();
-        self.maps
-            .lans
-            .replace(&Vec::from_iter(lans.filter_map(|lan| Some((lan.index, Lan { mac: lan.mac? })))))?;
-        let mss = uplink.mtu().map_or(0, |mtu| mtu.saturating_sub(TCP_IP_HEADERS_LEN));
-        self.settings.mss = mss.try_into().unwrap_or(u16::MAX);
-        let detour = self.interfaces.make_detour(network)?;
-        self.settings.detour = detour.map_or(0, |ends| ends.routed);
-        self.publish()?;
-        self.interfaces.attach(&mut self.programs, network, detour)?;
-        self.settings.uses_xdp |= u8::from(self.interfaces.uses_xdp());
-        self.settings.attached_wan = self.settings.wan_index;
-        self.publish()?;
-        self.note_seen(network);
-        Ok(())
-    }
-
-    /// Lets the LANs forward into these interfaces while there is no WAN. The WAN must have its programs.
-    fn note_seen(&mut self, network: &Network) {
-        let configured = self.interfaces.names().filter_map(|name| network.link(name));
-        for index in configured.chain(network.links.iter().take(MAX_SET_LEN)).map(|link| link.index) {
-            // One that has just gone stays unseen, which is the safe side.
-            if self.maps.seen.get(index, 0).is_err() {
-                let _ = self.maps.seen.insert(index, index, None, 0);
-            }
-        }
-    }
-
-    /// Has XDP look its next hops up again, after a neighbour has changed.
-    pub fn invalidate_next_hops(&mut self) {
-        self.settings.routing = self.settings.routing.wrapping_add(1);
-        if let Err(error) = self.publish() {
-            tracing::warn!("next hops stay cached until they age out: {error:#}");
-        }
-    }
-
     /// Stops or resumes forwarding between the LANs and the WAN. Sessions and mappings stay.
     pub fn set_connected(&mut self, connected: bool) -> Result<()> {
         self.settings.disconnected = u32::from(!connected);
@@ -159,8 +107,13 @@ impl Datapath {
         let counters = self.maps.counters.get(&0, 0).context("cannot read the data path's counters")?;
         let totals =
             [SessionTable::Nat, SessionTable::Firewall6].map(|it| self.maps.totals.get(&(it as u32)));
-        let mut report =
-            Report { floods: self.floods()?, ..Report::new(self.interfaces.report(), &counters) };
+        let mut report = Report { floods: self.floods()?, ..Report::new(&counters) };
+        for name in self.interfaces.names() {
+            let hooked = self.paths.report(&self.maps.paths, name, report.packets.slow())?;
+            report
+                .interfaces
+                .push(hooked.unwrap_or_else(|| Interface::unhooked(name, self.interfaces.obstruction(name))));
+        }
         for totals in totals {
             let totals = totals?;
             report.sessions += u64::from(count(&totals.sessions));
@@ -174,6 +127,11 @@ impl Datapath {
         self.finish_cuts();
         if let Ok(report) = self.report() {
             self.fullness.note(&report);
+            let has_setback = self.paths.tick(&self.maps.paths, report.packets.slow());
+            if let Err(error) = has_setback.and_then(|found| if found { self.renew_paths() } else { Ok(()) })
+            {
+                tracing::warn!("cannot see how the fast path does: {error:#}");
+            }
         }
         if let Err(error) = self.ask(Attend {}).and_then(|now| self.log_floods(now)) {
             tracing::warn!("cannot attend to the data path: {error}");
@@ -215,14 +173,4 @@ pub fn detach(pin_dir: &Path) -> Result<()> {
 fn remove_attachments(pins: &Pins, except: &[Attachment]) -> Result<()> {
     let all = Attachment::all(&pins.links())?;
     all.into_iter().filter(|it| !except.contains(it)).try_for_each(|it| it.remove(&pins.links()))
-}
-
-/// The IPv4 addresses at which the gateway itself is reached on `link`.
-fn own_addresses(link: &Link) -> Vec<u32> {
-    let subnets =
-        link.addresses.iter().filter_map(|net| if let IpNet::V4(net) = net { Some(net) } else { None });
-    // A /31 has no broadcast address (RFC 3021).
-    let addresses = subnets
-        .flat_map(|net| [net.addr(), if net.prefix_len() < 31 { net.broadcast() } else { net.addr() }]);
-    addresses.map(|address| Address::from(address).0).take(MAX_SET_LEN).collect()
 }

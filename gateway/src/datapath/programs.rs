@@ -6,7 +6,7 @@ use std::sync::{Mutex, PoisonError};
 use std::{iter, thread};
 
 use anyhow::{Context, Result};
-use aya::programs::{Program, ProgramError, SchedClassifier, TcAttachType, Xdp};
+use aya::programs::{Program, ProgramError, ProgramFd, RawTracePoint, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use gateway_common::control;
 use gateway_common::nat64::HELD_FRAGMENTS;
@@ -17,8 +17,15 @@ use gateway_common::sizes::sizes;
 use super::object::{OBJECT, without_lines};
 use super::pins::Pins;
 use super::placement::{Phase, Placement};
-use super::{sizing, trace, unlink};
+use super::{paths, sizing, trace, unlink};
 use crate::config::{Config, DatapathMode};
+use crate::host::tc::Parent;
+
+/// The fast path in XDP.
+pub const XDP_ROUTINE: &str = "portgate_xdp";
+/// The programs that count refused redirects, each with its tracepoint.
+const TRACEPOINTS: [(&str, &str); 2] =
+    [("portgate_sent", "xdp_devmap_xmit"), ("portgate_failed", "xdp_redirect_err")];
 
 /// A place where a program sees packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,20 +34,25 @@ pub enum Hook {
     WanIngress,
     LanEgress,
     LanIngress,
-    LanXdp,
-    WanXdp,
+    /// The fast path on the TC ingress of any interface.
+    Fast,
+    /// The dispatcher, which hands a device's packets to [`XDP_ROUTINE`].
+    Xdp,
+    /// A filter of a cake qdisc.
+    Cake,
     /// The far end of the [detour](crate::host::detour).
     Detour,
 }
 
 impl Hook {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::WanEgress,
         Self::WanIngress,
         Self::LanEgress,
         Self::LanIngress,
-        Self::LanXdp,
-        Self::WanXdp,
+        Self::Fast,
+        Self::Xdp,
+        Self::Cake,
         Self::Detour,
     ];
 
@@ -50,13 +62,14 @@ impl Hook {
             Self::WanIngress => "portgate_ingress",
             Self::LanEgress => "portgate_deliver",
             Self::LanIngress => "portgate_accept",
-            Self::LanXdp => "portgate_lan",
-            Self::WanXdp => "portgate_wan",
+            Self::Fast => "portgate_fast",
+            Self::Xdp => "portgate_dispatch",
+            Self::Cake => "portgate_cake",
             Self::Detour => "portgate_detour",
         }
     }
 
-    /// `None` for XDP, which leaves its packets to TC while it waits to be replaced.
+    /// `None` for the fast path, which leaves its packets to the slow one while it waits to be replaced.
     pub fn successor(self) -> Option<Successor> {
         match self {
             Self::WanEgress => Some(Successor::WanEgress),
@@ -64,16 +77,16 @@ impl Hook {
             Self::LanEgress => Some(Successor::LanEgress),
             Self::LanIngress => Some(Successor::LanIngress),
             Self::Detour => Some(Successor::Detour),
-            Self::LanXdp | Self::WanXdp => None,
+            Self::Fast | Self::Xdp | Self::Cake => None,
         }
     }
 
-    /// `None` for XDP.
-    pub fn tc(self) -> Option<TcAttachType> {
+    /// Which of an interface's two TC hooks it is, if either.
+    pub fn side(self) -> Option<Parent> {
         match self {
-            Self::WanEgress | Self::LanEgress => Some(TcAttachType::Egress),
-            Self::WanIngress | Self::LanIngress | Self::Detour => Some(TcAttachType::Ingress),
-            Self::LanXdp | Self::WanXdp => None,
+            Self::WanEgress | Self::LanEgress => Some(Parent::EGRESS),
+            Self::WanIngress | Self::LanIngress | Self::Fast | Self::Detour => Some(Parent::INGRESS),
+            Self::Xdp | Self::Cake => None,
         }
     }
 }
@@ -88,6 +101,8 @@ pub fn name_of(program: control::Program) -> &'static str {
 pub struct Programs {
     object: Ebpf,
     _trace: Option<trace::Reader>,
+    /// Whether the tracepoints are attached; `None` until that has been tried.
+    watches_redirects: Option<bool>,
 }
 
 impl Programs {
@@ -118,10 +133,15 @@ impl Programs {
             .map_max_entries("held", if features.any(Features::NAT64) { HELD_FRAGMENTS } else { 1 })
             .default_map_pin_directory(maps);
         // The verifier takes most of a start's time, so it is spared the programs that cannot run.
+        let mode = paths::mode(config);
+        let uses_xdp = matches!(mode, DatapathMode::Auto | DatapathMode::Xdp);
         let is_used = |name: &str| match Hook::ALL.into_iter().find(|hook| hook.program() == name) {
-            Some(Hook::LanXdp | Hook::WanXdp) => config.datapath.mode != DatapathMode::Tc,
+            Some(Hook::Fast | Hook::Cake) => mode != DatapathMode::Tc,
+            Some(Hook::Xdp) => uses_xdp,
             Some(Hook::Detour) => features.any(Features::DETOUR),
-            _ => name != name_of(control::Program::Firewall6) || features.any(Features::FIREWALL6),
+            _ if name == XDP_ROUTINE => uses_xdp,
+            _ if name == name_of(control::Program::Firewall6) => features.any(Features::FIREWALL6),
+            _ => TRACEPOINTS.iter().all(|(program, _)| *program != name),
         };
         let mut load = |bytes: &[u8]| -> Result<Ebpf> {
             let mut object = loader
@@ -136,7 +156,11 @@ impl Programs {
             loaded => loaded,
         }?;
         let trace = traces.then(|| trace::Reader::start(&mut object, maps)).transpose();
-        Ok(Self { object, _trace: trace.context("cannot read the data path's trace")? })
+        Ok(Self {
+            object,
+            watches_redirects: None,
+            _trace: trace.context("cannot read the data path's trace")?,
+        })
     }
 
     pub fn get(&self, name: &str) -> &Program {
@@ -153,6 +177,29 @@ impl Programs {
 
     pub fn xdp(&mut self, hook: Hook) -> Result<&mut Xdp> {
         Ok(self.get_mut(hook).try_into()?)
+    }
+
+    pub fn xdp_routine(&self) -> Result<&ProgramFd> {
+        Ok(self.get(XDP_ROUTINE).fd()?)
+    }
+
+    /// Has refused redirects counted for as long as this value lives, and says whether the kernel can do that.
+    pub fn watch_redirects(&mut self) -> bool {
+        let object = &mut self.object;
+        let attach = |(name, tracepoint): (&str, &str)| -> Result<()> {
+            let program: &mut RawTracePoint =
+                object.program_mut(name).context("no such program")?.try_into()?;
+            program.load()?;
+            Ok(program.attach(tracepoint).map(drop)?)
+        };
+        *self.watches_redirects.get_or_insert_with(|| {
+            let attached = TRACEPOINTS.into_iter().try_for_each(attach);
+            attached
+                .inspect_err(|error| {
+                    tracing::warn!("redirects that a driver refuses will go unnoticed: {error:#}")
+                })
+                .is_ok()
+        })
     }
 }
 

@@ -26,6 +26,7 @@ impl Datapath {
             Ok(mut next) => {
                 next.datapath.cuts = mem::take(&mut self.cuts);
                 next.datapath.logged_floods = mem::take(&mut self.logged_floods);
+                next.datapath.fullness = self.fullness;
                 let (datapath, settled) = next.settle(new, network);
                 *self = datapath;
                 if let Err(error) = settled {

@@ -11,7 +11,7 @@ use super::sizing;
 use crate::config::{Config, Filtering, PortSharing};
 use crate::uplink::{Translation, Uplink};
 
-/// Bounds how long XDP follows an old route while the daemon is down.
+/// Bounds how long the fast path follows an old route while the daemon is down.
 const NEXT_HOP_TIMEOUT: Duration = Duration::from_secs(3);
 /// However small the table is, fewer new visitors than this within a few seconds are no flood.
 const FEWEST_FLOOD_ARRIVALS: u32 = 256;

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use anyhow::Result;
 use aya_obj::maps::PinningType;
+use gateway_common::paths::{MAX_ENTRIES, MAX_EXITS};
 use gateway_common::queue::Geometry;
 use gateway_common::settings::Features;
 use gateway_common::slots::slots_for;
@@ -70,7 +71,10 @@ pub fn capacities(config: &Config, features: Features) -> HashMap<&'static str, 
         ("pool_members", pool),
         ("wan_addresses", MAX_SET_LEN as u32),
         ("lans", MAX_SET_LEN as u32),
-        ("targets", MAX_SET_LEN as u32),
+        ("ifbs", MAX_SET_LEN as u32),
+        ("entries", MAX_ENTRIES),
+        ("exits", MAX_EXITS),
+        ("refusals", MAX_ENTRIES),
     ];
     let firewall = [
         ("sessions6", max_sessions),

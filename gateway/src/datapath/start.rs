@@ -1,7 +1,6 @@
 //! Starts a data path, or takes over the one that is pinned.
 
-use anyhow::{Context, Result, bail, ensure};
-use aya::util::KernelVersion;
+use anyhow::{Context, Result, bail};
 use gateway_common::settings::{Features, Settings};
 
 use super::adoption::Sessions;
@@ -11,6 +10,7 @@ use super::interfaces::Interfaces;
 use super::links::{Attachment, TcApi};
 use super::maps::Maps;
 use super::new_queues::NewQueues;
+use super::paths::{self, Paths};
 use super::pins::Pins;
 use super::placement::Phase;
 use super::pool::Pool;
@@ -18,7 +18,7 @@ use super::programs::Programs;
 use super::sys::Table;
 use super::{Datapath, detach, features, firewall6, remove_attachments, resize, settings, sizing};
 use crate::config::{Config, DatapathMode};
-use crate::host::Network;
+use crate::host::{Network, kernel};
 
 /// What is taken over from a data path whose maps are pinned.
 #[derive(Clone, Copy)]
@@ -35,8 +35,7 @@ pub struct Attached {
 impl Datapath {
     /// Starts the data path, or takes over the one that an earlier run left, without losing a packet.
     pub fn open(config: &Config, network: &Network) -> Result<Self> {
-        let kernel = KernelVersion::current().context("cannot tell the kernel's version")?;
-        Self::open_with(config, network, tc_api(kernel)?)
+        Self::open_with(config, network, TcApi::of(&kernel::release())?)
     }
 
     pub(super) fn open_with(config: &Config, network: &Network, api: TcApi) -> Result<Self> {
@@ -64,7 +63,11 @@ impl Datapath {
     }
 
     pub(super) fn require_hooks(&self, config: &Config, network: &Network) -> Result<()> {
-        let mut present = self.interfaces.report().into_iter().filter(|it| network.link(&it.name).is_some());
+        if let Some(obstruction) = self.interfaces.names().find_map(|name| self.interfaces.obstruction(name))
+        {
+            bail!("{obstruction}");
+        }
+        let mut present = self.report()?.interfaces.into_iter().filter(|it| network.link(&it.name).is_some());
         let objection = present.find_map(|interface| interface.reason);
         if let (DatapathMode::Xdp, Some(objection)) = (config.datapath.mode, objection) {
             bail!("datapath.mode is \"xdp\", but {objection}: set it to \"auto\"");
@@ -97,6 +100,7 @@ impl Attached {
             programs,
             maps,
             interfaces,
+            paths: Paths::new(paths::mode(config), pins.links()),
             features,
             pool,
             clock,
@@ -164,12 +168,4 @@ fn load(config: &Config, pins: &Pins, features: Features) -> Result<(Programs, P
         handover.undo()?;
     }
     loaded
-}
-
-pub(super) fn tc_api(kernel: KernelVersion) -> Result<TcApi> {
-    ensure!(
-        kernel >= KernelVersion::new(6, 1, 0),
-        "this is Linux {kernel}, and portgate needs 6.1 or later: upgrade the kernel"
-    );
-    Ok(if kernel >= KernelVersion::new(6, 6, 0) { TcApi::Tcx } else { TcApi::Clsact })
 }

@@ -1,7 +1,9 @@
 //! The `bpf` system calls that aya lacks, and typed access to maps.
 #![allow(unsafe_code)]
 
+use std::collections::HashMap;
 use std::ffi::CString;
+use std::hash::Hash;
 use std::io;
 use std::marker::PhantomData;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
@@ -15,6 +17,7 @@ pub const MAP_LOOKUP_ELEM: u32 = 1;
 pub const MAP_UPDATE_ELEM: u32 = 2;
 const MAP_DELETE_ELEM: u32 = 3;
 const OBJ_GET: u32 = 7;
+const OBJ_GET_INFO_BY_FD: u32 = 15;
 const MAP_LOOKUP_BATCH: u32 = 24;
 const LINK_UPDATE: u32 = 29;
 const LINK_DETACH: u32 = 34;
@@ -53,6 +56,24 @@ pub fn update_link(link: &OwnedFd, program: BorrowedFd<'_>) -> io::Result<()> {
 pub fn detach_link(link: &OwnedFd) -> io::Result<()> {
     // SAFETY: no pointers.
     unsafe { bpf(LINK_DETACH, &mut [number(link)]) }.map(drop)
+}
+
+/// The index of the device that an XDP link is attached to; zero once that has gone.
+pub fn xdp_device(link: &OwnedFd) -> io::Result<u32> {
+    #[repr(C)]
+    struct Attributes {
+        link: u32,
+        len: u32,
+        info: u64,
+    }
+
+    // The start of `struct bpf_link_info`, up to the first field of its part for XDP.
+    let mut info = [0_u32; 5];
+    let mut attributes =
+        Attributes { link: number(link), len: size_of_val(&info) as u32, info: &raw mut info as u64 };
+    // SAFETY: the kernel writes no more than `len` bytes to `info`.
+    unsafe { bpf(OBJ_GET_INFO_BY_FD, &mut attributes) }?;
+    Ok(info[4])
 }
 
 /// A hash map or an array, not per CPU.
@@ -133,12 +154,13 @@ pub unsafe fn batch(
 
 impl<K: Plain, V: Plain> Table<K, V> {
     pub fn open(path: &Path) -> anyhow::Result<Self> {
-        use aya::maps::MapType::{Array, Hash};
+        use aya::maps::MapType;
         let map = MapData::from_pin(path)?;
         let info = map.info()?;
         let sizes = (info.key_size() as usize, info.value_size() as usize);
         anyhow::ensure!(
-            matches!(info.map_type()?, Array | Hash) && sizes == (size_of::<K>(), size_of::<V>()),
+            matches!(info.map_type()?, MapType::Array | MapType::Hash)
+                && sizes == (size_of::<K>(), size_of::<V>()),
             "{} has an unknown layout",
             path.display()
         );
@@ -216,17 +238,24 @@ impl<K: Plain, V: Plain> Scan for Table<K, V> {
     }
 }
 
-impl<V: Plain + Copy> Table<u32, V> {
-    /// Makes these the map's entries. Keys that stay are never absent.
-    pub fn replace(&self, entries: &[(u32, V)]) -> io::Result<()> {
-        let mut stale = Vec::new();
-        self.for_each(|key, _| stale.extend(entries.iter().all(|&(kept, _)| kept != key).then_some(key)))?;
+impl<K: Plain + Copy + Eq + Hash, V: Plain + Copy> Table<K, V> {
+    /// Makes these the map's entries, and says whether that changed any. Keys that stay are never absent.
+    pub fn replace(&self, entries: &[(K, V)]) -> io::Result<bool> {
+        let (mut missing, mut stale) = (HashMap::<K, V>::from_iter(entries.iter().copied()), Vec::new());
+        self.for_each(|key, mut old| {
+            match missing.get_mut(&key).map(|new| new.as_mut_bytes() == old.as_mut_bytes()) {
+                Some(true) => drop(missing.remove(&key)),
+                Some(false) => {}
+                None => stale.push(key),
+            }
+        })?;
         stale.iter().try_for_each(|key| self.remove(key))?;
-        entries.iter().try_for_each(|(key, value)| self.set(key, *value))
+        missing.iter().try_for_each(|(key, value)| self.set(key, *value))?;
+        Ok(!stale.is_empty() || !missing.is_empty())
     }
 
     /// The same for a map that serves as a set.
-    pub fn replace_keys(&self, keys: &[u32]) -> io::Result<()> {
-        self.replace(&keys.iter().map(|&key| (key, V::new_zeroed())).collect::<Vec<_>>())
+    pub fn replace_keys(&self, keys: &[K]) -> io::Result<()> {
+        self.replace(&keys.iter().map(|&key| (key, V::new_zeroed())).collect::<Vec<_>>()).map(drop)
     }
 }

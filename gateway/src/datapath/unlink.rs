@@ -14,12 +14,17 @@ use object::{Endianness, SymbolIndex};
 /// The global functions of `gateway-ebpf`, by how their paths begin, that run only with one of these features.
 ///
 /// The pool's other functions stay, because the control program reaps what a pool has left behind.
-const OPTIONAL: [(&str, Features); 18] = [
+const OPTIONAL: [(&str, Features); 23] = [
     ("portgate::base::maps::flows::former::", Features::FORMER),
     ("portgate::base::maps::mappings::former::", Features::FORMER),
     ("portgate::base::maps::primaries::former::", Features::FORMER),
     ("portgate::hooks::emergency_sweep::reap_firewall", Features::FIREWALL6),
+    ("portgate::hooks::fast::aftr_", Features::AFTR),
+    ("portgate::hooks::fast::b4_", Features::B4),
+    ("portgate::hooks::fast::firewall6_", Features::FIREWALL6),
+    ("portgate::hooks::fast::nat64_", Features::NAT64),
     ("portgate::hooks::gate::", Features::GATE),
+    ("portgate::hooks::shortcut::", Features::DETOUR),
     ("portgate::features::firewall6::", Features::FIREWALL6),
     ("portgate::features::nat64::", Features::NAT64),
     ("portgate::features::softwire::", Features::DS_LITE),

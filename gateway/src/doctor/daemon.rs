@@ -4,9 +4,9 @@ use std::net::IpAddr;
 
 use gateway_common::counters::DropReason;
 
-use super::{Check, Finding, Level};
+use super::{Check, Finding, paths};
 use crate::admin::{NoDaemon, Status, UpstreamState};
-use crate::config::{Config, DatapathMode};
+use crate::config::Config;
 use crate::datapath::{self, Flood};
 use crate::net::is_public;
 use crate::portlog::Totals;
@@ -50,7 +50,7 @@ pub fn presence(answer: &anyhow::Result<Status>, config: Option<&Config>) -> Fin
 }
 
 pub fn examine(status: &Status, configured: Option<(&Config, &Uplink)>) -> Vec<Finding> {
-    let mut findings = hooks(status, configured);
+    let mut findings = paths::examine(status, configured);
     let is_b4 = configured.is_some_and(|(_, uplink)| uplink.transport() == Transport::Tunnel);
     findings.extend(is_b4.then(|| tunnel(status)));
     // A B4 with no tunnel has nobody to ask.
@@ -68,23 +68,6 @@ pub fn examine(status: &Status, configured: Option<(&Config, &Uplink)>) -> Vec<F
     let advice = "mend what it names, and reload again";
     findings.extend(status.reloads.error.as_ref().map(|error| Check("reload").fault(error, advice)));
     findings
-}
-
-fn hooks(status: &Status, configured: Option<(&Config, &Uplink)>) -> Vec<Finding> {
-    let check = Check("hooks");
-    let wants_tc = configured.is_some_and(|(config, uplink)| {
-        config.datapath.mode == DatapathMode::Tc || !uplink.changes_packets()
-    });
-    let findings = status.datapath.interfaces.iter().map(|it| match &it.reason {
-        None => check.ok(format!("{} uses XDP", it.name)),
-        Some(_) if wants_tc => check.ok(format!("{} uses TC, as configured", it.name)),
-        Some(reason) => check.at(
-            Level::Note,
-            format!("{} uses TC: {reason}", it.name),
-            "nothing, unless you need more speed: TC translates everything that XDP does",
-        ),
-    });
-    findings.collect()
 }
 
 fn tunnel(status: &Status) -> Finding {

@@ -2,22 +2,16 @@
 
 use std::net::IpAddr;
 
-use nix::sys::utsname::uname;
-
 use super::{Check, Finding};
 use crate::config::{Config, can_end_tunnel};
-use crate::datapath;
-use crate::host::{Link, Network, forwarding, sysctl};
+use crate::datapath::{self, Obstruction, TcApi};
+use crate::host::{Link, Network, forwarding, kernel, sysctl};
 use crate::net::is_public;
 use crate::uplink::{Transport, Uplink};
 
-const OLDEST_KERNEL: (u32, u32) = (6, 1);
-
 pub fn kernel() -> Finding {
-    let (check, (major, minor)) = (Check("kernel"), OLDEST_KERNEL);
-    let release = uname().map(|names| names.release().to_string_lossy().into_owned()).unwrap_or_default();
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
-    if (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) >= OLDEST_KERNEL {
+    let (check, (major, minor), release) = (Check("kernel"), kernel::OLDEST, kernel::release());
+    if kernel::version(&release) >= kernel::OLDEST {
         return check.ok(format!("Linux {release}"));
     }
     check.fault(format!("Linux {release} is too old"), format!("boot Linux {major}.{minor} or later"))
@@ -28,6 +22,11 @@ pub fn examine(config: &Config, uplink: &Uplink, network: &Network, is_served: b
     let troubles = config.interfaces().filter_map(|name| interface(config, uplink, name, network)).collect();
     let names = Vec::from_iter(config.interfaces()).join(", ");
     findings.extend(Check("interfaces").unless(troubles, format!("up, with addresses: {names}")));
+    // A daemon reports these itself, and one that met any at its start has refused to run.
+    if !is_served && TcApi::of(&kernel::release()).is_ok_and(|api| api == TcApi::Clsact) {
+        let obstructions = config.interfaces().filter_map(|name| Obstruction::of(network.link(name)?));
+        findings.extend(obstructions.map(|it| Check("hooks").fault(it.cause, it.remedy)));
+    }
     // A B4's IPv4 route is the daemon's own, and leads into the tunnel.
     let wan = uplink.link().filter(|_| uplink.transport() == Transport::Native);
     findings.extend(wan.map(|wan| route(wan, network)));

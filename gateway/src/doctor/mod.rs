@@ -5,6 +5,7 @@
 mod daemon;
 mod firewall;
 mod host;
+mod paths;
 
 use std::fmt;
 use std::path::Path;

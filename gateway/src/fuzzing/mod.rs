@@ -10,6 +10,11 @@ pub use import::{miniupnpd_conf, miniupnpd_leases};
 pub use pcp::{natpmp, pcp_request, pcp_response};
 pub use upnp::{events, soap, ssdp};
 
+/// The kernel's answers about qdiscs, filters, VLANs and XDP.
+pub fn netlink(input: &[u8]) {
+    crate::host::parse_every_way(input);
+}
+
 /// Parts an input into messages, so that one can meet the state that another has left.
 const SEPARATOR: &[u8] = b"\n==\n";
 const MAX_MESSAGES: usize = 12;
@@ -46,6 +51,7 @@ mod tests {
         miniupnpd_conf,
         miniupnpd_leases,
         natpmp,
+        netlink,
         pcp_request,
         pcp_response,
         record,

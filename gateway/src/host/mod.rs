@@ -1,19 +1,41 @@
 //! Netlink: links, addresses, routes and neighbours.
 
+/// Picks one kind of message, or of attribute, from a list.
+macro_rules! pick {
+    ($list:expr, $variant:path) => {
+        $list.into_iter().filter_map(|item| if let $variant(inner) = item { Some(inner) } else { None })
+    };
+}
+
+pub mod bridge;
 pub mod detour;
+mod ethtool;
 pub mod forwarding;
+pub mod kernel;
 mod neighbours;
 mod netdev;
 mod netlink;
 mod network;
-mod offload;
+mod raw;
 mod read;
+mod stacking;
 pub mod sysctl;
+pub mod tc;
 #[cfg(test)]
 mod tests;
 mod watcher;
 
+pub use ethtool::{Offload, Offloads, set_offload};
 pub use network::{Link, Network, Route, XdpFeatures};
-pub use offload::{Offload, set_offload};
 pub use read::read;
+pub use stacking::{Membership, Upper};
 pub use watcher::{Change, Watcher};
+
+/// Gives any bytes to each parser of netlink messages that is portgate's own.
+#[cfg(any(test, feature = "fuzzing"))]
+pub fn parse_every_way(payload: &[u8]) {
+    tc::parse_qdisc(payload);
+    tc::parse_filter(tc::Parent::INGRESS, payload);
+    bridge::parse_vlans(payload);
+    netdev::parse_device(payload);
+}

@@ -40,7 +40,6 @@ impl Neighbours {
     }
 }
 
-/// `None` for a bridge's forwarding entry, which comes in the same kind of message.
 fn identify(message: &NeighbourMessage) -> Option<Neighbour> {
     let address = message.attributes.iter().find_map(|attribute| match attribute {
         NeighbourAttribute::Destination(NeighbourAddress::Inet(address)) => Some(IpAddr::V4(*address)),

@@ -6,7 +6,7 @@
 use std::io;
 
 use rtnetlink::packet_core::{
-    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkBuffer,
+    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_EXCL, NLM_F_REQUEST, NetlinkBuffer,
     NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload, NetlinkSerializable,
 };
 use rtnetlink::sys::Socket;
@@ -36,7 +36,19 @@ impl Client {
 
     /// Makes a link, an address or a route. One that exists is left as it is.
     pub fn create<M: NetlinkSerializable + NetlinkDeserializable>(&self, request: M) -> io::Result<()> {
-        match self.exchange(request, NLM_F_ACK | NLM_F_CREATE) {
+        self.make(request, NLM_F_CREATE)
+    }
+
+    /// The same for a qdisc, which the kernel would otherwise report as changed.
+    pub fn create_exclusively<M: NetlinkSerializable + NetlinkDeserializable>(
+        &self,
+        request: M,
+    ) -> io::Result<()> {
+        self.make(request, NLM_F_CREATE | NLM_F_EXCL)
+    }
+
+    fn make<M: NetlinkSerializable + NetlinkDeserializable>(&self, request: M, flags: u16) -> io::Result<()> {
+        match self.exchange(request, NLM_F_ACK | flags) {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
             _ => Ok(()),
         }

@@ -4,6 +4,10 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
+use super::bridge::BridgeVlans;
+use super::tc::TrafficControl;
+use super::{Membership, Offloads, Upper};
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Network {
     pub links: Vec<Link>,
@@ -26,10 +30,15 @@ pub struct Link {
     pub addresses: Vec<IpNet>,
     /// `None` before Linux 6.3, which is the first to report them.
     pub xdp: Option<XdpFeatures>,
-    /// The kind of a qdisc that shapes what the link sends, which an XDP redirect would bypass.
-    pub shaper: Option<String>,
-    /// Whether it has the `ingress` qdisc, which exists only to hold someone else's filters.
-    pub ingress_qdisc: bool,
+    /// Whether it sends a packet that has no link header, and no route to say where to.
+    pub sends_bare: bool,
+    /// Read only for hardware and veth.
+    pub offloads: Offloads,
+    pub tc: TrafficControl,
+    pub upper: Upper,
+    pub membership: Option<Membership>,
+    /// Those of a bridge that filters VLANs, or of one of its ports.
+    pub bridge_vlans: Vec<BridgeVlans>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -38,6 +47,8 @@ pub struct XdpFeatures {
     pub redirects: bool,
     /// The device takes packets that are redirected into it.
     pub takes_redirects: bool,
+    /// It takes those that lie in several buffers too.
+    pub takes_frags: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,6 +82,15 @@ impl Network {
 }
 
 impl Link {
+    /// Whether it is an Ethernet NIC, real or emulated, and not one of the kernel's virtual links.
+    pub fn is_hardware(&self) -> bool {
+        self.kind.is_none() && self.mac.is_some()
+    }
+
+    pub fn is_a(&self, kind: &str) -> bool {
+        self.kind.as_deref() == Some(kind)
+    }
+
     /// The primary IPv4 address.
     pub fn ipv4(&self) -> Option<Ipv4Addr> {
         self.addresses.iter().find_map(|net| match net {

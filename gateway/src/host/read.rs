@@ -11,58 +11,65 @@ use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags, LinkInfo, LinkLaye
 use rtnetlink::packet_route::route::{
     RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteNextHopFlags, RouteType, RouteVia,
 };
-use rtnetlink::packet_route::tc::{TcAttribute, TcMessage};
 use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
 use rtnetlink::sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
 
+use super::ethtool::Ethtool;
 use super::netdev::Family;
 use super::netlink::Client;
-use super::{Link, Network, Route};
-
-/// Qdiscs that hold packets back to a rate or a schedule, rather than only queue them.
-const SHAPERS: &[&str] = &["cake", "cbq", "cbs", "etf", "hfsc", "htb", "netem", "taprio", "tbf"];
+use super::{Link, Network, Offloads, Route, Upper, bridge, stacking, tc};
 
 /// The network of the calling thread's namespace.
 pub async fn read() -> anyhow::Result<Network> {
     let route = Client::new(NETLINK_ROUTE).context("cannot open a netlink socket")?;
     let generic = Client::new(NETLINK_GENERIC).context("cannot open a generic netlink socket")?;
+    let ethtool = Ethtool::new().context("cannot open a socket")?;
     // A carrier's routing table takes a while, and requests must not wait for it.
     let reading = tokio::task::spawn_blocking(move || {
-        io::Result::Ok(Network { links: links(&route, &generic)?, routes: routes(&route)? })
+        io::Result::Ok(Network { links: links(&route, &generic, &ethtool)?, routes: routes(&route)? })
     });
     reading.await?.context("cannot read the network from netlink")
 }
 
-/// Picks one kind of message, or of attribute, from a list.
-macro_rules! pick {
-    ($list:expr, $variant:path) => {
-        $list.into_iter().filter_map(|item| if let $variant(inner) = item { Some(inner) } else { None })
-    };
-}
-
-fn links(route: &Client, generic: &Client) -> io::Result<Vec<Link>> {
+fn links(route: &Client, generic: &Client, ethtool: &Ethtool) -> io::Result<Vec<Link>> {
     let messages = route.dump(RouteNetlinkMessage::GetLink(LinkMessage::default()))?;
     let mut addresses = addresses(route)?;
-    let mut qdiscs = qdiscs(route)?;
+    let mut tc = tc::read(route)?;
     let xdp = Family::find(generic)?.map(|family| family.xdp_features(generic)).transpose()?;
-    let links = pick!(messages, RouteNetlinkMessage::NewLink).map(|message| {
-        let index = message.header.index;
-        let qdiscs = qdiscs.remove(&index).unwrap_or_default();
-        Link {
-            addresses: addresses.remove(&index).unwrap_or_default(),
-            xdp: xdp.as_ref().map(|features| features.get(&index).copied().unwrap_or_default()),
-            ingress_qdisc: qdiscs.iter().any(|kind| kind == "ingress"),
-            shaper: qdiscs.into_iter().find(|kind| SHAPERS.contains(&kind.as_str())),
-            ..parse_link(message)
-        }
-    });
-    Ok(links.collect())
+    let links = Vec::from_iter(pick!(messages, RouteNetlinkMessage::NewLink).map(parse_link));
+    // A kernel that cannot filter VLANs does not know the request.
+    let filters_vlans =
+        links.iter().any(|link| matches!(link.upper, Upper::Bridge { filters_vlans: true, .. }));
+    let mut vlans = if filters_vlans { bridge::vlans(route)? } else { HashMap::new() };
+    let complete = |link: Link| Link {
+        addresses: addresses.remove(&link.index).unwrap_or_default(),
+        xdp: xdp.as_ref().map(|features| features.get(&link.index).copied().unwrap_or_default()),
+        offloads: if link.is_hardware() || link.is_a("veth") {
+            ethtool.offloads(&link.name)
+        } else {
+            Offloads::default()
+        },
+        tc: tc.remove(&link.index).unwrap_or_default(),
+        bridge_vlans: vlans.remove(&link.index).unwrap_or_default(),
+        ..link
+    };
+    Ok(links.into_iter().map(complete).collect())
 }
 
 fn parse_link(message: LinkMessage) -> Link {
     let header = message.header;
     let up = header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
-    let mut link = Link { index: header.index, up, ..Link::default() };
+    let sends_bare = match header.link_layer_type {
+        LinkLayerType::None | LinkLayerType::Ppp | LinkLayerType::Rawip => true,
+        // A tunnel without a fixed far end takes that from the packet's route.
+        LinkLayerType::Tunnel | LinkLayerType::Tunnel6 | LinkLayerType::Sit | LinkLayerType::Ipgre => {
+            header.flags.contains(LinkFlags::Pointopoint)
+        }
+        _ => false,
+    };
+    let (upper, membership) =
+        (stacking::upper(&message.attributes), stacking::membership(&message.attributes));
+    let mut link = Link { index: header.index, up, sends_bare, upper, membership, ..Link::default() };
     for attribute in message.attributes {
         match attribute {
             LinkAttribute::IfName(name) => link.name = name,
@@ -100,17 +107,6 @@ fn parse_address(message: &AddressMessage) -> Option<IpNet> {
     let local = pick!(&message.attributes, AddressAttribute::Local);
     let address = local.chain(pick!(&message.attributes, AddressAttribute::Address)).next()?;
     IpNet::new(*address, message.header.prefix_len).ok()
-}
-
-/// The kinds of each link's qdiscs, wherever they hang: at the root, or under `mq` or `prio`.
-fn qdiscs(route: &Client) -> io::Result<HashMap<u32, Vec<String>>> {
-    let messages = route.dump(RouteNetlinkMessage::GetQueueDiscipline(TcMessage::default()))?;
-    let mut qdiscs = HashMap::<u32, Vec<String>>::new();
-    for qdisc in pick!(messages, RouteNetlinkMessage::NewQueueDiscipline) {
-        let kinds = pick!(qdisc.attributes, TcAttribute::Kind);
-        qdiscs.entry(qdisc.header.index.cast_unsigned()).or_default().extend(kinds);
-    }
-    Ok(qdiscs)
 }
 
 fn routes(route: &Client) -> io::Result<Vec<Route>> {

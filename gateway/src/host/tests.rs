@@ -117,8 +117,8 @@ fn a_shaper_is_found_wherever_it_hangs() {
             ("tc qdisc delete dev wan root", None),
         ] {
             sh(command);
-            assert_eq!(link("wan").await.shaper.as_deref(), shaper, "{command}");
-            assert_eq!(link("peer").await.shaper, None, "{command}");
+            assert_eq!(link("wan").await.tc.shaper.as_deref(), shaper, "{command}");
+            assert_eq!(link("peer").await.tc.shaper, None, "{command}");
         }
     });
 }
@@ -129,7 +129,11 @@ fn a_veth_takes_redirects_once_its_peer_has_gro() {
         let release = nix::sys::utsname::uname().unwrap().release().to_string_lossy().into_owned();
         let version: Vec<u32> = release.split('.').map_while(|part| part.parse().ok()).collect();
         let reported = |takes_redirects| {
-            (version >= vec![6, 3]).then_some(XdpFeatures { redirects: true, takes_redirects })
+            (version >= vec![6, 3]).then_some(XdpFeatures {
+                redirects: true,
+                takes_redirects,
+                takes_frags: takes_redirects,
+            })
         };
         assert_eq!(link("wan").await.xdp, reported(false));
         let mut watcher = Watcher::new().unwrap();

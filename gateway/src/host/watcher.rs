@@ -17,7 +17,8 @@ use super::netlink::{self, Client, Notification, Subscription};
 /// How long the rest of a burst gets to arrive. More notifications do not extend it.
 const BURST: Duration = Duration::from_millis(10);
 
-const GROUPS: [MulticastGroup; 10] = [
+const GROUPS: [MulticastGroup; 11] = [
+    MulticastGroup::Brvlan,
     MulticastGroup::Link,
     MulticastGroup::Neigh,
     MulticastGroup::Tc,
@@ -32,11 +33,13 @@ const GROUPS: [MulticastGroup; 10] = [
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
-    /// A link, address, route, routing rule, qdisc or XDP feature changed: [`super::read`] again.
+    /// A link, address, route, routing rule, qdisc, filter, VLAN or XDP feature changed: [`super::read`] again.
     /// Next hops may have changed even if it returns the same, since it covers the main table only.
     Network,
     /// A neighbour changed its link address, failed or went away.
     Neighbours,
+    /// A bridge has learnt or forgotten where a host is.
+    ForwardingDatabase,
 }
 
 /// Make it before the first [`super::read`], so that no change falls between the two.
@@ -54,6 +57,7 @@ pub struct Watcher {
 struct Unreported {
     network: bool,
     neighbours: bool,
+    forwarding_database: bool,
     overrun: bool,
 }
 
@@ -82,7 +86,7 @@ impl Watcher {
                 }
             }
             self.listen().await.context("cannot receive from netlink")?;
-            if self.unreported.network || self.unreported.neighbours {
+            if self.unreported.network || self.unreported.neighbours || self.unreported.forwarding_database {
                 self.due.get_or_insert_with(|| Instant::now() + BURST);
             }
         }
@@ -104,7 +108,7 @@ impl Watcher {
         if unreported.overrun {
             tracing::warn!("netlink has lost notifications; reading the network afresh");
             *neighbours = Neighbours::read(&self.client)?;
-            *unreported = Unreported { network: true, neighbours: true, overrun: false };
+            *unreported = Unreported { network: true, neighbours: true, ..Unreported::default() };
         }
         Ok(())
     }
@@ -117,13 +121,20 @@ impl Unreported {
             return;
         };
         match message.message_type() {
+            libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH
+                if message.payload().first() == Some(&(libc::AF_BRIDGE as u8)) =>
+            {
+                self.forwarding_database = true;
+            }
             libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {
                 if let Some(NetlinkPayload::InnerMessage(message)) = netlink::decode(message) {
                     self.neighbours |= neighbours.apply(message);
                 }
             }
             // The groups carry these too, and they change nothing that we read.
-            libc::RTM_GETNEIGH | libc::RTM_NEWTCLASS..=libc::RTM_GETACTION => {}
+            libc::RTM_GETNEIGH
+            | libc::RTM_NEWTCLASS..=libc::RTM_GETTCLASS
+            | libc::RTM_NEWACTION..=libc::RTM_GETACTION => {}
             _ => self.network = true,
         }
     }
@@ -131,6 +142,8 @@ impl Unreported {
     fn take(&mut self) -> Option<Change> {
         if mem::take(&mut self.network) {
             return Some(Change::Network);
+        } else if mem::take(&mut self.forwarding_database) {
+            return Some(Change::ForwardingDatabase);
         }
         mem::take(&mut self.neighbours).then_some(Change::Neighbours)
     }

@@ -76,6 +76,12 @@ impl Topology {
         self
     }
 
+    /// Takes back every [`route`](Self::route) of `host`.
+    pub fn unroute(mut self, host: &str) -> Self {
+        self.routes.retain(|(own, ..)| own != host);
+        self
+    }
+
     /// Runs portgate on `host`. Gateways start in the order of these calls: name the outermost first.
     pub fn gateway(mut self, host: &str, wan: &str, lans: &[&str]) -> Self {
         self.gateways.push(GatewayPlan { host: host.into(), wan: wan.into(), lans: owned(lans) });

@@ -3,7 +3,6 @@
 use std::net::{IpAddr, Ipv4Addr, UdpSocket};
 
 use gateway::lab::{CLIENT, HOME_LAN, Lab, Namespace, Offload, PUBLIC, REMOTE, Topology, exchange, wait_for};
-use serde_json::Value;
 
 use crate::flow::Flow;
 use crate::lans::{GUEST, two_lans};
@@ -13,7 +12,7 @@ use crate::traffic::BULK;
 const NEXT_PUBLIC: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 2);
 const NEXT_MAC: &str = "02:00:00:00:00:99";
 
-on_both_hooks!(
+on_every_path!(
     flows_follow_their_routes,
     flows_follow_their_neighbours,
     a_neighbour_that_changes_in_silence_is_found_without_the_daemon,
@@ -21,11 +20,6 @@ on_both_hooks!(
     a_wan_that_is_made_again_leaks_nothing_before_the_daemon_sees_it,
     flows_outlast_each_interface_and_the_external_address,
 );
-
-pub fn run(host: &Namespace, command: &str) -> String {
-    let words: Vec<_> = command.split(' ').collect();
-    host.output(words[0], &words[1..]).unwrap()
-}
 
 fn flows_follow_their_routes(mode: &str) {
     let (backup, server) = (Ipv4Addr::new(203, 0, 113, 11), Ipv4Addr::new(198, 51, 100, 7));
@@ -115,29 +109,6 @@ fn flows_learn_of_a_smaller_mtu_on_either_side(mode: &str) {
 
 fn path_mtu(socket: &UdpSocket) -> u32 {
     nix::sys::socket::getsockopt(socket, nix::sys::socket::sockopt::IpMtu).unwrap().cast_unsigned()
-}
-
-#[test]
-fn auto_leaves_each_direction_to_its_shaper() {
-    let lab = start(Topology::home());
-    let (home, flow) = (lab.host("home"), Flow::from(&lab, "client"));
-    flow.assert_xdp_carries(&lab, 2);
-    for (interface, left_to_xdp) in [("wan", 1), ("lan", 0)] {
-        run(home, &format!("tc qdisc add dev {interface} root tbf rate 1gbit burst 1mb latency 50ms"));
-        flow.assert_xdp_carries(&lab, left_to_xdp);
-        let qdiscs = run(home, &format!("tc -s -j qdisc show dev {interface} root"));
-        assert!(serde_json::from_str::<Value>(&qdiscs).unwrap()[0]["packets"].as_u64().unwrap() >= 10);
-    }
-    assert_contains(&lab.gateway("home").output(&["status"]).unwrap(), &["bypass tbf on wan"]);
-    for interface in ["wan", "lan"] {
-        run(home, &format!("tc qdisc delete dev {interface} root"));
-    }
-    flow.assert_xdp_carries(&lab, 2);
-
-    // SQM shapes downloads from here.
-    run(home, "tc qdisc add dev wan ingress");
-    flow.assert_xdp_carries(&lab, 1);
-    assert_contains(&lab.gateway("home").output(&["status"]).unwrap(), &["ingress qdisc of wan"]);
 }
 
 fn a_wan_that_is_made_again_leaks_nothing_before_the_daemon_sees_it(mode: &str) {

@@ -6,7 +6,6 @@ use std::process::Command;
 use gateway::lab::{CLIENT, ControlPoint, Gateway, Lab, Links, PUBLIC, REMOTE, Topology, wait_for};
 use serde::Deserialize;
 
-use crate::changes::run;
 use crate::firewall;
 use crate::pcp_command::{granted, refused};
 use crate::raw::await_drop;
@@ -198,7 +197,8 @@ fn forward_chains_are_judged_as_the_kernel_runs_them() {
     let lab = start_on("xdp", Topology::home());
     let home = lab.gateway("home");
     granted(lab.host("client"), "map tcp 8000 --external-port 8080");
-    let (mapped, lost) = ("fault firewall: *drops packets to mapped ports", "fault firewall: *lost to XDP");
+    let (mapped, lost) =
+        ("fault firewall: *drops packets to mapped ports", "fault firewall: *lost to the fast path");
     let by_policy = format!("fault firewall: the policy of chain inet t f drops*mapped ports*{MARK_RULE}");
     let lans_out = "ct state established accept; ip saddr 192.168.0.0/16 oifname \"w*\" accept";
     let cases: [(String, &[&str]); 9] = [

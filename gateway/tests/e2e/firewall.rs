@@ -7,7 +7,6 @@ use std::time::Duration;
 use gateway::lab::{CLIENT, HOME_LAN, Lab, Offload, PUBLIC, REMOTE, Topology, exchange, wait_for};
 use socket2::SockRef;
 
-use crate::changes::run;
 use crate::flow::Flow;
 use crate::lans::{assert_mapped_port_opens, map, two_lans};
 use crate::support::*;

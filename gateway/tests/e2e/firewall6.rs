@@ -214,3 +214,33 @@ fn everything_can_be_on_at_once(mode: &str) {
     pcp(&lab, &format!("map tcp 8000 --server {AFTR} --external-address ::"));
     assert_bulk_passes(&lab, mode, "remote", "client", (CLIENT6, 8000));
 }
+
+/// A frame to this address begins as an IPv6 header would, and at this size the two even agree on the length.
+#[test]
+fn a_lan_whose_address_looks_like_an_ipv6_header_loses_no_packet() {
+    let lab = Topology::firewall6().config("home", "datapath.mode = 'tc'").build(PORTGATE).unwrap();
+    run(lab.host("home"), "ip link set lan address 60:be:b4:12:00:52");
+    lab.gateway("home").start().unwrap();
+    let (inside, outside) =
+        (lab.host("client").udp((CLIENT6, 0)).unwrap(), lab.host("remote").udp((REMOTE6, 7000)).unwrap());
+    for len in 58..=62 {
+        inside.send_to(&vec![0; len], (REMOTE6, 7000)).unwrap();
+        assert_eq!(outside.recv(&mut [0; 100]).unwrap(), len);
+    }
+}
+
+#[test]
+fn a_wan_that_comes_after_the_start_accepts_router_advertisements() {
+    let lab = start(Topology::firewall6());
+    let (home, host) = (lab.gateway("home"), lab.host("home"));
+    let accepts = |name: &str| {
+        host.read(&format!("/proc/sys/net/ipv6/conf/{name}/accept_ra")).map(|it| it.trim().to_owned())
+    };
+    host.delete_link("wan").unwrap();
+    host.add_veth("wan", lab.host("remote"), "eth0").unwrap();
+    gateway::lab::wait_for("the setting to follow", || Ok(accepts("wan")? == "2")).unwrap();
+    assert_eq!(accepts("lan").unwrap(), "1");
+    home.stop().unwrap();
+    home.output(&["detach"]).unwrap();
+    assert_eq!(accepts("wan").unwrap(), "1");
+}

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use gateway::lab::{Lab, PATIENCE, Pinned, REMOTE, cores, wait_for};
 
+use crate::shares::Shares;
+
 const BRIEFLY: Duration = Duration::from_millis(100);
 const ROUNDS: u64 = 10;
 
@@ -59,24 +61,23 @@ impl Flow {
         pass(&self.inside, self.server, &self.outside, BRIEFLY).is_some()
     }
 
-    /// Loses nothing, and comes to be translated by `hook` in both directions.
+    /// Loses nothing, and comes to be translated on this path in both directions.
     #[track_caller]
-    pub fn assert_on(&self, lab: &Lab, hook: &str) {
-        self.assert_xdp_carries(lab, if hook == "xdp" { 2 } else { 0 });
+    pub fn assert_on(&self, lab: &Lab, path: &str) {
+        self.assert_carried(lab, ["xdp", "tc-fast"].map(|fast| if path == fast { 2 } else { 0 }));
     }
 
-    /// Loses nothing, and comes to have this many of its two directions on XDP.
+    /// Loses nothing, and comes to have so many of its two directions in XDP and on the fast path of TC.
     #[track_caller]
-    pub fn assert_xdp_carries(&self, lab: &Lab, directions: u64) {
-        let by_xdp = || lab.gateway("home").count("/packets/xdp");
-        wait_for(&format!("XDP to carry {directions} directions"), || {
-            let before = by_xdp()?;
-            for _ in 0..ROUNDS {
-                self.round_trip();
-            }
-            Ok(by_xdp()? - before == directions * ROUNDS)
-        })
-        .unwrap();
+    pub fn assert_carried(&self, lab: &Lab, directions: [u64; 2]) {
+        let mut last = None;
+        let reached = wait_for(&format!("the fast paths to carry {directions:?} directions"), || {
+            let shares =
+                Shares::during(lab.gateway("home"), || (0..ROUNDS).for_each(|_| _ = self.round_trip()));
+            last = Some(shares);
+            Ok([shares.xdp, shares.tc_fast] == directions.map(|count| count * ROUNDS))
+        });
+        reached.unwrap_or_else(|error| panic!("{error}: {last:?}"));
     }
 
     fn try_round_trip(&self, patience: Duration) -> Option<SocketAddr> {

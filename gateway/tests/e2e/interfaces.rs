@@ -7,7 +7,7 @@ use gateway::lab::{CLIENT, ControlPoint, HOME_LAN, Lab, PUBLIC, REMOTE, Topology
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use crate::changes::{make_wan, plug_in, run};
+use crate::changes::{make_wan, plug_in};
 use crate::flow::Flow;
 use crate::pcp_command::granted;
 use crate::support::*;

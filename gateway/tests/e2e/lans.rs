@@ -15,7 +15,7 @@ const ROUTER: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 2);
 const OFFICE: Ipv4Addr = Ipv4Addr::new(10, 9, 0, 10);
 const OFFICE_ROUTER: Ipv4Addr = Ipv4Addr::new(10, 9, 0, 1);
 
-on_both_hooks!(
+on_every_path!(
     each_lan_is_translated_and_traffic_between_them_is_not,
     the_lan_is_a_bridge,
     a_subnet_behind_a_router_is_served_like_the_lan,
@@ -64,8 +64,7 @@ fn each_lan_is_translated_and_traffic_between_them_is_not(mode: &str) {
     assert_left_alone(&lab, ("client", CLIENT), ("guest", GUEST));
 }
 
-/// A bridge has no XDP, so `auto` must mix the hooks: XDP for `lan2`, and TC for the bridge.
-fn the_lan_is_a_bridge(hook: &str) {
+fn the_lan_is_a_bridge(mode: &str) {
     let topology = Topology::new()
         .plug("cable", "client", "eth0", &[&format!("{CLIENT}/24")])
         .plug("cable", "home", "port0", &[])
@@ -76,7 +75,7 @@ fn the_lan_is_a_bridge(hook: &str) {
         .route("client", "0.0.0.0/0", HOME_LAN)
         .route("laptop", "0.0.0.0/0", HOME_LAN)
         .gateway("home", "wan", &["lan", "lan2"])
-        .config("home", if hook == "tc" { "datapath.mode = 'tc'" } else { "" });
+        .config("home", &format!("datapath.mode = '{mode}'"));
     let lab = with_guest(topology).build(PORTGATE).unwrap();
     lab.host("home").add_bridge("lan", &["port0", "port1"]).unwrap();
     lab.host("home").add_address("lan", &format!("{HOME_LAN}/24")).unwrap();
@@ -86,8 +85,8 @@ fn the_lan_is_a_bridge(hook: &str) {
 
     assert_left_alone(&lab, ("client", CLIENT), ("laptop", LAPTOP));
     assert_eq!(lab.gateway("home").count("/sessions").unwrap(), 0);
-    Flow::from(&lab, "guest").assert_on(&lab, hook);
-    Flow::from(&lab, "laptop").assert_on(&lab, "tc");
+    Flow::from(&lab, "guest").assert_on(&lab, mode);
+    Flow::from(&lab, "laptop").assert_on(&lab, mode);
     assert_everything_passes(&lab, ETHERNET_MTU);
     for caller in ["laptop", "guest"] {
         assert_mapped_port_opens(&lab, ("client", CLIENT), caller);

@@ -13,7 +13,6 @@ use std::net::Ipv6Addr;
 
 use gateway::lab::{CLIENT6, Lab, Links, PUBLIC, REMOTE, Topology, embedded, exchange};
 
-use crate::changes::run;
 use crate::support::*;
 use crate::traffic::BULK;
 

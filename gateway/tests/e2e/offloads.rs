@@ -5,11 +5,12 @@
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 
 use etherparse::PacketBuilder;
-use gateway::lab::{CLIENT, Lab, Links, Offload, PUBLIC, REMOTE, Topology, exchange};
+use gateway::lab::{CLIENT, Lab, Links, Offload, PUBLIC, REMOTE, Topology, exchange, wait_for};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::SockRef;
 
 use crate::flow::Flow;
+use crate::shares::{Shares, interface};
 use crate::support::*;
 
 const BULK: usize = 8 << 20;
@@ -18,9 +19,13 @@ const SEGMENT: usize = 1472;
 const SEGMENTS: usize = 40;
 const BURSTS: usize = 20;
 
-on_both_hooks!(senders_leave_segmentation_to_the_device, the_gateway_merges_what_it_receives);
+on_every_path!(senders_leave_segmentation_to_the_device, the_gateway_merges_what_it_receives);
 
 fn senders_leave_segmentation_to_the_device(mode: &str) {
+    assert_bulk_passes(&start_with_unfinished_checksums(mode), mode);
+}
+
+fn start_with_unfinished_checksums(mode: &str) -> Lab {
     let lab = Topology::home().config_all(&format!("datapath.mode = '{mode}'")).build(PORTGATE).unwrap();
     for host in ["client", "remote"] {
         for offload in [Offload::TxChecksum, Offload::Tso] {
@@ -28,7 +33,7 @@ fn senders_leave_segmentation_to_the_device(mode: &str) {
         }
     }
     lab.gateway("home").start().unwrap();
-    assert_bulk_passes(&lab, mode);
+    lab
 }
 
 /// With `rx-gro-list` the merged packets keep their own headers, which the programs never see.
@@ -82,24 +87,51 @@ fn assert_burst_arrives(from: &UdpSocket, destination: SocketAddr, to: &UdpSocke
     }
 }
 
-/// The sum of a host's counters of this name, over all protocols.
-fn snmp(lab: &Lab, host: &str, counter: &str) -> usize {
-    let table = lab.host(host).read("/proc/thread-self/net/snmp").unwrap();
-    let rows: Vec<&str> = table.lines().collect();
-    let cells = rows.chunks(2).flat_map(|pair| pair[0].split(' ').zip(pair[1].split(' ')));
-    cells.filter(|(name, _)| *name == counter).map(|(_, value)| value.parse::<usize>().unwrap()).sum()
+#[test]
+fn jumbo_frames_take_xdp_in_several_buffers() {
+    let lab = start_with_jumbo_frames(Links::Xdp);
+    let (inside, outside) = connect_out(&lab);
+    Shares::during(lab.gateway("home"), || exchange(&inside, &outside, BULK).unwrap()).assert_mostly("xdp");
+    assert_eq!(snmp(&lab, "remote", "InCsumErrors") + snmp(&lab, "client", "InCsumErrors"), 0);
+}
+
+/// A device has room for one XDP program.
+#[test]
+fn a_device_that_refuses_xdp_gets_the_fast_path_on_tc() {
+    let lab = start(crate::lans::two_lans().config("home", "lan.interfaces = ['lan']"));
+    let (home, host) = (lab.gateway("home"), lab.host("home"));
+    run(host, &format!("bpftool net attach xdpdrv id {} dev lan2", xdp_program(host, "wan").unwrap()));
+    home.reconfigure("lan.interfaces = ['lan', 'lan2']").unwrap();
+    assert_contains(interface(home, "lan2")["reason"].as_str().unwrap(), &["lan2 refuses native XDP"]);
+    Flow::from(&lab, "guest").assert_carried(&lab, [1, 1]);
+}
+
+/// XDP would only take the senders' segmentation offload away.
+#[test]
+fn auto_takes_xdp_off_a_veth_whose_senders_leave_checksums_unfinished() {
+    let lab = start_with_unfinished_checksums("auto");
+    let (home, (inside, outside)) = (lab.gateway("home"), connect_out(&lab));
+    wait_for("XDP to leave", || {
+        exchange(&inside, &outside, 1 << 20)?;
+        Ok(["lan", "wan"].iter().all(|name| interface(home, name)["path"] == "tc-fast"))
+    })
+    .unwrap();
+    assert_contains(interface(home, "lan")["reason"].as_str().unwrap(), &["checksums unfinished"]);
+    assert_contains(
+        &run(lab.host("client"), "ethtool --show-features eth0"),
+        &["tcp-segmentation-offload: on"],
+    );
+    Shares::during(home, || exchange(&inside, &outside, BULK).unwrap()).assert_mostly("tc-fast");
 }
 
 #[test]
-fn a_driver_that_refuses_xdp_at_its_mtu_gets_tc() {
-    let lab = start_with_jumbo_frames(Links::Xdp);
-    let status = lab.gateway("home").status().unwrap();
-    for interface in status["interfaces"].as_array().unwrap() {
-        assert_contains(interface["reason"].as_str().unwrap(), &["refuses native XDP"]);
-    }
-    Flow::from(&lab, "client").assert_on(&lab, "tc");
-    let (inside, outside) = connect_out(&lab);
-    exchange(&inside, &outside, BULK).unwrap();
+fn doctor_warns_of_xdp_that_carries_nothing() {
+    let lab = start_with_unfinished_checksums("xdp");
+    let (doctor, (inside, outside)) =
+        (|| lab.gateway("home").output(&["doctor"]).unwrap(), connect_out(&lab));
+    assert!(!doctor().contains("carried nothing"));
+    exchange(&inside, &outside, 1 << 20).unwrap();
+    assert_contains(&doctor(), &["warning", "lan uses XDP, which has lately carried nothing", "tc-fast"]);
 }
 
 /// Some drivers put only the Ethernet header in the linear part of a packet.

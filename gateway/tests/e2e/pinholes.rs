@@ -127,9 +127,9 @@ fn a_reload_changes_the_firewall_and_turns_it_off_and_on() {
     remote.output("ping", &["-c1", &CLIENT6.to_string()]).unwrap();
 
     // The new programs are loaded before it turns out that a bridge cannot run XDP.
-    crate::changes::run(home.host(), "ip link add bridge up type bridge");
+    run(home.host(), "ip link add bridge up type bridge");
     let refused = home.reconfigure("firewall6.enabled = false\nlan.interfaces = ['lan', 'bridge']");
-    assert_contains(&refused.unwrap_err().to_string(), &["bridge refuses"]);
+    assert_contains(&refused.unwrap_err().to_string(), &["bridge has no port"]);
     assert_closed(&lab, 8001);
     home.reconfigure(
         "firewall6 = { enabled = true, ping = false }\nlan.interfaces = ['lan']\nnat.max_sessions = 5000",

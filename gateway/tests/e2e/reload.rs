@@ -4,7 +4,6 @@ use gateway::lab::{
     CARRIER_LAN, CLIENT, ControlPoint, Gateway, HOME_LAN, PUBLIC, REMOTE, Topology, exchange, wait_for,
 };
 
-use crate::changes::run;
 use crate::flow::Flow;
 use crate::lans::{GUEST, two_lans};
 use crate::pcp_command::{Kept, granted, refused};

@@ -38,7 +38,7 @@ fn each_refusal_says_why_and_changes_nothing() {
         ("pcp.enabled = true", "cannot serve PCP"),
         (
             "datapath.mode = 'xdp'\nlan.interfaces = ['lan', 'bridge']\nnat.max_sessions = 5000",
-            "bridge refuses",
+            "bridge has no port",
         ),
     ] {
         home.configure(&format!("policy.rules = []\n{change}")).unwrap();

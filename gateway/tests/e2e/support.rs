@@ -33,6 +33,44 @@ macro_rules! on_both_hooks {
 }
 pub(crate) use on_both_hooks;
 
+/// The same with a third test, `tc_fast`.
+macro_rules! on_every_path {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            #[test]
+            fn tc() {
+                super::$test("tc");
+            }
+
+            #[test]
+            fn tc_fast() {
+                super::$test("tc-fast");
+            }
+
+            #[test]
+            fn xdp() {
+                super::$test("xdp");
+            }
+        }
+    )+};
+}
+pub(crate) use on_every_path;
+
+/// Runs a command whose words have no spaces in them, and returns its output.
+#[track_caller]
+pub fn run(host: &Namespace, command: &str) -> String {
+    let words: Vec<_> = command.split(' ').collect();
+    host.output(words[0], &words[1..]).unwrap()
+}
+
+/// The sum of a host's counters of this name, over all protocols.
+pub fn snmp(lab: &Lab, host: &str, counter: &str) -> usize {
+    let table = lab.host(host).read("/proc/thread-self/net/snmp").unwrap();
+    let rows: Vec<&str> = table.lines().collect();
+    let cells = rows.chunks(2).flat_map(|pair| pair[0].split(' ').zip(pair[1].split(' ')));
+    cells.filter(|(name, _)| *name == counter).map(|(_, value)| value.parse::<usize>().unwrap()).sum()
+}
+
 /// Builds a lab and starts its gateways. The kernel's BTF is hidden from them, because they start sooner without it.
 pub fn launch(topology: Topology) -> Lab {
     let lab = topology.build(PORTGATE).unwrap();
@@ -204,6 +242,12 @@ pub fn attached_programs(host: &Namespace) -> usize {
         |name, side| SchedClassifier::query_tcx(name, side).map_or(0, |(_, programs)| programs.len());
     let on_both_sides = |name| by_tcx(name, TcAttachType::Ingress) + by_tcx(name, TcAttachType::Egress);
     listed.iter().sum::<usize>() + host.run(|| on_both_sides("lan") + on_both_sides("wan"))
+}
+
+/// The id of the XDP program that a device has.
+pub fn xdp_program(host: &Namespace, name: &str) -> Option<u64> {
+    let links: Value = serde_json::from_str(&run(host, &format!("ip -j link show {name}"))).unwrap();
+    links[0]["xdp"]["prog"]["id"].as_u64()
 }
 
 /// Whether the kernel forwards the IPv4 packets that arrive on `interface`.

@@ -7,6 +7,7 @@ use etherparse::{IpFragOffset, IpNumber, Ipv4Header, UdpHeader};
 use gateway::lab::{CLIENT, HOME_LAN, Lab, PUBLIC, REMOTE, exchange};
 use socket2::{Domain, SockRef, Socket, Type};
 
+use crate::shares::Shares;
 use crate::support::*;
 
 pub const BULK: usize = 1 << 20;
@@ -102,11 +103,12 @@ fn assert_a_mapped_port_opens(lab: &Lab) {
     exchange(&caller, &called, 64 << 10).unwrap();
 }
 
-/// Both of `home`'s interfaces are on this hook, and it has carried most of a bulk transfer.
+/// Both of `home`'s interfaces are on this path, and it carries a bulk transfer.
 #[track_caller]
-pub fn assert_carried_by(lab: &Lab, hook: &str) {
-    let status = lab.gateway("home").status().unwrap();
-    let hooks: Vec<_> = status["interfaces"].as_array().unwrap().iter().map(|it| &it["hook"]).collect();
-    assert_eq!(hooks, [hook; 2], "{status}");
-    assert!(status["packets"][hook].as_u64().unwrap() > BULK as u64 / u64::from(ETHERNET_MTU), "{status}");
+pub fn assert_carried_by(lab: &Lab, path: &str) {
+    let (home, (inside, outside)) = (lab.gateway("home"), connect_out(lab));
+    let status = home.status().unwrap();
+    let paths: Vec<_> = status["interfaces"].as_array().unwrap().iter().map(|it| &it["path"]).collect();
+    assert_eq!(paths, [path; 2], "{status}");
+    Shares::during(home, || exchange(&inside, &outside, BULK).unwrap()).assert_mostly(path);
 }

@@ -32,7 +32,7 @@ fn the_wan_has_no_ethernet_header() {
     home.configure("datapath.mode = 'auto'").unwrap();
     home.start().unwrap();
     assert_everything_passes(&lab, MTU);
-    assert_carried_by(&lab, "tc");
+    assert_carried_by(&lab, "tc-fast");
 }
 
 #[test]
@@ -40,7 +40,7 @@ fn the_lan_has_no_ethernet_header() {
     let (lab, _tunnel) = build(LAN, ETHERNET_MTU, WAN);
     lab.gateway("home").start().unwrap();
     assert_everything_passes(&lab, ETHERNET_MTU);
-    assert_carried_by(&lab, "tc");
+    assert_carried_by(&lab, "tc-fast");
 }
 
 #[test]
@@ -51,7 +51,7 @@ fn an_ethernet_wan_comes_back_as_a_tunnel() {
     lab.host("home").delete_link("wan").unwrap();
     let _tunnel = Tunnel::between(&lab, WAN, MTU);
     assert_eq!(flow.recover().ip(), PUBLIC);
-    flow.assert_on(&lab, "tc");
+    flow.assert_on(&lab, "tc-fast");
 }
 
 fn build(tunnel: [End; 2], mtu: u32, cable: [End; 2]) -> (Lab, Tunnel) {

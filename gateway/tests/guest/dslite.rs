@@ -6,7 +6,7 @@ mod traffic;
 
 use std::net::Ipv6Addr;
 
-use gateway::lab::{AFTR, B4, Lab, Namespace, Topology};
+use gateway::lab::{AFTR, B4, Lab, Topology};
 
 use self::traffic::*;
 use crate::support::*;
@@ -16,11 +16,6 @@ const BULK: usize = 1 << 20;
 const IP6TNL_MTU: u32 = 1452;
 
 on_both_hooks!(ip6tnl_is_a_b4_for_our_aftr, ip6tnl_ends_the_tunnel_of_our_b4);
-
-fn run(host: &Namespace, command: &str) {
-    let words = Vec::from_iter(command.split(' '));
-    host.output(words[0], &words[1..]).unwrap();
-}
 
 /// Starts the lab with ip6tnl in the place of the gateway on `host`.
 fn start_with_ip6tnl(mode: &str, host: &str, (local, remote): (Ipv6Addr, Ipv6Addr), address: &str) -> Lab {

@@ -1,12 +1,25 @@
-//! The built program on Linux 6.1, and on the kinds of link that Debian's kernel has as modules.
+//! The built program on Linux 6.1 and 6.12, on emulated NICs, and on the kinds of link that Debian's kernels have as
+//! modules.
 //!
 //! `cargo xtask test --kernel` runs these tests in a virtual machine.
 
 mod dslite;
+#[allow(unused, reason = "it serves the other test target too")]
+#[path = "../e2e/flow.rs"]
+mod flow;
+#[path = "../e2e/forged.rs"]
+mod forged;
+#[path = "../e2e/large_packets.rs"]
+mod large_packets;
 mod nat64;
+mod nics;
 mod pppoe;
 #[path = "../e2e/privileges.rs"]
 mod privileges;
+#[path = "../e2e/shares.rs"]
+mod shares;
+mod sqm;
+mod stacks;
 #[allow(unused, reason = "it serves the other test target too")]
 #[path = "../e2e/support.rs"]
 mod support;
@@ -15,10 +28,17 @@ mod traffic;
 mod veth;
 mod vlan;
 
-#[test]
-fn the_kernel_is_the_oldest_that_is_supported() {
+/// Whether this is the guest that has neither TCX nor reports of what XDP a device has.
+fn is_oldest_kernel() -> bool {
     let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
-    assert!(release.starts_with("6.1."), "this is Linux {release}: run `cargo xtask test --kernel`");
+    let is_of = |series| release.starts_with(series);
+    assert!(is_of("6.1.") || is_of("6.12."), "this is Linux {release}: run `cargo xtask test --kernel`");
+    is_of("6.1.")
+}
+
+#[test]
+fn the_verifier_is_that_of_the_oldest_kernel_that_is_supported() {
+    assert!(is_oldest_kernel());
 }
 
 /// The quickest check after a change to the eBPF. A refusal shows the end of the verifier's log.

@@ -12,7 +12,7 @@ use crate::support::*;
 use crate::traffic::*;
 
 /// RFC 2516 §7.
-const MTU: u32 = 1492;
+pub const MTU: u32 = 1492;
 const CONCENTRATOR: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
 const NEXT_PUBLIC: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 2);
 const ISP: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 9);
@@ -21,7 +21,7 @@ const ISP: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 9);
 fn traffic_passes_and_segments_are_clamped() {
     let (lab, _session) = start_with_session();
     assert_everything_passes(&lab, MTU);
-    assert_carried_by(&lab, "tc");
+    assert_carried_by(&lab, "tc-fast");
 }
 
 #[test]
@@ -36,7 +36,7 @@ fn a_session_comes_back_with_another_address_and_nothing_leaks_meanwhile() {
     wait_for("the address to go", || Ok(home.status()?["public_address"].is_null())).unwrap();
     // This holds open the moment in which the new interface has no program yet.
     home.signal(Signal::SIGSTOP).unwrap();
-    let _session = Session::begin(&lab, 2, NEXT_PUBLIC);
+    let _session = Session::begin(&lab, "dsl", 2, NEXT_PUBLIC);
     assert_not_delivered(&inside, server, &outside);
     home.signal(Signal::SIGCONT).unwrap();
 
@@ -49,33 +49,35 @@ fn a_session_comes_back_with_another_address_and_nothing_leaks_meanwhile() {
 
 /// `client`, `home`, `isp`, `remote`. Only the link between `home` and `isp` has the small MTU.
 fn start_with_session() -> (Lab, Session) {
-    let lab = Topology::new()
+    let topology =
+        Topology::new().lan_host("client", CLIENT).plug("lan", "home", "lan", &[&format!("{HOME_LAN}/24")]);
+    let lab = with_isp(topology).gateway("home", "ppp0", &["lan"]).build(PORTGATE).unwrap();
+    let session = Session::begin(&lab, "dsl", 1, PUBLIC);
+    lab.gateway("home").start().unwrap();
+    (lab, session)
+}
+
+/// Cables `home` to `isp` by the link `dsl` of each, and puts `remote` behind `isp`.
+pub fn with_isp(topology: Topology) -> Topology {
+    topology
         .links(Links::Plain)
-        .lan_host("client", CLIENT)
-        .plug("lan", "home", "lan", &[&format!("{HOME_LAN}/24")])
         .plug("access", "home", "dsl", &[])
         .plug("access", "isp", "dsl", &[])
         .plug("internet", "isp", "eth0", &[&format!("{ISP}/29")])
         .plug("internet", "remote", "eth0", &[&format!("{REMOTE}/29")])
         .route("remote", "203.0.113.0/29", ISP)
         .router("isp")
-        .gateway("home", "ppp0", &["lan"])
-        .build(PORTGATE)
-        .unwrap();
-    let session = Session::begin(&lab, 1, PUBLIC);
-    lab.gateway("home").start().unwrap();
-    (lab, session)
 }
 
 /// pppd on `home` and on `isp`, over the kernel's PPPoE. Both are told the session's number, which
 /// discovery would otherwise settle.
-struct Session([Process; 2]);
+pub struct Session([Process; 2]);
 
 impl Session {
-    fn begin(lab: &Lab, number: u16, address: Ipv4Addr) -> Self {
+    pub fn begin(lab: &Lab, link: &str, number: u16, address: Ipv4Addr) -> Self {
         let ends = [
-            pppd(lab, "isp", "home", number, &format!("{CONCENTRATOR}:{address}")),
-            pppd(lab, "home", "isp", number, "noipdefault"),
+            pppd(lab, ["isp", "home"], link, number, &format!("{CONCENTRATOR}:{address}")),
+            pppd(lab, ["home", "isp"], link, number, "noipdefault"),
         ];
         for host in ["isp", "home"].map(|name| lab.host(name)) {
             wait_for("IPCP to finish", || Ok(host.read("/proc/thread-self/net/route")?.contains("ppp0")))
@@ -95,11 +97,11 @@ impl Session {
     }
 }
 
-fn pppd(lab: &Lab, host: &str, peer: &str, number: u16, addresses: &str) -> Process {
+fn pppd(lab: &Lab, [host, peer]: [&str; 2], link: &str, number: u16, addresses: &str) -> Process {
     let plugin = cached_tool("ppp/usr/lib/pppd/2.4.9/pppoe.so").unwrap();
     let peer = lab.host(peer).read("/sys/class/net/dsl/address").unwrap();
     let options = format!(
-        "nic-dsl pppoe-sess {number}:{peer} {addresses} mtu {MTU} mru {MTU} \
+        "nic-{link} pppoe-sess {number}:{peer} {addresses} mtu {MTU} mru {MTU} \
          nodetach noauth noccp noipv6 lcp-restart 1 lcp-max-configure 30 logfile /run/pppd.log"
     );
     let arguments = ["plugin", plugin.to_str().unwrap()].into_iter().chain(options.split_whitespace());

@@ -1,7 +1,8 @@
 //! Plain Ethernet, on the hooks that Linux 6.1 has: clsact filters, and XDP when asked for.
 
-use gateway::lab::{Links, Topology, exchange};
+use gateway::lab::{Links, Offload, Topology, exchange, wait_for};
 
+use crate::flow::Flow;
 use crate::support::*;
 use crate::traffic::*;
 
@@ -9,7 +10,7 @@ use crate::traffic::*;
 fn clsact_filters_carry_traffic_outlast_the_daemon_and_detach() {
     let lab = start(Topology::home().links(Links::Plain));
     assert_everything_passes(&lab, ETHERNET_MTU);
-    assert_carried_by(&lab, "tc");
+    assert_carried_by(&lab, "tc-fast");
 
     let home = lab.gateway("home");
     let (inside, outside) = connect_out(&lab);
@@ -17,7 +18,7 @@ fn clsact_filters_carry_traffic_outlast_the_daemon_and_detach() {
     exchange(&inside, &outside, 64 << 10).unwrap();
     home.start().unwrap();
     exchange(&inside, &outside, 64 << 10).unwrap();
-    assert_eq!(attached_programs(home.host()), 4, "each filter is replaced in place");
+    assert_eq!(attached_programs(home.host()), 6, "each filter is replaced in place");
     home.stop().unwrap();
     home.output(&["detach"]).unwrap();
     assert_untouched(home.host());
@@ -30,10 +31,18 @@ fn xdp_carries_traffic_when_asked_to() {
     assert_carried_by(&lab, "xdp");
 }
 
+/// This kernel does not say that a veth whose peer has no GRO takes no redirects, so only its refusals can.
 #[test]
-fn an_ingress_qdisc_in_the_place_of_clsact_is_refused() {
-    let lab = Topology::home().build(PORTGATE).unwrap();
-    lab.host("home").output("tc", &["qdisc", "add", "dev", "wan", "ingress"]).unwrap();
-    assert_contains(&lab.gateway("home").start().unwrap_err().to_string(), &["wan has an ingress qdisc"]);
-    assert_untouched(lab.host("home"));
+fn tc_takes_over_from_xdp_where_a_device_refuses_redirects() {
+    let lab = start_on("xdp", Topology::home());
+    let flow = Flow::from(&lab, "client");
+    flow.assert_on(&lab, "xdp");
+    lab.host("remote").set_offload("eth0", Offload::Gro, false).unwrap();
+    wait_for("the daemon to notice", || {
+        flow.gets_out();
+        Ok(lab.gateway("home").log().contains("wan has refused XDP redirects"))
+    })
+    .unwrap();
+    flow.recover();
+    flow.assert_carried(&lab, [1, 1]);
 }

@@ -52,5 +52,5 @@ fn assert_nat_works(cables: Topology, [client, lan]: [End; 2], [remote, wan]: [E
     lab.host("client").add_route("0.0.0.0/0", HOME_LAN).unwrap();
     lab.gateway("home").start().unwrap();
     assert_everything_passes(&lab, ETHERNET_MTU);
-    assert_carried_by(&lab, "tc");
+    assert_carried_by(&lab, "tc-fast");
 }

@@ -20,6 +20,17 @@ const MASQUERADE: &str = "table ip nat {
     };
 }";
 
+const FLOWTABLE: &str = "table ip fast {
+    flowtable flows {
+        hook ingress priority filter;
+        devices = { lan, wan };
+    };
+    chain forward {
+        type filter hook forward priority filter;
+        meta l4proto { tcp, udp } flow add @flows;
+    };
+}";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Contender {
@@ -30,20 +41,34 @@ pub enum Contender {
     /// The kernel forwards, and nothing translates.
     Routing,
     Xdp,
+    TcFast,
     Tc,
     /// portgate chooses its hook.
     Auto,
     Nftables,
+    /// Masquerade, with established flows in a flowtable.
+    Flowtable,
     Tayga,
 }
 
 impl Contender {
-    pub const NAT44: [Self; 5] = [Self::Drop, Self::Redirect, Self::Xdp, Self::Tc, Self::Nftables];
+    /// These, then a flowtable if the kernel has one, and nftables last.
+    pub fn beside_peers(contenders: &[Self]) -> Result<Vec<Self>> {
+        let probe = "table ip probe { flowtable flows { hook ingress priority filter; }; }";
+        let flowtable = Namespace::new()?.output("nft", &[probe]).is_ok().then_some(Self::Flowtable);
+        Ok(contenders.iter().copied().chain(flowtable).chain([Self::Nftables]).collect())
+    }
 
-    /// For portgate: its `datapath.mode`, which is also the counter of the packets translated there.
+    /// For portgate on a path that is named: its `datapath.mode`.
+    fn mode(self) -> Option<&'static str> {
+        if self == Self::TcFast { Some("tc-fast") } else { self.hook() }
+    }
+
+    /// For the same: the counter of the packets that are translated there.
     pub fn hook(self) -> Option<&'static str> {
         match self {
             Self::Xdp => Some("xdp"),
+            Self::TcFast => Some("tc_fast"),
             Self::Tc => Some("tc"),
             _ => None,
         }
@@ -55,8 +80,8 @@ impl Contender {
 
     /// Puts this contender in the place of the topology's gateways `hosts`.
     pub fn take_over(self, topology: Topology, hosts: &[&str]) -> Topology {
-        match self.hook() {
-            Some(hook) => topology.config_all(&format!("datapath.mode = {hook:?}")),
+        match self.mode() {
+            Some(mode) => topology.config_all(&format!("datapath.mode = {mode:?}")),
             None if self == Self::Auto => topology,
             None => hosts.iter().fold(topology, |topology, host| topology.router(host)),
         }
@@ -68,8 +93,7 @@ impl Contender {
         let lab = self.take_over(Topology::home().links(links), &["home"]).start(&rig.portgate)?;
         match self {
             Self::Routing => lab.host("remote").add_route(&format!("{CLIENT}/32"), PUBLIC)?,
-            Self::Nftables => masquerade(lab.host("home"))?,
-            _ => {}
+            _ => drop(self.start(lab.host("home"))?),
         }
         Ok(lab)
     }
@@ -85,6 +109,7 @@ impl Contender {
     pub fn start(self, host: &Namespace) -> Result<Option<Process>> {
         match self {
             Self::Nftables => masquerade(host).map(|()| None),
+            Self::Flowtable => masquerade(host).and_then(|()| host.output("nft", &[FLOWTABLE])).map(|_| None),
             Self::Tayga => tayga(host).map(Some),
             _ => Ok(None),
         }
@@ -127,6 +152,8 @@ impl fmt::Display for Contender {
             Self::Routing => "routing, no NAT",
             Self::Auto => "portgate, auto",
             Self::Xdp => "portgate, XDP",
+            Self::TcFast => "portgate, TC fast path",
+            Self::Flowtable => "nftables flowtable",
             Self::Tc => "portgate, TC",
             Self::Nftables => "nftables masquerade",
             Self::Tayga => "tayga",

@@ -58,7 +58,7 @@ pub fn compare_bursts(
     rig.doing("warming up");
     for testbed in &mut *testbeds {
         testbed.tester.lane(direction).warm_up().with_context(|| format!("{} failed", testbed.plan.name))?;
-        marks.push(testbed.mark(direction, testbed.plan.contender.hook())?);
+        marks.push(testbed.mark(direction, testbed.plan.hook())?);
     }
     let samples = rig.interleave(testbeds, rounds, |testbed| {
         let lane = testbed.tester.lane(direction);

@@ -29,7 +29,8 @@ impl Machine {
 
 impl fmt::Display for Machine {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}, {} cores, Linux {}", self.cpu, self.cores, self.kernel)
+        let emulated = if self.cpu.contains("QEMU TCG") { "**Emulated**: " } else { "" };
+        write!(f, "{emulated}{}, {} cores, Linux {}", self.cpu, self.cores, self.kernel)
     }
 }
 

@@ -14,6 +14,7 @@ mod programs;
 mod report;
 mod rig;
 mod server;
+mod shape;
 mod site;
 mod statistics;
 mod testbed;
@@ -60,11 +61,14 @@ fn main() -> Result<()> {
     } else {
         print!("{report}");
     }
-    if let Some(folder) = &options.out {
-        report.write_folder(folder)?;
-    }
-    if options.docs {
-        report.write_docs(&docs_dir)?;
+    // A guest can write only to the folder that it was given, from which `cargo xtask bench` takes the pages.
+    if options.kernel.is_some() {
+        report.write_folder(&docs_dir)?;
+    } else {
+        options.out.iter().try_for_each(|folder| report.write_folder(folder))?;
+        if options.docs {
+            report.write_docs(&docs_dir)?;
+        }
     }
     let failures: Vec<_> = report.failures.iter().map(|(name, why)| format!("{name}: {why}")).collect();
     ensure!(failures.is_empty(), "these measures gave no figure:\n{}", failures.join("\n"));

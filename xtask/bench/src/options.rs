@@ -24,6 +24,9 @@ pub struct Options {
     /// Build with cargo's dev profile. The eBPF is the same, and all else is slower
     #[arg(long)]
     pub dev: bool,
+    /// Run in QEMU on this series of Debian's Linux, which has flowtables. The figures are marked as emulated
+    #[arg(long, value_name = "SERIES", value_parser = ["6.1", "6.12"], conflicts_with = "nics")]
+    pub kernel: Option<String>,
     /// Print JSON in place of the tables
     #[arg(long)]
     pub json: bool,
@@ -37,8 +40,10 @@ pub struct Options {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Measure {
-    /// A packet's cost: UDP and TCP, each direction, XDP and TC
+    /// A packet's cost: UDP and TCP, each direction, each path
     Nat44,
+    /// The same where the LAN is a bridge, and where the WAN has a shaper
+    Shapes,
     /// The same through two NATs
     Cascade,
     /// The same with a million sessions
@@ -55,7 +60,7 @@ pub enum Measure {
     Cores,
     /// Kernel memory, beside conntrack's
     Memory,
-    /// Bulk TCP, with offloads on
+    /// Bulk TCP with offloads on, through NAT44, NAT64 and DS-Lite
     Bulk,
     /// Round trips: the median and the 99th percentile
     Latency,

@@ -7,6 +7,7 @@ use gateway::lab::{CLIENT, Lab};
 use ipnet::Ipv4Net;
 
 use crate::frames::{DISCARD, FIRST_PORT, Flow, Protocol, REMOTES};
+use crate::shape;
 
 pub const HOSTS: usize = 240;
 pub const SERVERS: usize = 4000;
@@ -41,12 +42,13 @@ pub fn flows(protocol: Protocol, count: usize, ports: usize) -> Vec<Flow> {
 
 /// Makes each host a neighbour of the gateway, with a link-layer address of its own. The client's link leads to all.
 pub fn add_neighbours(lab: &Lab) -> Result<()> {
-    const BATCH: &str = "/run/neighbours";
-    let line =
-        |number| format!("neighbour replace {} lladdr 02:00:00:00:01:{number:02x} dev lan\n", host(number));
-    let gateway = lab.host("home");
-    gateway.write(BATCH, &String::from_iter((1..HOSTS).map(line)))?;
-    gateway.output("ip", &["-batch", BATCH]).map(drop)
+    let line = |number| format!("neighbour replace {} lladdr {} dev lan\n", host(number), mac(number));
+    shape::batch(lab.host("home"), "ip", &String::from_iter((1..HOSTS).map(line)))
+}
+
+/// That of any host but the first, which is the client itself.
+pub fn mac(number: usize) -> String {
+    format!("02:00:00:00:01:{number:02x}")
 }
 
 #[cfg(test)]

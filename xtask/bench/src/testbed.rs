@@ -12,6 +12,7 @@ use crate::load::Sender;
 use crate::machine;
 use crate::programs::{self, Sink};
 use crate::rig::Rig;
+use crate::shape::Shape;
 use crate::site;
 use crate::tester::{Lane, Tester};
 
@@ -62,6 +63,7 @@ pub struct Plan {
     pub name: String,
     pub contender: Contender,
     pub layout: Layout,
+    pub shape: Shape,
     /// TOML for portgate.
     pub config: String,
     /// The flows' internal addresses.
@@ -79,6 +81,7 @@ impl Plan {
             name: contender.to_string(),
             contender,
             layout,
+            shape: Shape::Plain,
             config: String::new(),
             hosts,
             pool,
@@ -89,6 +92,16 @@ impl Plan {
     /// For the flows of a [site].
     pub fn site(contender: Contender) -> Self {
         Self { hosts: site::PREFIX, ..Self::new(contender, Layout::Home) }
+    }
+
+    /// The counter of the path that must carry the packets. In front of a shaper, `auto` has but one that is fast.
+    pub fn hook(&self) -> Option<&'static str> {
+        if (self.contender, self.shape) == (Contender::Auto, Shape::Shaped) {
+            Contender::TcFast
+        } else {
+            self.contender
+        }
+        .hook()
     }
 
     /// Tells this row from another of the same contender.
@@ -120,6 +133,7 @@ impl Plan {
         let is_site = self.hosts == site::PREFIX;
         let topology = if is_site { topology } else { topology.config_all(ONE_FOR_MANY) };
         let lab = topology.config_all(&self.config).build(&rig.portgate)?;
+        self.shape.apply(lab.host("home"))?;
         if is_site {
             site::add_neighbours(&lab)?;
         }
@@ -138,7 +152,7 @@ impl Plan {
                 if self.contender == Contender::Redirect {
                     redirects.push(programs::redirect(&rig.programs, host, from, to)?);
                 }
-                batch_like_a_nic(host, from)?;
+                batch_like_a_nic(host, self.shape.port(from))?;
             }
         }
         let lane = |direction| self.lane(rig, &lab, direction);
@@ -150,8 +164,8 @@ impl Plan {
         let (gateways, (inside, carriage)) = (self.layout.gateways(), self.layout.inside());
         let port = |(host, interface)| (lab.host(host), interface);
         let (from, to) = direction.order(port(inside), port(OUTSIDE));
-        let (entry, _) =
-            direction.order(port((gateways[0], "lan")), port((gateways[gateways.len() - 1], "wan")));
+        let (entry, _) = direction
+            .order(port((gateways[0], self.shape.port("lan"))), port((gateways[gateways.len() - 1], "wan")));
         let (sent, received) = direction.order(carriage, Carriage::Ipv4);
         let external = if self.contender.translates() { self.pool } else { self.hosts };
         let (near, _) = direction.order(external, self.hosts);

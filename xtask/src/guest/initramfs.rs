@@ -21,7 +21,9 @@ pub fn write(archive: &Path, kernel: &Kernel, job: &str) -> Result<()> {
     fs::copy(&busybox, root.join("busybox"))?;
     fs::create_dir(root.join("modules"))?;
     for (number, file) in kernel.module_files(ROOT_MODULES)?.iter().enumerate() {
-        fs::copy(file, root.join(format!("modules/{number:02}.ko")))?;
+        let reader = if file.extension().is_some_and(|it| it == "xz") { "xzcat" } else { "cat" };
+        let module = File::create(root.join(format!("modules/{number:02}.ko")))?;
+        system::run(Command::new(&busybox).arg(reader).arg(file).stdout(module))?;
     }
     let modprobe = format!(r#"/sbin/modprobe --config=/dev/null -d {} "$@""#, quoted(kernel.root.display()));
     for (name, script) in [

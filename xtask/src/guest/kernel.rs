@@ -1,4 +1,4 @@
-//! Debian 12's kernel, unpacked in the cache and never installed.
+//! One of Debian 12's kernels, unpacked in the cache and never installed.
 
 use std::fs;
 use std::path::PathBuf;
@@ -9,7 +9,8 @@ use anyhow::{Context, Result};
 use crate::{system, test};
 
 const PREFIX: &str = "linux-image-";
-const SERIES: &str = "6.1.";
+/// The series of `linux-image-amd64`. The package of any other has the series in its name.
+const DEFAULT_SERIES: &str = "6.1";
 
 pub struct Kernel {
     /// As `uname -r` prints it.
@@ -20,14 +21,19 @@ pub struct Kernel {
 
 impl Kernel {
     /// The one in the cache, or else Debian's current one.
-    pub fn fetch() -> Result<Self> {
+    pub fn fetch(series: &str) -> Result<Self> {
         let cache = system::cache_dir()?;
-        let cached =
-            fs::read_dir(&cache)?.flatten().filter_map(|entry| release_of(entry.file_name().to_str()?));
-        let release = cached.max().map_or_else(current_release, Ok)?;
+        let cached = fs::read_dir(&cache)?
+            .flatten()
+            .filter_map(|entry| release_of(series, entry.file_name().to_str()?));
+        let release = cached.max().map_or_else(|| current_release(series), Ok)?;
         let package = format!("{PREFIX}{release}");
         test::unpack(&package)?;
         let kernel = Self { release, root: cache.join(package) };
+        // A later package keeps its modules under `usr`, where Debian 12's kmod does not look.
+        if !kernel.root.join("lib").exists() {
+            std::os::unix::fs::symlink("usr/lib", kernel.root.join("lib"))?;
+        }
         if !kernel.root.join("lib/modules").join(&kernel.release).join("modules.dep.bin").exists() {
             system::run(
                 Command::new("/sbin/depmod").arg("--basedir").arg(&kernel.root).arg(&kernel.release),
@@ -56,19 +62,21 @@ impl Kernel {
     }
 }
 
-fn release_of(package: &str) -> Option<String> {
+fn release_of(series: &str, package: &str) -> Option<String> {
     package
         .strip_prefix(PREFIX)
-        .filter(|it| it.starts_with(SERIES) && it.ends_with("-amd64"))
+        .filter(|it| it.starts_with(&format!("{series}.")) && it.ends_with("-amd64"))
         .map(String::from)
 }
 
 /// The package's name changes with each update, so it is read from the one that depends on it.
-fn current_release() -> Result<String> {
+fn current_release(series: &str) -> Result<String> {
     system::update_package_lists()?;
-    let depends = system::output(Command::new("apt-cache").args(["depends", "linux-image-amd64"]))?;
+    let package =
+        if series == DEFAULT_SERIES { format!("{PREFIX}amd64") } else { format!("{PREFIX}{series}-amd64") };
+    let depends = system::output(Command::new("apt-cache").args(["depends", &package]))?;
     depends
         .split_whitespace()
-        .find_map(release_of)
-        .context("apt offers no Linux 6.1: this task needs Debian 12")
+        .find_map(|name| release_of(series, name))
+        .with_context(|| format!("apt offers no Linux {series}: this task needs Debian 12"))
 }

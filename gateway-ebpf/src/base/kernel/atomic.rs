@@ -5,6 +5,8 @@ use core::intrinsics::{AtomicOrdering, atomic_cxchg, atomic_xadd};
 use gateway_common::Shared;
 use gateway_common::session::Traffic;
 
+use super::helpers::opaque;
+
 /// Stores `new` if the word is still `old`, and says whether it did.
 #[inline(always)]
 pub fn compare_and_swap<T: Copy + Ord>(word: &Shared<T>, old: T, new: T) -> bool {
@@ -54,4 +56,13 @@ pub fn fetch_and(word: &Shared<u32>, bits: u32) -> u32 {
 pub fn fetch_add<T: Copy + Ord>(word: &Shared<T>, amount: T) -> T {
     // SAFETY: the pointer comes from a live, aligned cell, and only integers compile.
     unsafe { atomic_xadd::<T, T, { AtomicOrdering::SeqCst }>(word.as_ptr(), amount) }
+}
+
+/// Keeps every load before this one ahead of every load after it, on processors such as arm64 that would reorder them.
+///
+/// eBPF has no instruction for that alone, but one that changes a word and fetches it is a full barrier. The word
+/// keeps its value.
+#[inline(always)]
+pub fn barrier(word: &Shared<u32>) {
+    opaque(fetch_add(word, opaque(0) as u32).into());
 }

@@ -1,13 +1,14 @@
-//! The helpers and pointers of XDP programs.
+//! Direct access to a packet, for the fast path at either kind of hook.
 
-use aya_ebpf::EbpfContext;
-use aya_ebpf::bindings::{BPF_FIB_LKUP_RET_SUCCESS, xdp_md};
-use aya_ebpf::helpers::generated as helpers;
+use core::ffi::c_void;
+
+use aya_ebpf::bindings::BPF_FIB_LKUP_RET_SUCCESS;
+use aya_ebpf::helpers::generated::bpf_tail_call;
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::PerCpuArray;
-use aya_ebpf::programs::XdpContext;
+use aya_ebpf::maps::{PerCpuArray, ProgramArray};
 use gateway_common::endpoint::Address;
 use gateway_common::ipv6::Address6;
+use gateway_common::paths::{Entry, Way};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::bytes::{Bytes, within};
@@ -15,46 +16,37 @@ use super::helpers::opaque;
 use super::route::{FibQuery, Route};
 use super::scratch::{Scratch, with_scratch};
 
-/// XDP's stack has no room for a query.
+/// The fast path's stack has no room for a query.
 #[map(name = "route_query")]
 static QUERY: PerCpuArray<Scratch<FibQuery>> = PerCpuArray::with_max_entries(1, 0);
 
-/// The kernel's handle on a packet at an XDP hook. Unlike a [`Frame`], it fits in a register.
-#[derive(Clone, Copy)]
-pub struct XdpBuffer(*mut xdp_md);
-
-impl XdpBuffer {
-    #[inline(always)]
-    pub fn of(context: &XdpContext) -> Self {
-        Self(context.ctx)
-    }
-
-    #[inline(always)]
-    pub fn frame(self) -> Frame {
-        let context = XdpContext::new(self.0);
-        Frame { start: context.data(), end: context.data_end(), context }
-    }
-
-    /// The frame, for a function that is not inlined. The compiler would otherwise read the packet's bounds in
-    /// the caller and pass them as 32-bit numbers, which the verifier does not accept as pointers.
-    #[inline(always)]
-    pub fn frame_in_callee(self) -> Frame {
-        Self(opaque(self.0 as u64) as *mut xdp_md).frame()
-    }
+/// The kernel's handle on a packet.
+///
+/// # Safety
+/// `context` gives the running program's context, and `bounds` the part of its packet that may be accessed directly.
+pub unsafe trait Buffer: Copy {
+    fn context(self) -> *mut c_void;
+    fn bounds(self) -> (usize, usize);
+    /// The length of the whole packet, with its link header.
+    fn whole_len(self) -> usize;
 }
 
-/// A packet at an XDP hook, with its bounds.
-pub struct Frame {
-    context: XdpContext,
+/// A packet whose offsets count from its IP header. A helper that changes the packet voids the bounds, so the frame
+/// must be [refreshed](Self::refresh) after one.
+#[derive(Clone, Copy)]
+pub struct Frame<B> {
+    pub buffer: B,
+    pub entry: &'static Entry,
+    /// How far the start is from that of the link header.
+    link_len: usize,
     start: usize,
     end: usize,
 }
 
-impl Bytes for Frame {
+impl<B: Buffer> Bytes for Frame<B> {
     #[inline(always)]
     fn load<T: FromBytes>(&self, offset: usize) -> Option<T> {
-        // SAFETY: the value is in bounds, and any bytes are a `T`.
-        within::<T>(self.start, self.end, offset).map(|value| unsafe { value.read() })
+        load((self.start, self.end), offset)
     }
 
     #[inline(always)]
@@ -62,19 +54,43 @@ impl Bytes for Frame {
         self.load(offset).map(|loaded| *value = loaded).is_some()
     }
 
+    #[inline(always)]
     fn len(&self) -> usize {
-        self.end - self.start
+        self.buffer.whole_len().wrapping_sub(self.link_len())
     }
 }
 
-impl Frame {
+impl<B: Buffer> Frame<B> {
+    #[inline(always)]
+    pub fn new(buffer: B, entry: &'static Entry, link_len: usize) -> Self {
+        let mut frame = Self { buffer, entry, link_len, start: 0, end: 0 };
+        frame.refresh();
+        frame
+    }
+
+    /// Reads the bounds again. The verifier is told only that the link header is short, so it follows one case for all.
+    #[inline(always)]
+    pub fn refresh(&mut self) {
+        const LONGEST_LINK_HEADER: u64 = 31;
+        let (start, end) = self.buffer.bounds();
+        (self.start, self.end) = (start + (opaque(self.link_len as u64) & LONGEST_LINK_HEADER) as usize, end);
+    }
+
+    #[inline(always)]
+    pub fn link_len(&self) -> usize {
+        self.link_len
+    }
+
+    /// The same frame, with offsets that count from `len` bytes further on.
+    #[inline(always)]
+    pub fn behind(&self, len: usize) -> Self {
+        Self { link_len: self.link_len + len, start: self.start + len, ..*self }
+    }
+
     /// Writes within headers that were loaded before, so it cannot miss.
     #[inline(always)]
     pub fn store<T: IntoBytes>(&self, offset: usize, value: T) {
-        if let Some(field) = within::<T>(self.start, self.end, offset) {
-            // SAFETY: it is in bounds, and no reference into the packet exists.
-            unsafe { field.write(value) }
-        }
+        store((self.start, self.end), offset, value);
     }
 
     /// `None` without a route or a neighbour, or if `len` is over the route's MTU.
@@ -94,47 +110,68 @@ impl Frame {
         )
     }
 
-    /// The same frame, with offsets that count from `len` bytes further on.
-    #[inline(always)]
-    pub fn behind(&self, len: usize) -> Self {
-        Self { context: XdpContext::new(self.context.ctx), start: self.start + len, end: self.end }
-    }
-
-    /// Takes `change` bytes from the frame's start, or adds them if it is negative. A failure changes nothing.
-    #[inline(always)]
-    pub fn move_start(&mut self, change: i32) -> Option<()> {
-        // SAFETY: the helper takes the context and a number. The bounds that it voids are read again.
-        unsafe {
-            let result = helpers::bpf_xdp_adjust_head(self.context.ctx, change);
-            self.start = (&raw const (*self.context.ctx).data).read_volatile() as usize;
-            self.end = (&raw const (*self.context.ctx).data_end).read_volatile() as usize;
-            (result == 0).then_some(())
-        }
-    }
-
     #[inline(always)]
     fn look_up(&self, question: impl FnOnce(u32) -> FibQuery) -> Option<Route> {
-        with_scratch(
-            &QUERY,
+        with_last_query(
             #[inline(always)]
             |query| {
-                *query = question(self.context.ingress_ifindex() as u32);
-                // SAFETY: a frame holds the running program's context.
-                let found = unsafe { query.ask(self.context.as_ptr()) } == BPF_FIB_LKUP_RET_SUCCESS.into();
+                // The device under a bridge, a VLAN or a bond does not forward, so the kernel is asked as the interface.
+                *query = question(self.entry.interface);
+                // SAFETY: a buffer holds the running program's context.
+                let found = unsafe { query.ask(self.buffer.context()) } == BPF_FIB_LKUP_RET_SUCCESS.into();
                 let ([first, middle, last], index) = (query.macs, query.interface);
                 // The destination begins in the second half of the middle word, and must come first.
                 let join = |earlier: u32, later: u32| earlier >> 16 | later << 16;
-                found.then_some(Route {
-                    index,
-                    macs: [join(middle, last), join(last, first), join(first, middle)],
-                })
+                let macs = [join(middle, last), join(last, first), join(first, middle)];
+                found.then_some(Route { index, macs, way: Way::default() })
             },
         )
     }
+}
 
-    #[inline(always)]
-    pub fn redirect(&self, index: u32) -> u32 {
-        // SAFETY: the helper takes only numbers.
-        unsafe { helpers::bpf_redirect(index, 0) as u32 }
+/// Lends out this CPU's last question about a route, with the answer written over it.
+#[inline(always)]
+pub(super) fn with_last_query<R>(run: impl FnOnce(&mut FibQuery) -> Option<R>) -> Option<R> {
+    with_scratch(&QUERY, run)
+}
+
+/// Has the program at `index` go on with the packet. It returns only if there is none.
+#[inline(always)]
+pub fn tail_call(packet: impl Buffer, programs: &'static ProgramArray, index: u32) {
+    // SAFETY: a map's address is that of its definition, and nothing on the stack needs to be dropped.
+    unsafe { bpf_tail_call(packet.context(), core::ptr::from_ref(programs).cast_mut().cast(), index) };
+}
+
+/// How many bytes, from the link header on, can be accessed directly.
+#[inline(always)]
+pub fn linear_len(buffer: impl Buffer) -> usize {
+    let (start, end) = buffer.bounds();
+    // The verifier refuses any other arithmetic on the two pointers, into which the compiler would turn this.
+    opaque((end - start) as u64) as usize
+}
+
+/// Reads from the link header on.
+#[inline(always)]
+pub fn load_link<T: FromBytes>(buffer: impl Buffer, offset: usize) -> Option<T> {
+    load(buffer.bounds(), offset)
+}
+
+/// Writes from the link header on.
+#[inline(always)]
+pub fn store_link<T: IntoBytes>(buffer: impl Buffer, offset: usize, value: T) {
+    store(buffer.bounds(), offset, value);
+}
+
+#[inline(always)]
+fn load<T: FromBytes>((start, end): (usize, usize), offset: usize) -> Option<T> {
+    // SAFETY: the value is in bounds, and any bytes are a `T`.
+    within::<T>(start, end, offset).map(|value| unsafe { value.read() })
+}
+
+#[inline(always)]
+fn store<T: IntoBytes>((start, end): (usize, usize), offset: usize, value: T) {
+    if let Some(field) = within::<T>(start, end, offset) {
+        // SAFETY: it is in bounds, and no reference into the packet exists.
+        unsafe { field.write(value) }
     }
 }

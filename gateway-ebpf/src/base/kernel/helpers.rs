@@ -34,6 +34,19 @@ pub fn receive_on(index: u32) -> i32 {
     unsafe { helpers::bpf_redirect(index, BPF_F_INGRESS.into()) as i32 }
 }
 
+/// The action, in XDP or on TC, that sends the packet out of this device.
+#[inline(always)]
+pub fn redirect(index: u32) -> u32 {
+    // SAFETY: the helper takes only numbers.
+    unsafe { helpers::bpf_redirect(index, 0) as u32 }
+}
+
+/// The number of the CPU that runs the program.
+pub fn cpu() -> u32 {
+    // SAFETY: the helper takes nothing.
+    unsafe { helpers::bpf_get_smp_processor_id() }
+}
+
 pub fn jiffies() -> u64 {
     // SAFETY: the helper takes nothing.
     unsafe { helpers::bpf_jiffies64() }

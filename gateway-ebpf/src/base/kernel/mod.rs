@@ -13,14 +13,22 @@ mod helpers;
 mod route;
 mod scratch;
 mod skb;
+mod skb_buffer;
+mod tracepoint;
+mod xdp;
 
 pub use self::atomic::{
-    add_traffic, atomic_add, atomic_and, atomic_or, compare_and_swap, fetch_add, fetch_and, fetch_or,
+    add_traffic, atomic_add, atomic_and, atomic_or, barrier, compare_and_swap, fetch_add, fetch_and, fetch_or,
 };
 pub use self::bytes::Bytes;
-pub use self::ethernet::{ETHER_TYPE, ETHER_TYPE_ARP, ETHER_TYPE_IPV4, ETHER_TYPE_IPV6, ETHERNET_LEN};
-pub use self::frame::{Frame, XdpBuffer};
-pub use self::helpers::{boot_time, checked, is_on, jiffies, opaque, random, receive_on, repeat, size};
+pub use self::ethernet::{
+    ETHER_TYPE, ETHER_TYPE_ARP, ETHER_TYPE_IPV4, ETHER_TYPE_IPV6, ETHER_TYPE_VLAN, ETHERNET_LEN, VLAN_ID,
+    VLAN_LEN,
+};
+pub use self::frame::{Buffer, Frame, linear_len, load_link, store_link, tail_call};
+pub use self::helpers::{
+    boot_time, checked, cpu, is_on, jiffies, opaque, random, receive_on, redirect, repeat, size,
+};
 pub use self::map::{
     EXISTS, element, fill_slot, for_each, lookup, lookup_recent, only, overwrite, own_element, table,
     unpinned_table, zeroed,
@@ -28,3 +36,5 @@ pub use self::map::{
 pub use self::route::{Exit, Route};
 pub use self::scratch::{Scratch, with_blank, with_scratch};
 pub use self::skb::Skb;
+pub use self::tracepoint::int_argument;
+pub use self::xdp::XdpBuffer;

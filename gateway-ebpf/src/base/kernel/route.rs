@@ -7,6 +7,7 @@ use aya_ebpf::bindings::bpf_fib_lookup;
 use aya_ebpf::helpers::generated as helpers;
 use gateway_common::endpoint::Address;
 use gateway_common::ipv6::Address6;
+use gateway_common::paths::Way;
 use zerocopy::{FromBytes, IntoBytes};
 
 const AF_INET: u8 = 2;
@@ -24,8 +25,8 @@ pub(super) struct FibQuery {
     /// The interface of entry. It becomes that of exit.
     pub interface: u32,
     traffic_class: u32,
-    source: [u32; 4],
-    destination: [u32; 4],
+    /// Source, then destination. The destination becomes the next hop.
+    addresses: [u32; 8],
     vlan: u32,
     /// Source, then destination.
     pub macs: [u32; 3],
@@ -38,8 +39,8 @@ const _: () = assert!(offset_of!(FibQuery, macs) == offset_of!(bpf_fib_lookup, s
 impl FibQuery {
     #[inline(always)]
     pub fn ipv4(entry: u32, source: Address, destination: Address, len: u16) -> Self {
-        let (source, destination) = ([source.0, 0, 0, 0], [destination.0, 0, 0, 0]);
-        Self { family: AF_INET, len, interface: entry, source, destination, ..Self::default() }
+        let addresses = [source.0, 0, 0, 0, destination.0, 0, 0, 0];
+        Self { family: AF_INET, len, interface: entry, addresses, ..Self::default() }
     }
 
     #[inline(always)]
@@ -47,8 +48,16 @@ impl FibQuery {
         let words = |&Address6([high, low]): &Address6| {
             [high as u32, (high >> 32) as u32, low as u32, (low >> 32) as u32]
         };
-        let (source, destination) = (words(source), words(destination));
-        Self { family: AF_INET6, len, interface: entry, source, destination, ..Self::default() }
+        let addresses = zerocopy::transmute!([words(source), words(destination)]);
+        Self { family: AF_INET6, len, interface: entry, addresses, ..Self::default() }
+    }
+
+    /// Turns an answer into the family and the address of its next hop, as `bpf_redirect_neigh` takes them.
+    #[inline(always)]
+    pub fn neighbour(&mut self) -> &mut [u32; 5] {
+        self.addresses[3] = self.family.into();
+        let [_, _, _, neighbour @ ..] = &mut self.addresses;
+        neighbour
     }
 
     /// Returns one of the kernel's `BPF_FIB_LKUP_RET` codes, or a negative error.
@@ -69,6 +78,12 @@ pub struct Route {
     pub index: u32,
     /// Destination, then source.
     pub macs: [u32; 3],
+    pub way: Way,
+}
+
+impl Route {
+    /// A flag of the way, for one packet alone: the kernel is to check that the neighbour is still there.
+    pub const CHECKS_NEIGHBOUR: u8 = 1 << 7;
 }
 
 pub struct Path {

@@ -4,13 +4,13 @@ use core::cell::UnsafeCell;
 use core::mem::MaybeUninit;
 
 use aya_ebpf::EbpfContext;
-use aya_ebpf::bindings::bpf_adj_room_mode::{BPF_ADJ_ROOM_MAC, BPF_ADJ_ROOM_NET};
+use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_NET;
 use aya_ebpf::bindings::{
     __sk_buff, BPF_F_CURRENT_NETNS, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM, BPF_FIB_LKUP_RET_FWD_DISABLED,
     BPF_FIB_LKUP_RET_NOT_FWDED, BPF_RB_NO_WAKEUP, bpf_sock_tuple,
 };
 use aya_ebpf::helpers::generated as helpers;
-use aya_ebpf::maps::{ProgramArray, RingBuf};
+use aya_ebpf::maps::RingBuf;
 use aya_ebpf::programs::TcContext;
 use gateway_common::Shared;
 use gateway_common::endpoint::{Address, Endpoint, Port, TCP, UDP};
@@ -19,15 +19,13 @@ use gateway_common::monitor::{HEAD_LEN, Sample};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::bytes::Bytes;
-use super::ethernet::{ETHER_TYPE, ETHER_TYPE_ARP, ETHER_TYPE_IPV4, ETHER_TYPE_IPV6};
+use super::ethernet::{ETHER_TYPE, ETHER_TYPE_ARP, ETHER_TYPE_IPV4, ETHER_TYPE_IPV6, VLAN_ID};
 use super::global_fn::Argument;
 use super::helpers::opaque;
 use super::route::{Exit, FibQuery, Path};
 
+const PACKET_HOST: u32 = 0;
 const PACKET_OTHERHOST: u32 = 3;
-const VLAN_ID: u32 = 0xfff;
-/// What `bpf_skb_change_proto` adds to an IPv4 packet, or takes from an IPv6 one.
-const FAMILY_GROWTH: usize = 20;
 
 /// A packet at a TC hook. Its headers need not be in the linear part, so helpers read and write them.
 #[repr(transparent)]
@@ -53,7 +51,7 @@ impl Bytes for Skb {
     }
 
     fn len(&self) -> usize {
-        self.context().len() as usize
+        self.tc_context().len() as usize
     }
 }
 
@@ -70,18 +68,20 @@ impl Skb {
         unsafe { &*raw.cast() }
     }
 
-    fn raw(&self) -> *mut __sk_buff {
+    pub(super) fn raw(&self) -> *mut __sk_buff {
         self.0.get()
     }
 
-    fn context(&self) -> TcContext {
+    pub(super) fn tc_context(&self) -> TcContext {
         TcContext::new(self.raw())
     }
 
     #[inline(always)]
-    fn field(&self, read: impl Fn(&__sk_buff) -> &u32) -> u32 {
+    pub(super) fn field(&self, read: impl Fn(&__sk_buff) -> &u32) -> u32 {
+        // The compiler would keep the address of a field that is read twice, and the verifier refuses that.
+        let context = opaque(self.raw() as u64) as *const __sk_buff;
         // SAFETY: the context is valid while the program runs. The verifier wants whole-word loads.
-        unsafe { core::ptr::read_volatile(read(&*self.raw())) }
+        unsafe { core::ptr::read_volatile(read(&*context)) }
     }
 
     /// Whether the packet is IPv4 and belongs to this interface, not to a VLAN on top of it.
@@ -102,8 +102,19 @@ impl Skb {
 
     #[inline(always)]
     fn carries(&self, ether_type: u16) -> bool {
-        self.field(|skb| &skb.protocol) == u32::from(ether_type)
-            && (self.field(|skb| &skb.vlan_present) == 0 || self.field(|skb| &skb.vlan_tci) & VLAN_ID == 0)
+        self.ether_type() == ether_type
+            && (self.field(|skb| &skb.vlan_present) == 0
+                || self.field(|skb| &skb.vlan_tci) & u32::from(VLAN_ID) == 0)
+    }
+
+    #[inline(always)]
+    pub fn ether_type(&self) -> u16 {
+        self.field(|skb| &skb.protocol) as u16
+    }
+
+    /// Whether the frame is addressed to this interface alone.
+    pub fn is_for_this_host(&self) -> bool {
+        self.field(|skb| &skb.pkt_type) == PACKET_HOST
     }
 
     pub fn is_for_other_host(&self) -> bool {
@@ -112,7 +123,7 @@ impl Skb {
 
     /// Keeps the packet from the IP stack, while packet sockets still see it.
     pub fn hide_from_stack(&self) -> bool {
-        self.context().change_type(PACKET_OTHERHOST).is_ok()
+        self.tc_context().change_type(PACKET_OTHERHOST).is_ok()
     }
 
     /// Makes room for a link header.
@@ -124,42 +135,33 @@ impl Skb {
     /// Replaces the first `old_len` bytes of an IPv6 packet on the detour with `new_len` bytes to be written.
     #[inline(always)]
     pub fn become_ipv4(&self, old_len: usize, new_len: usize) -> Option<()> {
-        self.change_family(ETHER_TYPE_IPV4, (new_len + FAMILY_GROWTH) as i32 - old_len as i32)
+        self.shrink_to_ipv4(old_len, new_len)?;
+        self.store(ETHER_TYPE, &ETHER_TYPE_IPV4)
     }
 
     /// The same for an IPv4 packet.
     #[inline(always)]
     pub fn become_ipv6(&self, old_len: usize, new_len: usize) -> Option<()> {
-        self.change_family(ETHER_TYPE_IPV6, new_len as i32 - (old_len + FAMILY_GROWTH) as i32)
-    }
-
-    /// `growth` comes on top of the difference between the two families' headers.
-    #[inline(always)]
-    fn change_family(&self, ether_type: u16, growth: i32) -> Option<()> {
-        // SAFETY: the helpers take the context and numbers, and no reference into the packet exists.
-        let done = unsafe {
-            helpers::bpf_skb_change_proto(self.raw(), ether_type, 0) == 0
-                && (growth == 0 || helpers::bpf_skb_adjust_room(self.raw(), growth, BPF_ADJ_ROOM_MAC, 0) == 0)
-        };
-        done.then(|| self.store(ETHER_TYPE, &ether_type))?
+        self.grow_to_ipv6(old_len, new_len)?;
+        self.store(ETHER_TYPE, &ETHER_TYPE_IPV6)
     }
 
     /// Replaces the IPv4 header at `start`, and the `len` bytes of options behind it, with `header`.
     #[inline(always)]
     pub fn remove_options<T: IntoBytes>(&self, start: usize, len: usize, header: &T) -> Option<()> {
-        self.context().adjust_room(-(len as i32), BPF_ADJ_ROOM_NET, 0).ok()?;
-        self.context().store(start, header, BPF_F_RECOMPUTE_CSUM.into()).ok()
+        self.tc_context().adjust_room(-(len as i32), BPF_ADJ_ROOM_NET, 0).ok()?;
+        self.store_summed(start, header)
     }
 
     /// Has an interface receive the packet as it is now.
     pub fn receive_copy_on(&self, index: u32) -> bool {
-        self.context().clone_redirect(index, BPF_F_INGRESS.into()).is_ok()
+        self.tc_context().clone_redirect(index, BPF_F_INGRESS.into()).is_ok()
     }
 
     /// Sends the packet as it is now out of an interface.
     pub fn send_copy(&self, index: u32) {
         // A link that is down loses its copy, and keeps no other from theirs.
-        let _ = self.context().clone_redirect(index, 0);
+        let _ = self.tc_context().clone_redirect(index, 0);
     }
 
     /// Has the interface receive the packet as it is now, once more.
@@ -251,7 +253,7 @@ impl Skb {
         }
     }
 
-    /// Sixteen bits that stay with the packet while the kernel forwards it.
+    /// The traffic index: sixteen bits that stay with the packet until a filter of some qdisc matches it.
     pub fn index(&self) -> u16 {
         self.field(|skb| &skb.tc_index) as u16
     }
@@ -263,22 +265,17 @@ impl Skb {
 
     /// The TC action that routes the packet out of the interface that it came in by.
     pub fn send_back(&self) -> i32 {
-        let entry = self.field(|skb| &skb.ingress_ifindex);
         // SAFETY: with no next hop given, the helper takes only numbers.
-        unsafe { helpers::bpf_redirect_neigh(entry, core::ptr::null_mut(), 0, 0) as i32 }
+        unsafe { helpers::bpf_redirect_neigh(self.entry(), core::ptr::null_mut(), 0, 0) as i32 }
     }
 
-    /// Has the program at `index` go on with the packet. It returns only if there is none.
-    #[inline(always)]
-    pub fn tail_call(&self, programs: &'static ProgramArray, index: u32) {
-        // SAFETY: a map's address is that of its definition, and nothing on the stack needs to be dropped.
-        unsafe {
-            helpers::bpf_tail_call(self.raw().cast(), core::ptr::from_ref(programs).cast_mut().cast(), index)
-        };
+    /// The index of the interface that the packet came in by; zero for one of the gateway's own.
+    pub fn entry(&self) -> u32 {
+        self.field(|skb| &skb.ingress_ifindex)
     }
 
     pub fn is_forwarded(&self) -> bool {
-        self.field(|skb| &skb.ingress_ifindex) != 0
+        self.entry() != 0
     }
 
     /// How many packets this one is on the wire, after segmentation.
@@ -291,23 +288,23 @@ impl Skb {
     }
 
     pub fn set_mark(&self, mark: u32) {
-        self.context().set_mark(mark);
+        self.tc_context().set_mark(mark);
     }
 
     #[inline(always)]
     pub fn store<T: IntoBytes>(&self, offset: usize, value: &T) -> Option<()> {
-        self.context().store(offset, value, 0).ok()
+        self.tc_context().store(offset, value, 0).ok()
     }
 
     #[inline(always)]
     pub fn update_ip_checksum(&self, offset: usize, old: u32, new: u32) -> Option<()> {
-        self.context().l3_csum_replace(offset, old.into(), new.into(), 4).ok()
+        self.tc_context().l3_csum_replace(offset, old.into(), new.into(), 4).ok()
     }
 
     /// The helper knows whether the checksum is finished, left to the device, or summed on receipt.
     #[inline(always)]
     pub fn update_transport_checksum(&self, offset: usize, old: u32, new: u32, flags: u32) -> Option<()> {
-        self.context().l4_csum_replace(offset, old.into(), new.into(), flags.into()).ok()
+        self.tc_context().l4_csum_replace(offset, old.into(), new.into(), flags.into()).ok()
     }
 
     /// Whether one of the gateway's own sockets would get a packet from `remote` to `local`.

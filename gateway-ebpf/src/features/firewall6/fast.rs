@@ -1,100 +1,93 @@
-//! The firewall in XDP, for offloaded TCP and UDP flows.
+//! The firewall on the fast path, for offloaded TCP and UDP flows.
 //!
-//! Each step has its own stack frame, and what the steps share is in a map, so the program's frame stays small.
+//! The packet's key lies in a map, so that the program's frame stays small.
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
 use gateway_common::endpoint::{TCP, UDP};
 use gateway_common::firewall6::Session;
 use gateway_common::session::{Direction, Segment, TcpFlags};
-use zerocopy::{FromBytes, IntoBytes};
 
 use super::packet::Packet6;
 use super::session::{self, SESSIONS};
 use crate::base::context::Context;
-use crate::base::kernel::{Bytes, ETHERNET_LEN, Route, Scratch, XdpBuffer, with_scratch};
+use crate::base::kernel::{Bytes, ETHER_TYPE_IPV6, Frame, Route, Scratch, with_scratch};
 use crate::base::table::Table;
 use crate::fast::next_hop;
-use crate::fast::send::{leads, send};
+use crate::fast::path::Path;
+use crate::fast::send::leads;
+use crate::fast::tally::count;
 use crate::net::ipv6::{IPV6_LEN, Ipv6};
 use crate::state::connection::Standing;
 
-const HOP_LIMIT: usize = ETHERNET_LEN + 7;
-const TRANSPORT: usize = ETHERNET_LEN + IPV6_LEN;
-
-#[derive(FromBytes, IntoBytes)]
-#[repr(C)]
-struct Transit {
-    packet: Packet6,
-    route: Route,
-    len: u16,
-    padding: u16,
-    /// The XDP action.
-    action: u32,
-}
+const HOP_LIMIT: usize = 7;
 
 #[map(name = "transit6")]
-static TRANSIT: PerCpuArray<Scratch<Transit>> = PerCpuArray::with_max_entries(1, 0);
+static TRANSIT: PerCpuArray<Scratch<Packet6>> = PerCpuArray::with_max_entries(1, 0);
 
-/// Returns the action for an IPv6 frame that it has forwarded.
+/// Returns the hook's action for an IPv6 packet that it has forwarded.
 #[inline(always)]
-pub fn forward(buffer: XdpBuffer, direction: Direction) -> Option<u32> {
+pub fn forward<P: Path>(frame: &Frame<P>, direction: Direction) -> Option<u32> {
+    send(frame, &admit(frame, direction)?, direction)
+}
+
+#[inline(always)]
+fn admit<P: Path>(frame: &Frame<P>, direction: Direction) -> Option<Route> {
     with_scratch(
         &TRANSIT,
         #[inline(always)]
-        |transit| {
-            read(buffer, direction, transit)?;
-            let session = SESSIONS.get(&transit.packet.tuple).filter(|it| it.is_offloaded(direction))?;
-            find_route(buffer, direction, session, transit)?;
-            (session::judge(&Context::get()?, &transit.packet, session, direction, 1) == Standing::Live)
-                .then_some(())?;
-            transmit(buffer, direction, transit).map(|()| transit.action)
+        |packet| {
+            let len = read(frame, direction, packet)?;
+            let session = SESSIONS.get(&packet.tuple).filter(|it| it.is_offloaded(direction))?;
+            let cx = Context::get().filter(|cx| cx.is_connected())?;
+            let route = find_route(&cx, frame, direction, (session, packet), len)?;
+            let segments = frame.buffer.segments() as u32;
+            (session::judge(&cx, packet, session, direction, segments) == Standing::Live).then_some(route)
         },
     )
 }
 
-/// `None` for a packet that XDP cannot carry.
-#[inline(never)]
-fn read(buffer: XdpBuffer, direction: Direction, Transit { packet, len, .. }: &mut Transit) -> Option<()> {
-    let frame = buffer.frame_in_callee();
-    let ip = frame.load::<Ipv6>(ETHERNET_LEN)?;
+/// Returns the length of the packet on the wire, or of its longest segment.
+#[inline(always)]
+fn read<P: Path>(frame: &Frame<P>, direction: Direction, packet: &mut Packet6) -> Option<u16> {
+    let ip = frame.load::<Ipv6>(0)?;
     let (protocol, payload) = (ip.next_header, ip.payload_len());
     (ip.is_valid() && ip.hop_limit > 1 && matches!(protocol, TCP | UDP)).then_some(())?;
-    (packet.segment, *len) = (Segment::default(), payload.checked_add(IPV6_LEN as u16)?);
-    packet.parse(&frame, &ip, (protocol, TRANSPORT, TRANSPORT + usize::from(payload)), direction)?;
-    // A redirect would lose a local sender's request that a device finish the checksum.
-    let unfinished = ip.pseudo_header(protocol).fold();
-    (!packet.segment.any(TcpFlags::SYN) && packet.checksum != unfinished).then_some(())
+    packet.segment = Segment::default();
+    packet.parse(frame, &ip, (protocol, IPV6_LEN, IPV6_LEN + usize::from(payload)), direction)?;
+    let is_plain = !packet.segment.any(TcpFlags::SYN)
+        && P::takes_checksum(
+            frame,
+            packet.checksum,
+            #[inline(always)]
+            || ip.pseudo_header(protocol),
+        );
+    is_plain.then_some(())?;
+    P::longest_segment(frame, IPV6_LEN, protocol, payload).checked_add(IPV6_LEN as u16)
 }
 
-#[inline(never)]
-fn find_route(
-    buffer: XdpBuffer,
+#[inline(always)]
+fn find_route<P: Path>(
+    cx: &Context,
+    frame: &Frame<P>,
     direction: Direction,
-    session: &Session,
-    transit: &mut Transit,
-) -> Option<()> {
-    let cx = Context::get().filter(|cx| cx.is_connected())?;
-    let (tuple, [outbound, inbound]) = (&transit.packet.tuple, &session.next_hops);
+    (session, Packet6 { tuple, .. }): (&Session, &Packet6),
+    len: u16,
+) -> Option<Route> {
+    let [outbound, inbound] = &session.next_hops;
     let (name, source, destination) = if direction == Direction::OUTBOUND {
         (outbound, &tuple.host, &tuple.remote)
     } else {
         (inbound, &tuple.remote, &tuple.host)
     };
-    transit.route = next_hop::find(
-        &cx,
-        name,
-        transit.len,
-        #[inline(always)]
-        |len| buffer.frame_in_callee().route6(source, destination, len),
-    )?;
-    leads(&cx, &transit.route, direction).then_some(())
+    next_hop::ipv6(cx, frame, name, (source, destination), len)
+        .filter(|route| leads(cx, frame, route, tuple.protocol, direction))
 }
 
-#[inline(never)]
-fn transmit(buffer: XdpBuffer, direction: Direction, transit: &mut Transit) -> Option<()> {
-    let (cx, frame) = (Context::get()?, buffer.frame_in_callee());
-    frame.store(HOP_LIMIT, frame.load::<u8>(HOP_LIMIT)? - 1);
-    transit.action = send(&cx, &frame, &transit.route, direction, frame.len());
-    Some(())
+#[inline(always)]
+fn send<P: Path>(frame: &Frame<P>, route: &Route, direction: Direction) -> Option<u32> {
+    let (cx, hop_limit) = (Context::get()?, frame.load::<u8>(HOP_LIMIT)?);
+    count(&cx, frame, direction, (frame.buffer.segments(), 0));
+    P::set_hop_limit(frame, HOP_LIMIT, hop_limit.wrapping_sub(1));
+    Some(P::transmit(frame, &cx, route, ETHER_TYPE_IPV6))
 }

@@ -18,6 +18,7 @@ use crate::base::table::Table;
 use crate::base::verdict::Stop;
 use crate::net::ipv6::Headers6;
 use crate::net::link;
+use crate::net::shaping;
 use crate::net::trace::{self, Decision, Outcome};
 use crate::state::connection::{self, GRACE, Standing};
 use crate::state::uplink::Uplink;
@@ -180,7 +181,9 @@ fn send(cx: &Context, skb: &Skb, Docket { case, terms }: &mut Docket) -> Result<
     if !cx.is_connected() {
         return Err(DropReason::Disconnected);
     }
-    offload(case, Direction::OUTBOUND);
+    if !shaping::is_classified(cx, skb, Uplink::of(cx).header_len()) {
+        offload(case, Direction::OUTBOUND);
+    }
     cx.count(Counter::TranslatedByTc, skb.segments());
     Ok(())
 }
@@ -188,7 +191,7 @@ fn send(cx: &Context, skb: &Skb, Docket { case, terms }: &mut Docket) -> Result<
 global_fn!(
     pub fn lan_ingress(cx: &Context, skb: &Skb) -> Result<(), DropReason> {
         let mut case = Case::default();
-        let read = case.read(skb, link::ipv6_start(skb), Direction::OUTBOUND);
+        let read = case.read(skb, link::header_len(cx, skb), Direction::OUTBOUND);
         if read.is_err() || case.session().is_none() {
             perimeter::check_lan_source(cx, skb, &case.headers.ip)?;
         }
@@ -209,9 +212,9 @@ global_fn!(
 
 global_fn!(
     /// For an admitted packet, which has now passed the host's firewall too.
-    pub fn lan_egress(skb: &Skb) {
+    pub fn lan_egress(cx: &Context, skb: &Skb) {
         let mut case = Case::default();
-        if case.read(skb, link::ipv6_start(skb), Direction::INBOUND).is_ok() {
+        if case.read(skb, link::header_len(cx, skb), Direction::INBOUND).is_ok() {
             offload(&case, Direction::INBOUND);
         }
     }

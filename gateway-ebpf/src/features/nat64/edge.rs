@@ -36,7 +36,7 @@ global_fn!(
 
 global_fn!(
     pub fn check_from_lan(cx: &Context, skb: &Skb) -> Result<(), DropReason> {
-        let (mut ip, start) = (Ipv6::default(), link::ipv6_start(skb));
+        let (mut ip, start) = (Ipv6::default(), link::header_len(cx, skb));
         let Some(prefix) = prefix() else { return Ok(()) };
         if skb.interface() == cx.settings.detour || !skb.load_into(start, &mut ip) {
             return Ok(());
@@ -70,8 +70,8 @@ global_fn!(
     /// Marks a packet from a LAN that conntrack might call invalid, if the firewall has passed its flow.
     pub fn vouch(cx: &Context, skb: &Skb) {
         let mut packet = Packet::default();
-        if read_flow(skb, Direction::OUTBOUND, &mut packet).is_some()
-            && (cx.uses_xdp() || packet.segment.any(TcpFlags::FIN | TcpFlags::RST))
+        if read_flow(cx, skb, Direction::OUTBOUND, &mut packet).is_some()
+            && (cx.uses_fast_path() || packet.segment.any(TcpFlags::FIN | TcpFlags::RST))
             && offload::has_passed(cx, &packet)
         {
             cx.mark(skb);
@@ -81,18 +81,18 @@ global_fn!(
 
 global_fn!(
     /// Offloads the flow of an admitted packet that is leaving by a LAN.
-    pub fn note_delivered(skb: &Skb) {
+    pub fn note_delivered(cx: &Context, skb: &Skb) {
         let mut packet = Packet::default();
-        if read_flow(skb, Direction::INBOUND, &mut packet).is_some() {
-            offload::note_delivered(&packet);
+        if read_flow(cx, skb, Direction::INBOUND, &mut packet).is_some() {
+            offload::note_delivered(cx, &packet);
         }
     }
 );
 
 /// Reads a packet on a LAN as the NAT sees it inside.
 #[inline(always)]
-fn read_flow(skb: &Skb, direction: Direction, packet: &mut Packet) -> Option<()> {
-    let (mut ip, start) = (Ipv6::default(), link::ipv6_start(skb));
+fn read_flow(cx: &Context, skb: &Skb, direction: Direction, packet: &mut Packet) -> Option<()> {
+    let (mut ip, start) = (Ipv6::default(), link::header_len(cx, skb));
     (skb.load_into(start, &mut ip) && ip.is_valid()).then_some(())?;
     fast::read(skb, (&ip, start), direction, packet)
 }

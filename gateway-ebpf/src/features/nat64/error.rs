@@ -87,7 +87,7 @@ global_fn!(
         error_body::rearrange(skb, &parts, &mut error)?;
         skb.store(ETHERNET_LEN + IPV4_LEN + ICMP_LEN, &new.ip).ok_or(DropReason::RewriteFailed)?;
         let len = skb.len().wrapping_sub(ETHERNET_LEN + IPV4_LEN) as u16;
-        new.ip = header::ipv4(old, (new.ip.destination, new.ip.source), ICMP, len);
+        new.ip = header::ipv4(old, (new.ip.destination, new.ip.source), ICMP, (len, len));
         new.ip.ttl = old.hop_limit.saturating_add(1);
         icmp_error::finish_ipv4(skb, ETHERNET_LEN, &mut new.ip).ok_or(DropReason::RewriteFailed)
     }

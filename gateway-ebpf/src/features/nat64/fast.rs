@@ -1,4 +1,4 @@
-//! NAT64 in XDP, for offloaded TCP and UDP flows: both translations in one pass.
+//! NAT64 on the fast path, for offloaded TCP and UDP flows: both translations in one pass.
 
 use gateway_common::checksum::Sum;
 use gateway_common::endpoint::{Endpoint, TCP, UDP};
@@ -6,10 +6,12 @@ use gateway_common::session::Direction;
 use gateway_common::stand_in::Identity;
 
 use super::prefix::prefix;
-use crate::base::kernel::{Bytes, ETHER_TYPE, ETHER_TYPE_IPV4, ETHER_TYPE_IPV6, ETHERNET_LEN, Frame};
+use crate::base::kernel::{Bytes, ETHER_TYPE_IPV4, ETHER_TYPE_IPV6, Frame};
 use crate::fast::admit::{self, Admitted};
 use crate::fast::next_hop;
-use crate::fast::send::{leads, send};
+use crate::fast::path::{Path, Reframing};
+use crate::fast::rewrite::set_port;
+use crate::fast::send::{leads, longest};
 use crate::net::ipv4::{End, IPV4_LEN, Ipv4};
 use crate::net::ipv6::{IPV6_LEN, Ipv6, MINIMUM_MTU};
 use crate::net::packet::Packet;
@@ -38,69 +40,67 @@ pub fn read(
 }
 
 #[inline(always)]
-pub fn outbound(frame: &mut Frame) -> Option<u32> {
-    let old = &frame.load::<Ipv6>(ETHERNET_LEN).filter(|ip| ip.is_valid() && ip.hop_limit > 1)?;
+pub fn outbound<P: Path>(frame: &mut Frame<P>) -> Option<u32> {
     let (mut packet, mut to) = (Packet::default(), Endpoint::default());
-    read(frame, (old, ETHERNET_LEN), Direction::OUTBOUND, &mut packet)?;
-    let (protocol, len, remote) = (old.next_header, old.payload_len(), packet.key.remote_address);
-    let covered = Sum::of_addresses(&old.source, &old.destination);
-    // A redirect would lose a local sender's request that a device finish the checksum.
-    if packet.checksum == old.pseudo_header(protocol).fold() || packet.checksum == 0 {
-        return None;
-    }
+    let old = frame.load::<Ipv6>(0).filter(|ip| ip.is_valid() && ip.hop_limit > 1)?;
+    read(frame, (&old, 0), Direction::OUTBOUND, &mut packet)?;
+    let takes_checksum = P::takes_checksum(
+        frame,
+        packet.checksum,
+        #[inline(always)]
+        || old.pseudo_header(old.next_header),
+    );
+    (takes_checksum && packet.checksum != 0).then_some(())?;
     let cx = admit::admit(&packet, &mut to)?;
+    let (protocol, remote) = (to.protocol, packet.key.remote_address);
+    frame.buffer.may_reframe(&cx, protocol, Reframing::ToIpv4).then_some(())?;
+    let segment = P::longest_segment(frame, IPV6_LEN, protocol, packet.len - IPV4_LEN as u16);
     let route =
-        next_hop::ipv4(&cx, frame, cx.next_hop, (packet.key.near.address, remote), len + IPV4_LEN as u16)
-            .filter(|route| leads(&cx, route, Direction::OUTBOUND))?;
-    let mut ip = header::ipv4(old, (to.address, remote), protocol, len);
+        next_hop::ipv4(&cx, frame, cx.next_hop, (packet.key.near.address, remote), segment + IPV4_LEN as u16)
+            .filter(|route| leads(&cx, frame, route, protocol, Direction::OUTBOUND))?;
+    cx.count_packet(frame, &packet, (frame.buffer.segments(), -(GROWTH as isize)));
+    let old = frame.load::<Ipv6>(0)?;
+    let covered = Sum::of_addresses(&old.source, &old.destination);
+    let mut ip = header::ipv4(&old, (to.address, remote), protocol, (old.payload_len(), segment));
     ip.ttl -= 1;
     ip.seal();
-    frame.move_start(GROWTH as i32)?;
-    frame.store(ETHER_TYPE, ETHER_TYPE_IPV4);
-    frame.store(ETHERNET_LEN, ip);
     let change = Sum::default().exchange(covered, header::covered_in_ipv4(&ip));
-    set_transport(frame, ETHERNET_LEN + IPV4_LEN, &packet, &to, (End::Source, change));
-    cx.meter(&packet);
-    Some(send(&cx, frame, &route, Direction::OUTBOUND, frame.len()))
+    P::reframe(frame, Reframing::ToIpv4, &ip)?;
+    set_port(frame, IPV4_LEN, &packet, &to, (End::Source, change));
+    Some(P::transmit(frame, &cx, &route, ETHER_TYPE_IPV4))
 }
 
 /// `to` is the flow's translation, whose address stands in for `host`.
 #[inline(always)]
-pub fn inbound(
+pub fn inbound<P: Path>(
     cx: &Admitted,
-    frame: &mut Frame,
-    (old, packet): (&Ipv4, &Packet),
+    frame: &mut Frame<P>,
+    packet: &Packet,
     to: &Endpoint,
     host: &Identity,
 ) -> Option<u32> {
-    let (len, received) = (old.total_len() - IPV4_LEN as u16, frame.len());
-    let too_long = old.may_fragment() && usize::from(len) + IPV6_LEN > MINIMUM_MTU;
-    if too_long || packet.checksum == 0 || !matches!(old.protocol, TCP | UDP) {
+    let (protocol, len) = (to.protocol, longest(frame, packet).checked_add(GROWTH as u16)?);
+    let old = frame.load::<Ipv4>(0).filter(|old| old.total_len() != 0)?;
+    let too_long = old.may_fragment() && usize::from(len) > MINIMUM_MTU;
+    let is_plain = packet.checksum != 0 && matches!(protocol, TCP | UDP);
+    if too_long || !is_plain || !frame.buffer.may_reframe(cx, protocol, Reframing::ToIpv6) {
         return None;
     }
-    let mut ip = Ipv6::default();
+    let route = next_hop::ipv6(
+        cx,
+        frame,
+        cx.next_hop,
+        (&prefix()?.embed(packet.key.remote_address), &host.ipv6),
+        len,
+    )
+    .filter(|route| leads(cx, frame, route, protocol, Direction::INBOUND))?;
+    cx.count_packet(frame, packet, (frame.buffer.segments(), 0));
+    let (old, mut ip) = (frame.load::<Ipv4>(0)?, Ipv6::default());
     (ip.source, ip.destination) = (prefix()?.embed(old.source), host.ipv6);
-    ip.describe(old.type_of_service, len, old.protocol, old.ttl - 1);
-    let route =
-        next_hop::ipv6(cx, frame, cx.next_hop, &ip).filter(|route| leads(cx, route, Direction::INBOUND))?;
-    frame.move_start(-(GROWTH as i32))?;
-    frame.store(ETHER_TYPE, ETHER_TYPE_IPV6);
-    frame.store(ETHERNET_LEN, ip);
-    let change =
-        Sum::default().exchange(header::covered_in_ipv4(old), Sum::of_addresses(&ip.source, &ip.destination));
-    set_transport(frame, ETHERNET_LEN + IPV6_LEN, packet, to, (End::Destination, change));
-    cx.meter(packet);
-    Some(send(cx, frame, &route, Direction::INBOUND, received))
-}
-
-#[inline(always)]
-fn set_transport(frame: &Frame, transport: usize, packet: &Packet, to: &Endpoint, (end, change): (End, Sum)) {
-    let change = change.replace(packet.key.near.port.0.into(), to.port.0.into());
-    frame.store(transport + end.port(TCP), to.port);
-    // Each protocol has its own store, because the verifier wants constant offsets.
-    if to.protocol == TCP {
-        frame.store(transport + End::checksum(TCP), change.apply(packet.checksum));
-    } else {
-        frame.store(transport + End::checksum(UDP), change.apply_udp(packet.checksum));
-    }
+    ip.describe(old.type_of_service, packet.len - IPV4_LEN as u16, protocol, old.ttl.wrapping_sub(1));
+    let change = Sum::default()
+        .exchange(header::covered_in_ipv4(&old), Sum::of_addresses(&ip.source, &ip.destination));
+    P::reframe(frame, Reframing::ToIpv6, &ip)?;
+    set_port(frame, IPV6_LEN, packet, to, (End::Destination, change));
+    Some(P::transmit(frame, cx, &route, ETHER_TYPE_IPV6))
 }

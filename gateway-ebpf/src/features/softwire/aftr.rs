@@ -19,6 +19,7 @@ use crate::net::ipv6::Headers6;
 use crate::net::packet::{Packet, is_icmp_error};
 use crate::net::quote::Quote;
 use crate::net::rewrite::set_address;
+use crate::net::shaping;
 use crate::state::stand_in;
 use crate::state::uplink::Uplink;
 
@@ -50,8 +51,8 @@ pub fn to_b4(cx: &Context, skb: &Skb, inner: &Headers, host: &Identity) -> Resul
     } else if ip.source.is_stand_in() {
         // This is the redirect that the kernel sends about a hairpin. Its loss is not counted as a drop.
         return Err(Stop::Taken);
-    } else if cx.uses_xdp() && cx.is_marked(skb) {
-        note_delivered(skb, inner);
+    } else if cx.uses_fast_path() && cx.is_marked(skb) && !shaping::is_classified(cx, skb, inner.start()) {
+        note_delivered(cx, skb, inner);
     }
     swap(skb, inner, End::Destination, host.inner)?;
     tunnel::enter(cx, skb, inner, &host.ipv6, mtu)
@@ -67,10 +68,10 @@ global_fn!(
 );
 
 global_fn!(
-    fn note_delivered(skb: &Skb, inner: &Headers) {
+    fn note_delivered(cx: &Context, skb: &Skb, inner: &Headers) {
         let mut packet = Packet::default();
         if packet.read_unfragmented(skb, inner, Direction::INBOUND) {
-            offload::note_delivered(&packet);
+            offload::note_delivered(cx, &packet);
         }
     }
 );

@@ -10,6 +10,7 @@ use crate::base::kernel::Skb;
 use crate::base::verdict::Stop;
 use crate::net::ipv4::Headers;
 use crate::net::ipv6::Headers6;
+use crate::net::shaping;
 
 /// For a packet that has left the tunnel.
 #[inline(always)]
@@ -22,7 +23,7 @@ pub fn from_aftr(cx: &Context, skb: &Skb, outer: &Headers6, inner: &Headers) -> 
         cx.admit(skb)?;
     }
     tunnel::clamp(cx, skb, inner, &outer.ip.source);
-    cx.count(Counter::TranslatedByTc, 1);
+    cx.count(Counter::TranslatedByTc, skb.segments());
     Ok(())
 }
 
@@ -40,9 +41,9 @@ pub fn to_aftr(cx: &Context, skb: &Skb, inner: &Headers) -> Result<(), Stop> {
     if too_big::is_owed(skb, inner, mtu) {
         // The error comes from the AFTR, because the kernel would drop one from its own address.
         return Ok(too_big::answer(cx, skb, inner, AFTR.into(), mtu)?);
-    } else if forwarded {
+    } else if forwarded && !shaping::is_classified(cx, skb, inner.start()) {
         passed_flow::note_outbound(cx, skb, inner);
     }
-    cx.count(Counter::TranslatedByTc, 1);
+    cx.count(Counter::TranslatedByTc, skb.segments());
     tunnel::enter(cx, skb, inner, aftr, mtu)
 }

@@ -1,7 +1,7 @@
-//! Which flows a B4's firewall has passed, so that XDP may carry them and conntrack may forget them.
+//! Which flows a B4's firewall has passed, so that the fast path may carry them and conntrack may forget them.
 //! A B4 has no sessions to say so.
 //!
-//! A flow that finds no room here stays with TC.
+//! A flow that finds no room here stays on the slow path.
 
 use aya_ebpf::bindings::BPF_NOEXIST;
 use aya_ebpf::macros::map;

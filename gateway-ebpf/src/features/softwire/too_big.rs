@@ -7,6 +7,7 @@ use gateway_common::counters::DropReason;
 use gateway_common::endpoint::Address;
 use gateway_common::icmp64::Error;
 
+use super::tunnel;
 use crate::base::context::Context;
 use crate::base::kernel::{ETHERNET_LEN, Skb};
 use crate::net::icmp_error::{Cause, Permit};
@@ -22,7 +23,7 @@ const QUOTE_LEN: usize = 68;
 #[inline(always)]
 pub fn is_owed(skb: &Skb, inner: &Headers, mtu: u32) -> bool {
     let ip = &inner.ip;
-    u32::from(ip.total_len()) > mtu && !ip.may_fragment() && !ip.is_fragment() && !is_icmp_error(skb, inner)
+    !tunnel::fits(skb, inner, mtu) && !ip.may_fragment() && !ip.is_fragment() && !is_icmp_error(skb, inner)
 }
 
 global_fn!(

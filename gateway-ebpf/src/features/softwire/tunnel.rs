@@ -8,12 +8,12 @@ use gateway_common::session::TcpFlags;
 
 use super::ends::ends;
 use crate::base::context::Context;
-use crate::base::kernel::{Bytes, ETHERNET_LEN, Skb, random};
+use crate::base::kernel::{Bytes, ETHER_TYPE, ETHER_TYPE_IPV6, ETHERNET_LEN, Skb, random};
 use crate::base::verdict::Stop;
 use crate::net::ipv4::{Headers, IPV4_LEN, TCP_FLAGS, TCP_LEN};
 use crate::net::ipv6::{FRAGMENT, FRAGMENT_LEN, Fragment6, Headers6, IPV6_LEN, Ipv6, MINIMUM_MTU};
-use crate::net::mss;
 use crate::net::split::split;
+use crate::net::{large, mss};
 
 global_fn!(
     /// Takes the outer headers off, and reads the inner one.
@@ -47,6 +47,13 @@ global_fn!(
     }
 );
 
+/// Whether the packet, or each of its segments, is no longer than `mtu`.
+#[inline(always)]
+pub fn fits(skb: &Skb, inner: &Headers, mtu: u32) -> bool {
+    let segment = large::longest_segment(skb, skb, inner.transport(), inner.ip.protocol, inner.payload_len());
+    inner.ip.header_len() as u32 + u32::from(segment) <= mtu
+}
+
 /// Has a SYN announce no segment that the tunnel to `peer` would not carry.
 #[inline(always)]
 pub fn clamp(cx: &Context, skb: &Skb, inner: &Headers, peer: &Address6) {
@@ -64,7 +71,7 @@ pub fn enter(cx: &Context, skb: &Skb, inner: &Headers, peer: &Address6, mtu: u32
     clamp(cx, skb, inner, peer);
     // The host's firewall has passed the packet as IPv4, and now meets it again.
     cx.mark(skb);
-    let whole = u32::from(inner.ip.total_len()) <= mtu;
+    let whole = fits(skb, inner, mtu);
     wrap(skb, inner, peer, if whole { 0 } else { FRAGMENT_LEN as u32 })?;
     if whole { Ok(()) } else { Err(split(cx, skb)) }
 }
@@ -77,9 +84,12 @@ global_fn!(
         let len = inner.ip.total_len().wrapping_add(extension as u16);
         // The kernel counts a hop as it forwards from the detour.
         outer.describe(inner.ip.type_of_service, len, next_header, HOP_LIMIT + 1);
-        skb.become_ipv6(0, IPV6_LEN + extension as usize)
-            .and_then(|()| skb.store(ETHERNET_LEN, &outer))
-            .ok_or(DropReason::RewriteFailed)?;
+        let room = if skb.is_large() {
+            skb.encapsulate(IPV6_LEN).and_then(|()| skb.store(ETHER_TYPE, &ETHER_TYPE_IPV6))
+        } else {
+            skb.become_ipv6(0, IPV6_LEN + extension as usize)
+        };
+        room.and_then(|()| skb.store(ETHERNET_LEN, &outer)).ok_or(DropReason::RewriteFailed)?;
         if extension == 0 {
             return Ok(());
         }

@@ -37,13 +37,18 @@ pub fn echo_type(icmp_type: u8, from_ipv6: bool) -> Option<u8> {
     }
 }
 
-/// The header for a payload of `len` bytes, not yet sealed.
+/// The header, not yet sealed, for a payload of `len` bytes whose longest segment has `segment`.
 #[inline(always)]
-pub fn ipv4(old: &Ipv6, (source, destination): (Address, Address), protocol: u8, len: u16) -> Ipv4 {
+pub fn ipv4(
+    old: &Ipv6,
+    (source, destination): (Address, Address),
+    protocol: u8,
+    (len, segment): (u16, u16),
+) -> Ipv4 {
     let mut ip = Ipv4::new(source, destination, protocol, len.wrapping_add(IPV4_LEN as u16));
     (ip.type_of_service, ip.ttl) = (old.traffic_class(), old.hop_limit);
     // An IPv6 host goes no lower than the minimum MTU, so routers must fragment up to that size.
-    if usize::from(len) + IPV6_LEN > MINIMUM_MTU {
+    if usize::from(segment) + IPV6_LEN > MINIMUM_MTU {
         ip.forbid_fragments();
     } else {
         ip.identification = random() as u16;
@@ -54,7 +59,8 @@ pub fn ipv4(old: &Ipv6, (source, destination): (Address, Address), protocol: u8,
 /// The sealed header of a packet that came through the detour, or that an error quotes.
 #[inline(always)]
 pub fn from_ipv6(old: &Headers6, ends: (Address, Address), protocol: u8, ttl: u8) -> Ipv4 {
-    let mut ip = ipv4(&old.ip, ends, protocol, old.end().wrapping_sub(old.transport()) as u16);
+    let len = old.end().wrapping_sub(old.transport()) as u16;
+    let mut ip = ipv4(&old.ip, ends, protocol, (len, len));
     ip.ttl = ttl;
     if old.has_fragment_header() {
         let identification = (u32::from_be(old.fragment.identification) as u16).to_be();

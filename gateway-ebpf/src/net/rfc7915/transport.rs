@@ -1,5 +1,6 @@
 //! Transport checksums, and the types of ICMP echo (RFC 7915 §4.5, §5.5).
 
+use aya_ebpf::bindings::BPF_F_PSEUDO_HDR;
 use gateway_common::checksum::Sum;
 use gateway_common::counters::DropReason;
 use gateway_common::endpoint::{ICMP, TCP, UDP};
@@ -58,7 +59,12 @@ global_fn!(
         let (four, six) = (header::covered_in_ipv4(ip), header::covered_in_ipv6(ipv6, ip.protocol, len));
         let mut change =
             if from_ipv6 { Sum::default().exchange(six, four) } else { Sum::default().exchange(four, six) };
-        if ip.protocol == ICMP {
+        if ip.protocol == TCP {
+            // The checksum of a large packet is unfinished, which the helper knows.
+            return skb
+                .update_transport_checksum(place, 0, change.fold().into(), BPF_F_PSEUDO_HDR | 4)
+                .ok_or(DropReason::RewriteFailed);
+        } else if ip.protocol == ICMP {
             let old = skb.load::<u8>(transport).ok_or(DropReason::Malformed)?;
             let new = header::echo_type(old, from_ipv6).ok_or(DropReason::UnsupportedProtocol)?;
             skb.store(transport, &new).ok_or(DropReason::RewriteFailed)?;

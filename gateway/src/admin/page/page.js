@@ -15,7 +15,7 @@
  * @property {number} mappings
  * @property {number} sessions
  * @property {?{b4: string, aftr: string}} tunnel
- * @property {{name: string, hook: string}[]} interfaces The WAN, then the LANs.
+ * @property {{name: string, path: string}[]} interfaces The WAN, then the LANs.
  * @property {{bytes_sent: number, bytes_received: number}} traffic
  * @property {Record<string, number>} drops
  * @property {Record<string, Record<string, number>>} refusals
@@ -143,7 +143,7 @@ const link = (address, role) =>
 /** @type {(status: Status) => void} */
 function drawChain(status) {
   const { upstream, tunnel, external_address: external, public_address: outermost } = status;
-  const [wan, ...lans] = status.interfaces.map(({ name, hook }) => `${name} (${hook.toUpperCase()})`);
+  const [wan, ...lans] = status.interfaces.map(({ name, path }) => `${name} (${path.toUpperCase()})`);
   const behindNat = tunnel || !['off', 'not_needed'].includes(upstream.state);
   const chain = [
     node('Your hosts', counted(status.sessions, 'session')),

@@ -1,19 +1,20 @@
 //! Pins and attachments, with real packets on real interfaces.
 
 use std::fs;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::time::Duration;
 
-use aya::util::KernelVersion;
 use gateway_common::settings::Layout;
 
 use super::rig::*;
 use crate::config::{Config, DatapathMode};
 use crate::datapath::links::TcApi;
-use crate::datapath::programs::Hook;
-use crate::datapath::start::tc_api;
+use crate::datapath::programs::{Hook, XDP_ROUTINE};
 use crate::datapath::sys::Table;
 use crate::datapath::{Datapath, detach};
+use crate::host::kernel;
+use crate::host::tc::{Filters, Parent, Place};
 use crate::lab::Offload;
 
 impl Site {
@@ -44,9 +45,7 @@ fn hooks(datapath: &Datapath) -> Vec<String> {
 
 #[test]
 fn the_data_path_outlives_the_daemon_until_it_is_detached() {
-    for (api, listed) in
-        [(tc_api(KernelVersion::current().unwrap()).unwrap(), None), (TcApi::Clsact, Some(6))]
-    {
+    for (api, listed) in [(TcApi::of(&kernel::release()).unwrap(), None), (TcApi::Clsact, Some(8))] {
         let (site, config) = (Site::enter(), config());
         drop(Datapath::open_with(&config, &site.network(), api).unwrap());
         assert!(site.translates(), "{api:?}");
@@ -56,7 +55,12 @@ fn the_data_path_outlives_the_daemon_until_it_is_detached() {
         let adopted = Datapath::open_with(&config, &site.network(), api).unwrap();
         assert_eq!(adopted.report().unwrap().sessions, 1);
         let second = site.attached();
-        assert!(first.len() == second.len() && first.iter().all(|old| !second.contains(old)), "{second:?}");
+        let is_kept = |line: &String| line.contains("driver");
+        assert_eq!(first.len(), second.len(), "{second:?}");
+        assert!(
+            first.iter().all(|old| second.contains(old) == is_kept(old)),
+            "only XDP's dispatcher stays: {second:?}"
+        );
         assert!(site.translates(), "{api:?}");
 
         for _ in 0..2 {
@@ -68,12 +72,12 @@ fn the_data_path_outlives_the_daemon_until_it_is_detached() {
 
 #[test]
 fn a_wan_that_comes_back_is_attached_again() {
-    for api in [tc_api(KernelVersion::current().unwrap()).unwrap(), TcApi::Clsact] {
+    for api in [TcApi::of(&kernel::release()).unwrap(), TcApi::Clsact] {
         let site = Site::enter();
         let mut datapath = Datapath::open_with(&config(), &site.network(), api).unwrap();
         site.gateway.delete_link("wan").unwrap();
         datapath.follow(&site.network()).unwrap();
-        assert_eq!(fs::read_dir("/sys/fs/bpf/portgate/links").unwrap().count(), 2, "the LAN's TC hooks");
+        assert_eq!(fs::read_dir("/sys/fs/bpf/portgate/links").unwrap().count(), 3, "the LAN's TC hooks");
         site.add_wan();
         datapath.follow(&site.network()).unwrap();
         assert!(site.translates(), "{api:?}");
@@ -89,7 +93,39 @@ fn auto_follows_what_the_devices_can_do() {
     rig.follow();
     assert_eq!(hooks(&rig.datapath), ["xdp", "tc"]);
     assert_eq!(rig.site.attached().iter().filter(|line| line.contains("driver")).count(), 1);
-    assert!(!rig.send(super::packets::Kind::Udp, HOST, PEER).is_xdp(), "the WAN is no target any more");
+    let frame = super::packets::Kind::Udp.between(HOST, PEER).frame();
+    assert_eq!(rig.run_xdp(Entry::Lan, &frame), None, "the WAN is no target any more");
+    assert!(rig.run_tc_fast(Entry::Lan, &frame).is_some());
+}
+
+/// An earlier release put its filters at priority 28775.
+#[test]
+fn a_filter_at_a_late_priority_stays_until_another_gets_in_front_of_it() {
+    let (site, config) = (Site::enter(), config());
+    let mut datapath = Datapath::open_with(&config, &site.network(), TcApi::Clsact).unwrap();
+    let filters = Filters::of(site.gateway.index("wan").unwrap()).unwrap();
+    let priorities = |side| {
+        Vec::from_iter(
+            filters.under(side).unwrap().iter().filter(|it| it.is_own()).map(|it| it.place.priority),
+        )
+    };
+    for (side, hook) in [(Parent::INGRESS, Hook::WanIngress), (Parent::EGRESS, Hook::WanEgress)] {
+        let own = filters.under(side).unwrap().into_iter().find(|it| it.runs(hook.program())).unwrap();
+        let program = datapath.programs.get(hook.program()).fd().unwrap().as_fd();
+        filters.put(Place { priority: 28_775, handle: 1, ..own.place }, hook.program(), program).unwrap();
+        filters.remove(own.place).unwrap();
+    }
+    datapath.follow(&site.network()).unwrap();
+    assert_eq!([Parent::INGRESS, Parent::EGRESS].map(priorities), [vec![1, 28_775], vec![28_775]]);
+
+    for side in ["ingress", "egress"] {
+        let filter = format!("filter add dev wan {side} prio 10 protocol all u32 match u32 0 0 flowid 1:1");
+        site.gateway.output("tc", &Vec::from_iter(filter.split(' '))).unwrap();
+    }
+    assert!(!site.translates(), "the filter hides every packet");
+    datapath.follow(&site.network()).unwrap();
+    assert_eq!([Parent::INGRESS, Parent::EGRESS].map(priorities), [vec![1, 1], vec![1]]);
+    assert!(filters.under(Parent::INGRESS).unwrap()[0].runs(Hook::Fast.program()) && site.translates());
 }
 
 #[test]
@@ -100,14 +136,14 @@ fn a_failed_start_leaves_nothing() {
     insisting.datapath.mode = DatapathMode::Xdp;
     for (config, expected) in [
         (Config { pin_dir: "/run/pins".into(), ..config() }, "not on a BPF file system"),
-        (insisting, "bridge refuses native XDP"),
+        (insisting, "bridge has no port"),
     ] {
         let refusal = site.refusal(&config);
         assert!(refusal.contains(expected), "{refusal}");
         assert!(!site.translates() && site.attached().is_empty() && !config.pin_dir.exists(), "{expected}");
     }
-    assert!(tc_api(KernelVersion::new(5, 15, 0)).unwrap_err().to_string().contains("needs 6.1"));
-    assert_eq!(tc_api(KernelVersion::new(6, 1, 0)).unwrap(), TcApi::Clsact);
+    assert!(TcApi::of("5.15.0").unwrap_err().to_string().contains("needs 6.1"));
+    assert_eq!(TcApi::of("6.1.0").unwrap(), TcApi::Clsact);
 }
 
 #[test]
@@ -131,7 +167,7 @@ fn a_missing_bpf_file_system_is_mounted() {
 #[test]
 fn the_programs_stay_far_from_the_verifiers_limit() {
     let rig = Rig::new(&Config { nat64: Some(Default::default()), ..config() });
-    for name in Hook::ALL.map(Hook::program) {
+    for name in Hook::ALL.map(Hook::program).into_iter().chain([XDP_ROUTINE]) {
         let work = rig.datapath.programs.get(name).info().unwrap().verified_instruction_count().unwrap();
         println!("{name}: {work}");
         assert!(work < 250_000, "the verifier walks {work} instructions of {name}, and stops at a million");

@@ -7,7 +7,7 @@ use etherparse::{Ipv4Header, PacketBuilder, TcpHeader};
 use super::packets::Kind::{EchoReply, EchoRequest, Udp};
 use super::packets::*;
 use super::rig::*;
-use crate::datapath::programs::Hook::{self, LanXdp, WanEgress, WanIngress, WanXdp};
+use crate::datapath::programs::Hook::{self, WanEgress, WanIngress};
 
 pub const MAPPED: SocketAddrV4 = external(60_000);
 const TRANSPORT: usize = ETHERNET + 20;
@@ -24,7 +24,7 @@ pub fn rig_with_one_port() -> Rig {
 /// What TC makes of a frame that XDP must leave to it.
 #[track_caller]
 pub fn through(rig: &Rig, hook: Hook, frame: &[u8]) -> Result<Vec<u8>, String> {
-    assert_eq!(rig.run_xdp(if hook == WanEgress { LanXdp } else { WanXdp }, frame), None);
+    assert_eq!(rig.run_fast(if hook == WanEgress { Entry::Lan } else { Entry::Wan }, frame), None);
     rig.run_tc(hook, frame).map(|run| run.frame)
 }
 
@@ -47,7 +47,7 @@ fn established() -> (Rig, [(Frame, Frame); 3]) {
     let rig = rig_with_one_port();
     rig.connect(HOST, PEER);
     let frames = [(Udp, Udp), (ACK, ACK), (EchoRequest, EchoReply)].map(|(out, back)| {
-        let round = || rig.send(out, HOST, PEER).is_xdp() & rig.receive(back, PEER, MAPPED).is_xdp();
+        let round = || rig.send(out, HOST, PEER).is_fast() & rig.receive(back, PEER, MAPPED).is_fast();
         assert!(round() | round());
         (out.between(HOST, PEER).frame(), back.between(PEER, MAPPED).frame())
     });
@@ -101,7 +101,7 @@ fn damage_stays_visible_and_padding_stays_as_it_is() {
         let (frame, translated) = (damaged(kind.between(HOST, PEER)), kind.between(MAPPED, PEER));
         assert_eq!(rig.run_tc(WanEgress, &frame).unwrap().frame, damaged(translated.clone()));
         let forwarded = damaged(Packet { ttl: 63, ..translated });
-        assert_eq!(rig.run_xdp(LanXdp, &frame).unwrap()[ETHERNET..], forwarded[ETHERNET..]);
+        assert_eq!(rig.run_xdp(Entry::Lan, &frame).unwrap()[ETHERNET..], forwarded[ETHERNET..]);
     }
 }
 
@@ -148,7 +148,8 @@ fn the_segment_size_is_lowered_only_where_it_is_well_formed() {
         let (mut tcp, mut frame) = (TcpHeader::new(from.port(), PEER.port(), 1, 4096), Vec::new());
         tcp.syn = true;
         tcp.set_options_raw(options).unwrap();
-        let ip = PacketBuilder::ethernet2([2; 6], [0; 6]).ipv4(from.ip().octets(), PEER.ip().octets(), 64);
+        let ip =
+            PacketBuilder::ethernet2([2; 6], GATEWAY_MAC).ipv4(from.ip().octets(), PEER.ip().octets(), 64);
         ip.tcp_header(tcp).write(&mut frame, b"payload").unwrap();
         frame
     };

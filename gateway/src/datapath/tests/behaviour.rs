@@ -55,7 +55,7 @@ fn tcp_is_mapped_and_filtered_like_udp() {
 
 #[test]
 fn a_new_connection_does_not_inherit_half_a_close() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         rig.connect(HOST, PEER);
         rig.receive(FIN, PEER, MAPPED).translated();
         // The host restarts, and comes by the same port.

@@ -51,14 +51,14 @@ impl Rig {
 
 #[test]
 fn an_explicit_mapping_applies_in_both_directions() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         assert_eq!(rig.receive(SYN, PEER, PORT), Fate::Untouched);
         let (tcp, udp) = (entry(SYN, HOST, PORT), entry(Udp, HOST, PORT));
         assert!(rig.claim(&tcp) && rig.claim(&udp));
         rig.wait(100_000);
         rig.sweep();
         assert_eq!(rig.accept(PEER, PORT), HOST);
-        assert_eq!(rig.receive(ACK, PEER, PORT).is_xdp(), rig.xdp);
+        assert_eq!(rig.receive(ACK, PEER, PORT).is_fast(), rig.has_fast_path());
         assert_eq!(rig.send(Udp, HOST, PEER).translated().from, PORT);
         let mut held = rig.datapath.explicit().unwrap();
         held.sort();
@@ -88,7 +88,7 @@ fn a_port_has_one_holder() {
 
 #[test]
 fn a_claim_adopts_an_implicit_mapping_or_supersedes_it() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         let implicit = rig.send(Udp, HOST, PEER).translated().from;
         assert_eq!(rig.external_of(HOST), Some(implicit.into()));
         assert!(rig.claim(&entry(Udp, HOST, PORT)));
@@ -98,7 +98,7 @@ fn a_claim_adopts_an_implicit_mapping_or_supersedes_it() {
 
         assert!(rig.claim(&entry(Udp, HOST, implicit)));
         assert_eq!(rig.external_of(HOST), Some(PORT.into()), "the first explicit mapping stays primary");
-        assert_eq!(rig.send(Udp, HOST, PEER).is_xdp(), rig.xdp);
+        assert_eq!(rig.send(Udp, HOST, PEER).is_fast(), rig.has_fast_path());
         assert_eq!(rig.receive(Udp, remote(9, 9), implicit).translated().to, HOST);
         assert_eq!(rig.send(Udp, HOST, remote(9, 9)).translated().from, implicit);
     });
@@ -106,7 +106,7 @@ fn a_claim_adopts_an_implicit_mapping_or_supersedes_it() {
 
 #[test]
 fn narrowing_or_disabling_stops_flows_under_way() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         let open = entry(Udp, HOST, PORT);
         rig.claim(&open);
         let peers = [remote(7, 1), remote(200, 53), remote(200, 54), remote(201, 53)];
@@ -129,7 +129,7 @@ fn narrowing_or_disabling_stops_flows_under_way() {
 fn a_drained_or_expired_mapping_keeps_only_flows_with_outbound_traffic() {
     let mut config = config();
     config.nat.filtering = Filtering::EndpointIndependent;
-    on_both_paths(&config, |rig| {
+    on_every_path(&config, |rig| {
         for (port, released) in [(external(8080), true), (external(8081), false)] {
             let (host, silent) = (lan(10, port.port()), remote(8, 1));
             let deadline = Some(Instant::now() + Duration::from_secs(10));
@@ -155,7 +155,7 @@ fn a_drained_or_expired_mapping_keeps_only_flows_with_outbound_traffic() {
 
 #[test]
 fn a_cut_stops_every_flow_for_good() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         let (host, mapping) = (lan(10, 8080), entry(SYN, lan(10, 8080), PORT));
         rig.claim(&mapping);
         rig.accept(PEER, PORT);
@@ -174,7 +174,7 @@ fn a_cut_stops_every_flow_for_good() {
 
 #[test]
 fn a_cut_outlasts_a_sweep_though_the_peer_was_silent() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         let (host, mapping) = (lan(10, 8080), entry(SYN, lan(10, 8080), PORT));
         rig.claim(&mapping);
         rig.send(ACK, host, PEER).translated();
@@ -216,7 +216,7 @@ fn a_port_is_held_down_for_its_host() {
 
 #[test]
 fn a_peer_follows_a_service_to_its_new_port() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         for port in [external(8080), external(8081)] {
             let mapping = entry(Udp, HOST, port);
             rig.claim(&mapping);

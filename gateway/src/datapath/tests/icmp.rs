@@ -18,7 +18,7 @@ const TOO_BIG: [u8; 6] = [3, 4, 0, 0, 5, 0];
 /// The header is the type, the code, and the four bytes after the checksum.
 fn message(from: Ipv4Addr, to: Ipv4Addr, [kind, code, rest @ ..]: [u8; 6], body: &[u8]) -> Vec<u8> {
     let mut frame = Vec::new();
-    let ip = PacketBuilder::ethernet2([2; 6], [0; 6]).ipv4(from.octets(), to.octets(), 64);
+    let ip = PacketBuilder::ethernet2([2; 6], GATEWAY_MAC).ipv4(from.octets(), to.octets(), 64);
     ip.icmpv4_raw(kind, code, rest).write(&mut frame, body).unwrap();
     frame
 }
@@ -168,7 +168,7 @@ fn an_echo_reply_of_nothing_but_zeros_has_a_right_checksum() {
     let reply = message(peer, EXTERNAL, [0, 0, high, low, 0, 0], &[]);
     let by_tc = rig.run_tc(WanIngress, &reply).unwrap();
     rig.run(Hook::LanEgress, &by_tc.frame, by_tc.mark);
-    for frame in [by_tc.frame, rig.run_xdp(Hook::WanXdp, &reply).unwrap()] {
+    for frame in [by_tc.frame, rig.run_xdp(Entry::Wan, &reply).unwrap()] {
         assert_eq!(frame[ETHERNET + IP_LEN..], [0, 0, 0xff, 0xff, 0, 0, 0, 0]);
     }
 }

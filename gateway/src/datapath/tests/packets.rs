@@ -7,6 +7,8 @@ use gateway_common::session::TcpFlags;
 
 use crate::net::Protocol;
 
+/// The address of both of the gateway's interfaces.
+pub const GATEWAY_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 pub const ETHERNET: usize = 14;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -57,8 +59,11 @@ impl Packet {
     /// The frame with this sequence number, if it is TCP.
     pub fn frame_at(&self, sequence: u32) -> Vec<u8> {
         let (from, to) = (self.from, self.to);
-        let ip =
-            PacketBuilder::ethernet2([2; 6], [0; 6]).ipv4(from.ip().octets(), to.ip().octets(), self.ttl);
+        let ip = PacketBuilder::ethernet2([2; 6], GATEWAY_MAC).ipv4(
+            from.ip().octets(),
+            to.ip().octets(),
+            self.ttl,
+        );
         let mut frame = Vec::new();
         match self.kind {
             Kind::Udp => ip.udp(from.port(), to.port()).write(&mut frame, &self.payload),

@@ -24,7 +24,7 @@ fn found(rig: &Rig, kind: Kind) -> Option<(SocketAddr, u64)> {
 
 #[test]
 fn peer_begins_a_session_that_admits_its_remote_peer_alone() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         assert!(found(rig, Udp).is_none() && rig.claim(&kept(Udp, PORT, 10_000)));
         rig.wait(9_000);
         rig.sweep();
@@ -38,7 +38,7 @@ fn peer_begins_a_session_that_admits_its_remote_peer_alone() {
 
 #[test]
 fn peer_finds_and_extends_a_connection_until_it_closes() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         let external = rig.send(SYN, HOST, PEER).translated().from;
         assert!(matches!(found(rig, SYN), Some((at, 200..300)) if at == external.into()));
         assert!(!rig.claim(&kept(SYN, PORT, 80_000)) && rig.claim(&kept(SYN, external, 80_000)));

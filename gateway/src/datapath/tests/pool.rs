@@ -26,7 +26,7 @@ fn block(external: SocketAddrV4, len: u16) -> SocketAddrV4 {
 
 #[test]
 fn a_subscriber_keeps_one_address() {
-    on_both_paths(&pooled("wan.addresses = ['192.0.2.8/30']"), |rig| {
+    on_every_path(&pooled("wan.addresses = ['192.0.2.8/30']"), |rig| {
         let mut used = HashSet::new();
         for host in 10..40 {
             let addresses =

@@ -32,7 +32,7 @@ impl Rig {
 
 #[test]
 fn a_forgotten_host_has_its_whole_quota_at_once_and_sharers_of_its_ports_go_on() {
-    on_both_paths(&with_quota(30), |rig| {
+    on_every_path(&with_quota(30), |rig| {
         let fill = |rig: &Rig, first: u16| {
             (0..29).for_each(|number| _ = rig.connect(lan(10, first + number), remote(7, first + number)));
             rig.send(EchoRequest, lan(10, first), remote(7, 0)).translated();
@@ -103,7 +103,7 @@ fn the_gateways_own_flows_pass_when_confirmed_ones_have_every_port_and_all_room(
 
 #[test]
 fn an_answered_query_frees_its_port_after_the_dns_timeout() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         let [answered, unanswered, other] = [(5000, 53), (5001, 53), (5002, 54)].map(|(port, service)| {
             (remote(7, service), rig.send(Udp, lan(10, port), remote(7, service)).translated().from)
         });

@@ -18,7 +18,7 @@ fn filtering(filtering: Filtering) -> Config {
 /// RFC 7857 §7.1.
 #[test]
 fn resets_that_a_peer_provokes_do_not_keep_a_mapping() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         rig.connect(HOST, PEER);
         rig.send(RST, HOST, PEER).translated();
         rig.wait(200);
@@ -35,7 +35,7 @@ fn answers_to_a_peer_keep_the_filter_open() {
     for (mode, newcomer) in
         [(Filtering::EndpointIndependent, remote(9, 9)), (Filtering::AddressDependent, remote(7, 9))]
     {
-        on_both_paths(&filtering(mode), |rig| {
+        on_every_path(&filtering(mode), |rig| {
             rig.send(Udp, HOST, PEER).translated();
             rig.receive(Udp, remote(7, 1), MAPPED).translated();
             for _ in 0..2 {
@@ -50,7 +50,7 @@ fn answers_to_a_peer_keep_the_filter_open() {
 /// The peer's side refuses the first SYN of a simultaneous open, and then sends its own.
 #[test]
 fn a_peer_that_refused_a_connection_may_open_one() {
-    on_both_paths(&filtering(Filtering::AddressAndPortDependent), |rig| {
+    on_every_path(&filtering(Filtering::AddressAndPortDependent), |rig| {
         rig.send(SYN, HOST, PEER).translated();
         rig.receive(RST, PEER, MAPPED).translated();
         assert_eq!(rig.receive(SYN, remote(7, 1), MAPPED), dropped("filtered"));

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use aya::programs::{Program, TestRun, TestRunOptions};
 
-use super::packets::{ACK, Kind, Packet, SYN, SYN_ACK};
+use super::packets::{ACK, GATEWAY_MAC, Kind, Packet, SYN, SYN_ACK};
 use crate::config::Config;
-use crate::datapath::Datapath;
-use crate::datapath::programs::Hook;
+use crate::datapath::programs::{Hook, XDP_ROUTINE};
+use crate::datapath::{Datapath, PacketPath};
 use crate::host::{self, Network};
 use crate::lab::{Namespace, Offload};
 
@@ -31,15 +31,17 @@ pub const fn external(port: u16) -> SocketAddrV4 {
 }
 
 const TC_ACT_SHOT: u32 = 2;
+const TC_ACT_REDIRECT: u32 = 7;
+const TC_ACT_UNSPEC: u32 = u32::MAX;
 const XDP_PASS: u32 = 2;
 const XDP_REDIRECT: u32 = 4;
 
 /// What became of a packet.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Fate {
-    /// Translated, and redirected by XDP.
-    Xdp(Packet),
-    /// Translated by TC.
+    /// Translated, and redirected by a fast path.
+    Fast(Packet),
+    /// Translated by the slow path.
     Tc(Packet),
     /// Left to the kernel as it was.
     Untouched,
@@ -50,13 +52,13 @@ impl Fate {
     #[track_caller]
     pub fn translated(self) -> Packet {
         match self {
-            Self::Xdp(packet) | Self::Tc(packet) => packet,
+            Self::Fast(packet) | Self::Tc(packet) => packet,
             other => panic!("not translated: {other:?}"),
         }
     }
 
-    pub fn is_xdp(&self) -> bool {
-        matches!(self, Self::Xdp(_))
+    pub fn is_fast(&self) -> bool {
+        matches!(self, Self::Fast(_))
     }
 }
 
@@ -64,11 +66,35 @@ pub fn dropped(reason: &str) -> Fate {
     Fate::Dropped(reason.into())
 }
 
+/// The interface by which a frame comes in.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Entry {
+    Lan,
+    Wan,
+}
+
+impl Entry {
+    fn index(self) -> u32 {
+        nix::net::if_::if_nametoindex(if self == Self::Lan { "lan" } else { "wan" }).unwrap()
+    }
+}
+
 /// One run of one program.
 pub struct Run {
     pub action: u32,
     pub frame: Vec<u8>,
     pub mark: u32,
+}
+
+impl Run {
+    #[track_caller]
+    fn redirected(self, sent: &[u8], (redirect, pass): (u32, u32)) -> Option<Vec<u8>> {
+        if self.action == redirect {
+            return Some(self.frame);
+        }
+        assert_eq!((self.action, &self.frame[..]), (pass, sent));
+        None
+    }
 }
 
 /// The calling thread's new home: `wan` and `lan` are veths whose peers take XDP redirects.
@@ -95,7 +121,10 @@ impl Site {
 
     fn add_link(&self, name: &str, address: &str, neighbours: &[&str]) {
         self.gateway.add_veth(name, &self.outside, name).unwrap();
-        self.gateway.set_up(name).unwrap();
+        self.ip(&format!(
+            "link set {name} up address {}",
+            GATEWAY_MAC.map(|it| format!("{it:02x}")).join(":")
+        ));
         self.outside.set_up(name).unwrap();
         self.outside.set_offload(name, Offload::Gro, true).unwrap();
         self.gateway.add_address(name, address).unwrap();
@@ -138,15 +167,16 @@ pub fn config() -> Config {
 pub struct Rig {
     pub site: Site,
     pub datapath: Datapath,
-    /// Whether packets meet XDP first. They never do when this is off.
-    pub xdp: bool,
+    /// The first path that packets meet. The slower ones stand behind it.
+    pub path: PacketPath,
 }
 
-/// Runs a test on the TC path alone, and then with XDP in front of it.
-pub fn on_both_paths(config: &Config, test: impl Fn(&mut Rig)) {
-    for xdp in [false, true] {
-        eprintln!("with XDP: {xdp}");
-        test(&mut Rig { xdp, ..Rig::new(config) });
+pub const PATHS: [PacketPath; 3] = [PacketPath::Tc, PacketPath::TcFast, PacketPath::Xdp];
+
+pub fn on_every_path(config: &Config, test: impl Fn(&mut Rig)) {
+    for path in PATHS {
+        eprintln!("on the path {path}");
+        test(&mut Rig { path, ..Rig::new(config) });
     }
 }
 
@@ -154,7 +184,7 @@ impl Rig {
     pub fn new(config: &Config) -> Self {
         let site = Site::enter();
         let datapath = Datapath::open(config, &site.network()).unwrap();
-        Self { site, datapath, xdp: true }
+        Self { site, datapath, path: PacketPath::Xdp }
     }
 
     /// Takes the data path over, as a restart does.
@@ -188,16 +218,32 @@ impl Rig {
         self.datapath.report().unwrap().sessions
     }
 
-    /// Runs one program on a frame that came in by the hook's side, with this mark.
+    pub fn has_fast_path(&self) -> bool {
+        self.path != PacketPath::Tc
+    }
+
+    /// Runs one program of the slow path on a frame that came in by the hook's side, with this mark.
     pub fn run(&self, hook: Hook, frame: &[u8], mark: u32) -> Run {
-        let outbound = matches!(hook, Hook::LanXdp | Hook::LanIngress | Hook::WanEgress);
-        let entry = nix::net::if_::if_nametoindex(if outbound { "lan" } else { "wan" }).unwrap();
-        // The first words of `struct xdp_md` or of `struct __sk_buff`.
-        let context = match hook.tc() {
-            None => vec![0, frame.len() as u32, 0, entry],
-            Some(_) => vec![0, 0, mark, 0, 0, 0, 0, 0, 0, entry],
+        let (entry, interface) = match hook {
+            Hook::LanIngress => (Entry::Lan, Entry::Lan),
+            Hook::WanEgress => (Entry::Lan, Entry::Wan),
+            Hook::LanEgress => (Entry::Wan, Entry::Lan),
+            _ => (Entry::Wan, Entry::Wan),
         };
-        let context: Vec<u8> = context.into_iter().flat_map(u32::to_ne_bytes).collect();
+        self.run_classifier(hook, (entry, interface), frame, mark)
+    }
+
+    fn run_classifier(&self, hook: Hook, (entry, interface): (Entry, Entry), frame: &[u8], mark: u32) -> Run {
+        self.run_program(
+            hook.program(),
+            &[0, 0, mark, 0, 0, 0, 0, 0, 0, entry.index(), interface.index()],
+            frame,
+        )
+    }
+
+    /// `context` has the first words of `struct xdp_md` or of `struct __sk_buff`.
+    fn run_program(&self, name: &str, context: &[u32], frame: &[u8]) -> Run {
+        let context: Vec<u8> = context.iter().copied().flat_map(u32::to_ne_bytes).collect();
         let (mut output, mut context_out) = (vec![0; frame.len() + 128], [0; 256]);
         let options = TestRunOptions {
             data_in: Some(frame),
@@ -206,7 +252,7 @@ impl Rig {
             ctx_out: Some(&mut context_out),
             ..TestRunOptions::default()
         };
-        let result = match self.datapath.programs.get(hook.program()) {
+        let result = match self.datapath.programs.get(name) {
             Program::Xdp(program) => program.test_run(options),
             Program::SchedClassifier(program) => program.test_run(options),
             other => panic!("{other:?} is at no hook"),
@@ -229,25 +275,33 @@ impl Rig {
 
     /// The frame that XDP redirects. What it passes up must be untouched.
     #[track_caller]
-    pub fn run_xdp(&self, hook: Hook, frame: &[u8]) -> Option<Vec<u8>> {
-        let run = self.run(hook, frame, 0);
-        if run.action == XDP_REDIRECT {
-            return Some(run.frame);
-        }
-        assert_eq!((run.action, &run.frame[..]), (XDP_PASS, frame));
-        None
+    pub fn run_xdp(&self, entry: Entry, frame: &[u8]) -> Option<Vec<u8>> {
+        self.run_program(XDP_ROUTINE, &[0, frame.len() as u32, 0, entry.index()], frame)
+            .redirected(frame, (XDP_REDIRECT, XDP_PASS))
+    }
+
+    /// The same for the fast path on TC.
+    #[track_caller]
+    pub fn run_tc_fast(&self, entry: Entry, frame: &[u8]) -> Option<Vec<u8>> {
+        self.run_classifier(Hook::Fast, (entry, entry), frame, 0)
+            .redirected(frame, (TC_ACT_REDIRECT, TC_ACT_UNSPEC))
+    }
+
+    /// The same for whichever of the rig's fast paths takes the frame.
+    #[track_caller]
+    pub fn run_fast(&self, entry: Entry, frame: &[u8]) -> Option<Vec<u8>> {
+        let by_xdp = if self.path == PacketPath::Xdp { self.run_xdp(entry, frame) } else { None };
+        if by_xdp.is_none() && self.has_fast_path() { self.run_tc_fast(entry, frame) } else { by_xdp }
     }
 
     /// Takes a packet through the hooks that the kernel would, past a firewall that accepts it.
     #[track_caller]
-    pub fn carry(&self, packet: &Packet, xdp: Hook, tc: Hook) -> Fate {
+    pub fn carry(&self, packet: &Packet, entry: Entry, tc: Hook) -> Fate {
         let frame = packet.frame();
-        if self.xdp
-            && let Some(frame) = self.run_xdp(xdp, &frame)
-        {
+        if let Some(frame) = self.run_fast(entry, &frame) {
             let forwarded = packet.rewritten(&frame);
             assert_eq!(forwarded.ttl, packet.ttl - 1);
-            return Fate::Xdp(forwarded);
+            return Fate::Fast(forwarded);
         }
         let run = match self.run_tc(tc, &frame) {
             Err(reason) => return Fate::Dropped(reason),
@@ -267,12 +321,12 @@ impl Rig {
 
     #[track_caller]
     pub fn send(&self, kind: Kind, from: SocketAddrV4, to: SocketAddrV4) -> Fate {
-        self.carry(&kind.between(from, to), Hook::LanXdp, Hook::WanEgress)
+        self.carry(&kind.between(from, to), Entry::Lan, Hook::WanEgress)
     }
 
     #[track_caller]
     pub fn receive(&self, kind: Kind, from: SocketAddrV4, to: SocketAddrV4) -> Fate {
-        self.carry(&kind.between(from, to), Hook::WanXdp, Hook::WanIngress)
+        self.carry(&kind.between(from, to), Entry::Wan, Hook::WanIngress)
     }
 
     /// Makes a TCP connection from inside, and returns its external endpoint.

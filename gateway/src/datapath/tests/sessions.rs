@@ -68,7 +68,7 @@ fn each_filtering_mode_admits_its_peers() {
 
 #[test]
 fn only_outbound_packets_keep_a_mapping() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         for _ in 0..3 {
             rig.send(Udp, HOST, PEER).translated();
             rig.wait(10);
@@ -88,7 +88,7 @@ fn only_outbound_packets_keep_a_mapping() {
 
 #[test]
 fn tcp_keeps_its_port_for_hours_only_while_established() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         let [open, closed, reset, stray] = [1, 2, 3, 4].map(|n| rig.connect(lan(10, 2000 + n), PEER));
         let unanswered = rig.send(SYN, lan(10, 2005), PEER).translated().from;
         rig.send(FIN, lan(10, 2002), PEER).translated();
@@ -111,7 +111,7 @@ fn tcp_keeps_its_port_for_hours_only_while_established() {
 
 #[test]
 fn a_closed_connections_ports_serve_another() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         rig.connect(HOST, PEER);
         rig.send(RST, HOST, PEER).translated();
         assert_eq!(rig.connect(HOST, PEER), MAPPED);
@@ -174,7 +174,7 @@ fn without_sharing_every_port_is_used_before_a_flow_is_refused() {
 
 #[test]
 fn flows_follow_the_wan_address() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         rig.send(Udp, HOST, PEER).translated();
         rig.site.gateway.add_address("wan", "203.0.113.130/23").unwrap();
         rig.site.gateway.delete_address("wan", "203.0.113.1/24").unwrap();
@@ -188,7 +188,7 @@ fn flows_follow_the_wan_address() {
 
 #[test]
 fn a_disconnected_gateway_forwards_nothing_and_keeps_its_sessions() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         let external = rig.connect(HOST, PEER);
         rig.datapath.set_connected(false).unwrap();
         assert_eq!(rig.send(ACK, HOST, PEER), dropped("disconnected"));

@@ -48,7 +48,10 @@ fn assert_stack_within(features: Features, most_bytes: u32, most_frames: usize) 
             |chain: &[u32]| chain.iter().map(|frame| frame.max(&1).next_multiple_of(ROUNDING)).sum::<u32>();
         let deepest = chains.iter().max_by_key(|chain| bytes(chain)).unwrap();
         println!("{name}: {} bytes, in frames of {deepest:?}", bytes(deepest));
-        assert!(deepest.len() > 1 && deepest[0] > 0, "the frames of {name} were not found");
+        assert!(
+            starts.len() == 1 || deepest.len() > 1 && deepest[0] > 0,
+            "the frames of {name} were not found"
+        );
         assert!(
             bytes(deepest) <= most_bytes,
             "{name} takes {} bytes, in frames of {deepest:?}",

@@ -18,7 +18,7 @@ fn counts(rig: &Rig) -> [(u64, u64); 2] {
 
 #[test]
 fn every_packet_is_counted_once() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         let external = rig.connect(HOST, PEER);
         let len = ACK.between(HOST, PEER).frame().len() as u64 - 14;
         let [sent, received] = counts(rig);
@@ -38,7 +38,7 @@ fn flows_that_crowd_the_slots_keep_their_own_translations_and_counts() {
     let mut config = config();
     // The table is full, so some flows lie away from their homes, or in the overflow.
     config.nat.max_sessions = 32;
-    on_both_paths(&config, |rig| {
+    on_every_path(&config, |rig| {
         let hosts = (0..32).map(|host| lan(10 + host, 5000));
         let sessions = Vec::from_iter(hosts.map(|host| (host, rig.connect(host, PEER))));
         for _ in 0..5 {

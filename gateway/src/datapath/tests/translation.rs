@@ -10,14 +10,18 @@ use crate::datapath::programs::Hook;
 
 #[test]
 fn each_protocol_is_translated_both_ways() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         rig.connect(HOST, PEER);
         let mapped = external(HOST.port());
         for (out, back) in [(Kind::Udp, Kind::Udp), (ACK, ACK), (Kind::EchoRequest, Kind::EchoReply)] {
             for round in 0..2 {
                 let (sent, received) = (rig.send(out, HOST, PEER), rig.receive(back, PEER, mapped));
                 if round > 0 {
-                    assert_eq!((sent.is_xdp(), received.is_xdp()), (rig.xdp, rig.xdp), "{out:?}");
+                    assert_eq!(
+                        (sent.is_fast(), received.is_fast()),
+                        (rig.has_fast_path(), rig.has_fast_path()),
+                        "{out:?}"
+                    );
                 }
                 let (sent, received) = (sent.translated(), received.translated());
                 assert_eq!((sent.from, sent.to, received.from, received.to), (mapped, PEER, PEER, HOST));
@@ -33,7 +37,7 @@ fn checksums_are_right_for_any_ports_and_payload() {
     let mut config = config();
     // No host has a port in this range, so that every port is rewritten.
     config.wan.ports = 60_000..=65_535;
-    on_both_paths(&config, |rig| {
+    on_every_path(&config, |rig| {
         let mut rng = StdRng::seed_from_u64(1);
         for _ in 0..100 {
             let host = lan(rng.random_range(10..=11), rng.random_range(1..60_000));
@@ -45,13 +49,17 @@ fn checksums_are_right_for_any_ports_and_payload() {
                 let payload: Vec<u8> = (0..rng.random_range(0..200)).map(|_| rng.random()).collect();
                 let ttl = rng.random_range(2..=255);
                 let packet = Packet { payload, ttl, ..out.between(host, peer) };
-                let mapped = rig.carry(&packet, Hook::LanXdp, Hook::WanEgress).translated().from;
+                let mapped = rig.carry(&packet, Entry::Lan, Hook::WanEgress).translated().from;
                 assert!(*mapped.ip() == EXTERNAL && config.wan.ports.contains(&mapped.port()), "{mapped}");
                 let reply = Packet { kind: back, from: peer, to: mapped, ..packet };
-                assert_eq!(rig.carry(&reply, Hook::WanXdp, Hook::WanIngress).translated().to, host);
+                assert_eq!(rig.carry(&reply, Entry::Wan, Hook::WanIngress).translated().to, host);
             }
         }
-        assert_eq!(rig.datapath.report().unwrap().packets.xdp > 600, rig.xdp);
+        let packets = rig.datapath.report().unwrap().packets;
+        assert_eq!(
+            [packets.tc_fast > 600, packets.xdp > 600],
+            [PATHS[1], PATHS[2]].map(|path| path == rig.path)
+        );
     });
 }
 
@@ -68,7 +76,7 @@ fn a_udp_checksum_of_zero_stays_and_a_computed_zero_is_sent_as_ones() {
     absent[UDP_CHECKSUM].fill(0);
     for (frame, expected) in [(computed, [0xff; 2]), (absent, [0; 2])] {
         assert_eq!(rig.run_tc(Hook::WanEgress, &frame).unwrap().frame[UDP_CHECKSUM], expected);
-        assert_eq!(rig.run_xdp(Hook::LanXdp, &frame).unwrap()[UDP_CHECKSUM], expected);
+        assert_eq!(rig.run_xdp(Entry::Lan, &frame).unwrap()[UDP_CHECKSUM], expected);
     }
 }
 
@@ -83,7 +91,7 @@ fn altered(packet: &Packet, change: impl Fn(&mut Ipv4Header)) -> Vec<u8> {
 
 fn time_exceeded(from: std::net::Ipv4Addr, about: &Packet) -> Vec<u8> {
     let mut frame = Vec::new();
-    PacketBuilder::ethernet2([2; 6], [0; 6])
+    PacketBuilder::ethernet2([2; 6], GATEWAY_MAC)
         .ipv4(from.octets(), about.from.ip().octets(), 64)
         .icmpv4(Icmpv4Type::TimeExceeded(TimeExceededCode::TtlExceededInTransit))
         .write(&mut frame, &about.frame()[ETHERNET..])
@@ -110,7 +118,7 @@ fn what_cannot_be_translated_never_shows_an_internal_address() {
         (time_exceeded(*HOST.ip(), &admitted), "icmp_error"),
         (time_exceeded(EXTERNAL, &admitted), "icmp_error"),
     ] {
-        assert_eq!(rig.run_xdp(Hook::LanXdp, &frame), None, "{reason}");
+        assert_eq!(rig.run_xdp(Entry::Lan, &frame), None, "{reason}");
         assert_eq!(rig.run_tc(Hook::WanEgress, &frame).err().as_deref(), Some(reason));
     }
     let inbound = altered(&Kind::Udp.between(PEER, external(HOST.port())), with_options);
@@ -142,7 +150,7 @@ fn the_gateways_own_packets_pass_as_they_are() {
 
 #[test]
 fn a_wan_neighbour_cannot_reach_an_internal_address() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         rig.send(Kind::Udp, HOST, PEER).translated();
         for to in [HOST, lan(1, 5351)] {
             assert_eq!(rig.receive(Kind::Udp, PEER, to), dropped("foreign_destination"));

@@ -13,14 +13,14 @@ fn dmz() -> Entry<'static> {
 
 #[test]
 fn a_dmz_host_gets_the_ports_that_nothing_else_has() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         let _service = rig.site.gateway.listen(external(22)).unwrap();
         assert!(rig.claim(&dmz()) && rig.claim(&entry(Udp, lan(11, 7000), external(7000))));
         rig.send(Udp, lan(11, 7001), remote(9, 53)).translated();
         assert_eq!(rig.send(Udp, lan(10, 500), remote(9, 53)).translated().from, external(500));
 
         assert_eq!(rig.accept(PEER, external(80)), lan(10, 80));
-        assert_eq!(rig.receive(ACK, PEER, external(80)).is_xdp(), rig.xdp);
+        assert_eq!(rig.receive(ACK, PEER, external(80)).is_fast(), rig.has_fast_path());
         assert_eq!(rig.receive(Udp, PEER, external(500)).translated().to, lan(10, 500));
         assert_eq!(rig.receive(Udp, PEER, external(7000)).translated().to, lan(11, 7000));
         assert_eq!(rig.receive(Udp, PEER, external(7001)), dropped("filtered"));
@@ -32,7 +32,7 @@ fn a_dmz_host_gets_the_ports_that_nothing_else_has() {
 
 #[test]
 fn a_mapping_of_every_port_keeps_to_its_protocol_its_filters_and_its_life() {
-    on_both_paths(&config(), |rig| {
+    on_every_path(&config(), |rig| {
         let all_udp = entry(Udp, lan(10, 0), external(0));
         assert!(rig.claim(&all_udp));
         assert_eq!(rig.receive(SYN, PEER, external(80)), Fate::Untouched);

@@ -15,6 +15,7 @@ use self::ruleset::Ruleset;
 use super::{Check, Finding, Level};
 use crate::admin::{Status, UpstreamState};
 use crate::config::{Config, DatapathMode};
+use crate::datapath::PacketPath;
 use crate::host::detour::ROUTED as DETOUR;
 use crate::host::{Link, Network};
 use crate::uplink::{Transport, Uplink};
@@ -95,14 +96,16 @@ fn judge(ruleset: &Ruleset, need: &Need) -> Vec<Finding> {
 }
 
 fn needs(config: &Config, uplink: &Uplink, network: &Network, status: Option<&Status>) -> Vec<Need> {
-    let uses_xdp = match status {
-        Some(status) => status.datapath.interfaces.iter().any(|it| it.reason.is_none()),
+    let has_fast_path = match status {
+        Some(status) => {
+            status.datapath.interfaces.iter().any(|it| it.reason.is_none() || it.path != PacketPath::Tc)
+        }
         None => config.datapath.mode != DatapathMode::Tc && uplink.changes_packets(),
     };
     let mut needs = Vec::new();
     for lan in config.lan.interfaces.iter().filter_map(|name| network.link(name)) {
         if let Some(host) = some_host(lan) {
-            needs.extend(forwarded(config, uplink, &lan.name, Some(host), uses_xdp));
+            needs.extend(forwarded(config, uplink, &lan.name, Some(host), has_fast_path));
         }
         if config.nat64.is_some() {
             let (packet, name) = (Packet::between(&lan.name, DETOUR).over_ipv6(), &lan.name);
@@ -115,7 +118,7 @@ fn needs(config: &Config, uplink: &Uplink, network: &Network, status: Option<&St
         needs.extend(served(config, lan));
     }
     if config.nat64.is_some() || config.aftr.is_some() {
-        needs.extend(forwarded(config, uplink, DETOUR, None, uses_xdp));
+        needs.extend(forwarded(config, uplink, DETOUR, None, has_fast_path));
     }
     if status.is_some_and(|it| !matches!(it.upstream.state, UpstreamState::Off | UpstreamState::NotNeeded)) {
         needs.push(announcements(uplink));
@@ -133,7 +136,7 @@ fn forwarded(
     uplink: &Uplink,
     lan: &str,
     host: Option<Ipv4Addr>,
-    uses_xdp: bool,
+    has_fast_path: bool,
 ) -> Vec<Need> {
     // This is the WAN as the `forward` chain sees it.
     let wan = uplink.ipv4_interface();
@@ -157,8 +160,8 @@ fn forwarded(
         let packet = Packet { protocol, ..inbound.clone() };
         needs.push(Need::admitted("forward", packet, "packets to mapped ports", &admits));
     }
-    if uses_xdp {
-        let what = "packets of flows that conntrack has lost to XDP";
+    if has_fast_path {
+        let what = "packets of flows that conntrack has lost to the fast path";
         needs.push(Need::admitted("forward", Packet { state: "invalid", ..inbound }, what, &admits));
     }
     needs

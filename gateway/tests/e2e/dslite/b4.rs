@@ -6,7 +6,6 @@ use gateway::lab::{AFTR, B4, CLIENT, Gateway, PUBLIC, REMOTE, Topology, exchange
 
 use super::traffic::carry;
 use super::{await_ping, flow, start_on};
-use crate::changes::run;
 use crate::raw::await_drop;
 use crate::support::*;
 

@@ -10,7 +10,6 @@ use std::net::{Ipv4Addr, Ipv6Addr, UdpSocket};
 use gateway::lab::{AFTR, B4, CLIENT, Lab, Links, PUBLIC, REMOTE, Topology, wait_for};
 
 use self::traffic::*;
-use crate::changes::run;
 use crate::support::*;
 use crate::tun::Tunnel;
 

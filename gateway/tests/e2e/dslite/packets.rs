@@ -8,7 +8,6 @@ use gateway::lab::{AFTR, B4, CLIENT, HOME_LAN, Namespace, PATIENCE, PUBLIC, REMO
 use socket2::{Domain, SockRef, Socket, Type};
 
 use super::{flow, start_on};
-use crate::changes::run;
 use crate::raw::v4;
 use crate::support::*;
 

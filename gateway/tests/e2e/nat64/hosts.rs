@@ -8,7 +8,6 @@ use gateway::lab::{
     wait_for,
 };
 
-use crate::changes::run;
 use crate::support::*;
 use crate::traffic::{BULK, ETHERNET_MTU, assert_everything_passes};
 

@@ -5,7 +5,6 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use gateway::lab::{CLIENT6, HOME_LAN6, Lab, Namespace, PUBLIC, REMOTE, Topology, embedded, exchange};
 
 use super::wire::{FAR, NEAR};
-use crate::changes::run;
 use crate::support::*;
 use crate::traffic::BULK;
 

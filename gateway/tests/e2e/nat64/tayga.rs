@@ -9,7 +9,6 @@ use super::errors::{inbound_table, outbound_table, quote};
 use super::packets::{behind, with_options};
 use super::wire::Leg::{In4, Out6};
 use super::wire::*;
-use crate::changes::run;
 use crate::support::*;
 
 on_both_hooks!(the_headers_agree);

@@ -8,14 +8,16 @@ use gateway::lab::Gateway;
 use super::recording::{Facts, assert_kept_or_migrated};
 use super::scene::{Plan, Scene};
 
-/// Two values have grown. The flow cache is gone, and the counts are made anew from the entries.
-const CHANGED_IN_LAYOUT_2: [&str; 7] = [
+/// Two values have grown. The flow cache is gone, the counts are made anew from the entries, and the daemon writes
+/// `exits` in the place of `targets`.
+const CHANGED_IN_LAYOUT_2: [&str; 8] = [
     "layout version 1",
     "passages: Hash, key 16, value 8",
     "settings: Array, key 4, value 120",
     "shortcuts: Array, key 4, value 64",
     "subscribers6: Hash, key 8, value 4",
     "subscribers: Hash, key 4, value 16",
+    "targets: Hash, key 4, value 4",
     "total6: Array, key 4, value 4",
 ];
 

@@ -1,14 +1,14 @@
 //! One TCP connection at full speed, on links with their offloads on.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{IpAddr, TcpStream};
 use std::thread;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use gateway::lab::{Lab, Links, Pinned, REMOTE, exchange};
+use gateway::lab::{Lab, Links, Offload, PUBLIC, Pinned, REMOTE, Topology, embedded, exchange, wait_for};
 
-use crate::contender::Contender::{self, Auto, Nftables, Routing};
+use crate::contender::Contender::{self, Auto, Routing};
 use crate::frames::Direction;
 use crate::machine;
 use crate::report::Bound::AtLeast;
@@ -16,10 +16,10 @@ use crate::report::{Cell, Findings, Table};
 use crate::rig::Rig;
 use crate::statistics::Spread;
 
-const CONTENDERS: [Contender; 3] = [Routing, Auto, Nftables];
 const WRITE_LEN: usize = 128 << 10;
 
 struct Connection {
+    name: String,
     inside: TcpStream,
     outside: TcpStream,
     lab: Lab,
@@ -27,44 +27,92 @@ struct Connection {
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
     let (mebibytes, rounds) = (rig.size(128, 16), rig.fewer_rounds(2));
-    let mut connections: Vec<_> =
-        CONTENDERS.iter().map(|&it| Connection::open(rig, it)).collect::<Result<_>>()?;
-    let status = connections[1].lab.gateway("home").status()?;
-    let hook = status["interfaces"][0]["hook"].as_str().context("portgate names no hook")?;
     let mut findings = Findings::new(format!(
-        "One TCP connection over veth with its default offloads, where `auto` chose {}. Both ends share one \
-         core. {rounds} rounds of {mebibytes} MiB.",
-        hook.to_uppercase()
+        "One TCP connection over veth with its default offloads, where `auto` chooses the fast path on TC. Both ends \
+         share one core. {rounds} rounds of {mebibytes} MiB."
     ));
+    let mut connections = vec![
+        Connection::in_lab(rig, "NAT64", Topology::nat64(), embedded(REMOTE).into())?,
+        Connection::in_lab(rig, "B4 and AFTR", Topology::dslite(), REMOTE.into())?,
+        Connection::with_gro(rig)?,
+    ];
+    for contender in Contender::beside_peers(&[Auto, Routing])? {
+        let lab = contender.lab_for_sockets(rig, Links::Plain)?;
+        connections.push(Connection::open(contender.to_string(), lab, REMOTE.into(), contender)?);
+    }
     let _pinned = Pinned::to(machine::quiet_core()?)?;
     for direction in Direction::BOTH {
         let samples =
             rig.interleave(&mut connections, rounds, |it| it.gigabits(direction, mebibytes << 20))?;
         let rates = Spread::each(&samples);
-        let times: Vec<_> = rates.iter().map(|rate| rate.median / rates[2].median).collect();
-        findings.goal(format!("Bulk TCP, {direction}: times nftables"), times[1], AtLeast(0.9));
+        let [nat64, dslite, _, nat44, .., nftables] =
+            Vec::from_iter(rates.iter().map(|rate| rate.median))[..]
+        else {
+            unreachable!()
+        };
+        findings.goal(format!("Bulk TCP, {direction}: times nftables"), nat44 / nftables, AtLeast(0.9));
+        findings.goal(format!("Through NAT64, {direction}: of NAT44's rate"), nat64 / nat44, AtLeast(0.6));
+        findings.goal(
+            format!("Through B4 and AFTR, {direction}: of NAT44's rate"),
+            dslite / nat44,
+            AtLeast(0.4),
+        );
+        let times = Vec::from_iter(rates.iter().map(|rate| Cell::Number(rate.median / nftables)));
         findings.tables.push(
-            Table::new(&direction.to_string(), &format!("Bulk TCP, {direction}"), CONTENDERS)
-                .column("gigabits_per_second", "Gbit/s", rates)
-                .column("times_peer", "Times nftables", times.into_iter().map(Cell::Number)),
+            Table::new(
+                &direction.to_string(),
+                &format!("Bulk TCP, {direction}"),
+                connections.iter().map(|it| &it.name),
+            )
+            .column("gigabits_per_second", "Gbit/s", rates)
+            .column("times_peer", "Times nftables", times),
         );
     }
-    let translated = connections[1].lab.gateway("home").count(&format!("/packets/{hook}"))?;
-    ensure!(translated > 0, "portgate translated nothing in {hook}");
+    for connection in &connections {
+        for gateway in connection.lab.gateways() {
+            let (fast, all) = (gateway.count("/packets/tc_fast")?, gateway.count("/packets/tc")?);
+            ensure!(
+                fast * 100 > all * 95,
+                "{}: the fast path carried {fast} of {all} packets",
+                connection.name
+            );
+        }
+    }
     Ok(findings)
 }
 
 impl Connection {
-    fn open(rig: &Rig, contender: Contender) -> Result<Self> {
-        let lab = contender.lab_for_sockets(rig, Links::Plain)?;
+    fn in_lab(rig: &Rig, name: &str, topology: Topology, server: IpAddr) -> Result<Self> {
+        rig.doing(format!("setting up {name}"));
+        let lab = topology.links(Links::Plain).start(&rig.portgate)?;
+        lab.gateway("home").wait_for_public_address(PUBLIC)?;
+        Self::open(format!("{Auto}, {name}"), lab, server, Auto)
+    }
+
+    /// The hosts' GRO lets XDP be attached, and their unfinished checksums then make it leave again.
+    fn with_gro(rig: &Rig) -> Result<Self> {
+        let lab = Auto.lab_for_sockets(rig, Links::Plain)?;
+        for host in ["client", "remote"] {
+            lab.host(host).set_offload("eth0", Offload::Gro, true)?;
+        }
+        let connection = Self::open(format!("{Auto}, GRO on the hosts"), lab, REMOTE.into(), Auto)?;
+        wait_for("XDP to leave", || {
+            exchange(&connection.inside, &connection.outside, 1 << 20)?;
+            let status = connection.lab.gateway("home").status()?;
+            Ok([0, 1].iter().all(|&number| status["interfaces"][number]["hook"] == "tc"))
+        })?;
+        Ok(connection)
+    }
+
+    fn open(name: String, lab: Lab, server: IpAddr, contender: Contender) -> Result<Self> {
         let listener = lab.host("remote").listen((REMOTE, 80))?;
-        let inside = lab.host("client").connect((REMOTE, 80))?;
+        let inside = lab.host("client").connect((server, 80))?;
         let (outside, source) = listener.accept()?;
         contender.check_source(source)?;
         exchange(&inside, &outside, 4 << 20)?;
         // Or the end of a round could wait for a delayed acknowledgement.
         [&inside, &outside].iter().try_for_each(|end| end.set_nodelay(true))?;
-        Ok(Self { inside, outside, lab })
+        Ok(Self { name, inside, outside, lab })
     }
 
     /// Carries `len` bytes, and returns their rate.

@@ -15,11 +15,19 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     let mut findings = Findings::new(format!(
         "The cost of a small UDP packet through two gateways of one kind: {flows} flows, one core, {rounds} rounds."
     ));
-    let plans = Contender::NAT44.map(|contender| Plan::new(contender, Layout::Cascade));
+    let plans = Contender::beside_peers(&[
+        Contender::Drop,
+        Contender::Redirect,
+        Contender::Xdp,
+        Contender::TcFast,
+        Contender::Tc,
+    ])?
+    .into_iter()
+    .map(|contender| Plan::new(contender, Layout::Cascade));
     let mut testbeds = testbed::establish_all(rig, plans, Protocol::Udp)?;
     for direction in Direction::BOTH {
         let costs = cost::compare(rig, &mut testbeds, direction, rounds)?;
-        let [.., xdp, _, nftables] = &costs[..] else { unreachable!() };
+        let [_, _, xdp, .., nftables] = &costs[..] else { unreachable!() };
         findings.goal(
             format!("XDP, {direction}: times nftables"),
             xdp.net_times_cheaper_than(nftables),

@@ -17,6 +17,7 @@ mod pcp;
 mod programs;
 mod resident;
 mod sessions;
+mod shapes;
 mod start;
 mod upnp;
 
@@ -34,6 +35,7 @@ pub fn run(measure: Measure, rig: &Rig) -> Result<Findings> {
     machine::settle()?;
     match measure {
         Measure::Nat44 => nat44::measure(rig),
+        Measure::Shapes => shapes::measure(rig),
         Measure::Cascade => cascade::measure(rig),
         Measure::Million => million::measure(rig),
         Measure::Sessions => sessions::measure(rig),

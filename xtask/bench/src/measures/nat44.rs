@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::contender::Contender;
+use crate::contender::Contender::{self, Drop, Redirect, Tc, TcFast, Xdp};
 use crate::cost::{self, Cost};
 use crate::frames::{Direction, FRAME_BYTES, Protocol};
 use crate::report::Bound::AtLeast;
@@ -19,18 +19,24 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         "The cost of a packet: {FRAME_BYTES}-byte frames, {flows} flows between {HOSTS} hosts and {SERVERS} \
          remote addresses, veth, one core. {rounds} rounds of {burst} packets."
     ));
+    let contenders = Contender::beside_peers(&[Drop, Redirect, Xdp, TcFast, Tc])?;
     for protocol in [Protocol::Udp, Protocol::Tcp] {
         let establish = |contender| Plan::site(contender).establish(rig, site::flows(protocol, flows, flows));
-        let mut testbeds = Contender::NAT44.into_iter().map(establish).collect::<Result<Vec<_>>>()?;
+        let mut testbeds = contenders.iter().copied().map(establish).collect::<Result<Vec<_>>>()?;
         for direction in Direction::BOTH {
             let costs = cost::compare(rig, &mut testbeds, direction, rounds)?;
             let (id, title) =
                 (format!("{protocol}_{direction}").to_lowercase(), format!("{protocol}, {direction}"));
-            let [.., xdp, tc, nftables] = &costs[..] else { unreachable!() };
+            let [_, _, xdp, tc_fast, tc, .., nftables] = &costs[..] else { unreachable!() };
             findings.goal(
                 format!("XDP, {title}: times nftables"),
                 xdp.net_times_cheaper_than(nftables),
                 AtLeast(5.0),
+            );
+            findings.goal(
+                format!("TC fast path, {title}: times nftables"),
+                tc_fast.net_times_cheaper_than(nftables),
+                AtLeast(2.0),
             );
             findings.goal(
                 format!("TC, {title}: times nftables"),
@@ -38,7 +44,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
                 AtLeast(1.0),
             );
             findings.tables.push(cost::table(&id, &title, &costs, "nftables"));
-            findings.packet_cost.get_or_insert_with(|| PacketCost::new(rig, &costs, nftables));
+            findings.packet_cost.get_or_insert_with(|| PacketCost::new(rig, &contenders, &costs, nftables));
         }
     }
     Ok(findings)
@@ -67,8 +73,8 @@ struct Row {
 }
 
 impl PacketCost {
-    fn new(rig: &Rig, costs: &[Cost], nftables: &Cost) -> Self {
-        let rows = Contender::NAT44.into_iter().zip(costs).map(|(name, cost)| Row {
+    fn new(rig: &Rig, contenders: &[Contender], costs: &[Cost], nftables: &Cost) -> Self {
+        let rows = contenders.iter().copied().zip(costs).map(|(name, cost)| Row {
             name,
             gross_ns: cost.gross,
             net_ns: cost.net,

@@ -9,8 +9,9 @@ use std::net::{Ipv6Addr, SocketAddrV6};
 use etherparse::{IpNumber, PacketBuilder, TcpHeader};
 use gateway_common::session::TcpFlags;
 
+use super::packets::GATEWAY_MAC;
 use super::packets::{ACK, ETHERNET, Kind, SYN, SYN_ACK};
-use super::rig::{Rig, on_both_paths};
+use super::rig::{Entry, Rig, on_every_path};
 use crate::config::Config;
 use crate::datapath::programs::Hook;
 
@@ -36,7 +37,7 @@ fn config() -> Config {
 
 /// Runs a test on both paths, at a site that routes IPv6.
 fn with_firewall(config: &Config, test: impl Fn(&mut Rig)) {
-    on_both_paths(config, |rig| {
+    on_every_path(config, |rig| {
         rig.site.gateway.sysctl("net/ipv6/conf/all/forwarding", "1").unwrap();
         for command in [
             "address add 2001:db8:1::1/64 dev lan",
@@ -53,7 +54,7 @@ fn with_firewall(config: &Config, test: impl Fn(&mut Rig)) {
 }
 
 fn frame(kind: Kind, from: SocketAddrV6, to: SocketAddrV6) -> Vec<u8> {
-    let ip = PacketBuilder::ethernet2([2; 6], [0; 6]).ipv6(from.ip().octets(), to.ip().octets(), 64);
+    let ip = PacketBuilder::ethernet2([2; 6], GATEWAY_MAC).ipv6(from.ip().octets(), to.ip().octets(), 64);
     let (mut frame, payload) = (Vec::new(), &[7; 40]);
     match kind {
         Kind::Udp => ip.udp(from.port(), to.port()).write(&mut frame, payload),
@@ -72,27 +73,27 @@ fn frame(kind: Kind, from: SocketAddrV6, to: SocketAddrV6) -> Vec<u8> {
 
 /// A frame with any next header.
 fn raw(next_header: u8, from: SocketAddrV6, to: SocketAddrV6, payload: &[u8]) -> Vec<u8> {
-    let ip = PacketBuilder::ethernet2([2; 6], [0; 6]).ipv6(from.ip().octets(), to.ip().octets(), 64);
+    let ip = PacketBuilder::ethernet2([2; 6], GATEWAY_MAC).ipv6(from.ip().octets(), to.ip().octets(), 64);
     let mut frame = Vec::new();
     ip.write(&mut frame, IpNumber::UDP, payload).unwrap();
     frame[ETHERNET + 6] = next_header;
     frame
 }
 
-/// Each of these returns `tc` or `xdp` for a packet that passes, `own` for one that is left to the gateway,
+/// Each of these returns `tc` or `fast` for a packet that passes, `own` for one that is left to the gateway,
 /// and else the reason for its drop.
 impl Rig {
     #[track_caller]
-    fn by_xdp(&self, hook: Hook, frame: &[u8]) -> Option<String> {
-        let mut forwarded = self.xdp.then(|| self.run_xdp(hook, frame))??;
+    fn by_fast_path(&self, entry: Entry, frame: &[u8]) -> Option<String> {
+        let mut forwarded = self.run_fast(entry, frame)?;
         forwarded[HOP_LIMIT] += 1;
         assert_eq!(forwarded[12..], frame[12..]);
-        Some("xdp".into())
+        Some("fast".into())
     }
 
     #[track_caller]
     fn leave(&self, frame: &[u8]) -> String {
-        self.by_xdp(Hook::LanXdp, frame).unwrap_or_else(|| {
+        self.by_fast_path(Entry::Lan, frame).unwrap_or_else(|| {
             let run = self.run_tc(Hook::LanIngress, frame).and_then(|_| self.run_tc(Hook::WanEgress, frame));
             run.map_or_else(|reason| reason, |_| "tc".into())
         })
@@ -100,7 +101,7 @@ impl Rig {
 
     #[track_caller]
     fn arrive(&self, frame: &[u8]) -> String {
-        self.by_xdp(Hook::WanXdp, frame).unwrap_or_else(|| match self.run_tc(Hook::WanIngress, frame) {
+        self.by_fast_path(Entry::Wan, frame).unwrap_or_else(|| match self.run_tc(Hook::WanIngress, frame) {
             Err(reason) => reason,
             Ok(run) => {
                 assert_eq!(run.frame, frame);
@@ -122,7 +123,7 @@ impl Rig {
 
     /// What carries an offloaded flow.
     fn fastest(&self) -> &'static str {
-        if self.xdp { "xdp" } else { "tc" }
+        if self.has_fast_path() { "fast" } else { "tc" }
     }
 
     #[track_caller]
@@ -144,5 +145,5 @@ impl Rig {
 
 #[track_caller]
 fn assert_passes(fate: String) {
-    assert!(fate == "tc" || fate == "xdp", "{fate}");
+    assert!(fate == "tc" || fate == "fast", "{fate}");
 }

@@ -31,7 +31,7 @@ fn xdp_waits_for_the_hosts_firewall() {
         assert_eq!(rig.out(Udp, HOST, PEER), "tc");
         let answer = frame(Udp, PEER, HOST);
         rig.run_tc(Hook::WanIngress, &answer).unwrap();
-        assert_eq!(rig.run_xdp(Hook::WanXdp, &answer), None);
+        assert_eq!(rig.run_xdp(Entry::Wan, &answer), None);
         let mark = |frame: &[u8]| rig.run(Hook::LanIngress, frame, 0).mark;
         assert_eq!(mark(&frame(Udp, HOST, PEER)), rig.datapath.settings.mark);
         assert_eq!(mark(&frame(Udp, HOST, remote(8, 443))), 0);

@@ -9,10 +9,11 @@ use super::message::{Message, TTL};
 use super::nat::Refusal;
 use super::timer::Seconds;
 use crate::config::Config;
+use crate::datapath::PacketPath;
 use crate::datapath::programs::Hook;
 use crate::datapath::settings::configure;
 use crate::datapath::tests::packets::ETHERNET;
-use crate::datapath::tests::rig::Rig;
+use crate::datapath::tests::rig::{Entry, Rig};
 use crate::host::Network;
 use crate::uplink::Uplink;
 
@@ -54,8 +55,8 @@ impl Outcome {
 pub struct Gateway(Rig);
 
 impl Gateway {
-    pub fn new(config: &Config, xdp: bool) -> Self {
-        Self(Rig { xdp, ..Rig::new(config) })
+    pub fn new(config: &Config, path: PacketPath) -> Self {
+        Self(Rig { path, ..Rig::new(config) })
     }
 
     /// Programs run in the calling thread's network namespace, and two gateways share the thread.
@@ -84,14 +85,9 @@ impl Gateway {
     /// Takes a frame through the hooks that the kernel would, past a firewall that accepts it.
     pub fn carry(&mut self, from: Side, frame: &[u8]) -> Outcome {
         let rig = self.enter();
-        let (xdp, tc) = if from == Side::Inside {
-            (Hook::LanXdp, Hook::WanEgress)
-        } else {
-            (Hook::WanXdp, Hook::WanIngress)
-        };
-        if rig.xdp
-            && let Some(frame) = rig.run_xdp(xdp, frame)
-        {
+        let (entry, tc) =
+            if from == Side::Inside { (Entry::Lan, Hook::WanEgress) } else { (Entry::Wan, Hook::WanIngress) };
+        if let Some(frame) = rig.run_fast(entry, frame) {
             return Outcome::Redirected(frame);
         }
         let mut run = match rig.run_tc(tc, frame) {

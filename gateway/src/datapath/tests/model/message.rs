@@ -7,7 +7,7 @@ use etherparse::{Icmpv4Type, PacketBuilder};
 
 use super::cases::{Flow, Shape, Transport};
 use super::connection::{Segment, Side};
-use crate::datapath::tests::packets::{ETHERNET, Kind, Packet};
+use crate::datapath::tests::packets::{ETHERNET, GATEWAY_MAC, Kind, Packet};
 use crate::datapath::tests::rig::EXTERNAL;
 
 pub const TTL: u8 = 64;
@@ -53,7 +53,7 @@ impl Message<'_> {
         let quote = &self.packet(other, near, 1)[ETHERNET..];
         let quote = if error.whole { quote } else { &quote[..IP_HEADER + 8] };
         let mut frame = Vec::new();
-        let ip = PacketBuilder::ethernet2([2; 6], [0; 6]).ipv4(from.octets(), to.octets(), ttl);
+        let ip = PacketBuilder::ethernet2([2; 6], GATEWAY_MAC).ipv4(from.octets(), to.octets(), ttl);
         ip.icmpv4(kind).write(&mut frame, quote).unwrap();
         frame
     }

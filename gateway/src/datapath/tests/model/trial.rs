@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::mem::discriminant;
 use std::net::SocketAddrV4;
 use std::num::NonZeroU32;
 use std::time::{Duration, Instant};
@@ -16,8 +17,10 @@ use super::message::{Error, Message, TTL};
 use super::nat::{Nat, Refusal, Rules, Terms};
 use super::timer::{Seconds, Timer};
 use crate::config::{Config, PortSharing};
+use crate::datapath::report::Packets;
 use crate::datapath::tests::explicit::entry;
 use crate::datapath::tests::packets::{Kind, SYN};
+use crate::datapath::tests::rig::PATHS;
 use crate::datapath::tests::rig::{self, external};
 use crate::table::{Entry, Kernel, KernelError, Release};
 
@@ -47,8 +50,8 @@ fn config() -> Config {
 
 /// What lasts from case to case, because loading the programs takes far longer than a case.
 pub struct Bench {
-    /// TC alone, then TC with XDP in front of it.
-    gateways: [Gateway; 2],
+    /// One for each of [`PATHS`].
+    gateways: [Gateway; 3],
     now: Seconds,
     /// How often each thing has happened.
     pub tally: BTreeMap<String, usize>,
@@ -57,9 +60,14 @@ pub struct Bench {
 }
 
 impl Bench {
+    /// What each gateway's own counters say that its paths have translated.
+    pub fn packets(&mut self) -> [Packets; 3] {
+        self.gateways.each_mut().map(|gateway| gateway.enter().datapath.report().unwrap().packets)
+    }
+
     pub fn new() -> Self {
         Self {
-            gateways: [false, true].map(|xdp| Gateway::new(&config(), xdp)),
+            gateways: PATHS.map(|path| Gateway::new(&config(), path)),
             now: 0,
             tally: BTreeMap::new(),
             transcript: Vec::new(),
@@ -178,7 +186,7 @@ impl Trial<'_> {
         let frame = message.frame(if from == Side::Inside { flow.internal } else { external(port) }, TTL);
         let by_tc = self.bench.gateways[0].carry(from, &frame);
         // A port that cannot be kept is a matter of chance. The model checks the first gateway's choice, and
-        // the second is left no other.
+        // the others are left no other.
         let drawn = match &by_tc {
             Outcome::Passed { frame, .. } if from == Side::Inside && message.error.is_none() => {
                 Some(message.source_port(frame))
@@ -188,10 +196,19 @@ impl Trial<'_> {
         let verdict = self.judge(message, port, drawn);
         self.bench.note(format_args!("{message:?}, port {port}: {verdict:?}"));
         by_tc.assert_is(message, &frame, verdict, "TC");
-        let second = &mut self.bench.gateways[1];
-        second.set_ports(&drawn.map_or(self.case.ports.clone(), |port| port..=port));
-        let by_xdp = second.carry(from, &frame);
-        by_xdp.assert_is(message, &frame, verdict, "XDP and TC");
+        let ports = drawn.map_or(self.case.ports.clone(), |port| port..=port);
+        let [by_tc_fast, by_xdp] = [1, 2].map(|number| {
+            let gateway = &mut self.bench.gateways[number];
+            gateway.set_ports(&ports);
+            let outcome = gateway.carry(from, &frame);
+            outcome.assert_is(message, &frame, verdict, &PATHS[number].to_string());
+            outcome
+        });
+        assert_eq!(
+            discriminant(&by_tc_fast),
+            discriminant(&by_xdp),
+            "the two fast paths take the same packets"
+        );
 
         if let Some(port) = drawn {
             self.last_ports.insert((flow.transport, flow.internal), port);
@@ -200,8 +217,8 @@ impl Trial<'_> {
             (Err(Refusal::Dropped(reason)), _) => reason.into(),
             (Err(Refusal::NotMapped), _) => "not mapped".into(),
             (Ok(_), _) if message.error.is_some() => format!("error from {from:?}"),
-            (Ok(_), Outcome::Redirected(_)) => format!("{:?} from {from:?} by XDP", flow.transport),
-            (Ok(_), _) => format!("{:?} from {from:?} by TC", flow.transport),
+            (Ok(_), Outcome::Redirected(_)) => format!("{:?} from {from:?} by a fast path", flow.transport),
+            (Ok(_), _) => format!("{:?} from {from:?} by the slow path", flow.transport),
         });
         self.advance(self.bench.now);
     }

@@ -21,9 +21,11 @@ use self::rules::{Limits, PORTS, Pair, Scarce, Stage};
 use super::gateway::Gateway;
 use super::timer::Seconds;
 use crate::config::{Config, Filtering, PortSharing};
+use crate::datapath::PacketPath;
 use crate::datapath::sys::Scan;
 use crate::datapath::tests::explicit::entry;
 use crate::datapath::tests::packets::{ACK, Kind, RST, SYN, SYN_ACK};
+use crate::datapath::tests::rig::PATHS;
 use crate::datapath::tests::rig::{self, Fate, Rig, external, lan, remote};
 use crate::table::Release;
 
@@ -54,7 +56,7 @@ enum Action {
 #[derive(Clone, Debug)]
 struct Case {
     is_tcp: bool,
-    xdp: bool,
+    path: PacketPath,
     limits: Limits,
     actions: Vec<Action>,
 }
@@ -82,12 +84,8 @@ fn case() -> impl Strategy<Value = Case> {
             traces,
         },
     );
-    (any::<(bool, bool)>(), limits, vec(action, 1..220)).prop_map(|((is_tcp, xdp), limits, actions)| Case {
-        is_tcp,
-        xdp,
-        limits,
-        actions,
-    })
+    ((any::<bool>(), proptest::sample::select(&PATHS[..])), limits, vec(action, 1..220))
+        .prop_map(|((is_tcp, path), limits, actions)| Case { is_tcp, path, limits, actions })
 }
 
 fn config(limits: &Limits) -> Config {
@@ -112,7 +110,7 @@ fn sharing_quotas_and_giving_way_follow_a_plain_model() {
         ..Default::default()
     };
     let roomy = Limits { sessions: 256, own: 256, visitors: 256, ports: 30, shares: true, traces: false };
-    let state = RefCell::new((Gateway::new(&config(&roomy), true), 0, BTreeMap::new()));
+    let state = RefCell::new((Gateway::new(&config(&roomy), PacketPath::Xdp), 0, BTreeMap::new()));
     let result = TestRunner::new(contextualize_config(options)).run(&case(), |case| {
         let (gateway, now, tally) = &mut *state.borrow_mut();
         play(gateway, now, &case).into_iter().for_each(|event| *tally.entry(event).or_insert(0) += 1);
@@ -131,7 +129,7 @@ fn play(gateway: &mut Gateway, now: &mut Seconds, case: &Case) -> Vec<&'static s
     *now += 2 * TIMEOUT;
     gateway.configure(&config(&case.limits), *now);
     let (rig, mut model) = (gateway.enter(), Scarce::new(case.limits));
-    rig.xdp = case.xdp;
+    rig.path = case.path;
     for (host, port) in HOSTS.into_iter().zip(PORTS) {
         let forward = |kind| entry(kind, lan(host, SERVICE), external(port));
         [SYN, Kind::Udp].into_iter().for_each(|kind| _ = rig.release(&forward(kind), Release::Cut));

@@ -1,0 +1,133 @@
+//! Brings the data path in line with the host's links, addresses, routes and neighbours.
+
+use anyhow::Result;
+use gateway_common::endpoint::Address;
+use gateway_common::session::Direction;
+use gateway_common::settings::Lan;
+use ipnet::IpNet;
+
+use super::sizing::MAX_SET_LEN;
+use super::{Datapath, ETHERNET_HEADER_LEN};
+use crate::host::{Link, Network};
+
+/// An IPv4 and a TCP header without options (RFC 9293 §3.7.1).
+const TCP_IP_HEADERS_LEN: u32 = 40;
+
+impl Datapath {
+    /// For any change of a link, an address or a route.
+    pub fn follow(&mut self, network: &Network) -> Result<()> {
+        let interfaces = self.interfaces.survey(network);
+        let hooked_wan = interfaces
+            .iter()
+            .find(|(_, direction)| *direction == Direction::INBOUND)
+            .map(|(link, _)| link.index);
+        self.describe_wan(network)?;
+        // The LANs forward into no WAN that is known to lack its programs.
+        if hooked_wan.is_none() {
+            self.settings.attached_wan = 0;
+            let _ = self.maps.seen.remove(self.settings.wan_index);
+        }
+        let lans = self.interfaces.lans(network).into_iter();
+        self.maps
+            .lans
+            .replace(&Vec::from_iter(lans.filter_map(|lan| Some((lan.index, Lan { mac: lan.mac? })))))?;
+        let detour = self.interfaces.make_detour(network)?;
+        (self.settings.detour, self.settings.detour_far) =
+            detour.map_or((0, 0), |ends| (ends.routed, ends.far));
+        self.settings.uses_fast_path |= u8::from(self.paths.has_fast_path());
+        let segments_tunnels = |link: &Link| link.is_hardware() && link.offloads.segments_tunnels;
+        self.settings.nic_segments_tunnels = network.links.iter().any(segments_tunnels).into();
+        let ifbs = Vec::from_iter(
+            network.links.iter().filter(|link| link.is_a("ifb")).map(|link| link.index).take(MAX_SET_LEN),
+        );
+        self.maps.ifbs.replace_keys(&ifbs)?;
+        self.settings.has_ifb = (!ifbs.is_empty()).into();
+        self.forget_next_hops()?;
+        let attached = self.interfaces.attach(&mut self.programs, network, &interfaces, detour);
+        if attached.is_ok() {
+            self.settings.attached_wan = hooked_wan.unwrap_or(0);
+            self.publish()?;
+            self.note_seen(network);
+        }
+        // A blocked port or a new shaper must be heeded even if some other interface has failed.
+        self.paths.follow(
+            &network.links,
+            interfaces.iter().map(|&(link, direction)| (link.index, direction)).collect(),
+        );
+        attached.and(self.renew_paths())
+    }
+
+    fn describe_wan(&mut self, network: &Network) -> Result<()> {
+        let uplink = self.interfaces.uplink(network);
+        let wan = uplink.link();
+        let external = uplink.native_address().map_or(Address::UNSPECIFIED, Address::from);
+        if external != self.settings.external {
+            self.settings.external = external;
+            self.settings.revision = self.settings.revision.wrapping_add(1);
+        }
+        self.settings.wan_index = uplink.index().unwrap_or(0);
+        self.settings.wan_header_len = wan.and_then(|link| link.mac).map_or(0, |_| ETHERNET_HEADER_LEN);
+        self.settings.wan_mac = wan.and_then(|link| link.mac).unwrap_or_default();
+        let mss = uplink.mtu().map_or(0, |mtu| mtu.saturating_sub(TCP_IP_HEADERS_LEN));
+        self.settings.mss = mss.try_into().unwrap_or(u16::MAX);
+        self.pool.follow(&uplink)?;
+        Ok(self.maps.wan_addresses.replace_keys(&wan.map(own_addresses).unwrap_or_default())?)
+    }
+
+    /// Lets the LANs forward into these interfaces while there is no WAN. The WAN must have its programs.
+    fn note_seen(&mut self, network: &Network) {
+        let configured = self.interfaces.names().filter_map(|name| network.link(name));
+        let links = configured.chain(network.links.iter().take(MAX_SET_LEN));
+        for index in
+            links.filter(|link| self.interfaces.obstruction(&link.name).is_none()).map(|link| link.index)
+        {
+            // One that has just gone stays unseen, which is the safe side.
+            if self.maps.seen.get(index, 0).is_err() {
+                let _ = self.maps.seen.insert(index, index, None, 0);
+            }
+        }
+    }
+
+    /// Chooses the ports' paths again from the links as they were last read, as after a bridge has learnt of a host.
+    pub fn renew_paths(&mut self) -> Result<()> {
+        let renewed = self.paths.renew(&mut self.programs, &mut self.maps.paths);
+        let is_shaped = self.paths.is_shaped.into();
+        if !matches!(renewed, Ok(false)) || is_shaped != self.settings.is_shaped {
+            self.settings.is_shaped = is_shaped;
+            self.forget_next_hops()?;
+        }
+        renewed.map(drop)
+    }
+
+    /// For a daemon that is about to end. Nobody will report a blocked port or a host that moves, so TC takes over under
+    /// bridges and bonds. After a crash the programs see to that themselves, some seconds later.
+    pub fn stop_following(&mut self) {
+        if let Err(error) =
+            self.paths.withdraw_followed(&self.maps.paths).and_then(|()| self.forget_next_hops())
+        {
+            tracing::warn!("XDP goes on under bridges and bonds for some seconds: {error:#}");
+        }
+    }
+
+    /// Has the fast path look its next hops up again, after a neighbour has changed.
+    pub fn invalidate_next_hops(&mut self) {
+        if let Err(error) = self.forget_next_hops() {
+            tracing::warn!("next hops stay cached until they age out: {error:#}");
+        }
+    }
+
+    fn forget_next_hops(&mut self) -> Result<()> {
+        self.settings.routing = self.settings.routing.wrapping_add(1);
+        self.publish()
+    }
+}
+
+/// The IPv4 addresses at which the gateway itself is reached on `link`.
+fn own_addresses(link: &Link) -> Vec<u32> {
+    let subnets =
+        link.addresses.iter().filter_map(|net| if let IpNet::V4(net) = net { Some(net) } else { None });
+    // A /31 has no broadcast address (RFC 3021).
+    let addresses = subnets
+        .flat_map(|net| [net.addr(), if net.prefix_len() < 31 { net.broadcast() } else { net.addr() }]);
+    addresses.map(|address| Address::from(address).0).take(MAX_SET_LEN).collect()
+}

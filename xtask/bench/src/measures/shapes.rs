@@ -1,0 +1,45 @@
+//! What an established flow's packet costs behind a bridge, and in front of a shaper.
+
+use anyhow::Result;
+
+use crate::contender::Contender::{self, Auto, Drop, TcFast, Xdp};
+use crate::cost;
+use crate::frames::Direction::{self, Outbound};
+use crate::frames::{FRAME_BYTES, Protocol};
+use crate::report::Bound::AtLeast;
+use crate::report::Findings;
+use crate::rig::Rig;
+use crate::shape::Shape::{Bridged, Shaped};
+use crate::site::{self, HOSTS, SERVERS};
+use crate::testbed::Plan;
+
+pub fn measure(rig: &Rig) -> Result<Findings> {
+    let (flows, rounds, burst) = (rig.flows, rig.rounds, rig.burst());
+    let mut findings = Findings::new(format!(
+        "The cost of a packet where the LAN is a bridge, without br_netfilter, and where the WAN has HTB. Each peer has \
+         the same. UDP in {FRAME_BYTES}-byte frames, {flows} flows between {HOSTS} hosts and {SERVERS} remote \
+         addresses, veth, one core. {rounds} rounds of {burst} packets."
+    ));
+    for (shape, id, title, ours, directions, goal) in [
+        (Bridged, "bridge", "The LAN is a bridge", &[Drop, Xdp, TcFast][..], &Direction::BOTH[..], 5.0),
+        (Shaped, "shaper", "A shaper on the WAN", &[Drop, Auto], &[Outbound], 1.7),
+    ] {
+        let establish = |contender| {
+            Plan { shape, ..Plan::site(contender) }.establish(rig, site::flows(Protocol::Udp, flows, flows))
+        };
+        let mut testbeds =
+            Contender::beside_peers(ours)?.into_iter().map(establish).collect::<Result<Vec<_>>>()?;
+        for &direction in directions {
+            let costs = cost::compare(rig, &mut testbeds, direction, rounds)?;
+            let [_, ours, .., nftables] = &costs[..] else { unreachable!() };
+            let title = format!("{title}, {direction}");
+            findings.goal(
+                format!("{title}: times nftables"),
+                ours.net_times_cheaper_than(nftables),
+                AtLeast(goal),
+            );
+            findings.tables.push(cost::table(&format!("{id}_{direction}"), &title, &costs, "nftables"));
+        }
+    }
+    Ok(findings)
+}
