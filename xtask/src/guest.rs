@@ -39,6 +39,8 @@ const SERIES: [(&str, &[&str]); 2] = [
     ("6.12", &["dslite::", "nat64::", "pppoe::", "privileges::", "sqm::", "veth::", "vlan::", "verifier"]),
 ];
 
+const EACH_TEST: &str = include_str!("guest/each_test.sh");
+
 /// Where the guest's own folder for results is.
 pub const RESULTS: &str = "/dev/shm/results";
 
@@ -48,7 +50,7 @@ pub fn test(filter: Option<&str>, only: Option<&str>) -> Result<()> {
     {
         let skips = String::from_iter(skipped.iter().map(|name| format!(" --skip={name}")));
         let filter = filter.map(quoted).unwrap_or_default();
-        let job = format!("{tests} --test-threads=2 --color=never{skips} -- {filter}");
+        let job = format!("sh -c {} {tests}{skips} -- {filter}", quoted(EACH_TEST));
         run(series, &job, tempfile::tempdir()?.path())?;
     }
     Ok(())

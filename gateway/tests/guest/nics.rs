@@ -1,7 +1,7 @@
 //! Real drivers: the gateway's two links are emulated NICs, each cabled to one of the same kind and to nothing else.
 
 use gateway::lab::{
-    CLIENT, CLIENT6, HOME_LAN, HOME_LAN6, Lab, Namespace, PUBLIC, PUBLIC6, REMOTE, REMOTE6, Topology,
+    CLIENT, CLIENT6, HOME_LAN, HOME_LAN6, Lab, Namespace, Offload, PUBLIC, PUBLIC6, REMOTE, REMOTE6, Topology,
     exchange, wait_for,
 };
 
@@ -47,6 +47,8 @@ fn assert_outlasts_every_change(lab: &Lab, path: &str) {
     assert_the_ipv6_firewall_works(lab, path);
     flow.assert_on(lab, path);
 
+    assert_eq!(drops(home), home.count("/drops/filtered").unwrap());
+
     let changes = carrier_changes(lab);
     flow.assert_outlasts(|| home.restart().unwrap());
     flow.assert_outlasts(|| home.reconfigure("nat.udp_timeout = '4m'").unwrap());
@@ -82,11 +84,11 @@ fn assert_the_ipv6_firewall_works(lab: &Lab, path: &str) {
     let outside = listener.accept().unwrap().0;
     Shares::during(home, || exchange(&inside, &outside, BULK).unwrap()).assert_mostly(path);
 
-    let listener = client.listen((CLIENT6, 22)).unwrap();
-    assert!(remote.connect_within((CLIENT6, 22), SILENCE).is_err(), "the port is open");
+    let listener = client.listen((CLIENT6, 8000)).unwrap();
+    assert!(remote.connect_within((CLIENT6, 8000), SILENCE).is_err(), "the port is open");
     wait_for("the drop to be counted", || Ok(home.status()?["drops"]["filtered"].is_number())).unwrap();
-    home.output(&["mappings", "add", "tcp", "22", &format!("[{CLIENT6}]:22")]).unwrap();
-    let caller = remote.connect((CLIENT6, 22)).unwrap();
+    client.output(PORTGATE, &["pcp", "map", "-6", "tcp", "8000"]).unwrap();
+    let caller = remote.connect((CLIENT6, 8000)).unwrap();
     exchange(&caller, &listener.accept().unwrap().0, 64 << 10).unwrap();
 }
 
@@ -126,6 +128,10 @@ fn start_on_nics(kind: u8) -> Lab {
         take_nic(host, &format!("52:54:00:70:{kind:02x}:{number:02x}"), name);
         host.sysctl(&format!("net/ipv6/conf/{name}/keep_addr_on_down"), "1").unwrap();
         host.set_up(name).unwrap();
+        // QEMU 7.2 cuts a large packet for a hub into IP fragments and not into segments, and garbles one of IPv6.
+        if kind == E1000E {
+            host.set_offload(name, Offload::Tso, false).unwrap();
+        }
         for address in [format!("{ipv4}/24"), format!("{ipv6}/64")] {
             host.add_address(name, &address).unwrap();
         }
