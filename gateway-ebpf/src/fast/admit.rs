@@ -79,13 +79,20 @@ impl Deref for Admitted {
 #[map(name = "spare_name")]
 static SPARE_NAME: PerCpuArray<Shared<u32>> = PerCpuArray::with_max_entries(1, 0);
 
+/// The context, unless the fast path may carry nothing by this frame's entry for now.
+#[inline(always)]
+pub fn context<P: Path>(frame: &Frame<P>) -> Option<Context> {
+    let cx = Context::get()?;
+    (cx.is_connected() && P::may_carry(frame, &cx)).then_some(cx)
+}
+
 /// Sets `to` to the packet's translation, if the fast path may carry it.
 #[inline(always)]
-pub fn admit(packet: &Packet, to: &mut Endpoint) -> Option<Admitted> {
+pub fn admit<P: Path>(frame: &Frame<P>, packet: &Packet, to: &mut Endpoint) -> Option<Admitted> {
     if packet.segment.any(TcpFlags::SYN) {
         return None;
     }
-    let (cx, key) = (Context::get().filter(|cx| cx.is_connected())?, &packet.key);
+    let key = &packet.key;
     FLOWS.fetch(key);
     let table = flows::maps();
     let (flow, next_hop) = match table.at_home(key) {
@@ -98,6 +105,7 @@ pub fn admit(packet: &Packet, to: &mut Endpoint) -> Option<Admitted> {
             }
         }
     };
+    let cx = context(frame)?;
     flow.state().has(State::OFFLOADED).then_some(())?;
     if !review::passes(&cx, key, flow, packet.segment) {
         (review::review(&cx, key, flow, packet.segment) == Standing::Live).then_some(())?;

@@ -36,6 +36,10 @@ pub trait Path: Buffer {
     /// The counter of the packets that it carries.
     const CARRIED: Counter;
 
+    /// Whether the links on both sides are still as the entry has them. Nothing here depends on the packet's flow, so
+    /// it is asked while the CPU waits for that to come from memory.
+    fn may_carry(frame: &Frame<Self>, cx: &Context) -> bool;
+
     /// How many packets this one is on the wire.
     fn segments(self) -> u64;
 

@@ -49,9 +49,6 @@ pub fn leads<P: Path>(
     protocol: u8,
     direction: Direction,
 ) -> bool {
-    let (uplink, outbound) = (Uplink::of(cx), direction == Direction::OUTBOUND);
-    // A link that is made after the WAN has gone may get its index, and TC can send on any link.
-    (route.index == uplink.index()) == outbound
-        && (P::IS_XDP || !outbound || uplink.is_attached())
+    (route.index == Uplink::of(cx).index()) == (direction == Direction::OUTBOUND)
         && frame.buffer.reaches(route, protocol)
 }

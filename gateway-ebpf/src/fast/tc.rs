@@ -6,6 +6,7 @@ use gateway_common::checksum::Sum;
 use gateway_common::counters::{Counter, DropReason};
 use gateway_common::endpoint::{Address, ICMP, Port, UDP};
 use gateway_common::paths::{Entry, EntryKey, UNTAGGED, Way};
+use gateway_common::session::Direction;
 use zerocopy::IntoBytes;
 
 use super::entries;
@@ -19,6 +20,7 @@ use crate::net::ipv4::IPV4_LEN;
 use crate::net::ipv6::IPV6_LEN;
 use crate::net::packet::Packet;
 use crate::net::{large, rewrite, shaping};
+use crate::state::uplink::Uplink;
 
 /// An IPv4 and a UDP header. A linear part that is shorter holds no transport header.
 const FEWEST_HEADERS: usize = 28;
@@ -40,6 +42,12 @@ pub fn enter(skb: &Skb) -> Option<Arrival> {
 impl Path for &Skb {
     const IS_XDP: bool = false;
     const CARRIED: Counter = Counter::TranslatedByTcFast;
+
+    /// A link that is made after the WAN has gone may get its index, and TC can send on any link.
+    #[inline(always)]
+    fn may_carry(frame: &Frame<Self>, cx: &Context) -> bool {
+        frame.entry.direction == Direction::INBOUND || Uplink::of(cx).is_attached()
+    }
 
     #[inline(always)]
     fn segments(self) -> u64 {

@@ -19,7 +19,7 @@ use crate::net::ipv6::IPV6_LEN;
 use crate::net::packet::Packet;
 use crate::state::attendance;
 
-/// How the frame has arrived, if the kernel would have taken it up to one of the gateway's interfaces.
+/// How the frame has arrived, if it is addressed to one of the gateway's interfaces.
 #[inline(always)]
 pub fn enter(buffer: XdpBuffer) -> Option<Arrival> {
     let [first, second, third, .., outer, tag, inner] = load_link::<[u16; 9]>(buffer, 0)?;
@@ -31,11 +31,7 @@ pub fn enter(buffer: XdpBuffer) -> Option<Arrival> {
     let entry = entries::entry(&EntryKey { device: buffer.device(), vlan, is_xdp: 1 })?;
     let [own_first, own_second, own_third]: [u16; 3] = zerocopy::transmute!(entry.mac);
     (first ^ own_first | second ^ own_second | third ^ own_third == 0).then_some(())?;
-    (!entry.has(Entry::FOLLOWED) || is_followed(buffer, entry)).then_some(Arrival {
-        entry,
-        link_len,
-        ether_type,
-    })
+    Some(Arrival { entry, link_len, ether_type })
 }
 
 global_fn!(
@@ -54,6 +50,11 @@ global_fn!(
 impl Path for XdpBuffer {
     const IS_XDP: bool = true;
     const CARRIED: Counter = Counter::TranslatedByXdp;
+
+    #[inline(always)]
+    fn may_carry(frame: &Frame<Self>, _: &Context) -> bool {
+        !frame.entry.has(Entry::FOLLOWED) || is_followed(frame.buffer, frame.entry)
+    }
 
     #[inline(always)]
     fn segments(self) -> u64 {

@@ -128,7 +128,7 @@ fn outbound_ipv4<P: Path>(frame: &Frame<P>) -> Option<u32> {
     let (mut packet, mut to) = (Packet::default(), Endpoint::default());
     admit::read(frame, Direction::OUTBOUND, &mut packet)?;
     (!stand_in::is_one(packet.key.near.address)).then_some(())?;
-    let cx = admit::admit(&packet, &mut to)?;
+    let cx = admit::admit(frame, &packet, &mut to)?;
     send::forward(&cx, frame, &packet, &to, Direction::OUTBOUND)
 }
 
@@ -156,5 +156,5 @@ fn inbound_to<P: Path>(frame: &mut Frame<P>, kind: Kind) -> Option<u32> {
 fn admit_inbound<P: Path>(frame: &Frame<P>, packet: &mut Packet, to: &mut Endpoint) -> Option<Admitted> {
     admit::read(frame, Direction::INBOUND, packet)?;
     (!stand_in::is_one(packet.key.remote_address)).then_some(())?;
-    admit::admit(packet, to)
+    admit::admit(frame, packet, to)
 }

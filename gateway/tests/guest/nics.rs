@@ -1,8 +1,8 @@
 //! Real drivers: the gateway's two links are emulated NICs, each cabled to one of the same kind and to nothing else.
 
 use gateway::lab::{
-    CLIENT, CLIENT6, HOME_LAN, HOME_LAN6, Lab, Namespace, Offload, PUBLIC, PUBLIC6, REMOTE, REMOTE6, Topology,
-    exchange, wait_for,
+    CLIENT, CLIENT6, HOME_LAN, HOME_LAN6, Lab, Namespace, Offload, PUBLIC, PUBLIC6, REMOTE, REMOTE6,
+    Topology, exchange, wait_for,
 };
 
 use crate::flow::Flow;

@@ -90,3 +90,10 @@ pub fn checked<T>(reference: &T) -> &T {
     // SAFETY: the address is unchanged.
     unsafe { &*(opaque(core::ptr::from_ref(reference) as u64) as *const T) }
 }
+
+/// The same reference. The compiler must keep the value where it is, and cannot take it apart into words of its own.
+#[inline(always)]
+pub fn in_memory<T>(reference: &mut T) -> &mut T {
+    // SAFETY: the address is unchanged, and the borrow passes on to the result.
+    unsafe { &mut *(opaque(core::ptr::from_mut(reference) as u64) as *mut T) }
+}

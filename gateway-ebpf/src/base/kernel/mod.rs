@@ -27,7 +27,7 @@ pub use self::ethernet::{
 };
 pub use self::frame::{Buffer, Frame, linear_len, load_link, store_link, tail_call};
 pub use self::helpers::{
-    boot_time, checked, cpu, is_on, jiffies, opaque, random, receive_on, redirect, repeat, size,
+    boot_time, checked, cpu, in_memory, is_on, jiffies, opaque, random, receive_on, redirect, repeat, size,
 };
 pub use self::map::{
     EXISTS, element, fill_slot, for_each, lookup, lookup_recent, only, overwrite, own_element, table,

@@ -13,10 +13,10 @@ use super::session::{self, SESSIONS};
 use crate::base::context::Context;
 use crate::base::kernel::{Bytes, ETHER_TYPE_IPV6, Frame, Route, Scratch, with_scratch};
 use crate::base::table::Table;
-use crate::fast::next_hop;
 use crate::fast::path::Path;
 use crate::fast::send::leads;
 use crate::fast::tally::count;
+use crate::fast::{admit, next_hop};
 use crate::net::ipv6::{IPV6_LEN, Ipv6};
 use crate::state::connection::Standing;
 
@@ -39,7 +39,7 @@ fn admit<P: Path>(frame: &Frame<P>, direction: Direction) -> Option<Route> {
         |packet| {
             let len = read(frame, direction, packet)?;
             let session = SESSIONS.get(&packet.tuple).filter(|it| it.is_offloaded(direction))?;
-            let cx = Context::get().filter(|cx| cx.is_connected())?;
+            let cx = admit::context(frame)?;
             let route = find_route(&cx, frame, direction, (session, packet), len)?;
             let segments = frame.buffer.segments() as u32;
             (session::judge(&cx, packet, session, direction, segments) == Standing::Live).then_some(route)

@@ -6,7 +6,7 @@ use gateway_common::session::Direction;
 use gateway_common::stand_in::Identity;
 
 use super::prefix::prefix;
-use crate::base::kernel::{Bytes, ETHER_TYPE_IPV4, ETHER_TYPE_IPV6, Frame};
+use crate::base::kernel::{Bytes, ETHER_TYPE_IPV4, ETHER_TYPE_IPV6, Frame, in_memory};
 use crate::fast::admit::{self, Admitted};
 use crate::fast::next_hop;
 use crate::fast::path::{Path, Reframing};
@@ -51,7 +51,7 @@ pub fn outbound<P: Path>(frame: &mut Frame<P>) -> Option<u32> {
         || old.pseudo_header(old.next_header),
     );
     (takes_checksum && packet.checksum != 0).then_some(())?;
-    let cx = admit::admit(&packet, &mut to)?;
+    let cx = admit::admit(frame, &packet, &mut to)?;
     let (protocol, remote) = (to.protocol, packet.key.remote_address);
     frame.buffer.may_reframe(&cx, protocol, Reframing::ToIpv4).then_some(())?;
     let segment = P::longest_segment(frame, IPV6_LEN, protocol, packet.len - IPV4_LEN as u16);
@@ -86,21 +86,18 @@ pub fn inbound<P: Path>(
     if too_long || !is_plain || !frame.buffer.may_reframe(cx, protocol, Reframing::ToIpv6) {
         return None;
     }
-    let route = next_hop::ipv6(
-        cx,
-        frame,
-        cx.next_hop,
-        (&prefix()?.embed(packet.key.remote_address), &host.ipv6),
-        len,
-    )
-    .filter(|route| leads(cx, frame, route, protocol, Direction::INBOUND))?;
+    let mut ip = Ipv6::default();
+    (ip.source, ip.destination) = (prefix()?.embed(packet.key.remote_address), host.ipv6);
+    // The compiler would otherwise keep a second copy of each address on the stack.
+    let ip = in_memory(&mut ip);
+    let route = next_hop::ipv6(cx, frame, cx.next_hop, (&ip.source, &ip.destination), len)
+        .filter(|route| leads(cx, frame, route, protocol, Direction::INBOUND))?;
     cx.count_packet(frame, packet, (frame.buffer.segments(), 0));
-    let (old, mut ip) = (frame.load::<Ipv4>(0)?, Ipv6::default());
-    (ip.source, ip.destination) = (prefix()?.embed(old.source), host.ipv6);
+    let old = frame.load::<Ipv4>(0)?;
     ip.describe(old.type_of_service, packet.len - IPV4_LEN as u16, protocol, old.ttl.wrapping_sub(1));
     let change = Sum::default()
         .exchange(header::covered_in_ipv4(&old), Sum::of_addresses(&ip.source, &ip.destination));
-    P::reframe(frame, Reframing::ToIpv6, &ip)?;
+    P::reframe(frame, Reframing::ToIpv6, ip)?;
     set_port(frame, IPV6_LEN, packet, to, (End::Destination, change));
     Some(P::transmit(frame, cx, &route, ETHER_TYPE_IPV6))
 }

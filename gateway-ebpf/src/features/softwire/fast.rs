@@ -41,10 +41,10 @@ pub fn decapsulate<P: Path>(frame: &mut Frame<P>, direction: Direction) -> Optio
     let cx = if outbound {
         packet.key.near.address =
             stand_in::of(&Identity::tunnelled_host(outer.source, packet.key.near.address))?;
-        admit::admit(&packet, &mut to)?
+        admit::admit(frame, &packet, &mut to)?
     } else {
         aftr().filter(|aftr| **aftr == outer.source)?;
-        passed_flow::admit(&packet)?
+        passed_flow::admit(frame, &packet)?
     };
     let (near, remote, len) =
         (&packet.key.near, packet.key.remote_address, longest(&frame.behind(start), &packet));
@@ -69,7 +69,7 @@ pub fn decapsulate<P: Path>(frame: &mut Frame<P>, direction: Direction) -> Optio
 pub fn to_aftr<P: Path>(frame: &mut Frame<P>) -> Option<u32> {
     let mut packet = Packet::default();
     admit::read(frame, Direction::OUTBOUND, &mut packet)?;
-    let cx = passed_flow::admit(&packet)?;
+    let cx = passed_flow::admit(frame, &packet)?;
     let route = encapsulate(&cx, frame, &packet, aftr()?, Direction::OUTBOUND)?;
     count_hop(frame, IPV6_LEN, Sum::default());
     Some(P::transmit(frame, &cx, &route, ETHER_TYPE_IPV6))

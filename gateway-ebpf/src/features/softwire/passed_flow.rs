@@ -10,8 +10,9 @@ use gateway_common::dslite::PassedFlow;
 use gateway_common::session::{Direction, FlowKey, TcpFlags};
 
 use crate::base::context::Context;
-use crate::base::kernel::{Skb, lookup, table};
-use crate::fast::admit::Admitted;
+use crate::base::kernel::{Frame, Skb, lookup, table};
+use crate::fast::admit::{self, Admitted};
+use crate::fast::path::Path;
 use crate::net::ipv4::Headers;
 use crate::net::packet::Packet;
 use crate::net::trace::{self, Decision};
@@ -39,8 +40,8 @@ pub fn knows(cx: &Context, key: &FlowKey) -> bool {
 
 /// Whether the fast path may carry the packet. After a change of routes, the kernel must forward one first.
 #[inline(always)]
-pub fn admit(packet: &Packet) -> Option<Admitted> {
-    let cx = Context::get().filter(|cx| cx.is_connected() && !packet.segment.any(TcpFlags::SYN))?;
+pub fn admit<P: Path>(frame: &Frame<P>, packet: &Packet) -> Option<Admitted> {
+    let cx = admit::context(frame).filter(|_| !packet.segment.any(TcpFlags::SYN))?;
     let flow = live(&cx, &packet.key)
         .filter(|it| it.stage.get() != PassedFlow::OPENING && it.routing.get() == cx.settings.routing)?;
     keep(&cx, flow, packet);
