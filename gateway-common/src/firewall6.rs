@@ -131,8 +131,8 @@ pub const SCOPES: u32 = 4;
 pub struct Session {
     /// A [`State`], without the bits about mappings, offloading and PEER.
     pub state: Shared<u32>,
-    /// The directions that the host's firewall has passed, so that XDP may carry them: see [`Self::bit`]. The word
-    /// also holds the session's [`Stamp`](crate::queue::Stamp).
+    /// The directions that the host's firewall has passed, so that the fast path may carry them: see [`Self::bit`].
+    /// The word also holds each [`Direction::answer_bit`] and the session's [`Stamp`](crate::queue::Stamp).
     pub offloaded: Shared<u32>,
     /// How long outbound packets keep it, how long inbound ones do, and how long PEER does.
     pub sent_until: Shared<Tick>,

@@ -17,6 +17,12 @@ impl Direction {
         Self(self.0 ^ 1)
     }
 
+    /// The bit which says that a SYN-ACK has passed the host's firewall in this direction. It lies in the word that has
+    /// the session's [`Stamp`](crate::queue::Stamp).
+    pub const fn answer_bit(self) -> u32 {
+        4 << self.0
+    }
+
     /// Zero outbound, and one inbound.
     pub const fn number(self) -> u64 {
         self.0 as u64
@@ -68,8 +74,8 @@ pub struct Flow {
     pub expires: Shared<Tick>,
     /// The [`Mapping::id`](crate::mapping::Mapping::id) that the session belongs to, or [`Flow::SHARER`].
     pub mapping: u32,
-    /// A [`State`]. The outbound flow's speaks for the session. The inbound flow's holds only `OFFLOADED`, `GONE`
-    /// and the session's [`Stamp`](crate::queue::Stamp).
+    /// A [`State`]. The outbound flow's speaks for the session. The inbound flow's holds only `OFFLOADED`, `GONE`,
+    /// each [`Direction::answer_bit`] and the session's [`Stamp`](crate::queue::Stamp).
     pub state: Shared<u32>,
     pub traffic: Traffic,
 }

@@ -156,8 +156,8 @@ pub struct Settings {
     pub flood_arrivals: u32,
     /// The edition of new queues which still lack the tickets of some sessions, or else [`Edition::FIRST`].
     pub unfilled_queues: Edition,
-    /// Not zero while the fast path sends through a shaper.
-    pub is_shaped: u16,
+    /// Not zero while a shaper or a routing rule may act on a packet's mark or priority, and the fast path heeds that.
+    pub heeds_marks: u16,
     /// Not zero if a NIC of this host segments IPv4 in IPv6 itself.
     pub nic_segments_tunnels: u16,
 }

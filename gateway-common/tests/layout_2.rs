@@ -7,6 +7,7 @@ use gateway_common::counters::{Counter, DropReason};
 use gateway_common::endpoint::{Address, Endpoint, Port};
 use gateway_common::flood::{Flood, FloodKey};
 use gateway_common::mapping::{self, Mapping};
+use gateway_common::paths::{Entry, EntryKey, Exit, ExitKey, Way};
 use gateway_common::queue::{Ends, Stamp};
 use gateway_common::session::{Direction, Flow, FlowKey, State};
 use gateway_common::settings::{Settings, Sharing};
@@ -24,7 +25,12 @@ fn every_field_keeps_its_place() {
         Slot<Endpoint, Endpoint>, 24 { key: 8, value: 16 }
         Settings, 176 { seed: 120, tcp_closing_timeout: 136, dns_timeout: 140, sharing: 144, max_sessions: 148,
             max_visitors: 152, visitors_per_subscriber: 156, max_mappings: 160, flood_arrivals: 164,
-            unfilled_queues: 168 }
+            unfilled_queues: 168, heeds_marks: 172, nic_segments_tunnels: 174 }
+        EntryKey, 8 { device: 0, vlan: 4, is_xdp: 6 }
+        Entry, 20 { interface: 0, bridge_port: 4, mac: 8, direction: 14, meter: 16, flags: 18 }
+        ExitKey, 12 { interface: 0, mac: 4 }
+        Exit, 12 { way: 0, bridge_port: 8 }
+        Way, 8 { target: 0, vlan: 4, cpus: 6, flags: 7 }
         AccountKey, 16 { name: 0 }
         Account, 200 { cursors: 0, uses: 16, sessions: 20, ports: 56, next_recent: 68, arrivals: 72, recent_ports: 104 }
         Totals, 12 { sessions: 0, visitors: 4, mappings: 8 }
@@ -47,6 +53,8 @@ fn every_stored_constant_keeps_its_value() {
     assert_eq!(sharings.as_mut_bytes(), [0_u32, 1, 2].as_bytes());
     assert_eq!([22, 25, 53, 80, 443].map(|port| Lane::of(true, Port::new(port)).0), [6, 1, 5, 0, 4]);
     assert_eq!([Counter::SessionsGivenWay as usize, Counter::SessionsOnSharedPorts as usize], [9, 10]);
+    assert_eq!([Direction::OUTBOUND.answer_bit(), Direction::INBOUND.answer_bit()], [4, 8]);
+    assert_eq!(Counter::TranslatedByTcFast as usize, 11);
     assert_eq!(DropReason::VisitorQuota.index(), 46);
 }
 

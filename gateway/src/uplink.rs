@@ -110,6 +110,7 @@ mod tests {
     fn network() -> Network {
         let addresses = vec![IpAddr::V4(OWN).into()];
         Network {
+            routes_by_mark: false,
             links: vec![Link { index: 7, name: "wan".into(), mtu: 1492, addresses, ..Link::default() }],
             routes: vec![Route { destination: "0.0.0.0/0".parse().unwrap(), router: Some(ROUTER), link: 7 }],
         }

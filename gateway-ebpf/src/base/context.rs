@@ -72,10 +72,10 @@ impl Context {
         self.settings.uses_fast_path != 0
     }
 
-    /// Whether the fast path sends through a shaper.
+    /// Whether a shaper or a routing rule may act on a packet's mark or priority.
     #[inline(always)]
-    pub fn is_shaped(&self) -> bool {
-        self.settings.is_shaped != 0
+    pub fn heeds_marks(&self) -> bool {
+        self.settings.heeds_marks != 0
     }
 
     /// Tells the host's firewall that portgate has admitted the packet.

@@ -16,8 +16,8 @@ use crate::fast::admit::Admitted;
 use crate::fast::path::{Arrival, Path};
 use crate::fast::{self, admit, entries, send};
 use crate::features::{firewall6, nat64, softwire};
+use crate::net::mangling;
 use crate::net::packet::Packet;
-use crate::net::shaping;
 use crate::state::stand_in;
 
 /// What a case returns for a packet that it leaves alone. No action of the fast path has this number.
@@ -112,14 +112,13 @@ pub fn tc(skb: &Skb) -> i32 {
     if action != LEFT {
         return action as i32;
     }
-    let Some(cx) = Context::get() else { return TC_ACT_UNSPEC };
     // A change of family takes two helpers, and the second can fail for lack of memory.
     if skb.ether_type() != arrival.ether_type {
-        cx.count_drop(DropReason::RewriteFailed);
+        Context::get().inspect(|cx| cx.count_drop(DropReason::RewriteFailed));
         return TC_ACT_SHOT;
     }
     entries::count_left(arrival.entry, skb.segments());
-    shaping::note_arrival(&cx, skb, arrival.link_len);
+    mangling::note_arrival(skb, arrival.link_len);
     TC_ACT_UNSPEC
 }
 

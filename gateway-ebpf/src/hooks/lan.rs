@@ -13,7 +13,7 @@ use crate::features::{firewall6, nat64, softwire};
 use crate::nat44::{hairpin, offload};
 use crate::net::ipv4::Headers;
 use crate::net::packet::Packet;
-use crate::net::{link, shaping};
+use crate::net::{link, mangling};
 use crate::state::uplink::{self, Uplink};
 use crate::state::{pool_addresses, stand_in};
 
@@ -100,7 +100,7 @@ pub fn egress(cx: &Context, skb: &Skb) -> i32 {
 
 #[inline(always)]
 fn offloads(cx: &Context, skb: &Skb) -> bool {
-    cx.uses_fast_path() && !(cx.is_shaped() && shaping::is_classified(cx, skb, link::header_len(cx, skb)))
+    cx.uses_fast_path() && !mangling::is_mangled(cx, skb, link::header_len(cx, skb))
 }
 
 /// A host with a stand-in reaches a LAN's IPv4 hosts by a hairpin alone.

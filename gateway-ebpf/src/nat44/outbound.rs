@@ -5,7 +5,7 @@ use gateway_common::endpoint::{Address, Endpoint, has_ports};
 use gateway_common::session::{Direction, TcpFlags};
 
 use super::flow::{self, outbound_flow};
-use super::{fragment, icmp};
+use super::{fragment, icmp, offload};
 use crate::base::context::Context;
 use crate::base::kernel::{Bytes, Skb};
 use crate::base::maps::MAPPINGS;
@@ -13,9 +13,8 @@ use crate::base::table::Table;
 use crate::net::ipv4::{End, Headers, ICMP_LEN};
 use crate::net::packet::{Packet, Parsed};
 use crate::net::rewrite::{set_address, set_endpoint};
-use crate::net::shaping;
+use crate::net::{mangling, shaping};
 use crate::state::pool::allotment;
-use crate::state::session;
 use crate::state::uplink::{self, Uplink};
 
 /// `own` says that the gateway itself sent the packet.
@@ -55,8 +54,8 @@ fn send(cx: &Context, skb: &Skb, headers: &Headers, own: bool) -> Result<(), Dro
         Err(_) if own && is_taken_by_host(cx, &packet.key.near) => return Err(DropReason::SessionCollision),
         flow => flow?,
     };
-    if skb.is_forwarded() && has_ports(ip.protocol) && !shaping::is_classified(cx, skb, headers.start()) {
-        session::offload(flow, ip.protocol, flow.state());
+    if skb.is_forwarded() && has_ports(ip.protocol) && !mangling::is_mangled(cx, skb, headers.start()) {
+        offload::note_sent(cx, &packet, flow);
     }
     shaping::note_host(cx, skb, ip.source);
     let to = flow.translated(&packet.key);

@@ -6,6 +6,7 @@ pub mod ipv4;
 pub mod ipv6;
 pub mod large;
 pub mod link;
+pub mod mangling;
 pub mod monitor;
 pub mod mss;
 pub mod packet;

@@ -150,7 +150,7 @@ pub fn set_state(flow: &Flow, bits: u32) {
     atomic_or(&flow.state, bits);
 }
 
-/// Lets XDP carry `flow`, once the connection in `state` is established.
+/// Lets the fast path carry `flow`, once the connection in `state` is established.
 #[inline(always)]
 pub fn offload(flow: &Flow, protocol: u8, state: State) {
     let own = flow.state();

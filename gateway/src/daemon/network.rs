@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use tokio::time::{Instant, sleep, sleep_until};
+
 use super::gateway::Gateway;
 use super::system::forwarding;
 use crate::config::Config;
@@ -10,22 +12,35 @@ use crate::host::{self, Change, Network, Watcher};
 
 /// A link can vanish in the middle of being read or attached to.
 const RETRY: Duration = Duration::from_secs(1);
+/// A host can fill a bridge with addresses. The daemon rests this many times as long as it took to copy them.
+const REST: u32 = 9;
 
 pub struct Follower {
     watcher: Watcher,
     failing: bool,
+    /// Whether a forwarding database has changed since it was copied, and when it may be copied again.
+    has_learnt: bool,
+    rested: Instant,
 }
 
 impl Follower {
     pub fn new() -> anyhow::Result<Self> {
-        Ok(Self { watcher: Watcher::new()?, failing: false })
+        Ok(Self { watcher: Watcher::new()?, failing: false, has_learnt: false, rested: Instant::now() })
     }
 
     /// Cancel-safe.
     pub async fn next(&mut self) -> anyhow::Result<Change> {
-        tokio::select! {
-            change = self.watcher.next() => change,
-            () = tokio::time::sleep(RETRY), if self.failing => Ok(Change::Network),
+        let retry = sleep(RETRY);
+        tokio::pin!(retry);
+        loop {
+            tokio::select! {
+                change = self.watcher.next() => match change? {
+                    Change::ForwardingDatabase => self.has_learnt = true,
+                    change => return Ok(change),
+                },
+                () = sleep_until(self.rested), if self.has_learnt => return Ok(Change::ForwardingDatabase),
+                () = &mut retry, if self.failing => return Ok(Change::Network),
+            }
         }
     }
 
@@ -33,8 +48,10 @@ impl Follower {
         match change {
             Change::Neighbours => gateway.datapath.with(Datapath::invalidate_next_hops),
             Change::ForwardingDatabase => {
+                let began = Instant::now();
                 // The retry reads the whole network, and with it the forwarding database.
                 self.failing |= gateway.datapath.with(Datapath::renew_paths).is_err();
+                (self.has_learnt, self.rested) = (false, Instant::now() + began.elapsed() * REST);
             }
             Change::Network => {
                 let applied = apply(gateway).await;

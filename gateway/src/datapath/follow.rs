@@ -50,10 +50,8 @@ impl Datapath {
             self.note_seen(network);
         }
         // A blocked port or a new shaper must be heeded even if some other interface has failed.
-        self.paths.follow(
-            &network.links,
-            interfaces.iter().map(|&(link, direction)| (link.index, direction)).collect(),
-        );
+        self.paths
+            .follow(network, interfaces.iter().map(|&(link, direction)| (link.index, direction)).collect());
         attached.and(self.renew_paths())
     }
 
@@ -91,9 +89,9 @@ impl Datapath {
     /// Chooses the ports' paths again from the links as they were last read, as after a bridge has learnt of a host.
     pub fn renew_paths(&mut self) -> Result<()> {
         let renewed = self.paths.renew(&mut self.programs, &mut self.maps.paths);
-        let is_shaped = self.paths.is_shaped.into();
-        if !matches!(renewed, Ok(false)) || is_shaped != self.settings.is_shaped {
-            self.settings.is_shaped = is_shaped;
+        let heeds_marks = self.paths.heeds_marks().into();
+        if !matches!(renewed, Ok(false)) || heeds_marks != self.settings.heeds_marks {
+            self.settings.heeds_marks = heeds_marks;
             self.forget_next_hops()?;
         }
         renewed.map(drop)

@@ -55,7 +55,7 @@ fn why_idle(interface: &Interface) -> &'static str {
         "set datapath.mode to \"tc-fast\" if that lasts: XDP passes up what senders on this machine leave unfinished, \
          and what is for a port that takes no redirects"
     } else {
-        "see whether the firewall marks or classes every flow while there is a shaper, or a route wraps it: such flows \
+        "see whether the firewall marks or rewrites every flow, or a route wraps it: such flows \
          stay on the slow path, as do fragments and flows of one packet"
     }
 }

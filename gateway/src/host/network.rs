@@ -13,6 +13,8 @@ pub struct Network {
     pub links: Vec<Link>,
     /// Unicast routes of the main table, lowest metric first.
     pub routes: Vec<Route>,
+    /// Whether a routing rule looks at a packet's mark.
+    pub routes_by_mark: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

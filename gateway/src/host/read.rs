@@ -11,6 +11,7 @@ use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags, LinkInfo, LinkLaye
 use rtnetlink::packet_route::route::{
     RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteNextHopFlags, RouteType, RouteVia,
 };
+use rtnetlink::packet_route::rule::{RuleAttribute, RuleMessage};
 use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
 use rtnetlink::sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
 
@@ -26,7 +27,11 @@ pub async fn read() -> anyhow::Result<Network> {
     let ethtool = Ethtool::new().context("cannot open a socket")?;
     // A carrier's routing table takes a while, and requests must not wait for it.
     let reading = tokio::task::spawn_blocking(move || {
-        io::Result::Ok(Network { links: links(&route, &generic, &ethtool)?, routes: routes(&route)? })
+        io::Result::Ok(Network {
+            links: links(&route, &generic, &ethtool)?,
+            routes: routes(&route)?,
+            routes_by_mark: routes_by_mark(&route)?,
+        })
     });
     reading.await?.context("cannot read the network from netlink")
 }
@@ -119,6 +124,12 @@ fn routes(route: &Client) -> io::Result<Vec<Route>> {
     messages
         .sort_by_key(|route| pick!(&route.attributes, RouteAttribute::Priority).next().copied().unwrap_or(0));
     Ok(messages.iter().filter_map(parse_route).flatten().collect())
+}
+
+fn routes_by_mark(route: &Client) -> io::Result<bool> {
+    let messages = route.dump(RouteNetlinkMessage::GetRule(RuleMessage::default()))?;
+    let mut attributes = pick!(messages, RouteNetlinkMessage::NewRule).flat_map(|rule| rule.attributes);
+    Ok(attributes.any(|attribute| matches!(attribute, RuleAttribute::FwMark(_) | RuleAttribute::FwMask(_))))
 }
 
 /// One route for each live next hop.

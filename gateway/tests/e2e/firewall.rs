@@ -1,21 +1,22 @@
 //! deploy/firewall.nft, as it is shipped but for the interfaces' names.
 
 use std::io::{ErrorKind, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::{IpAddr, Shutdown, TcpStream};
 use std::time::Duration;
 
-use gateway::lab::{CLIENT, HOME_LAN, Lab, Offload, PUBLIC, REMOTE, Topology, exchange, wait_for};
+use gateway::lab::{CLIENT, HOME_LAN, Lab, Offload, PUBLIC, REMOTE, REMOTE6, Topology, exchange, wait_for};
 use socket2::SockRef;
 
 use crate::flow::Flow;
 use crate::lans::{assert_mapped_port_opens, map, two_lans};
+use crate::shares::Shares;
 use crate::support::*;
 use crate::traffic::*;
 
 const RULESET: &str = include_str!("../../../deploy/firewall.nft");
 const TABLE: &str = "inet portgate";
 
-on_both_hooks!(
+on_every_path!(
     everything_passes_and_mapped_ports_need_the_one_rule,
     a_caller_that_speaks_first_is_answered,
     fin_and_reset_get_through,
@@ -60,7 +61,7 @@ fn everything_passes_and_mapped_ports_need_the_one_rule(mode: &str) {
     assert_tcp_open(&lab, 8080, 8000);
 }
 
-/// XDP has carried the request before the first answer meets the firewall.
+/// A fast path has carried the request before the first answer meets the firewall.
 fn a_caller_that_speaks_first_is_answered(mode: &str) {
     let lab = start_firewalled(mode, Topology::home());
     map(&lab, "client", HOME_LAN);
@@ -175,15 +176,57 @@ fn what_the_firewall_refuses_never_passes(mode: &str) {
         ((&inside, (REMOTE, 7001), &unheard), (&unheard, public, &inside)),
         ((&unanswered, public, &inside), (&inside, (REMOTE, 7002), &unanswered)),
     ] {
-        let before = home.count("/packets/xdp").unwrap();
+        let before = Shares::of(home);
         wait_for("the other direction to flow", || {
             for _ in 0..10 {
                 refused.0.send_to(b"unwanted", refused.1)?;
                 deliver(passing.0, passing.1, passing.2);
             }
-            Ok(mode == "tc" || home.count("/packets/xdp")? > before)
+            let shares = Shares::of(home) - before;
+            Ok(mode == "tc" || if mode == "xdp" { shares.xdp } else { shares.tc_fast } > 0)
         })
         .unwrap();
         assert_not_delivered(refused.0, refused.1, refused.2);
     }
+}
+
+/// Many routers have this ruleset, and no rule for portgate's mark until they open a port.
+#[test]
+fn hosts_get_out_past_a_plain_stateful_firewall() {
+    const PLAIN: &str =
+        "table inet plain { chain through { type filter hook forward priority filter; policy drop;
+        ct state invalid drop; ct state established,related accept; iifname { lan, portgate0 } accept; }; }";
+    for (topology, server) in [
+        (Topology::firewall6(), IpAddr::from(REMOTE)),
+        (Topology::firewall6(), REMOTE6.into()),
+        (Topology::dslite(), REMOTE.into()),
+    ] {
+        let lab = start_on("tc-fast", topology);
+        lab.host("home").output("nft", &[PLAIN]).unwrap();
+        let listener = lab.host("remote").listen((server, 80)).unwrap();
+        let mut inside = lab.host("client").connect((server, 80)).unwrap();
+        let (mut outside, _) = listener.accept().unwrap();
+        inside.write_all(b"request").unwrap();
+        outside.read_exact(&mut [0; 7]).unwrap();
+        exchange(&inside, &outside, BULK).unwrap();
+    }
+}
+
+#[test]
+fn a_flow_that_the_firewall_rewrites_or_routes_by_its_mark_stays_on_the_slow_path() {
+    let lab = start(Topology::home());
+    let host = lab.host("home");
+    host.output("nft", &["table ip t { chain c { type filter hook forward priority mangle; }; }"]).unwrap();
+    let slow_packets = |statement: &str| {
+        let flow = Flow::from(&lab, "client");
+        run(host, &format!("nft add rule ip t c udp dport {} {statement}", flow.server.port()));
+        Shares::during(lab.gateway("home"), || (0..20).for_each(|_| _ = flow.round_trip())).slow
+    };
+    for (statement, is_slow) in
+        [("ip ttl set 65", true), ("ip dscp set af41", true), ("meta mark set 5", false)]
+    {
+        assert_eq!(slow_packets(statement) >= 20, is_slow, "{statement}");
+    }
+    run(host, "ip rule add fwmark 5 table 100");
+    wait_for("the daemon to notice", || Ok(slow_packets("meta mark set 5") >= 20)).unwrap();
 }

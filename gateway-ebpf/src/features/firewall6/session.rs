@@ -15,6 +15,7 @@ use crate::base::context::Context;
 use crate::base::kernel::{atomic_add, atomic_or, compare_and_swap};
 use crate::state::account;
 use crate::state::connection::{self, Standing, Transition};
+use crate::state::passing::Passing;
 use crate::state::queue::{self, Ticket};
 
 hash_table!(pub SESSIONS in sessions: Tuple => Session, "sessions6");
@@ -101,11 +102,22 @@ global_fn!(
     }
 );
 
-/// Lets XDP carry one direction, once a connection is established.
+/// Lets the fast path carry the direction of a packet that has passed the host's firewall.
 #[inline(always)]
-pub fn offload(session: &Session, protocol: u8, direction: Direction) {
-    if !session.is_offloaded(direction) && connection::is_steady(protocol, session.state()) {
-        atomic_or(&session.offloaded, Session::bit(direction));
+pub fn offload(cx: &Context, session: &Session, packet: &Packet6, direction: Direction) {
+    if session.is_offloaded(direction) {
+        return;
+    }
+    let (state, twin) = (session.state(), direction.reversed());
+    let passing =
+        Passing { direction, segment: packet.segment, state, is_twin_offloaded: session.is_offloaded(twin) };
+    let (offloads_own, offloads_twin) =
+        if packet.tuple.protocol == TCP { passing.offloads(cx, &session.offloaded) } else { (true, false) };
+    if offloads_own {
+        atomic_or(
+            &session.offloaded,
+            Session::bit(direction) | if offloads_twin { Session::bit(twin) } else { 0 },
+        );
     }
 }
 

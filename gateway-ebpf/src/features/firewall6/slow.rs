@@ -18,7 +18,7 @@ use crate::base::table::Table;
 use crate::base::verdict::Stop;
 use crate::net::ipv6::Headers6;
 use crate::net::link;
-use crate::net::shaping;
+use crate::net::mangling;
 use crate::net::trace::{self, Decision, Outcome};
 use crate::state::connection::{self, GRACE, Standing};
 use crate::state::uplink::Uplink;
@@ -181,8 +181,8 @@ fn send(cx: &Context, skb: &Skb, Docket { case, terms }: &mut Docket) -> Result<
     if !cx.is_connected() {
         return Err(DropReason::Disconnected);
     }
-    if !shaping::is_classified(cx, skb, Uplink::of(cx).header_len()) {
-        offload(case, Direction::OUTBOUND);
+    if !mangling::is_mangled(cx, skb, Uplink::of(cx).header_len()) {
+        offload(cx, case, Direction::OUTBOUND);
     }
     cx.count(Counter::TranslatedByTc, skb.segments());
     Ok(())
@@ -215,14 +215,14 @@ global_fn!(
     pub fn lan_egress(cx: &Context, skb: &Skb) {
         let mut case = Case::default();
         if case.read(skb, link::header_len(cx, skb), Direction::INBOUND).is_ok() {
-            offload(&case, Direction::INBOUND);
+            offload(cx, &case, Direction::INBOUND);
         }
     }
 );
 
 #[inline(always)]
-fn offload(case: &Case, direction: Direction) {
+fn offload(cx: &Context, case: &Case, direction: Direction) {
     if let Some(session) = case.session() {
-        session::offload(session, case.packet.tuple.protocol, direction);
+        session::offload(cx, session, &case.packet, direction);
     }
 }

@@ -16,10 +16,10 @@ use crate::base::verdict::Stop;
 use crate::nat44::offload;
 use crate::net::ipv4::{End, Headers};
 use crate::net::ipv6::Headers6;
+use crate::net::mangling;
 use crate::net::packet::{Packet, is_icmp_error};
 use crate::net::quote::Quote;
 use crate::net::rewrite::set_address;
-use crate::net::shaping;
 use crate::state::stand_in;
 use crate::state::uplink::Uplink;
 
@@ -51,7 +51,7 @@ pub fn to_b4(cx: &Context, skb: &Skb, inner: &Headers, host: &Identity) -> Resul
     } else if ip.source.is_stand_in() {
         // This is the redirect that the kernel sends about a hairpin. Its loss is not counted as a drop.
         return Err(Stop::Taken);
-    } else if cx.uses_fast_path() && cx.is_marked(skb) && !shaping::is_classified(cx, skb, inner.start()) {
+    } else if cx.uses_fast_path() && cx.is_marked(skb) && !mangling::is_mangled(cx, skb, inner.start()) {
         note_delivered(cx, skb, inner);
     }
     swap(skb, inner, End::Destination, host.inner)?;

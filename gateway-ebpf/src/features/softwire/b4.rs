@@ -10,7 +10,7 @@ use crate::base::kernel::Skb;
 use crate::base::verdict::Stop;
 use crate::net::ipv4::Headers;
 use crate::net::ipv6::Headers6;
-use crate::net::shaping;
+use crate::net::mangling;
 
 /// For a packet that has left the tunnel.
 #[inline(always)]
@@ -41,7 +41,7 @@ pub fn to_aftr(cx: &Context, skb: &Skb, inner: &Headers) -> Result<(), Stop> {
     if too_big::is_owed(skb, inner, mtu) {
         // The error comes from the AFTR, because the kernel would drop one from its own address.
         return Ok(too_big::answer(cx, skb, inner, AFTR.into(), mtu)?);
-    } else if forwarded && !shaping::is_classified(cx, skb, inner.start()) {
+    } else if forwarded && !mangling::is_mangled(cx, skb, inner.start()) {
         passed_flow::note_outbound(cx, skb, inner);
     }
     cx.count(Counter::TranslatedByTc, skb.segments());

@@ -69,6 +69,11 @@ pub fn note(cx: &Context, packet: &Packet) {
         flow.stage.set(PassedFlow::OPENING);
     } else {
         flow.stage.raise(PassedFlow::OPEN);
+        // The handshake has passed the other way too, and conntrack must not be left to see that half alone.
+        let twin = live(cx, &packet.key.reversed(packet.key.near));
+        if let Some(twin) = twin.filter(|twin| twin.stage.get() == PassedFlow::OPENING) {
+            twin.stage.set(PassedFlow::OPEN);
+        }
     }
     flow.routing.set(cx.settings.routing);
     flow.next_hop.set(0);

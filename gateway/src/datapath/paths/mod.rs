@@ -30,7 +30,7 @@ use super::programs::{Hook, Programs};
 use super::report::Interface;
 use super::sys::{Scan, Table};
 use crate::config::{Config, DatapathMode};
-use crate::host::{Link, bridge};
+use crate::host::{Link, Network, bridge};
 
 /// XDP leaves a virtual link on which it has passed up this many unfinished packets in a second, and carried fewer.
 const MANY_UNFINISHED: u64 = 32;
@@ -72,7 +72,8 @@ pub struct Paths {
     /// The slow path's count of translated packets at each of the last ticks.
     translated: VecDeque<u64>,
     outlines: Vec<Outline>,
-    pub is_shaped: bool,
+    is_shaped: bool,
+    routes_by_mark: bool,
 }
 
 /// The mode in force. A fast path speeds up only the flows that have sessions.
@@ -98,6 +99,7 @@ impl Paths {
             translated,
             outlines,
             is_shaped: false,
+            routes_by_mark: false,
         }
     }
 
@@ -105,13 +107,23 @@ impl Paths {
         self.mode != DatapathMode::Tc
     }
 
+    /// Whether a flow that the firewall marks, or gives a priority, must stay on the slow path.
+    pub fn heeds_marks(&self) -> bool {
+        (self.is_shaped || self.routes_by_mark)
+            && matches!(self.mode, DatapathMode::Auto | DatapathMode::TcFast)
+    }
+
     fn may_use_xdp(&self) -> bool {
         matches!(self.mode, DatapathMode::Auto | DatapathMode::Xdp)
     }
 
     /// Takes note of the host's links. [`Self::renew`] then acts on them.
-    pub fn follow(&mut self, links: &[Link], interfaces: Vec<(u32, Direction)>) {
-        (self.links, self.interfaces) = (links.to_vec(), interfaces);
+    pub fn follow(
+        &mut self,
+        Network { links, routes_by_mark, .. }: &Network,
+        interfaces: Vec<(u32, Direction)>,
+    ) {
+        (self.links, self.routes_by_mark, self.interfaces) = (links.clone(), *routes_by_mark, interfaces);
         self.setbacks.retain(|&index, setbacks| {
             let device = links.iter().find(|link| link.index == index);
             setbacks.retain(|setback| device.is_some_and(|device| setback.holds_for(device)));
@@ -141,7 +153,7 @@ impl Paths {
         let (entries, mut exits) = (plan.entries(), plan.exits(&self.running, &hosts));
         let (outlines, is_shaped) = (plan.sides.iter().map(Outline::of).collect(), plan.is_shaped());
         self.outlines = outlines;
-        self.is_shaped = is_shaped && matches!(self.mode, DatapathMode::Auto | DatapathMode::TcFast);
+        self.is_shaped = is_shaped;
         exits.truncate(MAX_EXITS as usize);
         self.watch(programs, maps, &mut exits)?;
         if self.may_use_xdp() {

@@ -27,7 +27,6 @@ fn tcp_is_offloaded_from_its_handshake_to_its_end() {
         (false, SYN_ACK, false),
         (true, ACK, false),
         (true, ACK, true),
-        (false, ACK, false),
         (false, ACK, true),
         (true, FIN, true),
         (false, FIN, true),
@@ -40,6 +39,19 @@ fn tcp_is_offloaded_from_its_handshake_to_its_end() {
         assert_eq!(fate.is_fast(), xdp, "{fate:?}");
         fate.translated();
     }
+}
+
+#[test]
+fn a_direction_whose_syn_ack_the_firewall_has_dropped_is_not_offloaded_with_the_other() {
+    let rig = Rig::new(&config());
+    rig.send(SYN, HOST, PEER).translated();
+    rig.run_tc(Hook::WanIngress, &SYN_ACK.between(PEER, MAPPED).frame()).unwrap();
+    // Nothing that the host sends can stand in for it.
+    for segment in [SYN_ACK, ACK, ACK] {
+        rig.send(segment, HOST, PEER).translated();
+    }
+    assert!(rig.send(ACK, HOST, PEER).is_fast());
+    assert_eq!(rig.run_fast(Entry::Wan, &ACK.between(PEER, MAPPED).frame()), None);
 }
 
 #[test]

@@ -69,6 +69,7 @@ mod tests {
         };
         let route = |to: &str, link| Route { destination: to.parse().unwrap(), router: None, link };
         let network = Network {
+            routes_by_mark: false,
             links: vec![link(1, "wan", "100.64.0.2/24"), link(2, "lan", "192.168.1.1/24")],
             routes: vec![route("0.0.0.0/0", 1), route("10.0.0.0/8", 2)],
         };

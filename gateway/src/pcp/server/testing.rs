@@ -16,6 +16,7 @@ static NETWORK: LazyLock<Network> = LazyLock::new(|| {
     };
     let route = |to: &str, link| Route { destination: to.parse().unwrap(), router: None, link };
     Network {
+        routes_by_mark: false,
         links: vec![
             link(1, "wan", &["203.0.113.1/24", "10.9.0.1/24"]),
             link(2, "lan", &["192.168.1.1/24", "2001:db8:1::1/64"]),
