@@ -140,7 +140,9 @@ pub struct Settings {
     /// The index of its other end, whose program does the work.
     pub detour_far: u32,
     pub wan_mac: [u8; 6],
-    pub padding: [u16; 3],
+    pub padding: u16,
+    /// Until then, an outbound flow that finds the revision changed shows the firewall one packet again.
+    pub recheck_until: Tick,
     pub seed: Seed,
     pub tcp_closing_timeout: Tick,
     pub dns_timeout: Tick,
@@ -156,7 +158,7 @@ pub struct Settings {
     pub flood_arrivals: u32,
     /// The edition of new queues which still lack the tickets of some sessions, or else [`Edition::FIRST`].
     pub unfilled_queues: Edition,
-    /// Not zero while a shaper or a routing rule may act on a packet's mark or priority, and the fast path heeds that.
+    /// Not zero while a shaper or a routing rule may act on a packet's mark, and the fast path heeds that.
     pub heeds_marks: u16,
     /// Not zero if a NIC of this host segments IPv4 in IPv6 itself.
     pub nic_segments_tunnels: u16,

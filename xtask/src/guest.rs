@@ -18,7 +18,7 @@ use crate::{program, system, test};
 
 /// The Debian packages that run the guest, and whose programs run in it. pppd needs libpcap.
 const PACKAGES: &[&str] =
-    &["bpftool", "ethtool", "iproute2", "kmod", "libpcap0.8", "natpmpc", "qemu-system-x86"];
+    &["bpftool", "ethtool", "iproute2", "kmod", "libpcap0.8", "natpmpc", "nftables", "qemu-system-x86"];
 /// To install these would change how the machine boots, or bring hooks for its own interfaces.
 const UNPACKED: &[&str] = &["busybox-static", "ppp"];
 

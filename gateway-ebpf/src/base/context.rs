@@ -72,7 +72,7 @@ impl Context {
         self.settings.uses_fast_path != 0
     }
 
-    /// Whether a shaper or a routing rule may act on a packet's mark or priority.
+    /// Whether a shaper or a routing rule may act on a packet's mark.
     #[inline(always)]
     pub fn heeds_marks(&self) -> bool {
         self.settings.heeds_marks != 0

@@ -7,7 +7,7 @@ use aya_ebpf::maps::PerCpuArray;
 use gateway_common::Shared;
 use gateway_common::checksum::Sum;
 use gateway_common::endpoint::Endpoint;
-use gateway_common::session::{Direction, State, TcpFlags, Traffic};
+use gateway_common::session::{Direction, Flow, State, TcpFlags, Traffic};
 
 use super::path::Path;
 use super::tally;
@@ -18,7 +18,7 @@ use crate::base::table::Table;
 use crate::net::ipv4::{IPV4_LEN, Ipv4};
 use crate::net::packet::{Packet, Parsed};
 use crate::state::connection::Standing;
-use crate::state::review;
+use crate::state::{review, revision};
 
 /// Reads an IPv4 packet, if it is an ordinary one: whole, without options, and of some flow.
 ///
@@ -79,6 +79,16 @@ impl Deref for Admitted {
 #[map(name = "spare_name")]
 static SPARE_NAME: PerCpuArray<Shared<u32>> = PerCpuArray::with_max_entries(1, 0);
 
+/// A shaper that comes must get the classes of the flows that are running. The slow path reviews this packet, and
+/// takes its flow back if the firewall has changed it.
+#[inline(always)]
+fn is_rechecked(cx: &Context, Packet { key, segment, .. }: &Packet, flow: &Flow) -> bool {
+    cx.now < cx.settings.recheck_until
+        && key.is_outbound()
+        && !segment.any(TcpFlags::FIN | TcpFlags::RST)
+        && flow.revision.get() != revision::of(cx, &flow.translated(key))
+}
+
 /// The context, unless the fast path may carry nothing by this frame's entry for now.
 #[inline(always)]
 pub fn context<P: Path>(frame: &Frame<P>) -> Option<Context> {
@@ -108,6 +118,7 @@ pub fn admit<P: Path>(frame: &Frame<P>, packet: &Packet, to: &mut Endpoint) -> O
     let cx = context(frame)?;
     flow.state().has(State::OFFLOADED).then_some(())?;
     if !review::passes(&cx, key, flow, packet.segment) {
+        (!is_rechecked(&cx, packet, flow)).then_some(())?;
         (review::review(&cx, key, flow, packet.segment) == Standing::Live).then_some(())?;
         // A route can change unreported, as when it learns a smaller MTU.
         next_hop.set(0);

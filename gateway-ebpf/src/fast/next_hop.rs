@@ -16,7 +16,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::entries;
 use super::path::Path;
 use crate::base::context::Context;
-use crate::base::kernel::{Frame, Route, compare_and_swap, element};
+use crate::base::kernel::{Frame, Route, Selector, compare_and_swap, element};
 use crate::net::ipv6::MINIMUM_MTU;
 use crate::state::attendance;
 
@@ -57,7 +57,7 @@ pub fn ipv4<P: Path>(
     cx: &Context,
     frame: &Frame<P>,
     name: &Shared<u32>,
-    (source, destination): (Address, Address),
+    (source, destination, selector): (Address, Address, impl FnOnce() -> Selector),
     len: u16,
 ) -> Option<Route> {
     find::<P>(
@@ -65,7 +65,7 @@ pub fn ipv4<P: Path>(
         name,
         len,
         #[inline(always)]
-        |len| frame.route(source, destination, len),
+        |len| frame.route(source, destination, selector, len),
     )
 }
 
@@ -75,7 +75,7 @@ pub fn ipv6<P: Path>(
     cx: &Context,
     frame: &Frame<P>,
     name: &Shared<u32>,
-    (source, destination): (&Address6, &Address6),
+    (source, destination, selector): (&Address6, &Address6, impl FnOnce() -> Selector),
     len: u16,
 ) -> Option<Route> {
     find::<P>(
@@ -83,7 +83,7 @@ pub fn ipv6<P: Path>(
         name,
         len,
         #[inline(always)]
-        |len| frame.route6(source, destination, len),
+        |len| frame.route6(source, destination, selector, len),
     )
 }
 

@@ -23,7 +23,11 @@ pub fn forward<P: Path>(
     direction: Direction,
 ) -> Option<u32> {
     let (near, remote) = (&packet.key.near, packet.key.remote_address);
-    let ends = if direction == Direction::OUTBOUND { (near.address, remote) } else { (remote, to.address) };
+    let ends = if direction == Direction::OUTBOUND {
+        (near.address, remote, packet.selector(direction, &near.port))
+    } else {
+        (remote, to.address, packet.selector(direction, &to.port))
+    };
     let route = next_hop::ipv4(cx, frame, cx.next_hop, ends, longest(frame, packet))
         .filter(|route| leads(cx, frame, route, near.protocol, direction))?;
     cx.count_packet(frame, packet, (frame.buffer.segments(), 0));

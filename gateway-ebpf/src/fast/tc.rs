@@ -16,7 +16,7 @@ use crate::base::kernel::{
     Bytes, ETHER_TYPE, ETHER_TYPE_IPV4, ETHERNET_LEN, Frame, Route, Skb, linear_len, load_link, redirect,
     store_link,
 };
-use crate::net::ipv4::IPV4_LEN;
+use crate::net::ipv4::{IPV4_LEN, priority_of};
 use crate::net::ipv6::IPV6_LEN;
 use crate::net::packet::Packet;
 use crate::net::{large, rewrite, shaping};
@@ -147,12 +147,4 @@ impl Path for &Skb {
         }
         redirect(route.index)
     }
-}
-
-/// The priority that the kernel gives an IPv4 packet that it forwards, by bits 3 and 4 of its type of service.
-#[inline(always)]
-fn priority_of(class: u8) -> u32 {
-    /// Best effort, bulk, interactive and interactive bulk, from the lowest byte up.
-    const PRIORITIES: u32 = 0x0406_0200;
-    PRIORITIES >> (class & 0x18) & 0xff
 }

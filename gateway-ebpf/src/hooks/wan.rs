@@ -20,9 +20,6 @@ const DHCP_CLIENT: Port = Port::new(68);
 
 #[inline(always)]
 pub fn egress(cx: &Context, skb: &Skb) -> i32 {
-    if shaping::is_back_from_ifb(cx, skb) {
-        return tc::action(cx, skb, Ok(()));
-    }
     let verdict = send(cx, skb);
     let action = tc::action_with_sweep(cx, skb, verdict.map_err(Stop::Dropped));
     let answered = is_on(Features::POOL) && verdict.is_err_and(no_room::is_owed) && no_room::answer(cx, skb);
@@ -51,6 +48,8 @@ fn send_ipv4(cx: &Context, skb: &Skb) -> Result<(), DropReason> {
         return Err(DropReason::Disconnected);
     }
     match uplink.translation() {
+        // This hook has translated the packet once already.
+        Translation::Nat44 if own && shaping::is_back_from_ifb(cx, skb) => Ok(()),
         Translation::Nat44 => outbound::translate(cx, skb, &headers, own),
         Translation::None => Ok(()),
     }

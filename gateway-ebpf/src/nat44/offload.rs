@@ -4,6 +4,7 @@ use gateway_common::endpoint::TCP;
 use gateway_common::session::{Direction, Flow, FlowKey, Segment, State};
 
 use crate::base::context::Context;
+use crate::base::kernel::atomic_and;
 use crate::base::maps::FLOWS;
 use crate::base::table::Table;
 use crate::net::packet::Packet;
@@ -38,10 +39,21 @@ pub fn note_sent(cx: &Context, packet: &Packet, outbound: &Flow) {
     }
 }
 
+/// Takes an outbound flow back from the fast path. Its twin stays there, and so shows that the connection has passed.
+#[inline(always)]
+pub fn withdraw(outbound: &Flow) {
+    if is_offloaded(outbound) {
+        atomic_and(&outbound.state, !State::OFFLOADED);
+    }
+}
+
 global_fn!(
     fn note_segment(cx: &Context, outbound: &Flow, inbound: &Flow, direction: Direction, segment: Segment) {
         let (own, twin) =
             if direction == Direction::OUTBOUND { (outbound, inbound) } else { (inbound, outbound) };
+        if is_offloaded(own) {
+            return;
+        }
         let passing =
             Passing { direction, segment, state: outbound.state(), is_twin_offloaded: is_offloaded(twin) };
         let (offloads_own, offloads_twin) = passing.offloads(cx, &inbound.state);

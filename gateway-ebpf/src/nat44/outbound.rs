@@ -54,8 +54,12 @@ fn send(cx: &Context, skb: &Skb, headers: &Headers, own: bool) -> Result<(), Dro
         Err(_) if own && is_taken_by_host(cx, &packet.key.near) => return Err(DropReason::SessionCollision),
         flow => flow?,
     };
-    if skb.is_forwarded() && has_ports(ip.protocol) && !mangling::is_mangled(cx, skb, headers.start()) {
-        offload::note_sent(cx, &packet, flow);
+    if skb.is_forwarded() && has_ports(ip.protocol) {
+        if mangling::is_mangled(cx, skb, headers.start()) {
+            offload::withdraw(flow)
+        } else {
+            offload::note_sent(cx, &packet, flow)
+        }
     }
     shaping::note_host(cx, skb, ip.source);
     let to = flow.translated(&packet.key);

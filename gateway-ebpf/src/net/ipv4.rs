@@ -212,3 +212,11 @@ impl End {
 words! {
     End: |end| (end == Self::Source).into(), |word| if word == 0 { Self::Destination } else { Self::Source };
 }
+
+/// The priority that the kernel gives an IPv4 packet that it forwards, by bits 3 and 4 of its type of service.
+#[inline(always)]
+pub fn priority_of(class: u8) -> u32 {
+    /// Best effort, bulk, interactive and interactive bulk, from the lowest byte up.
+    const PRIORITIES: u32 = 0x0406_0200;
+    PRIORITIES >> (class & 0x18) & 0xff
+}

@@ -5,6 +5,7 @@
 
 use gateway_common::settings::{FROM_EXTERNAL, FROM_PUBLIC, Features};
 
+use super::ipv4::priority_of;
 use crate::base::context::Context;
 use crate::base::kernel::{Bytes, Skb, is_on};
 
@@ -13,8 +14,6 @@ const NOTED: u16 = 0xc000;
 const HOPS: u16 = 0x3fc0;
 const ONE_HOP: u16 = 0x40;
 const DSCP: u16 = 0x3f;
-/// The priorities that the kernel derives from the type of service are all below this one.
-const FIRST_CHOSEN_PRIORITY: u32 = 7;
 
 /// The note of the packet as it is now. `start` is the offset of its IP header.
 #[inline(always)]
@@ -31,7 +30,7 @@ pub fn note_arrival(skb: &Skb, start: usize) {
     skb.set_index(note_of(skb, start));
 }
 
-/// Whether the firewall has changed the packet's DSCP or its TTL, or has given it a mark or a priority that matters.
+/// Whether the firewall has changed the packet's DSCP, its TTL or its priority, or has given it a mark that matters.
 #[inline(always)]
 pub fn is_mangled(cx: &Context, skb: &Skb, start: usize) -> bool {
     cx.uses_fast_path() && differs(cx, skb, start as u32)
@@ -54,6 +53,7 @@ global_fn!(
             cx.heeds_marks() && leaves & DSCP != 0
         };
         let is_marked = skb.mark() & !(cx.settings.mark | FROM_EXTERNAL | FROM_PUBLIC) != 0;
-        is_rewritten || (cx.heeds_marks() && (is_marked || skb.priority() >= FIRST_CHOSEN_PRIORITY))
+        let has_priority = skb.priority() != 0 && skb.priority() != priority_of(((leaves & DSCP) << 2) as u8);
+        is_rewritten || has_priority || (cx.heeds_marks() && is_marked)
     }
 );

@@ -6,7 +6,7 @@ use gateway_common::session::{Direction, FlowKey, Segment};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::ipv4::{Headers, Ipv4, TCP_LEN};
-use crate::base::kernel::{Bytes, Skb};
+use crate::base::kernel::{Bytes, Selector, Skb};
 
 const DCCP: u8 = 33;
 const UDP_LITE: u8 = 136;
@@ -80,6 +80,18 @@ impl Packet {
         direction: Direction,
     ) -> Result<Parsed, DropReason> {
         self.parse(bytes, &headers.ip, (headers.start(), headers.transport()), direction)
+    }
+
+    /// What the kernel would route it by, where the near end has this port on the inside. Few packets need it, so it is
+    /// read on demand, and takes no room on the stack meanwhile.
+    #[inline(always)]
+    pub fn selector<'a>(&'a self, direction: Direction, port: &'a Port) -> impl FnOnce() -> Selector + 'a {
+        #[inline(always)]
+        move || {
+            let (protocol, near, remote) = (self.key.near.protocol, *port, self.key.remote_port);
+            let ports = if direction == Direction::OUTBOUND { [near, remote] } else { [remote, near] };
+            Selector { protocol, ports }
+        }
     }
 
     /// Reads a packet, and says whether it is of the kind that the fast path carries: whole, and with ports.

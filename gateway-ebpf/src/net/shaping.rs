@@ -13,8 +13,8 @@ use crate::base::kernel::{Skb, lookup, table};
 #[map(name = "ifbs")]
 static IFBS: HashMap<u32, u32> = table();
 
-/// Whether a leaving packet has passed this hook before. An egress filter has then sent it to an IFB, which hands it
-/// back as if it had come in by that device.
+/// Whether a leaving packet was sent to an IFB on its way out, which hands it back as if it had come in by that device.
+/// An egress filter does that after portgate's hook, and nftables before it.
 #[inline(always)]
 pub fn is_back_from_ifb(cx: &Context, skb: &Skb) -> bool {
     cx.settings.has_ifb != 0 && lookup(&IFBS, &skb.entry()).is_some()

@@ -1,5 +1,7 @@
 //! Brings the data path in line with the host's links, addresses, routes and neighbours.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use gateway_common::endpoint::Address;
 use gateway_common::session::Direction;
@@ -12,6 +14,8 @@ use crate::host::{Link, Network};
 
 /// An IPv4 and a TCP header without options (RFC 9293 §3.7.1).
 const TCP_IP_HEADERS_LEN: u32 = 40;
+/// A flow that is idle for so long after a shaper has come keeps its fast path, whatever its class.
+const RECHECK: Duration = Duration::from_secs(300);
 
 impl Datapath {
     /// For any change of a link, an address or a route.
@@ -89,8 +93,12 @@ impl Datapath {
     /// Chooses the ports' paths again from the links as they were last read, as after a bridge has learnt of a host.
     pub fn renew_paths(&mut self) -> Result<()> {
         let renewed = self.paths.renew(&mut self.programs, &mut self.maps.paths);
-        let heeds_marks = self.paths.heeds_marks().into();
+        let heeds_marks: u16 = self.paths.heeds_marks().into();
         if !matches!(renewed, Ok(false)) || heeds_marks != self.settings.heeds_marks {
+            if heeds_marks > self.settings.heeds_marks {
+                self.settings.recheck_until = self.now()?.saturating_add(self.clock.ticks(RECHECK));
+                self.settings.revision = self.settings.revision.wrapping_add(1);
+            }
             self.settings.heeds_marks = heeds_marks;
             self.forget_next_hops()?;
         }

@@ -23,10 +23,12 @@ pub fn examine(config: &Config, uplink: &Uplink, network: &Network, is_served: b
     let names = Vec::from_iter(config.interfaces()).join(", ");
     findings.extend(Check("interfaces").unless(troubles, format!("up, with addresses: {names}")));
     // A daemon reports these itself, and one that met any at its start has refused to run.
-    if !is_served && TcApi::of(&kernel::release()).is_ok_and(|api| api == TcApi::Clsact) {
+    let holds_clsact = TcApi::of(&kernel::release()).is_ok_and(|api| api == TcApi::Clsact);
+    if !is_served && holds_clsact {
         let obstructions = config.interfaces().filter_map(|name| Obstruction::of(network.link(name)?));
         findings.extend(obstructions.map(|it| Check("hooks").fault(it.cause, it.remedy)));
     }
+    findings.extend(unfed_shaper(uplink, network).filter(|_| holds_clsact));
     // A B4's IPv4 route is the daemon's own, and leads into the tunnel.
     let wan = uplink.link().filter(|_| uplink.transport() == Transport::Native);
     findings.extend(wan.map(|wan| route(wan, network)));
@@ -35,6 +37,22 @@ pub fn examine(config: &Config, uplink: &Uplink, network: &Network, is_served: b
         findings.push(forwarding(config, network));
     }
     findings
+}
+
+/// SQM's usual recipe leaves this behind where clsact has kept it from adding the `ingress` qdisc.
+fn unfed_shaper(uplink: &Uplink, network: &Network) -> Option<Finding> {
+    let ifb = &network.links.iter().find(|link| link.is_a("ifb") && link.tc.shaper.is_some())?.name;
+    let may_feed =
+        |link: &Link| !link.tc.foreign_filters.is_empty() || link.diverts_ingress || link.diverts_egress;
+    (!network.links.iter().any(may_feed)).then(|| {
+        Check("hooks").warning(
+            format!("nothing sends packets to the shaper on {ifb}: before Linux 6.6, portgate's clsact leaves no room for an ingress qdisc"),
+            format!(
+                "run `tc filter add dev {} ingress prio 10 protocol all u32 match u32 0 0 action mirred egress redirect dev {ifb}`",
+                uplink.interface()
+            ),
+        )
+    })
 }
 
 fn pins(config: &Config) -> Option<Finding> {

@@ -10,7 +10,7 @@ pub use import::{miniupnpd_conf, miniupnpd_leases};
 pub use pcp::{natpmp, pcp_request, pcp_response};
 pub use upnp::{events, soap, ssdp};
 
-/// The kernel's answers about qdiscs, filters, VLANs and XDP.
+/// The kernel's answers about qdiscs, filters, VLANs, nftables and XDP.
 pub fn netlink(input: &[u8]) {
     crate::host::parse_every_way(input);
 }

@@ -16,6 +16,7 @@ mod neighbours;
 mod netdev;
 mod netlink;
 mod network;
+mod nftables;
 mod raw;
 mod read;
 mod stacking;
@@ -37,5 +38,7 @@ pub fn parse_every_way(payload: &[u8]) {
     tc::parse_qdisc(payload);
     tc::parse_filter(tc::Parent::INGRESS, payload);
     bridge::parse_vlans(payload);
+    nftables::parse_rule(payload);
+    nftables::parse_chain(payload);
     netdev::parse_device(payload);
 }

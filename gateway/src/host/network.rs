@@ -37,6 +37,9 @@ pub struct Link {
     /// Read only for hardware and veth.
     pub offloads: Offloads,
     pub tc: TrafficControl,
+    /// Whether nftables may forward packets elsewhere from its own ingress hook, and from its egress hook.
+    pub diverts_ingress: bool,
+    pub diverts_egress: bool,
     pub upper: Upper,
     pub membership: Option<Membership>,
     /// Those of a bridge that filters VLANs, or of one of its ports.

@@ -13,22 +13,24 @@ use rtnetlink::packet_route::route::{
 };
 use rtnetlink::packet_route::rule::{RuleAttribute, RuleMessage};
 use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
-use rtnetlink::sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
+use rtnetlink::sys::protocols::{NETLINK_GENERIC, NETLINK_NETFILTER, NETLINK_ROUTE};
 
 use super::ethtool::Ethtool;
 use super::netdev::Family;
 use super::netlink::Client;
-use super::{Link, Network, Offloads, Route, Upper, bridge, stacking, tc};
+use super::{Link, Network, Offloads, Route, Upper, bridge, nftables, stacking, tc};
 
 /// The network of the calling thread's namespace.
 pub async fn read() -> anyhow::Result<Network> {
     let route = Client::new(NETLINK_ROUTE).context("cannot open a netlink socket")?;
     let generic = Client::new(NETLINK_GENERIC).context("cannot open a generic netlink socket")?;
     let ethtool = Ethtool::new().context("cannot open a socket")?;
+    // A kernel may have no netfilter at all.
+    let netfilter = Client::new(NETLINK_NETFILTER).ok();
     // A carrier's routing table takes a while, and requests must not wait for it.
     let reading = tokio::task::spawn_blocking(move || {
         io::Result::Ok(Network {
-            links: links(&route, &generic, &ethtool)?,
+            links: links(&route, &generic, netfilter.as_ref(), &ethtool)?,
             routes: routes(&route)?,
             routes_by_mark: routes_by_mark(&route)?,
         })
@@ -36,7 +38,12 @@ pub async fn read() -> anyhow::Result<Network> {
     reading.await?.context("cannot read the network from netlink")
 }
 
-fn links(route: &Client, generic: &Client, ethtool: &Ethtool) -> io::Result<Vec<Link>> {
+fn links(
+    route: &Client,
+    generic: &Client,
+    netfilter: Option<&Client>,
+    ethtool: &Ethtool,
+) -> io::Result<Vec<Link>> {
     let messages = route.dump(RouteNetlinkMessage::GetLink(LinkMessage::default()))?;
     let mut addresses = addresses(route)?;
     let mut tc = tc::read(route)?;
@@ -46,6 +53,7 @@ fn links(route: &Client, generic: &Client, ethtool: &Ethtool) -> io::Result<Vec<
     let filters_vlans =
         links.iter().any(|link| matches!(link.upper, Upper::Bridge { filters_vlans: true, .. }));
     let mut vlans = if filters_vlans { bridge::vlans(route)? } else { HashMap::new() };
+    let diverting = netfilter.map(nftables::forwarding_hooks).unwrap_or_default();
     let complete = |link: Link| Link {
         addresses: addresses.remove(&link.index).unwrap_or_default(),
         xdp: xdp.as_ref().map(|features| features.get(&link.index).copied().unwrap_or_default()),
@@ -55,6 +63,8 @@ fn links(route: &Client, generic: &Client, ethtool: &Ethtool) -> io::Result<Vec<
             Offloads::default()
         },
         tc: tc.remove(&link.index).unwrap_or_default(),
+        diverts_ingress: diverting.contains(&(link.name.clone(), false)),
+        diverts_egress: diverting.contains(&(link.name.clone(), true)),
         bridge_vlans: vlans.remove(&link.index).unwrap_or_default(),
         ..link
     };

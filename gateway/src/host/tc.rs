@@ -20,6 +20,7 @@ const TCA_BPF_FLAGS: u16 = 8;
 const TCA_BPF_ID: u16 = 11;
 const TCA_CAKE_FLOW_MODE: u16 = 5;
 const TCA_CAKE_NAT: u16 = 11;
+const TCA_FQ_FLOW_MAX_RATE: u16 = 7;
 const CAKE_FLOW_SRC_IP: u32 = 1;
 const EVERY_PROTOCOL: u16 = (libc::ETH_P_ALL as u16).to_be();
 
@@ -98,13 +99,14 @@ pub(super) struct Qdisc {
     index: u32,
     handle: Parent,
     kind: String,
+    shapes: bool,
     shares_by_host: bool,
 }
 
 /// By link index. A link whose only qdiscs are plain queues may be missing.
 pub(super) fn read(route: &Client) -> io::Result<HashMap<u32, TrafficControl>> {
     let mut links = HashMap::<u32, TrafficControl>::new();
-    for Qdisc { index, handle, kind, shares_by_host } in qdiscs(route)? {
+    for Qdisc { index, handle, kind, shapes, shares_by_host } in qdiscs(route)? {
         let link = links.entry(index).or_default();
         let sides: &[Parent] = match kind.as_str() {
             "ingress" => &[Parent::INGRESS],
@@ -116,7 +118,7 @@ pub(super) fn read(route: &Client) -> io::Result<HashMap<u32, TrafficControl>> {
         }
         link.has_ingress_qdisc |= kind == "ingress";
         link.cakes_by_host.extend(shares_by_host.then_some(handle));
-        link.shaper = link.shaper.take().or(SHAPERS.contains(&kind.as_str()).then_some(kind));
+        link.shaper = link.shaper.take().or(shapes.then_some(kind));
     }
     Ok(links)
 }
@@ -130,10 +132,13 @@ fn qdiscs(route: &Client) -> io::Result<Vec<Qdisc>> {
 pub(super) fn parse_qdisc(payload: &[u8]) -> Option<Qdisc> {
     let (header, attributes) = Header::read_from_prefix(payload).ok()?;
     let kind = raw::text(attributes, TCA_KIND)?;
-    let options = raw::value(attributes, TCA_OPTIONS).filter(|_| kind == "cake").unwrap_or_default();
+    let options = raw::value(attributes, TCA_OPTIONS).unwrap_or_default();
     let option = |kind| raw::number(options, kind).map_or(0, u32::from_ne_bytes);
-    let shares_by_host = option(TCA_CAKE_NAT) != 0 && option(TCA_CAKE_FLOW_MODE) & CAKE_FLOW_SRC_IP != 0;
-    Some(Qdisc { index: header.index, handle: Parent(header.handle), kind, shares_by_host })
+    let shapes =
+        SHAPERS.contains(&kind.as_str()) || (kind == "fq" && option(TCA_FQ_FLOW_MAX_RATE) != u32::MAX);
+    let shares_by_host =
+        kind == "cake" && option(TCA_CAKE_NAT) != 0 && option(TCA_CAKE_FLOW_MODE) & CAKE_FLOW_SRC_IP != 0;
+    Some(Qdisc { index: header.index, handle: Parent(header.handle), kind, shapes, shares_by_host })
 }
 
 /// In the order in which they run.

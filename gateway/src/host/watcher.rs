@@ -7,7 +7,7 @@ use std::{io, mem};
 use anyhow::Context;
 use rtnetlink::MulticastGroup;
 use rtnetlink::packet_core::NetlinkPayload;
-use rtnetlink::sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
+use rtnetlink::sys::protocols::{NETLINK_GENERIC, NETLINK_NETFILTER, NETLINK_ROUTE};
 use tokio::time::{Instant, sleep_until};
 
 use super::neighbours::Neighbours;
@@ -47,6 +47,7 @@ pub struct Watcher {
     client: Client,
     route: Subscription,
     netdev: Option<Subscription>,
+    nftables: Option<Subscription>,
     neighbours: Neighbours,
     unreported: Unreported,
     /// When the current burst ends.
@@ -71,9 +72,11 @@ impl Watcher {
         let route = Subscription::new(NETLINK_ROUTE, GROUPS.map(|group| group as u32))?;
         let family = Family::find(&Client::new(NETLINK_GENERIC)?)?;
         let netdev = family.map(|family| Subscription::new(NETLINK_GENERIC, [family.group])).transpose()?;
+        // A kernel may have no netfilter at all.
+        let nftables = Subscription::new(NETLINK_NETFILTER, [libc::NFNLGRP_NFTABLES as u32]).ok();
         let client = Client::new(NETLINK_ROUTE)?;
         let neighbours = Neighbours::read(&client)?;
-        Ok(Self { client, route, netdev, neighbours, unreported: Unreported::default(), due: None })
+        Ok(Self { client, route, netdev, nftables, neighbours, unreported: Unreported::default(), due: None })
     }
 
     /// Waits for a change. A burst is reported once for each kind of change in it. Cancel-safe.
@@ -94,15 +97,11 @@ impl Watcher {
 
     /// Takes in notifications, returning after some have come or the burst has ended.
     async fn listen(&mut self) -> io::Result<()> {
-        let Self { route, netdev, neighbours, unreported, due, .. } = self;
-        let features_changed = async {
-            let Some(netdev) = netdev else { return pending().await };
-            let mut changed = false;
-            netdev.drain(|_| changed = true).await.map(|()| changed)
-        };
+        let Self { route, netdev, nftables, neighbours, unreported, due, .. } = self;
         tokio::select! {
             drained = route.drain(|notification| unreported.note(notification, neighbours)) => drained?,
-            changed = features_changed => unreported.network |= changed?,
+            changed = has_any(netdev, |_| true) => unreported.network |= changed?,
+            changed = has_any(nftables, super::nftables::concerns_devices) => unreported.network |= changed?,
             () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
         }
         if unreported.overrun {
@@ -112,6 +111,16 @@ impl Watcher {
         }
         Ok(())
     }
+}
+
+/// Waits for notifications, and says whether the payload of any is one that `matters`. Cancel-safe.
+async fn has_any(subscription: &mut Option<Subscription>, matters: fn(&[u8]) -> bool) -> io::Result<bool> {
+    let Some(subscription) = subscription else { return pending().await };
+    let mut found = false;
+    let note = |it: Notification| {
+        found |= !matches!(it, Notification::Message(message) if !matters(message.payload()))
+    };
+    subscription.drain(note).await.map(|()| found)
 }
 
 impl Unreported {

@@ -222,9 +222,12 @@ fn a_flow_that_the_firewall_rewrites_or_routes_by_its_mark_stays_on_the_slow_pat
         run(host, &format!("nft add rule ip t c udp dport {} {statement}", flow.server.port()));
         Shares::during(lab.gateway("home"), || (0..20).for_each(|_| _ = flow.round_trip())).slow
     };
-    for (statement, is_slow) in
-        [("ip ttl set 65", true), ("ip dscp set af41", true), ("meta mark set 5", false)]
-    {
+    for (statement, is_slow) in [
+        ("ip ttl set 65", true),
+        ("ip dscp set af41", true),
+        ("meta priority set 0:5", true),
+        ("meta mark set 5", false),
+    ] {
         assert_eq!(slow_packets(statement) >= 20, is_slow, "{statement}");
     }
     run(host, "ip rule add fwmark 5 table 100");

@@ -66,6 +66,34 @@ fn a_shaper_on_an_ifb_gets_every_packet_that_a_filter_sends_there() {
     }
 }
 
+#[test]
+fn a_shaper_that_nftables_feeds_gets_every_packet_and_each_is_translated_once() {
+    let lab = start(Topology::home());
+    let (home, flow) = (lab.host("home"), Flow::from(&lab, "client"));
+    run(home, "ip link add ifb0 up type ifb");
+    run(home, &format!("tc qdisc add dev ifb0 {SHAPER}"));
+    for (hook, name) in [("ingress", "wan"), ("egress", "lan")] {
+        flow.assert_on(&lab, "xdp");
+        let chain = format!("type filter hook {hook} device wan priority 0; fwd to ifb0");
+        home.output("nft", &[&format!("table netdev q {{ chain c {{ {chain}; }}; }}")]).unwrap();
+        wait_for_reason(&lab, name, "`fwd` of nftables on wan");
+        flow.assert_carried(&lab, [1, 0]);
+        assert_eq!(Flow::from(&lab, "client").round_trip().ip(), PUBLIC);
+        assert_keeps_to_the_rate(&lab);
+        run(home, "nft delete table netdev q");
+    }
+}
+
+#[test]
+fn a_shaper_that_comes_gets_the_marks_of_running_flows() {
+    let lab = start(Topology::home());
+    let (home, flow) = (lab.host("home"), Flow::from(&lab, "client"));
+    home.output("nft", &["table ip qos { chain out { type filter hook postrouting priority mangle; oif wan meta mark set 5; }; }"]).unwrap();
+    flow.assert_on(&lab, "xdp");
+    run(home, &format!("tc qdisc add dev wan {SHAPER}"));
+    flow.assert_carried(&lab, [1, 0]);
+}
+
 fn packets_in_class(host: &Namespace, qdisc: &str) -> u64 {
     let qdiscs: Value = serde_json::from_str(&run(host, "tc -s -j qdisc show dev wan")).unwrap();
     qdiscs.as_array().unwrap().iter().find(|it| it["handle"] == qdisc).unwrap()["packets"].as_u64().unwrap()

@@ -35,6 +35,10 @@ fn the_usual_recipe_fails_closed_and_works_as_doctor_amends_it() {
     run(host, "tc qdisc add dev ifb4wan root cake bandwidth 4mbit besteffort ingress");
     run(host, "tc qdisc add dev wan root cake bandwidth 100mbit");
     assert!(host.output("tc", &["qdisc", "add", "dev", "wan", "handle", "ffff:", "ingress"]).is_err());
+    assert_contains(
+        &home.output(&["doctor"]).unwrap(),
+        &["nothing sends packets to the shaper on ifb4wan", "tc filter add dev wan ingress"],
+    );
 
     // The daemon puts clsact back as soon as it has gone, so it is held while the recipe takes that place.
     home.signal(nix::sys::signal::Signal::SIGSTOP).unwrap();
@@ -111,4 +115,18 @@ fn cake_tells_the_hosts_behind_the_nat_apart() {
     home.stop().unwrap();
     home.output(&["detach"]).unwrap();
     assert!(!has_filter());
+}
+
+#[test]
+fn fq_is_a_shaper_only_with_a_highest_rate() {
+    let lab = Topology::home().config("home", "datapath.mode = 'tc-fast'").build(PORTGATE).unwrap();
+    let (home, host) = (lab.gateway("home"), lab.host("home"));
+    host.hide_kernel_btf().unwrap();
+    host.output("nft", &["table ip t { chain c { type filter hook postrouting priority mangle; oif wan meta mark set 5; }; }"]).unwrap();
+    run(host, "tc qdisc add dev wan root fq");
+    home.start().unwrap();
+    let flow = Flow::from(&lab, "client");
+    flow.assert_carried(&lab, [0, 2]);
+    run(host, "tc qdisc change dev wan root fq maxrate 100mbit");
+    flow.assert_carried(&lab, [0, 1]);
 }

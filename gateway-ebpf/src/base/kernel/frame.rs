@@ -12,8 +12,8 @@ use gateway_common::paths::{Entry, Way};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::bytes::{Bytes, within};
-use super::helpers::opaque;
-use super::route::{FibQuery, Route};
+use super::helpers::{in_memory, opaque};
+use super::route::{FibQuery, Route, Selector};
 use super::scratch::{Scratch, with_scratch};
 
 /// The fast path's stack has no room for a query.
@@ -95,28 +95,56 @@ impl<B: Buffer> Frame<B> {
 
     /// `None` without a route or a neighbour, or if `len` is over the route's MTU.
     #[inline(always)]
-    pub fn route(&self, source: Address, destination: Address, len: u16) -> Option<Route> {
+    pub fn route(
+        &self,
+        source: Address,
+        destination: Address,
+        selector: impl FnOnce() -> Selector,
+        len: u16,
+    ) -> Option<Route> {
         self.look_up(
+            selector,
             #[inline(always)]
             |entry| FibQuery::ipv4(entry, source, destination, len),
         )
     }
 
     #[inline(always)]
-    pub fn route6(&self, source: &Address6, destination: &Address6, len: u16) -> Option<Route> {
+    pub fn route6(
+        &self,
+        source: &Address6,
+        destination: &Address6,
+        selector: impl FnOnce() -> Selector,
+        len: u16,
+    ) -> Option<Route> {
         self.look_up(
+            selector,
             #[inline(always)]
             |entry| FibQuery::ipv6(entry, source, destination, len),
         )
     }
 
+    /// The type of service, or the traffic class.
     #[inline(always)]
-    fn look_up(&self, question: impl FnOnce(u32) -> FibQuery) -> Option<Route> {
+    fn class(&self) -> u8 {
+        let first = self.load(0).map_or(0, u16::from_be);
+        (if first >> 12 == 4 { first } else { first >> 4 }) as u8
+    }
+
+    #[inline(always)]
+    fn look_up(
+        &self,
+        selector: impl FnOnce() -> Selector,
+        question: impl FnOnce(u32) -> FibQuery,
+    ) -> Option<Route> {
         with_last_query(
             #[inline(always)]
             |query| {
                 // The device under a bridge, a VLAN or a bond does not forward, so the kernel is asked as the interface.
                 *query = question(self.entry.interface);
+                let query = in_memory(query);
+                query.select(selector());
+                query.set_class(self.class());
                 // SAFETY: a buffer holds the running program's context.
                 let found = unsafe { query.ask(self.buffer.context()) } == BPF_FIB_LKUP_RET_SUCCESS.into();
                 let ([first, middle, last], index) = (query.macs, query.interface);

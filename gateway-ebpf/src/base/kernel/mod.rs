@@ -33,7 +33,7 @@ pub use self::map::{
     EXISTS, element, fill_slot, for_each, lookup, lookup_recent, only, overwrite, own_element, table,
     unpinned_table, zeroed,
 };
-pub use self::route::{Exit, Route};
+pub use self::route::{Exit, Route, Selector};
 pub use self::scratch::{Scratch, with_blank, with_scratch};
 pub use self::skb::Skb;
 pub use self::tracepoint::int_argument;

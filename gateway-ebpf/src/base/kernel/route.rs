@@ -5,7 +5,7 @@ use core::mem::offset_of;
 
 use aya_ebpf::bindings::bpf_fib_lookup;
 use aya_ebpf::helpers::generated as helpers;
-use gateway_common::endpoint::Address;
+use gateway_common::endpoint::{Address, Port, TCP, UDP};
 use gateway_common::ipv6::Address6;
 use gateway_common::paths::Way;
 use zerocopy::{FromBytes, IntoBytes};
@@ -52,6 +52,21 @@ impl FibQuery {
         Self { family: AF_INET6, len, interface: entry, addresses, ..Self::default() }
     }
 
+    /// Adds what routing rules and multipath routes may look at besides the addresses.
+    #[inline(always)]
+    pub fn select(&mut self, Selector { protocol, ports }: Selector) {
+        self.protocol = protocol;
+        if matches!(protocol, TCP | UDP) {
+            self.ports = ports.map(|port| port.0);
+        }
+    }
+
+    #[inline(always)]
+    pub fn set_class(&mut self, class: u8) {
+        self.traffic_class =
+            if self.family == AF_INET { class.into() } else { (u32::from(class) << 20).to_be() };
+    }
+
     /// Turns an answer into the family and the address of its next hop, as `bpf_redirect_neigh` takes them.
     #[inline(always)]
     pub fn neighbour(&mut self) -> &mut [u32; 5] {
@@ -69,6 +84,13 @@ impl FibQuery {
         // SAFETY: the caller vouches for the context, and the helper is told the query's size.
         unsafe { helpers::bpf_fib_lookup(context, (&raw mut *self).cast(), size_of::<Self>() as i32, 0) }
     }
+}
+
+/// A packet's protocol, and its source and destination ports.
+#[derive(Clone, Copy)]
+pub struct Selector {
+    pub protocol: u8,
+    pub ports: [Port; 2],
 }
 
 /// Where the kernel would send a packet.

@@ -11,7 +11,7 @@ use gateway_common::session::{Direction, Segment, TcpFlags};
 use super::packet::Packet6;
 use super::session::{self, SESSIONS};
 use crate::base::context::Context;
-use crate::base::kernel::{Bytes, ETHER_TYPE_IPV6, Frame, Route, Scratch, with_scratch};
+use crate::base::kernel::{Bytes, ETHER_TYPE_IPV6, Frame, Route, Scratch, Selector, with_scratch};
 use crate::base::table::Table;
 use crate::fast::path::Path;
 use crate::fast::send::leads;
@@ -75,13 +75,19 @@ fn find_route<P: Path>(
     len: u16,
 ) -> Option<Route> {
     let [outbound, inbound] = &session.next_hops;
-    let (name, source, destination) = if direction == Direction::OUTBOUND {
-        (outbound, &tuple.host, &tuple.remote)
+    let (name, source, destination, ports) = if direction == Direction::OUTBOUND {
+        (outbound, &tuple.host, &tuple.remote, [tuple.host_port, tuple.remote_port])
     } else {
-        (inbound, &tuple.remote, &tuple.host)
+        (inbound, &tuple.remote, &tuple.host, [tuple.remote_port, tuple.host_port])
     };
-    next_hop::ipv6(cx, frame, name, (source, destination), len)
-        .filter(|route| leads(cx, frame, route, tuple.protocol, direction))
+    next_hop::ipv6(
+        cx,
+        frame,
+        name,
+        (source, destination, || Selector { protocol: tuple.protocol, ports }),
+        len,
+    )
+    .filter(|route| leads(cx, frame, route, tuple.protocol, direction))
 }
 
 #[inline(always)]

@@ -55,9 +55,14 @@ pub fn outbound<P: Path>(frame: &mut Frame<P>) -> Option<u32> {
     let (protocol, remote) = (to.protocol, packet.key.remote_address);
     frame.buffer.may_reframe(&cx, protocol, Reframing::ToIpv4).then_some(())?;
     let segment = P::longest_segment(frame, IPV6_LEN, protocol, packet.len - IPV4_LEN as u16);
-    let route =
-        next_hop::ipv4(&cx, frame, cx.next_hop, (packet.key.near.address, remote), segment + IPV4_LEN as u16)
-            .filter(|route| leads(&cx, frame, route, protocol, Direction::OUTBOUND))?;
+    let route = next_hop::ipv4(
+        &cx,
+        frame,
+        cx.next_hop,
+        (packet.key.near.address, remote, packet.selector(Direction::OUTBOUND, &packet.key.near.port)),
+        segment + IPV4_LEN as u16,
+    )
+    .filter(|route| leads(&cx, frame, route, protocol, Direction::OUTBOUND))?;
     cx.count_packet(frame, &packet, (frame.buffer.segments(), -(GROWTH as isize)));
     let old = frame.load::<Ipv6>(0)?;
     let covered = Sum::of_addresses(&old.source, &old.destination);
@@ -90,8 +95,14 @@ pub fn inbound<P: Path>(
     (ip.source, ip.destination) = (prefix()?.embed(packet.key.remote_address), host.ipv6);
     // The compiler would otherwise keep a second copy of each address on the stack.
     let ip = in_memory(&mut ip);
-    let route = next_hop::ipv6(cx, frame, cx.next_hop, (&ip.source, &ip.destination), len)
-        .filter(|route| leads(cx, frame, route, protocol, Direction::INBOUND))?;
+    let route = next_hop::ipv6(
+        cx,
+        frame,
+        cx.next_hop,
+        (&ip.source, &ip.destination, packet.selector(Direction::INBOUND, &to.port)),
+        len,
+    )
+    .filter(|route| leads(cx, frame, route, protocol, Direction::INBOUND))?;
     cx.count_packet(frame, packet, (frame.buffer.segments(), 0));
     let old = frame.load::<Ipv4>(0)?;
     ip.describe(old.type_of_service, packet.len - IPV4_LEN as u16, protocol, old.ttl.wrapping_sub(1));

@@ -2,14 +2,14 @@
 
 use gateway_common::checksum::Sum;
 use gateway_common::dslite::{HOP_LIMIT, IPV4_IN_IPV6, class_at_exit};
-use gateway_common::endpoint::Endpoint;
+use gateway_common::endpoint::{Endpoint, Port};
 use gateway_common::ipv6::Address6;
 use gateway_common::session::Direction;
 use gateway_common::stand_in::Identity;
 
 use super::ends::{aftr, ends, is_local_end};
 use super::passed_flow;
-use crate::base::kernel::{Bytes, ETHER_TYPE_IPV4, ETHER_TYPE_IPV6, Frame, Route, opaque};
+use crate::base::kernel::{Bytes, ETHER_TYPE_IPV4, ETHER_TYPE_IPV6, Frame, Route, Selector, opaque};
 use crate::fast::admit::{self, Admitted};
 use crate::fast::next_hop;
 use crate::fast::path::{Path, Reframing};
@@ -20,6 +20,7 @@ use crate::net::ipv6::{DESTINATION_OPTIONS, IPV6_LEN, Ipv6};
 use crate::net::packet::Packet;
 use crate::state::stand_in;
 
+const TUNNEL: Selector = Selector { protocol: IPV4_IN_IPV6, ports: [Port::ANY; 2] };
 /// The start of a header that holds only the tunnel encapsulation limit (RFC 2473 §5.1).
 const ENCAPSULATION_LIMIT: [u8; 4] = [IPV4_IN_IPV6, 0, 4, 1];
 const ENCAPSULATION_LIMIT_LEN: u64 = 8;
@@ -49,7 +50,8 @@ pub fn decapsulate<P: Path>(frame: &mut Frame<P>, direction: Direction) -> Optio
     let (near, remote, len) =
         (&packet.key.near, packet.key.remote_address, longest(&frame.behind(start), &packet));
     frame.buffer.may_reframe(&cx, near.protocol, Reframing::Decapsulate(start)).then_some(())?;
-    let ends = if outbound { (near.address, remote) } else { (remote, near.address) };
+    let selector = packet.selector(direction, &near.port);
+    let ends = if outbound { (near.address, remote, selector) } else { (remote, near.address, selector) };
     let route = next_hop::ipv4(&cx, frame, cx.next_hop, ends, len)
         .filter(|route| leads(&cx, frame, route, near.protocol, direction))?;
     let mut ip = frame.behind(start).load::<Ipv4>(0)?;
@@ -101,7 +103,7 @@ fn encapsulate<P: Path>(
 ) -> Option<Route> {
     let (protocol, len) = (packet.key.near.protocol, longest(frame, packet).checked_add(IPV6_LEN as u16)?);
     frame.buffer.may_reframe(cx, protocol, Reframing::Encapsulate).then_some(())?;
-    let route = next_hop::ipv6(cx, frame, cx.next_hop, (&ends()?.local, peer), len)
+    let route = next_hop::ipv6(cx, frame, cx.next_hop, (&ends()?.local, peer, || TUNNEL), len)
         .filter(|route| leads(cx, frame, route, protocol, direction))?;
     // A packet over 64 KiB says that its length is zero, and no outer header could hold it.
     let (ip, mut outer) = (frame.load::<Ipv4>(0).filter(|ip| ip.total_len() != 0)?, Ipv6::default());

@@ -53,11 +53,22 @@ impl Choice<'_> {
         })
     }
 
-    /// Why the interface's packets may take no fast path at all.
-    pub fn closure(&self, interface: &Link) -> Option<String> {
+    /// Whether TC may send on the interface. Its redirect passes every filter, but not the egress hook of nftables.
+    pub fn lets_tc_send(&self, interface: &Link) -> bool {
+        self.insists() || !interface.diverts_egress
+    }
+
+    /// Why the interface's packets may take no fast path at all, given that they leave by one of `exits`.
+    pub fn closure(&self, interface: &Link, exits: &[&Link]) -> Option<String> {
+        let diverted =
+            |link: &Link| format!("a fast path would bypass the `fwd` of nftables on {}", link.name);
         match self.mode {
             DatapathMode::Tc => Some("datapath.mode is \"tc\"".into()),
             DatapathMode::Xdp => None,
+            _ if interface.diverts_ingress => Some(diverted(interface)),
+            _ if !exits.is_empty() && !exits.iter().any(|exit| self.lets_tc_send(exit)) => {
+                Some(diverted(exits[0]))
+            }
             _ => interface.tc.is_filtered(Parent::INGRESS).then(|| {
                 format!("a fast path would bypass the filters of the ingress qdisc of {}", interface.name)
             }),
@@ -87,6 +98,9 @@ impl Choice<'_> {
         let is_filtered = |link: &&Link| link.tc.has_ingress_qdisc || link.tc.is_filtered(Parent::INGRESS);
         if let Some(link) = branch.links().find(is_filtered) {
             return Some(format!("XDP would bypass the ingress qdisc of {}", link.name));
+        }
+        if let Some(link) = branch.links().find(|link| link.diverts_ingress) {
+            return Some(format!("XDP would bypass the `fwd` of nftables on {}", link.name));
         }
         match device.xdp {
             None => Some("this kernel does not say which devices support XDP (Linux 6.3 does)".into()),
@@ -143,6 +157,7 @@ impl Choice<'_> {
         let (device, name) = (branch.device, &branch.device.name);
         let shaper = |link: &Link| {
             let filters = link.tc.is_filtered(Parent::EGRESS).then_some("the egress filters");
+            let filters = filters.or(link.diverts_egress.then_some("the `fwd` of nftables"));
             Some(format!("XDP would bypass {} on {}", link.tc.shaper.as_deref().or(filters)?, link.name))
         };
         if device.mac.is_none() {

@@ -107,7 +107,7 @@ impl Paths {
         self.mode != DatapathMode::Tc
     }
 
-    /// Whether a flow that the firewall marks, or gives a priority, must stay on the slow path.
+    /// Whether a flow that the firewall marks must stay on the slow path.
     pub fn heeds_marks(&self) -> bool {
         (self.is_shaped || self.routes_by_mark)
             && matches!(self.mode, DatapathMode::Auto | DatapathMode::TcFast)

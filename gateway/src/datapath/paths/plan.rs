@@ -49,10 +49,13 @@ impl<'a> Plan<'a> {
                 objection: choice.objection(branch, exits),
                 branch: branch.clone(),
             };
+            let others = Vec::from_iter(
+                interfaces.iter().filter(|(_, other)| *other != direction).map(|&(link, _)| link),
+            );
             Side {
                 link,
                 direction,
-                closure: choice.closure(link),
+                closure: choice.closure(link, &others),
                 ports: branches.iter().map(port).collect(),
             }
         });
@@ -121,8 +124,10 @@ impl<'a> Plan<'a> {
     pub fn exits(&self, running: &BTreeSet<u32>, hosts: &[FdbEntry]) -> Vec<(ExitKey, Exit)> {
         let (mut rows, mut bridged) = (Vec::new(), Vec::new());
         for Side { link, ports, .. } in &self.sides {
-            let by_tc = flag(link.up && (link.mac.is_some() || link.sends_bare), Way::BY_TC)
-                | flag(link.mac.is_none(), Way::BARE);
+            let by_tc = flag(
+                link.up && self.choice.lets_tc_send(link) && (link.mac.is_some() || link.sends_bare),
+                Way::BY_TC,
+            ) | flag(link.mac.is_none(), Way::BARE);
             let mut groups = HashMap::<_, Vec<&Branch>>::new();
             for Port { branch, .. } in ports {
                 groups.entry(branch.bridging.map(|it| (it.port, it.vlan))).or_default().push(branch);

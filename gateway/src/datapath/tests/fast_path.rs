@@ -134,6 +134,21 @@ fn next_hops_follow_the_neighbour_table() {
 }
 
 #[test]
+fn next_hops_follow_rules_by_port_and_by_protocol() {
+    let mut rig = Rig::new(&config());
+    rig.site.ip("neighbour add 203.0.113.253 lladdr 02:00:00:00:00:53 dev wan");
+    rig.site.ip("route add default via 203.0.113.253 table 7");
+    rig.site.ip(&format!("rule add ipproto udp sport {} dport 53 table 7", HOST.port()));
+    rig.follow();
+    for (peer, router) in [(PEER, 0x77), (remote(7, 53), 0x53)] {
+        rig.send(Udp, HOST, peer).translated();
+        let frame = Udp.between(HOST, peer).frame();
+        let by_each = [rig.run_xdp(Entry::Lan, &frame), rig.run_tc_fast(Entry::Lan, &frame)];
+        assert_eq!(by_each.map(|frame| frame.unwrap()[5]), [router; 2]);
+    }
+}
+
+#[test]
 fn a_stray_reset_ends_the_offload_so_that_the_next_segment_is_seen() {
     let mut rig = Rig::new(&config());
     rig.connect(HOST, PEER);
