@@ -222,8 +222,10 @@ impl Testbed {
         ensure!(strays == 0, "{name}: {strays} packets arrived with the wrong address");
         ensure!(is_enough(arrived, sent), "{name}: only {arrived} of {sent} packets arrived");
         if let Some(count) = in_hook {
+            // XDP passes a packet up to have a neighbour checked. On a slow machine that is due in every turn, for each of
+            // the site's hosts, which makes up to 2.4% of the turn.
             ensure!(
-                is_enough(count, sent),
+                count * 100 >= sent * 97,
                 "{name}: only {count} of {sent} packets were translated in that hook"
             );
         }
