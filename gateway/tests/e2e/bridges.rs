@@ -10,13 +10,13 @@ use crate::forged::Forged;
 use crate::shares::{Shares, interface, port};
 use crate::support::*;
 
-const LAPTOP: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 11);
+pub const LAPTOP: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 11);
 
 on_every_path!(a_frame_that_the_bridge_would_not_take_in_is_never_forwarded);
 
-/// `client` on `port0` and `laptop` on `port1`, which are not yet in a bridge.
-fn cables(mode: &str) -> Lab {
-    let topology = Topology::new()
+/// A topology with `client` on `port0` of `home`, `laptop` on `port1`, and `remote` on `wan`.
+pub fn two_ports() -> Topology {
+    Topology::new()
         .plug("cable", "client", "eth0", &[&format!("{CLIENT}/24")])
         .plug("cable", "home", "port0", &[])
         .plug("radio", "laptop", "eth0", &[&format!("{LAPTOP}/24")])
@@ -25,8 +25,12 @@ fn cables(mode: &str) -> Lab {
         .plug("internet", "remote", "eth0", &[&format!("{REMOTE}/24")])
         .route("client", "0.0.0.0/0", HOME_LAN)
         .route("laptop", "0.0.0.0/0", HOME_LAN)
-        .gateway("home", "wan", &["br0"])
-        .config("home", &format!("datapath.mode = '{mode}'"));
+}
+
+/// A lab of [`two_ports`], which are not yet in a bridge.
+fn cables(mode: &str) -> Lab {
+    let topology =
+        two_ports().gateway("home", "wan", &["br0"]).config("home", &format!("datapath.mode = '{mode}'"));
     let lab = topology.build(PORTGATE).unwrap();
     lab.host("home").hide_kernel_btf().unwrap();
     lab

@@ -4,13 +4,13 @@ use std::net::Ipv4Addr;
 
 use gateway::lab::{CLIENT, HOME_LAN, Lab, PUBLIC, REMOTE, Topology, exchange, wait_for};
 
+use crate::bridges::{LAPTOP, two_ports};
 use crate::flow::Flow;
 use crate::support::*;
 use crate::traffic::*;
 
 pub const GUEST: Ipv4Addr = Ipv4Addr::new(192, 168, 2, 10);
 const GUEST_LAN: Ipv4Addr = Ipv4Addr::new(192, 168, 2, 1);
-const LAPTOP: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 11);
 const ROUTER: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 2);
 const OFFICE: Ipv4Addr = Ipv4Addr::new(10, 9, 0, 10);
 const OFFICE_ROUTER: Ipv4Addr = Ipv4Addr::new(10, 9, 0, 1);
@@ -65,15 +65,7 @@ fn each_lan_is_translated_and_traffic_between_them_is_not(mode: &str) {
 }
 
 fn the_lan_is_a_bridge(mode: &str) {
-    let topology = Topology::new()
-        .plug("cable", "client", "eth0", &[&format!("{CLIENT}/24")])
-        .plug("cable", "home", "port0", &[])
-        .plug("radio", "laptop", "eth0", &[&format!("{LAPTOP}/24")])
-        .plug("radio", "home", "port1", &[])
-        .plug("internet", "home", "wan", &[&format!("{PUBLIC}/24")])
-        .plug("internet", "remote", "eth0", &[&format!("{REMOTE}/24")])
-        .route("client", "0.0.0.0/0", HOME_LAN)
-        .route("laptop", "0.0.0.0/0", HOME_LAN)
+    let topology = two_ports()
         .gateway("home", "wan", &["lan", "lan2"])
         .config("home", &format!("datapath.mode = '{mode}'"));
     let lab = with_guest(topology).build(PORTGATE).unwrap();

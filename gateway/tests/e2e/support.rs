@@ -15,43 +15,31 @@ pub const PORTGATE: &str = env!("CARGO_BIN_EXE_portgate");
 /// How long a packet that must not arrive is given. Load can hide a fault here, never invent one.
 pub const SILENCE: Duration = Duration::from_millis(300);
 
-/// Makes a module of two tests, `tc` and `xdp`, from a function that takes a `datapath.mode`.
+/// Makes a module of tests from a function that takes a `datapath.mode`, one test for each name and mode.
+macro_rules! in_modes {
+    ($test:ident: $($name:ident = $mode:literal),+) => {
+        mod $test {$(
+            #[test]
+            fn $name() {
+                super::$test($mode);
+            }
+        )+}
+    };
+}
+pub(crate) use in_modes;
+
+/// Makes the tests `tc` and `xdp` from each function.
 macro_rules! on_both_hooks {
     ($($test:ident),+ $(,)?) => {$(
-        mod $test {
-            #[test]
-            fn tc() {
-                super::$test("tc");
-            }
-
-            #[test]
-            fn xdp() {
-                super::$test("xdp");
-            }
-        }
+        $crate::support::in_modes!($test: tc = "tc", xdp = "xdp");
     )+};
 }
 pub(crate) use on_both_hooks;
 
-/// The same with a third test, `tc_fast`.
+/// Makes the tests `tc`, `tc_fast` and `xdp` from each function.
 macro_rules! on_every_path {
     ($($test:ident),+ $(,)?) => {$(
-        mod $test {
-            #[test]
-            fn tc() {
-                super::$test("tc");
-            }
-
-            #[test]
-            fn tc_fast() {
-                super::$test("tc-fast");
-            }
-
-            #[test]
-            fn xdp() {
-                super::$test("xdp");
-            }
-        }
+        $crate::support::in_modes!($test: tc = "tc", tc_fast = "tc-fast", xdp = "xdp");
     )+};
 }
 pub(crate) use on_every_path;
