@@ -170,9 +170,13 @@ impl Paths {
     /// A refusal by one device can make XDP useless on another, so the plan is made anew after each.
     fn attach(&mut self, programs: &mut Programs) -> Result<()> {
         loop {
-            let wanted = self.wanted()?;
-            let pinned = Attachment::all(&self.pins)?.into_iter().filter(|it| it.hook == Hook::Xdp);
-            pinned.filter(|it| !wanted.contains(&it.index)).try_for_each(|stale| stale.remove(&self.pins))?;
+            let mut pinned = Attachment::all(&self.pins)?;
+            pinned.retain(|it| it.hook == Hook::Xdp);
+            let wanted = self.wanted(&pinned);
+            pinned
+                .iter()
+                .filter(|it| !wanted.contains(&it.index))
+                .try_for_each(|it| it.remove(&self.pins))?;
             self.running.retain(|index| wanted.contains(index));
             let attach = |index| {
                 Attachment::new(Hook::Xdp, index, TcApi::Tcx)
@@ -190,21 +194,23 @@ impl Paths {
         }
     }
 
+    /// The devices that are to run the XDP program, given the XDP attachments that are `pinned` now.
+    ///
     /// Most NICs reset themselves when XDP comes or goes, which can make a shaper come or go in turn. So hardware keeps
     /// the program, and only its entries go.
-    fn wanted(&self) -> Result<BTreeSet<u32>> {
+    fn wanted(&self, pinned: &[Attachment]) -> BTreeSet<u32> {
         if !self.may_use_xdp() {
-            return Ok(BTreeSet::new());
+            return BTreeSet::new();
         }
-        let (plan, pinned) = (self.plan(), Attachment::all(&self.pins)?);
-        let is_pinned = |index: &u32| pinned.iter().any(|it| it.hook == Hook::Xdp && it.index == *index);
+        let plan = self.plan();
+        let is_pinned = |index: &u32| pinned.iter().any(|it| it.index == *index);
         let adopted = plan.branches().map(|branch| branch.device.index).filter(is_pinned);
         let is_refused = |index: &u32| {
             self.setbacks.get(index).into_iter().flatten().any(|it| matches!(it, Setback::Refused { .. }))
         };
         let is_hardware = |index: &u32| self.link(*index).is_some_and(Link::is_hardware);
         let kept = adopted.chain(self.running.iter().copied()).filter(is_hardware);
-        Ok(kept.chain(plan.xdp_devices()).filter(|index| !is_refused(index)).collect())
+        kept.chain(plan.xdp_devices()).filter(|index| !is_refused(index)).collect()
     }
 
     /// Has the kernel count the redirects that are refused, where it can.
