@@ -14,7 +14,7 @@ use crate::host::tc::{Filter, Filters, Parent, Place};
 const FIRST: u16 = 1;
 /// The filter of a cake qdisc only adds to what the administrator's own say.
 const LAST: u16 = u16::MAX;
-/// Ours are this and the next: "pg".
+/// portgate's filters have this handle, which spells "pg", and the next.
 const HANDLE: u32 = 0x7067;
 
 /// What keeps portgate's filters from an interface.

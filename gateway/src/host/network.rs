@@ -34,7 +34,7 @@ pub struct Link {
     pub xdp: Option<XdpFeatures>,
     /// Whether it sends a packet that has no link header, and no route to say where to.
     pub sends_bare: bool,
-    /// Read only for hardware and veth.
+    /// The offloads are read only for hardware and veth.
     pub offloads: Offloads,
     pub tc: TrafficControl,
     /// Whether nftables may forward packets elsewhere from its own ingress hook, and from its egress hook.
@@ -42,7 +42,7 @@ pub struct Link {
     pub diverts_egress: bool,
     pub upper: Upper,
     pub membership: Option<Membership>,
-    /// Those of a bridge that filters VLANs, or of one of its ports.
+    /// The VLANs of a bridge that filters VLANs, or of one of its ports.
     pub bridge_vlans: Vec<BridgeVlans>,
 }
 
@@ -52,7 +52,7 @@ pub struct XdpFeatures {
     pub redirects: bool,
     /// The device takes packets that are redirected into it.
     pub takes_redirects: bool,
-    /// It takes those that lie in several buffers too.
+    /// The device also takes redirected frames that lie in several buffers.
     pub takes_frags: bool,
 }
 

@@ -34,7 +34,7 @@ pub struct Bridging {
     pub vlan: u16,
 }
 
-/// One for each device. A bridge or a bond without ports has none.
+/// The interface's branches, one for each device. A bridge or a bond without ports has none.
 pub fn branches<'a>(interface: &'a Link, links: &'a [Link]) -> Vec<Branch<'a>> {
     let top = Branch {
         device: interface,
@@ -55,7 +55,7 @@ impl<'a> Branch<'a> {
         self.above.iter().copied().chain([self.device])
     }
 
-    /// Whether it depends on state that changes without a reconfiguration.
+    /// Whether the branch passes a bridge or a bond, whose state changes without a reconfiguration.
     pub fn is_followed(&self) -> bool {
         self.bridging.is_some() || self.bond.is_some()
     }
