@@ -48,6 +48,8 @@ pub enum Status {
     Taken,
     Full,
     NotFound,
+    /// Flows have the port, and may make way for a [firm](Claim::FIRM) claim.
+    InUse,
 }
 
 impl Status {
@@ -57,6 +59,7 @@ impl Status {
             2 => Self::Taken,
             3 => Self::Full,
             4 => Self::NotFound,
+            5 => Self::InUse,
             _ => Self::BadCommand,
         }
     }
@@ -146,14 +149,18 @@ commands! { Nat44, Operation:
         lifetime: Tick,
         /// How long the port is held down after the mapping ends.
         hold_down: Tick,
-        /// For [`Mapping::flags`](crate::mapping::Mapping::flags).
+        /// For [`Mapping::flags`](crate::mapping::Mapping::flags), with [`Claim::FIRM`] and [`Claim::CHOSEN`].
         flags: u32,
+        /// For a range, its [`Span`](crate::prefixes::Span). Otherwise zero.
+        span: u32,
+        /// The id of the implicit mapping that a [firm](Claim::FIRM) claim may end, as its sessions have become sharers.
+        displaced: u32,
         filters: Filters,
     } -> u32;
     /// Ends an explicit mapping.
     Release { external: Endpoint, internal: Endpoint, hold_down: Tick, ending: Ending } -> Released;
-    /// Finds the external endpoint that new flows from `internal` use.
-    FindMapping { internal: Endpoint } -> Endpoint;
+    /// Finds the external endpoint that new flows from `internal` use, where they leave with `address`.
+    FindMapping { internal: Endpoint, address: Address } -> Endpoint;
 
     /// Begins the session of an outbound flow on `external`, or extends it.
     KeepSession { outbound: FlowKey, external: Endpoint, lifetime: Tick, hold_down: Tick } -> ();
@@ -162,6 +169,8 @@ commands! { Nat44, Operation:
     FindSession { outbound: FlowKey } -> FoundSession;
     /// Stops a session at once, and gives its subscriber the room back.
     CutSession { outbound: FlowKey } -> ();
+    /// Makes a session a sharer of its port, so that it outlasts its mapping.
+    ShareSession { outbound: FlowKey } -> ();
 
     /// Counts a session that is not counted yet, and gives it a ticket if it may give way.
     AdoptSession { outbound: FlowKey } -> ();
@@ -189,6 +198,13 @@ commands! { Nat44, Operation:
     ReapBlock { key: BlockKey } -> ();
     ReapHolding { subscriber: Address } -> ();
     ReapAccount { key: AccountKey } -> ();
+}
+
+impl Claim {
+    /// The claim outranks flows, and the firewall's rules.
+    pub const FIRM: u32 = 1 << 30;
+    /// The administrator has chosen the address, whichever one the subscriber has of the pool.
+    pub const CHOSEN: u32 = 1 << 31;
 }
 
 commands! { Firewall6, Operation6:

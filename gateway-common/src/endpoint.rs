@@ -8,9 +8,17 @@ pub const ANY_PROTOCOL: u8 = 0;
 pub const ICMP: u8 = 1;
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
+pub const DCCP: u8 = 33;
+pub const SCTP: u8 = 132;
+pub const UDP_LITE: u8 = 136;
 
 /// An ICMP query's identifier serves as its port.
 pub const fn has_ports(protocol: u8) -> bool {
+    is_offloadable(protocol) || matches!(protocol, DCCP | SCTP | UDP_LITE)
+}
+
+/// Whether the fast path can carry the protocol.
+pub const fn is_offloadable(protocol: u8) -> bool {
     matches!(protocol, TCP | UDP | ICMP)
 }
 
@@ -22,6 +30,11 @@ pub struct Address(pub u32);
 impl Address {
     pub const UNSPECIFIED: Self = Self(0);
     pub const BROADCAST: Self = Self(u32::MAX);
+
+    /// The tag of an internal endpoint's primary on this address, if it is a further external one. Neighbours differ in it.
+    pub const fn tag(self) -> u8 {
+        (u32::from_be(self.0) % (Endpoint::RANGE as u32 - 1)) as u8 + 1
+    }
 
     /// Whether it names a group or everyone, and so is never routed to a host.
     pub fn is_multicast_or_broadcast(self) -> bool {
@@ -49,6 +62,8 @@ pub struct Port(pub u16);
 
 impl Port {
     pub const ANY: Self = Self(0);
+    /// The remote port of an ICMP query that the remote host makes. One that the internal host makes has [`Self::ANY`].
+    pub const QUERIER: Self = Self::new(1);
 
     pub const fn new(number: u16) -> Self {
         Self(number.to_be())
@@ -66,12 +81,24 @@ pub struct Endpoint {
     pub address: Address,
     pub port: Port,
     pub protocol: u8,
-    padding: u8,
+    /// Zero for an endpoint of a packet. Other values keep apart the keys that one endpoint has in a table.
+    pub tag: u8,
 }
 
 impl Endpoint {
+    /// The tag of both ends of a range, which is named by its first ports.
+    pub const RANGE: u8 = u8::MAX;
+
     pub const fn new(protocol: u8, address: Address, port: Port) -> Self {
-        Self { address, port, protocol, padding: 0 }
+        Self { address, port, protocol, tag: 0 }
+    }
+
+    pub const fn tagged(self, tag: u8) -> Self {
+        Self { tag, ..self }
+    }
+
+    pub const fn is_range(&self) -> bool {
+        self.tag == Self::RANGE
     }
 
     pub fn same_host(&self, other: &Self) -> bool {

@@ -4,10 +4,10 @@
 //!
 //! 1. Values: [`endpoint`], [`ipv6`], [`port_set`] and [`uplink`]. Addresses and ports are kept as they lie in a
 //!    packet, in network byte order, unless a field says otherwise.
-//! 2. Arithmetic that the host can test: [`checksum`], [`icmp64`] and [`nat64`].
+//! 2. Arithmetic that the host can test: [`checksum`], [`crc32c`], [`icmp64`] and [`nat64`].
 //! 3. The layouts of the maps: [`slots`], [`session`] and [`mapping`] for NAT44; [`account`], [`queue`] and
 //!    [`flood`] for the sharing of room; [`pool`], [`stand_in`], [`dslite`] and [`firewall6`] for the features;
-//!    [`settings`], [`sizes`] and [`paths`] for what the daemon publishes.
+//!    [`settings`], [`prefixes`], [`sizes`] and [`paths`] for what the daemon publishes.
 //! 4. What passes between the two sides: the daemon's [`control`] commands one way, [`counters`] and
 //!    [`monitor`] samples the other, and the terms of a [`resize`].
 //!
@@ -18,6 +18,7 @@ pub mod account;
 pub mod checksum;
 pub mod control;
 pub mod counters;
+pub mod crc32c;
 pub mod dslite;
 pub mod endpoint;
 pub mod firewall6;
@@ -30,6 +31,7 @@ pub mod nat64;
 pub mod paths;
 pub mod pool;
 pub mod port_set;
+pub mod prefixes;
 pub mod queue;
 pub mod resize;
 pub mod session;

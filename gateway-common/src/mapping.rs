@@ -3,6 +3,7 @@
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::endpoint::{Address, Endpoint, Port};
+use crate::prefixes::Span;
 use crate::session::Traffic;
 use crate::{Shared, Tick};
 
@@ -55,6 +56,7 @@ pub struct Mapping {
     /// How long the host's own packets invite others from outside.
     pub solicited_until: Shared<Tick>,
     /// The first remote address that was contacted. Most mappings have no other, and need no [`Contact`].
+    /// A range has its [`Self::span`] here.
     pub first_contact: Address,
     pub first_contact_until: Shared<Tick>,
     /// That of its sessions which are gone, in both directions.
@@ -71,15 +73,35 @@ impl Mapping {
         self.internal.port == Port::ANY
     }
 
+    /// Whether it is a forward of consecutive ports. Its sessions claim no port of their own, like a wildcard's.
+    pub fn is_range(&self) -> bool {
+        self.internal.is_range()
+    }
+
+    /// The external ports of a range.
+    pub fn span(&self) -> Span {
+        Span::from_word(self.first_contact.0)
+    }
+
     /// This explicit mapping's own key, given an external endpoint that it covers.
+    #[inline(always)]
     pub fn key(&self, external: &Endpoint) -> Endpoint {
-        let port = if self.is_wildcard() { Port::ANY } else { external.port };
-        Endpoint::new(self.internal.protocol, external.address, port)
+        let port = match self.is_wildcard() {
+            true => Port::ANY,
+            false if self.is_range() => Port::new(self.span().first),
+            false => external.port,
+        };
+        Endpoint { address: external.address, port, ..self.internal }
     }
 
     /// Where it sends what comes for `external`.
+    #[inline(always)]
     pub fn target(&self, external: &Endpoint) -> Endpoint {
-        let own = self.internal;
+        let mut own = self.internal;
+        if self.is_range() {
+            let offset = external.port.number().wrapping_sub(self.span().first);
+            own.port = Port::new(own.port.number().wrapping_add(offset));
+        }
         let keeps_port = self.is_wildcard() && self.deadline.get() != 0;
         Endpoint::new(external.protocol, own.address, if keeps_port { external.port } else { own.port })
     }

@@ -4,10 +4,11 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use crate::Tick;
 use crate::endpoint::{Address, ICMP, Port, TCP, UDP};
-use crate::port_set::PortSet;
+use crate::prefixes::{AddressSieve, PortSieve};
 use crate::queue::Edition;
 use crate::session::State;
 use crate::slots::Seed;
+use crate::uplink::{MAX_UPLINKS, UplinkSettings};
 
 /// Says what the pinned maps are. This layout alone never changes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
@@ -16,9 +17,10 @@ pub struct Layout {
     pub version: u32,
 }
 
-/// Bits in the mark of a hairpinned packet, which say what its source address is to become.
-pub const FROM_EXTERNAL: u32 = 0x2000_0000;
-pub const FROM_PUBLIC: u32 = 0x4000_0000;
+/// The bit in the mark of a hairpinned packet which says that its source has yet to be translated.
+pub const TURNED: u32 = 0x2000_0000;
+/// The programs of layout 1 set a second one.
+pub const HAIRPIN_BITS: u32 = TURNED | 0x4000_0000;
 
 /// What is turned on beside NAT44. It is fixed when the programs are loaded, so the verifier removes the
 /// code of the rest.
@@ -39,6 +41,10 @@ impl Features {
     pub const GATE: Self = Self(64);
     /// The tables are being resized, so an entry that is missing may still be in the former table.
     pub const FORMER: Self = Self(128);
+    /// There is more than one uplink.
+    pub const UPLINKS: Self = Self(256);
+    /// The kernel has IPsec, and so can say that it has decrypted a packet.
+    pub const XFRM: Self = Self(512);
     /// Those whose hosts have [stand-in addresses](crate::stand_in).
     pub const STAND_INS: Self = Self(Self::NAT64.0 | Self::AFTR.0);
     /// Those that change a packet's family, which TC does on the detour.
@@ -97,14 +103,10 @@ pub struct Settings {
     pub revision: u16,
     /// Changed to forget every cached next hop.
     pub routing: u16,
-    /// Unspecified while the WAN has no address.
-    pub external: Address,
-    pub wan_index: u32,
-    /// Where the IP header starts on the WAN: 14 on Ethernet, 0 on PPP or a tunnel.
-    pub wan_header_len: u16,
+    /// Layout 1 described its one uplink in the fields that have this name.
+    pub unused_1: [u16; 5],
     pub filtering: Filtering,
-    /// The ports of implicit mappings.
-    pub ports: PortSet,
+    pub unused_2: u32,
     /// The bits that are set in the mark of each admitted packet.
     pub mark: u32,
     pub udp_timeout: Tick,
@@ -117,15 +119,12 @@ pub struct Settings {
     pub disconnected: u32,
     /// Keys the numbers that others must not foretell.
     pub secret: [u64; 2],
-    /// The address that the next NAT gives this gateway; unspecified if there is none.
+    /// With `attached_wan`, what an upgrade takes over from that description.
     pub public: Address,
-    /// The largest segment that the WAN carries.
-    pub mss: u16,
+    pub unused_3: u16,
     /// Not zero once any interface has had a fast path: conntrack never catches up with the flows that it carried.
     pub uses_fast_path: u8,
-    /// Not zero if nothing is translated here (RFC 6970 §5.4).
-    pub routed: u8,
-    /// The index of the WAN that has its programs; zero if there is none.
+    pub unused_4: u8,
     pub attached_wan: u32,
     /// Not zero if this host has an IFB device.
     pub has_ifb: u32,
@@ -139,8 +138,7 @@ pub struct Settings {
     pub detour: u32,
     /// The index of its other end, whose program does the work.
     pub detour_far: u32,
-    pub wan_mac: [u8; 6],
-    pub padding: u16,
+    pub unused_5: [u32; 2],
     /// Until then, an outbound flow that finds the revision changed shows the firewall one packet again.
     pub recheck_until: Tick,
     pub seed: Seed,
@@ -162,6 +160,17 @@ pub struct Settings {
     pub heeds_marks: u16,
     /// Not zero if a NIC of this host segments IPv4 in IPv6 itself.
     pub nic_segments_tunnels: u16,
+    /// What the [prefixes](crate::prefixes) have, so that a packet which none concerns needs no lookup.
+    pub addresses: AddressSieve,
+    pub exempt_sources: AddressSieve,
+    pub exempt_destinations: AddressSieve,
+    /// Not zero if there is an external address besides the first uplink's own and its pool, or a further uplink.
+    pub has_further_addresses: u16,
+    pub ranges: PortSieve,
+    /// The ports of the gateway that rules of the host's firewall translate.
+    pub rules: PortSieve,
+    pub uplink_count: u16,
+    pub uplinks: [UplinkSettings; MAX_UPLINKS],
 }
 
 impl Settings {

@@ -50,12 +50,14 @@ impl Key for Endpoint {
 
     #[inline(always)]
     fn words(&self) -> [u64; 1] {
-        [u64::from(self.address.0) | u64::from(self.port.0) << 32 | u64::from(self.protocol) << 48]
+        let upper = u32::from(self.port.0) | u32::from(self.protocol) << 16 | u32::from(self.tag) << 24;
+        [u64::from(self.address.0) | u64::from(upper) << 32]
     }
 
     #[inline(always)]
     fn from_words([word]: [u64; 1]) -> Self {
         Self::new((word >> 48) as u8, Address(word as u32), Port((word >> 32) as u16))
+            .tagged((word >> 56) as u8)
     }
 }
 

@@ -32,12 +32,11 @@ fn every_field_keeps_its_place() {
         mapping::Filter, 8 { prefix: 0, port: 4, prefix_len: 6 }
         mapping::Filters, 132 { len: 0, entries: 4 }
         settings::Layout, 4 { version: 0 }
-        settings::Settings, 176 { clock_shift: 0, clock_origin: 4, revision: 8, routing: 10, external: 12,
-            wan_index: 16, wan_header_len: 20, filtering: 22, ports: 24, mark: 28, udp_timeout: 32,
+        settings::Settings, 600 { clock_shift: 0, clock_origin: 4, revision: 8, routing: 10,
+            filtering: 22, mark: 28, udp_timeout: 32,
             tcp_timeout: 36, tcp_opening_timeout: 40, icmp_timeout: 44, next_hop_timeout: 48,
-            disconnected: 52, secret: 56, public: 72, mss: 76, uses_fast_path: 78, routed: 79, attached_wan: 80,
-            sessions_per_subscriber: 88, ports_per_subscriber: 92, hosts_per_subscriber: 96, detour: 100,
-            wan_mac: 108 }
+            disconnected: 52, secret: 56, public: 72, uses_fast_path: 78, attached_wan: 80,
+            sessions_per_subscriber: 88, ports_per_subscriber: 92, hosts_per_subscriber: 96, detour: 100 }
         settings::Lan, 6 { mac: 0 }
         stand_in::Identity, 24 { ipv6: 0, inner: 16, kind: 20 }
         stand_in::StandIn, 40 { identity: 0, subscriber: 24, uses: 28, kept_until: 32 }

@@ -8,10 +8,12 @@ use gateway_common::endpoint::{Address, Endpoint, Port};
 use gateway_common::flood::{Flood, FloodKey};
 use gateway_common::mapping::{self, Mapping};
 use gateway_common::paths::{Entry, EntryKey, Exit, ExitKey, Way};
+use gateway_common::prefixes::{PrefixKey, Role, Topic};
 use gateway_common::queue::{Ends, Stamp};
 use gateway_common::session::{Direction, Flow, FlowKey, State};
 use gateway_common::settings::{Settings, Sharing};
 use gateway_common::slots::{Header, Key, REACH, Slot};
+use gateway_common::uplink::UplinkSettings;
 use zerocopy::IntoBytes;
 
 #[macro_use]
@@ -23,9 +25,15 @@ fn every_field_keeps_its_place() {
         Slot<FlowKey, Flow>, 64 { header: 0, next_hop: 4, key: 8, value: 24 }
         Slot<Endpoint, Mapping>, 80 { key: 8, value: 16 }
         Slot<Endpoint, Endpoint>, 24 { key: 8, value: 16 }
-        Settings, 176 { seed: 120, tcp_closing_timeout: 136, dns_timeout: 140, sharing: 144, max_sessions: 148,
+        Settings, 600 { seed: 120, tcp_closing_timeout: 136, dns_timeout: 140, sharing: 144, max_sessions: 148,
             max_visitors: 152, visitors_per_subscriber: 156, max_mappings: 160, flood_arrivals: 164,
-            unfilled_queues: 168, heeds_marks: 172, nic_segments_tunnels: 174 }
+            unfilled_queues: 168, heeds_marks: 172, nic_segments_tunnels: 174, addresses: 176, exempt_sources: 208,
+            exempt_destinations: 240, has_further_addresses: 272, ranges: 274, rules: 276, uplink_count: 278,
+            uplinks: 280 }
+        UplinkSettings, 40 { index: 0, attached: 4, address: 8, public: 12, router: 16, ports: 20, members: 24, mac: 28,
+            header_len: 34, mss: 36, routed: 38, takes_replies: 39 }
+        PrefixKey, 12 { len: 0, bits: 4 }
+        Endpoint, 8 { tag: 7 }
         EntryKey, 8 { device: 0, vlan: 4, is_xdp: 6 }
         Entry, 20 { interface: 0, bridge_port: 4, mac: 8, direction: 14, meter: 16, flags: 18 }
         ExitKey, 12 { interface: 0, mac: 4 }
@@ -55,6 +63,9 @@ fn every_stored_constant_keeps_its_value() {
     assert_eq!([Counter::SessionsGivenWay as usize, Counter::SessionsOnSharedPorts as usize], [9, 10]);
     assert_eq!([Direction::OUTBOUND.answer_bit(), Direction::INBOUND.answer_bit()], [4, 8]);
     assert_eq!(Counter::TranslatedByTcFast as usize, 11);
+    assert_eq!([Role::OWN, Role::EXTERNAL, Role::DEDICATED, Role::ANSWERED], [0x100, 0x200, 0x400, 0x800]);
+    assert_eq!([Topic::Address as u8, Topic::Range as u8, Topic::Chosen as u8], [1, 7, 9]);
+    assert_eq!((Endpoint::RANGE, Port::QUERIER.number(), Address(0x0500_0000).tag()), (255, 1, 6));
     assert_eq!(DropReason::VisitorQuota.index(), 46);
 }
 

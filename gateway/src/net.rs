@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use gateway_common::uplink::MAX_UPLINKS;
 use ipnet::IpNet;
 
 /// An IANA protocol number.
@@ -96,6 +97,19 @@ pub struct UplinkId(u8);
 impl UplinkId {
     /// The uplink that `[wan]` describes.
     pub const FIRST: Self = Self(0);
+
+    /// `[wan]` has the first place, and the `[[uplink]]` tables follow in the file's order.
+    pub fn at(place: usize) -> Self {
+        Self(place.min(MAX_UPLINKS - 1) as u8)
+    }
+
+    pub fn place(self) -> u8 {
+        self.0
+    }
+
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
 }
 
 /// The two ends of a B4's tunnel (RFC 6333).

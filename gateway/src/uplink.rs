@@ -1,29 +1,208 @@
-//! One WAN: what the configuration asks of it, and what the host has for it at this moment.
+//! The WANs: what the configuration asks of each, and what the host has for it at this moment.
 //!
-//! The daemon, `doctor` and the data path all take their view of the WAN from [`Uplink::resolve`], so they
-//! cannot disagree about its link or its address.
+//! The daemon, `doctor` and the data path all take their view of them from [`Uplink::all`], so they
+//! cannot disagree about a link or an address.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::ops::RangeInclusive;
 
 use gateway_common::dslite::B4;
+use ipnet::{IpNet, Ipv4Net};
 
 pub use crate::config::wan::{Translation, Transport};
-use crate::config::{AftrLocation, Wan};
-use crate::host::{Link, Network, detour};
+use crate::config::{AftrLocation, Config, Wan};
+use crate::host::{Link, Network, Redirection, Route, detour};
+use crate::net::{UplinkId, is_public};
+
+/// The most routes of one uplink whose source addresses the programs are told of.
+const MAX_SOURCES: usize = 4096;
 
 /// A snapshot. Resolve it again after a reload, and after any change of the network.
 #[derive(Clone, Debug)]
 pub struct Uplink {
+    id: UplinkId,
     wan: Wan,
     link: Option<Link>,
     router: Option<IpAddr>,
+    /// The source address that its default route gives.
+    address: Option<Ipv4Addr>,
+    sources: Vec<(Ipv4Net, Option<Ipv4Addr>)>,
+    members: Vec<Ipv4Addr>,
+    is_active: bool,
+}
+
+/// The uplink that an external address belongs to.
+pub struct Home<'a> {
+    pub uplink: &'a Uplink,
+    /// Another uplink, which has no address at present, and so may be the one whose subnet has this address.
+    pub doubt: Option<&'a Uplink>,
+}
+
+/// The public addresses that the host has on `lo` or a dummy link. They are routed to it, and are not the NAT's.
+pub fn routed_addresses(config: &Config, network: &Network) -> Vec<Ipv4Net> {
+    let is_outside =
+        |net: &Ipv4Net| !lan_subnets(config, network).any(|lan| lan.contains(net) || net.contains(&lan));
+    loopback_addresses(network)
+        .filter(|net| is_public(net.addr()) && net.prefix_len() != 0 && is_outside(net))
+        .collect()
+}
+
+/// The host's own prefixes that are on no network, but for 127.0.0.0/8.
+pub fn loopback_addresses(network: &Network) -> impl Iterator<Item = Ipv4Net> {
+    let is_on_no_network = |route: &&Route| {
+        network.links.iter().any(|link| link.index == route.link && (link.name == "lo" || link.is_a("dummy")))
+    };
+    network
+        .local_routes
+        .iter()
+        .filter(is_on_no_network)
+        .filter_map(ipv4_destination)
+        .filter(|net| !net.addr().is_loopback())
+}
+
+/// The addresses that cannot be external, since others need them: the private ones of the LANs, the gateway's own there,
+/// and each uplink's router and broadcast addresses. A forward may take one of a public subnet that is routed to a LAN.
+pub fn barred_addresses(config: &Config, network: &Network, uplinks: &[Uplink]) -> Vec<Ipv4Net> {
+    let subnets = || uplinks.iter().flat_map(Uplink::subnets);
+    let inside = lan_subnets(config, network)
+        .map(|net| if is_public(net.addr()) { net.addr().into() } else { net.trunc() })
+        // A modem may give its uplink an address out of a LAN's range.
+        .filter(|net| !subnets().any(|it| net.contains(&it.addr())));
+    let outside = subnets().filter_map(broadcast_of).chain(uplinks.iter().filter_map(Uplink::ipv4_router));
+    inside.chain(outside.map(Ipv4Net::from)).collect()
+}
+
+fn lan_subnets(config: &Config, network: &Network) -> impl Iterator<Item = Ipv4Net> {
+    config.lan.interfaces.iter().filter_map(|name| network.link(name)).flat_map(Link::subnets)
+}
+
+/// A /31 has no broadcast address (RFC 3021).
+pub fn broadcast_of(net: Ipv4Net) -> Option<Ipv4Addr> {
+    (net.prefix_len() < 31).then(|| net.broadcast())
+}
+
+fn ipv4_destination(route: &Route) -> Option<Ipv4Net> {
+    if let IpNet::V4(net) = route.destination { Some(net) } else { None }
+}
+
+/// The address of `link` that `route` gives to a packet: its `src`, or else the one beside its next hop.
+fn source_by(route: &Route, link: &Link) -> Option<Ipv4Addr> {
+    let named = link.subnets().find(|net| route.source == Some(net.addr().into()));
+    let next_hop = route.router.unwrap_or(route.destination.addr());
+    named.or_else(|| link.subnets().find(|&net| IpNet::V4(net).contains(&next_hop))).map(|net| net.addr())
+}
+
+/// The routes of `link` that give another source than the `usual` one, and those that are carved out of them.
+fn sources(network: &Network, link: &Link, usual: Option<Ipv4Addr>) -> Vec<(Ipv4Net, Option<Ipv4Addr>)> {
+    if link.subnets().nth(1).is_none() {
+        return Vec::new();
+    }
+    let all = || {
+        let specific = network.ipv4_routes_by(link).filter(|route| route.destination.prefix_len() != 0);
+        specific.filter_map(|route| {
+            Some((ipv4_destination(route)?, source_by(route, link).filter(|&it| Some(it) != usual)))
+        })
+    };
+    let unusual =
+        Vec::from_iter(all().filter(|(_, source)| source.is_some()).map(|(net, _)| net).take(MAX_SOURCES));
+    let mut found = BTreeMap::new();
+    for (net, source) in all().filter(|(net, _)| unusual.iter().any(|it| it.contains(net))).take(MAX_SOURCES)
+    {
+        found.entry(net).or_insert(source);
+    }
+    found.into_iter().collect()
 }
 
 impl Uplink {
-    pub fn resolve(wan: &Wan, network: &Network) -> Self {
+    /// In the order of their [places](UplinkId::at). Exactly one is [active](Self::is_active).
+    pub fn all(config: &Config, network: &Network) -> Vec<Self> {
+        let resolve = |(place, wan)| Self::resolve(UplinkId::at(place), wan, network);
+        let mut all = Vec::from_iter(config.wans().enumerate().map(resolve));
+        let defaults = network.routes.iter().filter(|it| it.destination == Ipv4Net::default().into());
+        let by_link = |index| {
+            all.iter()
+                .position(|it| network.link(it.ipv4_interface()).is_some_and(|link| link.index == index))
+        };
+        let is_usable = |it: &Self| it.link().is_some_and(|link| link.up) && it.external_address().is_some();
+        let routed =
+            network.default_link.into_iter().chain(defaults.map(|route| route.link)).find_map(by_link);
+        let active = routed.or_else(|| all.iter().position(is_usable)).unwrap_or(0);
+        all[active].is_active = true;
+        all
+    }
+
+    /// The active one of [`Self::all`].
+    pub fn active(all: &[Self]) -> &Self {
+        all.iter().find(|it| it.is_active).unwrap_or(&all[0])
+    }
+
+    /// The uplink that has this external address, or is on its subnet. An address that is only routed here is the first
+    /// uplink's.
+    pub fn home_of(all: &[Self], address: Ipv4Addr) -> Option<Home<'_>> {
+        let has = |it: &&Self| it.subnets().any(|net| net.addr() == address) || it.members.contains(&address);
+        let is_beside = |it: &&Self| it.subnets().any(|net| net.contains(&address));
+        let nats = || all.iter().filter(|it| it.translation() == Translation::Nat44);
+        if let Some(uplink) = nats().find(has).or_else(|| nats().find(is_beside)) {
+            return Some(Home { uplink, doubt: None });
+        }
+        let doubt = nats().skip(1).find(|it| it.subnets().next().is_none());
+        Some(Home { uplink: nats().next()?, doubt })
+    }
+
+    fn resolve(id: UplinkId, wan: &Wan, network: &Network) -> Self {
         let link = network.link(&wan.interface);
-        Self { wan: wan.clone(), link: link.cloned(), router: link.and_then(|it| network.default_router(it)) }
+        let address = link.and_then(|link| {
+            let default = network.ipv4_routes_by(link).find(|route| route.destination.prefix_len() == 0);
+            let public = || link.subnets().map(|net| net.addr()).find(|&it| is_public(it));
+            default.and_then(|route| source_by(route, link)).or_else(public).or(link.ipv4())
+        });
+        Self {
+            id,
+            wan: wan.clone(),
+            link: link.cloned(),
+            router: link.and_then(|it| network.default_router(it)),
+            address,
+            sources: link.map(|link| sources(network, link, address)).unwrap_or_default(),
+            members: if id == UplinkId::FIRST { Vec::new() } else { wan.pool().collect() },
+            is_active: false,
+        }
+    }
+
+    pub fn id(&self) -> UplinkId {
+        self.id
+    }
+
+    /// Whether the default route leaves by it, so that clients are told its address. Any other is a *standby*.
+    pub fn is_active(&self) -> bool {
+        self.is_active
+    }
+
+    /// The link's IPv4 addresses.
+    pub fn subnets(&self) -> impl Iterator<Item = Ipv4Net> {
+        self.link.iter().flat_map(Link::subnets)
+    }
+
+    /// The destinations that are reached with another source address than the usual one, and with `None` their exceptions.
+    pub fn sources(&self) -> &[(Ipv4Net, Option<Ipv4Addr>)] {
+        &self.sources
+    }
+
+    /// The `addresses` of a further uplink. Those of `[wan]` are a pool, which the kernel hands out.
+    pub fn members(&self) -> &[Ipv4Addr] {
+        &self.members
+    }
+
+    /// Whether the address is on the link and is nobody's, so that nobody else would answer ARP for it.
+    pub fn must_answer_for(&self, address: Ipv4Addr) -> bool {
+        self.subnets().any(|net| net.contains(&address))
+            && self.subnets().all(|net| net.addr() != address)
+            && self.router != Some(address.into())
+    }
+
+    /// Whether the rule may take packets that come in for one of the link's addresses.
+    pub fn is_subject_to(&self, rule: &Redirection) -> bool {
+        self.link().is_some_and(|link| self.subnets().any(|net| rule.concerns(link, net.addr())))
     }
 
     pub fn translation(&self) -> Translation {
@@ -81,10 +260,14 @@ impl Uplink {
         self.router
     }
 
-    /// The IPv4 address that stands for the gateway on the link: the pool's first, or else the link's own.
+    /// [`Self::router`], as an IPv4 address.
+    pub fn ipv4_router(&self) -> Option<Ipv4Addr> {
+        if let IpAddr::V4(router) = self.router? { Some(router) } else { None }
+    }
+
+    /// The IPv4 address that stands for the gateway on the link: the pool's first, or else the default route's.
     pub fn native_address(&self) -> Option<Ipv4Addr> {
-        let link = self.link()?;
-        self.wan.pool().next().or(link.ipv4())
+        self.link().and(self.wan.pool().next().or(self.address))
     }
 
     /// The gateway's address as the next router sees it. Every B4 has the same one (RFC 6333 §5.7).
@@ -99,8 +282,6 @@ impl Uplink {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::Config;
-    use crate::host::Route;
 
     const OWN: Ipv4Addr = Ipv4Addr::new(100, 64, 0, 2);
     const ROUTER: IpAddr = IpAddr::V4(Ipv4Addr::new(100, 64, 0, 1));
@@ -110,15 +291,20 @@ mod tests {
     fn network() -> Network {
         let addresses = vec![IpAddr::V4(OWN).into()];
         Network {
-            routes_by_mark: false,
             links: vec![Link { index: 7, name: "wan".into(), mtu: 1492, addresses, ..Link::default() }],
-            routes: vec![Route { destination: "0.0.0.0/0".parse().unwrap(), router: Some(ROUTER), link: 7 }],
+            routes: vec![Route {
+                destination: "0.0.0.0/0".parse().unwrap(),
+                router: Some(ROUTER),
+                link: 7,
+                source: None,
+            }],
+            ..Network::default()
         }
     }
 
     fn resolve(keys: &str, network: &Network) -> Uplink {
         let file = format!("wan.interface = 'wan'\nlan.interfaces = ['lan']\n{keys}");
-        Uplink::resolve(&Config::parse("test", file.as_bytes()).unwrap().wan, network)
+        Uplink::all(&Config::parse("test", file.as_bytes()).unwrap(), network).remove(0)
     }
 
     #[test]

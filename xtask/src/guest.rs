@@ -23,7 +23,8 @@ const PACKAGES: &[&str] =
 const UNPACKED: &[&str] = &["busybox-static", "ppp"];
 
 /// Loaded before the tests. The kernel loads any other module when it is needed.
-const MODULES: &str = "8021q ip6_tunnel pppoe virtio_net e1000e";
+const MODULES: &str =
+    "8021q ip6_tunnel pppoe virtio_net e1000e sctp xfrm_user esp4 gcm ctr ghash_generic seqiv";
 
 /// A kernel warning ends the run as a failure. The last three save time under emulation: QEMU carries out a string
 /// instruction one element at a time, and the verifier clears and copies a megabyte for each instruction that it patches.

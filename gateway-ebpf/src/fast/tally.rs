@@ -18,7 +18,7 @@ pub fn count<P: Path>(
     (segments, growth): (u64, isize),
 ) {
     let outbound = direction == Direction::OUTBOUND;
-    let wan_len = (frame.len() + Uplink::of(cx).header_len()).wrapping_add_signed(growth);
+    let wan_len = (frame.len() + Uplink::first(cx).header_len()).wrapping_add_signed(growth);
     cx.count(P::CARRIED, segments);
     cx.count(if outbound { Counter::PacketsSent } else { Counter::PacketsReceived }, segments);
     cx.count(if outbound { Counter::BytesSent } else { Counter::BytesReceived }, wan_len as u64);

@@ -7,14 +7,15 @@ use gateway_common::counters::{Counter, DropReason};
 use gateway_common::endpoint::{Address, ICMP, Port, UDP};
 use gateway_common::paths::{Entry, EntryKey, UNTAGGED, Way};
 use gateway_common::session::Direction;
+use gateway_common::settings::Features;
 use zerocopy::IntoBytes;
 
 use super::entries;
 use super::path::{Arrival, Path, Reframing};
 use crate::base::context::Context;
 use crate::base::kernel::{
-    Bytes, ETHER_TYPE, ETHER_TYPE_IPV4, ETHERNET_LEN, Frame, Route, Skb, linear_len, load_link, redirect,
-    store_link,
+    Bytes, ETHER_TYPE, ETHER_TYPE_IPV4, ETHERNET_LEN, Frame, Route, Skb, is_on, linear_len, load_link,
+    redirect, store_link,
 };
 use crate::net::ipv4::{IPV4_LEN, priority_of};
 use crate::net::ipv6::IPV6_LEN;
@@ -43,10 +44,13 @@ impl Path for &Skb {
     const IS_XDP: bool = false;
     const CARRIED: Counter = Counter::TranslatedByTcFast;
 
-    /// A link that is made after the WAN has gone may get its index, and TC can send on any link.
+    /// A link that is made after the WAN has gone may get its index, and TC can send on any link. With several
+    /// uplinks the question waits until the route has named one.
     #[inline(always)]
     fn may_carry(frame: &Frame<Self>, cx: &Context) -> bool {
-        frame.entry.direction == Direction::INBOUND || Uplink::of(cx).is_attached()
+        frame.entry.direction == Direction::INBOUND
+            || is_on(Features::UPLINKS)
+            || Uplink::first(cx).is_attached()
     }
 
     #[inline(always)]

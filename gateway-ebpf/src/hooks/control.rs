@@ -9,7 +9,7 @@ use gateway_common::control::{
     ANSWER_OFFSET, AdoptMapping, AdoptSession, Allot, Attend, COMMAND_OFFSET, Claim, CloseGate, Command,
     CutSession, DrawStandIn, EvictBlock, Fetch, FindAddress, FindMapping, FindSession, Now, OPERATION_OFFSET,
     Operation, Operation6, ReapAccount, ReapBlock, ReapContact, ReapHolding, ReapMapping, ReapSession,
-    ReapStandIn, Status,
+    ReapStandIn, ShareSession, Status,
 };
 use gateway_common::endpoint::Address;
 use gateway_common::resize::Resizable;
@@ -56,14 +56,17 @@ pub fn nat44(cx: &Context, skb: &Skb) -> Status {
                 .unwrap_or(Status::BadCommand)
         }
         Operation::Release => run(skb, |command| explicit::release(cx, command)),
-        Operation::FindMapping => run(skb, |FindMapping { internal }| {
-            mapping::primary(cx, internal).map(|(external, _)| external).ok_or(Status::NotFound)
+        Operation::FindMapping => run(skb, |FindMapping { internal, address }| {
+            mapping::primary(cx, internal, *address).map(|(external, _)| external).ok_or(Status::NotFound)
         }),
         Operation::KeepSession => run(skb, |command| peer::keep(cx, skb, command)),
         Operation::ReleaseSession => run(skb, |command| peer::release(cx, command)),
         Operation::FindSession => run(skb, |FindSession { outbound }| peer::find(cx, outbound)),
         Operation::CutSession => run(skb, |CutSession { outbound }| {
             with_entry(FLOWS, outbound, |flow| removal::cut(cx, outbound, flow))
+        }),
+        Operation::ShareSession => run(skb, |ShareSession { outbound }| {
+            with_entry(FLOWS, outbound, |flow| removal::make_sharer(outbound, flow))
         }),
         Operation::AdoptSession => run(skb, |AdoptSession { outbound }| {
             with_entry(FLOWS, outbound, |flow| session::adopt(cx, outbound, flow))
@@ -83,7 +86,8 @@ pub fn nat44(cx: &Context, skb: &Skb) -> Status {
         }),
         Operation::Allot => run(skb, |&Allot { mut internal, address }| {
             holding::begin(cx, stand_in::subscriber(&internal.address), address);
-            allotment::allot(cx, internal.address, &mut internal).map_err(|_| Status::Full)
+            let host = core::mem::replace(&mut internal.address, address);
+            allotment::allot(cx, host, &mut internal).map_err(|_| Status::Full)
         }),
         Operation::EvictBlock => {
             run(skb, |EvictBlock { key }| with_entry(BLOCKS, key, |block| block::evict(cx, key, block)))

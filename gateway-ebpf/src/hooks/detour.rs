@@ -37,7 +37,7 @@ global_fn!(
     fn from_ipv4(cx: &Context, skb: &Skb) -> Result<(), Stop> {
         let mut headers = Headers::default();
         headers.read(skb, ETHERNET_LEN)?;
-        if Uplink::of(cx).transport() == Transport::Tunnel {
+        if Uplink::first(cx).transport() == Transport::Tunnel {
             return softwire::b4::to_aftr(cx, skb, &headers);
         }
         let Some(host) = stand_in::identity(&headers.ip.destination) else {
@@ -71,7 +71,7 @@ global_fn!(
 fn decapsulate(cx: &Context, skb: &Skb, outer: &Headers6) -> Result<(), DropReason> {
     let mut inner = Headers::default();
     softwire::tunnel::leave(skb, outer, &mut inner)?;
-    match Uplink::of(cx).transport() {
+    match Uplink::first(cx).transport() {
         Transport::Tunnel => softwire::b4::from_aftr(cx, skb, outer, &inner),
         Transport::Native => softwire::aftr::from_b4(cx, skb, outer, &inner),
     }

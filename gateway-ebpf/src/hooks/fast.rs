@@ -66,7 +66,7 @@ case!(firewall6_both, |frame| firewall6::fast::forward(frame, frame.entry.direct
 macro_rules! run {
     ($path:ident, $buffer:expr, $arrival:expr) => {
         run!($path, $buffer, $arrival, {
-            (ETHER_TYPE_IPV4, Direction::OUTBOUND) => [b4_out if is_on(Features::B4), nat44_out if !is_on(Features::B4)]
+            (ETHER_TYPE_IPV4, Direction::OUTBOUND) => [b4_out if is_on(Features::B4), nat44_out if !is_on(Features::B4) || is_on(Features::UPLINKS)]
             (ETHER_TYPE_IPV4, Direction::INBOUND) =>
                 [aftr_in if is_on(Features::AFTR), nat64_in if is_on(Features::NAT64), nat44_in if true]
             (ETHER_TYPE_IPV6, Direction::OUTBOUND) => [

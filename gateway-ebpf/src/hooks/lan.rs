@@ -3,14 +3,14 @@
 use gateway_common::counters::DropReason;
 use gateway_common::session::Direction;
 use gateway_common::settings::Features;
-use gateway_common::uplink::{Translation, Transport};
+use gateway_common::uplink::Transport;
 
 use super::{conntrack, shortcut, tc};
 use crate::base::context::Context;
 use crate::base::kernel::{Skb, is_on, receive_on};
 use crate::base::verdict::Stop;
 use crate::features::{firewall6, nat64, softwire};
-use crate::nat44::{hairpin, offload};
+use crate::nat44::{hairpin, offload, steering};
 use crate::net::ipv4::Headers;
 use crate::net::packet::Packet;
 use crate::net::{link, mangling};
@@ -44,9 +44,7 @@ fn receive_ipv4(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), Stop> 
     if would_leak(cx, skb, headers) {
         return Err(DropReason::WanNotAttached.into());
     }
-    if Uplink::of(cx).translation() == Translation::Nat44
-        && hairpin::is_for_gateway(cx, headers.ip.destination)
-    {
+    if hairpin::is_for_gateway(cx, headers.ip.destination) {
         return hairpin::turn(cx, skb, headers);
     }
     conntrack::vouch_if_needed(cx, skb, headers);
@@ -72,7 +70,7 @@ fn receive_ipv6(cx: &Context, skb: &Skb) -> Result<(), Stop> {
 /// is forwarded into an interface that the daemon has not seen.
 #[inline(always)]
 fn would_leak(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
-    !Uplink::of(cx).is_attached() && !uplink::was_seen(skb.exit(headers.ip.source, headers.ip.destination))
+    !uplink::are_attached(cx) && !uplink::was_seen(skb.exit(headers.ip.source, headers.ip.destination))
 }
 
 #[inline(always)]
@@ -80,22 +78,45 @@ pub fn egress(cx: &Context, skb: &Skb) -> i32 {
     let turned = hairpin::has_turned(skb.mark());
     // An admitted packet needs work here only to finish a hairpin, or to offload its flow.
     let wanted = cx.is_marked(skb) && (turned || offloads(cx, skb));
-    let verdict = if Uplink::of(cx).has_bypassed_hooks(skb) {
-        Err(DropReason::WanNotAttached)
+    let verdict = if uplink::has_bypassed_hooks(cx, skb) {
+        Err(DropReason::WanNotAttached.into())
     } else if !turned && shows_stand_in(cx, skb) {
-        Err(DropReason::ForeignDestination)
+        Err(DropReason::ForeignDestination.into())
+    } else if !turned && !skb.is_forwarded() && skb.is_ipv4() {
+        deliver_own(cx, skb)
+    } else if is_on(Features::B4)
+        && is_on(Features::UPLINKS)
+        && let Some(action) = keep_from_tunnel(cx, skb)
+    {
+        return action;
     } else if !wanted {
         Ok(())
     } else if skb.is_ipv6() {
         deliver_ipv6(cx, skb);
         Ok(())
     } else {
-        deliver_ipv4(cx, skb, turned)
+        deliver_ipv4(cx, skb, turned).map_err(Stop::Dropped)
     };
     if verdict.is_ok() && shortcut::is_open(cx, skb) {
         return receive_on(cx.settings.detour_far);
     }
-    tc::action(cx, skb, verdict.map_err(Stop::Dropped))
+    tc::action(cx, skb, verdict)
+}
+
+#[inline(always)]
+fn deliver_own(cx: &Context, skb: &Skb) -> Result<(), Stop> {
+    let mut headers = Headers::default();
+    if link::read_ipv4(cx, &mut headers, skb) { hairpin::censor(cx, skb, &headers) } else { Ok(()) }
+}
+
+/// A B4's default route leads into the detour, and a reply to a further uplink's visitor must not follow it.
+#[inline(always)]
+fn keep_from_tunnel(cx: &Context, skb: &Skb) -> Option<i32> {
+    let mut headers = Headers::default();
+    let is_reply = skb.interface() == cx.settings.detour
+        && link::read_ipv4(cx, &mut headers, skb)
+        && steering::translate_reply(cx, skb, &headers);
+    if is_reply { steering::steer(cx, skb, headers.start()) } else { None }
 }
 
 #[inline(always)]
@@ -124,9 +145,11 @@ fn deliver_ipv4(cx: &Context, skb: &Skb, turned: bool) -> Result<(), DropReason>
     let mut packet = Packet::default();
     // A packet that takes the detour has yet to pass the firewall as IPv6.
     if skb.interface() != cx.settings.detour && packet.read_unfragmented(skb, &headers, Direction::INBOUND) {
-        match Uplink::of(cx).transport() {
-            Transport::Native => _ = offload::note_delivered(cx, &packet),
-            Transport::Tunnel => softwire::passed_flow::note(cx, &packet),
+        match Uplink::first(cx).transport() {
+            Transport::Tunnel if skb.entry() == cx.settings.detour || !is_on(Features::UPLINKS) => {
+                softwire::passed_flow::note(cx, &packet)
+            }
+            _ => _ = offload::note_delivered(cx, &packet),
         }
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! The WAN's TC hooks. Sources are translated on egress, and destinations on ingress.
+//! The uplinks' TC hooks. Sources are translated on egress, and destinations on ingress.
 
 use gateway_common::counters::{Counter, DropReason};
 use gateway_common::endpoint::{Address, Port, UDP};
@@ -10,7 +10,7 @@ use crate::base::context::Context;
 use crate::base::kernel::{Bytes, Skb, is_on};
 use crate::base::verdict::Stop;
 use crate::features::{firewall6, nat64, softwire};
-use crate::nat44::{arp, inbound, no_room, outbound};
+use crate::nat44::{arp, exemption, inbound, outbound, refusal, splitting, steering};
 use crate::net::ipv4::{End, Headers};
 use crate::net::ipv6::IPV6_LEN;
 use crate::net::shaping;
@@ -20,39 +20,55 @@ const DHCP_CLIENT: Port = Port::new(68);
 
 #[inline(always)]
 pub fn egress(cx: &Context, skb: &Skb) -> i32 {
-    let verdict = send(cx, skb);
-    let action = tc::action_with_sweep(cx, skb, verdict.map_err(Stop::Dropped));
-    let answered = is_on(Features::POOL) && verdict.is_err_and(no_room::is_owed) && no_room::answer(cx, skb);
-    if answered { skb.send_back() } else { action }
+    let is_copy = is_on(Features::UPLINKS) && splitting::is_copy(skb);
+    match if is_copy { Ok(true) } else { send(cx, skb) } {
+        Ok(true)
+            if is_on(Features::UPLINKS)
+                && let Some(action) = steering::steer(cx, skb, Uplink::at(cx, skb).header_len()) =>
+        {
+            action
+        }
+        Ok(_) => tc::action(cx, skb, Ok(())),
+        Err(reason) => {
+            let action = tc::action_with_sweep(cx, skb, Err(reason.into()));
+            if refusal::answer(cx, skb, reason) { skb.send_back() } else { action }
+        }
+    }
 }
 
+/// Says whether the packet has been given another source address.
 #[inline(always)]
-fn send(cx: &Context, skb: &Skb) -> Result<(), DropReason> {
+fn send(cx: &Context, skb: &Skb) -> Result<bool, DropReason> {
+    let mut is_translated = false;
     if skb.is_ipv4() {
-        send_ipv4(cx, skb)?;
+        let mut headers = Headers::default();
+        headers.read(skb, Uplink::at(cx, skb).header_len())?;
+        send_ipv4(cx, skb, &headers)?;
+        is_translated = is_on(Features::UPLINKS)
+            && skb.load(headers.start() + End::Source.address()) != Some(headers.ip.source);
     } else if is_on(Features::FIREWALL6) && skb.is_ipv6() {
         firewall6::slow::wan_egress(cx, skb)?;
     }
     cx.count(Counter::PacketsSent, skb.segments());
     cx.count(Counter::BytesSent, skb.len() as u64);
-    Ok(())
+    Ok(is_translated)
 }
 
 #[inline(always)]
-fn send_ipv4(cx: &Context, skb: &Skb) -> Result<(), DropReason> {
-    let (uplink, mut headers) = (Uplink::of(cx), Headers::default());
-    headers.read(skb, uplink.header_len())?;
+fn send_ipv4(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), DropReason> {
     // The gateway's DHCP client sends from the unspecified address.
     let own = headers.ip.source == Address::UNSPECIFIED || uplink::has_address(cx, headers.ip.source);
     if !own && !cx.is_connected() {
         return Err(DropReason::Disconnected);
     }
-    match uplink.translation() {
+    match Uplink::at(cx, skb).translation() {
         // This hook has translated the packet once already.
-        Translation::Nat44 if own && shaping::is_back_from_ifb(cx, skb) => Ok(()),
-        Translation::Nat44 => outbound::translate(cx, skb, &headers, own),
-        Translation::None => Ok(()),
+        Translation::Nat44 if own && shaping::is_back_from_ifb(cx, skb) => {}
+        Translation::Nat44 if !own && exemption::lets_out(cx, skb, headers) => {}
+        Translation::Nat44 => outbound::translate(cx, skb, headers, own)?,
+        Translation::None => _ = is_on(Features::UPLINKS) && steering::translate_reply(cx, skb, headers),
     }
+    Ok(())
 }
 
 #[inline(always)]
@@ -65,7 +81,7 @@ pub fn ingress(cx: &Context, skb: &Skb) -> i32 {
         receive_ipv4(cx, skb)
     } else if skb.is_ipv6() {
         receive_ipv6(cx, skb)
-    } else if is_on(Features::POOL) && skb.is_arp() && arp::answer(cx, skb) {
+    } else if skb.is_arp() && arp::answer(cx, skb) {
         Err(Stop::Taken)
     } else {
         Ok(())
@@ -75,7 +91,7 @@ pub fn ingress(cx: &Context, skb: &Skb) -> i32 {
 
 #[inline(always)]
 fn receive_ipv4(cx: &Context, skb: &Skb) -> Result<(), Stop> {
-    let (uplink, mut headers) = (Uplink::of(cx), Headers::default());
+    let (uplink, mut headers) = (Uplink::at(cx, skb), Headers::default());
     headers.read(skb, uplink.header_len())?;
     match (uplink.translation(), uplink.transport()) {
         (Translation::Nat44, Transport::Native) if uplink::is_external(cx, headers.ip.destination) => {
@@ -88,6 +104,9 @@ fn receive_ipv4(cx: &Context, skb: &Skb) -> Result<(), Stop> {
         (Translation::None, Transport::Native) if cx.is_connected() => Ok(()),
         _ if is_for_gateway(cx, skb, &headers) => Ok(()),
         (Translation::None, Transport::Native) => Err(DropReason::Disconnected.into()),
+        _ if exemption::lets_in(cx, skb, &headers) => {
+            cx.is_connected().then_some(()).ok_or(DropReason::Disconnected.into())
+        }
         // A neighbour on the WAN must not reach an internal address past the NAT or the tunnel.
         _ => Err(DropReason::ForeignDestination.into()),
     }
@@ -95,7 +114,7 @@ fn receive_ipv4(cx: &Context, skb: &Skb) -> Result<(), Stop> {
 
 #[inline(always)]
 fn receive_ipv6(cx: &Context, skb: &Skb) -> Result<(), Stop> {
-    let uplink = Uplink::of(cx);
+    let uplink = Uplink::at(cx, skb);
     if is_on(Features::FIREWALL6) {
         firewall6::slow::wan_ingress(cx, skb)?;
     }

@@ -6,40 +6,60 @@ use gateway_common::mapping::{FILTERED, Mapping, TERMS};
 use gateway_common::settings::{Features, Sharing};
 
 use crate::base::context::Context;
-use crate::base::kernel::{Skb, atomic_and, atomic_or, is_on};
+use crate::base::kernel::{Skb, atomic_and, atomic_or, is_on, overwrite};
 use crate::base::maps::{FILTERS, MAPPINGS};
 use crate::base::table::Table;
-use crate::state::pool::allotment;
+use crate::state::pool::{allotment, block};
 use crate::state::revision::revise;
-use crate::state::{mapping, scarcity, uplink};
+use crate::state::{mapping, scarcity, service, uplink, wildcard};
 
 /// Whether the pool lets `internal` have this endpoint.
 #[inline(always)]
 pub fn is_granted(cx: &Context, external: &Endpoint, internal: &Endpoint) -> bool {
     !is_on(Features::POOL)
+        || !uplink::is_usual(cx, external.address)
         || mapping::held_by(cx, external, internal).is_some()
         || allotment::grant(cx, internal.address, external)
 }
+
+/// Whether the administrator has chosen an address of the pool, for a port that is in no block.
+#[inline(always)]
+fn is_beside_pool(cx: &Context, Claim { external, flags, .. }: &Claim) -> bool {
+    flags & Claim::CHOSEN != 0
+        && block::division_of(cx, external.address).is_none_or(|it| it.block_of(external).is_none())
+}
+
+global_fn!(
+    /// Whether a socket has the port, or else a range or a rule that a claim with these flags does not outrank.
+    fn is_reserved(cx: &Context, skb: &Skb, external: &Endpoint, flags: u32) -> bool {
+        let is_visited = || wildcard::is_in_range(cx, external) || service::has_rule(cx, external);
+        !external.is_range()
+            && (service::has_socket(cx, skb, external, (Address::UNSPECIFIED, Port::ANY))
+                || (flags & Claim::FIRM == 0 && is_visited()))
+    }
+);
 
 /// Returns the id of a mapping whose sessions it has stopped, or zero.
 #[inline(always)]
 pub fn claim(cx: &Context, skb: &Skb, command: &Claim) -> Result<u32, Status> {
     let Claim { external, internal, .. } = command;
-    if !is_granted(cx, external, internal) {
+    if !(is_beside_pool(cx, command) || is_granted(cx, external, internal)) {
         return Err(Status::Taken);
     }
     let own = mapping::held_by(cx, external, internal);
-    if !own.is_some_and(|it| it.is_explicit(cx.now))
-        && uplink::is_own(external.address)
-        && skb.has_socket(external, Address::UNSPECIFIED, Port::ANY)
-    {
+    if !own.is_some_and(|it| it.is_explicit(cx.now)) && is_reserved(cx, skb, external, command.flags) {
         return Err(Status::Taken);
     }
     if let Some(mapping) = own {
         return enforce(cx, command, mapping).then_some(0).ok_or(Status::Full);
     }
-    let other =
-        MAPPINGS.get(external).filter(|it| it.internal != *internal && scarcity::gives_up(cx, it, internal));
+    let mut other = MAPPINGS.get(external).filter(|it| it.internal != *internal);
+    match other {
+        Some(holder) if command.flags & Claim::FIRM != 0 && !holder.is_explicit(cx.now) => {
+            (holder.id.get() == command.displaced).then_some(()).ok_or(Status::InUse)?;
+        }
+        _ => other = other.filter(|it| scarcity::gives_up(cx, it, internal)),
+    }
     let cut = match other {
         Some(mapping) => mapping::reassign(cx, external, mapping, internal),
         None => {
@@ -78,8 +98,13 @@ fn enforce(cx: &Context, command: &Claim, mapping: &Mapping) -> bool {
     if filtered && FILTERS.insert(external, &command.filters, 0).is_err() {
         return false;
     }
-    let has_explicit = mapping::primary(cx, internal).is_some_and(|(_, it)| it.is_explicit(cx.now));
-    let promoted = has_explicit || mapping::set_primary(internal, external);
+    let promoted = if external.is_range() {
+        overwrite(&mapping.first_contact, Address(command.span));
+        true
+    } else {
+        mapping::primary(cx, internal, external.address).is_some_and(|(_, it)| it.is_explicit(cx.now))
+            || mapping::set_primary(cx, internal, external)
+    };
     if promoted {
         let deadline = cx.after(command.lifetime);
         // Packets change the other flags meanwhile. The filters apply before the mapping is enabled.

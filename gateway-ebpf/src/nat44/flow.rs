@@ -1,10 +1,11 @@
 //! Finds a packet's flow at a TC hook, and begins its session if it has none.
 
 use gateway_common::counters::{Counter, DropReason};
+use gateway_common::endpoint::Endpoint;
 use gateway_common::session::{Flow, FlowKey, Segment, TcpFlags};
 use gateway_common::settings::Features;
 
-use super::open;
+use super::{open, receiver};
 use crate::base::context::Context;
 use crate::base::kernel::{Skb, add_traffic, is_on};
 use crate::base::maps::FLOWS;
@@ -18,7 +19,7 @@ use crate::state::uplink::{self, Uplink};
 
 /// The packet's flow, which counts it, or `None` if it needs a new session.
 #[inline(always)]
-fn live_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<Option<&'static Flow>, DropReason> {
+pub fn live_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<Option<&'static Flow>, DropReason> {
     if_live(cx, skb, packet, FLOWS.get(&packet.key))
 }
 
@@ -56,9 +57,9 @@ pub fn outbound_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<&'stati
 
 /// Traces a packet for which there is no mapping, if the gateway's own stack will get it.
 #[inline(always)]
-pub fn trace_if_own(key: &FlowKey) {
+pub fn trace_if_own(cx: &Context, key: &FlowKey) {
     let destination = if key.is_outbound() { key.remote_address } else { key.near.address };
-    if is_on(Features::TRACE) && uplink::is_own(destination) {
+    if is_on(Features::TRACE) && uplink::is_own(cx, destination) {
         trace::flow(key, Ok(Decision::LeftToGateway));
     }
 }
@@ -78,8 +79,8 @@ pub fn inbound_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<Option<&
 global_fn!(
     /// Begins the session of a new inbound flow. The result is false if the flow belongs to no mapping.
     fn begin_inbound(cx: &Context, skb: &Skb, key: &FlowKey, segment: Segment) -> Result<bool, DropReason> {
-        let Some(mapping) = open::receiver(cx, skb, key) else {
-            trace_if_own(key);
+        let Some(mapping) = receiver::of(cx, skb, key) else {
+            trace_if_own(cx, key);
             return Ok(false);
         };
         let outcome = open::inbound(cx, key, segment, mapping);
@@ -88,11 +89,17 @@ global_fn!(
     }
 );
 
-/// Counts a packet that has been translated, and fits a SYN's segment size to the uplink.
+/// Counts a packet that has been translated, and fits a SYN's segment size to the uplink that has `external`.
 #[inline(always)]
-pub fn finish(cx: &Context, skb: &Skb, headers: &Headers, packet: &Packet) {
+pub fn finish(cx: &Context, skb: &Skb, headers: &Headers, packet: &Packet, external: &Endpoint) {
     if packet.segment.any(TcpFlags::SYN) {
-        mss::clamp(skb, headers, Uplink::of(cx).mss().into());
+        clamp(cx, skb, headers, external);
     }
     cx.count(Counter::TranslatedByTc, skb.segments());
 }
+
+global_fn!(
+    fn clamp(cx: &Context, skb: &Skb, headers: &Headers, external: &Endpoint) {
+        mss::clamp(skb, headers, Uplink::with(cx, external.address).mss().into());
+    }
+);

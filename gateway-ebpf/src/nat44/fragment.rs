@@ -23,8 +23,8 @@ use crate::net::rewrite::set_address;
 struct Progress {
     /// Coming in, the translated destination. Going out, the new identification.
     value: u32,
-    /// What the first fragment's translation added to its mark.
-    mark: u32,
+    /// Coming in, what the first fragment's translation added to its mark. Going out, the translated source.
+    detail: u32,
     expires: Tick,
     /// Zero once every byte has passed.
     balance: Shared<u32>,
@@ -88,8 +88,12 @@ fn pass(datagram: &Datagram, progress: &Progress, headers: &Headers) {
 global_fn!(
     fn lead(cx: &Context, skb: &Skb, headers: &Headers, mark: u32) {
         let Some(value) = skb.load(headers.start() + End::Destination.address()) else { return };
-        let progress =
-            Progress { value, mark, expires: cx.after(PATIENCE), balance: Shared::new(share(headers)) };
+        let progress = Progress {
+            value,
+            detail: mark,
+            expires: cx.after(PATIENCE),
+            balance: Shared::new(share(headers)),
+        };
         // Without the entry, the other fragments wait in vain, and are counted.
         let _ = DATAGRAMS.insert(&Datagram::of(skb, headers, false), &progress, BPF_ANY.into());
     }
@@ -102,7 +106,7 @@ global_fn!(
         let Some(progress) = lookup_recent(&DATAGRAMS, &datagram).filter(|it| cx.now < it.expires) else {
             return Err(waiting::hold(cx, skb, headers, &datagram));
         };
-        let (to, mark) = (Address(progress.value), progress.mark);
+        let (to, mark) = (Address(progress.value), progress.detail);
         pass(&datagram, progress, headers);
         if to == headers.ip.destination {
             return Ok(());
@@ -116,6 +120,14 @@ global_fn!(
 );
 
 global_fn!(
+    /// The source with which the earlier fragments of this outbound datagram have left; unspecified if none has.
+    pub fn source_of(cx: &Context, skb: &Skb, headers: &Headers) -> Address {
+        let known = lookup_recent(&DATAGRAMS, &Datagram::of(skb, headers, true));
+        known.filter(|it| cx.now < it.expires).map_or(Address::UNSPECIFIED, |it| Address(it.detail))
+    }
+);
+
+global_fn!(
     /// Numbers a datagram anew, since the hosts behind one address choose their identifications apart
     /// (RFC 6864 §5.3.1). Whichever fragment comes first draws the number.
     pub fn renumber(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), DropReason> {
@@ -125,7 +137,8 @@ global_fn!(
             let count = only(&IDENTIFICATION).map_or(0, |next| fetch_add(next, 1));
             // Each destination sees its own sequence (RFC 7739 §5.3).
             let value = count.wrapping_add(scramble(cx, headers.ip.destination.0));
-            let progress = Progress { value, mark: 0, expires: cx.after(PATIENCE), balance: Shared::new(0) };
+            let detail = skb.load(headers.start() + End::Source.address()).unwrap_or_default();
+            let progress = Progress { value, detail, expires: cx.after(PATIENCE), balance: Shared::new(0) };
             let _ = DATAGRAMS.insert(
                 &datagram,
                 &progress,

@@ -8,23 +8,23 @@ use aya_ebpf::bindings::BPF_ANY;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{HashMap, LruHashMap, PerCpuArray};
 use gateway_common::counters::{Counter, DropReason};
-use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, TCP, UDP};
+use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, TCP};
 use gateway_common::session::{Direction, FlowKey, TcpFlags};
-use gateway_common::settings::{FROM_EXTERNAL, FROM_PUBLIC, Features};
+use gateway_common::settings::{Features, HAIRPIN_BITS, TURNED};
+use gateway_common::uplink::Translation;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::flow::{inbound_flow, outbound_flow, trace_if_own};
-use super::{broadcast, fragment, open};
+use super::{broadcast, fragment, receiver};
 use crate::base::context::Context;
 use crate::base::kernel::{Bytes, Scratch, Skb, is_on, lookup, lookup_recent, table, with_blank};
 use crate::base::maps::FLOWS;
 use crate::base::table::Table;
 use crate::base::verdict::Stop;
-use crate::net::ipv4::{End, Headers};
-use crate::net::packet::{Packet, Parsed};
+use crate::net::ipv4::{End, Headers, TCP_FLAGS};
+use crate::net::packet::{Packet, Parsed, is_error_type};
 use crate::net::quote::Quote;
 use crate::net::rewrite::{set_address, set_endpoint};
-use crate::state::pool::holding;
 use crate::state::session;
 use crate::state::uplink::{self, Uplink};
 
@@ -32,28 +32,52 @@ use crate::state::uplink::{self, Uplink};
 #[map(name = "aliases")]
 static ALIASES: HashMap<Endpoint, Endpoint> = table();
 
-/// The port that a hairpinned packet's source is to get, by its flow between the two internal endpoints.
+/// The two ends that a hairpinned packet has outside.
+#[derive(Clone, Copy, PartialEq, Eq, FromBytes, IntoBytes)]
+#[repr(C)]
+struct Outside {
+    /// What its source is to become.
+    source: Endpoint,
+    /// What its destination was.
+    destination: Endpoint,
+}
+
+/// By the packet's flow between the two internal endpoints, or by [`pair`] if it shows no flow.
 ///
-/// An entry matters only between the two hooks. No field of the packet could carry the port: other programs use the
+/// An entry matters only between the two hooks. No field of the packet could carry it: other programs use the
 /// mark, and any filter that matches overwrites the traffic index.
-#[map(name = "turned_ports")]
-static TURNED_PORTS: LruHashMap<FlowKey, Port> = LruHashMap::with_max_entries(4096, 0);
+#[map(name = "turned")]
+static TURNED_FLOWS: LruHashMap<FlowKey, Outside> = LruHashMap::with_max_entries(4096, 0);
+
+/// The key of the later fragments and the errors that one host sends to another.
+#[inline(always)]
+fn pair(protocol: u8, source: Address, remote_address: Address) -> FlowKey {
+    let near = Endpoint::new(protocol, source, Port::ANY);
+    FlowKey { near, remote_address, remote_port: Port::ANY, direction: Direction::INBOUND }
+}
+
+#[inline(always)]
+fn note(key: &FlowKey, outside: &Outside) -> Result<(), DropReason> {
+    if lookup_recent(&TURNED_FLOWS, key) == Some(outside) {
+        return Ok(());
+    }
+    TURNED_FLOWS.insert(key, outside, BPF_ANY.into()).or(Err(DropReason::RewriteFailed))
+}
 
 #[inline(always)]
 pub fn is_for_gateway(cx: &Context, address: Address) -> bool {
-    uplink::is_external(cx, address)
-        || (address == Uplink::of(cx).public_address() && address != Address::UNSPECIFIED)
+    (uplink::is_external(cx, address) || uplink::is_public(cx, address))
+        && Uplink::with(cx, address).translation() == Translation::Nat44
 }
 
 pub fn has_turned(mark: u32) -> bool {
-    mark & (FROM_EXTERNAL | FROM_PUBLIC) != 0
+    mark & TURNED != 0
 }
 
 /// Translates the destination. What belongs to no mapping goes on as it is, to the gateway or upstream.
 #[inline(always)]
 pub fn turn(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), Stop> {
-    let ip = &headers.ip;
-    if ip.has_options() || ip.ttl <= 1 || !matches!(ip.protocol, TCP | UDP | ICMP) {
+    if headers.ip.has_options() {
         return Ok(());
     }
     let to = fragment::route(
@@ -73,6 +97,7 @@ struct Turn {
     packet: Packet,
     inbound: FlowKey,
     internal: FlowKey,
+    outside: Outside,
     translated: Endpoint,
 }
 
@@ -91,17 +116,20 @@ fn translate_destination(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(
 /// This function is inlined because a frame of its own would deepen the stack too.
 #[inline(always)]
 fn follow(cx: &Context, skb: &Skb, headers: &Headers, turn: &mut Turn) -> Result<(), DropReason> {
-    let Turn { packet, inbound, internal, translated } = turn;
+    let Turn { packet, inbound, internal, outside, translated } = turn;
     match packet.read(skb, headers, Direction::OUTBOUND) {
         Ok(Parsed::IcmpError) => return translate_error(cx, skb, headers),
-        Ok(Parsed::Flow) if headers.ip.protocol != ICMP => {}
-        _ => return Ok(()),
+        Ok(Parsed::Flow) => {}
+        Err(_) => return Ok(()),
     }
-    if !aim(cx, &packet.key, inbound) || open::receiver(cx, skb, inbound).is_none() {
+    // An answer has a session even where a new flow would find no receiver.
+    if !aim(cx, &packet.key, inbound)
+        || (session::existing(cx, &packet.key).is_none() && receiver::of(cx, skb, inbound).is_none())
+    {
         // A flow to the gateway itself never gets a session, so a connection is traced by its SYN alone.
         let is_new = headers.ip.protocol != TCP || packet.segment.any(TcpFlags::SYN);
         if is_on(Features::TRACE) && is_new && uplink::is_external(cx, headers.ip.destination) {
-            trace_if_own(&packet.key);
+            trace_if_own(cx, &packet.key);
         }
         return Ok(());
     }
@@ -113,12 +141,22 @@ fn follow(cx: &Context, skb: &Skb, headers: &Headers, turn: &mut Turn) -> Result
     let Some(flow) = inbound_flow(cx, skb, packet)? else { return Ok(()) };
     *translated = flow.translated(&packet.key);
     cx.admit(skb)?;
-    note_address(cx, skb, &packet.key);
-    (internal.remote_address, internal.remote_port) = (translated.address, translated.port);
-    if lookup_recent(&TURNED_PORTS, internal) != Some(&inbound.remote_port) {
-        TURNED_PORTS
-            .insert(&*internal, &inbound.remote_port, BPF_ANY.into())
-            .or(Err(DropReason::RewriteFailed))?;
+    skb.set_mark(skb.mark() | TURNED);
+    let protocol = translated.protocol;
+    outside.source = Endpoint::new(protocol, inbound.remote_address, inbound.remote_port);
+    outside.destination = Endpoint::new(protocol, internal.remote_address, internal.remote_port);
+    internal.remote_address = translated.address;
+    if protocol == ICMP {
+        // A query has one identifier for both ends, and gets its last one here.
+        outside.destination.port = internal.near.port;
+        (internal.near.port, outside.source.port) = (translated.port, translated.port);
+    } else {
+        internal.remote_port = translated.port;
+    }
+    note(internal, outside)?;
+    if headers.ip.is_fragment() {
+        *internal = pair(protocol, headers.ip.source, translated.address);
+        note(internal, outside)?;
     }
     cx.count(Counter::TranslatedByTc, skb.segments());
     set_endpoint(skb, headers, End::Destination, translated)
@@ -135,15 +173,12 @@ global_fn!(
         appear(cx, &quote.key, &flow.translated(&quote.key), &mut inbound);
         let Some(flow) = session::existing(cx, &inbound) else { return Ok(()) };
         let to = flow.translated(&inbound);
-        quote.set(
-            skb,
-            headers,
-            End::Destination,
-            &Endpoint::new(to.protocol, inbound.remote_address, inbound.remote_port),
-        )?;
+        let source = Endpoint::new(to.protocol, inbound.remote_address, inbound.remote_port);
+        quote.set(skb, headers, End::Destination, &source)?;
         quote.set(skb, headers, End::Source, &to)?;
         cx.admit(skb)?;
-        note_address(cx, skb, &inbound);
+        skb.set_mark(skb.mark() | TURNED);
+        note(&pair(ICMP, headers.ip.source, to.address), &Outside { source, destination: to })?;
         set_address(skb, headers, End::Destination, to.address)
     }
 );
@@ -152,7 +187,12 @@ global_fn!(
 #[inline(never)]
 fn aim(cx: &Context, outbound: &FlowKey, inbound: &mut FlowKey) -> bool {
     inbound.near = Endpoint::new(outbound.near.protocol, outbound.remote_address, outbound.remote_port);
-    (inbound.remote_address, inbound.direction) = (Uplink::of(cx).address(), Direction::INBOUND);
+    (inbound.remote_address, inbound.direction) = (outbound.remote_address, Direction::INBOUND);
+    if outbound.near.protocol == ICMP {
+        // The sender's query is a remote host's to the receiver, and the other way round.
+        inbound.near.port = outbound.near.port;
+        inbound.remote_port = if outbound.remote_port == Port::ANY { Port::QUERIER } else { Port::ANY };
+    }
     if !uplink::is_external(cx, outbound.remote_address) {
         let Some(external) = lookup(&ALIASES, &inbound.near) else { return false };
         inbound.near = *external;
@@ -164,9 +204,11 @@ fn aim(cx: &Context, outbound: &FlowKey, inbound: &mut FlowKey) -> bool {
 /// or as its public one where either host has used a public endpoint for the other.
 #[inline(never)]
 fn appear(cx: &Context, outbound: &FlowKey, source: &Endpoint, inbound: &mut FlowKey) {
-    if let Some(public) =
-        lookup(&ALIASES, source).filter(|public| public.address == Uplink::of(cx).public_address())
-    {
+    if source.protocol == ICMP {
+        (inbound.remote_address, inbound.near.port) = (source.address, source.port);
+        return;
+    }
+    if let Some(public) = lookup(&ALIASES, source).filter(|public| uplink::is_public(cx, public.address)) {
         (inbound.remote_address, inbound.remote_port) = (public.address, public.port);
         if !uplink::is_external(cx, outbound.remote_address) || FLOWS.get(inbound).is_some() {
             return;
@@ -175,33 +217,63 @@ fn appear(cx: &Context, outbound: &FlowKey, source: &Endpoint, inbound: &mut Flo
     (inbound.remote_address, inbound.remote_port) = (source.address, source.port);
 }
 
-/// Leaves the kind of the new source address in the mark, for [`finish`].
-#[inline(always)]
-fn note_address(cx: &Context, skb: &Skb, inbound: &FlowKey) {
-    let address = if uplink::is_external(cx, inbound.remote_address) { FROM_EXTERNAL } else { FROM_PUBLIC };
-    skb.set_mark(skb.mark() | address);
-}
-
 /// Translates the source.
 #[inline(always)]
 pub fn finish(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), DropReason> {
-    let (ip, mark) = (&headers.ip, skb.mark());
-    let address = if mark & FROM_PUBLIC == 0 {
-        holding::address_of(cx, ip.source)
+    let (ip, mut packet) = (&headers.ip, Packet::default());
+    skb.set_mark(skb.mark() & !HAIRPIN_BITS);
+    let has_flow =
+        ip.fragment_offset() == 0 && packet.read(skb, headers, Direction::OUTBOUND)? == Parsed::Flow;
+    if !has_flow {
+        packet.key = pair(ip.protocol, ip.source, ip.destination);
+    }
+    let source = lookup_recent(&TURNED_FLOWS, &packet.key).ok_or(DropReason::NoSession)?.source;
+    if has_flow {
+        set_endpoint(skb, headers, End::Source, &source)?;
     } else {
-        Uplink::of(cx).public_address()
-    };
-    skb.set_mark(mark & !(FROM_EXTERNAL | FROM_PUBLIC));
-    if ip.fragment_offset() != 0 || ip.protocol == ICMP {
-        set_address(skb, headers, End::Source, address)?;
-    } else {
-        let [source, remote_port] =
-            skb.load::<[Port; 2]>(headers.transport()).ok_or(DropReason::Malformed)?;
-        let near = Endpoint::new(ip.protocol, ip.source, source);
-        let internal =
-            FlowKey { near, remote_address: ip.destination, remote_port, direction: Direction::OUTBOUND };
-        let port = *lookup_recent(&TURNED_PORTS, &internal).ok_or(DropReason::NoSession)?;
-        set_endpoint(skb, headers, End::Source, &Endpoint::new(ip.protocol, address, port))?;
+        set_address(skb, headers, End::Source, source.address)?;
     }
     if ip.is_fragment() { fragment::renumber(cx, skb, headers) } else { Ok(()) }
 }
+
+/// Sees to what the gateway's own stack tells a host about its hairpin, so that the host hears what it would from the WAN.
+#[inline(always)]
+pub fn censor(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), Stop> {
+    match headers.ip.protocol {
+        _ if headers.ip.is_fragment() => Ok(()),
+        ICMP => restore_quote(skb, headers),
+        TCP if resets_too_soon(cx, skb, headers) => Err(DropReason::Unsolicited.into()),
+        _ => Ok(()),
+    }
+}
+
+global_fn!(
+    /// The kernel has routed the packet by its internal destination, and so quotes that, which its sender does not know.
+    fn restore_quote(skb: &Skb, headers: &Headers) -> Result<(), Stop> {
+        const REDIRECT: u8 = 5;
+        let (kind, mut quote) = (skb.load::<u8>(headers.transport()).unwrap_or_default(), Quote::default());
+        if !(kind == REDIRECT || is_error_type(kind)) || !quote.read(skb, headers, Direction::INBOUND) {
+            return Ok(());
+        }
+        quote.key.direction = Direction::OUTBOUND;
+        match lookup_recent(&TURNED_FLOWS, &quote.key) {
+            Some(_) if kind == REDIRECT => Err(Stop::Taken),
+            Some(outside) => Ok(quote.set(skb, headers, End::Destination, &{ outside.destination })?),
+            None => Ok(()),
+        }
+    }
+);
+
+global_fn!(
+    /// Whether this resets a SYN to a closed external port, which may be half of a simultaneous open (RFC 5382 REQ-4).
+    /// Only such a reset has the sequence number zero (RFC 9293 §3.10.7.1).
+    fn resets_too_soon(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
+        let (source, transport) = (headers.ip.source, headers.transport());
+        is_for_gateway(cx, source)
+            && skb.load(transport + TCP_FLAGS) == Some(TcpFlags::RST | TcpFlags::ACK)
+            && skb.load(transport + 4) == Some(0_u32)
+            && skb
+                .load(transport)
+                .is_some_and(|port: Port| Uplink::with(cx, source).ports().contains(port.number()))
+    }
+);

@@ -5,7 +5,7 @@ use gateway_common::endpoint::Address;
 use gateway_common::session::Direction;
 
 use super::flow::{self, inbound_flow};
-use super::{broadcast, fragment, icmp, open};
+use super::{broadcast, fragment, icmp, receiver};
 use crate::base::context::Context;
 use crate::base::kernel::Skb;
 use crate::base::verdict::Stop;
@@ -24,8 +24,8 @@ pub fn translate(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), Stop>
         #[inline(always)]
         || translate_destination(cx, skb, headers),
     )?;
-    // No mapping took this pool address, and the kernel would route it back to the WAN.
-    if to == headers.ip.destination && !uplink::is_own(to) {
+    // No mapping took the packet, and the host lacks its address, so the kernel would route it back to the WAN.
+    if to == headers.ip.destination && !uplink::is_own(cx, to) {
         return Err(DropReason::Filtered.into());
     }
     if to == Address::BROADCAST { Err(broadcast::to_lans(skb, headers.start())) } else { Ok(()) }
@@ -41,7 +41,7 @@ fn translate_destination(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(
     }
     // An option such as Record Route would carry internal addresses back out.
     if headers.ip.has_options() {
-        return open::receiver(cx, skb, &packet.key).map_or(Ok(()), |_| Err(DropReason::IpOptions));
+        return receiver::of(cx, skb, &packet.key).map_or(Ok(()), |_| Err(DropReason::IpOptions));
     }
     let Some(flow) = inbound_flow(cx, skb, &packet)? else { return Ok(()) };
     let to = flow.translated(&packet.key);
@@ -50,7 +50,7 @@ fn translate_destination(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(
     }
     if to != packet.key.near {
         set_endpoint(skb, headers, End::Destination, &to)?;
-        flow::finish(cx, skb, headers, &packet);
+        flow::finish(cx, skb, headers, &packet, &packet.key.near);
     }
     Ok(())
 }

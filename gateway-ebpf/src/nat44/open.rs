@@ -1,7 +1,7 @@
 //! Begins sessions. Only TC does this.
 
 use gateway_common::counters::{Counter, DropReason};
-use gateway_common::endpoint::{Address, Endpoint, has_ports};
+use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, TCP, has_ports};
 use gateway_common::mapping::{ENABLED, Mapping};
 use gateway_common::session::{Flow, FlowKey, Segment, State};
 use gateway_common::settings::Sharing;
@@ -13,12 +13,12 @@ use crate::base::maps::{self, FLOWS, MAPPINGS};
 use crate::base::table::Table;
 use crate::net::trace::{Decision, Outcome};
 use crate::state::pool::allotment;
-use crate::state::removal;
+use crate::state::removal::{self, Ground};
 use crate::state::scarcity::{self, Allowance};
 use crate::state::session;
 use crate::state::sharing::{self, Offer, Search};
-use crate::state::uplink::Uplink;
-use crate::state::{connection, filtering, mapping, port_choice, room, wildcard};
+use crate::state::uplink::{self, Uplink};
+use crate::state::{connection, filtering, mapping, port_choice, room, source, wildcard};
 
 /// Begins a session for an outbound packet, and a mapping if its source has none. `has_old` says that an ended
 /// session still has the key.
@@ -27,7 +27,10 @@ use crate::state::{connection, filtering, mapping, port_choice, room, wildcard};
 #[inline(always)]
 pub fn outbound(cx: &Context, skb: &Skb, key: &FlowKey, segment: Segment, has_old: bool) -> Outcome {
     connection::may_begin(segment)?;
-    if Uplink::of(cx).address() == Address::UNSPECIFIED {
+    // A reply begins nothing: its query came in by a session, or not at all.
+    if key.near.protocol == ICMP && key.remote_port == Port::QUERIER {
+        return Err(DropReason::UnsupportedProtocol);
+    } else if source::address(cx, skb, key) == Address::UNSPECIFIED {
         return Err(DropReason::NoExternalAddress);
     }
     if has_old {
@@ -42,7 +45,7 @@ pub fn outbound(cx: &Context, skb: &Skb, key: &FlowKey, segment: Segment, has_ol
     if has_ports(key.near.protocol) {
         begin_with_port(cx, skb, key, state)
     } else {
-        begin_portless(cx, key, state)
+        begin_portless(cx, skb, key, state)
     }
 }
 
@@ -55,7 +58,7 @@ global_fn!(
 global_fn!(
     /// Reads the slots that a flow needs if it keeps its port. The CPU then waits for all of them at once.
     pub fn prefetch(cx: &Context, key: &FlowKey) {
-        let external = Endpoint::new(key.near.protocol, Uplink::of(cx).address(), key.near.port);
+        let external = Endpoint::new(key.near.protocol, Uplink::first(cx).address(), key.near.port);
         let (flows, mappings, primaries) =
             (maps::flows::maps(), maps::mappings::maps(), maps::primaries::maps());
         // The addresses are all worked out first, so that the reads follow each other closely.
@@ -74,14 +77,19 @@ global_fn!(
 global_fn!(
     fn begin_with_port(cx: &Context, skb: &Skb, key: &FlowKey, state: State) -> Outcome {
         let shares = cx.settings.sharing != Sharing::NEVER;
-        let has_mapping = match join_primary(cx, key, state) {
+        let address = source::address(cx, skb, key);
+        let mut external = Endpoint::new(key.near.protocol, address, key.near.port);
+        if uplink::is_external(cx, key.near.address) && may_stay_on_hosts_port(cx, key) {
+            external.address = key.near.address;
+            return share(cx, key, &external, state).map(|()| Decision::PortSharedByGateway);
+        }
+        let has_mapping = match join_primary(cx, key, &external, state) {
             Ok(Some(decision)) => return Ok(decision),
             Ok(None) => false,
             // A confirmed sharer has this five-tuple, so this one flow shares another port in its turn.
             Err(DropReason::SessionCollision) if shares => true,
             Err(reason) => return Err(reason),
         };
-        let mut external = Endpoint::new(key.near.protocol, Address::UNSPECIFIED, key.near.port);
         allotment::allot(cx, key.near.address, &mut external)?;
         let allowance = scarcity::allowance(cx, key.near.address, &external);
         let mut best = Search::default();
@@ -100,7 +108,9 @@ global_fn!(
         if wants_whole {
             match port_choice::make_implicit(cx, skb, key, &mut external) {
                 Ok(decision) => {
-                    return join_primary(cx, key, state)?.map(|_| decision).ok_or(DropReason::MappingsFull);
+                    return join_primary(cx, key, &external, state)?
+                        .map(|_| decision)
+                        .ok_or(DropReason::MappingsFull);
                 }
                 Err(reason) => refusal = reason,
             }
@@ -116,21 +126,56 @@ global_fn!(
     }
 );
 
-/// Begins the session on the mapping that its source's new flows use, if there is one.
+global_fn!(
+    /// Whether a flow of the gateway's can keep its port although a host's flows have that, as a service's answers must.
+    fn may_stay_on_hosts_port(cx: &Context, key: &FlowKey) -> bool {
+        let key = &key.reversed(key.near);
+        let is_hosts =
+            |it: &Mapping| !it.is_local(&key.near) && !it.is_explicit(cx.now) && !it.is_spent(cx.now);
+        MAPPINGS.get(&key.near).is_some_and(is_hosts)
+            && FLOWS
+                .get(key)
+                .is_none_or(|flow| flow.address == key.near.address || !session::stands(cx, key, flow))
+    }
+);
+
+/// Begins the session on the mapping that its source's new flows use on the address of `wanted`, if there is one.
 #[inline(always)]
-fn join_primary(cx: &Context, key: &FlowKey, state: State) -> Result<Option<Decision>, DropReason> {
+fn join_primary(
+    cx: &Context,
+    key: &FlowKey,
+    wanted: &Endpoint,
+    state: State,
+) -> Result<Option<Decision>, DropReason> {
     let mut terms = Terms::outbound(state);
-    let Some(decision) = enter_primary(cx, key, &mut terms) else { return Ok(None) };
+    terms.external.address = wanted.address;
+    let in_range = cx.settings.ranges.contains(key.near.port) && enter_range(cx, key, &mut terms);
+    let decision =
+        if in_range { Some(Decision::ExplicitMapping) } else { enter_primary(cx, key, &mut terms) };
+    let Some(decision) = decision else { return Ok(None) };
     insertion::insert(cx, key, &terms).map(|_| Some(decision))
 }
 
 global_fn!(
-    /// Fills in the port and the mapping of `terms`.
+    /// Fills in the port and the mapping of `terms`, which has the address.
     fn enter_primary(cx: &Context, key: &FlowKey, terms: &mut Terms) -> Option<Decision> {
-        let (external, mapping) = mapping::primary(cx, &{ key.near })?;
+        let (external, mapping) = mapping::primary(cx, &key.near, terms.external.address)?;
         (terms.external, terms.mapping) = (external, mapping.id.get());
         mapping::join(mapping).then_some(())?;
         Some(if mapping.is_explicit(cx.now) { Decision::ExplicitMapping } else { Decision::ImplicitMapping })
+    }
+);
+
+global_fn!(
+    /// The same for a flow whose own port is forwarded to it by a range. RTP must leave by the port that it comes in by.
+    fn enter_range(cx: &Context, key: &FlowKey, terms: &mut Terms) -> bool {
+        (terms.external.protocol, terms.external.port) = (key.near.protocol, key.near.port);
+        let external = &terms.external;
+        let range =
+            wildcard::in_force(cx, external).filter(|it| it.is_range() && it.target(external) == key.near);
+        let Some(range) = range.filter(|it| mapping::join(it)) else { return false };
+        terms.mapping = range.id.get();
+        true
     }
 );
 
@@ -155,9 +200,10 @@ fn share(cx: &Context, key: &FlowKey, external: &Endpoint, state: State) -> Resu
 global_fn!(
     /// All flows of a protocol without ports have one mapping. Only the remote address tells their replies
     /// apart, so the first host to reach a remote one keeps it.
-    fn begin_portless(cx: &Context, key: &FlowKey, state: State) -> Outcome {
+    fn begin_portless(cx: &Context, skb: &Skb, key: &FlowKey, state: State) -> Outcome {
         let mut terms = Terms::outbound(state);
-        terms.external = Endpoint::new(key.near.protocol, Address::UNSPECIFIED, key.near.port);
+        let address = source::address(cx, skb, key);
+        terms.external = Endpoint::new(key.near.protocol, address, key.near.port);
         allotment::allot(cx, key.near.address, &mut terms.external)?;
         let external = &terms.external;
         if session::existing(cx, &key.reversed(*external)).is_some() {
@@ -171,29 +217,6 @@ global_fn!(
     }
 );
 
-/// The mapping that decides about a new inbound flow; `None` leaves it to the gateway's own stack.
-#[inline(always)]
-pub fn receiver(cx: &Context, skb: &Skb, key: &FlowKey) -> Option<&'static Mapping> {
-    let mut chosen = key.near;
-    if choose_receiver(cx, skb, key, &mut chosen) { MAPPINGS.get(&chosen) } else { None }
-}
-
-global_fn!(
-    /// A global function cannot return the mapping itself, so this one turns `chosen` into its key.
-    fn choose_receiver(cx: &Context, skb: &Skb, key: &FlowKey, chosen: &mut Endpoint) -> bool {
-        let key = &{ *key };
-        let holder = MAPPINGS.get(&key.near);
-        let has_own = holder.is_some_and(|it| it.is_live(cx.now) && !it.is_local(&key.near));
-        match wildcard::for_flow(cx, skb, key, holder) {
-            Some(wildcard) if !has_own || filtering::admits(&key.near, wildcard, key) => {
-                *chosen = wildcard.key(&key.near);
-                true
-            }
-            _ => has_own,
-        }
-    }
-);
-
 /// Begins a session for an inbound packet, if `mapping` admits it. It is inlined for the same reason as [`outbound`].
 #[inline(always)]
 pub fn inbound(cx: &Context, key: &FlowKey, segment: Segment, mapping: &Mapping) -> Outcome {
@@ -204,13 +227,8 @@ pub fn inbound(cx: &Context, key: &FlowKey, segment: Segment, mapping: &Mapping)
         key.near.protocol,
         if decision == Decision::AdmittedByFiltering { 0 } else { State::ADMITTED },
     );
-    // A scan of a DMZ host is one flood, and not one for each port.
-    room::make(
-        cx,
-        outbound_key,
-        state,
-        &if mapping.is_wildcard() { mapping.key(&key.near) } else { key.near },
-    )?;
+    // A scan of a range or of a DMZ host is one flood, and not one for each port.
+    room::make(cx, outbound_key, state, &mapping.key(&key.near))?;
     enter(cx, key, outbound_key, mapping, state).map(|()| decision)
 }
 
@@ -234,10 +252,16 @@ global_fn!(
         }
         if let Some(old) = FLOWS.get(outbound_key) {
             let is_elsewhere = old.translated(key) != key.near;
-            if is_elsewhere && collides(cx, outbound_key, old) {
+            // A peer that turns to another address, as after a failover, takes its flow along.
+            let has_roamed = old.address != key.near.address && key.near.protocol != TCP;
+            if is_elsewhere && !has_roamed && collides(cx, outbound_key, old) {
                 return Err(DropReason::SessionCollision);
             }
-            removal::replace(cx, outbound_key);
+            removal::replace_if(
+                cx,
+                outbound_key,
+                if has_roamed { Ground::Ordered } else { Ground::Replaced },
+            );
         }
         Ok(match explicit {
             true if mapping.is_wildcard() => Decision::AdmittedByWildcard,

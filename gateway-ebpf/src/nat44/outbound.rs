@@ -1,13 +1,14 @@
 //! Translates the source of a packet that leaves by the WAN.
 
 use gateway_common::counters::{Counter, DropReason};
-use gateway_common::endpoint::{Address, Endpoint, has_ports};
-use gateway_common::session::{Direction, TcpFlags};
+use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, is_offloadable};
+use gateway_common::session::{Direction, FlowKey, TcpFlags};
+use gateway_common::settings::Features;
 
 use super::flow::{self, outbound_flow};
-use super::{fragment, icmp, offload};
+use super::{exemption, fragment, icmp, offload, steering};
 use crate::base::context::Context;
-use crate::base::kernel::{Bytes, Skb};
+use crate::base::kernel::{Bytes, Skb, is_on};
 use crate::base::maps::MAPPINGS;
 use crate::base::table::Table;
 use crate::net::ipv4::{End, Headers, ICMP_LEN};
@@ -15,6 +16,7 @@ use crate::net::packet::{Packet, Parsed};
 use crate::net::rewrite::{set_address, set_endpoint};
 use crate::net::{mangling, shaping};
 use crate::state::pool::allotment;
+use crate::state::source;
 use crate::state::uplink::{self, Uplink};
 
 /// `own` says that the gateway itself sent the packet.
@@ -40,21 +42,19 @@ fn send(cx: &Context, skb: &Skb, headers: &Headers, own: bool) -> Result<(), Dro
         return if own { Ok(()) } else { send_later_fragment(cx, skb, headers) };
     }
     let mut packet = Packet::default();
-    if packet.read(skb, headers, Direction::OUTBOUND)? == Parsed::IcmpError {
+    if !read_flow(skb, headers, &mut packet)? {
         return send_error(cx, skb, headers, own);
     }
-    // The gateway's packet claims no port if hosts do not share its source address, or if it goes to a group.
-    if own && (!uplink::is_external(cx, ip.source) || ip.destination.is_multicast_or_broadcast()) {
+    if own && !claims_port(cx, &packet.key) {
         return Ok(());
+    } else if is_on(Features::UPLINKS) && !own {
+        steering::follow_route(cx, skb, headers, &packet.key)?;
     }
     let flow = match outbound_flow(cx, skb, &packet) {
-        Err(DropReason::NoSession) if own && resets_too_soon(cx, &packet) => {
-            return Err(DropReason::Unsolicited);
-        }
-        Err(_) if own && is_taken_by_host(cx, &packet.key.near) => return Err(DropReason::SessionCollision),
+        Err(reason) if own => return Err(own_failure(cx, &packet, reason)),
         flow => flow?,
     };
-    if skb.is_forwarded() && has_ports(ip.protocol) {
+    if skb.is_forwarded() && !own && is_offloadable(ip.protocol) {
         if mangling::is_mangled(cx, skb, headers.start()) {
             offload::withdraw(flow)
         } else {
@@ -65,24 +65,56 @@ fn send(cx: &Context, skb: &Skb, headers: &Headers, own: bool) -> Result<(), Dro
     let to = flow.translated(&packet.key);
     if to != packet.key.near {
         set_endpoint(skb, headers, End::Source, &to)?;
-        flow::finish(cx, skb, headers, &packet);
+        flow::finish(cx, skb, headers, &packet, &to);
     }
     Ok(())
 }
 
+global_fn!(
+    /// False for an ICMP error. The parser needs many words of stack, which the hook's own frame cannot spare.
+    fn read_flow(skb: &Skb, headers: &Headers, packet: &mut Packet) -> Result<bool, DropReason> {
+        packet.read(skb, headers, Direction::OUTBOUND).map(|parsed| parsed == Parsed::Flow)
+    }
+);
+
+global_fn!(
+    fn send_error(cx: &Context, skb: &Skb, headers: &Headers, own: bool) -> Result<(), DropReason> {
+        // The gateway's own error about an admitted packet quotes its internal destination, which must not show.
+        let may_leave = icmp::translate(cx, skb, headers, Direction::OUTBOUND)?
+            || (own && quotes_open_address(cx, skb, headers));
+        if may_leave { Ok(()) } else { Err(DropReason::IcmpError) }
+    }
+);
+
+/// Whether the quoted packet was for an address that the WAN may see.
 #[inline(always)]
-fn send_error(cx: &Context, skb: &Skb, headers: &Headers, own: bool) -> Result<(), DropReason> {
-    // The gateway's own error about an admitted packet quotes its internal destination, which must not show.
-    let may_leave = icmp::translate(cx, skb, headers, Direction::OUTBOUND)?
-        || (own && quotes_own_address(cx, skb, headers));
-    if may_leave { Ok(()) } else { Err(DropReason::IcmpError) }
+fn quotes_open_address(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
+    skb.load(headers.transport() + ICMP_LEN + End::Destination.address())
+        .is_some_and(|to| uplink::has_address(cx, to) || exemption::applies(cx, to, headers.ip.destination))
 }
 
-#[inline(always)]
-fn quotes_own_address(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
-    skb.load(headers.transport() + ICMP_LEN + End::Destination.address())
-        .is_some_and(|to| uplink::has_address(cx, to))
-}
+global_fn!(
+    /// The gateway's packet claims no port if hosts do not share its source address, if it goes to a group, or if it
+    /// answers a query.
+    fn claims_port(cx: &Context, key: &FlowKey) -> bool {
+        uplink::is_external(cx, key.near.address)
+            && !key.remote_address.is_multicast_or_broadcast()
+            && !(key.near.protocol == ICMP && key.remote_port == Port::QUERIER)
+    }
+);
+
+global_fn!(
+    /// Why the gateway's own packet has got no session. [`translate`] lets it leave all the same, but for two reasons.
+    fn own_failure(cx: &Context, packet: &Packet, reason: DropReason) -> DropReason {
+        if reason == DropReason::NoSession && resets_too_soon(cx, packet) {
+            DropReason::Unsolicited
+        } else if is_taken_by_host(cx, &{ packet.key.near }) {
+            DropReason::SessionCollision
+        } else {
+            reason
+        }
+    }
+);
 
 /// Whether a host has this endpoint, so that the answers to the gateway's own packet would go to that host.
 #[inline(always)]
@@ -92,23 +124,27 @@ fn is_taken_by_host(cx: &Context, external: &Endpoint) -> bool {
         .is_some_and(|holder| holder.is_live(cx.now) && holder.internal.address != external.address)
 }
 
-/// A later fragment has no port. Only its address changes, and a subscriber has just one.
-#[inline(always)]
-fn send_later_fragment(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), DropReason> {
-    if Uplink::of(cx).address() == Address::UNSPECIFIED {
-        return Err(DropReason::NoExternalAddress);
+global_fn!(
+    /// A later fragment has no port. It gets the address of the fragments before it, or else that of a new flow.
+    fn send_later_fragment(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), DropReason> {
+        let mut external = Endpoint { address: fragment::source_of(cx, skb, headers), ..Endpoint::default() };
+        if external.address == Address::UNSPECIFIED {
+            let near = Endpoint { address: headers.ip.source, ..external };
+            let key = FlowKey { near, remote_address: headers.ip.destination, ..FlowKey::default() };
+            external.address = source::address(cx, skb, &key);
+            (external.address != Address::UNSPECIFIED).then_some(()).ok_or(DropReason::NoExternalAddress)?;
+            allotment::allot(cx, headers.ip.source, &mut external)?;
+        }
+        fragment::check(headers)?;
+        cx.count(Counter::TranslatedByTc, 1);
+        set_address(skb, headers, End::Source, external.address)
     }
-    fragment::check(headers)?;
-    let mut external = Endpoint::default();
-    allotment::allot(cx, headers.ip.source, &mut external)?;
-    cx.count(Counter::TranslatedByTc, 1);
-    set_address(skb, headers, End::Source, external.address)
-}
+);
 
 /// Whether this is the gateway's own reset of a SYN to a port that a host may be about to take. The
 /// SYN may be half of a simultaneous open, which a reset would end (RFC 5382 REQ-4).
 #[inline(always)]
 fn resets_too_soon(cx: &Context, packet: &Packet) -> bool {
     packet.segment.flags() == TcpFlags::RST | TcpFlags::ACK
-        && Uplink::of(cx).ports().contains(packet.key.near.port.number())
+        && Uplink::with(cx, packet.key.near.address).ports().contains(packet.key.near.port.number())
 }

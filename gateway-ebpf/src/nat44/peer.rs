@@ -13,7 +13,7 @@ use crate::base::table::{Insert, Table};
 use crate::state::removal::{self, Ground};
 use crate::state::revision::revise;
 use crate::state::session::{self, Session};
-use crate::state::{mapping, room, uplink};
+use crate::state::{mapping, room, service, uplink};
 
 /// The live session whose outbound flow has this key.
 #[inline(always)]
@@ -60,15 +60,13 @@ fn take_port(cx: &Context, skb: &Skb, outbound: &FlowKey, external: &Endpoint) -
     if mapping::held_by(cx, external, internal).is_some() {
         return Insert::Done;
     }
-    if uplink::is_own(external.address)
-        && skb.has_socket(external, outbound.remote_address, outbound.remote_port)
-    {
+    if service::has_socket(cx, skb, external, (outbound.remote_address, outbound.remote_port)) {
         return Insert::Taken;
     }
     match mapping::insert(cx, external, internal, outbound.remote_address) {
         Insert::Taken => Insert::Taken,
-        Insert::Done if mapping::primary(cx, internal).is_some() => Insert::Done,
-        Insert::Done if mapping::set_primary(internal, external) => Insert::Done,
+        Insert::Done if mapping::primary(cx, internal, external.address).is_some() => Insert::Done,
+        Insert::Done if mapping::set_primary(cx, internal, external) => Insert::Done,
         _ => Insert::Full,
     }
 }

@@ -1,7 +1,9 @@
-//! Sums a packet's bytes, where a checksum cannot be had by updating another.
+//! Sums a packet's bytes, where a checksum cannot be had by updating another, or must not be left to a device.
 
 use gateway_common::checksum::Sum;
 
+use super::ipv4::{End, IPV4_LEN, Ipv4};
+use super::ipv6::IPV6_LEN;
 use crate::base::kernel::{Bytes, Skb, repeat};
 
 /// The folded sum. It is all ones where the bytes hold a correct Internet checksum.
@@ -29,5 +31,41 @@ global_fn!(
         let odd = if len & 1 == 0 { 0 } else { skb.load(to - 1).unwrap_or(0) };
         let rest = Sum::default().plus(half).plus(u16::from_ne_bytes([odd, 0]));
         rest.plus(sum as u16).plus((sum >> 16) as u16).fold().into()
+    }
+);
+
+global_fn!(
+    /// Keeps a device from finishing the checksum of the packet at `start`, which is about to be overwritten with another.
+    /// The packet's contents are lost.
+    pub fn abandon(skb: &Skb, start: u32) {
+        const BEYOND_HEADERS: usize = 256;
+        if skb.is_checksum_unfinished(start as usize)
+            && skb.resize(start as usize + IPV6_LEN + BEYOND_HEADERS).is_some()
+        {
+            skb.adjust_payload(-(BEYOND_HEADERS as i32));
+        }
+    }
+);
+
+global_fn!(
+    /// Finishes the checksum of the TCP or UDP packet at `start`, if that was left to a device, and says whether it is
+    /// finished now. The packet is IPv4 without options, and is longer than the least MTU.
+    pub fn finish(skb: &Skb, start: u32) -> bool {
+        type Head = [u32; 12];
+        let (start, transport) = (start as usize, start as usize + IPV4_LEN);
+        let finish = || {
+            let ip = skb.load::<Ipv4>(start)?;
+            // The field holds the pseudo-header's sum. UDP sends a checksum of zero as ones, which suits TCP too.
+            let checksum = !sum(skb, transport, start + usize::from(ip.total_len()));
+            skb.store(
+                transport + End::checksum(ip.protocol),
+                &if checksum == 0 { u16::MAX } else { checksum },
+            )?;
+            let head = skb.load::<Head>(transport)?;
+            skb.adjust_payload(-(size_of::<Head>() as i32))?;
+            skb.adjust_payload(size_of::<Head>() as i32)?;
+            skb.store(transport, &head)
+        };
+        !skb.is_checksum_unfinished(start) || (finish().is_some() && !skb.is_checksum_unfinished(start))
     }
 );

@@ -106,8 +106,9 @@ impl Permit {
 #[inline(always)]
 fn quote(skb: &Skb, (start, len): (usize, usize), header_len: usize, error: &Error) -> Option<()> {
     let (buffer, icmp) = (own_element(&BUFFERS, 0)?, start + header_len);
-    (skb.copy_out(start, buffer, len as u32) && skb.copy_in(icmp + ICMP_LEN, buffer, len as u32))
-        .then_some(())?;
+    skb.copy_out(start, buffer, len as u32).then_some(())?;
+    checksum::abandon(skb, start as u32);
+    skb.copy_in(icmp + ICMP_LEN, buffer, len as u32).then_some(())?;
     skb.store(icmp, error)
 }
 

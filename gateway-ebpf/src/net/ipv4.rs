@@ -5,7 +5,7 @@
 
 use gateway_common::checksum::Sum;
 use gateway_common::counters::DropReason;
-use gateway_common::endpoint::{Address, ICMP, TCP, UDP};
+use gateway_common::endpoint::{Address, DCCP, ICMP, SCTP, TCP, UDP, UDP_LITE};
 use gateway_common::session::Direction;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -82,6 +82,19 @@ impl Ipv4 {
     pub fn set_fragment(&mut self, identification: u16, offset: u16, more: bool) {
         self.identification = identification;
         self.fragment = (offset / 8).to_be() | if more { MORE_FRAGMENTS } else { 0 };
+    }
+
+    /// The headers of two fragments, of which the first has `len` bytes of this packet's payload and the second the rest.
+    #[inline(always)]
+    pub fn split(&self, len: u16) -> (Self, Self) {
+        let (mut first, mut rest) = (*self, *self);
+        first.total_len = len.wrapping_add(IPV4_LEN as u16).to_be();
+        first.fragment |= MORE_FRAGMENTS;
+        rest.total_len = self.total_len().wrapping_sub(len).to_be();
+        rest.fragment = u16::from_be(self.fragment).wrapping_add(len / 8).to_be();
+        first.seal();
+        rest.seal();
+        (first, rest)
     }
 
     /// Sets the checksum of a header without options.
@@ -203,7 +216,8 @@ impl End {
     pub fn checksum(protocol: u8) -> usize {
         match protocol {
             TCP => 16,
-            UDP => 6,
+            UDP | UDP_LITE | DCCP => 6,
+            SCTP => 8,
             _ => 2,
         }
     }

@@ -3,7 +3,7 @@
 //!
 //! A note of how a packet arrived travels in its traffic index.
 
-use gateway_common::settings::{FROM_EXTERNAL, FROM_PUBLIC, Features};
+use gateway_common::settings::{Features, HAIRPIN_BITS};
 
 use super::ipv4::priority_of;
 use crate::base::context::Context;
@@ -52,7 +52,7 @@ global_fn!(
         } else {
             cx.heeds_marks() && leaves & DSCP != 0
         };
-        let is_marked = skb.mark() & !(cx.settings.mark | FROM_EXTERNAL | FROM_PUBLIC) != 0;
+        let is_marked = skb.mark() & !(cx.settings.mark | HAIRPIN_BITS) != 0;
         let has_priority = skb.priority() != 0 && skb.priority() != priority_of(((leaves & DSCP) << 2) as u8);
         is_rewritten || has_priority || (cx.heeds_marks() && is_marked)
     }

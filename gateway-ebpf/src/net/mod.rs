@@ -13,6 +13,7 @@ pub mod packet;
 pub mod quote;
 pub mod rewrite;
 pub mod rfc7915;
+mod sctp;
 pub mod shaping;
 pub mod split;
 pub mod trace;

@@ -1,15 +1,12 @@
 //! Reads what the NAT needs of an IPv4 packet's transport header.
 
 use gateway_common::counters::DropReason;
-use gateway_common::endpoint::{Endpoint, ICMP, Port, TCP, UDP, has_ports};
+use gateway_common::endpoint::{DCCP, Endpoint, ICMP, Port, SCTP, TCP, UDP, UDP_LITE, is_offloadable};
 use gateway_common::session::{Direction, FlowKey, Segment};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::ipv4::{Headers, Ipv4, TCP_LEN};
 use crate::base::kernel::{Bytes, Selector, Skb};
-
-const DCCP: u8 = 33;
-const UDP_LITE: u8 = 136;
 
 /// What a well-formed packet has turned out to be.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,7 +40,8 @@ impl Packet {
     ) -> Result<Parsed, DropReason> {
         let least = match ip.protocol {
             TCP => TCP_LEN,
-            UDP | ICMP => 8,
+            UDP | ICMP | UDP_LITE => 8,
+            DCCP | SCTP => 12,
             _ => 0,
         };
         // A GSO packet over 64 KiB has no room for its length, and says zero.
@@ -94,10 +92,10 @@ impl Packet {
         }
     }
 
-    /// Reads a packet, and says whether it is of the kind that the fast path carries: whole, and with ports.
+    /// Reads a packet, and says whether it is of the kind that the fast path carries: whole, and of its protocols.
     #[inline(always)]
     pub fn read_unfragmented(&mut self, skb: &Skb, headers: &Headers, direction: Direction) -> bool {
-        has_ports(headers.ip.protocol)
+        is_offloadable(headers.ip.protocol)
             && !headers.ip.is_fragment()
             && self.read(skb, headers, direction) == Ok(Parsed::Flow)
     }
@@ -126,17 +124,22 @@ pub fn read_key(
 ) -> Result<Parsed, DropReason> {
     let outbound = direction == Direction::OUTBOUND;
     let (near, remote) = match ip.protocol {
-        TCP | UDP if outbound => (words[0], words[1]),
-        TCP | UDP => (words[1], words[0]),
-        // Echo and timestamp queries go out, and their replies come in (RFC 5508 §3.1).
+        TCP | UDP | DCCP | SCTP | UDP_LITE => {
+            if outbound {
+                (words[0], words[1])
+            } else {
+                (words[1], words[0])
+            }
+        }
+        // Echo and timestamp queries, and their replies (RFC 5508 §3.1).
         ICMP => match (u16::from_be(words[0]) >> 8) as u8 {
-            8 | 13 if outbound => (words[2], 0),
-            0 | 14 if !outbound => (words[2], 0),
+            8 | 13 => (words[2], if outbound { Port::ANY } else { Port::QUERIER }.0),
+            0 | 14 => (words[2], if outbound { Port::QUERIER } else { Port::ANY }.0),
             icmp_type if is_error_type(icmp_type) => return Ok(Parsed::IcmpError),
             _ => return Err(DropReason::UnsupportedProtocol),
         },
-        // The checksums of these protocols cover the addresses, so changing those alone would corrupt them.
-        DCCP | UDP_LITE | 0 => return Err(DropReason::UnsupportedProtocol),
+        // This number stands for every protocol in a mapping.
+        0 => return Err(DropReason::UnsupportedProtocol),
         _ => (0, 0),
     };
     let (near_address, remote_address) =

@@ -2,7 +2,7 @@
 
 use gateway_common::checksum::Sum;
 use gateway_common::counters::DropReason;
-use gateway_common::endpoint::{Address, Endpoint, ICMP, UDP, has_ports};
+use gateway_common::endpoint::{Address, Endpoint, ICMP, SCTP, UDP, has_ports};
 use gateway_common::session::{Direction, FlowKey};
 
 use super::checksum;
@@ -63,7 +63,8 @@ impl Quote {
         let (old, new) = (skb.load::<u16>(transport + end.port(protocol))?.into(), to.port.0.into());
         skb.store(transport + end.port(protocol), &to.port)?;
         let (mut outer, place) = (Sum::default().replace(old, new), transport + End::checksum(protocol));
-        if place + 2 <= headers.end() {
+        // SCTP's checksum covers the whole packet, so nobody can check that of a quote.
+        if place + 2 <= headers.end() && protocol != SCTP {
             let before = skb.load::<u16>(place)?;
             let changes = if protocol == ICMP { outer } else { address.replace(old, new) };
             let after = if protocol == UDP { changes.apply_udp(before) } else { changes.apply(before) };

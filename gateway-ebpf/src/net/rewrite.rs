@@ -2,9 +2,10 @@
 
 use aya_ebpf::bindings::{BPF_F_MARK_ENFORCE, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR};
 use gateway_common::counters::DropReason;
-use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, TCP, UDP};
+use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, SCTP, UDP, UDP_LITE, has_ports};
 
 use super::ipv4::{End, Headers, IP_CHECKSUM};
+use super::sctp;
 use crate::base::kernel::{Bytes, Skb};
 
 /// Changes one address of the IP header, and nothing behind it.
@@ -19,7 +20,9 @@ pub fn set_address(skb: &Skb, headers: &Headers, end: End, to: Address) -> Resul
 global_fn!(
     /// Changes one end's address and port, in a packet that has its transport header.
     pub fn set_endpoint(skb: &Skb, headers: &Headers, end: End, to: &Endpoint) -> Result<(), DropReason> {
-        if matches!(to.protocol, TCP | UDP | ICMP) {
+        if to.protocol == SCTP {
+            sctp::set_port(skb, headers, end, to)?;
+        } else if has_ports(to.protocol) {
             set_transport(skb, headers, end, to).ok_or(DropReason::RewriteFailed)?;
         }
         set_address(skb, headers, end, to.address)
@@ -48,7 +51,7 @@ fn set_transport(skb: &Skb, headers: &Headers, end: End, to: &Endpoint) -> Optio
 pub fn zero_flags(protocol: u8, port: Port) -> u32 {
     match protocol {
         // A checksum of zero means none and stays so; a computed zero is sent as ones (RFC 768).
-        UDP => BPF_F_MARK_MANGLED_0,
+        UDP | UDP_LITE => BPF_F_MARK_MANGLED_0,
         // This echo reply may be all zeros, for which only ones are right (RFC 1624 §3).
         ICMP if port == Port::ANY => BPF_F_MARK_MANGLED_0 | BPF_F_MARK_ENFORCE,
         _ => 0,

@@ -64,6 +64,7 @@ decisions! {
     AdmittedByPolicy = "admitted without a session, by the firewall's settings",
     BegunInside = "passed, as a host inside began it",
     Tunnelled = "passed untranslated, through the tunnel",
+    PortSharedByGateway = "the gateway's own, which keeps its port beside a host's flows",
 }
 
 words! {
@@ -274,7 +275,9 @@ global_fn!(
     /// The offset of the IP header, at any hook.
     fn header_len(cx: &Context, skb: &Skb) -> u32 {
         match skb.interface() {
-            index if index == cx.settings.wan_index => cx.settings.wan_header_len.into(),
+            index if let Some(uplink) = cx.settings.uplinks.iter().find(|it| it.index == index) => {
+                uplink.header_len.into()
+            }
             index if index == cx.settings.detour_far => ETHERNET_LEN as u32,
             _ => link::header_len(cx, skb) as u32,
         }

@@ -68,7 +68,7 @@ fn occupy(
     held_until: Tick,
 ) -> Insert {
     let host = &{ internal.address };
-    if !block::enter(host, external) {
+    if !block::enter(cx, host, external) {
         return Insert::Taken;
     }
     let counts = port_count::add(*host, external, port_count::due(cx, external));
@@ -119,10 +119,8 @@ global_fn!(
             atomic_and(&mapping.flags, !GONE);
             return false;
         }
-        let (external, internal) = (&{ *external }, &{ mapping.internal });
-        if PRIMARIES.get(internal).is_some_and(|primary| primary.get() == *external) {
-            PRIMARIES.remove(internal);
-        }
+        let (external, internal) = (&{ *external }, &mut { mapping.internal });
+        remove_primary(internal, external);
         if seen & FILTERED != 0 {
             let _ = FILTERS.remove(external);
         }
@@ -215,15 +213,13 @@ global_fn!(
         if !add_sharer(mapping) {
             return 0;
         }
-        let (external, owner) = (&{ *external }, &{ mapping.internal });
+        let (external, owner) = (&{ *external }, &mut { mapping.internal });
         discharge(external, mapping);
         overwrite(&mapping.internal, *internal);
         let cut = restart(mapping);
         mapping.idle_until.raise(cx.after(GRACE));
         [&mapping.past.packets, &mapping.past.bytes].iter().for_each(|count| count.set(0));
-        if PRIMARIES.get(owner).is_some_and(|primary| primary.get() == *external) {
-            PRIMARIES.remove(owner);
-        }
+        remove_primary(owner, external);
         stand_in::count_use(&owner.address, -1);
         stand_in::count_use(&{ internal.address }, 1);
         adopt(cx, external, mapping);
@@ -259,21 +255,44 @@ pub fn held_by(cx: &Context, external: &Endpoint, internal: &Endpoint) -> Option
     MAPPINGS.get(external).filter(|mapping| mapping.internal == *internal && mapping.is_live(cx.now))
 }
 
-/// The mapping that `internal`'s new flows use (RFC 4787 REQ-1).
+/// The key of `internal`'s primary on this external address. A subscriber has one address of the pool, and so one key.
 #[inline(always)]
-pub fn primary(cx: &Context, internal: &Endpoint) -> Option<(Endpoint, &'static Mapping)> {
-    let external = PRIMARIES.get(internal)?.get();
-    uplink::is_external(cx, external.address).then_some(())?;
-    Some((external, held_by(cx, &external, internal)?))
+pub fn primary_key(cx: &Context, internal: &Endpoint, address: Address) -> Endpoint {
+    internal.tagged(if uplink::is_usual(cx, address) { 0 } else { address.tag() })
+}
+
+/// The mapping that `internal`'s new flows use where they leave with `address` (RFC 4787 REQ-1).
+#[inline(always)]
+pub fn primary(cx: &Context, internal: &Endpoint, address: Address) -> Option<(Endpoint, &'static Mapping)> {
+    let mut key = primary_key(cx, internal, address);
+    let is_usual = key.tag == 0;
+    key = PRIMARIES.get(&key)?.get();
+    let fits = if is_usual { uplink::is_usual(cx, key.address) } else { key.address == address };
+    fits.then_some(())?;
+    Some((key, held_by(cx, &key, internal)?))
 }
 
 global_fn!(
     /// Has `internal`'s new flows use `external`. False if there is no room to note that.
-    pub fn set_primary(internal: &Endpoint, external: &Endpoint) -> bool {
-        let internal = &{ *internal };
-        match PRIMARIES.insert(internal, &Shared::new(*external)) {
-            Insert::Taken => PRIMARIES.get(internal).map(|primary| primary.set(*external)).is_some(),
+    pub fn set_primary(cx: &Context, internal: &Endpoint, external: &Endpoint) -> bool {
+        let key = &primary_key(cx, internal, external.address);
+        match PRIMARIES.insert(key, &Shared::new(*external)) {
+            Insert::Taken => PRIMARIES.get(key).map(|primary| primary.set(*external)).is_some(),
             outcome => outcome == Insert::Done,
         }
     }
 );
+
+/// The address may have become the usual one since the primary was set, or have ceased to be, so both keys are tried.
+/// `internal` serves as each of them.
+#[inline(always)]
+fn remove_primary(internal: &mut Endpoint, external: &Endpoint) {
+    let names_it = |key: &Endpoint| PRIMARIES.get(key).is_some_and(|primary| primary.get() == *external);
+    if !names_it(internal) {
+        internal.tag = external.address.tag();
+        if !names_it(internal) {
+            return;
+        }
+    }
+    PRIMARIES.remove(internal);
+}

@@ -2,14 +2,12 @@
 
 use gateway_common::Shared;
 use gateway_common::counters::DropReason;
-use gateway_common::endpoint::{Address, Endpoint, Port};
+use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, UDP};
 use gateway_common::session::FlowKey;
 
-use super::mapping;
 use super::pool::{allotment, block};
-use super::pool_addresses::in_blocks;
-use super::uplink::{self, Uplink};
-use super::wildcard;
+use super::uplink::Uplink;
+use super::{mapping, service, wildcard};
 use crate::base::context::{Context, scramble};
 use crate::base::kernel::{Skb, random, repeat};
 use crate::base::maps::{MAPPINGS, PRIMARIES};
@@ -23,6 +21,12 @@ const SPARED_FRACTION: u32 = 24;
 const SPARING_DRAWS: u32 = 64;
 /// The gateway's own flows find a port here when `wan.ports` has none left.
 const GATEWAYS_LAST_PORTS: u32 = 1023;
+/// NFS, rsh and others trust only a peer whose port is below this one.
+const UNPRIVILEGED: u16 = 1024;
+/// The most privileged ports that a flow chooses from.
+const PRIVILEGED_DRAWS: u32 = 511;
+/// The gateway's DHCP client may listen with a packet socket, which no lookup finds.
+const DHCP_CLIENT: Port = Port::new(68);
 
 /// Makes an implicit mapping for an outbound flow, which [`mapping::primary`] then finds. It keeps the
 /// internal port where it can, and else takes one at random (RFC 6056 §4).
@@ -32,8 +36,9 @@ const GATEWAYS_LAST_PORTS: u32 = 1023;
 pub fn make_implicit(cx: &Context, skb: &Skb, key: &FlowKey, external: &mut Endpoint) -> Outcome {
     external.port = key.near.port;
     let (mut outcome, mut decision) = (Insert::Taken, Decision::PortOutOfRange);
-    if is_usable(cx, key, external) {
-        outcome = if is_free(cx, skb, key, external) { take(cx, key, external) } else { Insert::Taken };
+    if is_usable(cx, key, external) || stays_privileged(cx, key, external) {
+        let is_free = !is_spared(cx, key, external) && is_free(cx, skb, key, external);
+        outcome = if is_free { take(cx, key, external) } else { Insert::Taken };
         decision = if outcome == Insert::Taken { Decision::PortTaken } else { Decision::PortKept };
     }
     // Another CPU may take a port between the search and the claim.
@@ -56,21 +61,16 @@ global_fn!(
         let (mut is_found, start) = (false, random() >> 1);
         let found = &mut is_found;
         repeat(
-            2 * DRAWS,
+            2 * DRAWS + PRIVILEGED_DRAWS,
             #[inline(always)]
             move |round| {
                 // To capture the caller's context would put it on the stack, under the deepest calls of all.
                 let Some(cx) = &Context::get() else { return false };
-                let is_allowed = if round < DRAWS {
-                    external.port = Port::new(draw_port(cx, key.near.address, start, round) as u16);
-                    is_usable(cx, key, external)
-                } else if uplink::is_external(cx, key.near.address) {
-                    external.port = Port::new((1 + (start + round) % GATEWAYS_LAST_PORTS) as u16);
-                    true
-                } else {
-                    return false;
-                };
-                *found = is_allowed && is_free(cx, skb, key, external);
+                match propose(cx, key, external, start, round) {
+                    Proposal::End => return false,
+                    Proposal::Unfit => {}
+                    Proposal::Fit => *found = is_free(cx, skb, key, external),
+                }
                 !*found
             },
         );
@@ -78,14 +78,68 @@ global_fn!(
     }
 );
 
+/// What one round of a search has come to.
+#[derive(Clone, Copy)]
+enum Proposal {
+    End,
+    Unfit,
+    Fit,
+}
+
+/// Sets `external` to the port for this round of a search.
+#[inline(always)]
+fn propose(cx: &Context, key: &FlowKey, external: &mut Endpoint, start: u32, mut round: u32) -> Proposal {
+    if stays_privileged(cx, key, external) {
+        if round < PRIVILEGED_DRAWS {
+            // netfilter has the same two classes. The ports between them are those of rsh, lpd and their like.
+            let (first, count) = if key.near.port.number() < 512 { (1, 511) } else { (600, 424) };
+            external.port = Port::new((first + (start + round) % count) as u16);
+            return if is_spared(cx, key, external) { Proposal::Unfit } else { Proposal::Fit };
+        }
+        round -= PRIVILEGED_DRAWS;
+    }
+    if round < DRAWS {
+        external.port = Port::new(draw_port(cx, key.near.address, external.address, start, round) as u16);
+        let is_fit = is_usable(cx, key, external) && !(round < SPARING_DRAWS && is_spared(cx, key, external));
+        if is_fit { Proposal::Fit } else { Proposal::Unfit }
+    } else if key.near.address == external.address {
+        external.port = Port::new((1 + (start + round) % GATEWAYS_LAST_PORTS) as u16);
+        Proposal::Fit
+    } else {
+        Proposal::End
+    }
+}
+
+global_fn!(
+    /// Whether the flow's port is below 1024, and is to stay there. Blocks and a range that begins higher forbid that.
+    fn stays_privileged(cx: &Context, key: &FlowKey, external: &Endpoint) -> bool {
+        (1..UNPRIVILEGED).contains(&key.near.port.number())
+            && key.near.protocol != ICMP
+            && block::division_of(cx, external.address).is_none()
+            && Uplink::with(cx, external.address).ports().contains(UNPRIVILEGED)
+    }
+);
+
+/// Whether a range or a rule of the firewall gets the port's visitors. Flows keep off such a port while they can.
+#[inline(always)]
+fn is_spared(cx: &Context, key: &FlowKey, external: &Endpoint) -> bool {
+    cx.settings.ranges.with(cx.settings.rules).contains(external.port) && is_visited(cx, key, external)
+}
+
+global_fn!(
+    fn is_visited(cx: &Context, key: &FlowKey, external: &Endpoint) -> bool {
+        *external != key.near && (wildcard::is_in_range(cx, external) || service::has_rule(cx, external))
+    }
+);
+
 global_fn!(
     fn make_primary(cx: &Context, internal: &Endpoint, external: &Endpoint) -> Result<(), DropReason> {
-        let internal = &{ *internal };
-        let is_noted = match PRIMARIES.insert(internal, &Shared::new(*external)) {
+        let key = &mapping::primary_key(cx, internal, external.address);
+        let is_noted = match PRIMARIES.insert(key, &Shared::new(*external)) {
             // Either another CPU was first, and our entry lapses unused, or the primary is stale.
             Insert::Taken => {
-                mapping::primary(cx, internal).is_some()
-                    || PRIMARIES.get(internal).map(|primary| primary.set(*external)).is_some()
+                mapping::primary(cx, internal, external.address).is_some()
+                    || PRIMARIES.get(key).map(|primary| primary.set(*external)).is_some()
             }
             outcome => outcome == Insert::Done,
         };
@@ -93,26 +147,28 @@ global_fn!(
     }
 );
 
-/// How many ports the host's implicit mappings are drawn from, at most.
+/// How many ports the host's implicit mappings on this address are drawn from, at most.
 #[inline(always)]
-pub fn choices(cx: &Context, host: Address) -> u32 {
+pub fn choices(cx: &Context, host: Address, address: Address) -> u32 {
     // The gateway's own flows have no blocks.
-    let blocks = in_blocks().filter(|_| !uplink::is_external(cx, host));
-    blocks.map_or(Uplink::of(cx).ports().len(), |it| it.block_len.wrapping_mul(it.blocks_per_subscriber))
+    match block::division_of(cx, address).filter(|_| host != address) {
+        Some(division) => division.block_len.wrapping_mul(division.blocks_per_subscriber),
+        None => Uplink::with(cx, address).ports().len(),
+    }
 }
 
 global_fn!(
     /// The port for this round of a search. `start` is a random number that stays the same throughout the search.
-    pub fn draw_port(cx: &Context, host: Address, start: u32, round: u32) -> u32 {
-        let count = choices(cx, host);
+    pub fn draw_port(cx: &Context, host: Address, address: Address, start: u32, round: u32) -> u32 {
+        let count = choices(cx, host, address);
         // A small set is searched whole. In a larger one the draw is scrambled, because a peer could
         // foretell the kernel's random numbers from a few of them.
         let draw = if count <= DRAWS { start.wrapping_add(round) } else { scramble(cx, random()) };
-        if in_blocks().is_some() && !uplink::is_external(cx, host) {
+        if block::division_of(cx, address).is_some() && host != address {
             return allotment::port(cx, host, draw);
         }
         let spared = if count > DRAWS && round < SPARING_DRAWS { count / SPARED_FRACTION } else { 0 };
-        Uplink::of(cx).ports().nth(spared + draw % (count - spared).max(1)).map_or(0, u32::from)
+        Uplink::with(cx, address).ports().nth(spared + draw % (count - spared).max(1)).map_or(0, u32::from)
     }
 );
 
@@ -124,10 +180,10 @@ global_fn!(
             return true;
         }
         let (external, host) = (&{ *external }, key.near.address);
-        let in_range = if in_blocks().is_some() && !uplink::is_external(cx, host) {
+        let in_range = if block::division_of(cx, external.address).is_some() && host != external.address {
             block::own(&host, external).is_some()
         } else {
-            Uplink::of(cx).ports().contains(external.port.number())
+            Uplink::with(cx, external.address).ports().contains(external.port.number())
         };
         in_range || (external.port == key.near.port && has_every_port(cx, external, &key.near))
     }
@@ -137,7 +193,7 @@ global_fn!(
 #[inline(always)]
 fn has_every_port(cx: &Context, external: &Endpoint, internal: &Endpoint) -> bool {
     external.port != Port::ANY
-        && wildcard::in_force(cx, external).is_some_and(|it| it.internal.same_host(internal))
+        && wildcard::in_force(cx, external).is_some_and(|it| it.target(external) == *internal)
 }
 
 global_fn!(
@@ -153,8 +209,8 @@ global_fn!(
         }
         let is_gateways = || {
             external.is_pcp()
-                || (uplink::is_own(external.address)
-                    && skb.has_socket(external, key.remote_address, key.remote_port))
+                || (external.protocol == UDP && external.port == DHCP_CLIENT)
+                || service::has_socket(cx, skb, external, (key.remote_address, key.remote_port))
         };
         external == internal || !is_gateways()
     }

@@ -16,7 +16,11 @@ pub const COUNTS: u32 = COUNTED | CHARGED | IN_RANGE;
 /// The counts that a mapping of this port belongs in.
 #[inline(always)]
 pub fn due(cx: &Context, external: &Endpoint) -> u32 {
-    if Uplink::of(cx).ports().contains(external.port.number()) { COUNTS } else { COUNTS & !IN_RANGE }
+    if Uplink::with(cx, external.address).ports().contains(external.port.number()) {
+        COUNTS
+    } else {
+        COUNTS & !IN_RANGE
+    }
 }
 
 global_fn!(

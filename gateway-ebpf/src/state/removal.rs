@@ -10,10 +10,12 @@ use gateway_common::session::{Flow, FlowKey, State};
 use gateway_common::{Shared, Tick};
 
 use super::revision::revise;
-use super::session::{self, Condition, lane_of, mapping_of, twin_of};
+use super::session::{self, Condition, Session, lane_of, mapping_of, twin_of};
 use super::{account, mapping, queue, stand_in};
 use crate::base::context::Context;
-use crate::base::kernel::{add_traffic, atomic_add, atomic_and, compare_and_swap, fetch_or, repeat};
+use crate::base::kernel::{
+    add_traffic, atomic_add, atomic_and, compare_and_swap, fetch_or, overwrite, repeat,
+};
 use crate::base::maps::FLOWS;
 use crate::base::table::Table;
 
@@ -26,7 +28,7 @@ pub enum Ground {
     Replaced,
     /// A new session needs its room or its port. It gives that up unless it stands and is confirmed.
     GivingWay,
-    /// The daemon says so.
+    /// The daemon says so, or its flow has moved to another address.
     Ordered,
 }
 
@@ -46,7 +48,13 @@ pub fn remove_if(cx: &Context, key: &FlowKey, ground: Ground) -> bool {
 /// Frees this outbound key for a new session, unless its session stands and is open.
 #[inline(always)]
 pub fn replace(cx: &Context, key: &FlowKey) {
-    if !remove_if(cx, key, Ground::Replaced) {
+    replace_if(cx, key, Ground::Replaced);
+}
+
+/// The same on any ground.
+#[inline(always)]
+pub fn replace_if(cx: &Context, key: &FlowKey, ground: Ground) {
+    if !remove_if(cx, key, ground) {
         await_removal(key);
     }
 }
@@ -196,5 +204,30 @@ pub fn cut(cx: &Context, key: &FlowKey, outbound: &Flow) -> bool {
     }
     session::enqueue(key, state, Stamp::at(cx.now));
     mapping::remove_if_vacated(cx, &external, outbound.mapping);
+    true
+}
+
+/// Makes a session a sharer of its port, so that it goes on when another endpoint takes the mapping's place. False if a
+/// packet has changed it meanwhile.
+#[inline(always)]
+pub fn make_sharer(key: &FlowKey, outbound: &Flow) -> bool {
+    let state = outbound.state();
+    // While the session is marked as gone, no other CPU removes it or follows its connection.
+    if !mark_gone(&outbound.state, state, &outbound.expires, outbound.expires.get()) {
+        return false;
+    }
+    if let Some(Session { inbound, mapping, .. }) = Session::of(key, outbound)
+        && !outbound.is_sharer()
+        && mapping::add_sharer(mapping)
+    {
+        overwrite(&inbound.mapping, Flow::SHARER);
+        overwrite(&outbound.mapping, Flow::SHARER);
+        if state.is_established() {
+            atomic_add(&mapping.established, u32::MAX);
+        }
+        // The session no longer answers to the filters of the mapping on its port.
+        atomic_and(&outbound.state, !State::ADMITTED);
+    }
+    atomic_and(&outbound.state, !State::GONE);
     true
 }

@@ -9,7 +9,7 @@ use gateway_common::mapping::Mapping;
 use gateway_common::settings::Sharing;
 
 use super::account::{self, ACCOUNTS, ports_in};
-use super::pool::holding;
+use super::pool::{block, holding};
 use super::pool_addresses::in_blocks;
 use super::stand_in::{self, STAND_INS};
 use super::uplink::{self, Uplink};
@@ -43,7 +43,7 @@ words! {
 global_fn!(
     /// `external` has the protocol and the subscriber's address.
     pub fn allowance(cx: &Context, host: Address, external: &Endpoint) -> Allowance {
-        if is_plenty(cx) || uplink::is_external(cx, host) {
+        if is_plenty(cx, external.address) || uplink::is_external(cx, host) {
             return Allowance::Whole;
         }
         let held = ports_in(ACCOUNTS.get(&account::key_of(&host)), external.protocol);
@@ -52,13 +52,13 @@ global_fn!(
         } else if cx.settings.sharing == Sharing::NEVER {
             return Allowance::Whole;
         }
-        let (ports, taken) = match in_blocks() {
+        let (ports, taken) = match block::division_of(cx, external.address) {
             Some(division) => {
                 (holding::most_blocks(cx, &host, division).wrapping_mul(division.block_len), held)
             }
             None => {
                 let account = ACCOUNTS.get(&AccountKey::external(external.address));
-                (Uplink::of(cx).ports().len(), ports_in(account, external.protocol))
+                (Uplink::with(cx, external.address).ports().len(), ports_in(account, external.protocol))
             }
         };
         let (free, reserve) = (ports.saturating_sub(taken), reserve(ports));
@@ -82,8 +82,8 @@ global_fn!(
 
 /// Whether there are so few mappings in all that no account can be near a limit, and so none need be looked up.
 #[inline(always)]
-fn is_plenty(cx: &Context) -> bool {
-    let (ports, most) = (Uplink::of(cx).ports().len(), cx.settings.max_mappings);
+fn is_plenty(cx: &Context, address: Address) -> bool {
+    let (ports, most) = (Uplink::with(cx, address).ports().len(), cx.settings.max_mappings);
     let plenty = cx.settings.ports_per_subscriber.min(ports - reserve(ports)).min(most - spare_mappings(cx));
     in_blocks().is_none()
         && account::totals(SessionTable::Nat).is_some_and(|totals| count(&totals.mappings) < plenty)
@@ -131,7 +131,7 @@ global_fn!(
             sharing == Sharing::ACROSS_SUBSCRIBERS
                 || account::key_of(owner) == account::key_of(&{ claimant.address })
         } else {
-            let busy = (Uplink::of(cx).ports().len() / 8).clamp(LIGHTEST_BUSY_LOAD, HEAVY_LOAD);
+            let busy = (Uplink::first(cx).ports().len() / 8).clamp(LIGHTEST_BUSY_LOAD, HEAVY_LOAD);
             mapping.is_live(cx.now) && load(*owner, claimant.protocol.into()) >= busy
         }
     }

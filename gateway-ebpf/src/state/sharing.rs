@@ -107,7 +107,7 @@ global_fn!(
             start: random() >> 1,
             load: scarcity::load(key.near.address, key.near.protocol.into()).min(u16::MAX.into()) as u16,
             is_open_to_others: is_open_to_others.into(),
-            is_exhaustive: (choices(cx, key.near.address) <= DRAWS).into(),
+            is_exhaustive: (choices(cx, key.near.address, external.address) <= DRAWS).into(),
             ..Search::default()
         };
     }
@@ -122,8 +122,14 @@ global_fn!(
             Some(place) if place < RECENT_PORTS as u32 => {
                 port_count::recent(host, key.near.protocol, best.start.wrapping_add(place))
             }
-            Some(_) => Port::new(draw_port(cx, *host, best.start, round - RECENT_PORTS as u32) as u16),
-            None => Port::new(draw_port(cx, *host, best.start, round) as u16),
+            Some(_) => Port::new(draw_port(
+                cx,
+                *host,
+                best.candidate.address,
+                best.start,
+                round - RECENT_PORTS as u32,
+            ) as u16),
+            None => Port::new(draw_port(cx, *host, best.candidate.address, best.start, round) as u16),
         };
         best.candidate.port != Port::ANY && is_usable(cx, key, &best.candidate)
     }

@@ -36,6 +36,11 @@ impl Pages {
     pub fn next<T: DeserializeOwned>(&mut self) -> Result<Option<Vec<T>>> {
         receive(&mut self.0)
     }
+
+    pub fn all<T: DeserializeOwned>(mut self) -> Result<Vec<T>> {
+        let pages = std::iter::from_fn(|| self.next().transpose());
+        Ok(pages.collect::<Result<Vec<Vec<T>>>>()?.into_iter().flatten().collect())
+    }
 }
 
 fn send(run_dir: &Path, query: &Query) -> Result<BufReader<UnixStream>> {

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
 use std::time::Instant;
 
+use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
 use super::Selection;
@@ -66,6 +67,13 @@ pub struct NewMapping {
     pub internal: SocketAddr,
     pub tunnel: Option<Ipv6Addr>,
     pub description: Option<String>,
+    /// The last public port of a range.
+    #[serde(default)]
+    pub last_port: Option<u16>,
+    #[serde(default)]
+    pub external_address: Option<Ipv4Addr>,
+    #[serde(default)]
+    pub from: Vec<Ipv4Net>,
 }
 
 /// Names a mapping. The address is needed only where several have the port.
@@ -118,6 +126,12 @@ pub struct Status {
     pub public_address: Option<IpAddr>,
     pub external_address: Option<IpAddr>,
     pub upstream: UpstreamStatus,
+    /// `[wan]`, then each `[[uplink]]`. The three fields above repeat the active one's.
+    #[serde(default)]
+    pub uplinks: Vec<UplinkStatus>,
+    /// The forwards that are not in force, or may not work.
+    #[serde(default)]
+    pub forward_troubles: Vec<Trouble>,
     /// A control point or one of its timers has ended the WAN connection, and nothing is forwarded.
     #[serde(default)]
     pub terminated: bool,
@@ -153,6 +167,39 @@ pub struct Status {
     pub requests: BTreeMap<String, u64>,
     /// By service, then by reason.
     pub refusals: BTreeMap<String, BTreeMap<String, u64>>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct UplinkStatus {
+    pub interface: String,
+    /// The default route leaves by it, and clients are told its address.
+    pub active: bool,
+    /// It exists, and has a carrier.
+    pub up: bool,
+    pub public_address: Option<IpAddr>,
+    pub external_address: Option<IpAddr>,
+    pub upstream: UpstreamStatus,
+    /// How many mappings are open on it.
+    pub mappings: usize,
+    /// The mappings that it, or the NAT beyond it, cannot hold.
+    pub troubles: Vec<Trouble>,
+}
+
+/// What stands in the way of a mapping.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Trouble {
+    /// As in "tcp port 2222 to 192.168.1.10:22".
+    pub mapping: String,
+    /// Whether the kernel translates for it all the same.
+    pub in_force: bool,
+    pub reason: String,
+}
+
+impl fmt::Display for Trouble {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { mapping, in_force, reason } = self;
+        write!(f, "{mapping}{}: {reason}", if *in_force { "" } else { " is not in force" })
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -227,11 +274,32 @@ pub struct MappingRow {
     /// An opening in the IPv6 firewall, with no translation.
     #[serde(default)]
     pub pinhole: bool,
+    /// False for a forward that the kernel does not translate for.
+    #[serde(default = "yes")]
+    pub in_force: bool,
+    /// Why a forward is not in force, or may not work.
+    #[serde(default)]
+    pub reason: Option<String>,
+    /// Where else it is open, on the other uplinks.
+    #[serde(default)]
+    pub mirrors: Vec<SocketAddr>,
+}
+
+fn yes() -> bool {
+    true
 }
 
 impl MappingRow {
     pub fn counted(self, count: Option<Count>) -> Self {
         Self { packets: count.map(|it| it.packets), bytes: count.map(|it| it.bytes), ..self }
+    }
+
+    pub fn troubled(self, trouble: Option<Trouble>) -> Self {
+        Self {
+            in_force: trouble.as_ref().is_none_or(|it| it.in_force),
+            reason: trouble.map(|it| it.reason),
+            ..self
+        }
     }
 
     pub fn new(mapping: &Mapping, now: Instant) -> Self {
@@ -245,10 +313,13 @@ impl MappingRow {
             expires_in: mapping.remaining(now).map(|left| left.as_secs()),
             enabled: mapping.enabled,
             configured: mapping.owner == Owner::Configured,
-            awaits_upstream: mapping.upstream.is_some_and(|half| half.public.is_none()),
+            awaits_upstream: mapping.awaits_grant(),
             packets: None,
             bytes: None,
-            ports: mapping.ports().get(),
+            ports: mapping.extent.width().get(),
+            in_force: true,
+            reason: None,
+            mirrors: Vec::new(),
             remote: mapping.remote(),
             tunnel: mapping.internal.host.tunnel,
             pinhole: mapping.target == Target::Pinhole,

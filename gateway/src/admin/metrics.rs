@@ -55,6 +55,10 @@ impl Metrics {
         let hooks = (status.datapath.interfaces.iter())
             .map(|it| ([label("interface", &it.name), label("hook", it.hook)].concat(), 1));
         self.gauges("interface_info", "The earliest hook of each interface", hooks);
+        let active = status.uplinks.iter().map(|it| (label("interface", &it.interface), it.active.into()));
+        self.gauges("uplink_active", "1 for the uplink that the default route takes", active);
+        let idle = status.forward_troubles.iter().filter(|it| !it.in_force).count() as u64;
+        self.gauge("forwards_not_in_force", "Forwards that the kernel does not translate for", idle);
         let absent = status.absent_interfaces.len() as u64;
         self.gauge("absent_interfaces", "Configured interfaces that do not exist", absent);
         for (name, help, holds) in [

@@ -13,7 +13,7 @@ pub use client::{NoDaemon, PATIENCE, Pages, ask, socket_path};
 pub use events::{Decision, DropEvent, Event, EventKind, RequestEvent, Subject};
 pub use messages::{
     Failover, Forgotten, MappingRow, NewMapping, Present, PublicPort, Query, Reloads, ServerSource, Source,
-    Status, UpstreamState, UpstreamStatus,
+    Status, Trouble, UplinkStatus, UpstreamState, UpstreamStatus,
 };
 pub use selection::Selection;
 pub use sessions::SessionRow;

@@ -27,7 +27,7 @@ impl Selection {
         let ends = [mapping.internal.endpoint(), mapping.external(), mapping.public()];
         let span = |end: &SocketAddr| match mapping.internal.port {
             Port::ALL => 0..=u16::MAX,
-            _ => end.port()..=end.port().saturating_add(mapping.ports().get() - 1),
+            _ => end.port()..=end.port().saturating_add(mapping.extent.width().get() - 1),
         };
         let remote_port = mapping.remote().map(|remote| remote.port()..=remote.port());
         self.has_host(ends.iter().chain(&mapping.remote()).map(SocketAddr::ip), mapping.internal.host.tunnel)

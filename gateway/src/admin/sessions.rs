@@ -53,11 +53,14 @@ impl SessionRow {
 }
 
 fn public(external: SocketAddr, mapping: Option<&Mapping>, table: &Table) -> Option<SocketAddr> {
-    if let Some(mapping @ Mapping { upstream: Some(half), .. }) = mapping {
+    let mirror =
+        mapping.and_then(|it| table.view().mirrors_of(it.id).find(|it| it.external().ip() == external.ip()));
+    if let Some(mapping @ Mapping { upstream: Some(half), .. }) = mirror.or(mapping) {
         let (public, offset) = (half.public?, external.port().wrapping_sub(mapping.external().port()));
         return Some(SocketAddr::new(public.ip(), public.port().wrapping_add(offset)));
     }
-    let behind_nat =
-        matches!(external.ip(), IpAddr::V4(own) if table.view().is_relaying() || !is_public(own));
+    let mut views = table.view().uplinks().map(|uplink| table.view().on(uplink));
+    let view = views.find(|view| view.external_address() == Some(external.ip())).unwrap_or(table.view());
+    let behind_nat = matches!(external.ip(), IpAddr::V4(own) if view.is_relaying() || !is_public(own));
     (!behind_nat).then_some(external)
 }

@@ -22,7 +22,7 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<ExitCode> {
     let config = loaded?;
     output::line(format_args!(
         "valid: WAN {}, LAN {}",
-        config.wan.interface,
+        Vec::from_iter(config.wans().map(|wan| wan.interface.as_str())).join(", "),
         config.lan.interfaces.join(", ")
     ))?;
     Ok(ExitCode::SUCCESS)

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use super::{ConfigFile, output};
-use crate::admin::{self, Query, ServerSource, Status, UpstreamState, UpstreamStatus};
+use crate::admin::{self, Query, ServerSource, Status, UplinkStatus, UpstreamState, UpstreamStatus};
 use crate::datapath::{Interface, PacketPath, Shares, TranslatingHook};
 use crate::portlog::Totals;
 
@@ -28,6 +28,21 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
         row("mappings", status.mappings),
         row("sessions", datapath.sessions),
     ];
+    if status.uplinks.len() > 1 {
+        rows.splice(
+            3..3,
+            status.uplinks.iter().map(|it| row(&format!("uplink {}", it.interface), uplink(it))),
+        );
+    }
+    if !status.forward_troubles.is_empty() {
+        rows.insert(
+            0,
+            row(
+                "FORWARDS",
+                Vec::from_iter(status.forward_troubles.iter().map(ToString::to_string)).join("\n"),
+            ),
+        );
+    }
     let pressure = [
         ("opened from outside", datapath.visitors),
         ("begun on shared ports", datapath.sessions_on_shared_ports),
@@ -50,11 +65,11 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
     if status.terminated {
         rows.insert(0, row("connection", "TERMINATED by a UPnP control point: nothing is forwarded"));
     }
-    if !status.absent_interfaces.is_empty() {
-        rows.insert(
-            0,
-            row("waiting for", format!("{}: no such interface", status.absent_interfaces.join(", "))),
-        );
+    let is_standby = |name: &&String| status.uplinks.iter().any(|it| it.interface == **name && !it.active);
+    let absent =
+        Vec::from_iter(status.absent_interfaces.iter().filter(|name| !is_standby(name)).map(String::as_str));
+    if !absent.is_empty() {
+        rows.insert(0, row("waiting for", format!("{}: no such interface", absent.join(", "))));
     }
     if let Some(error) = &status.reloads.error {
         rows.insert(0, row("last reload", format!("FAILED: {error}")));
@@ -76,6 +91,24 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
 
 fn row(name: &str, value: impl ToString) -> [String; 2] {
     [name.to_owned(), value.to_string()]
+}
+
+fn uplink(status: &UplinkStatus) -> String {
+    let role = if status.active { "active" } else { "standby" };
+    let Some(external) = status.external_address.filter(|_| status.up) else {
+        return format!("{role}, {}", if status.up { "with no address" } else { "down" });
+    };
+    let public = status
+        .public_address
+        .filter(|&it| it != external)
+        .map(|it| format!(", public {it}"))
+        .unwrap_or_default();
+    let (count, plural) = (status.mappings, if status.mappings == 1 { "" } else { "s" });
+    let lines = [
+        format!("{role}, {external}{public}, {count} mapping{plural}"),
+        format!("upstream: {}", upstream(status.upstream)),
+    ];
+    Vec::from_iter(lines.into_iter().chain(status.troubles.iter().map(ToString::to_string))).join("\n")
 }
 
 /// The interface's path, then those of the ports under it, then how its packets have spread over the paths.

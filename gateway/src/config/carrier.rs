@@ -60,7 +60,7 @@ fn size(prefix: &Ipv4Net) -> u64 {
     1 << (32 - prefix.prefix_len())
 }
 
-fn overlap(a: &Ipv4Net, b: &Ipv4Net) -> Option<Ipv4Net> {
+pub(super) fn overlap(a: &Ipv4Net, b: &Ipv4Net) -> Option<Ipv4Net> {
     (a.contains(b) || b.contains(a)).then_some(if a.prefix_len() > b.prefix_len() { *a } else { *b })
 }
 

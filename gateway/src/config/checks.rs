@@ -1,12 +1,11 @@
 //! What must hold between keys, and within the ranges that their types allow.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
-use gateway_common::settings::{FROM_EXTERNAL, FROM_PUBLIC};
+use gateway_common::settings::HAIRPIN_BITS;
 
 use super::wan::{self, Translation};
-use super::{Config, DatapathMode, ForwardProtocol, UpstreamMode};
+use super::{Config, DatapathMode, UpstreamMode};
 use crate::net::is_host;
 
 /// The kernel keeps ages in a 32-bit count of ticks.
@@ -19,10 +18,22 @@ pub struct Fault {
     /// Dotted, with a number for a place in an array.
     pub key: String,
     pub message: String,
+    /// The key that this one is at odds with, if that may be far away.
+    pub other: Option<String>,
+}
+
+impl Fault {
+    pub(super) fn beside(self, other: impl Into<String>) -> Self {
+        Self { other: Some(other.into()), ..self }
+    }
 }
 
 pub(super) fn require(holds: bool, key: &str, problem: impl std::fmt::Display) -> Result<(), Fault> {
-    if holds { Ok(()) } else { Err(Fault { key: key.to_owned(), message: format!("{key} {problem}") }) }
+    if holds {
+        Ok(())
+    } else {
+        Err(Fault { key: key.to_owned(), message: format!("{key} {problem}"), other: None })
+    }
 }
 
 impl Config {
@@ -35,6 +46,8 @@ impl Config {
         self.check_interfaces()?;
         self.check_nat()?;
         self.check_pool()?;
+        self.check_uplinks()?;
+        self.check_exemptions()?;
         let Self { pcp, upnp, .. } = self;
         let key = if pcp.min_lifetime == super::Pcp::default().min_lifetime {
             "pcp.max_lifetime"
@@ -44,16 +57,14 @@ impl Config {
         require(pcp.min_lifetime <= pcp.max_lifetime, key, "leaves the minimum lifetime above the maximum")?;
         require(upnp.port != 0, "upnp.port", "must not be 0: control points remember it")?;
         require(pcp.max_description <= 1016, "pcp.max_description", "must be 1016 or less (RFC 7220)")?;
-        let idle_xdp = !self.wan.changes_packets() && self.datapath.mode == DatapathMode::Xdp;
+        let idle_xdp = !self.changes_packets() && self.datapath.mode == DatapathMode::Xdp;
         require(
             !idle_xdp,
             "datapath.mode",
             "cannot be \"xdp\" while wan.mode is \"routed\": nothing is translated",
         )?;
         require(
-            self.datapath.mode != DatapathMode::TcFast
-                || self.wan.changes_packets()
-                || self.firewall6.enabled,
+            self.datapath.mode != DatapathMode::TcFast || self.changes_packets() || self.firewall6.enabled,
             "datapath.mode",
             "cannot be \"tc-fast\" while wan.mode is \"routed\": nothing is translated",
         )?;
@@ -78,20 +89,6 @@ impl Config {
         require(!translated, "aftr.address", "is inside nat64.prefix")
     }
 
-    fn check_forwards(&self) -> Result<(), Fault> {
-        let mut taken = BTreeSet::new();
-        for (position, forward) in self.forward.iter().enumerate() {
-            let (port, udp) = (forward.external_port, forward.protocol == ForwardProtocol::Udp);
-            let key = format!("forward.{position}.external_port");
-            require(port != 0, &key, "must not be 0")?;
-            require(!(udp && matches!(port, 5350 | 5351)), &key, "is one of PCP's own ports")?;
-            require(taken.insert((udp, port)), &key, "is already forwarded")?;
-            let valid = is_host((*forward.internal.ip()).into()) && forward.internal.port() != 0;
-            require(valid, &format!("forward.{position}.internal"), "must be a host's address and port")?;
-        }
-        Ok(())
-    }
-
     fn check_interfaces(&self) -> Result<(), Fault> {
         let (wan, lans) = (&self.wan.interface, &self.lan.interfaces);
         require(!wan.is_empty(), "wan.interface", "is required: name the interface that faces the Internet")?;
@@ -102,13 +99,18 @@ impl Config {
             require(lan != wan, "lan.interfaces", format_args!("names `{lan}`, which is the WAN"))?;
             require(!lans[..position].contains(lan), "lan.interfaces", format_args!("names `{lan}` twice"))?;
         }
+        for (position, guest) in self.lan.no_port_mapping.iter().enumerate() {
+            let problem = format_args!("names `{guest}`, which is not among lan.interfaces");
+            require(lans.contains(guest), &format!("lan.no_port_mapping.{position}"), problem)
+                .map_err(|fault| fault.beside("lan.interfaces"))?;
+        }
         Ok(())
     }
 
     fn check_nat(&self) -> Result<(), Fault> {
         let nat = &self.nat;
         require(*self.wan.ports.start() != 0, "wan.ports", "must start at 1 or above")?;
-        let usable = self.datapath.mark != 0 && self.datapath.mark & (FROM_EXTERNAL | FROM_PUBLIC) == 0;
+        let usable = self.datapath.mark != 0 && self.datapath.mark & HAIRPIN_BITS == 0;
         require(
             usable,
             "datapath.mark",
@@ -146,7 +148,7 @@ impl Config {
                 key,
                 format_args!("names {server}, but a B4 needs its server's IPv6 address"),
             )?;
-            let reachable = server.is_ipv4() || self.wan.translation() == Translation::None;
+            let reachable = server.is_ipv4() || self.wans().any(|wan| wan.translation() == Translation::None);
             require(
                 reachable,
                 key,
@@ -156,7 +158,7 @@ impl Config {
     }
 }
 
-fn check_name(key: &'static str, name: &str) -> Result<(), Fault> {
+pub(super) fn check_name(key: &str, name: &str) -> Result<(), Fault> {
     let valid = (1..=MAX_INTERFACE_NAME).contains(&name.len())
         && !name.contains(|c: char| c.is_whitespace() || c.is_control() || c == '/' || c == ':');
     require(valid, key, format_args!("has {name:?}, which cannot be an interface's name"))

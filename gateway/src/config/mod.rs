@@ -5,6 +5,7 @@ mod carrier;
 mod checks;
 mod dslite;
 mod firewall6;
+mod forward;
 pub(crate) mod miniupnpd;
 mod nat;
 mod nat64;
@@ -15,6 +16,7 @@ mod sections;
 mod source;
 #[cfg(test)]
 mod tests;
+mod uplinks;
 mod values;
 pub(crate) mod wan;
 
@@ -24,6 +26,7 @@ pub use admin::Admin;
 pub use carrier::Carrier;
 pub use dslite::{Aftr, AftrLocation, can_end_tunnel};
 pub use firewall6::Firewall6;
+pub use forward::{Destination, Forward, ForwardProtocol, MAX_DESCRIPTION_LEN, Ports};
 pub use nat::{Filtering, Nat, PortSharing};
 pub use nat64::Nat64;
 pub use rule::Rule;

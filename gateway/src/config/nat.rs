@@ -3,6 +3,7 @@
 use std::num::NonZeroU32;
 use std::time::Duration;
 
+use ipnet::Ipv4Net;
 use serde::Deserialize;
 
 use super::values::{self, keywords};
@@ -38,6 +39,12 @@ pub struct Nat {
     pub tcp_closing_timeout: Option<Duration>,
     #[serde(deserialize_with = "values::duration")]
     pub icmp_timeout: Duration,
+    /// The internal hosts whose packets pass untouched, both ways.
+    #[serde(deserialize_with = "super::carrier::prefixes")]
+    pub exempt_sources: Vec<Ipv4Net>,
+    /// The same for remote hosts.
+    #[serde(deserialize_with = "super::carrier::prefixes")]
+    pub exempt_destinations: Vec<Ipv4Net>,
 }
 
 impl Default for Nat {
@@ -58,6 +65,8 @@ impl Default for Nat {
             tcp_opening_timeout: None,
             tcp_closing_timeout: None,
             icmp_timeout: Duration::from_mins(1),
+            exempt_sources: Vec::new(),
+            exempt_destinations: Vec::new(),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The file's keys and their defaults. docs/reference/configuration.md describes each.
 
-use std::net::{IpAddr, SocketAddrV4};
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use super::Nat;
 
 use super::values::{self, keywords};
 use super::wan::{self, Wan};
-use super::{Admin, Aftr, Carrier, Firewall6, Nat64, Rule};
+use super::{Admin, Aftr, Carrier, Firewall6, Forward, Nat64, Rule};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -20,6 +20,8 @@ pub struct Config {
     pub run_dir: PathBuf,
     pub pin_dir: PathBuf,
     pub wan: Wan,
+    /// The further WANs.
+    pub uplink: Vec<Wan>,
     pub lan: Lan,
     pub datapath: Datapath,
     pub nat: Nat,
@@ -42,6 +44,7 @@ impl Default for Config {
             run_dir: "/run/portgate".into(),
             pin_dir: "/sys/fs/bpf/portgate".into(),
             wan: Wan::default(),
+            uplink: Vec::new(),
             lan: Lan::default(),
             datapath: Datapath::default(),
             nat: Nat::default(),
@@ -64,7 +67,7 @@ impl Config {
     pub fn new(wan: &str, lans: &[&str]) -> Self {
         Self {
             wan: Wan { interface: wan.into(), ..Wan::default() },
-            lan: Lan { interfaces: lans.iter().map(|&name| name.into()).collect() },
+            lan: Lan { interfaces: lans.iter().map(|&name| name.into()).collect(), ..Lan::default() },
             ..Self::default()
         }
     }
@@ -77,9 +80,28 @@ impl Config {
             || self.firewall6.enabled
     }
 
-    /// The WAN, then the LANs.
+    /// `[wan]`, then each `[[uplink]]`.
+    pub fn wans(&self) -> impl Iterator<Item = &Wan> + Clone {
+        std::iter::once(&self.wan).chain(&self.uplink)
+    }
+
+    /// The key that names this configured interface.
+    pub fn key_of(&self, interface: &str) -> &'static str {
+        match self.wans().position(|wan| wan.interface == interface) {
+            Some(0) => "wan.interface",
+            Some(_) => "uplink.interface",
+            None => "lan.interfaces",
+        }
+    }
+
+    /// Whether any uplink translates or tunnels IPv4 packets.
+    pub fn changes_packets(&self) -> bool {
+        self.wans().any(Wan::changes_packets)
+    }
+
+    /// The uplinks, then the LANs.
     pub fn interfaces(&self) -> impl Iterator<Item = &str> {
-        [&self.wan.interface].into_iter().chain(&self.lan.interfaces).map(String::as_str)
+        self.wans().map(|wan| &wan.interface).chain(&self.lan.interfaces).map(String::as_str)
     }
 }
 
@@ -88,6 +110,16 @@ impl Config {
 pub struct Lan {
     #[serde(deserialize_with = "values::interfaces")]
     pub interfaces: Vec<String>,
+    /// Those of `interfaces` whose hosts may open no port.
+    #[serde(deserialize_with = "values::interfaces")]
+    pub no_port_mapping: Vec<String>,
+}
+
+impl Lan {
+    /// The interfaces on which UPnP, PCP and NAT-PMP are served.
+    pub fn served(&self) -> impl Iterator<Item = &String> {
+        self.interfaces.iter().filter(|name| !self.no_port_mapping.contains(name))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -191,14 +223,3 @@ impl Default for Upstream {
 }
 
 keywords!(UpstreamMode { Auto = "auto", Off = "off", Required = "required" });
-
-/// A static mapping.
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Forward {
-    pub protocol: ForwardProtocol,
-    pub external_port: u16,
-    pub internal: SocketAddrV4,
-}
-
-keywords!(ForwardProtocol { Tcp = "tcp", Udp = "udp" });

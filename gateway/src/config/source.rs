@@ -66,7 +66,10 @@ impl<'a> Source<'a> {
     }
 
     pub fn blame(&self, fault: &Fault) -> ConfigError {
-        self.render(&fault.message, self.find(&fault.key), None)
+        // A key that is missing is blamed on its table.
+        let table = || self.find(fault.key.rsplit_once('.').filter(|(it, _)| it.contains('.'))?.0);
+        let other = fault.other.as_ref().and_then(|key| Some((self.find(key)?, key.as_str())));
+        self.render_beside(&fault.message, self.find(&fault.key).or_else(table), None, other)
     }
 
     /// For a file of another syntax.
@@ -87,12 +90,24 @@ impl<'a> Source<'a> {
     }
 
     fn render(&self, message: &str, span: Option<Range<usize>>, hint: Option<String>) -> ConfigError {
+        self.render_beside(message, span, hint, None)
+    }
+
+    /// `other` is a second place to show, with its key.
+    fn render_beside(
+        &self,
+        message: &str,
+        span: Option<Range<usize>>,
+        hint: Option<String>,
+        other: Option<(Range<usize>, &str)>,
+    ) -> ConfigError {
         let Some(span) = span.filter(|span| span.end > 0) else {
             return ConfigError(format!("{}: {message}", self.name));
         };
         let snippet = Snippet::source(&self.text)
             .path(self.name)
-            .annotation(AnnotationKind::Primary.span(span).label(hint));
+            .annotation(AnnotationKind::Primary.span(span).label(hint))
+            .annotations(other.map(|(span, key)| AnnotationKind::Context.span(span).label(key)));
         let report = Group::with_title(Level::ERROR.no_name().primary_title(message)).element(snippet);
         ConfigError(Renderer::plain().render(&[report]))
     }

@@ -1,7 +1,6 @@
 //! SIGHUP: puts a changed file in force, or leaves the old one and says why.
 
 use std::path::Path;
-use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use tokio::sync::watch;
@@ -54,8 +53,8 @@ async fn switch(file: Option<&Path>, gateway: &Gateway, services: &Services) -> 
     }
     network::log_absences(&inputs.absent_interfaces(), &new, &network);
     gateway.writer.set_config_and_network(new, network);
-    gateway.tell_table_the_addresses();
-    gateway.table.update(|table| table.reconfigure(&inputs.config(), Instant::now()));
+    gateway.reconfigure_table();
+    gateway.heed_lans();
     Ok(())
 }
 

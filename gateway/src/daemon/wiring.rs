@@ -20,7 +20,7 @@ use super::services::softwire::Softwire;
 use super::services::upnp::Upnp;
 use super::services::web::Web;
 use super::system::forwarding;
-use crate::admin::{Reloads, UpstreamStatus};
+use crate::admin::Reloads;
 use crate::store::Identity;
 use crate::table::Record;
 
@@ -35,8 +35,8 @@ pub fn start_services(
     let Gateway { writer, table, datapath } = gateway;
     let (inputs, telemetry) = (writer.inputs(), Telemetry::new());
     let (port_log, lister) =
-        (PortLogHandle::new(inputs.clone()), Lister::new(table.reader(), datapath.clone()));
-    let (upstream, dhcp_changed) = (watch::Sender::new(UpstreamStatus::default()), Rc::new(Notify::new()));
+        (PortLogHandle::new(inputs.clone()), Lister::new(inputs.clone(), table.reader(), datapath.clone()));
+    let (upstream, dhcp_changed) = (watch::Sender::new(Vec::new()), Rc::new(Notify::new()));
     let status = StatusReader::new(Sources {
         inputs: inputs.clone(),
         table: table.reader(),
@@ -82,6 +82,7 @@ pub fn start_services(
         table.set_forwards(&inputs.config().forward, Instant::now());
         table.restore(records);
     });
+    gateway.heed_lans();
 
     // The relay needs the restored mappings, and the port log must not take them for new ones.
     services.start(Relay {

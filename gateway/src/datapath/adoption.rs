@@ -76,7 +76,7 @@ impl Datapath {
 
     /// Does nothing for a mapping that is in the right counts.
     pub(super) fn adopt_mapping(&self, external: Endpoint, mapping: &Mapping) -> io::Result<()> {
-        let is_in_range = self.settings.ports.contains(external.port.number());
+        let is_in_range = self.uplink_with(external.address).ports.contains(external.port.number());
         if !mapping.has(GONE) && (!mapping.has(COUNTED) || mapping.has(IN_RANGE) != is_in_range) {
             self.run(AdoptMapping { external }).map(drop)?;
         }

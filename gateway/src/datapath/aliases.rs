@@ -1,23 +1,13 @@
 //! Tells the programs which public endpoints lead to this gateway, so that they hairpin those too.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
-use anyhow::Result;
-use gateway_common::endpoint::{Address, Endpoint, Port};
+use gateway_common::endpoint::{Endpoint, Port};
 
 use super::Datapath;
 
 impl Datapath {
-    /// The address that the next NAT gives this gateway, if there is one.
-    pub fn set_public_address(&mut self, address: Option<IpAddr>) -> Result<()> {
-        self.settings.public = match address {
-            Some(IpAddr::V4(address)) => address.into(),
-            _ => Address::UNSPECIFIED,
-        };
-        self.publish()
-    }
-
     /// Pairs `external` with `public`, or with nothing.
     pub(super) fn set_alias(&self, external: Endpoint, public: Option<SocketAddr>) -> io::Result<()> {
         let aliases = &self.maps.aliases;

@@ -7,6 +7,7 @@ use gateway_common::Tick;
 use gateway_common::control::{
     ANSWER_OFFSET, COMMAND_OFFSET, Command, Now, OPERATION_OFFSET, Program, Status,
 };
+use gateway_common::endpoint::Address;
 use gateway_common::settings::Features;
 use zerocopy::FromBytes;
 
@@ -24,10 +25,10 @@ impl Datapath {
         self.run_on(0, &mut command)
     }
 
-    /// Runs the command as if on the WAN, so that the sockets which are bound to that interface are seen.
-    pub(super) fn run_on_wan<C: Command>(&self, mut command: C) -> io::Result<Reply<C>> {
-        // The WAN may have gone since it was last reported.
-        self.run_on(self.settings.wan_index, &mut command).or_else(|_| self.run_on(0, &mut command))
+    /// Runs the command as if on the uplink that has `external`, so that the sockets which are bound to that are seen.
+    pub(super) fn run_for<C: Command>(&self, external: Address, mut command: C) -> io::Result<Reply<C>> {
+        // The interface may have gone since it was last reported.
+        self.run_on(self.uplink_with(external).index, &mut command).or_else(|_| self.run_on(0, &mut command))
     }
 
     /// Runs a command that has no way to fail.

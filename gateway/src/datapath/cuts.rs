@@ -7,7 +7,9 @@ use std::collections::HashSet;
 use std::io;
 use std::time::{Duration, Instant};
 
-use gateway_common::control::{Command, CutSession, CutSession6, Status};
+use gateway_common::control::{Command, CutSession, CutSession6, Ending, Release, Status};
+use gateway_common::endpoint::Endpoint;
+use gateway_common::mapping::Mapping;
 use gateway_common::session::{Flow, FlowKey, State};
 
 use super::Datapath;
@@ -79,7 +81,22 @@ impl Datapath {
         })
     }
 
-    fn insist<C: Command>(&self, command: impl Fn() -> C) -> io::Result<()> {
+    /// Cuts the mappings that `is_cut` picks by their external endpoints, and holds no port down.
+    pub(super) fn cut_mappings(
+        &mut self,
+        is_cut: impl Fn(&Self, Endpoint, &Mapping) -> bool,
+    ) -> io::Result<()> {
+        let mut picked = Vec::new();
+        self.maps.mappings.for_each(|external, mapping| {
+            picked.extend(is_cut(self, external, &mapping).then_some((mapping.internal, external)));
+        })?;
+        for (internal, external) in picked {
+            self.release_mapping(Release { external, internal, hold_down: 0, ending: Ending::CUT })?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn insist<C: Command>(&self, command: impl Fn() -> C) -> io::Result<()> {
         for _ in 0..ATTEMPTS {
             if !matches!(self.run(command())?, Err(Status::NotFound)) {
                 break;

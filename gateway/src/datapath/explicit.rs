@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
 
 use gateway_common::control::{
@@ -9,6 +10,7 @@ use gateway_common::control::{
 };
 use gateway_common::endpoint::{self as raw, Endpoint};
 use gateway_common::mapping::{self, ENABLED, FILTERED, Filters};
+use gateway_common::prefixes::Span;
 use gateway_common::session::{Direction, FlowKey, State};
 use gateway_common::settings::Features;
 use gateway_common::{NEVER, Tick};
@@ -16,8 +18,8 @@ use ipnet::IpNet;
 
 use super::Datapath;
 use super::sys::Scan;
-use crate::net::{Filter, Host, Internal, Port, Protocol};
-use crate::table::{Blocks, Entry, Held, Kernel, KernelError, MAX_FILTERS, Release, Target};
+use crate::net::{Filter, Host, Internal, Port, Protocol, UplinkId};
+use crate::table::{Blocks, Entry, Held, Kernel, KernelError, MAX_FILTERS, Rank, Release, Target};
 
 const _: () = assert!(MAX_FILTERS == mapping::MAX_FILTERS);
 
@@ -31,20 +33,39 @@ impl Kernel for Datapath {
         let remaining = |deadline: Instant| self.clock.ticks(deadline.saturating_duration_since(now));
         let (lifetime, hold_down) = (entry.deadline.map_or(NEVER, remaining), self.hold_down(entry));
         let filters = encode_filters(entry.filters)?;
-        let internal =
-            endpoint(entry.protocol, self.ensure_address(entry.internal.host)?, entry.internal.port);
+        let internal = internal_of(entry, self.ensure_address(entry.internal.host)?);
         // A mapping that no packet would obey must not be acknowledged.
         let external =
             external_of(entry).filter(|_| self.serves(entry.internal.host)).ok_or_else(unsupported)?;
         let reply = match entry.remote {
             None => {
-                let flags = enabled | filtered;
-                self.run_on_wan(Claim { external, internal, lifetime, hold_down, flags, filters })?
-                    .map(|cut| self.cuts.note_mapping(cut))
+                let (rank, span) = (rank_flags(entry.rank), span_of(entry));
+                let (flags, word) = (enabled | filtered | rank, span.map_or(0, Span::word));
+                let is_new_choice =
+                    entry.rank == Rank::Chosen && !self.has_chosen(external, internal.address);
+                if is_new_choice {
+                    self.choose_address(external, internal.address)?;
+                }
+                let reply = self.run_claim(|| Claim {
+                    external,
+                    internal,
+                    lifetime,
+                    hold_down,
+                    flags,
+                    span: word,
+                    displaced: 0,
+                    filters,
+                })?;
+                match (reply, span) {
+                    (Ok(_), Some(span)) => self.open_range(external, span)?,
+                    (Err(_), _) if is_new_choice => self.abandon_address(external, internal.address)?,
+                    _ => {}
+                }
+                reply.map(|cut| self.cuts.note_mapping(cut))
             }
             Some(remote) => {
                 let outbound = outbound_key(internal, remote).ok_or_else(unsupported)?;
-                self.run_on_wan(KeepSession { outbound, external, lifetime, hold_down })?
+                self.run_for(external.address, KeepSession { outbound, external, lifetime, hold_down })?
             }
         };
         self.review_all_if_wildcard(entry)?;
@@ -67,13 +88,18 @@ impl Kernel for Datapath {
         if entry.target == Target::Pinhole {
             return self.release_pinhole(entry, how);
         }
-        let host = self.address_of(entry.internal.host).unwrap_or_default();
-        let internal = endpoint(entry.protocol, host, entry.internal.port);
-        let (external, ending) = (external_of(entry).ok_or_else(unsupported)?, ending(how));
+        let internal = internal_of(entry, self.address_of(entry.internal.host).unwrap_or_default());
+        // The sessions of a range cannot drain, since nothing would lead from their ports to it.
+        let ending = ending(if entry.range.is_some() { Release::Cut } else { how });
+        let external = external_of(entry).ok_or_else(unsupported)?;
         let remaining = match entry.remote {
             None => {
                 let hold_down = self.hold_down(entry);
-                self.release_mapping(control::Release { external, internal, hold_down, ending })?
+                let remaining =
+                    self.release_mapping(control::Release { external, internal, hold_down, ending })?;
+                span_of(entry).map_or(Ok(()), |span| self.close_range(external, span))?;
+                self.abandon_address(external, internal.address)?;
+                remaining
             }
             Some(remote) => {
                 let outbound = outbound_key(internal, remote).ok_or_else(unsupported)?;
@@ -85,9 +111,15 @@ impl Kernel for Datapath {
         Ok(self.clock.duration(remaining))
     }
 
-    fn external_of(&self, protocol: Protocol, internal: Internal, _: Instant) -> Option<SocketAddr> {
+    fn external_of(
+        &self,
+        protocol: Protocol,
+        internal: Internal,
+        address: Ipv4Addr,
+        _: Instant,
+    ) -> Option<SocketAddr> {
         let internal = endpoint(protocol, self.address_of(internal.host)?, internal.port);
-        Some(SocketAddr::V4(self.run(FindMapping { internal }).ok()?.ok()?.into()))
+        Some(SocketAddr::V4(self.run(FindMapping { internal, address: address.into() }).ok()?.ok()?.into()))
     }
 
     fn session(
@@ -123,8 +155,17 @@ impl Kernel for Datapath {
         })?)
     }
 
-    fn address_for(&self, host: Host, suggested: Option<IpAddr>) -> Result<Option<IpAddr>, KernelError> {
-        if !self.features.any(Features::POOL) {
+    fn address_for(
+        &self,
+        uplink: UplinkId,
+        host: Host,
+        suggested: Option<IpAddr>,
+    ) -> Result<Option<IpAddr>, KernelError> {
+        if uplink != UplinkId::FIRST {
+            return Ok(self
+                .member_for(uplink, self.subscriber_at(self.ensure_address(host)?))
+                .map(IpAddr::V4));
+        } else if !self.features.any(Features::POOL) {
             return Ok(None);
         }
         let command =
@@ -134,7 +175,7 @@ impl Kernel for Datapath {
     }
 
     fn allot(&mut self, protocol: Protocol, host: Host, at: IpAddr) -> Result<Option<Blocks>, KernelError> {
-        if !self.pool.has_blocks() {
+        if !self.pool.has_blocks() || self.is_further(ipv4_or_unspecified(Some(at))) {
             return Ok(None);
         }
         let host = self.ensure_address(host)?;
@@ -146,6 +187,22 @@ impl Kernel for Datapath {
 
     fn explicit(&self) -> Result<Vec<Held>, KernelError> {
         Ok([self.list(|_, _, explicit| explicit)?, self.pinholes()?].concat())
+    }
+
+    fn ranges(&self) -> Result<Vec<(Held, NonZeroU16)>, KernelError> {
+        let mut found = Vec::new();
+        self.maps.mappings.for_each(|external, mapping| {
+            if external.is_range() {
+                let Span { first, last } = mapping.span();
+                let held = (
+                    Protocol(external.protocol),
+                    self.internal_at(mapping.internal),
+                    Target::nat(external.into()),
+                );
+                found.push((held, NonZeroU16::MIN.saturating_add(last.saturating_sub(first))));
+            }
+        })?;
+        Ok(found)
     }
 }
 
@@ -164,7 +221,7 @@ impl Datapath {
         self.maps.mappings.for_each(|external, mapping| {
             let (protocol, inside) = (Protocol(external.protocol), mapping.internal);
             let internal = Internal { host: self.host_at(inside.address), port: Port(inside.port.number()) };
-            if wanted(protocol, internal, mapping.is_explicit(now)) {
+            if !external.is_range() && wanted(protocol, internal, mapping.is_explicit(now)) {
                 found.push((protocol, internal, Target::nat(external.into())));
             }
         })?;
@@ -174,15 +231,16 @@ impl Datapath {
     /// Without its alias a mapping still works: its hairpins turn at the next NAT.
     fn follow_public(&self, entry: &Entry<'_>, external: Endpoint, public: Option<SocketAddr>) {
         if entry.remote.is_none()
+            && entry.range.is_none()
             && let Err(error) = self.set_alias(external, public)
         {
             tracing::debug!("no hairpin to the public endpoint of {}: {error}", entry.external());
         }
     }
 
-    /// A mapping of every port has sessions on any port.
+    /// A range or a mapping of every port has sessions on many ports.
     fn review_all_if_wildcard(&mut self, entry: &Entry<'_>) -> io::Result<()> {
-        if entry.external().port() == 0 {
+        if entry.external().port() == 0 || entry.range.is_some() {
             self.settings.revision = self.settings.revision.wrapping_add(1);
             self.publish().map_err(io::Error::other)?;
         }
@@ -216,8 +274,30 @@ fn unsupported() -> io::Error {
 /// The entry's key in the kernel; `None` for what NAT44 cannot translate.
 fn external_of(entry: &Entry<'_>) -> Option<Endpoint> {
     let external = entry.target.on_nat()?;
-    matches!(entry.protocol, Protocol::TCP | Protocol::UDP | Protocol::ALL)
-        .then(|| endpoint(entry.protocol, (*external.ip()).into(), Port(external.port())))
+    matches!(entry.protocol, Protocol::TCP | Protocol::UDP | Protocol::ALL).then(|| {
+        endpoint(entry.protocol, (*external.ip()).into(), Port(external.port())).tagged(tag_of(entry))
+    })
+}
+
+fn internal_of(entry: &Entry<'_>, host: raw::Address) -> Endpoint {
+    endpoint(entry.protocol, host, entry.internal.port).tagged(tag_of(entry))
+}
+
+fn tag_of(entry: &Entry<'_>) -> u8 {
+    entry.range.map_or(0, |_| Endpoint::RANGE)
+}
+
+fn span_of(entry: &Entry<'_>) -> Option<Span> {
+    let first = entry.external().port();
+    entry.range.map(|count| Span { first, last: first.saturating_add(count.get() - 1) })
+}
+
+fn rank_flags(rank: Rank) -> u32 {
+    match rank {
+        Rank::Client => 0,
+        Rank::Firm => Claim::FIRM,
+        Rank::Chosen => Claim::FIRM | Claim::CHOSEN,
+    }
 }
 
 /// `None` for an IPv6 peer.

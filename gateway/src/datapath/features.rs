@@ -17,6 +17,7 @@ pub fn of(config: &Config) -> Features {
         .with(Features::AFTR, config.aftr.is_some())
         .with(Features::B4, config.wan.transport() == Transport::Tunnel)
         .with(Features::FIREWALL6, config.firewall6.enabled)
+        .with(Features::UPLINKS, !config.uplink.is_empty())
 }
 
 /// `None` if no packet changes its family.

@@ -3,17 +3,12 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use gateway_common::endpoint::Address;
-use gateway_common::session::Direction;
 use gateway_common::settings::Lan;
-use ipnet::IpNet;
 
+use super::Datapath;
 use super::sizing::MAX_SET_LEN;
-use super::{Datapath, ETHERNET_HEADER_LEN};
 use crate::host::{Link, Network};
 
-/// An IPv4 and a TCP header without options (RFC 9293 §3.7.1).
-const TCP_IP_HEADERS_LEN: u32 = 40;
 /// A flow that is idle for so long after a shaper has come keeps its fast path, whatever its class.
 const RECHECK: Duration = Duration::from_secs(300);
 
@@ -21,15 +16,12 @@ impl Datapath {
     /// For any change of a link, an address or a route.
     pub fn follow(&mut self, network: &Network) -> Result<()> {
         let interfaces = self.interfaces.survey(network);
-        let hooked_wan = interfaces
-            .iter()
-            .find(|(_, direction)| *direction == Direction::INBOUND)
-            .map(|(link, _)| link.index);
-        self.describe_wan(network)?;
-        // The LANs forward into no WAN that is known to lack its programs.
-        if hooked_wan.is_none() {
-            self.settings.attached_wan = 0;
-            let _ = self.maps.seen.remove(self.settings.wan_index);
+        let is_hooked = |index| interfaces.iter().any(|(link, _)| link.index == index);
+        self.describe_uplinks(network)?;
+        // The LANs forward into no uplink that is known to lack its programs.
+        for uplink in self.settings.uplinks.iter_mut().filter(|it| it.index != 0 && !is_hooked(it.index)) {
+            uplink.attached = 0;
+            let _ = self.maps.seen.remove(uplink.index);
         }
         let lans = self.interfaces.lans(network).into_iter();
         self.maps
@@ -49,7 +41,9 @@ impl Datapath {
         self.forget_next_hops()?;
         let attached = self.interfaces.attach(&mut self.programs, network, &interfaces, detour);
         if attached.is_ok() {
-            self.settings.attached_wan = hooked_wan.unwrap_or(0);
+            for uplink in self.settings.uplinks.iter_mut().filter(|it| is_hooked(it.index)) {
+                uplink.attached = uplink.index;
+            }
             self.publish()?;
             self.note_seen(network);
         }
@@ -59,24 +53,7 @@ impl Datapath {
         attached.and(self.renew_paths())
     }
 
-    fn describe_wan(&mut self, network: &Network) -> Result<()> {
-        let uplink = self.interfaces.uplink(network);
-        let wan = uplink.link();
-        let external = uplink.native_address().map_or(Address::UNSPECIFIED, Address::from);
-        if external != self.settings.external {
-            self.settings.external = external;
-            self.settings.revision = self.settings.revision.wrapping_add(1);
-        }
-        self.settings.wan_index = uplink.index().unwrap_or(0);
-        self.settings.wan_header_len = wan.and_then(|link| link.mac).map_or(0, |_| ETHERNET_HEADER_LEN);
-        self.settings.wan_mac = wan.and_then(|link| link.mac).unwrap_or_default();
-        let mss = uplink.mtu().map_or(0, |mtu| mtu.saturating_sub(TCP_IP_HEADERS_LEN));
-        self.settings.mss = mss.try_into().unwrap_or(u16::MAX);
-        self.pool.follow(&uplink)?;
-        Ok(self.maps.wan_addresses.replace_keys(&wan.map(own_addresses).unwrap_or_default())?)
-    }
-
-    /// Lets the LANs forward into these interfaces while there is no WAN. The WAN must have its programs.
+    /// Lets the LANs forward into these interfaces while an uplink is absent. Those that are present have their programs.
     fn note_seen(&mut self, network: &Network) {
         let configured = self.interfaces.names().filter_map(|name| network.link(name));
         let links = configured.chain(network.links.iter().take(MAX_SET_LEN));
@@ -126,14 +103,4 @@ impl Datapath {
         self.settings.routing = self.settings.routing.wrapping_add(1);
         self.publish()
     }
-}
-
-/// The IPv4 addresses at which the gateway itself is reached on `link`.
-fn own_addresses(link: &Link) -> Vec<u32> {
-    let subnets =
-        link.addresses.iter().filter_map(|net| if let IpNet::V4(net) = net { Some(net) } else { None });
-    // A /31 has no broadcast address (RFC 3021).
-    let addresses = subnets
-        .flat_map(|net| [net.addr(), if net.prefix_len() < 31 { net.broadcast() } else { net.addr() }]);
-    addresses.map(|address| Address::from(address).0).take(MAX_SET_LEN).collect()
 }

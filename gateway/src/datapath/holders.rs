@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use aya::maps::{Map, MapData, RingBuf};
 use gateway_common::control::{Ending, Release};
 use gateway_common::counters::Counter;
-use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, TCP, UDP};
+use gateway_common::endpoint::{Address, Endpoint, Port, has_ports};
 use gateway_common::pool::{Block, BlockEvent, BlockKey};
 use gateway_common::session::State;
 use gateway_common::stand_in::Identity;
@@ -88,7 +88,7 @@ impl Datapath {
     pub fn mappings_at(&self, external: SocketAddrV4) -> io::Result<Vec<Tenure>> {
         let (now, address, port) = (self.now()?, *external.ip(), external.port());
         let mut tenures = Vec::new();
-        for protocol in [TCP, UDP, ICMP] {
+        for protocol in (0..=u8::MAX).filter(|&it| has_ports(it)) {
             let key = Endpoint::new(protocol, address.into(), Port::new(port));
             let Ok(mapping) = self.maps.mappings.get(&key) else { continue };
             let mut users = Vec::from_iter(mapping.is_live(now).then(|| mapping.target(&key)));

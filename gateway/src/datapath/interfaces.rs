@@ -10,13 +10,12 @@ use super::clsact::Obstruction;
 use super::links::{Attachment, TcApi};
 use super::paths;
 use super::programs::{Hook, Programs};
-use crate::config::{Config, DatapathMode, Wan};
+use crate::config::{Config, DatapathMode};
 use crate::host::detour::{self, Ends, Plan};
 use crate::host::{Link, Network};
-use crate::uplink::Uplink;
 
 pub struct Interfaces {
-    wan: Wan,
+    wans: Vec<String>,
     lans: Vec<String>,
     detour: Option<Plan>,
     mode: DatapathMode,
@@ -29,7 +28,7 @@ pub struct Interfaces {
 impl Interfaces {
     pub fn new(config: &Config, api: TcApi, links: PathBuf) -> Self {
         Self {
-            wan: config.wan.clone(),
+            wans: config.wans().map(|wan| wan.interface.clone()).collect(),
             lans: config.lan.interfaces.clone(),
             mode: paths::mode(config),
             detour: super::features::detour(config),
@@ -40,11 +39,7 @@ impl Interfaces {
     }
 
     pub fn names(&self) -> impl Iterator<Item = &String> {
-        std::iter::once(&self.wan.interface).chain(&self.lans)
-    }
-
-    pub fn uplink(&self, network: &Network) -> Uplink {
-        Uplink::resolve(&self.wan, network)
+        self.wans.iter().chain(&self.lans)
     }
 
     pub fn lans<'a>(&self, network: &'a Network) -> Vec<&'a Link> {
@@ -57,9 +52,10 @@ impl Interfaces {
 
     /// Finds the interfaces that can have the programs, each with the direction of the packets that come in by it.
     pub fn survey<'a>(&mut self, network: &'a Network) -> Vec<(&'a Link, Direction)> {
-        let wan = network.link(&self.wan.interface).map(|link| (link, Direction::INBOUND));
+        let wans =
+            self.wans.iter().filter_map(|name| network.link(name)).map(|link| (link, Direction::INBOUND));
         let mut present = Vec::from_iter(
-            wan.into_iter().chain(self.lans(network).into_iter().map(|link| (link, Direction::OUTBOUND))),
+            wans.chain(self.lans(network).into_iter().map(|link| (link, Direction::OUTBOUND))),
         );
         let obstruction = |(link, _): &(&Link, _)| Some((link.name.clone(), Obstruction::of(link)?));
         let found =

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::Datapath;
 use super::sys::{Cursor, Scan};
 use crate::net::{Internal, Port, Protocol};
+use crate::table::Extent;
 
 /// Bytes count from the IP header on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -102,7 +103,8 @@ impl Datapath {
             if outbound.state().has(State::ADMITTED) { mapping.deadline.get() } else { mapping.live_until() }
         };
         let until = outbound.expires.get().max(inbound.expires.get().min(limit));
-        let remote = Endpoint::new(key.near.protocol, key.remote_address, key.remote_port);
+        let remote_port = if key.near.protocol == raw::ICMP { raw::Port::ANY } else { key.remote_port };
+        let remote = Endpoint::new(key.near.protocol, key.remote_address, remote_port);
         (now < until).then(|| Session {
             protocol: Protocol(key.near.protocol),
             internal: self.internal_at(key.near),
@@ -127,16 +129,23 @@ impl Datapath {
             .filter(|twin| twin.mapping == flow.mapping && twin.translated(key) == key.near)
     }
 
-    /// That of the port itself, or one of every port.
+    /// That of the port itself, of a range, or of every port.
     fn mapping_with_id(&self, external: Endpoint, id: u32) -> Option<Mapping> {
         let every_port = |protocol| Endpoint::new(protocol, external.address, raw::Port::ANY);
+        let with_id = |key| self.maps.mappings.get(&key).ok().filter(|it| it.id.get() == id);
         let keys = [external, every_port(external.protocol), every_port(ANY_PROTOCOL)];
-        keys.iter().find_map(|key| self.maps.mappings.get(key).ok().filter(|it| it.id.get() == id))
+        keys.into_iter().find_map(with_id).or_else(|| with_id(self.prefixes.range_over(external)?))
     }
 
-    /// The claim on an external port, and what has passed in those of its sessions that are gone.
-    pub fn claim_on(&self, protocol: Protocol, external: SocketAddr) -> Option<(Claim, Count)> {
-        let mapping = self.maps.mappings.get(&ipv4_endpoint(protocol, external)?).ok()?;
+    /// The claim on an external port or on the range that begins there, and what has passed in its sessions that are gone.
+    pub fn claim_on(
+        &self,
+        protocol: Protocol,
+        external: SocketAddr,
+        extent: Extent,
+    ) -> Option<(Claim, Count)> {
+        let tag = if matches!(extent, Extent::Range(_)) { Endpoint::RANGE } else { 0 };
+        let mapping = self.maps.mappings.get(&ipv4_endpoint(protocol, external)?.tagged(tag)).ok()?;
         Some((Claim(mapping.id.get(), mapping.internal.address.0), (&mapping.past).into()))
     }
 

@@ -23,7 +23,6 @@ use super::sys::Table;
 
 pub struct Maps {
     pub settings: Table<u32, Settings>,
-    pub wan_addresses: Table<u32, u32>,
     pub ifbs: Table<u32, u32>,
     pub paths: super::paths::Maps,
     pub seen: DevMapHash<MapData>,
@@ -51,7 +50,6 @@ impl Maps {
     pub fn open(folder: &Path, seed: Seed) -> Result<Self> {
         Ok(Self {
             settings: Table::open(&folder.join("settings"))?,
-            wan_addresses: Table::open(&folder.join("wan_addresses"))?,
             ifbs: Table::open(&folder.join("ifbs"))?,
             paths: super::paths::Maps::open(folder)?,
             seen: Map::DevMapHash(MapData::from_pin(folder.join("seen"))?).try_into()?,

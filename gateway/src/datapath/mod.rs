@@ -13,6 +13,7 @@ mod features;
 mod firewall6;
 mod floods;
 mod follow;
+mod forwards;
 mod fullness;
 mod handover;
 mod holders;
@@ -26,6 +27,7 @@ mod paths;
 mod pins;
 mod placement;
 mod pool;
+mod prefixes;
 mod programs;
 mod reconfigure;
 mod report;
@@ -42,6 +44,7 @@ mod tests;
 mod trace;
 mod unlink;
 mod untyped;
+mod uplinks;
 
 use std::path::Path;
 
@@ -66,10 +69,12 @@ use self::pins::Pins;
 use self::placement::Phase;
 use self::pool::Pool;
 pub use self::pool::PoolUsage;
+use self::prefixes::Prefixes;
 use self::programs::Programs;
 pub use self::report::{Interface, Path as PacketPath, Report, Shares, TranslatingHook};
 use self::sweep::Sweep;
 pub use self::sys::Cursor;
+use self::uplinks::Uplinks;
 
 const ETHERNET_HEADER_LEN: u16 = 14;
 
@@ -78,6 +83,8 @@ pub struct Datapath {
     programs: Programs,
     maps: Maps,
     interfaces: Interfaces,
+    uplinks: Uplinks,
+    prefixes: Prefixes,
     paths: Paths,
     features: Features,
     pool: Pool,

@@ -6,7 +6,8 @@ use std::sync::{Mutex, PoisonError};
 use std::{iter, thread};
 
 use anyhow::{Context, Result};
-use aya::programs::{Program, ProgramError, ProgramFd, RawTracePoint, SchedClassifier, Xdp};
+use aya::programs::{Program, ProgramError, ProgramFd, ProgramType, RawTracePoint, SchedClassifier, Xdp};
+use aya::sys::{BpfHelper, is_helper_supported};
 use aya::{Ebpf, EbpfLoader};
 use gateway_common::control;
 use gateway_common::nat64::HELD_FRAGMENTS;
@@ -122,6 +123,7 @@ impl Programs {
         let traces = trace::is_wanted() && phase != Phase::Moving;
         let switches = features
             .with(Features::TRACE, traces)
+            .with(Features::XFRM, knows_ipsec())
             .with(Features::GATE, phase == Phase::Gated)
             .with(Features::FORMER, phase == Phase::Moving);
         // The programs read no kernel structure, so the kernel's own BTF is of no use.
@@ -201,6 +203,11 @@ impl Programs {
                 .is_ok()
         })
     }
+}
+
+/// Whether the kernel was built with IPsec's framework.
+fn knows_ipsec() -> bool {
+    is_helper_supported(ProgramType::SchedClassifier, BpfHelper::BPF_FUNC_skb_get_xfrm_state).unwrap_or(false)
 }
 
 /// Has the kernel verify the programs on as many CPUs as there are.

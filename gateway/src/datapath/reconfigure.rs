@@ -7,9 +7,10 @@ use anyhow::Result;
 use super::handover::Handover;
 use super::interfaces::Interfaces;
 use super::pins::Pins;
+use super::prefixes::Prefixes;
 use super::start::{Attached, Earlier};
 use super::{Datapath, features, resize};
-use crate::config::{Carrier, Config};
+use crate::config::{Carrier, Config, Lan};
 use crate::host::Network;
 
 impl Datapath {
@@ -49,6 +50,7 @@ impl Datapath {
         // Past the number that the failed attempt used, so that what it admitted is reviewed.
         self.settings.revision = self.maps.settings.get(&0)?.revision.wrapping_add(1);
         features::publish(config, &self.maps)?;
+        self.prefixes = Prefixes::open(&pins.maps())?;
         self.follow(network)?;
         resize::abandon(pins)?;
         Handover::of(pins).undo()
@@ -61,5 +63,6 @@ fn for_kernel(config: &Config) -> Config {
     // The programs need to know only whether ports are logged.
     let carrier =
         Carrier { ipfix: None, log_megabytes: Some(config.traces_ports().into()), ..config.carrier.clone() };
-    Config { policy, pcp, upnp, upstream, forward, admin, carrier, ..config.clone() }
+    let lan = Lan { no_port_mapping: Vec::new(), ..config.lan.clone() };
+    Config { lan, policy, pcp, upnp, upstream, forward, admin, carrier, ..config.clone() }
 }

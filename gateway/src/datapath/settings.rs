@@ -9,7 +9,6 @@ use gateway_common::settings::{self, Settings, Sharing};
 use super::clock::Clock;
 use super::sizing;
 use crate::config::{Config, Filtering, PortSharing};
-use crate::uplink::{Translation, Uplink};
 
 /// Bounds how long the fast path follows an old route while the daemon is down.
 const NEXT_HOP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -17,8 +16,11 @@ const NEXT_HOP_TIMEOUT: Duration = Duration::from_secs(3);
 const FEWEST_FLOOD_ARRIVALS: u32 = 256;
 
 /// The settings that come from the file, over those of an earlier run.
-pub fn configure(earlier: Settings, config: &Config, uplink: &Uplink, clock: Clock) -> Settings {
-    let (nat, ports) = (&config.nat, uplink.ports().len() as u32);
+pub fn configure(mut earlier: Settings, config: &Config, clock: Clock) -> Settings {
+    let (nat, ports) = (&config.nat, config.wans().map(|wan| wan.ports.len() as u32).fold(0, u32::max));
+    if earlier.uplink_count == 0 {
+        (earlier.uplinks[0].attached, earlier.uplinks[0].public) = (earlier.attached_wan, earlier.public);
+    }
     Settings {
         clock_shift: clock.shift,
         revision: earlier.revision.wrapping_add(1),
@@ -27,7 +29,6 @@ pub fn configure(earlier: Settings, config: &Config, uplink: &Uplink, clock: Clo
             Filtering::AddressDependent => settings::Filtering::ADDRESS_DEPENDENT,
             Filtering::AddressAndPortDependent => settings::Filtering::ADDRESS_AND_PORT_DEPENDENT,
         },
-        ports: uplink.ports().clone().into(),
         mark: config.datapath.mark,
         udp_timeout: clock.ticks(nat.udp_timeout),
         tcp_timeout: clock.ticks(nat.tcp_timeout),
@@ -36,7 +37,6 @@ pub fn configure(earlier: Settings, config: &Config, uplink: &Uplink, clock: Clo
         dns_timeout: clock.ticks(nat.dns_timeout()),
         icmp_timeout: clock.ticks(nat.icmp_timeout),
         next_hop_timeout: clock.ticks(NEXT_HOP_TIMEOUT),
-        routed: (uplink.translation() == Translation::None).into(),
         secret: if earlier.secret == [0; 2] { rand::random() } else { earlier.secret },
         seed: if earlier.seed == [0; 2] { rand::random() } else { earlier.seed },
         sharing: match nat.port_sharing {

@@ -14,8 +14,10 @@ use super::paths::{self, Paths};
 use super::pins::Pins;
 use super::placement::Phase;
 use super::pool::Pool;
+use super::prefixes::Prefixes;
 use super::programs::Programs;
 use super::sys::Table;
+use super::uplinks::Uplinks;
 use super::{Datapath, detach, features, firewall6, remove_attachments, resize, settings, sizing};
 use crate::config::{Config, DatapathMode};
 use crate::host::{Network, kernel};
@@ -89,10 +91,7 @@ impl Attached {
         let (programs, phase) = load(config, &pins, features)?;
         let stored = Table::<u32, Settings>::open(&pins.maps().join("settings"))?.get(&0)?;
         let disconnected = earlier.is_some_and(|earlier| !earlier.connected).into();
-        let settings = Settings {
-            disconnected,
-            ..settings::configure(stored, config, &interfaces.uplink(network), clock)
-        };
+        let settings = Settings { disconnected, ..settings::configure(stored, config, clock) };
         let (maps, pool) = (Maps::open(&pins.maps(), settings.seed)?, Pool::open(config, &pins.maps())?);
         features::publish(config, &maps)?;
         let (sweep, cuts, logged_floods, fullness) = Default::default();
@@ -100,6 +99,8 @@ impl Attached {
             programs,
             maps,
             interfaces,
+            uplinks: Uplinks::new(config),
+            prefixes: Prefixes::open(&pins.maps())?,
             paths: Paths::new(paths::mode(config), pins.links()),
             features,
             pool,

@@ -14,7 +14,7 @@ use object::{Endianness, SymbolIndex};
 /// The global functions of `gateway-ebpf`, by how their paths begin, that run only with one of these features.
 ///
 /// The pool's other functions stay, because the control program reaps what a pool has left behind.
-const OPTIONAL: [(&str, Features); 23] = [
+const OPTIONAL: [(&str, Features); 26] = [
     ("portgate::base::maps::flows::former::", Features::FORMER),
     ("portgate::base::maps::mappings::former::", Features::FORMER),
     ("portgate::base::maps::primaries::former::", Features::FORMER),
@@ -28,8 +28,10 @@ const OPTIONAL: [(&str, Features); 23] = [
     ("portgate::features::firewall6::", Features::FIREWALL6),
     ("portgate::features::nat64::", Features::NAT64),
     ("portgate::features::softwire::", Features::DS_LITE),
-    ("portgate::nat44::arp::", Features::POOL),
-    ("portgate::nat44::no_room::", Features::POOL),
+    ("portgate::nat44::exemption::was_decrypted", Features::XFRM),
+    ("portgate::nat44::refusal::no_room", Features::POOL),
+    ("portgate::nat44::refusal::too_big", Features::UPLINKS),
+    ("portgate::nat44::steering::", Features::UPLINKS),
     ("portgate::net::trace::", Features::TRACE),
     ("portgate::state::pool::allotment::grant", Features::POOL),
     ("portgate::state::pool::allotment::port", Features::POOL),
@@ -38,6 +40,7 @@ const OPTIONAL: [(&str, Features); 23] = [
     ("portgate::state::pool::block::drop_use", Features::POOL),
     ("portgate::state::pool::holding::wait_until_idle", Features::POOL),
     ("portgate::state::pool_addresses::is_member", Features::POOL),
+    ("portgate::state::uplink::several::", Features::UPLINKS),
 ];
 /// The global functions that do not run while entries move to tables of another size.
 const NOT_WHILE_MOVING: &str = "portgate::hooks::emergency_sweep::";

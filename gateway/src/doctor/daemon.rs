@@ -4,8 +4,8 @@ use std::net::IpAddr;
 
 use gateway_common::counters::DropReason;
 
-use super::{Check, Finding, paths};
-use crate::admin::{NoDaemon, Status, UpstreamState};
+use super::{Check, Finding, Level, paths};
+use crate::admin::{NoDaemon, Status, Trouble, UplinkStatus, UpstreamState, UpstreamStatus};
 use crate::config::Config;
 use crate::datapath::{self, Flood};
 use crate::net::is_public;
@@ -50,11 +50,16 @@ pub fn presence(answer: &anyhow::Result<Status>, config: Option<&Config>) -> Fin
 }
 
 pub fn examine(status: &Status, configured: Option<(&Config, &Uplink)>) -> Vec<Finding> {
-    let mut findings = paths::examine(status, configured);
+    let mut findings = paths::examine(status, configured.map(|(config, _)| config));
     let is_b4 = configured.is_some_and(|(_, uplink)| uplink.transport() == Transport::Tunnel);
     findings.extend(is_b4.then(|| tunnel(status)));
     // A B4 with no tunnel has nobody to ask.
-    findings.extend((!is_b4 || status.tunnel.is_some()).then(|| upstream(status)));
+    findings.extend(
+        (!is_b4 || status.tunnel.is_some())
+            .then(|| upstream(status.upstream, status.external_address, status.public_address)),
+    );
+    findings.extend(status.uplinks.iter().flat_map(uplink));
+    findings.extend(status.forward_troubles.iter().map(forward));
     findings.extend(tables(status));
     findings.extend(status.datapath.floods.iter().map(flood));
     findings.push(match &status.store_error {
@@ -81,15 +86,43 @@ fn tunnel(status: &Status) -> Finding {
     }
 }
 
-fn upstream(status: &Status) -> Finding {
+/// What an uplink lacks is no fault while clients are not told its address.
+fn uplink(status: &UplinkStatus) -> Vec<Finding> {
+    let name = &status.interface;
+    let is_ready_standby = !status.active && status.up && status.external_address.is_some();
+    let relay =
+        is_ready_standby.then(|| upstream(status.upstream, status.external_address, status.public_address));
+    let relay = relay.map(|it| Finding {
+        level: it.level.min(Level::Note),
+        message: format!("on {name}: {}", it.message),
+        ..it
+    });
+    let level = if status.active { Level::Warning } else { Level::Note };
+    let advice = "nothing, unless it must be open there: then free the port, and it opens by itself";
+    let troubles =
+        status.troubles.iter().map(|it| Check("uplinks").at(level, format!("on {name}: {it}"), advice));
+    relay.into_iter().chain(troubles).collect()
+}
+
+fn forward(trouble: &Trouble) -> Finding {
+    let message = format!("the forward of {trouble}");
+    match trouble.in_force {
+        true => Check("forwards").warning(message, "correct the forward, unless that is as you meant it"),
+        false => {
+            Check("forwards").fault(message, "mend that, or change the forward; it is tried again every 10 s")
+        }
+    }
+}
+
+fn upstream(status: UpstreamStatus, external: Option<IpAddr>, public: Option<IpAddr>) -> Finding {
     let check = Check("upstream");
     let private = |address| match address {
         Some(IpAddr::V4(address)) if !is_public(address) => Some(address),
         _ => None,
     };
-    let at = status.upstream.server.map(|server| format!(" at {server}")).unwrap_or_default();
+    let at = status.server.map(|server| format!(" at {server}")).unwrap_or_default();
     let name_it = "turn PCP on in the next router, or name its server in upstream.servers";
-    match (status.upstream.state, private(status.external_address), private(status.public_address)) {
+    match (status.state, private(external), private(public)) {
         (UpstreamState::Off, Some(address), _) => check.warning(
             format!("the WAN address {address} is not public, and upstream.mode is \"off\""),
             "set it to \"auto\", or forward the ports on the next NAT by hand",

@@ -17,11 +17,15 @@ pub fn kernel() -> Finding {
     check.fault(format!("Linux {release} is too old"), format!("boot Linux {major}.{minor} or later"))
 }
 
-pub fn examine(config: &Config, uplink: &Uplink, network: &Network, is_served: bool) -> Vec<Finding> {
-    let mut findings = Vec::from_iter(pins(config));
-    let troubles = config.interfaces().filter_map(|name| interface(config, uplink, name, network)).collect();
-    let names = Vec::from_iter(config.interfaces()).join(", ");
+pub fn examine(config: &Config, uplinks: &[Uplink], network: &Network, is_served: bool) -> Vec<Finding> {
+    let (mut findings, uplink) = (Vec::from_iter(pins(config)), Uplink::active(uplinks));
+    let is_standby = |name: &&str| uplinks.iter().any(|it| it.interface() == *name && !it.is_active());
+    let needed = || config.interfaces().filter(|name| !is_standby(name));
+    let troubles = needed().filter_map(|name| interface(config, uplink, name, network)).collect();
+    let names = Vec::from_iter(needed()).join(", ");
     findings.extend(Check("interfaces").unless(troubles, format!("up, with addresses: {names}")));
+    findings.extend(uplinks.iter().filter(|_| uplinks.len() > 1).map(|it| role(config, it, network)));
+    findings.extend(uplinks.iter().filter_map(|it| shared_address(it, uplinks)));
     // A daemon reports these itself, and one that met any at its start has refused to run.
     let holds_clsact = TcApi::of(&kernel::release()).is_ok_and(|api| api == TcApi::Clsact);
     if !is_served && holds_clsact {
@@ -31,7 +35,7 @@ pub fn examine(config: &Config, uplink: &Uplink, network: &Network, is_served: b
     findings.extend(unfed_shaper(uplink, network).filter(|_| holds_clsact));
     // A B4's IPv4 route is the daemon's own, and leads into the tunnel.
     let wan = uplink.link().filter(|_| uplink.transport() == Transport::Native);
-    findings.extend(wan.map(|wan| route(wan, network)));
+    findings.extend(wan.map(|wan| route(wan, uplinks, network)));
     // Until the first start, forwarding is rightly off.
     if is_served || datapath::is_pinned(&config.pin_dir) {
         findings.push(forwarding(config, network));
@@ -64,7 +68,7 @@ fn pins(config: &Config) -> Option<Finding> {
 fn interface(config: &Config, uplink: &Uplink, name: &str, network: &Network) -> Option<Finding> {
     let (check, is_wan) = (Check("interfaces"), name == uplink.interface());
     let Some(link) = network.link(name) else {
-        let key = if is_wan { "wan.interface" } else { "lan.interfaces" };
+        let key = config.key_of(name);
         let present = Vec::from_iter(network.links.iter().map(|link| link.name.as_str())).join(", ");
         let advice = format!("create it, or set {key} to one of: {present}");
         return Some(check.fault(format!("there is no interface {name}"), advice));
@@ -85,19 +89,59 @@ fn interface(config: &Config, uplink: &Uplink, name: &str, network: &Network) ->
     (!has_address).then(|| check.fault(format!("{name} has no {family} address"), advice))
 }
 
-fn route(wan: &Link, network: &Network) -> Finding {
+/// One of several uplinks. A standby may be down for as long as it likes.
+fn role(config: &Config, uplink: &Uplink, network: &Network) -> Finding {
+    let (check, name) = (Check("uplinks"), uplink.interface());
+    let address = uplink.external_address().map_or("no address".into(), |it| it.to_string());
+    let setting = |link: &str| sysctl::get(&format!("net/ipv4/conf/{link}/rp_filter")).unwrap_or_default();
+    match interface(config, uplink, name, network) {
+        _ if uplink.is_active() => check.ok(format!("{name} is active, with {address}")),
+        Some(trouble) => check
+            .note(format!("{name} is a standby: {}", trouble.message), trouble.advice.unwrap_or_default()),
+        None if setting("all").max(setting(name)) == "1" => check.warning(
+            format!("{name} is a standby with a strict rp_filter, so the kernel drops what comes in by it"),
+            format!("run `sysctl net.ipv4.conf.{name}.rp_filter=2`"),
+        ),
+        None if uplink.link().is_some_and(|link| link.mac.is_some()) && uplink.router().is_none() => check.note(
+            format!("{name} is a standby with no default route, so it can take no traffic and finds no PCP server"),
+            format!("run `ip route add default via ROUTER dev {name} metric 100`"),
+        ),
+        None => check.ok(format!("{name} is a standby, with {address}")),
+    }
+}
+
+/// The programs know an uplink by its address, when they steer a reply.
+fn shared_address(uplink: &Uplink, all: &[Uplink]) -> Option<Finding> {
+    let address = uplink.native_address()?;
+    let first =
+        all.iter().find(|it| it.native_address() == Some(address)).filter(|it| it.id() != uplink.id())?;
+    let (one, other) = (first.interface(), uplink.interface());
+    Some(Check("uplinks").warning(
+        format!("{one} and {other} both have {address}, so a visitor is answered only by the one that the routes choose"),
+        "have one of their routers give out another address",
+    ))
+}
+
+fn route(wan: &Link, uplinks: &[Uplink], network: &Network) -> Finding {
     let (check, name) = (Check("route"), &wan.name);
     let advice = format!("run `ip route replace default via ROUTER dev {name}`, or correct wan.interface");
+    if network.default_link == Some(wan.index) {
+        return check.ok(format!("the default route leaves by {name}"));
+    }
     let mut routes = network.routes.iter();
     let Some(route) = routes.find(|it| it.destination.prefix_len() == 0 && it.destination.addr().is_ipv4())
     else {
         // Policy routing may keep it in another table.
         return check.warning("the main table has no IPv4 default route", advice);
     };
-    match network.links.iter().find(|link| link.index == route.link && link.index != wan.index) {
+    match network
+        .links
+        .iter()
+        .find(|link| link.index == route.link && uplinks.iter().all(|it| it.index() != Some(link.index)))
+    {
         Some(other) => check.fault(
             format!("the default route leaves by {}, where nothing is translated", other.name),
-            advice,
+            format!("{advice}, or add an [[uplink]]"),
         ),
         None => check.ok(format!("the default route leaves by {name}")),
     }
@@ -120,7 +164,7 @@ fn forwarding(config: &Config, network: &Network) -> Finding {
 
 /// With no daemon to ask, this is all that is known of the next NAT.
 pub fn private_wan(uplink: &Uplink) -> Option<Finding> {
-    let address = uplink.link()?.ipv4().filter(|&address| !is_public(address))?;
+    let address = uplink.native_address().filter(|&address| !is_public(address))?;
     Some(Check("upstream").warning(
         format!("the WAN address {address} is not public, so ports open only if the next NAT serves PCP"),
         "start the daemon, which looks for that server, or ask with `portgate pcp announce`",

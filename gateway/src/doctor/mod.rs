@@ -3,18 +3,21 @@
 //! It only reads: the host, the firewall, and what the daemon says if one runs.
 
 mod daemon;
+mod exemptions;
 mod firewall;
 mod host;
 mod paths;
 
 use std::fmt;
 use std::path::Path;
+use std::time::Instant;
 
 use serde::Serialize;
 
-use crate::admin::{self, Query, Status};
+use crate::admin::{self, MappingRow, Pages, Query, Selection, Status};
 use crate::config::{Config, ConfigError};
 use crate::host::Network;
+use crate::table::{Forward, MappingId};
 use crate::uplink::Uplink;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -57,6 +60,10 @@ impl Check {
         Finding { check: self.0, level: Level::Ok, message: message.into(), advice: None }
     }
 
+    fn note(self, message: impl Into<String>, advice: impl Into<String>) -> Finding {
+        self.at(Level::Note, message, advice)
+    }
+
     fn warning(self, message: impl Into<String>, advice: impl Into<String>) -> Finding {
         self.at(Level::Warning, message, advice)
     }
@@ -81,18 +88,33 @@ pub fn examine(file: Option<Result<Config, ConfigError>>, run_dir: &Path, networ
     let status = answer.as_ref().ok();
     let (config, about_file) = configuration(file, status);
     let config = config.as_ref();
-    let uplink = config.map(|config| Uplink::resolve(&config.wan, network));
-    let configured = config.zip(uplink.as_ref());
+    let uplinks = config.map(|config| Uplink::all(config, network));
     let mut findings = vec![host::kernel(), about_file, daemon::presence(&answer, config)];
-    if let Some((config, uplink)) = configured {
-        findings.extend(host::examine(config, uplink, network, status.is_some()));
-        findings.extend(firewall::examine(config, uplink, network, status));
+    if let Some((config, uplinks)) = config.zip(uplinks.as_deref()) {
+        findings.extend(host::examine(config, uplinks, network, status.is_some()));
+        findings.extend(exemptions::examine(config, network));
+        let mappings =
+            status.and_then(|_| list_mappings(run_dir).ok()).unwrap_or_else(|| forwards_of(config));
+        findings.extend(firewall::examine(config, uplinks, network, status, &mappings));
     }
+    let active = uplinks.as_deref().map(Uplink::active);
     match status {
-        Some(status) => findings.extend(daemon::examine(status, configured)),
-        None => findings.extend(uplink.as_ref().and_then(host::private_wan)),
+        Some(status) => findings.extend(daemon::examine(status, config.zip(active))),
+        None => findings.extend(active.and_then(host::private_wan)),
     }
     findings
+}
+
+fn list_mappings(run_dir: &Path) -> anyhow::Result<Vec<MappingRow>> {
+    Pages::ask(run_dir, &Query::ListMappings(Selection::default()))?.all()
+}
+
+/// What a daemon would list, while none runs.
+fn forwards_of(config: &Config) -> Vec<MappingRow> {
+    let forwards = config.forward.iter().flat_map(Forward::all_of);
+    forwards
+        .map(|(forward, terms)| MappingRow::new(&forward.mapping(MappingId(0), terms), Instant::now()))
+        .collect()
 }
 
 fn configuration(

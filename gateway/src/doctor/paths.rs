@@ -4,17 +4,26 @@ use super::{Check, Finding, Level};
 use crate::admin::Status;
 use crate::config::{Config, DatapathMode};
 use crate::datapath::{Interface, PacketPath, TranslatingHook};
-use crate::uplink::Uplink;
 
 const CHECK: Check = Check("hooks");
 
-pub fn examine(status: &Status, configured: Option<(&Config, &Uplink)>) -> Vec<Finding> {
-    let chosen = configured.and_then(|(config, uplink)| match config.datapath.mode {
+pub fn examine(status: &Status, config: Option<&Config>) -> Vec<Finding> {
+    let chosen = config.and_then(|config| match config.datapath.mode {
         DatapathMode::TcFast => Some(PacketPath::TcFast),
         DatapathMode::Tc => Some(PacketPath::Tc),
-        _ => (!uplink.changes_packets() && !config.firewall6.enabled).then_some(PacketPath::Tc),
+        _ => (!config.changes_packets() && !config.firewall6.enabled).then_some(PacketPath::Tc),
     });
-    status.datapath.interfaces.iter().map(|interface| judge(interface, chosen)).collect()
+    let is_absent_standby = |name: &String| {
+        status.absent_interfaces.contains(name)
+            && status.uplinks.iter().any(|it| it.interface == *name && !it.active)
+    };
+    status
+        .datapath
+        .interfaces
+        .iter()
+        .filter(|it| !is_absent_standby(&it.name))
+        .map(|interface| judge(interface, chosen))
+        .collect()
 }
 
 /// `chosen` is the path that the configuration names, if it is not XDP.

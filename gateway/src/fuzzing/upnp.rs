@@ -30,7 +30,7 @@ pub fn ssdp(input: &[u8]) {
     let discovery = Discovery::new(device(), IpNet::new_assert(LOCAL.ip(), 24), LOCAL.port());
     let peer = SocketAddr::new(CLIENT, 4000);
     for response in
-        discovery.answer(input, peer, Delivery::Multicast, SystemTime::UNIX_EPOCH).iter().flatten()
+        discovery.answer(input, peer, Delivery::Multicast, SystemTime::UNIX_EPOCH, || false).iter().flatten()
     {
         let parsed = httparse::Response::new(&mut [httparse::EMPTY_HEADER; 16]).parse(response.as_bytes());
         assert_eq!(parsed, Ok(httparse::Status::Complete(response.len())));

@@ -16,9 +16,11 @@ mod neighbours;
 mod netdev;
 mod netlink;
 mod network;
+mod nft_rule;
 mod nftables;
 mod raw;
 mod read;
+mod redirections;
 mod stacking;
 pub mod sysctl;
 pub mod tc;
@@ -29,6 +31,7 @@ mod watcher;
 pub use ethtool::{Offload, Offloads, set_offload};
 pub use network::{Link, Network, Route, XdpFeatures};
 pub use read::read;
+pub use redirections::Redirection;
 pub use stacking::{Membership, Upper};
 pub use watcher::{Change, Watcher};
 
@@ -40,5 +43,9 @@ pub fn parse_every_way(payload: &[u8]) {
     bridge::parse_vlans(payload);
     nftables::parse_rule(payload);
     nftables::parse_chain(payload);
+    redirections::parse_base_chain(payload);
+    nft_rule::parse(payload, |_, offset| nft_rule::parse_port_set([payload], offset));
+    nft_rule::parse_port_set([payload], 0);
+    nft_rule::may_have_ports(payload);
     netdev::parse_device(payload);
 }

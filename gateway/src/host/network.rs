@@ -2,11 +2,11 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 
 use super::bridge::BridgeVlans;
 use super::tc::TrafficControl;
-use super::{Membership, Offloads, Upper};
+use super::{Membership, Offloads, Redirection, Upper};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Network {
@@ -15,6 +15,13 @@ pub struct Network {
     pub routes: Vec<Route>,
     /// Whether a routing rule looks at a packet's mark.
     pub routes_by_mark: bool,
+    /// The IPv4 unicast routes of the tables that only routing rules lead to.
+    pub policy_routes: Vec<Route>,
+    /// The IPv4 prefixes that are the host's own, each with the link that has it.
+    pub local_routes: Vec<Route>,
+    /// The link by which the host's own packets leave for the Internet, by its rules and routes.
+    pub default_link: Option<u32>,
+    pub redirections: Vec<Redirection>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -61,6 +68,8 @@ pub struct Route {
     pub destination: IpNet,
     pub router: Option<IpAddr>,
     pub link: u32,
+    /// Its `src`.
+    pub source: Option<IpAddr>,
 }
 
 impl Network {
@@ -77,11 +86,21 @@ impl Network {
         ways.map(|(net, via)| (net.prefix_len(), via == link)).max().is_some_and(|(_, here)| here)
     }
 
+    /// Whether the host is behind one of the links that have these names.
+    pub fn is_behind_any(&self, names: &[String], host: IpAddr) -> bool {
+        names.iter().filter_map(|name| self.link(name)).any(|link| self.is_behind(link.index, host))
+    }
+
+    /// The IPv4 routes that leave by `link`: those of the main table first, by their metrics.
+    pub fn ipv4_routes_by(&self, link: &Link) -> impl Iterator<Item = &Route> {
+        let all = self.routes.iter().chain(&self.policy_routes);
+        all.filter(|route| route.link == link.index && route.destination.addr().is_ipv4())
+    }
+
     /// The IPv4 default router that is reached through `link`.
     pub fn default_router(&self, link: &Link) -> Option<IpAddr> {
-        self.routes
-            .iter()
-            .filter(|route| route.link == link.index && route.destination.prefix_len() == 0)
+        self.ipv4_routes_by(link)
+            .filter(|route| route.destination.prefix_len() == 0)
             .find_map(|route| route.router.filter(IpAddr::is_ipv4))
     }
 }
@@ -98,9 +117,11 @@ impl Link {
 
     /// The primary IPv4 address.
     pub fn ipv4(&self) -> Option<Ipv4Addr> {
-        self.addresses.iter().find_map(|net| match net {
-            IpNet::V4(net) => Some(net.addr()),
-            IpNet::V6(_) => None,
-        })
+        self.subnets().next().map(|net| net.addr())
+    }
+
+    /// The IPv4 addresses, primary ones first.
+    pub fn subnets(&self) -> impl Iterator<Item = Ipv4Net> {
+        self.addresses.iter().filter_map(|net| if let IpNet::V4(net) = net { Some(*net) } else { None })
     }
 }

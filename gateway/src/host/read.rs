@@ -6,6 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::Context;
 use ipnet::IpNet;
+use rtnetlink::RouteMessageBuilder;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage};
 use rtnetlink::packet_route::route::{
@@ -18,7 +19,7 @@ use rtnetlink::sys::protocols::{NETLINK_GENERIC, NETLINK_NETFILTER, NETLINK_ROUT
 use super::ethtool::Ethtool;
 use super::netdev::Family;
 use super::netlink::Client;
-use super::{Link, Network, Offloads, Route, Upper, bridge, nftables, stacking, tc};
+use super::{Link, Network, Offloads, Route, Upper, bridge, nftables, redirections, stacking, tc};
 
 /// The network of the calling thread's namespace.
 pub async fn read() -> anyhow::Result<Network> {
@@ -31,8 +32,10 @@ pub async fn read() -> anyhow::Result<Network> {
     let reading = tokio::task::spawn_blocking(move || {
         io::Result::Ok(Network {
             links: links(&route, &generic, netfilter.as_ref(), &ethtool)?,
-            routes: routes(&route)?,
             routes_by_mark: routes_by_mark(&route)?,
+            default_link: default_link(&route),
+            redirections: netfilter.as_ref().map(redirections::read).unwrap_or_default(),
+            ..routes(&route)?
         })
     });
     reading.await?.context("cannot read the network from netlink")
@@ -124,16 +127,33 @@ fn parse_address(message: &AddressMessage) -> Option<IpNet> {
     IpNet::new(*address, message.header.prefix_len).ok()
 }
 
-fn routes(route: &Client) -> io::Result<Vec<Route>> {
+/// A network that has only its routes.
+fn routes(route: &Client) -> io::Result<Network> {
+    const LOCAL_TABLE: u8 = 255;
     let messages = route.dump(RouteNetlinkMessage::GetRoute(RouteMessage::default()))?;
-    let mut messages: Vec<_> = pick!(messages, RouteNetlinkMessage::NewRoute)
-        .filter(|route| {
-            route.header.table == RouteHeader::RT_TABLE_MAIN && route.header.kind == RouteType::Unicast
-        })
-        .collect();
+    let mut messages = Vec::from_iter(pick!(messages, RouteNetlinkMessage::NewRoute));
     messages
         .sort_by_key(|route| pick!(&route.attributes, RouteAttribute::Priority).next().copied().unwrap_or(0));
-    Ok(messages.iter().filter_map(parse_route).flatten().collect())
+    let mut network = Network::default();
+    for message @ RouteMessage { header, .. } in &messages {
+        let list = match (header.kind, header.table, header.address_family) {
+            (RouteType::Unicast, RouteHeader::RT_TABLE_MAIN, _) => &mut network.routes,
+            (RouteType::Unicast, _, AddressFamily::Inet) => &mut network.policy_routes,
+            (RouteType::Local, LOCAL_TABLE, AddressFamily::Inet) => &mut network.local_routes,
+            _ => continue,
+        };
+        list.extend(parse_route(message).into_iter().flatten());
+    }
+    Ok(network)
+}
+
+/// Asks for the route to an address that was withdrawn from use (RFC 7526), and so has no route of its own. Nothing is sent.
+fn default_link(route: &Client) -> Option<u32> {
+    let request =
+        RouteMessageBuilder::<Ipv4Addr>::new().destination_prefix(Ipv4Addr::new(192, 88, 99, 77), 32);
+    let reply = route.get(RouteNetlinkMessage::GetRoute(request.build())).ok()?;
+    let found = pick!(reply, RouteNetlinkMessage::NewRoute).next()?;
+    pick!(found.attributes, RouteAttribute::Oif).next()
 }
 
 fn routes_by_mark(route: &Client) -> io::Result<bool> {
@@ -157,7 +177,13 @@ fn parse_route(message: &RouteMessage) -> Option<Vec<Route>> {
         .flatten()
         .filter(|hop| !hop.flags.contains(RouteNextHopFlags::Dead))
         .map(|hop| (hop.interface_index, &hop.attributes));
-    Some(single.chain(several).map(|(link, hop)| Route { destination, router: router(hop), link }).collect())
+    let source = pick!(attributes, RouteAttribute::PrefSource).find_map(ip_address);
+    Some(
+        single
+            .chain(several)
+            .map(|(link, hop)| Route { destination, router: router(hop), link, source })
+            .collect(),
+    )
 }
 
 fn router(attributes: &[RouteAttribute]) -> Option<IpAddr> {

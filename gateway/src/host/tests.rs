@@ -93,6 +93,9 @@ fn routes_are_the_main_tables_lowest_metric_first() {
             destination: destination.parse().unwrap(),
             router: router.parse().ok(),
             link: wan.index,
+            source: (router == "on link")
+                .then(|| wan.addresses[0].addr())
+                .and_then(|it| it.to_string().parse().ok()),
         };
         let expected = [
             route("192.0.2.0/24", "on link"),

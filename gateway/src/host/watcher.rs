@@ -33,8 +33,8 @@ const GROUPS: [MulticastGroup; 11] = [
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
-    /// A link, address, route, routing rule, qdisc, filter, VLAN or XDP feature changed: [`super::read`] again.
-    /// Next hops may have changed even if it returns the same, since it covers the main table only.
+    /// A link, address, route, routing rule, qdisc, filter, VLAN, XDP feature or nftables rule changed:
+    /// [`super::read`] again. Next hops may have changed even if it returns the same, since it leaves the rules out.
     Network,
     /// A neighbour changed its link address, failed or went away.
     Neighbours,
@@ -100,8 +100,8 @@ impl Watcher {
         let Self { route, netdev, nftables, neighbours, unreported, due, .. } = self;
         tokio::select! {
             drained = route.drain(|notification| unreported.note(notification, neighbours)) => drained?,
-            changed = has_any(netdev, |_| true) => unreported.network |= changed?,
-            changed = has_any(nftables, super::nftables::concerns_devices) => unreported.network |= changed?,
+            changed = has_any(netdev, |_, _| true) => unreported.network |= changed?,
+            changed = has_any(nftables, concerns_ruleset) => unreported.network |= changed?,
             () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
         }
         if unreported.overrun {
@@ -113,12 +113,19 @@ impl Watcher {
     }
 }
 
-/// Waits for notifications, and says whether the payload of any is one that `matters`. Cancel-safe.
-async fn has_any(subscription: &mut Option<Subscription>, matters: fn(&[u8]) -> bool) -> io::Result<bool> {
+fn concerns_ruleset(kind: u16, payload: &[u8]) -> bool {
+    super::nftables::concerns_devices(payload) || super::redirections::are_concerned(kind, payload)
+}
+
+/// Waits for notifications, and says whether any `matters`, by its kind and its payload. Cancel-safe.
+async fn has_any(
+    subscription: &mut Option<Subscription>,
+    matters: fn(u16, &[u8]) -> bool,
+) -> io::Result<bool> {
     let Some(subscription) = subscription else { return pending().await };
     let mut found = false;
     let note = |it: Notification| {
-        found |= !matches!(it, Notification::Message(message) if !matters(message.payload()))
+        found |= !matches!(it, Notification::Message(message) if !matters(message.message_type(), message.payload()))
     };
     subscription.drain(note).await.map(|()| found)
 }

@@ -126,11 +126,21 @@ impl Namespace {
 
     /// Adds or replaces the route to `destination`, written as `0.0.0.0/0`.
     pub fn add_route(&self, destination: &str, via: impl Into<IpAddr>) -> Result<()> {
+        self.add_route_at(destination, via, None)
+    }
+
+    /// The same with a metric, which leaves the routes with other metrics in place.
+    pub(super) fn add_route_at(
+        &self,
+        destination: &str,
+        via: impl Into<IpAddr>,
+        metric: Option<u32>,
+    ) -> Result<()> {
         let (network, via) = (prefix(destination)?, via.into());
         let route = RouteMessageBuilder::<IpAddr>::new()
             .destination_prefix(network.addr(), network.prefix_len())?
-            .gateway(via)?
-            .build();
+            .gateway(via)?;
+        let route = metric.into_iter().fold(route, RouteMessageBuilder::priority).build();
         self.netlink(async |handle| Ok(handle.route().add(route).replace().execute().await?))
             .with_context(|| format!("cannot route {destination} via {via}"))
     }

@@ -24,6 +24,7 @@ mod scenario;
 mod sockets;
 mod topology;
 mod traffic;
+mod uplinks;
 
 use std::time::{Duration, Instant};
 
@@ -43,6 +44,7 @@ pub use process::{Process, cached_tool, stdout_of};
 pub use scenario::{CARRIER_LAN, CLIENT, HOME_LAN, HOME_WAN, PUBLIC, REMOTE, Scenario};
 pub use topology::{Lab, Links, Topology};
 pub use traffic::exchange;
+pub use uplinks::{LTE, LTE_ROUTER, SERVER};
 
 /// How long the lab waits for what must happen. It is generous, for the sake of loaded machines.
 pub const PATIENCE: Duration = Duration::from_secs(30);

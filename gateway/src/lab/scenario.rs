@@ -34,6 +34,8 @@ pub enum Scenario {
     Dslite,
     /// A home gateway that routes IPv6 through its firewall
     Firewall6,
+    /// One gateway with two uplinks, of which the second stands by
+    Uplinks,
 }
 
 impl Scenario {
@@ -44,6 +46,7 @@ impl Scenario {
             Self::Nat64 => "nat64",
             Self::Dslite => "dslite",
             Self::Firewall6 => "firewall6",
+            Self::Uplinks => "uplinks",
         }
     }
 
@@ -54,6 +57,7 @@ impl Scenario {
             Self::Nat64 => Topology::nat64(),
             Self::Dslite => Topology::dslite(),
             Self::Firewall6 => Topology::firewall6(),
+            Self::Uplinks => Topology::uplinks(),
         };
         // The links take XDP redirects, but before Linux 6.3 `auto` has no way to learn that.
         topology.config_all("datapath.mode = 'xdp'")

@@ -23,7 +23,7 @@ pub enum Links {
 pub struct Topology {
     links: Links,
     plugs: Vec<Plug>,
-    routes: Vec<(String, String, IpAddr)>,
+    routes: Vec<(String, String, IpAddr, Option<u32>)>,
     routers: Vec<String>,
     gateways: Vec<GatewayPlan>,
     configs: Vec<(String, String)>,
@@ -72,7 +72,13 @@ impl Topology {
 
     /// Gives `host` a route to a prefix such as `0.0.0.0/0`.
     pub fn route(mut self, host: &str, destination: &str, via: impl Into<IpAddr>) -> Self {
-        self.routes.push((host.into(), destination.into(), via.into()));
+        self.routes.push((host.into(), destination.into(), via.into(), None));
+        self
+    }
+
+    /// The same for a route that counts only when the other is gone.
+    pub(super) fn standby_route(mut self, host: &str, destination: &str, via: impl Into<IpAddr>) -> Self {
+        self.routes.push((host.into(), destination.into(), via.into(), Some(2000)));
         self
     }
 
@@ -129,8 +135,8 @@ impl Topology {
         for network in networks {
             self.wire(&mut lab, network).with_context(|| format!("cannot build the network {network}"))?;
         }
-        for (host, destination, via) in &self.routes {
-            lab.find_host(host)?.add_route(destination, *via)?;
+        for (host, destination, via, metric) in &self.routes {
+            lab.find_host(host)?.add_route_at(destination, *via, *metric)?;
         }
         for host in &self.routers {
             lab.find_host(host)?.sysctl("net/ipv4/ip_forward", "1")?;

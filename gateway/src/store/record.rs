@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::clock::{Moment, Timeline};
-use crate::net::{Filter, Host, Internal, Nonce, Port, Protocol};
+use crate::net::{Filter, Host, Internal, Nonce, Port, Protocol, UplinkId};
 use crate::table::{
     Epoch, Extent, Mapping, MappingId, Owner, PcpData, Record, Suggestion, Target, UpnpData, UpstreamHalf,
 };
@@ -37,6 +37,14 @@ struct StoredMapping {
     parity: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     added: bool,
+    /// `ports` are those of a range.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    range: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    chosen_address: bool,
+    /// The uplink's place, unless that is the first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    uplink: Option<u8>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     embedded_remote: Option<SocketAddr>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -92,7 +100,7 @@ pub fn encode(record: &Record, timeline: Timeline) -> serde_json::Result<Vec<u8>
         internal: SocketAddr::new(mapping.internal.host.address, mapping.internal.port.0),
         tunnel: mapping.internal.host.tunnel,
         external: mapping.external(),
-        ports: mapping.ports(),
+        ports: mapping.extent.width(),
         remote: mapping.remote(),
         owner: match mapping.owner {
             Owner::Upnp(_) => StoredOwner::Upnp,
@@ -108,6 +116,9 @@ pub fn encode(record: &Record, timeline: Timeline) -> serde_json::Result<Vec<u8>
         ignored_port: upnp.and_then(|it| it.ignored_port).map(|port| port.0),
         parity: pcp.is_some_and(|it| it.parity),
         added: mapping.owner == Owner::Added,
+        range: matches!(mapping.extent, Extent::Range(_)),
+        chosen_address: mapping.has_chosen_address,
+        uplink: Some(mapping.uplink()).filter(|&it| it != UplinkId::FIRST).map(UplinkId::place),
         embedded_remote: pcp.and_then(|it| it.embedded_remote),
         unknown_options: mapping
             .owner
@@ -138,14 +149,17 @@ pub fn decode(id: MappingId, bytes: &[u8], timeline: Timeline) -> serde_json::Re
         host: Host { tunnel: stored.tunnel, address: stored.internal.ip() },
         port: Port(stored.internal.port()),
     };
+    let uplink = UplinkId::at(stored.uplink.unwrap_or(0).into());
     let mapping = Mapping {
         id,
         protocol: Protocol(stored.protocol),
         internal,
-        target: target_of(internal, stored.external),
+        target: target_of(internal, stored.external, uplink),
+        has_chosen_address: stored.chosen_address,
         extent: match stored.remote {
             Some(remote) => Extent::Peer(remote),
             None if internal.port == Port::ALL => Extent::AllPorts,
+            None if stored.range => Extent::Range(stored.ports),
             None => Extent::Ports(stored.ports),
         },
         owner: match stored.owner {
@@ -178,6 +192,7 @@ pub fn decode(id: MappingId, bytes: &[u8], timeline: Timeline) -> serde_json::Re
         enabled: stored.enabled,
         expires: stored.expires.map(|moment| timeline.instant(moment)),
         upstream: stored.upstream.map(|half| UpstreamHalf {
+            uplink,
             nonce: half.nonce.map(Nonce),
             suggestion: Suggestion {
                 address: half.suggested_address,
@@ -191,11 +206,11 @@ pub fn decode(id: MappingId, bytes: &[u8], timeline: Timeline) -> serde_json::Re
 }
 
 /// Format 1 has no field for a mapping's kind, and tells it by the external endpoint.
-fn target_of(internal: Internal, external: SocketAddr) -> Target {
+fn target_of(internal: Internal, external: SocketAddr, uplink: UplinkId) -> Target {
     match external {
         SocketAddr::V6(_) => Target::Pinhole,
         // A B4 may give its hosts any address, the external one included.
         _ if Host::from(external.ip()) == internal.host => Target::Untranslated,
-        SocketAddr::V4(external) => Target::nat(external),
+        SocketAddr::V4(external) => Target::Nat { uplink, external },
     }
 }

@@ -25,25 +25,27 @@ mod tests;
 mod view;
 
 use std::collections::VecDeque;
-use std::iter;
 use std::net::IpAddr;
 use std::time::Instant;
 
+use gateway_common::uplink::MAX_UPLINKS;
+use ipnet::Ipv4Net;
+
 use self::lifecycle::{Lifecycle, Progress};
 pub use self::model::{
-    Change, Command, Done, Epoch, Errand, Extent, Filters, Grant, Kind, MAX_FILTERS, Mapping, MappingId,
-    Outcome, Owner, PcpData, PortUse, Record, Refusal, Release, Reply, Report, Request, Shape, Suggestion,
-    Target, Ticket, UpnpData, UpstreamHalf, Write,
+    Change, Command, Done, Epoch, Errand, Extent, Filters, Forward, ForwardTerms, Grant, Kind, MAX_FILTERS,
+    Mapping, MappingId, Outcome, Owner, PcpData, PortUse, Record, Refusal, Release, Reply, Report, Request,
+    Shape, Suggestion, Target, Ticket, UpnpData, UpstreamHalf, Write,
 };
 pub use self::policy::{Blocks, Policy};
 use self::ports::Stock;
-pub use self::ports::{Entry, Held, Kernel, KernelError};
+pub use self::ports::{Entry, Held, Kernel, KernelError, Rank};
 use self::reconcile::Reload;
 pub use self::state::PortEvent;
 use self::state::{Admission, LoopWatch, State};
 pub use self::view::View;
-use crate::config::{Config, Forward};
-use crate::net::Subscriber;
+use crate::config::{self, Config};
+use crate::net::{Subscriber, UplinkId};
 
 #[expect(clippy::large_enum_variant, reason = "most inputs are commands, and each waits for one round")]
 enum Input {
@@ -51,10 +53,11 @@ enum Input {
     Stored {
         durable: bool,
     },
-    Reply(MappingId, Reply),
+    Reply(UplinkId, MappingId, Reply),
     /// Relaying began or ended while this mapping was listed.
     Relaying(MappingId),
-    ExternalAddress(Option<IpAddr>),
+    /// The list of barred addresses has changed.
+    Barred,
     Restore(Vec<Record>),
 }
 
@@ -64,7 +67,9 @@ pub struct Table {
     stock: Stock,
     reload: Reload,
     admission: Admission,
-    loop_watch: LoopWatch,
+    loop_watches: [LoopWatch; MAX_UPLINKS],
+    /// Each uplink's external address, and the active uplink, until they take effect.
+    next_uplinks: Option<(Vec<Option<IpAddr>>, UplinkId)>,
     inbox: VecDeque<Input>,
     last_ticket: Ticket,
 }
@@ -72,7 +77,7 @@ pub struct Table {
 /// The commonest questions. [`View`] has the others.
 impl Table {
     pub fn view(&self) -> View<'_> {
-        View { policy: &self.policy, state: &self.state }
+        View::new(&self.policy, &self.state)
     }
 
     pub fn get(&self, id: MappingId) -> Option<&Mapping> {
@@ -93,9 +98,9 @@ impl Table {
         self.state.addresses.epoch_time(now)
     }
 
-    /// Whether what is relayed comes back to this gateway.
-    pub fn is_looping(&self) -> bool {
-        self.loop_watch.is_looping()
+    /// Whether what is relayed by this uplink comes back to the gateway.
+    pub fn is_looping(&self, uplink: UplinkId) -> bool {
+        self.loop_watches[uplink.index()].is_looping()
     }
 }
 
@@ -108,20 +113,28 @@ impl Table {
             stock: Stock::new(seed),
             reload: Reload::default(),
             admission: Admission::default(),
-            loop_watch: LoopWatch::default(),
+            loop_watches: Default::default(),
+            next_uplinks: None,
             inbox: VecDeque::new(),
             last_ticket: Ticket(0),
         }
     }
 
-    /// `own` is every address of the gateway, on any interface.
-    pub fn set_addresses(&mut self, external: Option<IpAddr>, own: Vec<IpAddr>) {
+    /// `externals` has each uplink's address, by its place. `own` is every address of the gateway, on any interface.
+    pub fn set_uplinks(&mut self, externals: Vec<Option<IpAddr>>, active: UplinkId, own: Vec<IpAddr>) {
         self.policy.set_own_addresses(own);
-        self.inbox.push_back(Input::ExternalAddress(external));
+        self.next_uplinks = Some((externals, active));
+    }
+
+    /// Names the addresses that no forward may choose.
+    pub fn set_barred(&mut self, barred: Vec<Ipv4Net>) {
+        if self.policy.set_barred(barred) {
+            self.inbox.push_back(Input::Barred);
+        }
     }
 
     /// Comes before [`Self::restore`], which closes the stored forwards that are not among these.
-    pub fn set_forwards(&mut self, forwards: &[Forward], now: Instant) {
+    pub fn set_forwards(&mut self, forwards: &[config::Forward], now: Instant) {
         self.state.forwards.configure(forwards, now);
     }
 
@@ -130,6 +143,7 @@ impl Table {
         self.inbox.push_back(Input::Restore(records));
     }
 
+    /// If the uplinks change too, [`Self::set_uplinks`] must be called before the next [`Self::drive`].
     pub fn reconfigure(&mut self, config: &Config, now: Instant) {
         self.reload.plan(Policy::new(config));
         self.set_forwards(&config.forward, now);
@@ -169,34 +183,35 @@ impl Table {
         self.inbox.push_back(Input::Stored { durable });
     }
 
-    /// Takes a report from whoever talks to the next NAT.
-    pub fn report(&mut self, report: Report, now: Instant) {
+    /// Takes a report from whoever talks to the NAT beyond `uplink`.
+    pub fn report_from(&mut self, uplink: UplinkId, report: Report, now: Instant) {
         let public_address = self.public_address();
         match report {
-            Report::Reply(id, reply) => self.inbox.push_back(Input::Reply(id, reply)),
-            Report::OwnNonce(nonce) => self.loop_watch = LoopWatch::new(nonce),
-            Report::NoLoop => self.loop_watch.end_loop(),
-            Report::PublicAddress(address) => self.state.addresses.set_upstream(address),
+            Report::Reply(id, reply) => self.inbox.push_back(Input::Reply(uplink, id, reply)),
+            Report::OwnNonce(nonce) => self.loop_watches[uplink.index()] = LoopWatch::new(nonce),
+            Report::NoLoop => self.loop_watches[uplink.index()].end_loop(),
+            Report::PublicAddress(address) => self.state.addresses.set_upstream(uplink, address),
             Report::Relaying(relaying) => {
-                let changed = self.state.addresses.set_relaying(relaying);
+                let changed = self.state.addresses.set_relaying(uplink, relaying);
                 // Restored mappings may have an upstream half although relaying never began.
-                let affected =
-                    |it: &&Mapping| it.kind() == Kind::Nat && (changed || it.upstream.is_some() != relaying);
+                let is_stale = |it: &Mapping| it.uplink() == uplink && it.upstream.is_some() != relaying;
+                let affected = |it: &&Mapping| it.kind() == Kind::Nat && (changed || is_stale(it));
                 self.inbox.extend(self.state.index.iter().filter(affected).map(|it| Input::Relaying(it.id)));
             }
         }
         self.state.note_public_address(public_address, now);
     }
 
-    /// Hands `relay` the errands for the next NAT, and takes the reports that it returns.
+    /// Hands `relay` the errands for the NAT beyond `uplink`, and takes the reports that it returns.
     pub fn exchange<R>(
         &mut self,
+        uplink: UplinkId,
         now: Instant,
         relay: impl FnOnce(View, Vec<Errand>) -> (R, Vec<Report>),
     ) -> R {
-        let errands = iter::from_fn(|| self.state.outbox.poll_errand()).collect();
-        let (result, reports) = relay(self.view(), errands);
-        reports.into_iter().for_each(|report| self.report(report, now));
+        let errands = self.state.outbox.take_errands(uplink);
+        let (result, reports) = relay(self.view().on(uplink), errands);
+        reports.into_iter().for_each(|report| self.report_from(uplink, report, now));
         result
     }
 }
@@ -241,8 +256,11 @@ impl Table {
 
     /// When [`Self::drive`] next has something to do without new input.
     pub fn next_deadline(&self) -> Option<Instant> {
-        let State { index, forwards, probes, .. } = &self.state;
-        [index.next_expiry(), forwards.next_attempt(), probes.next_expiry()].into_iter().flatten().min()
+        let State { index, forwards, mirrors, probes, .. } = &self.state;
+        [index.next_expiry(), forwards.next_attempt(), mirrors.next_attempt(), probes.next_expiry()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 }
 
@@ -251,13 +269,16 @@ impl Table {
     pub fn drive(&mut self, kernel: &mut dyn Kernel, now: Instant) {
         let (generation, public_address) = (self.view().generation(), self.public_address());
         let earlier_changes = self.state.outbox.changes().len();
-        if let Some(old) = self.reload.swap(&mut self.policy) {
-            self.reload.apply(
-                &mut Lifecycle::new(&self.policy, &mut self.state, &mut self.stock, kernel, now),
-                &old,
-            );
+        let replaced = self.reload.swap(&mut self.policy);
+        let lifecycle = &mut Lifecycle::new(&self.policy, &mut self.state, &mut self.stock, kernel, now);
+        // A reload may give the uplinks other places, so mappings find theirs before the new policy judges them.
+        if let Some((addresses, active)) = self.next_uplinks.take() {
+            reconcile::renumber(lifecycle, &addresses, active);
         }
-        while self.step(kernel, now) {}
+        if let Some(old) = replaced {
+            self.reload.apply(lifecycle, &old);
+        }
+        self.settle(kernel, now);
         if self.view().generation() != generation {
             self.state.outbox.announce(Change::Listing);
         }
@@ -266,15 +287,30 @@ impl Table {
         self.alert_natpmp_clients(earlier_changes, now);
     }
 
-    /// Acts on the time and on one input. False once there is nothing left to do.
+    /// Acts on every input, and then on the forwards. A forward that is lost as soon as it opens is due again at once,
+    /// so the rounds are bounded.
+    fn settle(&mut self, kernel: &mut dyn Kernel, now: Instant) {
+        const ROUNDS: usize = 8;
+        for round in 1..=ROUNDS {
+            while self.step(kernel, now) {}
+            let lifecycle = &mut Lifecycle::new(&self.policy, &mut self.state, &mut self.stock, kernel, now);
+            if round == ROUNDS {
+                lifecycle.forwards().postpone(now);
+            } else if !reconcile::forwards::open_if_due(lifecycle) {
+                return;
+            }
+        }
+    }
+
+    /// Acts on the time and on one input. False once there is none left.
     fn step(&mut self, kernel: &mut dyn Kernel, now: Instant) -> bool {
-        let Self { policy, state, stock, reload, admission, loop_watch, inbox, .. } = self;
+        let Self { policy, state, stock, reload, admission, loop_watches, inbox, .. } = self;
+        let loop_watch = &mut loop_watches[state.addresses.active().index()];
         let lifecycle = &mut Lifecycle::new(policy, state, stock, kernel, now);
         lifecycle.expire();
+        while reconcile::mirrors::follow_if_due(lifecycle) {}
         let resumed = lifecycle.poll_resumed().map(|(ticket, command)| Input::Command(ticket, command));
-        let Some(input) = resumed.or_else(|| inbox.pop_front()) else {
-            return reconcile::forwards::open_if_due(lifecycle);
-        };
+        let Some(input) = resumed.or_else(|| inbox.pop_front()) else { return false };
         match input {
             // This check comes first, or a request that has come full circle would wait behind itself.
             Input::Command(ticket, command) if loop_watch.would_loop(&command) => {
@@ -288,9 +324,9 @@ impl Table {
                     }
                 }
             }
-            Input::Reply(id, reply) => reconcile::replied(lifecycle, reload, id, reply),
+            Input::Reply(uplink, id, reply) => reconcile::heard(lifecycle, reload, uplink, id, reply),
             Input::Relaying(id) => reconcile::follow_relaying(lifecycle, reload, id),
-            Input::ExternalAddress(address) => reconcile::renumber(lifecycle, address),
+            Input::Barred => reconcile::forwards::close_barred(lifecycle),
             Input::Restore(records) => reconcile::restore(lifecycle, records),
         }
         true

@@ -2,14 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
 
 use super::{
-    Command, Entry, Epoch, Kernel, KernelError, MappingId, Outcome, Policy, Record, Release, Report, Table,
-    Target, Ticket, Write,
+    Command, Entry, Epoch, Kernel, KernelError, MappingId, Outcome, Policy, Rank, Record, Release, Report,
+    Table, Target, Ticket, Write,
 };
 use crate::config::Config;
-use crate::net::{Filter, Host, Internal, Protocol};
+use crate::net::{Filter, Host, Internal, Protocol, UplinkId};
 use crate::pcp::client::Ignored;
 use crate::upstream::{Relay, Transmit};
 
@@ -32,14 +33,16 @@ const LINGER: Duration = Duration::from_mins(5);
 #[derive(Clone, Default)]
 pub struct MemoryKernel {
     pub ports: BTreeMap<(Protocol, SocketAddr), Held>,
+    /// By their first ports.
+    pub ranges: BTreeMap<(Protocol, SocketAddr), (Internal, NonZeroU16)>,
     /// Ports in hold-down. They have no end here; tests of it take no time.
     pub holds: BTreeMap<(Protocol, SocketAddr), Internal>,
     /// Sessions that PEER keeps, with their external endpoints and deadlines.
     pub sessions: BTreeMap<(Protocol, Internal, SocketAddr), (SocketAddr, Option<Instant>)>,
     /// The ports that outbound flows use. Those have no end here either.
-    flows: BTreeSet<(Protocol, SocketAddr)>,
-    /// The external endpoint that each internal one's new flows use.
-    primaries: BTreeMap<(Protocol, Internal), SocketAddr>,
+    pub flows: BTreeSet<(Protocol, SocketAddr)>,
+    /// The external endpoint that each internal one's new flows use, on each address.
+    primaries: BTreeMap<(Protocol, Internal, IpAddr), SocketAddr>,
     /// The time, for the one question that does not come with it.
     pub now: Option<Instant>,
 }
@@ -61,11 +64,17 @@ impl MemoryKernel {
     fn hold_implicitly(&mut self, protocol: Protocol, internal: Internal, external: SocketAddr) {
         let held = Held { internal, explicit: false, deadline: None, filters: Vec::new(), enabled: true };
         self.ports.insert((protocol, external), held);
-        self.primaries.entry((protocol, internal)).or_insert(external);
+        self.primaries.entry((protocol, internal, external.ip())).or_insert(external);
     }
 
-    fn primary(&self, protocol: Protocol, internal: Internal, now: Instant) -> Option<(SocketAddr, &Held)> {
-        let external = *self.primaries.get(&(protocol, internal))?;
+    fn primary(
+        &self,
+        protocol: Protocol,
+        internal: Internal,
+        address: IpAddr,
+        now: Instant,
+    ) -> Option<(SocketAddr, &Held)> {
+        let external = *self.primaries.get(&(protocol, internal, address))?;
         let held = self.ports.get(&(protocol, external))?;
         (held.internal == internal && held.is_live(now)).then_some((external, held))
     }
@@ -74,11 +83,21 @@ impl MemoryKernel {
 impl Kernel for MemoryKernel {
     fn claim(&mut self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError> {
         let holder = self.ports.get(&(entry.protocol, entry.external()));
-        if holder.is_some_and(|held| held.internal != entry.internal && held.is_live(now)) {
+        let (key, is_firm) = ((entry.protocol, entry.external()), entry.rank != Rank::Client);
+        let has_port = |(&(protocol, first), (_, count)): (&(_, SocketAddr), &(_, NonZeroU16))| {
+            (protocol, first.ip()) == (key.0, key.1.ip())
+                && key.1.port().wrapping_sub(first.port()) < count.get()
+        };
+        if let Some(count) = entry.range {
+            self.ranges.insert(key, (entry.internal, count));
+            return Ok(());
+        } else if holder
+            .is_some_and(|it| it.internal != entry.internal && it.is_live(now) && (it.explicit || !is_firm))
+            || (!is_firm && entry.remote.is_none() && self.ranges.iter().any(has_port))
+        {
             return Err(KernelError::Taken);
         }
-        let key = (entry.protocol, entry.external());
-        if self.holds.get(&key).is_some_and(|held| held.host != entry.internal.host) {
+        if !is_firm && self.holds.get(&key).is_some_and(|held| held.host != entry.internal.host) {
             return Err(KernelError::Taken);
         }
         self.holds.remove(&key);
@@ -87,16 +106,20 @@ impl Kernel for MemoryKernel {
 
     fn update(&mut self, entry: &Entry<'_>, now: Instant) -> Result<(), KernelError> {
         let Entry { internal, deadline, enabled, .. } = *entry;
-        if let Some(remote) = entry.remote {
+        if entry.range.is_some() {
+            return Ok(());
+        } else if let Some(remote) = entry.remote {
             self.sessions.insert((entry.protocol, internal, remote), (entry.external(), deadline));
             if !self.ports.contains_key(&(entry.protocol, entry.external())) {
                 self.hold_implicitly(entry.protocol, internal, entry.external());
             }
             return Ok(());
         }
-        let has_explicit = self.primary(entry.protocol, internal, now).is_some_and(|(_, held)| held.explicit);
+        let has_explicit = self
+            .primary(entry.protocol, internal, entry.external().ip(), now)
+            .is_some_and(|(_, held)| held.explicit);
         if entry.target != Target::Pinhole && !has_explicit {
-            self.primaries.insert((entry.protocol, internal), entry.external());
+            self.primaries.insert((entry.protocol, internal, entry.external().ip()), entry.external());
         }
         let held = Held { internal, explicit: true, deadline, filters: entry.filters.to_vec(), enabled };
         self.ports.insert((entry.protocol, entry.external()), held);
@@ -105,7 +128,10 @@ impl Kernel for MemoryKernel {
 
     fn release(&mut self, entry: &Entry<'_>, how: Release, _: Instant) -> Result<Duration, KernelError> {
         let key = (entry.protocol, entry.external());
-        if let Some(remote) = entry.remote {
+        if entry.range.is_some() {
+            self.ranges.remove(&key);
+            return Ok(Duration::ZERO);
+        } else if let Some(remote) = entry.remote {
             self.sessions.remove(&(entry.protocol, entry.internal, remote));
             return Ok(Duration::ZERO);
         }
@@ -119,15 +145,21 @@ impl Kernel for MemoryKernel {
                 return Ok(LINGER);
             }
             self.flows.remove(&key);
-            if self.primaries.get(&(entry.protocol, entry.internal)) == Some(&entry.external()) {
-                self.primaries.remove(&(entry.protocol, entry.internal));
+            if self.primaries.get(&(entry.protocol, entry.internal, key.1.ip())) == Some(&entry.external()) {
+                self.primaries.remove(&(entry.protocol, entry.internal, key.1.ip()));
             }
         }
         Ok(Duration::ZERO)
     }
 
-    fn external_of(&self, protocol: Protocol, internal: Internal, now: Instant) -> Option<SocketAddr> {
-        self.primary(protocol, internal, now).map(|(external, _)| external)
+    fn external_of(
+        &self,
+        protocol: Protocol,
+        internal: Internal,
+        address: Ipv4Addr,
+        now: Instant,
+    ) -> Option<SocketAddr> {
+        self.primary(protocol, internal, address.into(), now).map(|(external, _)| external)
     }
 
     fn session(
@@ -159,6 +191,13 @@ impl Kernel for MemoryKernel {
             .filter(|(_, held)| held.explicit && self.now.is_none_or(|now| held.is_live(now)));
         Ok(explicit
             .map(|(&(protocol, external), held)| (protocol, held.internal, target_at(external)))
+            .collect())
+    }
+
+    fn ranges(&self) -> Result<Vec<(super::Held, NonZeroU16)>, KernelError> {
+        let all = self.ranges.iter();
+        Ok(all
+            .map(|(&(protocol, first), &(internal, count))| ((protocol, internal, target_at(first)), count))
             .collect())
     }
 }
@@ -228,7 +267,7 @@ impl Bench {
     }
 
     pub fn drive_relay(&mut self, relay: &mut Relay) -> Vec<Transmit> {
-        self.table.exchange(self.now, |table, errands| relay.drive(table, errands, self.now))
+        self.table.exchange(UplinkId::FIRST, self.now, |table, errands| relay.drive(table, errands, self.now))
     }
 
     pub fn receive_by(
@@ -237,8 +276,9 @@ impl Bench {
         source: SocketAddr,
         datagram: &[u8],
     ) -> Result<(), Ignored> {
-        self.table
-            .exchange(self.now, |table, errands| relay.receive(source, datagram, table, errands, self.now))
+        self.table.exchange(UplinkId::FIRST, self.now, |table, errands| {
+            relay.receive(source, datagram, table, errands, self.now)
+        })
     }
 
     pub fn run(&mut self, command: Command) -> Outcome {
@@ -288,6 +328,17 @@ impl Bench {
     }
 }
 
+/// For a gateway with one uplink.
+impl Table {
+    pub fn set_addresses(&mut self, external: Option<IpAddr>, own: Vec<IpAddr>) {
+        self.set_uplinks(vec![external], UplinkId::FIRST, own);
+    }
+
+    pub fn report(&mut self, report: Report, now: Instant) {
+        self.report_from(UplinkId::FIRST, report, now);
+    }
+}
+
 /// Lets a test play upstream's part, one errand and one report at a time.
 #[cfg(test)]
 impl Table {
@@ -305,8 +356,7 @@ impl Table {
 
     /// A plain grant of one port.
     pub fn upstream_granted(&mut self, id: MappingId, public: SocketAddr, lifetime: Duration, now: Instant) {
-        let grant =
-            super::Grant { public, ports: std::num::NonZeroU16::MIN, lifetime, unknown_options: Vec::new() };
+        let grant = super::Grant { public, ports: NonZeroU16::MIN, lifetime, unknown_options: Vec::new() };
         self.report(Report::Reply(id, super::Reply::Granted(grant)), now);
     }
 

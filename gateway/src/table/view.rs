@@ -1,18 +1,65 @@
 //! Questions about the table, for front ends and for the layers above this one. Nothing here changes it.
 
+use std::iter;
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
 use std::time::Instant;
 
-use super::model::{Kind, Mapping, MappingId, Owner, Request, Shape, Suggestion};
+use super::model::{Extent, Forward, Kind, Mapping, MappingId, Owner, Refusal, Request, Shape, Suggestion};
 use super::policy::Policy;
 use super::state::State;
-use crate::net::{Host, Internal, Port, Protocol};
+use crate::net::{Host, Internal, Port, Protocol, UplinkId};
 
 #[derive(Clone, Copy)]
 pub struct View<'a> {
     pub(super) policy: &'a Policy,
     pub(super) state: &'a State,
+    /// The uplink that questions about addresses and relaying are about.
+    uplink: UplinkId,
+}
+
+impl<'a> View<'a> {
+    /// A view of the active uplink.
+    pub(super) fn new(policy: &'a Policy, state: &'a State) -> Self {
+        Self { policy, state, uplink: state.addresses.active() }
+    }
+
+    pub fn on(self, uplink: UplinkId) -> Self {
+        Self { uplink, ..self }
+    }
+
+    pub fn uplink(self) -> UplinkId {
+        self.uplink
+    }
+
+    /// Those that a reload has removed are among them, with no address.
+    pub fn uplinks(self) -> impl Iterator<Item = UplinkId> + Clone + use<> {
+        self.state.addresses.uplinks()
+    }
+}
+
+/// What is not in force as it was asked for.
+impl<'a> View<'a> {
+    /// Each forward of the file that has no mapping, as the one that it would have.
+    pub fn failing_forwards(self) -> impl Iterator<Item = (Mapping, Refusal)> + use<'a> {
+        self.state.forwards.failing()
+    }
+
+    /// Whether the forward has chosen an address that cannot be external.
+    pub fn bars(self, forward: Forward) -> bool {
+        self.policy.bars(forward)
+    }
+
+    /// How many ports of a range the next NAT has granted, if not all.
+    pub fn shortfall(self, id: MappingId) -> Option<NonZeroU16> {
+        self.state.forwards.shortfall(id)
+    }
+
+    /// The mappings that this uplink, or the NAT beyond it, cannot hold.
+    pub fn unmirrored(self) -> impl Iterator<Item = (&'a Mapping, Refusal)> {
+        let own = self.state.mirrors.troubles().filter(move |&(_, uplink, _)| uplink == self.uplink);
+        own.filter_map(move |(id, _, refusal)| Some((self.get(id)?, refusal)))
+    }
 }
 
 /// Finding mappings.
@@ -33,14 +80,45 @@ impl<'a> View<'a> {
 
     /// Pinholes have no public port: each host has its own.
     pub fn by_public_port(self, protocol: Protocol, port: Port) -> Option<&'a Mapping> {
-        self.state.index.by_public_port(protocol, port)
+        self.state.index.on_public_port(protocol, port).find(|it| self.is_on_common_address(it))
+    }
+
+    /// A forward on a further address is no client's rival.
+    fn is_on_common_address(self, mapping: &Mapping) -> bool {
+        !mapping.has_chosen_address || self.external_address() == Some(mapping.external().ip())
+    }
+
+    /// The same ports on the other uplinks.
+    pub fn mirrors_of(self, id: MappingId) -> impl Iterator<Item = &'a Mapping> {
+        self.state.mirrors.of(id)
+    }
+
+    /// The mappings that have any of a forward's public ports, where that would be on `address`.
+    pub fn rivals(self, forward: Forward, address: IpAddr) -> impl Iterator<Item = &'a Mapping> {
+        // A mapping of every port of one protocol would take its part of a DMZ host's.
+        let others: &[Protocol] =
+            if forward.protocol == Protocol::ALL { &[Protocol::TCP, Protocol::UDP] } else { &[] };
+        let protocols = others.iter().copied().chain([forward.protocol]);
+        let follows_uplinks = forward.address.is_none() && !self.has_several_addresses();
+        let on_ports =
+            protocols.flat_map(move |protocol| self.state.index.on_public_ports(protocol, forward.ports()));
+        on_ports.filter(move |it| {
+            iter::once(*it).chain(self.mirrors_of(it.id)).any(|it| it.external().ip() == address)
+                || (follows_uplinks && !it.has_chosen_address)
+        })
     }
 
     /// The mapping that `host` means by a public port. Of several addresses, it sees its own mappings alone.
     pub fn by_port_beside(self, host: Host, protocol: Protocol, port: Port) -> Option<&'a Mapping> {
         let sees_all = !self.has_several_addresses();
         let mut mappings = self.state.index.on_public_port(protocol, port);
-        mappings.find(|mapping| sees_all || mapping.internal.host.subscriber() == host.subscriber())
+        mappings.find(|it| {
+            if sees_all {
+                self.is_on_common_address(it)
+            } else {
+                it.internal.host.subscriber() == host.subscriber()
+            }
+        })
     }
 
     /// The explicit mapping that a session goes through, if any.
@@ -52,13 +130,18 @@ impl<'a> View<'a> {
         remote: SocketAddr,
     ) -> Option<&'a Mapping> {
         let index = &self.state.index;
-        let has_port =
-            |it: &&Mapping| it.pairs().any(|(at, target)| (at, target.external(at)) == (internal, external));
+        let has_port = |it: &&Mapping| {
+            let offset = internal.port.0.wrapping_sub(it.internal.port.0);
+            let is_its_port = it.extent == Extent::AllPorts || offset < it.extent.width().get();
+            is_its_port
+                && SocketAddr::new(it.external().ip(), it.external().port().wrapping_add(offset)) == external
+        };
         let of_every_port = |protocol| index.of_internal(protocol, Internal { port: Port::ALL, ..internal });
-        let keeps_port = |_: &&Mapping| internal.port.0 == external.port();
-        (index.of_internal(protocol, internal).find(has_port))
-            .or_else(|| index.of_peer(protocol, internal, remote).filter(has_port))
-            .or_else(|| of_every_port(protocol).chain(of_every_port(Protocol::ALL)).find(keeps_port))
+        let candidates = (index.of_internal(protocol, internal))
+            .chain(index.of_peer(protocol, internal, remote))
+            .chain(index.ranges().filter(|it| (it.protocol, it.internal.host) == (protocol, internal.host)))
+            .chain(of_every_port(protocol).chain(of_every_port(Protocol::ALL)));
+        candidates.flat_map(|it| iter::once(it).chain(self.mirrors_of(it.id))).find(has_port)
     }
 
     /// The mappings that a port set request overlaps, and so renews or deletes (RFC 7753 §4.2).
@@ -93,7 +176,14 @@ impl<'a> View<'a> {
             return self.state.index.of_peer(protocol, internal, remote);
         }
         match (&request.owner, request.suggestion, kind) {
-            (Owner::Upnp(_) | Owner::Added, Suggestion { port: Some(port), exact: true, .. }, Kind::Nat) => {
+            (Owner::Added, Suggestion { address, .. }, _) => {
+                let (forward, host) = (Forward::asked_by(request), internal.host);
+                match address.or(self.external_address().filter(|_| !self.has_several_addresses())) {
+                    Some(address) => self.rivals(forward, address).next(),
+                    None => self.by_port_beside(host, protocol, forward.port),
+                }
+            }
+            (Owner::Upnp(_), Suggestion { port: Some(port), exact: true, .. }, Kind::Nat) => {
                 self.by_port_beside(internal.host, protocol, port)
             }
             // Control points renew by repeating AddAnyPortMapping, and expect the same port.
@@ -136,24 +226,36 @@ impl<'a> View<'a> {
 /// What the gateway has to give.
 impl View<'_> {
     pub fn has_nat(self) -> bool {
-        self.policy.has_nat()
+        self.policy.has_nat(self.uplink)
     }
 
     pub fn is_relaying(self) -> bool {
-        self.state.addresses.is_relaying()
+        self.state.addresses.is_relaying(self.uplink)
+    }
+
+    /// Whether the mapping is to have an upstream half. The next NAT knows only the uplink's own address, and gives
+    /// nobody all of its ports.
+    pub fn relays(self, mapping: &Mapping) -> bool {
+        let is_foreign = mapping.has_chosen_address && !self.is_on_common_address(mapping);
+        let is_whole = mapping.extent == Extent::AllPorts && mapping.owner.is_static();
+        mapping.kind() == Kind::Nat && (self.is_relaying() || !self.has_nat()) && !is_foreign && !is_whole
     }
 
     pub fn external_address(self) -> Option<IpAddr> {
-        self.state.addresses.external()
+        self.state.addresses.external(self.uplink)
     }
 
     pub fn public_address(self) -> Option<IpAddr> {
-        self.state.addresses.public()
+        self.state.addresses.public(self.uplink)
+    }
+
+    pub fn has_pool(self) -> bool {
+        self.policy.pool().is_some()
     }
 
     /// Whether subscribers differ in their external address.
     pub fn has_several_addresses(self) -> bool {
-        self.policy.pool().is_some_and(|pool| pool.has_several_addresses())
+        self.policy.has_several_addresses(self.uplink)
     }
 
     /// The public address of a client that has this one of the pool.

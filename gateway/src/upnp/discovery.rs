@@ -94,15 +94,17 @@ impl Discovery {
     /// The responses to a datagram, or the reason for having none.
     ///
     /// They go out at once, not spread over MX: some clients wait far less than the MX that they send.
+    /// `is_routed_here` says whether a peer of another subnet lies behind a router on this link.
     pub fn answer(
         &self,
         datagram: &[u8],
         peer: SocketAddr,
         delivery: Delivery,
         date: SystemTime,
+        is_routed_here: impl FnOnce() -> bool,
     ) -> Result<Vec<String>, &'static str> {
         // Responses outweigh a search, so a forged source must not send them off the LAN.
-        if !self.subnet.contains(&peer.ip()) && !is_link_local(peer.ip()) {
+        if !self.subnet.contains(&peer.ip()) && !is_link_local(peer.ip()) && !is_routed_here() {
             return Err("off_link");
         }
         let search = Search::parse(datagram).map_err(SsdpError::reason)?;

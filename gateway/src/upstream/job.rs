@@ -106,7 +106,7 @@ impl Job {
         let concession = match result {
             // One port is an answer to PORT_SET too.
             _ if may_be_about_an_optional_option(result)
-                && mapping.ports().get() > 1
+                && mapping.extent.width().get() > 1
                 && !self.without_port_set =>
             {
                 &mut self.without_port_set

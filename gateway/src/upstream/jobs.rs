@@ -61,6 +61,19 @@ impl Jobs {
         self.begin(mapping, Goal::Withdraw, session, reports, now);
     }
 
+    /// Jobs that would delete all that these keep, once they are [resumed](Self::resume).
+    pub fn withdrawals(&self, now: Instant) -> Self {
+        let mut withdrawals = Self::default();
+        for job in self.jobs.values() {
+            withdrawals.withdraw(job.mapping.clone(), None, &mut Vec::new(), now);
+        }
+        withdrawals
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.jobs.is_empty()
+    }
+
     /// Puts every job to a new session.
     pub fn resume(&mut self, session: &mut Session, reports: &mut Vec<Report>, now: Instant) {
         self.ids.clear();

@@ -3,6 +3,7 @@
 //!
 //! It never changes the table. It takes the table's errands and a view of it, and returns reports.
 
+mod departure;
 mod job;
 mod jobs;
 mod request;
@@ -21,10 +22,11 @@ use rand::{RngExt, SeedableRng};
 
 use crate::admin::{ServerSource, UpstreamState, UpstreamStatus};
 use crate::config::{Upstream, UpstreamMode};
-use crate::net::{Tunnel, is_public};
+use crate::net::{Tunnel, UplinkId, is_public};
 use crate::pcp::client::{Answer, Ignored};
 use crate::table::{Errand, Refusal, Report, Table, View};
 use crate::wire::pcp::ResultCode;
+pub use departure::Departure;
 use jobs::Jobs;
 use search::Search;
 use servers::{Contact, Servers};
@@ -37,6 +39,7 @@ pub struct Transmit {
     pub datagram: Vec<u8>,
 }
 
+/// Talks to the NAT beyond one uplink, and is given views of the table on that uplink.
 pub struct Relay {
     mode: UpstreamMode,
     servers: Servers,
@@ -73,7 +76,7 @@ impl Relay {
     pub fn new(config: &Upstream, secret: [u8; 32], seed: u64, table: View) -> (Self, Report) {
         let mode = mode_of(config, table);
         // A restart must not cost the stored mappings their public ports while the server is found again.
-        let was_relaying = table.iter().any(|mapping| mapping.upstream.is_some());
+        let was_relaying = table.iter().any(|it| it.upstream.is_some() && it.uplink() == table.uplink());
         let relaying = mode == UpstreamMode::Required || (mode == UpstreamMode::Auto && was_relaying);
         let relay = Self {
             mode,
@@ -100,9 +103,25 @@ impl Relay {
         self.servers = Servers { configured: config.servers.clone(), ..Servers::default() };
     }
 
+    /// Ends the session, because a reload has put another interface in this uplink's place, or none. The same address may
+    /// be another server's there. If the old interface `is_gone` from the file, the result deletes what its server has.
+    pub fn change_interface(&mut self, is_gone: bool, now: Instant) -> Option<Departure> {
+        let session = self.session.take();
+        (self.search, self.known_server) = (None, None);
+        self.adopt(None, now);
+        Some(Departure::new(session.filter(|_| is_gone)?, self.jobs.withdrawals(now), now))
+    }
+
     /// The WAN's default router, which is the server unless the configuration or DHCP names one (RFC 6887 §8.1).
     pub fn set_router(&mut self, router: Option<IpAddr>) {
         self.servers.router = router;
+    }
+
+    /// Describes an uplink that has no tunnel.
+    pub fn set_native(&mut self, router: Option<IpAddr>, ipv6_sources: impl IntoIterator<Item = IpAddr>) {
+        self.servers.is_b4 = false;
+        self.set_router(router);
+        self.set_ipv6_sources(ipv6_sources);
     }
 
     /// Makes the gateway a B4, which asks from its end of the tunnel, and by default the AFTR.
@@ -214,12 +233,12 @@ impl Relay {
         Ok(())
     }
 
-    pub fn status(&self, table: &Table) -> UpstreamStatus {
+    pub fn status(&self, table: &Table, uplink: UplinkId) -> UpstreamStatus {
         let server = self.session.as_ref().map(Session::server);
         let state = match &self.session {
             _ if self.mode == UpstreamMode::Off => UpstreamState::Off,
-            _ if !self.is_needed(table.view()) => UpstreamState::NotNeeded,
-            _ if table.is_looping() => UpstreamState::Loop,
+            _ if !self.is_needed(table.view().on(uplink)) => UpstreamState::NotNeeded,
+            _ if table.is_looping(uplink) => UpstreamState::Loop,
             _ if !self.relaying => UpstreamState::Searching,
             Some(session) if session.client.is_silent() => UpstreamState::Silent,
             Some(_) if server == self.known_server => UpstreamState::Relaying,

@@ -46,10 +46,10 @@ pub fn relayed(mapping: &Mapping, used: OptionsUsed, own_nonce: Nonce, now: Inst
     }
     let internal_port = Port(mapping.external().port());
     // RFC 7753 §4.2: a set cannot insist on its ports.
-    if mapping.ports().get() > 1 {
+    if mapping.extent.width().get() > 1 {
         let parity = mapping.owner.pcp().is_some_and(|pcp| pcp.parity);
         options.push(PcpOption::PortSet(PortSet {
-            size: mapping.ports(),
+            size: mapping.extent.width(),
             first_internal_port: internal_port,
             parity,
         }));

@@ -86,6 +86,21 @@ fn the_firewall6_demo_shows_a_pinhole() {
 }
 
 #[test]
+fn the_uplinks_demo_shows_a_port_on_both_and_a_failover() {
+    assert_in_order(
+        &demo(&["uplinks"]),
+        &[
+            "which sees 203.0.113.1:",
+            "connect to 203.0.113.1:8000: accepted",
+            "connect to 198.51.100.1:8000: accepted",
+            "tells its clients 198.51.100.1",
+            "which sees 198.51.100.1:",
+            "which sees 203.0.113.1:",
+        ],
+    );
+}
+
+#[test]
 fn a_scenario_that_does_not_exist_is_refused() {
     let machine = Namespace::new().unwrap();
     for command in [&["demo"][..], &["lab", "up"]] {

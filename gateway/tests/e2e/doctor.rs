@@ -241,10 +241,12 @@ fn another_nat_and_a_closed_input_chain_are_named() {
     let nat = |rule| format!("chain out {{ type nat hook postrouting priority 100; {rule}; }}");
     let input = |rules| format!("chain in {{ type filter hook input priority 0; policy drop; {rules}; }}");
     let second_nat = "fault firewall: the rule with handle*translates new flows from lan*delete";
-    let cases: [(String, &[&str]); 7] = [
+    let cases: [(String, &[&str]); 9] = [
         (nat("oifname wan masquerade"), &[second_nat]),
         (nat("ip saddr 192.168.1.0/24 snat to 203.0.113.1"), &[second_nat]),
-        (nat("ip daddr != 10.0.0.0/8 masquerade"), &["warning firewall: *may translate"]),
+        (nat("ip daddr != 10.0.0.0/8 masquerade"), &[second_nat]),
+        (nat("ip daddr 192.168.100.1 masquerade"), &[]),
+        (nat("meta skuid 0 masquerade"), &["note firewall: *may translate"]),
         (nat("ip saddr 172.17.0.0/16 masquerade"), &[]),
         (format!("flags dormant; {}", nat("masquerade")), &[]),
         (input("iif lan udp dport { 1900, 5350-5351 } accept; tcp dport 5000 accept"), &[]),

@@ -209,6 +209,10 @@ fn hosts_get_out_past_a_plain_stateful_firewall() {
         inside.write_all(b"request").unwrap();
         outside.read_exact(&mut [0; 7]).unwrap();
         exchange(&inside, &outside, BULK).unwrap();
+        // conntrack has lost track of the connection by now, so a change of routes must not hand it back.
+        run(lab.host("home"), "ip route add blackhole 10.99.0.0/16");
+        std::thread::sleep(SILENCE);
+        exchange(&inside, &outside, BULK).unwrap();
     }
 }
 

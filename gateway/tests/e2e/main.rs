@@ -11,6 +11,7 @@ mod demo;
 mod dhcp;
 mod doctor;
 mod dslite;
+mod edge;
 mod failover;
 mod firewall;
 mod firewall6;

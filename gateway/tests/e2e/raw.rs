@@ -28,6 +28,10 @@ impl Raw {
         Self::open(host, IpNumber(libc::IPPROTO_RAW as u8))
     }
 
+    pub fn bind(&self, address: Ipv4Addr) {
+        socket2::SockRef::from(&self.0).bind(&SocketAddr::from((address, 0)).into()).unwrap();
+    }
+
     pub fn send(&self, bytes: &[u8], to: Ipv4Addr) {
         self.0.send_to(bytes, (to, 0)).unwrap();
     }

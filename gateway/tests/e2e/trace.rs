@@ -32,9 +32,10 @@ fn each_decision_of_nat44_is_traced_once_with_its_reason() {
     let forward =
         format!("forward = [{{protocol = 'udp', external_port = 8000, internal = '{CLIENT}:8001'}}]");
     let topology = Topology::home().lan_host("neighbour", NEIGHBOUR).config("home", &forward);
-    let lab = start_tracing(
-        topology.config("home", "nat = { filtering = 'address-dependent', ports_per_subscriber = 3 }"),
-    );
+    let lab = start_tracing(topology.config(
+        "home",
+        "wan.ports = '2000-65535'\nnat = { filtering = 'address-dependent', ports_per_subscriber = 3 }",
+    ));
     let (home, udp) =
         (lab.gateway("home"), |host, endpoint: (Ipv4Addr, u16)| lab.host(host).udp(endpoint).unwrap());
     let (first, second) = (udp("remote", (REMOTE, 7000)), udp("remote", (REMOTE, 7001)));

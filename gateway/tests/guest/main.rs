@@ -4,6 +4,7 @@
 //! `cargo xtask test --kernel` runs these tests in a virtual machine.
 
 mod dslite;
+mod edge;
 #[allow(unused, reason = "it serves the other test target too")]
 #[path = "../e2e/flow.rs"]
 mod flow;
@@ -47,8 +48,10 @@ fn the_verifier_is_that_of_the_oldest_kernel_that_is_supported() {
 #[test]
 fn the_verifier_accepts_every_program() {
     support::start(gateway::lab::Topology::nat64());
-    let pool = "wan.addresses = ['203.0.113.32/30']\ncarrier.port_block = 512\n[nat64]";
+    let pool = "nat.exempt_sources = ['192.0.2.0/29']\nwan.addresses = ['203.0.113.32/30']\ncarrier.port_block = 512\n[nat64]";
     let everything = gateway::lab::Topology::dslite().config("carrier", pool);
+    let everything =
+        everything.plug("spare", "carrier", "lte", &[]).config("carrier", "[[uplink]]\ninterface = 'lte'");
     support::start_at_trace_level(everything.config_all("firewall6.enabled = true"));
 }
 

@@ -2,8 +2,9 @@
 
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::helpers::generated as helpers;
-use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
+use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, lpm_trie};
 use gateway_common::Plain;
+use gateway_common::prefixes::PrefixKey;
 use gateway_common::slots::{Key, Slot};
 
 use super::helpers::opaque;
@@ -89,6 +90,13 @@ pub fn lookup<K: Plain, V: Plain>(map: &'static HashMap<K, V>, key: &K) -> Optio
     // SAFETY: while a program runs, a removed element's memory is reused only for another element of the
     // same size. Every bit pattern is a value, and the words that change are `Shared`.
     unsafe { map.get(key) }
+}
+
+/// The value of the longest prefix that has the key.
+#[inline(always)]
+pub fn longest_match(map: &'static LpmTrie<[u8; 8], u32>, key: &PrefixKey) -> Option<u32> {
+    // SAFETY: the two types have one layout, which is the kernel's.
+    map.get(unsafe { &*core::ptr::from_ref(key).cast::<lpm_trie::Key<[u8; 8]>>() }).copied()
 }
 
 #[inline(always)]

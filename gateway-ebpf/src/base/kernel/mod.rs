@@ -30,8 +30,8 @@ pub use self::helpers::{
     boot_time, checked, cpu, in_memory, is_on, jiffies, opaque, random, receive_on, redirect, repeat, size,
 };
 pub use self::map::{
-    EXISTS, element, fill_slot, for_each, lookup, lookup_recent, only, overwrite, own_element, table,
-    unpinned_table, zeroed,
+    EXISTS, element, fill_slot, for_each, longest_match, lookup, lookup_recent, only, overwrite, own_element,
+    table, unpinned_table, zeroed,
 };
 pub use self::route::{Exit, Route, Selector};
 pub use self::scratch::{Scratch, with_blank, with_scratch};

@@ -10,7 +10,7 @@ use gateway_common::ipv6::Address6;
 use gateway_common::paths::Way;
 use zerocopy::{FromBytes, IntoBytes};
 
-const AF_INET: u8 = 2;
+pub(super) const AF_INET: u8 = 2;
 const AF_INET6: u8 = 10;
 
 /// The kernel's `struct bpf_fib_lookup`, without its unions. The helper writes its answer over the question.

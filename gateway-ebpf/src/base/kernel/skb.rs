@@ -7,7 +7,7 @@ use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_NET;
 use aya_ebpf::bindings::{
     __sk_buff, BPF_F_CURRENT_NETNS, BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM, BPF_FIB_LKUP_RET_FWD_DISABLED,
-    BPF_FIB_LKUP_RET_NOT_FWDED, BPF_RB_NO_WAKEUP, bpf_sock_tuple,
+    BPF_FIB_LKUP_RET_NOT_FWDED, BPF_RB_NO_WAKEUP, bpf_redir_neigh, bpf_sock_tuple, bpf_xfrm_state,
 };
 use aya_ebpf::helpers::generated as helpers;
 use aya_ebpf::maps::RingBuf;
@@ -22,7 +22,7 @@ use super::bytes::Bytes;
 use super::ethernet::{ETHER_TYPE, ETHER_TYPE_ARP, ETHER_TYPE_IPV4, ETHER_TYPE_IPV6, VLAN_ID};
 use super::global_fn::Argument;
 use super::helpers::opaque;
-use super::route::{Exit, FibQuery, Path};
+use super::route::{AF_INET, Exit, FibQuery, Path};
 
 const PACKET_HOST: u32 = 0;
 const PACKET_OTHERHOST: u32 = 3;
@@ -146,11 +146,18 @@ impl Skb {
         self.store(ETHER_TYPE, &ETHER_TYPE_IPV6)
     }
 
-    /// Replaces the IPv4 header at `start`, and the `len` bytes of options behind it, with `header`.
+    /// Replaces the first 20 bytes of the IPv4 packet at `start`, and the `len` bytes behind them, with `header`.
     #[inline(always)]
-    pub fn remove_options<T: IntoBytes>(&self, start: usize, len: usize, header: &T) -> Option<()> {
-        self.tc_context().adjust_room(-(len as i32), BPF_ADJ_ROOM_NET, 0).ok()?;
+    pub fn shorten_behind<T: IntoBytes>(&self, start: usize, len: usize, header: &T) -> Option<()> {
+        self.adjust_payload(-(len as i32))?;
         self.store_summed(start, header)
+    }
+
+    /// Adds or removes bytes behind the fixed IP header. Removing more than lies before the transport's header makes the
+    /// kernel forget that a device was to finish the checksum, which no helper does otherwise.
+    #[inline(always)]
+    pub fn adjust_payload(&self, growth: i32) -> Option<()> {
+        self.tc_context().adjust_room(growth, BPF_ADJ_ROOM_NET, 0).ok()
     }
 
     /// Has an interface receive the packet as it is now.
@@ -267,6 +274,23 @@ impl Skb {
     pub fn send_back(&self) -> i32 {
         // SAFETY: with no next hop given, the helper takes only numbers.
         unsafe { helpers::bpf_redirect_neigh(self.entry(), core::ptr::null_mut(), 0, 0) as i32 }
+    }
+
+    /// The TC action that hands an IPv4 packet with a link header to `router` on the interface `exit`.
+    #[inline(always)]
+    pub fn send_by(&self, exit: u32, router: Address) -> i32 {
+        const LEN: usize = size_of::<bpf_redir_neigh>();
+        let mut neighbour: [u32; LEN / 4] = [AF_INET.into(), router.0, 0, 0, 0];
+        // SAFETY: the five words are the family and the address of a `bpf_redir_neigh`.
+        unsafe { helpers::bpf_redirect_neigh(exit, (&raw mut neighbour).cast(), LEN as i32, 0) as i32 }
+    }
+
+    /// Whether IPsec has decrypted the packet. A kernel without IPsec refuses a program that could ask this.
+    #[inline(always)]
+    pub fn was_decrypted(&self) -> bool {
+        let (mut state, len) = (MaybeUninit::<bpf_xfrm_state>::uninit(), size_of::<bpf_xfrm_state>() as u32);
+        // SAFETY: the helper writes `len` bytes to `state`, which is never read.
+        unsafe { helpers::bpf_skb_get_xfrm_state(self.raw(), 0, state.as_mut_ptr(), len, 0) == 0 }
     }
 
     /// The index of the interface that the packet came in by; zero for one of the gateway's own.

@@ -11,6 +11,7 @@ use aya_ebpf::bindings::{
 use aya_ebpf::helpers::generated as helpers;
 use zerocopy::IntoBytes;
 
+use super::bytes::Bytes;
 use super::ethernet::{ETHER_TYPE_IPV4, ETHER_TYPE_IPV6};
 use super::frame::{Buffer, with_last_query};
 use super::skb::Skb;
@@ -56,6 +57,16 @@ impl Skb {
     pub fn is_checksum_verified(&self) -> bool {
         // SAFETY: the helper takes the context and a number, and changes nothing when it is asked so.
         unsafe { helpers::bpf_csum_level(self.raw(), BPF_CSUM_LEVEL_QUERY.into()) >= 0 }
+    }
+
+    /// Whether a device has yet to finish the transport's checksum, as for a packet from a container.
+    /// `bpf_l4_csum_replace` changes nothing in such a packet, so it is tried on the two bytes at `offset`, which are restored.
+    #[inline(always)]
+    pub fn is_checksum_unfinished(&self, offset: usize) -> bool {
+        let Some(before) = self.load::<u16>(offset) else { return true };
+        let is_unchanged =
+            self.update_transport_checksum(offset, 0, 1, 2).is_none() || self.load(offset) == Some(before);
+        self.store(offset, &before).is_none() || is_unchanged
     }
 
     /// Whether each segment fits the MTU of the interface. The kernel knows of headers inside a tunnel too.
@@ -158,9 +169,15 @@ impl Skb {
     /// Whether the packet was [sealed](Self::seal_for) for this interface. The seal is gone afterwards.
     #[inline(always)]
     pub fn break_seal(&self) -> bool {
+        self.break_seal_for(|| self.interface())
+    }
+
+    /// As [`Self::break_seal`], for the index that `exit` gives, which need not be an interface's.
+    #[inline(always)]
+    pub fn break_seal_for(&self, exit: impl FnOnce() -> u32) -> bool {
         let is_sealed = self.field(|skb| &skb.cb[0]) == SEAL[0]
             && self.field(|skb| &skb.cb[1]) == SEAL[1]
-            && self.field(|skb| &skb.cb[2]) == self.interface();
+            && self.field(|skb| &skb.cb[2]) == exit();
         if is_sealed {
             self.set_control(0, 0);
         }

@@ -4,7 +4,7 @@
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
-use gateway_common::endpoint::{TCP, UDP};
+use gateway_common::endpoint::{Address, TCP, UDP};
 use gateway_common::firewall6::Session;
 use gateway_common::session::{Direction, Segment, TcpFlags};
 
@@ -87,7 +87,7 @@ fn find_route<P: Path>(
         (source, destination, || Selector { protocol: tuple.protocol, ports }),
         len,
     )
-    .filter(|route| leads(cx, frame, route, tuple.protocol, direction))
+    .filter(|route| leads(cx, frame, route, tuple.protocol, (direction, &Address::UNSPECIFIED)))
 }
 
 #[inline(always)]

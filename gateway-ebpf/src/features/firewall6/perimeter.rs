@@ -11,7 +11,7 @@ use super::policy::policy;
 use crate::base::context::Context;
 use crate::base::kernel::{Exit, Skb};
 use crate::net::ipv6::Ipv6;
-use crate::state::uplink::Uplink;
+use crate::state::uplink::{self, Uplink};
 
 const LOOPBACK_INDEX: u32 = 1;
 
@@ -30,13 +30,13 @@ words! {
 
 global_fn!(
     fn side(cx: &Context, skb: &Skb, address: &Address6, from: &Address6) -> Side {
-        let wan = Uplink::of(cx).index();
+        let wan = Uplink::on(cx, skb.interface()).unwrap_or(Uplink::first(cx)).index();
         // Linux forwards IPv6 even from an interface whose own `forwarding` is off, but will not say where to.
         for entry in [wan, LOOPBACK_INDEX] {
             match skb.exit6(entry, from, address) {
                 Exit::Unknown => {}
                 Exit::None => break,
-                Exit::By(index) if index != wan && index != entry => return Side::Interior,
+                Exit::By(index) if !uplink::is_one(cx, index) && index != entry => return Side::Interior,
                 Exit::By(_) => return Side::Exterior,
             }
         }

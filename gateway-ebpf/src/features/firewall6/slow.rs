@@ -73,7 +73,7 @@ global_fn!(
 
 #[inline(always)]
 fn receive(cx: &Context, skb: &Skb, Docket { case, terms }: &mut Docket) -> Result<(), Stop> {
-    let read = case.read(skb, Uplink::of(cx).header_len(), Direction::INBOUND);
+    let read = case.read(skb, Uplink::at(cx, skb).header_len(), Direction::INBOUND);
     let plain = read.is_ok() && !case.headers.has_fragment_header();
     if !(plain && case.judge(cx, skb, Direction::INBOUND).is_live()?) {
         if !perimeter::is_forwarded(cx, skb, &case.headers.ip) {
@@ -158,7 +158,7 @@ global_fn!(
 
 #[inline(always)]
 fn send(cx: &Context, skb: &Skb, Docket { case, terms }: &mut Docket) -> Result<(), DropReason> {
-    let read = case.read(skb, Uplink::of(cx).header_len(), Direction::OUTBOUND);
+    let read = case.read(skb, Uplink::at(cx, skb).header_len(), Direction::OUTBOUND);
     if !(read.is_ok() && case.judge(cx, skb, Direction::OUTBOUND).is_live()?) {
         if perimeter::is_own(cx, skb, &case.headers.ip) {
             return Ok(());
@@ -181,7 +181,7 @@ fn send(cx: &Context, skb: &Skb, Docket { case, terms }: &mut Docket) -> Result<
     if !cx.is_connected() {
         return Err(DropReason::Disconnected);
     }
-    if !mangling::is_mangled(cx, skb, Uplink::of(cx).header_len()) {
+    if !mangling::is_mangled(cx, skb, Uplink::at(cx, skb).header_len()) {
         offload(cx, case, Direction::OUTBOUND);
     }
     cx.count(Counter::TranslatedByTc, skb.segments());

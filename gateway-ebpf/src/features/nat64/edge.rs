@@ -22,7 +22,7 @@ global_fn!(
     /// Only the LANs are served, and only the translator sends from the prefix (RFC 6146 §5.3, §5.4).
     pub fn check_from_wan(cx: &Context, skb: &Skb) -> Result<(), DropReason> {
         let mut ip = Ipv6::default();
-        if !skb.load_into(Uplink::of(cx).header_len(), &mut ip) {
+        if !skb.load_into(Uplink::at(cx, skb).header_len(), &mut ip) {
             Err(DropReason::Malformed)
         } else if is_in_prefix(&ip.source) {
             Err(DropReason::SpoofedSource)

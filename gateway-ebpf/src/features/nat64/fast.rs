@@ -62,7 +62,7 @@ pub fn outbound<P: Path>(frame: &mut Frame<P>) -> Option<u32> {
         (packet.key.near.address, remote, packet.selector(Direction::OUTBOUND, &packet.key.near.port)),
         segment + IPV4_LEN as u16,
     )
-    .filter(|route| leads(&cx, frame, route, protocol, Direction::OUTBOUND))?;
+    .filter(|route| leads(&cx, frame, route, protocol, (Direction::OUTBOUND, &to.address)))?;
     cx.count_packet(frame, &packet, (frame.buffer.segments(), -(GROWTH as isize)));
     let old = frame.load::<Ipv6>(0)?;
     let covered = Sum::of_addresses(&old.source, &old.destination);
@@ -102,7 +102,7 @@ pub fn inbound<P: Path>(
         (&ip.source, &ip.destination, packet.selector(Direction::INBOUND, &to.port)),
         len,
     )
-    .filter(|route| leads(cx, frame, route, protocol, Direction::INBOUND))?;
+    .filter(|route| leads(cx, frame, route, protocol, (Direction::INBOUND, &to.address)))?;
     cx.count_packet(frame, packet, (frame.buffer.segments(), 0));
     let old = frame.load::<Ipv4>(0)?;
     ip.describe(old.type_of_service, packet.len - IPV4_LEN as u16, protocol, old.ttl.wrapping_sub(1));

@@ -9,7 +9,7 @@ use gateway_common::stand_in::Kind;
 use super::own_error;
 use crate::base::context::Context;
 use crate::base::kernel::{Bytes, Skb, repeat};
-use crate::nat44::open;
+use crate::nat44::receiver;
 use crate::net::checksum;
 use crate::net::ipv4::{Headers, IPV4_LEN};
 use crate::net::packet::{Packet, Parsed};
@@ -40,7 +40,7 @@ global_fn!(
         }
         let len = headers.ip.header_len() - IPV4_LEN;
         headers.ip.forget_options();
-        skb.remove_options(headers.start(), len, &headers.ip).ok_or(DropReason::RewriteFailed)
+        skb.shorten_behind(headers.start(), len, &headers.ip).ok_or(DropReason::RewriteFailed)
     }
 );
 
@@ -48,7 +48,7 @@ global_fn!(
     fn is_for_ipv6_host(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
         let mut packet = Packet::default();
         packet.read(skb, headers, Direction::INBOUND) == Ok(Parsed::Flow)
-            && open::receiver(cx, skb, &packet.key)
+            && receiver::of(cx, skb, &packet.key)
                 .and_then(|mapping| stand_in::identity(&mapping.target(&packet.key.near).address))
                 .is_some_and(|host| host.kind == Kind::IPV6_HOST)
     }

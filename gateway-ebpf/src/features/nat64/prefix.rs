@@ -30,14 +30,15 @@ pub fn is_in_prefix(address: &Address6) -> bool {
 #[inline(always)]
 pub fn may_embed(cx: &Context, prefix: &Prefix, address: Address) -> bool {
     prefix.may_embed(address)
-        || (uplink::is_external(cx, address) && Uplink::of(cx).public_address() != Address::UNSPECIFIED)
+        || (uplink::is_external(cx, address)
+            && Uplink::with(cx, address).public_address() != Address::UNSPECIFIED)
 }
 
 /// The source for an error whose real one the prefix cannot stand for: the gateway's outermost address, or else
 /// the destination of the packet in error. To drop the error would break path MTU discovery.
 #[inline(always)]
 pub fn substitute(cx: &Context, prefix: &Prefix, destination: Address) -> Address6 {
-    let (public, external) = (Uplink::of(cx).public_address(), Uplink::of(cx).address());
+    let (public, external) = (Uplink::first(cx).public_address(), Uplink::first(cx).address());
     let outermost = if public == Address::UNSPECIFIED { external } else { public };
     prefix.embed(if prefix.may_embed(outermost) { outermost } else { destination })
 }

@@ -21,7 +21,7 @@ use crate::net::packet::{Packet, is_icmp_error};
 use crate::net::quote::Quote;
 use crate::net::rewrite::set_address;
 use crate::state::stand_in;
-use crate::state::uplink::Uplink;
+use crate::state::uplink;
 
 /// For a packet that has left the tunnel.
 #[inline(always)]
@@ -63,7 +63,7 @@ global_fn!(
     fn is_on_lan_side(cx: &Context, skb: &Skb, b4: &Address6) -> bool {
         let detour = cx.settings.detour;
         let exit = ends().map_or(detour, |ends| skb.path6(detour, &ends.local, b4, 1).exit);
-        b4.high() != 0 && exit != detour && exit != Uplink::of(cx).index()
+        b4.high() != 0 && exit != detour && !uplink::is_one(cx, exit)
     }
 );
 

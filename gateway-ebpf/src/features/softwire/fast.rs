@@ -2,7 +2,7 @@
 
 use gateway_common::checksum::Sum;
 use gateway_common::dslite::{HOP_LIMIT, IPV4_IN_IPV6, class_at_exit};
-use gateway_common::endpoint::{Endpoint, Port};
+use gateway_common::endpoint::{Address, Endpoint, Port};
 use gateway_common::ipv6::Address6;
 use gateway_common::session::Direction;
 use gateway_common::stand_in::Identity;
@@ -53,7 +53,7 @@ pub fn decapsulate<P: Path>(frame: &mut Frame<P>, direction: Direction) -> Optio
     let selector = packet.selector(direction, &near.port);
     let ends = if outbound { (near.address, remote, selector) } else { (remote, near.address, selector) };
     let route = next_hop::ipv4(&cx, frame, cx.next_hop, ends, len)
-        .filter(|route| leads(&cx, frame, route, near.protocol, direction))?;
+        .filter(|route| leads(&cx, frame, route, near.protocol, (direction, &to.address)))?;
     let mut ip = frame.behind(start).load::<Ipv4>(0)?;
     ip.set_class(class_at_exit(frame.load::<Ipv6>(0)?.traffic_class(), ip.type_of_service)?);
     cx.count_packet(frame, &packet, (frame.buffer.segments(), if outbound { -(start as isize) } else { 0 }));
@@ -104,7 +104,7 @@ fn encapsulate<P: Path>(
     let (protocol, len) = (packet.key.near.protocol, longest(frame, packet).checked_add(IPV6_LEN as u16)?);
     frame.buffer.may_reframe(cx, protocol, Reframing::Encapsulate).then_some(())?;
     let route = next_hop::ipv6(cx, frame, cx.next_hop, (&ends()?.local, peer, || TUNNEL), len)
-        .filter(|route| leads(cx, frame, route, protocol, direction))?;
+        .filter(|route| leads(cx, frame, route, protocol, (direction, &Address::UNSPECIFIED)))?;
     // A packet over 64 KiB says that its length is zero, and no outer header could hold it.
     let (ip, mut outer) = (frame.load::<Ipv4>(0).filter(|ip| ip.total_len() != 0)?, Ipv6::default());
     (outer.source, outer.destination) = (ends()?.local, *peer);

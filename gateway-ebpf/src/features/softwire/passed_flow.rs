@@ -38,14 +38,30 @@ pub fn knows(cx: &Context, key: &FlowKey) -> bool {
     live(cx, key).is_some() || live(cx, &key.reversed(key.near)).is_some()
 }
 
-/// Whether the fast path may carry the packet. After a change of routes, the kernel must forward one first.
+/// Whether the fast path may carry the packet.
 #[inline(always)]
 pub fn admit<P: Path>(frame: &Frame<P>, packet: &Packet) -> Option<Admitted> {
     let cx = admit::context(frame).filter(|_| !packet.segment.any(TcpFlags::SYN))?;
-    let flow = live(&cx, &packet.key)
-        .filter(|it| it.stage.get() != PassedFlow::OPENING && it.routing.get() == cx.settings.routing)?;
+    let flow = live(&cx, &packet.key).filter(|it| it.stage.get() != PassedFlow::OPENING)?;
+    if flow.routing.get() != cx.settings.routing {
+        keeps_its_route(&cx, frame, packet).then_some(())?;
+        flow.routing.set(cx.settings.routing);
+    }
     keep(&cx, flow, packet);
     Some(Admitted::untranslated(cx, &flow.next_hop))
+}
+
+/// Whether a flow may stay on the fast path after a change of routes. A packet that is passed up instead lies far out of
+/// conntrack's window, but only the kernel can route by a mark. An inbound packet's route is looked up later in any case.
+#[inline(always)]
+fn keeps_its_route<P: Path>(cx: &Context, frame: &Frame<P>, packet: &Packet) -> bool {
+    let FlowKey { near, remote_address, .. } = &packet.key;
+    let selector = packet.selector(Direction::OUTBOUND, &near.port);
+    !cx.heeds_marks()
+        && (!packet.key.is_outbound()
+            || frame
+                .route(near.address, *remote_address, selector, 1)
+                .is_some_and(|it| it.index == cx.settings.detour))
 }
 
 global_fn!(

@@ -13,15 +13,17 @@ use crate::base::kernel::is_on;
 use crate::base::table::Table;
 use crate::state::account::{self, ACCOUNTS, ports_in};
 use crate::state::pool_addresses::in_blocks;
-use crate::state::stand_in;
-use crate::state::uplink::{self, Uplink};
+use crate::state::{stand_in, uplink};
 
-/// Sets the address of `external` to that of the host's subscriber, and sees to room in its blocks.
+/// If the address of `external` stands for the pool, sets it to that of the host's subscriber, and sees to room in its
+/// blocks.
 #[inline(always)]
 pub fn allot(cx: &Context, host: Address, external: &mut Endpoint) -> Result<(), DropReason> {
-    // The gateway's own packets keep their address.
-    if !is_on(Features::POOL) || uplink::is_external(cx, host) {
-        external.address = if is_on(Features::POOL) { host } else { Uplink::of(cx).address() };
+    if !is_on(Features::POOL) || !uplink::is_usual(cx, external.address) {
+        return Ok(());
+    } else if uplink::is_external(cx, host) {
+        // The gateway's own packets keep their address.
+        external.address = host;
         return Ok(());
     }
     prepare(cx, host, external)
@@ -69,7 +71,7 @@ global_fn!(
             return holding.address;
         }
         let may_choose = |it: &Division| it.fixed_block(subscriber).is_none() && block::has_room(suggested);
-        let granted = uplink::is_external(cx, suggested) && in_blocks().is_none_or(may_choose);
+        let granted = uplink::is_usual(cx, suggested) && in_blocks().is_none_or(may_choose);
         if granted { suggested } else { block::first_address(cx, subscriber) }
     }
 );

@@ -4,7 +4,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, RingBuf};
 use gateway_common::counters::Counter;
 use gateway_common::endpoint::{Address, Endpoint};
-use gateway_common::pool::{Block, BlockEvent, BlockKey, Holding, MAX_BLOCKS_PER_SUBSCRIBER};
+use gateway_common::pool::{Block, BlockEvent, BlockKey, Division, Holding, MAX_BLOCKS_PER_SUBSCRIBER};
 use gateway_common::settings::Features;
 use gateway_common::{Shared, Tick};
 
@@ -13,7 +13,7 @@ use crate::base::context::Context;
 use crate::base::kernel::{atomic_add, boot_time, compare_and_swap, fetch_add, is_on, only, opaque, repeat};
 use crate::base::table::{Insert, Table};
 use crate::state::pool_addresses::{self, in_blocks};
-use crate::state::stand_in;
+use crate::state::{stand_in, uplink};
 
 /// How long after a search has failed the next may begin.
 const REST: Tick = 4;
@@ -140,6 +140,12 @@ global_fn!(
     }
 );
 
+/// How the ports of this external address are divided; `None` unless they come in blocks.
+#[inline(always)]
+pub fn division_of(cx: &Context, address: Address) -> Option<&'static Division> {
+    in_blocks().filter(|_| uplink::is_usual(cx, address))
+}
+
 /// The block that `external` is in, if it is that of the host's subscriber.
 #[inline(always)]
 pub fn own(host: &Address, external: &Endpoint) -> Option<&'static Block> {
@@ -151,8 +157,8 @@ pub fn own(host: &Address, external: &Endpoint) -> Option<&'static Block> {
 /// Counts a mapping that is about to be made. False if its block has been taken back since the port was
 /// chosen: the log would name another holder.
 #[inline(always)]
-pub fn enter(host: &Address, external: &Endpoint) -> bool {
-    !is_on(Features::POOL) || add_use(*host, external)
+pub fn enter(cx: &Context, host: &Address, external: &Endpoint) -> bool {
+    division_of(cx, external.address).is_none() || add_use(*host, external)
 }
 
 global_fn!(

@@ -4,11 +4,10 @@
 
 use gateway_common::endpoint::Address;
 use gateway_common::pool::{Division, Holding};
-use gateway_common::settings::Features;
 use gateway_common::{Shared, Tick};
 
 use crate::base::context::Context;
-use crate::base::kernel::{is_on, repeat};
+use crate::base::kernel::repeat;
 use crate::base::table::Table;
 use crate::state::uplink::{self, Uplink};
 use crate::state::{account, pool_addresses, stand_in};
@@ -20,12 +19,12 @@ hash_table!(pub HOLDINGS in holdings: Address => Holding, "holdings");
 
 #[inline(always)]
 pub fn address_at(cx: &Context, place: u32) -> Address {
-    pool_addresses::nth(place).unwrap_or(Uplink::of(cx).address())
+    pool_addresses::nth(place).unwrap_or(Uplink::first(cx).address())
 }
 
 #[inline(always)]
 pub fn of(cx: &Context, subscriber: &Address) -> Option<&'static Holding> {
-    HOLDINGS.get(subscriber).filter(|holding| uplink::is_external(cx, holding.address))
+    HOLDINGS.get(subscriber).filter(|holding| uplink::is_usual(cx, holding.address))
 }
 
 /// How many blocks the host's subscriber can have: its quota, or those that it has while its address has no more.
@@ -50,8 +49,8 @@ pub fn preference(subscriber: &Address) -> u32 {
 #[inline(never)]
 pub fn begin(cx: &Context, subscriber: Address, address: Address) {
     // An existing holding is replaced only if its address has left the pool. Otherwise another CPU was first.
-    let stale = HOLDINGS.get(&subscriber).is_some_and(|old| !uplink::is_external(cx, old.address));
-    if uplink::is_external(cx, address) {
+    let stale = HOLDINGS.get(&subscriber).is_some_and(|old| !uplink::is_usual(cx, old.address));
+    if uplink::is_usual(cx, address) {
         let holding =
             Holding { address, kept_until: Shared::new(cx.after(POOL_GRACE)), ..Holding::default() };
         if stale {
@@ -71,13 +70,6 @@ global_fn!(
         );
     }
 );
-
-/// The address that the host's packets leave with.
-#[inline(always)]
-pub fn address_of(cx: &Context, host: Address) -> Address {
-    let held = if is_on(Features::POOL) { of(cx, &stand_in::subscriber(&host)) } else { None };
-    held.map_or(Uplink::of(cx).address(), |holding| holding.address)
-}
 
 #[inline(always)]
 pub fn remove_if_spent(cx: &Context, subscriber: &Address, holding: &Holding) -> bool {

@@ -8,6 +8,8 @@
  * @property {?string} public_address
  * @property {?string} external_address
  * @property {{state: string, server: ?string}} upstream
+ * @property {Uplink[]} uplinks
+ * @property {Trouble[]} forward_troubles
  * @property {boolean} terminated
  * @property {?string} store_error
  * @property {string[]} absent_interfaces
@@ -15,11 +17,24 @@
  * @property {number} mappings
  * @property {number} sessions
  * @property {?{b4: string, aftr: string}} tunnel
- * @property {{name: string, path: string}[]} interfaces The WAN, then the LANs.
+ * @property {{name: string, path: string}[]} interfaces The uplinks, then the LANs.
  * @property {{bytes_sent: number, bytes_received: number}} traffic
  * @property {Record<string, number>} drops
  * @property {Record<string, Record<string, number>>} refusals
  */
+
+/**
+ * @typedef {object} Uplink
+ * @property {string} interface
+ * @property {boolean} active
+ * @property {boolean} up
+ * @property {?string} public_address
+ * @property {?string} external_address
+ * @property {{state: string, server: ?string}} upstream
+ * @property {number} mappings
+ */
+
+/** @typedef {{mapping: string, in_force: boolean, reason: string}} Trouble */
 
 /**
  * And of an item of `mappings --json`.
@@ -37,6 +52,7 @@
  * @property {boolean} enabled
  * @property {boolean} pinhole
  * @property {boolean} awaits_upstream
+ * @property {boolean} in_force
  */
 
 /** @typedef {'received' | 'sent' | 'dropped'} Series */
@@ -115,11 +131,13 @@ function duration(seconds) {
 
 /** @type {(status: Status) => string[]} */
 function problemsOf(status) {
+  const absent = status.absent_interfaces.filter((name) => !status.uplinks.some((it) => it.interface === name && !it.active));
   return [
     status.terminated && 'A UPnP control point has ended the WAN connection. Nothing is forwarded.',
-    status.absent_interfaces.length > 0 && `Waiting for ${status.absent_interfaces.join(', ')}: no such interface.`,
+    absent.length > 0 && `Waiting for ${absent.join(', ')}: no such interface.`,
     !status.external_address && 'The WAN has no IPv4 address.',
     UPSTREAM_PROBLEMS[status.upstream.state],
+    ...status.forward_troubles.map((it) => `The forward of ${it.mapping}${it.in_force ? '' : ' is not in force'}: ${it.reason}.`),
     status.store_error && `The store takes no writes, so mappings cannot change: ${status.store_error}`,
     status.reloads.error && `The last reload failed: ${status.reloads.error.split('\n')[0]}`,
   ].filter((problem) => typeof problem === 'string');
@@ -142,8 +160,10 @@ const link = (address, role) =>
 
 /** @type {(status: Status) => void} */
 function drawChain(status) {
-  const { upstream, tunnel, external_address: external, public_address: outermost } = status;
-  const [wan, ...lans] = status.interfaces.map(({ name, path }) => `${name} (${path.toUpperCase()})`);
+  const { upstream, uplinks, external_address: external, public_address: outermost } = status;
+  const names = status.interfaces.map(({ name, path }) => `${name} (${path.toUpperCase()})`);
+  const active = uplinks.findIndex((it) => it.active);
+  const [wan, lans, tunnel] = [names[active], names.slice(uplinks.length), active === 0 ? status.tunnel : null];
   const behindNat = tunnel || !['off', 'not_needed'].includes(upstream.state);
   const chain = [
     node('Your hosts', counted(status.sessions, 'session')),
@@ -157,6 +177,27 @@ function drawChain(status) {
     chain.push(node(tunnel ? "Carrier's AFTR" : 'Next NAT', detail, relaying ? '' : 'bad'), link(outermost, 'public'));
   }
   update(byId('chain'), [...chain, node('Internet', 'remote hosts')]);
+}
+
+/** @type {(cells: [string, string, Node | string][]) => HTMLElement} */
+function tableRow(cells) {
+  return element('tr', '', ...cells.map(([label, classes, content]) => {
+    const cell = element('td', classes, content);
+    cell.dataset.label = label;
+    return cell;
+  }));
+}
+
+/** @type {(uplink: Uplink) => HTMLElement} */
+function uplinkRow({ interface: name, active, up, upstream, external_address: external, public_address: outermost, mappings }) {
+  return tableRow([
+    ['Interface', 'description', name],
+    ['State', '', (active ? 'Active' : 'Standby') + (up ? '' : ', down')],
+    ['External', 'address', external ?? 'none'],
+    ['Public', 'address', outermost ?? 'none'],
+    ['Next NAT', '', upstream.state.replace('_', ' ') + (upstream.server ? `, ${upstream.server}` : '')],
+    ['Mappings', 'number', mappings.toLocaleString('en')],
+  ]);
 }
 
 /** @type {Sample[]} */
@@ -231,6 +272,8 @@ async function refreshStatus() {
   write('version', status.version);
   drawHealth(problems.length ? 'Needs attention' : 'Running', problems);
   drawChain(status);
+  byId('uplinks-section').hidden = status.uplinks.length < 2;
+  update(byId('uplinks'), status.uplinks.map(uplinkRow));
   takeSample(status);
   drawPlot('traffic-plot', ['received', 'sent'], 'bit/s', 100e3);
   drawPlot('drops-plot', ['dropped'], 'pkt/s', 10);
@@ -242,22 +285,16 @@ async function refreshStatus() {
 /** @type {(mapping: Mapping) => HTMLElement} */
 function mappingRow(mapping) {
   const { internal, tunnel, ports, expires_in: expires, bytes } = mapping;
-  /** @type {[string, string, Node | string][]} */
-  const cells = [
+  return tableRow([
     ['Description', 'description', element('bdi', mapping.description ? '' : 'quiet', mapping.description || 'No description')],
     ['Protocol', '', mapping.protocol.toUpperCase()],
     ['Internal', 'address', internal + (tunnel ? ` behind ${tunnel}` : '') + (ports > 1 ? ` (${ports} ports)` : '')],
     ['External', 'address', mapping.pinhole ? 'pinhole' : mapping.external],
     ['Public', 'address', mapping.awaits_upstream ? 'not granted' : mapping.public],
-    ['Source', '', SOURCES[mapping.source] + (mapping.enabled ? '' : ' (disabled)')],
+    ['Source', '', SOURCES[mapping.source] + (mapping.enabled ? '' : ' (disabled)') + (mapping.in_force ? '' : ' (not in force)')],
     ['Expires', 'number', expires === null ? 'never' : duration(expires)],
     ['Traffic', 'number', bytes === null ? '–' : scaled(bytes, 'B')],
-  ];
-  return element('tr', '', ...cells.map(([label, classes, content]) => {
-    const cell = element('td', classes, content);
-    cell.dataset.label = label;
-    return cell;
-  }));
+  ]);
 }
 
 async function refreshMappings() {

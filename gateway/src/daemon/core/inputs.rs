@@ -1,4 +1,4 @@
-//! What the services follow: the configuration, the host's network, the uplink and its tunnel.
+//! What the services follow: the configuration, the host's network, the uplinks and the tunnel.
 
 use std::io;
 use std::rc::Rc;
@@ -18,7 +18,7 @@ pub struct Inputs(Rc<Channels>);
 struct Channels {
     config: Sender<Rc<Config>>,
     network: Sender<Rc<Network>>,
-    uplink: Sender<Rc<Uplink>>,
+    uplinks: Sender<Rc<[Uplink]>>,
     tunnel: Sender<Option<Tunnel>>,
 }
 
@@ -39,12 +39,22 @@ impl Inputs {
         self.0.network.subscribe()
     }
 
-    pub fn uplink(&self) -> Rc<Uplink> {
-        self.0.uplink.borrow().clone()
+    /// By their places.
+    pub fn uplinks(&self) -> Rc<[Uplink]> {
+        self.0.uplinks.borrow().clone()
     }
 
-    pub fn watch_uplink(&self) -> Receiver<Rc<Uplink>> {
-        self.0.uplink.subscribe()
+    pub fn watch_uplinks(&self) -> Receiver<Rc<[Uplink]>> {
+        self.0.uplinks.subscribe()
+    }
+
+    /// The one that `[wan]` describes.
+    pub fn first_uplink(&self) -> Uplink {
+        self.uplinks()[0].clone()
+    }
+
+    pub fn active_uplink(&self) -> Uplink {
+        Uplink::active(&self.uplinks()).clone()
     }
 
     /// A B4's tunnel; `None` on any other gateway, and until both ends are known.
@@ -63,7 +73,7 @@ impl Inputs {
     }
 }
 
-/// Sets the configuration and the network, and resolves the uplink from them. No service has it.
+/// Sets the configuration and the network, and resolves the uplinks from them. No service has it.
 pub struct InputsWriter {
     inputs: Inputs,
     datapath: DatapathHandle,
@@ -72,7 +82,7 @@ pub struct InputsWriter {
 impl InputsWriter {
     pub fn new(config: Config, network: Network, datapath: DatapathHandle) -> Self {
         let channels = Channels {
-            uplink: Sender::new(Rc::new(Uplink::resolve(&config.wan, &network))),
+            uplinks: Sender::new(Uplink::all(&config, &network).into()),
             config: Sender::new(Rc::new(config)),
             network: Sender::new(Rc::new(network)),
             tunnel: Sender::new(datapath.with(|datapath| datapath.tunnel())),
@@ -96,9 +106,9 @@ impl InputsWriter {
     }
 
     pub fn set_network(&self, network: Network) {
-        let uplink = Uplink::resolve(&self.inputs.config().wan, &network);
+        let uplinks = Uplink::all(&self.inputs.config(), &network);
         self.inputs.0.network.send_replace(Rc::new(network));
-        self.inputs.0.uplink.send_replace(Rc::new(uplink));
+        self.inputs.0.uplinks.send_replace(uplinks.into());
     }
 }
 

@@ -17,3 +17,4 @@ mod subject;
 pub mod table;
 pub mod telemetry;
 pub mod timer;
+pub mod troubles;

@@ -1,5 +1,6 @@
 //! Gathers the status that `portgate status`, `doctor`, the page and the metrics show.
 
+use std::iter;
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -11,8 +12,14 @@ use super::portlog::PortLogHandle;
 use super::store_writer::StoreError;
 use super::table::TableReader;
 use super::telemetry::Telemetry;
-use crate::admin::{Reloads, Status, UpstreamStatus};
-use crate::table::Target;
+use super::troubles;
+use crate::admin::{Reloads, Status, Trouble, UplinkStatus, UpstreamStatus};
+use crate::net::UplinkId;
+use crate::table::{Kind, Mapping, Target, View};
+use crate::uplink::Uplink;
+
+/// A status names so many of each kind. `portgate mappings` lists every forward with its own.
+const MAX_TROUBLES: usize = 100;
 
 /// What a status is read from.
 pub struct Sources {
@@ -22,7 +29,7 @@ pub struct Sources {
     pub telemetry: Telemetry,
     pub port_log: PortLogHandle,
     pub store_error: watch::Receiver<StoreError>,
-    pub upstream: watch::Receiver<UpstreamStatus>,
+    pub upstream: watch::Receiver<Vec<UpstreamStatus>>,
     pub reloads: watch::Receiver<Reloads>,
 }
 
@@ -40,11 +47,19 @@ impl StatusReader {
             &*self.0;
         let report = datapath.report()?;
         let pool = datapath.with(|datapath| datapath.pool_usage())?;
+        let upstream_of =
+            |uplink: UplinkId| upstream.borrow().get(uplink.index()).copied().unwrap_or_default();
         Ok(table.read(|table| Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             public_address: table.public_address(),
             external_address: table.view().external_address(),
-            upstream: *upstream.borrow(),
+            upstream: upstream_of(table.view().uplink()),
+            uplinks: inputs
+                .uplinks()
+                .iter()
+                .map(|it| uplink_status(it, table.view(), upstream_of(it.id())))
+                .collect(),
+            forward_troubles: forward_troubles(table.view(), inputs),
             terminated: !datapath.with(|datapath| datapath.is_connected()),
             store_error: store_error.borrow().clone(),
             absent_interfaces: inputs.absent_interfaces(),
@@ -61,4 +76,32 @@ impl StatusReader {
             refusals: telemetry.refusals(),
         }))
     }
+}
+
+fn uplink_status(uplink: &Uplink, view: View, upstream: UpstreamStatus) -> UplinkStatus {
+    let view = view.on(uplink.id());
+    let all = view.iter().flat_map(|it| iter::once(it).chain(view.mirrors_of(it.id)));
+    let is_open = |it: &&Mapping| it.kind() == Kind::Nat && it.uplink() == uplink.id() && !it.awaits_grant();
+    UplinkStatus {
+        interface: uplink.interface().to_owned(),
+        active: uplink.is_active(),
+        up: uplink.link().is_some_and(|link| link.up),
+        public_address: view.public_address(),
+        external_address: view.external_address(),
+        upstream,
+        mappings: all.filter(is_open).count(),
+        troubles: view
+            .unmirrored()
+            .take(MAX_TROUBLES)
+            .map(|(it, refusal)| troubles::of_refusal(it, refusal, view))
+            .collect(),
+    }
+}
+
+fn forward_troubles(view: View, inputs: &Inputs) -> Vec<Trouble> {
+    let failing = view.failing_forwards().map(|(it, refusal)| troubles::of_refusal(&it, refusal, view));
+    failing
+        .chain(view.iter().filter_map(|it| troubles::of_mapping(it, view, inputs)))
+        .take(MAX_TROUBLES)
+        .collect()
 }

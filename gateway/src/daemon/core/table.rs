@@ -10,6 +10,7 @@ use tokio::sync::{Notify, broadcast, oneshot};
 
 use super::datapath::DatapathHandle;
 use super::timer::sleep_until;
+use crate::net::UplinkId;
 use crate::table::{Change, Command, Errand, Kernel, Outcome, Refusal, Report, Table, Ticket, View, Write};
 
 /// A listener that falls further behind than this is told that it lagged.
@@ -72,13 +73,11 @@ impl TableHandle {
                 let _ = client.send(outcome);
             }
         }
+        let publics = table.view().uplinks().map(|uplink| table.view().on(uplink).public_address());
+        if let Err(error) = self.0.datapath.with(|datapath| datapath.set_public_addresses(publics)) {
+            tracing::warn!("hairpins do not follow the public address: {error:#}");
+        }
         while let Some(change) = table.poll_change() {
-            if change == Change::PublicAddress
-                && let Err(error) =
-                    self.0.datapath.with(|datapath| datapath.set_public_address(table.public_address()))
-            {
-                tracing::warn!("hairpins do not follow the public address: {error:#}");
-            }
             let _ = self.0.changes.send(change);
         }
         if table.has_errands() {
@@ -88,10 +87,14 @@ impl TableHandle {
         result
     }
 
-    /// Hands `relay` the errands for the next NAT, and lets the table act on the reports that it returns.
-    pub fn exchange<R>(&self, relay: impl FnOnce(View, Vec<Errand>, Instant) -> (R, Vec<Report>)) -> R {
+    /// Hands `relay` the errands for the NAT beyond `uplink`, and lets the table act on the reports that it returns.
+    pub fn exchange<R>(
+        &self,
+        uplink: UplinkId,
+        relay: impl FnOnce(View, Vec<Errand>, Instant) -> (R, Vec<Report>),
+    ) -> R {
         let now = Instant::now();
-        self.update(|table| table.exchange(now, |view, errands| relay(view, errands, now)))
+        self.update(|table| table.exchange(uplink, now, |view, errands| relay(view, errands, now)))
     }
 
     /// The command is under way at once, and runs to its end even if the future is dropped.
@@ -107,8 +110,9 @@ impl TableHandle {
 
     /// The address that the client has or would get, if subscribers differ in theirs.
     pub fn pool_address(&self, client: IpAddr) -> Option<IpAddr> {
-        self.read(|table| table.view().has_several_addresses()).then_some(())?;
-        self.0.datapath.with(|datapath| Kernel::address_for(datapath, client.into(), None)).ok()?
+        let uplink =
+            self.read(|table| table.view().has_several_addresses().then(|| table.view().uplink()))?;
+        self.0.datapath.with(|datapath| Kernel::address_for(datapath, uplink, client.into(), None)).ok()?
     }
 
     /// Returns when the table may have an errand for upstream. Only one task can wait here: the relay.

@@ -1,16 +1,17 @@
-//! The sockets and the timer of the relay to the next NAT.
+//! The sockets and the timer of the relays to the next NATs, of which each uplink has one.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::RefCell;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::rc::Rc;
 use std::time::Instant;
 
 use anyhow::Context;
+use gateway_common::uplink::MAX_UPLINKS;
 use tokio::sync::{Notify, watch};
 use tokio::task::spawn_local;
 
 use crate::admin::{UpstreamStatus, dhcp};
-use crate::config::{Config, UpstreamMode};
+use crate::config::{Config, Upstream, UpstreamMode};
 use crate::daemon::core::inputs::Inputs;
 use crate::daemon::core::service::{Service, Stop};
 use crate::daemon::core::socket::{Path, PathSocket};
@@ -18,8 +19,9 @@ use crate::daemon::core::table::TableHandle;
 use crate::daemon::core::telemetry::Telemetry;
 use crate::daemon::core::timer::sleep_until;
 use crate::host::Network;
-use crate::uplink::{Translation, Transport};
-use crate::upstream::{self, Transmit};
+use crate::net::UplinkId;
+use crate::uplink::{Translation, Transport, Uplink};
+use crate::upstream::{self, Departure, Transmit};
 use crate::wire::natpmp;
 use crate::wire::pcp::{ALL_HOSTS, CLIENT_PORT, MAX_MESSAGE_LEN};
 
@@ -31,21 +33,46 @@ pub struct Relay {
     pub inputs: Inputs,
     pub table: TableHandle,
     pub telemetry: Telemetry,
-    /// Where the relay publishes its server and its state.
-    pub status: watch::Sender<UpstreamStatus>,
+    /// Where each relay publishes its server and its state, by the place of its uplink.
+    pub status: watch::Sender<Vec<UpstreamStatus>>,
     /// Notified when a DHCP client has handed over other PCP servers.
     pub dhcp_changed: Rc<Notify>,
     /// What the nonces of the requests are derived from.
     pub secret: [u8; 32],
     /// Empty until the first start. The errands under way then outlast the sockets.
-    pub logic: Rc<OnceCell<Rc<RefCell<upstream::Relay>>>>,
+    pub logic: Rc<RefCell<Vec<Logic>>>,
+}
+
+/// One uplink's relay. It outlasts the uplink, whose mappings must still be given up.
+pub struct Logic {
+    relay: upstream::Relay,
+    /// What it was last configured with, and on which interface.
+    configured: (Upstream, String),
+    /// The index of that interface, while it exists.
+    link: Option<u32>,
+}
+
+/// `[upstream]` as it applies to one uplink. A server belongs to the further uplink whose subnet has it, or else to `[wan]`.
+fn configuration_for(id: UplinkId, config: &Config, uplinks: &[Uplink]) -> (Upstream, String) {
+    let place_of = |addresses: &[IpAddr]| {
+        let has_it = |it: &&Uplink| {
+            it.link().is_some_and(|link| {
+                link.addresses.iter().any(|net| addresses.iter().any(|it| net.contains(it)))
+            })
+        };
+        uplinks.iter().find(has_it).map_or(UplinkId::FIRST, Uplink::id)
+    };
+    let servers =
+        config.upstream.servers.iter().filter(|addresses| place_of(addresses) == id).cloned().collect();
+    let interface = uplinks.get(id.index()).map(|it| it.interface().to_owned()).unwrap_or_default();
+    (Upstream { servers, ..config.upstream.clone() }, interface)
 }
 
 /// Whether servers are asked over IPv4, and over IPv6.
 fn families(config: &Config) -> (bool, bool) {
     let enabled = config.upstream.mode != UpstreamMode::Off;
     // A local NAT's mappings can only be asked for from its external address.
-    (enabled, enabled && config.wan.translation() == Translation::None)
+    (enabled, enabled && config.wans().any(|wan| wan.translation() == Translation::None))
 }
 
 impl Service for Relay {
@@ -59,20 +86,8 @@ impl Service for Relay {
         });
         let announcements =
             enabled.then(|| bind_announcements((ALL_HOSTS, CLIENT_PORT).into())).transpose()?;
-        let relay = self.logic.get_or_init(|| {
-            let (relay, report) = self.table.read(|table| {
-                upstream::Relay::new(&config.upstream, self.secret, rand::random(), table.view())
-            });
-            self.table.update(|table| table.report(report, Instant::now()));
-            Rc::new(RefCell::new(relay))
-        });
-        let client = Rc::new(Client {
-            service: self.clone(),
-            relay: Rc::clone(relay),
-            ipv4,
-            ipv6,
-            received: Notify::new(),
-        });
+        let (received, departures) = Default::default();
+        let client = Rc::new(Client { service: self.clone(), ipv4, ipv6, received, departures });
         for socket in client.ipv4.iter().chain(&client.ipv6) {
             spawn_local(client.clone().listen(socket.clone()));
             spawn_local(client.clone().hear_rejections(socket.clone()));
@@ -80,10 +95,9 @@ impl Service for Relay {
         if let Some(socket) = announcements {
             spawn_local(client.clone().listen(socket));
         }
-        if client.ipv6.is_some() {
-            spawn_local(client.clone().hear_ipv6_announcements());
+        for place in (0..MAX_UPLINKS).filter(|_| client.ipv6.is_some()) {
+            spawn_local(client.clone().hear_ipv6_announcements(place));
         }
-        client.configure();
         client.drive();
         spawn_local(client.run());
         Ok(())
@@ -117,75 +131,129 @@ fn bind_announcements(group: SocketAddr) -> anyhow::Result<Rc<PathSocket>> {
 /// The PCP client's sockets, from one start of the service to its stop.
 struct Client {
     service: Relay,
-    relay: Rc<RefCell<upstream::Relay>>,
     /// The sockets that requests leave from; `None` where the family is not used.
     ipv4: Option<Rc<PathSocket>>,
     ipv6: Option<Rc<PathSocket>>,
     received: Notify,
+    /// Each departure comes with the index of its interface, which is no longer an uplink's.
+    departures: RefCell<Vec<(u32, Departure)>>,
 }
 
-impl Client {
-    async fn run(self: Rc<Self>) {
-        let (mut uplink, mut tunnel) =
-            (self.service.inputs.watch_uplink(), self.service.inputs.watch_tunnel());
-        let mut configs = self.service.inputs.watch_config();
-        // A DHCP hook that ran while the daemon was starting found no control socket, so its file is read again.
-        self.read_dhcp();
-        loop {
-            self.drive();
-            let timeout = self.relay.borrow().poll_timeout();
-            tokio::select! {
-                () = sleep_until(timeout) => {}
-                Ok(()) = configs.changed() => self.configure(),
-                () = self.service.table.errands() => {}
-                () = self.received.notified() => {}
-                () = self.service.dhcp_changed.notified() => self.read_dhcp(),
-                Ok(()) = tunnel.changed() => {}
-                changed = uplink.changed() => if changed.is_err() { return },
-            }
-        }
-    }
-
-    fn configure(&self) {
-        self.service.table.read(|table| {
-            self.relay.borrow_mut().configure(&self.service.inputs.config().upstream, table.view())
-        });
-        self.read_dhcp();
-    }
-
-    fn read_dhcp(&self) {
-        let config = self.service.inputs.config();
-        match dhcp::load(&config.run_dir, self.service.inputs.uplink().interface()) {
-            Ok(servers) => self.relay.borrow_mut().set_dhcp_servers(servers),
+impl Logic {
+    fn read_dhcp(&mut self, config: &Config) {
+        match dhcp::load(&config.run_dir, &self.configured.1) {
+            Ok(servers) => self.relay.set_dhcp_servers(servers),
             Err(error) => {
                 tracing::error!("cannot read DHCP's PCP servers in {}: {error}", config.run_dir.display())
             }
         }
     }
+}
+
+impl Client {
+    async fn run(self: Rc<Self>) {
+        let (mut uplink, mut tunnel) =
+            (self.service.inputs.watch_uplinks(), self.service.inputs.watch_tunnel());
+        // A DHCP hook that ran while the daemon was starting found no control socket, so its file is read again.
+        self.read_dhcp();
+        loop {
+            self.drive();
+            let timeout = self.service.logic.borrow().iter().filter_map(|it| it.relay.poll_timeout()).min();
+            let timeout =
+                self.departures.borrow().iter().filter_map(|(_, it)| it.poll_timeout()).chain(timeout).min();
+            tokio::select! {
+                () = sleep_until(timeout) => {}
+                () = self.service.table.errands() => {}
+                () = self.received.notified() => {}
+                () = self.service.dhcp_changed.notified() => self.read_dhcp(),
+                Ok(()) = tunnel.changed() => {}
+                // A reload sets the uplinks too.
+                changed = uplink.changed() => if changed.is_err() { return },
+            }
+        }
+    }
+
+    /// Gives each uplink a relay, and each relay its part of the configuration.
+    fn configure(&self) {
+        let Relay { inputs, table, secret, logic, .. } = &self.service;
+        let (config, uplinks, mut logic) = (inputs.config(), inputs.uplinks(), logic.borrow_mut());
+        for id in (0..uplinks.len().max(logic.len())).map(UplinkId::at) {
+            let configured = configuration_for(id, &config, &uplinks);
+            match logic.get_mut(id.index()) {
+                Some(known) if known.configured == configured => continue,
+                Some(known) => {
+                    if known.configured.1 != configured.1 {
+                        let is_gone = uplinks.iter().all(|it| it.interface() != known.configured.1);
+                        let departure = known.relay.change_interface(is_gone, Instant::now());
+                        self.departures.borrow_mut().extend(known.link.zip(departure));
+                    }
+                    table.read(|table| known.relay.configure(&configured.0, table.view().on(id)));
+                    known.configured = configured;
+                }
+                None => {
+                    let (relay, report) = table.read(|table| {
+                        upstream::Relay::new(&configured.0, *secret, rand::random(), table.view().on(id))
+                    });
+                    table.update(|table| table.report_from(id, report, Instant::now()));
+                    logic.push(Logic { relay, configured, link: None });
+                }
+            }
+            logic[id.index()].read_dhcp(&config);
+        }
+    }
+
+    fn read_dhcp(&self) {
+        let config = self.service.inputs.config();
+        self.service.logic.borrow_mut().iter_mut().for_each(|logic| logic.read_dhcp(&config));
+    }
 
     fn drive(&self) {
-        let (uplink, mut relay) = (self.service.inputs.uplink(), self.relay.borrow_mut());
-        match uplink.transport() {
-            Transport::Tunnel => relay.set_tunnel(self.service.inputs.tunnel()),
-            Transport::Native => {
-                relay.set_router(uplink.router());
-                let link = uplink.link().filter(|_| self.ipv6.is_some());
-                relay.set_ipv6_sources(link.into_iter().flat_map(|it| &it.addresses).map(|net| net.addr()));
+        self.configure();
+        let (uplinks, mut logic) = (self.service.inputs.uplinks(), self.service.logic.borrow_mut());
+        let mut statuses = Vec::new();
+        self.drive_departures(&uplinks);
+        for (place, Logic { relay, link, .. }) in logic.iter_mut().enumerate() {
+            let (id, uplink) = (UplinkId::at(place), uplinks.get(place));
+            *link = uplink.and_then(Uplink::index);
+            if uplink.is_some_and(|it| it.transport() == Transport::Tunnel) {
+                relay.set_tunnel(self.service.inputs.tunnel());
+            } else {
+                let untranslated =
+                    uplink.filter(|it| self.ipv6.is_some() && it.translation() == Translation::None);
+                let addresses = untranslated.and_then(Uplink::link).into_iter().flat_map(|it| &it.addresses);
+                relay.set_native(uplink.and_then(Uplink::router), addresses.map(|net| net.addr()));
             }
+            let transmits =
+                self.service.table.exchange(id, |table, errands, now| relay.drive(table, errands, now));
+            let Some(uplink) = uplink else { continue };
+            if let Some(link) = uplink.index() {
+                for Transmit { source, server, datagram } in transmits {
+                    self.send(&datagram, Path { link, local: source, peer: server });
+                }
+            }
+            let status = self.service.table.read(|table| relay.status(table, id));
+            if status != self.service.status.borrow().get(place).copied().unwrap_or_default() {
+                let on =
+                    if uplinks.len() > 1 { format!(" on {}", uplink.interface()) } else { String::new() };
+                match status.server {
+                    Some(server) => tracing::info!("upstream PCP server {server}{on}: {:?}", status.state),
+                    None => tracing::info!("upstream PCP server{on}: {:?}", status.state),
+                }
+            }
+            statuses.push(status);
         }
-        let transmits = self.service.table.exchange(|table, errands, now| relay.drive(table, errands, now));
-        if let Some(link) = uplink.index() {
-            for Transmit { source, server, datagram } in transmits {
-                self.send(&datagram, Path { link, local: source, peer: server });
+        self.service.status.send_if_modified(|old| std::mem::replace(old, statuses) != *old);
+    }
+
+    /// Sends the departures' deletions. A departure ends early if its interface is an uplink's again, since that uplink's
+    /// relay asks for the same mappings.
+    fn drive_departures(&self, uplinks: &[Uplink]) {
+        let mut departures = self.departures.borrow_mut();
+        departures.retain(|(link, it)| !it.is_over() && uplinks.iter().all(|it| it.index() != Some(*link)));
+        for (link, departure) in departures.iter_mut() {
+            for Transmit { source, server, datagram } in departure.drive(Instant::now()) {
+                self.send(&datagram, Path { link: *link, local: source, peer: server });
             }
-        }
-        let status = self.service.table.read(|table| relay.status(table));
-        if status != *self.service.status.borrow() {
-            match status.server {
-                Some(server) => tracing::info!("upstream PCP server {server}: {:?}", status.state),
-                None => tracing::info!("upstream PCP server: {:?}", status.state),
-            }
-            self.service.status.send_replace(status);
         }
     }
 
@@ -200,22 +268,25 @@ impl Client {
     async fn hear_rejections(self: Rc<Self>, socket: Rc<PathSocket>) {
         loop {
             let server = socket.rejection().await;
-            self.relay.borrow_mut().rejected(server.ip());
+            self.service.logic.borrow_mut().iter_mut().for_each(|it| it.relay.rejected(server.ip()));
             self.received.notify_one();
         }
     }
 
-    /// The group belongs to one link, so its socket is made anew with the WAN.
-    async fn hear_ipv6_announcements(self: Rc<Self>) {
-        let mut uplink = self.service.inputs.watch_uplink();
+    /// The group belongs to one link, so its socket is made anew with the uplink at this place.
+    async fn hear_ipv6_announcements(self: Rc<Self>, place: usize) {
+        let mut uplinks = self.service.inputs.watch_uplinks();
+        let index = |uplinks: &[Uplink]| {
+            uplinks.get(place).filter(|it| it.translation() == Translation::None)?.index()
+        };
         loop {
-            let wan = uplink.borrow().index();
+            let wan = index(&uplinks.borrow());
             let group = wan.map(|index| SocketAddrV6::new(ALL_NODES, CLIENT_PORT, 0, index).into());
             let socket = group.and_then(|group| {
                 bind_announcements(group).inspect_err(|error| tracing::warn!("{error:#}")).ok()
             });
             let listener = socket.map(|socket| spawn_local(self.clone().listen(socket)));
-            if uplink.wait_for(|uplink| uplink.index() != wan).await.is_err() {
+            if uplinks.wait_for(|uplinks| index(uplinks) != wan).await.is_err() {
                 return;
             }
             if let Some(listener) = listener {
@@ -235,20 +306,28 @@ impl Client {
     }
 
     fn receive(&self, datagram: &[u8], link: u32, source: SocketAddr) -> Result<(), &'static str> {
-        // A LAN host can put the server's address on a packet, but cannot make it arrive on the WAN link.
-        if self.service.inputs.uplink().index() != Some(link) {
-            return Err("not_from_wan");
+        if let Some((_, departure)) = self.departures.borrow_mut().iter_mut().find(|(it, _)| *it == link) {
+            self.received.notify_one();
+            let taken = self
+                .service
+                .table
+                .read(|table| departure.receive(source, datagram, table.view(), Instant::now()));
+            return taken.map_err(|ignored| ignored.reason());
         }
+        // A LAN host can put the server's address on a packet, but cannot make it arrive on an uplink.
+        let uplinks = self.service.inputs.uplinks();
+        let id = uplinks.iter().find(|it| it.index() == Some(link)).ok_or("not_from_wan")?.id();
         // RFC 6886 §3.2.1: a server that also speaks NAT-PMP multicasts its address, which PCP tells us anyway.
         if natpmp::is_announcement(datagram) {
             return Ok(());
         }
         self.received.notify_one();
-        let mut relay = self.relay.borrow_mut();
+        self.configure();
+        let relay = &mut self.service.logic.borrow_mut()[id.index()].relay;
         let taken = self
             .service
             .table
-            .exchange(|table, errands, now| relay.receive(source, datagram, table, errands, now));
+            .exchange(id, |table, errands, now| relay.receive(source, datagram, table, errands, now));
         taken.map_err(|ignored| ignored.reason())
     }
 }

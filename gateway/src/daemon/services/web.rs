@@ -30,6 +30,7 @@ use crate::daemon::core::status::StatusReader;
 use crate::daemon::core::table::TableReader;
 use crate::daemon::core::telemetry::Telemetry;
 use crate::host::{Link, Network};
+use crate::uplink::Uplink;
 
 const SERVICE: &str = "web";
 const MAX_CONNECTIONS: usize = 64;
@@ -124,14 +125,17 @@ impl Site {
         }
     }
 
-    /// Only one of the WAN's own addresses in `admin.listen` opens the page to that side; a wildcard does not.
+    /// Only one of an uplink's own addresses in `admin.listen` opens the page to that side; a wildcard does not.
     fn is_outsider(&self, peer: IpAddr) -> bool {
-        let (network, uplink) = (self.web.inputs.network(), self.web.inputs.uplink());
-        let Some(wan) = uplink.link() else { return false };
-        let is_inside = |link: &Link| link.index != wan.index && network.is_behind(link.index, peer);
-        let is_own = |address| wan.addresses.iter().any(|own| own.addr() == address);
-        let inside = network.links.iter().any(is_inside) && !network.is_behind(wan.index, peer);
-        !(peer.is_loopback() || inside || is_own(peer) || is_own(self.address.ip()))
+        let (network, uplinks) = (self.web.inputs.network(), self.web.inputs.uplinks());
+        let wans = || uplinks.iter().filter_map(Uplink::link);
+        let is_inside =
+            |link: &Link| wans().all(|wan| wan.index != link.index) && network.is_behind(link.index, peer);
+        let is_own = |address| wans().flat_map(|wan| &wan.addresses).any(|own| own.addr() == address);
+        let inside =
+            network.links.iter().any(is_inside) && !wans().any(|wan| network.is_behind(wan.index, peer));
+        wans().next().is_some()
+            && !(peer.is_loopback() || inside || is_own(peer) || is_own(self.address.ip()))
     }
 
     async fn converse(self: Rc<Self>, stream: TcpStream, peer: IpAddr) {
@@ -192,9 +196,11 @@ impl Site {
             });
             yield_now().await;
         }
-        let matches = ids.len();
-        ids.truncate(Found::MAX_ROWS);
-        let (mut pages, mut rows) = (self.web.lister.mappings_by_id(ids).await?, Vec::new());
+        let mut rows = self.web.lister.failing_forwards(|it| search.finds(|| MappingRow::new(it, now)));
+        let matches = rows.len() + ids.len();
+        rows.truncate(Found::MAX_ROWS);
+        ids.truncate(Found::MAX_ROWS - rows.len());
+        let mut pages = self.web.lister.mappings_by_id(ids).await?;
         while let Some(page) = pages.next().await {
             rows.extend(page);
         }

@@ -21,7 +21,7 @@ pub fn require_interface(config: &Config, name: &str, network: &Network) -> Resu
     if network.link(name).is_some() {
         return Ok(());
     }
-    let key = if name == config.wan.interface { "wan.interface" } else { "lan.interfaces" };
+    let key = config.key_of(name);
     let present: Vec<_> = network.links.iter().map(|link| link.name.as_str()).collect();
     Err(ConfigError(format!(
         "there is no interface `{name}`; create it, or set {key} to one of: {}",

@@ -78,11 +78,7 @@ pub struct Paths {
 
 /// The mode in force. A fast path speeds up only the flows that have sessions.
 pub fn mode(config: &Config) -> DatapathMode {
-    if config.wan.changes_packets() || config.firewall6.enabled {
-        config.datapath.mode
-    } else {
-        DatapathMode::Tc
-    }
+    if config.changes_packets() || config.firewall6.enabled { config.datapath.mode } else { DatapathMode::Tc }
 }
 
 impl Paths {

@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use std::io;
 use std::net::Ipv4Addr;
 
-use gateway_common::control::{Ending, EvictBlock, Release};
+use gateway_common::control::EvictBlock;
 use gateway_common::endpoint::{Address, Endpoint};
 use gateway_common::pool::{Block, BlockKey, Division};
 
@@ -45,21 +45,18 @@ impl Datapath {
         if !pool.is_used() {
             return Ok(());
         }
-        // The gateway's own flows have no subscriber.
-        let is_stray = |internal: Endpoint, external: Endpoint| {
-            internal.address != external.address
-                && !pool.has_place(self.subscriber_at(internal.address), &external)
-        };
-        self.cut_sessions(|key, flow| flow.is_sharer() && is_stray(key.near, flow.translated(key)))?;
-        let mut strays = Vec::new();
-        self.maps.mappings.for_each(|external, mapping| {
-            strays.extend(is_stray(mapping.internal, external).then_some((mapping.internal, external)));
-        })?;
-        for (internal, external) in strays {
-            self.release_mapping(Release { external, internal, hold_down: 0, ending: Ending::CUT })?;
-        }
+        self.cut_sessions(|key, flow| flow.is_sharer() && self.is_stray(key.near, flow.translated(key)))?;
+        self.cut_mappings(|datapath, external, mapping| datapath.is_stray(mapping.internal, external))?;
         self.finish_cuts();
         Ok(())
+    }
+
+    /// The gateway's own flows have no subscriber. Further addresses, and those that forwards choose, need no holding.
+    fn is_stray(&self, internal: Endpoint, external: Endpoint) -> bool {
+        internal.address != external.address
+            && !self.is_further(external.address)
+            && !self.has_chosen(external, internal.address)
+            && !self.pool.has_place(self.subscriber_at(internal.address), &external)
     }
 }
 

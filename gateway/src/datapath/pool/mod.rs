@@ -64,13 +64,8 @@ impl Pool {
 
     /// Has the programs answer ARP for the addresses that are on the WAN's link and nobody else's.
     pub fn follow(&mut self, uplink: &Uplink) -> io::Result<()> {
-        let router = uplink.router();
-        let subnets = uplink.link().map_or(&[][..], |wan| &wan.addresses);
         for &address in &self.addresses {
-            let ip = address.into();
-            let answers = subnets.iter().any(|net| net.contains(&ip))
-                && subnets.iter().all(|net| net.addr() != ip)
-                && router != Some(ip);
+            let answers = uplink.must_answer_for(address);
             if answers != self.answered.contains(&address) {
                 if self.in_force {
                     self.members.set(&address.into(), answers.into())?;

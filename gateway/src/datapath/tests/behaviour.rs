@@ -15,7 +15,9 @@ const MAPPED: SocketAddrV4 = external(HOST.port());
 fn a_port_that_cannot_be_kept_follows_no_pattern() {
     let choices = || {
         let rig = Rig::new(&config());
-        Vec::from_iter((1..=64).map(|port| rig.send(Udp, lan(10, port), PEER).translated().from.port()))
+        let port_of = |host, port| rig.send(Udp, lan(host, 5000 + port), PEER).translated().from.port();
+        (1..=64).for_each(|port| assert_eq!(port_of(11, port), 5000 + port));
+        Vec::from_iter((1..=64).map(|port| port_of(10, port)))
     };
     let (first, second) = (choices(), choices());
     let steps: BTreeSet<u16> = first.windows(2).map(|pair| pair[1].wrapping_sub(pair[0])).collect();

@@ -8,7 +8,7 @@ use super::packets::Kind::Udp;
 use super::rig::{PEER, Rig, config, external, lan};
 use crate::net::{Internal, Protocol};
 use crate::table::testing::MemoryKernel;
-use crate::table::{Entry, Held, Kernel, KernelError, Release, Target};
+use crate::table::{Entry, Held, Kernel, KernelError, Rank, Release, Target};
 
 const HOST: SocketAddrV4 = lan(10, 7000);
 const SAME_HOST: SocketAddrV4 = lan(10, 7001);
@@ -69,7 +69,7 @@ impl Trial {
 
     fn external_of(&mut self, endpoint: impl Into<SocketAddr>) -> Option<SocketAddr> {
         let now = self.now;
-        self.kernel().external_of(Protocol::UDP, internal(endpoint), now)
+        self.kernel().external_of(Protocol::UDP, internal(endpoint), *external(0).ip(), now)
     }
 
     fn session(&mut self) -> Option<(SocketAddr, Duration)> {
@@ -118,6 +118,8 @@ fn both_kernels_keep_the_contract() {
             flows_outlast_a_drain_and_not_a_cut,
             a_peer_keeps_one_session,
             a_pinhole_takes_no_port,
+            a_firm_claim_takes_a_flows_port_and_no_mappings,
+            a_range_is_one_entry,
         ] {
             clause(&mut trial);
             for (protocol, internal, target) in [trial.explicit(), trial.implicit()].concat() {
@@ -212,4 +214,21 @@ fn a_pinhole_takes_no_port(trial: &mut Trial) {
     assert_eq!(trial.external_of(host), None);
     assert_eq!(trial.release(other, Release::Drain), Duration::ZERO);
     assert_eq!(trial.explicit(), [udp(HOST, PORT), own].map(held));
+}
+
+fn a_firm_claim_takes_a_flows_port_and_no_mappings(trial: &mut Trial) {
+    let firm = |internal| Entry { rank: Rank::Firm, ..udp(internal, PORT) };
+    trial.send();
+    assert!(trial.claim(firm(OTHER_HOST)) && !trial.claim(firm(SAME_HOST)));
+    assert_eq!(trial.explicit(), [held(firm(OTHER_HOST))]);
+    assert_eq!(trial.external_of(HOST), None);
+}
+
+fn a_range_is_one_entry(trial: &mut Trial) {
+    let count = 10_001.try_into().unwrap();
+    let range = Entry { rank: Rank::Firm, range: Some(count), ..udp(OTHER_HOST, PORT) };
+    assert!(trial.claim(range) && trial.claim(range));
+    assert_eq!((trial.kernel().ranges().unwrap(), trial.explicit()), (vec![(held(range), count)], vec![]));
+    trial.release(range, Release::Cut);
+    assert_eq!(trial.kernel().ranges().unwrap(), []);
 }

@@ -24,6 +24,8 @@ pub fn entry(kind: Kind, internal: SocketAddrV4, external: SocketAddrV4) -> Entr
         filters: &[],
         enabled: true,
         hold_down: false,
+        range: None,
+        rank: crate::table::Rank::Client,
     }
 }
 
@@ -45,7 +47,7 @@ impl Rig {
     }
 
     fn external_of(&self, internal: SocketAddrV4) -> Option<SocketAddr> {
-        self.datapath.external_of(Protocol::UDP, SocketAddr::V4(internal).into(), Instant::now())
+        self.datapath.external_of(Protocol::UDP, SocketAddr::V4(internal).into(), *PORT.ip(), Instant::now())
     }
 }
 

@@ -35,7 +35,15 @@ fn the_programs_of_a_resize_load_with_every_feature() {
     let (_site, config) = (Site::enter(), config());
     let pins = Pins::at(&config.pin_dir);
     pins.require_bpffs().unwrap();
-    let every = [Features::NAT64, Features::AFTR, Features::B4, Features::FIREWALL6, Features::POOL];
+    let every = [
+        Features::NAT64,
+        Features::AFTR,
+        Features::B4,
+        Features::FIREWALL6,
+        Features::POOL,
+        Features::UPLINKS,
+        Features::XFRM,
+    ];
     let on = every.iter().fold(Features::default(), |on, feature| on.with(*feature, true));
     pins.create().unwrap();
     std::fs::create_dir(pins.next()).unwrap();

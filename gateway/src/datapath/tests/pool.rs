@@ -92,6 +92,8 @@ fn a_subscriber_whose_address_has_filled_up_finds_another() {
         filters: &[],
         enabled: true,
         hold_down: false,
+        range: None,
+        rank: crate::table::Rank::Client,
     };
     assert!(rig.datapath.claim(&entry, Instant::now()).is_err());
     rig.run(Hook::WanEgress, &SYN.between(lan(11, 5000), PEER).frame(), 0);

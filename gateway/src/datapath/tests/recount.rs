@@ -97,8 +97,10 @@ fn count_sessions(datapath: &Datapath, found: &mut Counts) {
 fn count_mappings(datapath: &Datapath, kept: &mut Counts, found: &mut Counts) {
     let division = Table::<u32, Division>::open(&maps().join("division")).unwrap().get(&0).unwrap();
     let mappings = datapath.maps.mappings.for_each(|external, mapping| {
-        let (host, is_in_range) =
-            (mapping.internal.address, datapath.settings.ports.contains(external.port.number()));
+        let (host, is_in_range) = (
+            mapping.internal.address,
+            datapath.uplink_with(external.address).ports.contains(external.port.number()),
+        );
         assert!(mapping.has(COUNTED) && mapping.has(IN_RANGE) == is_in_range, "{external:?}");
         kept.add(format!("sharers of {external:?}"), mapping.sharers());
         kept.add(format!("connections of {external:?}"), mapping.established.get());

@@ -111,7 +111,6 @@ fn what_cannot_be_translated_never_shows_an_internal_address() {
     for (frame, reason) in [
         (altered(&ACK.between(HOST, PEER), |ip| ip.fragment_offset = 1.try_into().unwrap()), "fragment"),
         (altered(&packet, with_options), "ip_options"),
-        (altered(&packet, |ip| ip.protocol = IpNumber::DCCP), "unsupported_protocol"),
         (altered(&packet, |ip| ip.total_len = 24), "malformed"),
         (altered(&packet, |ip| ip.total_len = 1000), "malformed"),
         (Kind::EchoReply.between(HOST, PEER).frame(), "unsupported_protocol"),
@@ -180,4 +179,28 @@ fn traffic_is_counted_at_both_hooks() {
     );
     assert_eq!(after.packets_received - before.packets_received, 2);
     assert_eq!(after.bytes_received - before.bytes_received, 2 * len);
+}
+
+/// Each has the ports first, and a checksum at offset 6 that covers the addresses.
+#[test]
+fn dccp_and_udp_lite_keep_a_right_checksum() {
+    let rig = Rig::new(&config());
+    for protocol in [IpNumber::DCCP, IpNumber::UDP_LITE] {
+        let frame = |from, to| {
+            let mut frame = altered(&Kind::Udp.between(from, to), |ip| ip.protocol = protocol);
+            frame[40..42].fill(0);
+            let sum = etherparse::checksum::Sum16BitWords::new()
+                .add_slice(&frame[26..34])
+                .add_slice(&[0, protocol.0, 0, frame[34..].len() as u8])
+                .add_slice(&frame[34..]);
+            frame[40..42].copy_from_slice(&sum.to_ones_complement_with_no_zero().to_ne_bytes());
+            frame
+        };
+        for host in [HOST, lan(11, HOST.port())] {
+            let sent = rig.run_tc(Hook::WanEgress, &frame(host, PEER)).unwrap().frame;
+            let mapped = external(u16::from_be_bytes([sent[34], sent[35]]));
+            assert_eq!((mapped.port() == HOST.port(), sent), (host == HOST, frame(mapped, PEER)));
+            assert_eq!(rig.run_tc(Hook::WanIngress, &frame(PEER, mapped)).unwrap().frame, frame(PEER, host));
+        }
+    }
 }

@@ -23,7 +23,9 @@ fn a_dmz_host_gets_the_ports_that_nothing_else_has() {
         assert_eq!(rig.receive(ACK, PEER, external(80)).is_fast(), rig.has_fast_path());
         assert_eq!(rig.receive(Udp, PEER, external(500)).translated().to, lan(10, 500));
         assert_eq!(rig.receive(Udp, PEER, external(7000)).translated().to, lan(11, 7000));
-        assert_eq!(rig.receive(Udp, PEER, external(7001)), dropped("filtered"));
+        // Another host's flow keeps its own peer on the port, and nobody else.
+        assert_eq!(rig.receive(Udp, remote(9, 53), external(7001)).translated().to, lan(11, 7001));
+        assert_eq!(rig.receive(Udp, PEER, external(7001)).translated().to, lan(10, 7001));
         assert_eq!(rig.receive(SYN, PEER, external(22)), Fate::Untouched);
         assert_eq!(rig.receive(Udp, PEER, external(5351)), Fate::Untouched);
         assert!(rig.claim(&entry(SYN, lan(11, 80), external(80))), "its sessions take no port");

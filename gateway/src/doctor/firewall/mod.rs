@@ -1,5 +1,6 @@
 //! Follows the packets that a gateway needs through the host's nftables ruleset.
 
+mod captures;
 mod packet;
 mod ruleset;
 
@@ -13,7 +14,7 @@ use ipnet::IpNet;
 use self::packet::Packet;
 use self::ruleset::Ruleset;
 use super::{Check, Finding, Level};
-use crate::admin::{Status, UpstreamState};
+use crate::admin::{MappingRow, Status, UpstreamState};
 use crate::config::{Config, DatapathMode};
 use crate::datapath::PacketPath;
 use crate::host::detour::ROUTED as DETOUR;
@@ -22,6 +23,10 @@ use crate::uplink::{Transport, Uplink};
 
 const CHECK: Check = Check("firewall");
 const SSDP_GROUP: Ipv4Addr = Ipv4Addr::new(239, 255, 255, 250);
+
+/// Addresses that no rule names: one that was withdrawn from use (RFC 7526), and one of those that stand in for hosts.
+const SOME_SERVER: Ipv4Addr = Ipv4Addr::new(192, 88, 99, 77);
+const SOME_STAND_IN: Ipv4Addr = Ipv4Addr::new(252, 0, 0, 2);
 
 /// A packet that must pass a hook untouched.
 struct Need {
@@ -44,17 +49,23 @@ impl Need {
     }
 }
 
-pub fn examine(config: &Config, uplink: &Uplink, network: &Network, status: Option<&Status>) -> Vec<Finding> {
+pub fn examine(
+    config: &Config,
+    uplinks: &[Uplink],
+    network: &Network,
+    status: Option<&Status>,
+    mappings: &[MappingRow],
+) -> Vec<Finding> {
     let mut troubles = Vec::from_iter(legacy_tables());
     match read() {
         Ok(ruleset) => {
-            for need in needs(config, uplink, network, status) {
-                for finding in judge(&ruleset, &need) {
-                    if troubles.iter().all(|known| known.message != finding.message) {
-                        troubles.push(finding);
-                    }
+            let needs = uplinks.iter().flat_map(|uplink| needs(config, uplink, network, status));
+            for finding in needs.flat_map(|need| judge(&ruleset, &need)) {
+                if troubles.iter().all(|known| known.message != finding.message) {
+                    troubles.push(finding);
                 }
             }
+            troubles.extend(captures::examine(&ruleset, config, uplinks, network, mappings));
         }
         Err(error) => troubles
             .push(CHECK.warning(format!("not checked: {error:#}"), "install nftables, and run this as root")),
@@ -87,6 +98,11 @@ fn judge(ruleset: &Ruleset, need: &Need) -> Vec<Finding> {
         if need.hook == "postrouting" { ("translates", "translate") } else { ("drops", "drop") };
     let findings = ruleset.obstacles(need.hook, &need.packet).map(|obstacle| match obstacle.is_certain {
         true => CHECK.at(need.level, format!("{} {does} {what}", obstacle.place), remedy),
+        // A rule that is meant for other traffic does no harm.
+        false if need.hook == "postrouting" => CHECK.note(
+            format!("{} may {may} some {what}", obstacle.place),
+            "nothing, if that is what it is for: such flows work, as the gateway's own, on the slow path",
+        ),
         false => CHECK.warning(
             format!("{} may {may} {what}", obstacle.place),
             format!("a rule on the way could not be judged; unless it sees to this, {remedy}"),
@@ -96,6 +112,7 @@ fn judge(ruleset: &Ruleset, need: &Need) -> Vec<Finding> {
 }
 
 fn needs(config: &Config, uplink: &Uplink, network: &Network, status: Option<&Status>) -> Vec<Need> {
+    let relay = status.and_then(|status| status.uplinks.get(uplink.id().index())).map(|it| it.upstream.state);
     let has_fast_path = match status {
         Some(status) => {
             status.datapath.interfaces.iter().any(|it| it.reason.is_none() || it.path != PacketPath::Tc)
@@ -115,12 +132,16 @@ fn needs(config: &Config, uplink: &Uplink, network: &Network, status: Option<&St
         if config.firewall6.enabled {
             needs.extend(forwarded6(config, uplink, &lan.name));
         }
-        needs.extend(served(config, lan));
+        needs.extend(
+            served(config, lan).into_iter().filter(|_| !config.lan.no_port_mapping.contains(&lan.name)),
+        );
     }
     if config.nat64.is_some() || config.aftr.is_some() {
         needs.extend(forwarded(config, uplink, DETOUR, None, has_fast_path));
     }
-    if status.is_some_and(|it| !matches!(it.upstream.state, UpstreamState::Off | UpstreamState::NotNeeded)) {
+    if uplink.is_active()
+        && relay.is_some_and(|it| !matches!(it, UpstreamState::Off | UpstreamState::NotNeeded))
+    {
         needs.push(announcements(uplink));
     }
     needs
@@ -150,10 +171,15 @@ fn forwarded(
         &flows,
         &format!("iifname {lan:?} oifname {wan:?}"),
     )];
-    if uplink.changes_packets() {
+    let is_exempt = host.is_some_and(|host| config.nat.exempt_sources.iter().any(|net| net.contains(&host)));
+    if is_exempt {
+        return needs;
+    } else if uplink.changes_packets() {
         inbound.mark = config.datapath.mark;
         admits = is_marked(inbound.mark);
-        let remedy = "delete that rule: portgate is the NAT, and cannot tell hosts apart behind another";
+        let remedy = "delete that rule, or keep these hosts out of it: portgate cannot tell them apart behind another NAT";
+        let outbound =
+            Packet { source: host.or(Some(SOME_STAND_IN)), destination: Some(SOME_SERVER), ..outbound };
         needs.push(Need::new("postrouting", outbound, flows, remedy));
     }
     for protocol in ["tcp", "udp"] {

@@ -64,6 +64,9 @@ impl Packet {
             ("ct", Some("state")) => json!(self.state),
             // netfilter has not translated it, which is what rules ask this for.
             ("ct", Some("status")) => json!(""),
+            ("fib", _) if terms["result"] == "type" && terms["flags"] == json!(["daddr"]) => {
+                json!(if self.output.is_empty() { "local" } else { "unicast" })
+            }
             ("&", _) => json!(self.evaluate(&terms[0])?.as_u64()? & terms[1].as_u64()?),
             ("payload", _) => self.field(terms["protocol"].as_str()?, terms["field"].as_str()?)?,
             _ => return None,

@@ -63,7 +63,7 @@ impl Ruleset {
         let sees = move |chain: &&Value| {
             chain["hook"] == hook
                 && (chain["family"] == "inet" || chain["family"] == packet.header())
-                && (hook != "postrouting" || chain["type"] == "nat")
+                && (!matches!(hook, "prerouting" | "postrouting") || chain["type"] == "nat")
         };
         self.base_chains.iter().filter(sees).filter_map(move |chain| {
             let start = name(chain, chain["name"].as_str()?);
@@ -99,7 +99,8 @@ impl<'a> Walk<'a> {
         let place = || format!("the rule with handle {} in {}", rule["handle"], describe(chain));
         let fate = match (kind, terms["name"].as_str()) {
             ("drop" | "reject", _) | ("xt", Some("REJECT")) => Fate::Stopped(place()),
-            ("masquerade" | "snat", _) | ("xt", Some("MASQUERADE" | "SNAT")) => Fate::Translated(place()),
+            ("masquerade" | "snat" | "dnat" | "redirect", _)
+            | ("xt", Some("MASQUERADE" | "SNAT" | "DNAT" | "REDIRECT")) => Fate::Translated(place()),
             ("accept" | "queue", _) => Fate::Accepted,
             ("return", _) => Fate::Returned,
             ("jump" | "goto", _) => match self.chain(&name(rule, terms["target"].as_str()?), depth + 1) {
@@ -127,6 +128,11 @@ impl<'a> Walk<'a> {
                 Some(("vmap", terms)) => return Some((self.look_up(rule, terms)?, is_certain)),
                 // The packet is taken to be within every rate.
                 Some(("limit" | "quota" | "ct count", terms)) => Some(terms["inv"] != true),
+                // Docker asks so whether the destination is the gateway's own, and nft does not list the question.
+                Some(("xt", terms)) if terms["name"] == "addrtype" && !self.packet.output.is_empty() => {
+                    Some(false)
+                }
+                Some(("dnat", terms)) => self.has_key(rule, &terms["addr"]["map"]),
                 Some(("xt", terms)) => {
                     (terms["type"] == "target" || terms["name"] == "comment").then_some(true)
                 }
@@ -163,6 +169,15 @@ impl<'a> Walk<'a> {
             ">=" => Some(ordinal(&value)? >= ordinal(right)?),
             _ => None,
         }
+    }
+
+    /// Whether the map that a statement takes its operand from has the packet. Without a map it holds for every packet.
+    fn has_key(&self, rule: &Value, map: &'a Value) -> Option<bool> {
+        if map.is_null() {
+            return Some(true);
+        }
+        let value = self.packet.evaluate(&map["key"])?;
+        Some(self.elements(rule, &map["data"]).iter().any(|pair| fits(&value, &pair[0]) == Some(true)))
     }
 
     /// The verdict that a map has for the packet.

@@ -4,6 +4,7 @@
 
 mod firewall6;
 mod nat64;
+mod uplinks;
 mod upnp;
 
 use std::fmt::Display;
@@ -29,6 +30,7 @@ pub fn show(scenario: Scenario, program: &Path, out: &mut dyn Write) -> Result<(
         Scenario::Home | Scenario::Cascade | Scenario::Dslite => upnp::play(&mut demo),
         Scenario::Nat64 => nat64::play(&mut demo),
         Scenario::Firewall6 => firewall6::play(&mut demo),
+        Scenario::Uplinks => uplinks::play(&mut demo),
     };
     if let Err(error) = played {
         for gateway in lab.gateways() {

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 
 use super::Server;
+use crate::config::Lan;
 use crate::host::{Link, Network};
 
 /// Admits a datagram that was sent to this gateway over a LAN link, by a host that lives behind that link.
@@ -12,7 +13,7 @@ use crate::host::{Link, Network};
 /// The link decides, not the destination: a host on the WAN can address the LAN side too.
 pub fn check_ingress(
     network: &Network,
-    lans: &[String],
+    lans: &Lan,
     link: u32,
     source: SocketAddr,
     destination: IpAddr,
@@ -20,8 +21,11 @@ pub fn check_ingress(
     let lan = network
         .links
         .iter()
-        .find(|lan| lan.index == link && lans.contains(&lan.name))
+        .find(|lan| lan.index == link && lans.interfaces.contains(&lan.name))
         .ok_or("not_from_lan")?;
+    if lans.no_port_mapping.contains(&lan.name) {
+        return Err("no_port_mapping");
+    }
     if !network.links.iter().flat_map(|link| &link.addresses).any(|own| own.addr() == destination) {
         return Err("not_unicast");
     }
@@ -34,7 +38,7 @@ pub fn check_ingress(
 impl<'a> Server<'a> {
     pub(super) fn lans(&self) -> impl Iterator<Item = &'a Link> + use<'a> {
         let network = self.network;
-        self.config.lan.interfaces.iter().filter_map(|name| network.link(name))
+        self.config.lan.served().filter_map(|name| network.link(name))
     }
 
     /// The LAN link that a client is reached through.
@@ -50,7 +54,7 @@ impl<'a> Server<'a> {
         let behind = |link: &Link| self.network.is_behind(link.index, host);
         let is_broadcast = |net: &IpNet| host.is_ipv4() && net.prefix_len() < 31 && net.broadcast() == host;
         self.lans().any(|lan| behind(lan) && !lan.addresses.iter().any(is_broadcast))
-            && !self.network.link(&self.config.wan.interface).is_some_and(behind)
+            && !self.config.wans().filter_map(|wan| self.network.link(&wan.interface)).any(behind)
     }
 }
 
@@ -67,25 +71,33 @@ mod tests {
             addresses: vec![address.parse().unwrap()],
             ..Link::default()
         };
-        let route = |to: &str, link| Route { destination: to.parse().unwrap(), router: None, link };
+        let route =
+            |to: &str, link| Route { destination: to.parse().unwrap(), router: None, link, source: None };
         let network = Network {
-            routes_by_mark: false,
-            links: vec![link(1, "wan", "100.64.0.2/24"), link(2, "lan", "192.168.1.1/24")],
+            links: vec![
+                link(1, "wan", "100.64.0.2/24"),
+                link(2, "lan", "192.168.1.1/24"),
+                link(3, "guest", "192.168.2.1/24"),
+            ],
             routes: vec![route("0.0.0.0/0", 1), route("10.0.0.0/8", 2)],
+            ..Network::default()
         };
+        let lans =
+            Lan { interfaces: vec!["lan".into(), "guest".into()], no_port_mapping: vec!["guest".into()] };
         for (link, source, destination, expected) in [
             (2, "192.168.1.9:4000", "192.168.1.1", Ok(())),
             (2, "192.168.1.9:4000", "100.64.0.2", Ok(())),
             (2, "10.1.2.3:4000", "192.168.1.1", Ok(())),
             (1, "100.64.0.1:4000", "100.64.0.2", Err("not_from_lan")),
             (1, "192.168.1.9:4000", "192.168.1.1", Err("not_from_lan")),
+            (3, "192.168.2.9:4000", "192.168.2.1", Err("no_port_mapping")),
             (2, "198.51.100.7:4000", "192.168.1.1", Err("foreign_source")),
             (2, "192.168.1.9:0", "192.168.1.1", Err("foreign_source")),
             (2, "192.168.1.9:4000", "192.168.1.255", Err("not_unicast")),
             (2, "192.168.1.9:4000", "224.0.0.1", Err("not_unicast")),
         ] {
             let (from, to) = (source.parse().unwrap(), destination.parse().unwrap());
-            let verdict = check_ingress(&network, &["lan".into()], link, from, to);
+            let verdict = check_ingress(&network, &lans, link, from, to);
             assert_eq!(verdict, expected, "{source} to {destination} on link {link}");
         }
     }

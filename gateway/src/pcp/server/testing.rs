@@ -14,14 +14,14 @@ static NETWORK: LazyLock<Network> = LazyLock::new(|| {
         addresses: addresses.iter().map(|address| address.parse().unwrap()).collect(),
         ..Link::default()
     };
-    let route = |to: &str, link| Route { destination: to.parse().unwrap(), router: None, link };
+    let route = |to: &str, link| Route { destination: to.parse().unwrap(), router: None, link, source: None };
     Network {
-        routes_by_mark: false,
         links: vec![
             link(1, "wan", &["203.0.113.1/24", "10.9.0.1/24"]),
             link(2, "lan", &["192.168.1.1/24", "2001:db8:1::1/64"]),
         ],
         routes: vec![route("0.0.0.0/0", 1), route("10.0.0.0/8", 2)],
+        ..Network::default()
     }
 });
 

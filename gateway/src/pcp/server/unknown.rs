@@ -28,7 +28,7 @@ impl Server<'_> {
             Err(Refusal::Policy.into())
         } else if request.may_name_third_party() {
             Err(Failure::new(ResultCode::UNSUPP_OPTION, "third_party_unreadable"))
-        } else if self.table.is_looping() {
+        } else if self.table.is_looping(self.table.view().uplink()) {
             Err(Refusal::Loop.into())
         } else {
             Ok(request)

@@ -41,6 +41,7 @@ fn records(now: Instant) -> Vec<Record> {
         enabled: true,
         expires: Some(now + HOUR),
         upstream: None,
+        has_chosen_address: false,
     };
     let client = |endpoint: &str| PcpData::new(Nonce([3; 12]), at(endpoint));
     let pcp = |internal: &str, external: &str| Mapping {
@@ -52,7 +53,12 @@ fn records(now: Instant) -> Vec<Record> {
     let half = |nonce, public: &str| {
         let suggestion =
             Suggestion { address: "203.0.113.1".parse().ok(), port: Some(Port(9000)), exact: true };
-        Some(UpstreamHalf { nonce, suggestion, public: public.parse().ok() })
+        Some(UpstreamHalf {
+            uplink: crate::net::UplinkId::FIRST,
+            nonce,
+            suggestion,
+            public: public.parse().ok(),
+        })
     };
     let live = [
         Mapping {

@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::clock::Reading;
 use super::*;
-use crate::net::{Filter, Nonce, Port, Protocol};
+use crate::net::{Filter, Nonce, Port, Protocol, UplinkId};
 use crate::table::{Extent, Mapping, MappingId, Owner, PcpData, Suggestion, Target, UpnpData, UpstreamHalf};
 
 const HOUR: Duration = Duration::from_hours(1);
@@ -32,7 +32,9 @@ fn record(clock: &Clock) -> Record {
         filters: vec![Filter { prefix: "198.51.100.0/24".parse().unwrap(), port: Some(Port(53)) }],
         enabled: true,
         expires: Some(clock.now + HOUR),
+        has_chosen_address: false,
         upstream: Some(UpstreamHalf {
+            uplink: UplinkId::FIRST,
             nonce: Some(Nonce([3; 12])),
             suggestion: Suggestion { address: None, port: Some(Port(9000)), exact: true },
             public: "203.0.113.1:9000".parse().ok(),
@@ -64,11 +66,22 @@ fn every_owner_extent_and_target_comes_back_whole() {
     let (client_name, remote_host_name) = (Some("console".into()), Some("peer.example".into()));
     let upnp = Owner::Upnp(UpnpData { client_name, remote_host_name, ignored_port: Some(Port(1)) });
     let at = |text: &str| text.parse::<SocketAddr>().unwrap().into();
+    let second = UplinkId::at(1);
     for mapping in [
         Mapping { owner: upnp, extent: Extent::AllPorts, internal: at("192.168.1.10:0"), ..base.clone() },
         Mapping { owner: Owner::NatPmp, extent: Extent::Ports(3.try_into().unwrap()), ..base.clone() },
         Mapping { owner: Owner::Added, target: Target::Untranslated, ..base.clone() },
         Mapping { owner: Owner::Configured, ..base.clone() },
+        Mapping {
+            extent: Extent::Range(10_001.try_into().unwrap()),
+            has_chosen_address: true,
+            ..base.clone()
+        },
+        Mapping {
+            target: Target::Nat { uplink: second, external: "100.64.0.2:9000".parse().unwrap() },
+            upstream: base.upstream.map(|half| UpstreamHalf { uplink: second, ..half }),
+            ..base.clone()
+        },
         Mapping { target: Target::Pinhole, internal: at("[2001:db8::1]:80"), ..base.clone() },
     ] {
         let written = Record { mapping, live: true };

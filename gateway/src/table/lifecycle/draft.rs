@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use crate::net::{Host, Internal, Port, Protocol};
 use crate::table::model::{
-    Kind, Mapping, MappingId, Owner, Refusal, Request, Shape, Suggestion, Target, UpstreamHalf, bounded,
+    Forward, Kind, Mapping, MappingId, Owner, Refusal, Request, Shape, Suggestion, Target, UpstreamHalf,
+    bounded,
 };
 use crate::table::ports::Ports;
 use crate::table::ports::placement::Terms;
@@ -20,11 +21,15 @@ const OTHER_PORTS_TRIED: usize = 8;
 pub fn new(ports: &Ports, request: Request, lease: Option<Duration>, quota: u32) -> Result<Mapping, Refusal> {
     let Request { protocol, internal, kind, suggestion, .. } = request;
     let view = ports.view;
-    let target = match kind {
-        Kind::Pinhole => Target::Pinhole,
-        Kind::Nat => {
-            let address = ports.address_for(internal.host, suggestion.address)?;
-            if view.has_nat() { Target::nat(SocketAddrV4::new(address, 0)) } else { Target::Untranslated }
+    let (uplink, extent) = (view.uplink(), request.first_extent());
+    let chosen =
+        Some(&request).filter(|it| it.owner.is_static()).and_then(|it| Forward::asked_by(it).address);
+    let target = match (kind, chosen) {
+        (Kind::Pinhole, _) => Target::Pinhole,
+        (Kind::Nat, Some(address)) => ports.target_at(SocketAddrV4::new(address, 0)),
+        (Kind::Nat, None) => {
+            let external = SocketAddrV4::new(ports.address_for(internal.host, suggestion.address)?, 0);
+            if view.has_nat() { Target::Nat { uplink, external } } else { Target::Untranslated }
         }
     };
     if quota == 0 && !request.owner.is_static() {
@@ -37,18 +42,23 @@ pub fn new(ports: &Ports, request: Request, lease: Option<Duration>, quota: u32)
     } else {
         view.state.ids.next()
     };
-    let is_peer = matches!(request.shape, Shape::Peer(_));
-    let is_relayed = kind == Kind::Nat && (view.is_relaying() || (is_peer && target == Target::Untranslated));
-    // Upstream judges a PEER's suggestion by its own sessions.
-    let suggestion = Suggestion { exact: suggestion.exact && !is_peer, ..suggestion };
-    Ok(Mapping {
+    // Upstream judges a PEER's suggestion by its own sessions. A chosen address is this gateway's, and not upstream's.
+    let exact = suggestion.exact && !matches!(request.shape, Shape::Peer(_));
+    let suggestion =
+        Suggestion { exact, address: suggestion.address.filter(|_| chosen.is_none()), ..suggestion };
+    let mut mapping = Mapping {
+        extent,
+        has_chosen_address: chosen.is_some(),
         filters: bounded(request.filters.applied_to(&[]))?,
         description: request.description.unwrap_or_default(),
         enabled: request.enabled,
         expires: expiry(lease, ports.now),
-        upstream: is_relayed.then(|| UpstreamHalf::new(&request.owner, suggestion)),
         ..Mapping::new(id, protocol, internal, target, request.owner)
-    })
+    };
+    let view = if chosen.is_some() { view.on(mapping.uplink()) } else { view };
+    mapping.upstream =
+        view.relays(&mapping).then(|| UpstreamHalf::new(view.uplink(), &mapping.owner, suggestion));
+    Ok(mapping)
 }
 
 /// `existing` as the request renews or overwrites it, if it may.
@@ -71,10 +81,17 @@ pub fn renewed(
         }
     } else if !view.policy.may_change(existing, &request.owner) {
         return Err(Refusal::NotOwner { remaining: existing.remaining(now) });
-    } else if existing.remote().is_none() && !request.suggestion.admits(existing.public()) {
+    } else if existing.remote().is_none()
+        && !existing.owner.is_static()
+        && !request.suggestion.admits(existing.public())
+    {
         return Err(Refusal::PortTakenByOther);
     }
-    let suggestion = if existing.remote().is_some() { Suggestion::default() } else { request.suggestion };
+    let suggestion = match existing.remote() {
+        Some(_) => Suggestion::default(),
+        None if existing.has_chosen_address => Suggestion { address: None, ..request.suggestion },
+        None => request.suggestion,
+    };
     Ok(Mapping {
         // PCP may name a port set by any of its ports.
         internal: if request.owner.is_upnp() { request.internal } else { existing.internal },
@@ -108,11 +125,12 @@ pub fn probe(
     external: SocketAddrV4,
 ) -> Result<Mapping, Refusal> {
     let (id, internal) = (ports.view.state.ids.next(), Internal { host, port: DISCARD });
+    let uplink = ports.view.uplink();
     let mut probe = Mapping {
         enabled: false,
         expires: Some(ports.now + PROBE_LIFETIME),
-        upstream: Some(UpstreamHalf::new(&Owner::UPNP, Suggestion::exactly(Port(external.port())))),
-        ..Mapping::new(id, protocol, internal, Target::nat(external), Owner::UPNP)
+        upstream: Some(UpstreamHalf::new(uplink, &Owner::UPNP, Suggestion::exactly(Port(external.port())))),
+        ..Mapping::new(id, protocol, internal, Target::Nat { uplink, external }, Owner::UPNP)
     };
     for _ in 0..=OTHER_PORTS_TRIED {
         match ports.claim(&probe) {
@@ -128,8 +146,10 @@ pub fn probe(
 /// The probe that has the port which a new mapping of one port suggests, and whose place it may take.
 pub fn probe_to_adopt(view: View, mapping: &Mapping, terms: Terms) -> Option<MappingId> {
     let Terms { shape, suggestion, allowed, .. } = terms;
-    let is_plain =
-        shape == Shape::Single && mapping.target.on_nat().is_some() && mapping.internal.port != Port::ALL;
+    let is_plain = shape == Shape::Single
+        && !mapping.has_chosen_address
+        && mapping.target.on_nat().is_some()
+        && mapping.internal.port != Port::ALL;
     // A PCP client that can take any port is better off with that of its flows, and its own nonce.
     (is_plain && (suggestion.exact || mapping.owner.is_upnp())).then_some(())?;
     let probe = view.state.probes.on_public_port(mapping.protocol, suggestion.port?)?;

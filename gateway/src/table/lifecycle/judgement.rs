@@ -3,8 +3,8 @@
 use std::net::SocketAddrV4;
 use std::time::{Duration, Instant};
 
-use crate::net::{Internal, Protocol};
-use crate::table::model::{Done, Kind, Mapping, MappingId, Owner, Refusal, Request, Shape};
+use crate::net::{Internal, Port, Protocol};
+use crate::table::model::{Done, Forward, Kind, Mapping, MappingId, Owner, Refusal, Request, Shape};
 use crate::table::policy::AllowedPorts;
 use crate::table::ports::Ports;
 use crate::table::view::View;
@@ -23,7 +23,7 @@ pub fn open(ports: &mut Ports, request: &Request, existing: Option<&Mapping>) ->
     };
     // RFC 6887 §11.3: the client learns of a static mapping, and changes nothing.
     if let Some(forward) = existing.filter(|it| it.owner.is_static() && request.owner.is_told_its_port()) {
-        return if forward.upstream.is_some() && forward.assigned().is_none() {
+        return if forward.awaits_grant() {
             Err(Refusal::UpstreamSilent)
         } else if request.suggestion.admits(forward.public()) {
             Ok(answer(forward, None))
@@ -49,9 +49,12 @@ fn judge_added(
     existing: Option<&Mapping>,
 ) -> Result<AllowedPorts, Refusal> {
     let Request { protocol, internal, suggestion, .. } = *request;
-    if existing.is_some_and(|it| it.owner != Owner::Added || it.internal != internal) {
+    let forward = Forward::asked_by(request);
+    // Behind another NAT, the port here may be another than the public one.
+    let is_it = |it: &Mapping| Forward { port: Port(it.public().port()), ..Forward::of(it) } == forward;
+    if existing.is_some_and(|it| it.owner != Owner::Added || !is_it(it)) {
         return Err(Refusal::PortTakenByOther);
-    } else if !ports.view.policy.may_forward_to(internal.host) {
+    } else if !ports.view.policy.may_forward_to(internal.host) || ports.view.bars(forward) {
         return Err(Refusal::Policy);
     }
     if let (Ok(address), Some(port)) = (ports.address_for(internal.host, None), suggestion.port) {

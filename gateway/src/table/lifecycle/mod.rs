@@ -27,27 +27,27 @@
 //! ```
 //!
 //! A client is answered when its mapping is settled or gone. [`judgement`] and [`draft`] decide what a command
-//! asks for, and [`turns`] whether it must wait.
+//! asks for, and [`turns`] whether it must wait. [`upkeep`] has the changes that no client waits for.
 
 mod draft;
 mod judgement;
 mod turns;
+mod upkeep;
 
 use std::net::{IpAddr, SocketAddrV4};
-use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
 
 use self::judgement::Judgement;
 use super::model::{
-    Change, Command, Done, Extent, Grant, Mapping, MappingId, Owner, Refusal, Release, Reply, Request,
-    Ticket, UpstreamHalf, Write,
+    Command, Done, Grant, Mapping, MappingId, Owner, Refusal, Release, Reply, Request, Ticket, UpstreamHalf,
+    Write,
 };
 use super::policy::{AllowedPorts, Policy};
 use super::ports::placement::{self, Terms};
 use super::ports::{Kernel, Ports, Stock};
-use super::state::{Admission, Forwards, Operation, Recovery, Stage, State};
+use super::state::{Admission, Forwards, Mirrors, Operation, Recovery, Stage, State};
 use super::view::View;
-use crate::net::{Host, Port, Protocol};
+use crate::net::{Host, Port, Protocol, UplinkId};
 
 const NOTHING_OPEN: Done = Done::Closed { lingers: Duration::ZERO };
 
@@ -84,16 +84,24 @@ impl<'a> Lifecycle<'a> {
     }
 
     pub fn view(&self) -> View<'_> {
-        View { policy: self.policy, state: self.state }
+        View::new(self.policy, self.state)
     }
 
     pub fn ports(&mut self) -> Ports<'_> {
-        Ports::new(View { policy: self.policy, state: self.state }, self.stock, self.kernel, self.now)
+        Ports::new(View::new(self.policy, self.state), self.stock, self.kernel, self.now)
     }
 
-    /// Returns whether the address is a new one.
-    pub fn set_external_address(&mut self, address: Option<IpAddr>) -> bool {
-        self.state.addresses.set_external(address)
+    /// Returns whether anything has changed.
+    pub fn set_external_addresses(&mut self, addresses: &[Option<IpAddr>], active: UplinkId) -> bool {
+        self.state.addresses.set_externals(addresses, active)
+    }
+
+    pub fn remember_uplink(&mut self, uplink: UplinkId) {
+        self.state.addresses.remember(uplink);
+    }
+
+    pub fn mirrors(&mut self) -> &mut Mirrors {
+        &mut self.state.mirrors
     }
 
     pub fn forwards(&mut self) -> &mut Forwards {
@@ -433,140 +441,5 @@ impl Lifecycle<'_> {
             }
         }
         self.state.pending.resume(waiting);
-    }
-}
-
-/// Changes that no client waits for, and that so do not wait for the disk.
-impl Lifecycle<'_> {
-    /// Ends the mappings and the probes that have run out, and the probes that no mapping could adopt any more.
-    pub fn expire(&mut self) {
-        while let Some(id) = self.state.index.pop_expired(self.now) {
-            // An operation under way decides, and reschedules the mapping if it fails.
-            if !self.state.pending.is_busy(id) {
-                self.retire(id, Release::Drain);
-            }
-        }
-        let view = self.view();
-        let is_over = |probe: &&Mapping| {
-            probe.expires <= Some(self.now)
-                || !view.is_relaying()
-                || view.external_address() != Some(probe.external().ip())
-        };
-        for id in Vec::from_iter(self.state.probes.held().filter(is_over).map(|probe| probe.id)) {
-            self.end_probe(id);
-        }
-    }
-
-    pub fn end_probe(&mut self, id: MappingId) {
-        if let Some(probe) = self.state.probes.take(id) {
-            self.ports().release(&probe, Release::Cut, false);
-            self.withdraw(probe, None);
-        }
-    }
-
-    /// Lists a stored mapping, which has yet to be claimed. One that no client was promised is withdrawn.
-    pub fn restore(&mut self, mapping: Mapping, live: bool) {
-        self.state.ids.used(mapping.id);
-        if live {
-            self.state.quotas.take(&mapping);
-            self.state.index.insert(mapping);
-        } else {
-            self.withdraw(mapping, None);
-        }
-    }
-
-    /// Lists and stores a new static mapping, which has been claimed.
-    pub fn add_static(&mut self, mapping: Mapping) {
-        self.state.ids.used(mapping.id);
-        self.keep_upstream(&mapping);
-        self.state.journal.note(Write::live(&mapping));
-        self.state.index.insert(mapping);
-    }
-
-    /// Lists and stores a settled mapping as it is now, and tells its client of a new public endpoint.
-    pub fn update(&mut self, mapping: Mapping) {
-        self.state.journal.note(Write::live(&mapping));
-        if self.state.index.get(mapping.id).is_some_and(|before| before.public() != mapping.public()) {
-            if let Err(refusal) = self.ports().switch(&mapping, &mapping) {
-                tracing::warn!("{} is not hairpinned: {}", mapping.public(), refusal.reason());
-            }
-            self.state.outbox.announce(Change::Moved(mapping.id));
-        }
-        self.state.index.insert(mapping);
-    }
-
-    /// Has a settled mapping asked for upstream, if it is relayed.
-    pub fn keep_upstream(&mut self, mapping: &Mapping) {
-        self.state.outbox.keep_upstream(mapping, false);
-    }
-
-    /// Upstream has renewed a settled mapping, perhaps elsewhere or with fewer ports.
-    pub fn renewed(&mut self, id: MappingId, grant: &Grant) {
-        let Some(mut mapping) = self.state.index.get(id).cloned() else { return };
-        let Some(half) = mapping.upstream else { return };
-        let trimmed = self.trim(&mut mapping, grant.ports);
-        let stays = mapping.public() == grant.public;
-        mapping.upstream = Some(UpstreamHalf { public: Some(grant.public), ..half });
-        if trimmed {
-            self.keep_upstream(&mapping);
-        }
-        if trimmed && stays {
-            self.state.outbox.announce(Change::Moved(id));
-        }
-        if trimmed || half.public != Some(grant.public) {
-            self.update(mapping);
-        }
-    }
-
-    /// Cuts a port set down to the ports that upstream has granted (RFC 7753 §4.2). False if it has no more.
-    fn trim(&mut self, mapping: &mut Mapping, ports: NonZeroU16) -> bool {
-        let Some(tail) = mapping.tail(ports) else { return false };
-        self.ports().release(&tail, Release::Drain, false);
-        self.state.quotas.give_back(&tail);
-        mapping.extent = Extent::Ports(ports);
-        // The ports are gone even if the request under way fails.
-        if let Some(settled) = self.state.index.get(mapping.id).cloned() {
-            self.state.index.insert(Mapping { extent: mapping.extent, ..settled });
-        }
-        true
-    }
-
-    /// Upstream's latest reply that came while the mapping was being stored.
-    pub fn take_deferred(&mut self, id: MappingId) -> Option<Reply> {
-        self.state.pending.take_deferred(id)
-    }
-
-    /// Ends a mapping before its lease does, and tells its client.
-    pub fn give_up(&mut self, id: MappingId, refusal: Refusal, how: Release) {
-        let Some(mapping) = self.state.index.get(id).cloned() else { return };
-        tracing::warn!(
-            "{} {} to {} is lost: {}",
-            mapping.protocol,
-            mapping.public(),
-            mapping.internal,
-            refusal.reason()
-        );
-        self.retire(id, how);
-        self.state.outbox.announce(Change::Lost(Box::new(mapping)));
-    }
-
-    pub fn retire(&mut self, id: MappingId, how: Release) {
-        let Some(mapping) = self.state.index.get(id).cloned() else { return };
-        self.remove(id, how);
-        self.state.journal.note(Write::dead(&mapping));
-        if mapping.upstream.is_some() {
-            self.withdraw(mapping, None);
-        }
-    }
-
-    /// Returns how long outbound traffic still keeps the mapping's ports.
-    fn remove(&mut self, id: MappingId, how: Release) -> Duration {
-        let Some(mapping) = self.state.index.remove(id) else { return Duration::ZERO };
-        self.state.quotas.give_back(&mapping);
-        self.state.recovery.removed(&mapping);
-        if mapping.owner.is_static() {
-            self.state.forwards.retry(self.now);
-        }
-        self.ports().release(&mapping, how, how == Release::Drain)
     }
 }

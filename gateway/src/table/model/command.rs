@@ -8,7 +8,7 @@ use super::mapping::{Mapping, MappingId};
 use super::outcome::Refusal;
 use super::owner::Owner;
 use super::suggestion::Suggestion;
-use super::target::Kind;
+use super::target::{Extent, Kind};
 use crate::net::{Filter, Host, Internal, Port, Protocol};
 
 /// The most filters that one mapping can have.
@@ -56,22 +56,13 @@ pub struct Request {
 }
 
 impl Request {
-    /// The administrator's request for the public `port`. Repeating it changes the description.
-    ///
-    /// It is carried out as a client's is, so success means on disk and granted upstream. From then on the
-    /// mapping is kept as a configured forward is.
-    pub fn added(protocol: Protocol, port: Port, internal: Internal, description: Option<String>) -> Self {
-        Self {
-            protocol,
-            internal,
-            kind: Kind::Nat,
-            suggestion: Suggestion::exactly(port),
-            shape: Shape::Single,
-            owner: Owner::Added,
-            description,
-            filters: Filters::Replace(Vec::new()),
-            enabled: true,
-            lease: None,
+    /// What a new mapping opens to begin with. A port set then grows.
+    pub fn first_extent(&self) -> Extent {
+        match self.shape {
+            Shape::Peer(remote) => Extent::Peer(remote),
+            Shape::Range(count) => Extent::Range(count),
+            Shape::Single | Shape::Set { .. } if self.internal.port == Port::ALL => Extent::AllPorts,
+            Shape::Single | Shape::Set { .. } => Extent::ONE_PORT,
         }
     }
 
@@ -82,7 +73,7 @@ impl Request {
     }
 }
 
-/// How much is asked for. What is granted is an [`Extent`](super::Extent).
+/// How much is asked for. What is granted is an [`Extent`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {
     /// One port, or with [`Port::ALL`] every port that no other mapping has.
@@ -90,6 +81,8 @@ pub enum Shape {
     /// As many consecutive ports as can be had, up to `size` (RFC 7753). A request for an internal port
     /// that is part of a set renews that set.
     Set { size: NonZeroU16, parity: bool },
+    /// Exactly so many consecutive ports, for the administrator.
+    Range(NonZeroU16),
     /// The session with this remote peer (RFC 6887 §12). A suggestion binds a new one, and is otherwise ignored.
     Peer(SocketAddr),
 }

@@ -2,12 +2,13 @@
 
 use std::net::{SocketAddr, SocketAddrV4};
 use std::num::NonZeroU16;
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use super::owner::Owner;
 use super::suggestion::Suggestion;
 use super::target::{Extent, Kind, Target};
-use crate::net::{Filter, Internal, Nonce, Port, Protocol};
+use crate::net::{Filter, Internal, Nonce, Port, Protocol, UplinkId};
 
 /// Names a mapping for as long as it lives, across restarts too. Later mappings have greater ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -29,6 +30,8 @@ pub struct Mapping {
     pub internal: Internal,
     pub target: Target,
     pub extent: Extent,
+    /// The administrator has named its external address, so it follows no uplink's.
+    pub has_chosen_address: bool,
     pub owner: Owner,
     pub description: String,
     /// Empty admits every remote peer.
@@ -50,6 +53,7 @@ impl Mapping {
             internal,
             target,
             extent: Extent::ONE_PORT,
+            has_chosen_address: false,
             owner,
             description: String::new(),
             filters: Vec::new(),
@@ -61,6 +65,26 @@ impl Mapping {
 
     pub fn kind(&self) -> Kind {
         self.target.kind()
+    }
+
+    /// The uplink on which it holds its ports, here or on the next NAT.
+    pub fn uplink(&self) -> UplinkId {
+        match self.target {
+            Target::Nat { uplink, .. } => uplink,
+            Target::Pinhole | Target::Untranslated => {
+                self.upstream.map_or(UplinkId::FIRST, |half| half.uplink)
+            }
+        }
+    }
+
+    /// Whether it is to be open on the other uplinks too.
+    pub fn has_mirrors(&self) -> bool {
+        self.kind() == Kind::Nat && self.remote().is_none() && !self.has_chosen_address
+    }
+
+    /// The public ports. Port 0 stands for all of them.
+    pub fn public_span(&self) -> RangeInclusive<u16> {
+        self.public().port()..=self.public().port().saturating_add(self.extent.width().get() - 1)
     }
 
     /// The first endpoint on this gateway's WAN side.
@@ -78,11 +102,16 @@ impl Mapping {
         self.upstream?.public
     }
 
+    /// Whether it is relayed, and the next NAT has not granted it.
+    pub fn awaits_grant(&self) -> bool {
+        self.upstream.is_some_and(|half| half.public.is_none())
+    }
+
     /// How many entries it has in the kernel, and counts for against a quota.
     pub fn ports(&self) -> NonZeroU16 {
         match self.extent {
             Extent::Ports(count) => count,
-            Extent::AllPorts | Extent::Peer(_) => NonZeroU16::MIN,
+            Extent::Range(_) | Extent::AllPorts | Extent::Peer(_) => NonZeroU16::MIN,
         }
     }
 
@@ -90,11 +119,11 @@ impl Mapping {
     pub fn remote(&self) -> Option<SocketAddr> {
         match self.extent {
             Extent::Peer(remote) => Some(remote),
-            Extent::Ports(_) | Extent::AllPorts => None,
+            Extent::Ports(_) | Extent::Range(_) | Extent::AllPorts => None,
         }
     }
 
-    /// The internal endpoint and the target of each port.
+    /// The internal endpoint and the target of each port. A range has only its first here.
     pub fn pairs(&self) -> impl Iterator<Item = (Internal, Target)> + use<> {
         let Self { internal, target, .. } = *self;
         let ports = (internal.port.0..=u16::MAX).zip(self.external().port()..=u16::MAX);
@@ -103,7 +132,7 @@ impl Mapping {
             .map(move |(inner, outer)| (Internal { port: Port(inner), ..internal }, target.with_port(outer)))
     }
 
-    /// The public port of each port.
+    /// The public port of each of those.
     pub fn public_ports(&self) -> impl Iterator<Item = Port> + use<> {
         (self.public().port()..=u16::MAX).take(self.ports().get().into()).map(Port)
     }
@@ -122,7 +151,7 @@ impl Mapping {
         let external = self.target.on_nat()?;
         let last_port = match self.extent {
             Extent::AllPorts => u16::MAX,
-            Extent::Ports(_) | Extent::Peer(_) => external.port().saturating_add(self.ports().get() - 1),
+            extent => external.port().saturating_add(extent.width().get() - 1),
         };
         Some(PortUse { protocol: self.protocol, internal: self.internal, external, last_port })
     }
@@ -145,6 +174,8 @@ pub struct PortUse {
 /// The part of a mapping that lives on the next NAT.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct UpstreamHalf {
+    /// The uplink that leads to that NAT.
+    pub uplink: UplinkId,
     /// A proxied request carries its client's nonce; `None` stands for the gateway's own.
     pub nonce: Option<Nonce>,
     /// What the client asked of the public endpoint.
@@ -154,7 +185,7 @@ pub struct UpstreamHalf {
 }
 
 impl UpstreamHalf {
-    pub fn new(owner: &Owner, suggestion: Suggestion) -> Self {
-        Self { nonce: owner.pcp().map(|pcp| pcp.nonce), suggestion, public: None }
+    pub fn new(uplink: UplinkId, owner: &Owner, suggestion: Suggestion) -> Self {
+        Self { uplink, nonce: owner.pcp().map(|pcp| pcp.nonce), suggestion, public: None }
     }
 }

@@ -1,6 +1,7 @@
 //! Plain values: what the table holds, what it is asked, and what it answers.
 
 mod command;
+mod forward;
 mod mapping;
 mod outcome;
 mod owner;
@@ -10,6 +11,7 @@ mod suggestion;
 mod target;
 
 pub use self::command::{Command, Filters, MAX_FILTERS, Release, Request, Shape, Ticket, bounded};
+pub use self::forward::{Forward, Terms as ForwardTerms};
 pub use self::mapping::{Mapping, MappingId, PortUse, UpstreamHalf};
 pub use self::outcome::{Change, Done, Outcome, Refusal};
 pub use self::owner::{Owner, PcpData, UpnpData};

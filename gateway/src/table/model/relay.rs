@@ -21,6 +21,13 @@ pub enum Errand {
     Withdraw(Mapping),
 }
 
+impl Errand {
+    pub fn mapping(&self) -> &Mapping {
+        let (Self::Keep { mapping, .. } | Self::Withdraw(mapping)) = self;
+        mapping
+    }
+}
+
 pub enum Report {
     /// While relaying, requests wait for upstream. Existing mappings gain or lose their upstream half.
     Relaying(bool),

@@ -27,7 +27,7 @@ pub enum Target {
 }
 
 impl Target {
-    /// A port on the gateway's one uplink.
+    /// A port on the first uplink, or on one that does not matter.
     pub fn nat(external: SocketAddrV4) -> Self {
         Self::Nat { uplink: UplinkId::FIRST, external }
     }
@@ -62,10 +62,12 @@ impl Target {
 }
 
 /// How much a mapping opens.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Extent {
     /// So many consecutive ports: more than one for a port set (RFC 7753).
     Ports(NonZeroU16),
+    /// So many consecutive ports of a forward. They are one entry in the kernel, and flows may still use them.
+    Range(NonZeroU16),
     /// Every port that no other mapping has (RFC 6887 §11.1). The mapping's own ports are zero.
     AllPorts,
     /// One outbound session with this remote peer, made by PEER (RFC 6887 §12).
@@ -74,4 +76,12 @@ pub enum Extent {
 
 impl Extent {
     pub const ONE_PORT: Self = Self::Ports(NonZeroU16::MIN);
+
+    /// How many port numbers it names.
+    pub fn width(self) -> NonZeroU16 {
+        match self {
+            Self::Ports(count) | Self::Range(count) => count,
+            Self::AllPorts | Self::Peer(_) => NonZeroU16::MIN,
+        }
+    }
 }

@@ -9,12 +9,13 @@ use std::time::Duration;
 
 use gateway_common::firewall6::has_ports;
 use gateway_common::uplink::Translation;
+use ipnet::Ipv4Net;
 
 pub use self::allowed::{AllowedPorts, Blocks};
 use self::pool::Pool;
-use super::model::{Kind, Mapping, Owner, Refusal, Request, Shape};
-use crate::config::{Config, NoncePolicy, Rule};
-use crate::net::{Host, Internal, Port, Protocol, is_host};
+use super::model::{Forward, Kind, Mapping, Owner, Refusal, Request, Shape};
+use crate::config::{Config, NoncePolicy, Rule, Wan};
+use crate::net::{Host, Internal, Port, Protocol, UplinkId, is_host};
 
 #[derive(Clone, Debug)]
 pub struct Policy {
@@ -22,13 +23,16 @@ pub struct Policy {
     rules: Vec<Rule>,
     lifetimes: RangeInclusive<Duration>,
     nonce: NoncePolicy,
-    has_nat: bool,
+    /// By their places.
+    uplinks: Vec<Wan>,
     pool: Option<Pool>,
     nat64: bool,
     aftr: bool,
     firewall6: bool,
     /// A mapping to one of these would open the gateway's own services.
     own_addresses: Vec<IpAddr>,
+    /// A forward that chose one of these would take the traffic of a LAN's host, or of an uplink's router.
+    barred: Vec<Ipv4Net>,
 }
 
 impl Policy {
@@ -38,26 +42,51 @@ impl Policy {
             rules: config.policy.rules.clone(),
             lifetimes: config.pcp.min_lifetime..=config.pcp.max_lifetime,
             nonce: config.pcp.nonce,
-            has_nat: config.wan.translation() == Translation::Nat44,
+            uplinks: config.wans().cloned().collect(),
             pool: Pool::of(config),
             nat64: config.nat64.is_some(),
             aftr: config.aftr.is_some(),
             firewall6: config.firewall6.enabled,
             own_addresses: Vec::new(),
+            barred: Vec::new(),
         }
     }
 
     /// Takes over from `old` what comes from the host, and not from the configuration.
     pub fn succeed(&mut self, old: &Self) {
         self.own_addresses.clone_from(&old.own_addresses);
+        self.barred.clone_from(&old.barred);
+    }
+
+    pub fn is_own(&self, address: IpAddr) -> bool {
+        self.own_addresses.contains(&address)
     }
 
     pub fn set_own_addresses(&mut self, addresses: Vec<IpAddr>) {
         self.own_addresses = addresses;
     }
 
-    pub fn has_nat(&self) -> bool {
-        self.has_nat
+    /// Returns whether the barred addresses have changed.
+    pub fn set_barred(&mut self, barred: Vec<Ipv4Net>) -> bool {
+        std::mem::replace(&mut self.barred, barred) != self.barred
+    }
+
+    /// Whether the forward has chosen an address that cannot be external.
+    pub fn bars(&self, forward: Forward) -> bool {
+        forward.address.is_some_and(|address| self.barred.iter().any(|net| net.contains(&address)))
+    }
+
+    pub fn has_uplink(&self, uplink: UplinkId) -> bool {
+        uplink.index() < self.uplinks.len()
+    }
+
+    pub fn has_nat(&self, uplink: UplinkId) -> bool {
+        self.uplinks.get(uplink.index()).is_none_or(|wan| wan.translation() == Translation::Nat44)
+    }
+
+    /// Whether subscribers differ in their external address on this uplink.
+    pub fn has_several_addresses(&self, uplink: UplinkId) -> bool {
+        self.uplinks.get(uplink.index()).is_some_and(|wan| wan.pool().nth(1).is_some())
     }
 
     pub fn pool(&self) -> Option<&Pool> {

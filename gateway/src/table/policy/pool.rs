@@ -31,10 +31,6 @@ impl Pool {
         })
     }
 
-    pub fn has_several_addresses(&self) -> bool {
-        self.addresses.len() > 1 || self.addresses.iter().any(|net| net.prefix_len() < 32)
-    }
-
     /// What a client may have of the ports that the rules allow.
     pub fn narrow(&self, internal: Internal, allowed: AllowedPorts) -> Result<AllowedPorts, Refusal> {
         // RFC 6887 §11.3: every port of a shared address cannot be had.

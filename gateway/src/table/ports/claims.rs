@@ -1,15 +1,16 @@
 //! Claims, changes and releases a mapping's entries in the kernel.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::num::NonZeroU16;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::kernel::{Entry, Held, Kernel};
+use super::kernel::{Entry, Held, Kernel, KernelError, Rank};
 use super::pinholes;
-use crate::net::{Host, Internal, Port, Protocol};
+use crate::net::{Host, Internal, Port, Protocol, UplinkId};
 use crate::table::model::{Kind, Mapping, Refusal, Release, Target};
 use crate::table::policy::Blocks;
 use crate::table::state::{Holds, Key};
@@ -42,11 +43,29 @@ impl<'a> Ports<'a> {
 
     /// The external address for the host's mappings (RFC 6888 REQ-2).
     pub fn address_for(&self, host: Host, suggested: Option<IpAddr>) -> Result<Ipv4Addr, Refusal> {
-        let common = self.view.external_address().ok_or(Refusal::NoExternalAddress)?;
-        match self.kernel.address_for(host, suggested)?.unwrap_or(common) {
+        self.address_on(self.view.uplink(), host, suggested)
+    }
+
+    /// The same on any uplink.
+    pub fn address_on(
+        &self,
+        uplink: UplinkId,
+        host: Host,
+        suggested: Option<IpAddr>,
+    ) -> Result<Ipv4Addr, Refusal> {
+        let common = self.view.on(uplink).external_address().ok_or(Refusal::NoExternalAddress)?;
+        match self.kernel.address_for(uplink, host, suggested)?.unwrap_or(common) {
             IpAddr::V4(address) => Ok(address),
             IpAddr::V6(_) => Err(Refusal::NoExternalAddress),
         }
+    }
+
+    /// The target of this endpoint, on the uplink that has its address. Any other address counts as the first uplink's.
+    pub fn target_at(&self, external: SocketAddrV4) -> Target {
+        let has_it =
+            |&uplink: &UplinkId| self.view.on(uplink).external_address() == Some((*external.ip()).into());
+        let mut uplinks = std::iter::once(self.view.uplink()).chain(self.view.uplinks());
+        Target::Nat { uplink: uplinks.find(has_it).unwrap_or(UplinkId::FIRST), external }
     }
 
     /// Sees to room in the blocks of the mapping's subscriber. `None` unless ports come in blocks.
@@ -57,7 +76,11 @@ impl<'a> Ports<'a> {
     /// The external endpoint that the internal one's flows use, if it has one.
     pub fn in_use_by(&self, protocol: Protocol, internal: Internal) -> Option<SocketAddrV4> {
         self.view.has_nat().then_some(())?;
-        ipv4(self.kernel.external_of(protocol, internal, self.now)?)
+        let IpAddr::V4(mut address) = self.view.external_address()? else { return None };
+        if self.view.uplink() != UplinkId::FIRST {
+            address = self.address_for(internal.host, None).ok()?;
+        }
+        ipv4(self.kernel.external_of(protocol, internal, address, self.now)?)
     }
 
     /// The external endpoint of the session with `remote`, and how long it lasts with no more packets.
@@ -108,15 +131,43 @@ impl<'a> Ports<'a> {
         Ok(())
     }
 
+    /// Claims a mirror's ports, all or none. Its client has been promised them, so flows give way.
+    pub fn claim_mirror(&mut self, mirror: &Mapping) -> Result<(), Refusal> {
+        for (claimed, entry) in Entry::all_of(mirror).enumerate() {
+            // The kernel would let an internal endpoint take over its own other mapping.
+            let entry = Entry { rank: Rank::Firm, hold_down: false, ..entry };
+            let outcome = if self.has_sibling_on(mirror, &entry) {
+                Err(KernelError::Taken)
+            } else {
+                self.kernel.claim(&entry, self.now)
+            };
+            if let Err(error) = outcome {
+                for entry in Entry::all_of(mirror).take(claimed) {
+                    self.release_entry(&Entry { hold_down: false, ..entry }, Release::Drain);
+                }
+                return Err(error.into());
+            }
+        }
+        Ok(())
+    }
+
+    pub fn release_mirror(&mut self, mirror: &Mapping, how: Release) {
+        for entry in Entry::all_of(mirror) {
+            self.release_entry(&Entry { hold_down: false, ..entry }, how);
+        }
+    }
+
     /// Checks what the kernel cannot know.
     fn may_claim(&self, mapping: &Mapping, entry: &Entry<'_>) -> bool {
         let Some(external) = entry.target.on_nat() else { return true };
-        let (View { policy, state }, port) = (self.view, Port(external.port()));
+        let (View { policy, state, .. }, port) = (self.view, Port(external.port()));
         // RFC 6887 §11.3: PCP's own ports are never mapped.
-        let reserved = entry.protocol == Protocol::UDP && matches!(port.0, 5350 | 5351);
+        let reserved =
+            entry.protocol == Protocol::UDP && entry.range.is_none() && matches!(port.0, 5350 | 5351);
         // With a pool nothing is relayed, and the operation may be about another address.
         let rival = state.pending.holder(Key::External(entry.protocol, port));
-        let busy = rival.is_some_and(|id| id != mapping.id && policy.pool().is_none())
+        let busy = rival
+            .is_some_and(|id| id != mapping.id && policy.pool().is_none() && !mapping.has_chosen_address)
             || state.probes.has_target(entry.protocol, entry.target);
         // The kernel would let an internal endpoint take over its own other mapping.
         !(reserved || busy || entry.remote.is_none() && self.has_sibling_on(mapping, entry))
@@ -211,7 +262,8 @@ impl<'a> Ports<'a> {
     /// Cuts all that the host's own packets have opened, and ends its hold-downs.
     pub fn cut_implicit(&mut self, host: Host) -> Result<(), Refusal> {
         // Only the kernel knows every hold-down, because the list here does not outlast the daemon.
-        let implicit = if self.view.has_nat() { self.kernel.implicit(host)? } else { Vec::new() };
+        let has_nat = self.view.uplinks().any(|uplink| self.view.on(uplink).has_nat());
+        let implicit = if has_nat { self.kernel.implicit(host)? } else { Vec::new() };
         for held @ (protocol, _, target) in implicit {
             self.kernel.release(&Entry::bare(held), Release::Cut, self.now)?;
             if let Some(external) = target.on_nat() {
@@ -221,12 +273,17 @@ impl<'a> Ports<'a> {
         Ok(self.kernel.cut_solicited(host)?)
     }
 
-    /// Releases each explicit entry of the kernel's that is not `wanted`.
-    pub fn close_strays(&mut self, wanted: impl Fn(&Held) -> bool) {
-        let closed = self.kernel.explicit().and_then(|all| {
-            let mut strays = all.into_iter().filter(|held| !wanted(held));
-            strays.try_for_each(|held| {
-                self.kernel.release(&Entry::bare(held), Release::Drain, self.now).map(drop)
+    /// Releases each explicit entry of the kernel's that is not `wanted`, by its first port and a range's size.
+    pub fn close_strays(&mut self, wanted: impl Fn(Held, Option<NonZeroU16>) -> bool) {
+        let closed = self.kernel.explicit().and_then(|single| {
+            let ranges = self.kernel.ranges()?.into_iter().map(|(held, count)| (held, Some(count)));
+            let mut all = single.into_iter().map(|held| (held, None)).chain(ranges);
+            all.try_for_each(|(held, range)| match wanted(held, range) {
+                true => Ok(()),
+                false => self
+                    .kernel
+                    .release(&Entry { range, ..Entry::bare(held) }, Release::Drain, self.now)
+                    .map(drop),
             })
         });
         if let Err(error) = closed {

@@ -1,9 +1,10 @@
 //! The table's only way to the data path.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
 
-use crate::net::{Filter, Host, Internal, Protocol};
+use crate::net::{Filter, Host, Internal, Protocol, UplinkId};
 use crate::table::model::{Extent, Kind, Mapping, Refusal, Release, Target};
 use crate::table::policy::Blocks;
 
@@ -26,6 +27,20 @@ pub struct Entry<'a> {
     /// After a release or the deadline, the port is kept from other hosts for the idle timeout
     /// (RFC 6887 §15).
     pub hold_down: bool,
+    /// Makes the entry a range of so many ports.
+    pub range: Option<NonZeroU16>,
+    pub rank: Rank,
+}
+
+/// What gives way to a claim. Another explicit mapping never does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rank {
+    /// Only a busy host's unconfirmed flows.
+    Client,
+    /// All flows, which go on as sharers of the port, and the firewall's rules.
+    Firm,
+    /// The same on an address that the administrator has chosen, which becomes external if it is not.
+    Chosen,
 }
 
 impl<'a> Entry<'a> {
@@ -42,6 +57,8 @@ impl<'a> Entry<'a> {
             filters: &[],
             enabled: true,
             hold_down: false,
+            range: None,
+            rank: Rank::Client,
         }
     }
 
@@ -62,6 +79,12 @@ impl<'a> Entry<'a> {
             hold_down: mapping.owner.pcp().is_some()
                 && mapping.extent != Extent::AllPorts
                 && mapping.kind() == Kind::Nat,
+            range: if let Extent::Range(count) = mapping.extent { Some(count) } else { None },
+            rank: match mapping.owner.is_static() {
+                true if mapping.has_chosen_address => Rank::Chosen,
+                true => Rank::Firm,
+                false => Rank::Client,
+            },
         })
     }
 
@@ -118,8 +141,15 @@ pub trait Kernel {
     /// `hold_down` ends a hold-down.
     fn release(&mut self, entry: &Entry<'_>, how: Release, now: Instant) -> Result<Duration, KernelError>;
 
-    /// The external endpoint that a new outbound flow from `internal` would use, if it has one.
-    fn external_of(&self, protocol: Protocol, internal: Internal, now: Instant) -> Option<SocketAddr>;
+    /// The external endpoint that a new outbound flow from `internal` would use where it leaves with `address`, if it
+    /// has one. Any address of the pool stands for the subscriber's.
+    fn external_of(
+        &self,
+        protocol: Protocol,
+        internal: Internal,
+        address: Ipv4Addr,
+        now: Instant,
+    ) -> Option<SocketAddr>;
 
     /// The external endpoint of the session with `remote`, and how long it lasts with no more packets.
     fn session(
@@ -137,9 +167,14 @@ pub trait Kernel {
     /// of other protocols, and those in the IPv6 firewall.
     fn cut_solicited(&mut self, host: Host) -> Result<(), KernelError>;
 
-    /// The address of the pool that the host's subscriber has, or else would get, which is `suggested` if
+    /// The address of the uplink's pool that the host's subscriber has, or else would get, which is `suggested` if
     /// that has room. `None` without a pool. It hands nothing out: a claim does, and takes a free block too.
-    fn address_for(&self, _host: Host, _suggested: Option<IpAddr>) -> Result<Option<IpAddr>, KernelError> {
+    fn address_for(
+        &self,
+        _: UplinkId,
+        _host: Host,
+        _suggested: Option<IpAddr>,
+    ) -> Result<Option<IpAddr>, KernelError> {
         Ok(None)
     }
 
@@ -149,6 +184,9 @@ pub trait Kernel {
         Ok(None)
     }
 
-    /// Every explicit mapping that the kernel holds, to be reconciled with the store at start.
+    /// Every explicit mapping that the kernel holds but for the ranges, to be reconciled with the store at start.
     fn explicit(&self) -> Result<Vec<Held>, KernelError>;
+
+    /// Every range, by its first port and its number of ports.
+    fn ranges(&self) -> Result<Vec<(Held, NonZeroU16)>, KernelError>;
 }

@@ -6,7 +6,7 @@ use std::num::NonZeroU16;
 use super::choice::claim_any;
 use super::claims::{Ports, ipv4};
 use crate::net::{Internal, Port, Protocol};
-use crate::table::model::{Extent, Mapping, Refusal, Shape, Suggestion, Target};
+use crate::table::model::{Extent, Mapping, Refusal, Shape, Suggestion, Target, UpstreamHalf};
 use crate::table::policy::AllowedPorts;
 use crate::table::state::Key;
 use crate::table::view::View;
@@ -21,13 +21,8 @@ pub struct Terms<'a> {
     pub quota: u32,
 }
 
-/// Gives the mapping its extent and, on the NAT, its port. Its target has the kind and the address already.
+/// Gives the mapping its port on the NAT, and a port set its size. Its target has the kind and the address already.
 pub fn place(ports: &mut Ports, mapping: &mut Mapping, terms: Terms) -> Result<(), Refusal> {
-    mapping.extent = match terms.shape {
-        Shape::Peer(remote) => Extent::Peer(remote),
-        Shape::Single | Shape::Set { .. } if mapping.internal.port == Port::ALL => Extent::AllPorts,
-        Shape::Single | Shape::Set { .. } => Extent::ONE_PORT,
-    };
     if mapping.target == Target::Untranslated {
         check_untranslated(ports.view, mapping)?;
     }
@@ -39,6 +34,11 @@ pub fn place(ports: &mut Ports, mapping: &mut Mapping, terms: Terms) -> Result<(
         (Target::Untranslated, ..) => Ok(()),
         (Target::Pinhole, ..) => claim_pinhole(ports, mapping, terms.suggestion),
         (Target::Nat { .. }, Extent::Peer(remote), _) => claim_session(ports, mapping, remote, terms),
+        (Target::Nat { .. }, Extent::Range(_), _) => claim_forward(ports, mapping, terms),
+        (Target::Nat { .. }, Extent::AllPorts, _) if mapping.owner.is_static() => ports.claim(mapping),
+        (Target::Nat { .. }, Extent::Ports(_), _) if mapping.has_chosen_address => {
+            claim_forward(ports, mapping, terms)
+        }
         (Target::Nat { .. }, Extent::AllPorts, _) => claim_all_ports(ports, mapping),
         (Target::Nat { .. }, Extent::Ports(_), Shape::Set { parity, .. }) => {
             claim_set(ports, mapping, parity, terms)
@@ -50,9 +50,8 @@ pub fn place(ports: &mut Ports, mapping: &mut Mapping, terms: Terms) -> Result<(
 /// Whether the next NAT could hold this mapping, for which nothing is claimed here (RFC 6970 §5.4).
 pub fn check_untranslated(view: View, mapping: &Mapping) -> Result<(), Refusal> {
     let Mapping { protocol, internal, .. } = *mapping;
-    if mapping.extent == Extent::AllPorts {
-        Err(Refusal::UnsupportedProtocol)
-    } else if !view.policy.is_mappable(internal.host) {
+    check_upstream_can_hold(mapping)?;
+    if !view.policy.is_mappable(internal.host) {
         Err(Refusal::Policy)
     } else if mapping.remote().is_none() && view.state.index.of_internal(protocol, internal).next().is_some()
     {
@@ -61,6 +60,17 @@ pub fn check_untranslated(view: View, mapping: &Mapping) -> Result<(), Refusal> 
     } else {
         Ok(())
     }
+}
+
+/// A shared address gives nobody all of its ports (RFC 6887 §11.3).
+pub fn check_upstream_can_hold(mapping: &Mapping) -> Result<(), Refusal> {
+    if mapping.extent == Extent::AllPorts { Err(Refusal::UnsupportedProtocol) } else { Ok(()) }
+}
+
+/// The ports are those that the administrator has named, here as on any next NAT.
+fn claim_forward(ports: &mut Ports, mapping: &mut Mapping, terms: Terms) -> Result<(), Refusal> {
+    mapping.target = mapping.target.with_port(terms.suggestion.port.unwrap_or(mapping.internal.port).0);
+    ports.claim(mapping)
 }
 
 fn claim_pinhole(ports: &mut Ports, mapping: &Mapping, mut suggestion: Suggestion) -> Result<(), Refusal> {
@@ -134,7 +144,11 @@ fn claim_session(
     let session = session.and_then(|(external, _)| ipv4(external));
     match session.or_else(|| ports.in_use_by(mapping.protocol, mapping.internal)) {
         Some(external) if ports.view.is_relaying() || suggestion.admits(external.into()) => {
-            mapping.target = Target::nat(external);
+            mapping.target = ports.target_at(external);
+            // A routing rule may have taken the flow to a standby.
+            let uplink = mapping.uplink();
+            let half = mapping.upstream.filter(|_| ports.view.on(uplink).is_relaying());
+            mapping.upstream = half.map(|half| UpstreamHalf { uplink, ..half });
             ports.claim(mapping)
         }
         Some(_) => Err(Refusal::PortTakenByOther),

@@ -3,6 +3,7 @@
 //! A mapping with an operation under way is left alone, and [`catch_up`] sees to it once it has settled.
 
 pub mod forwards;
+pub mod mirrors;
 mod relayed;
 mod reload;
 mod relocate;
@@ -12,7 +13,8 @@ pub use self::reload::Reload;
 pub use self::relocate::renumber;
 pub use self::restore::restore;
 use super::lifecycle::{Lifecycle, Progress};
-use super::model::{MappingId, Reply};
+use super::model::{MappingId, Release, Reply};
+use crate::net::UplinkId;
 
 /// Applies to a mapping what changed while an operation on it was under way.
 pub fn catch_up(lifecycle: &mut Lifecycle, reload: &mut Reload, id: MappingId) {
@@ -24,10 +26,24 @@ pub fn catch_up(lifecycle: &mut Lifecycle, reload: &mut Reload, id: MappingId) {
     if let Some(reply) = lifecycle.take_deferred(id) {
         replied(lifecycle, reload, id, reply);
     }
+    if lifecycle.view().get(id).is_some() {
+        lifecycle.touch(id, Release::Cut);
+    }
+}
+
+/// Takes a reply from the NAT beyond `uplink`, which is about the mapping if that is there, and else about its mirror.
+pub fn heard(lifecycle: &mut Lifecycle, reload: &mut Reload, uplink: UplinkId, id: MappingId, reply: Reply) {
+    let view = lifecycle.view();
+    let mapping = view.state.pending.get(id).map(|operation| &operation.mapping).or(view.get(id));
+    if mapping.is_none_or(|it| it.uplink() == uplink) {
+        replied(lifecycle, reload, id, reply);
+    } else {
+        mirrors::replied(lifecycle, id, uplink, reply);
+    }
 }
 
 /// Takes upstream's reply to the operation that waits for it, or else to the settled mapping.
-pub fn replied(lifecycle: &mut Lifecycle, reload: &mut Reload, id: MappingId, reply: Reply) {
+fn replied(lifecycle: &mut Lifecycle, reload: &mut Reload, id: MappingId, reply: Reply) {
     if matches!(reply, Reply::Granted(_)) {
         lifecycle.recovery().granted(id);
     }
@@ -50,7 +66,7 @@ pub fn follow_relaying(lifecycle: &mut Lifecycle, reload: &mut Reload, id: Mappi
     if view.state.pending.is_busy(id) {
         return;
     }
-    if let Some(mapping) = view.get(id).filter(|_| view.is_relaying()).cloned() {
+    if let Some(mapping) = view.get(id).filter(|it| view.on(it.uplink()).is_relaying()).cloned() {
         lifecycle.keep_upstream(&mapping);
     }
     catch_up(lifecycle, reload, id);

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use super::mirrors;
 use crate::net::Port;
 use crate::table::lifecycle::Lifecycle;
-use crate::table::model::{Kind, Mapping, MappingId, Refusal, Release, Suggestion, UpstreamHalf};
+use crate::table::model::{Forward, Mapping, MappingId, Refusal, Release, Suggestion, UpstreamHalf};
 use crate::table::ports::choice;
-use crate::table::state::forwarded_port;
 use crate::wire::pcp::ResultCode;
 
 /// How long a refusal from upstream stands when it names no lifetime (RFC 6887 §7.4).
@@ -15,16 +15,16 @@ const UPSTREAM_RETRY: Duration = Duration::from_secs(30);
 /// Gives a mapping an upstream half while the table relays, and takes it away otherwise.
 pub fn align(lifecycle: &mut Lifecycle, id: MappingId) {
     let view = lifecycle.view();
-    let relaying = view.is_relaying() || !view.has_nat();
-    let Some(mapping) = view.get(id).filter(|it| it.kind() == Kind::Nat && it.upstream.is_some() != relaying)
-    else {
+    let Some(mapping) = view.get(id) else { return };
+    let (uplink, relaying) = (mapping.uplink(), view.on(mapping.uplink()).relays(mapping));
+    if mapping.upstream.is_some() == relaying {
         return;
-    };
+    }
     // A PEER gets what it suggests or nothing, and its flow may have any port upstream by now.
     let port = mapping.remote().is_none().then_some(Port(mapping.external().port()));
     let suggestion = Suggestion { address: None, port, exact: mapping.owner.is_bound_to_port() };
     let mapping = Mapping {
-        upstream: relaying.then(|| UpstreamHalf::new(&mapping.owner, suggestion)),
+        upstream: relaying.then(|| UpstreamHalf::new(uplink, &mapping.owner, suggestion)),
         ..mapping.clone()
     };
     lifecycle.keep_upstream(&mapping);
@@ -34,21 +34,25 @@ pub fn align(lifecycle: &mut Lifecycle, id: MappingId) {
 /// Upstream will not keep a mapping that no client is waiting for.
 pub fn renewal_refused(lifecycle: &mut Lifecycle, id: MappingId, refusal: Refusal) {
     let Some(mapping) = lifecycle.view().get(id).cloned() else { return lifecycle.end_probe(id) };
-    if mapping.owner.is_static() {
-        return forward_refused(lifecycle, mapping, refusal);
-    }
     let about_the_port = matches!(refusal, Refusal::Upstream { result, .. }
         if ResultCode(result) == ResultCode::CANNOT_PROVIDE_EXTERNAL);
     let may_move =
         mapping.owner.is_upnp() && mapping.target.on_nat().is_some() && !lifecycle.recovery().has_moved(id);
-    if !(about_the_port && may_move && move_to_fresh_port(lifecycle, mapping).is_ok()) {
-        lifecycle.give_up(id, refusal, Release::Drain);
+    if about_the_port && may_move {
+        if move_to_fresh_port(lifecycle, mapping).is_ok() {
+            return;
+        }
+    } else if mirrors::fall_back(lifecycle, &mapping, refusal) {
+        return;
+    } else if mapping.owner.is_static() {
+        return forward_refused(lifecycle, mapping, refusal);
     }
+    lifecycle.give_up(id, refusal, Release::Drain);
 }
 
 /// A forward stays open here whatever upstream says, and is asked for again.
 fn forward_refused(lifecycle: &mut Lifecycle, mut mapping: Mapping, refusal: Refusal) {
-    let (id, protocol, port) = (mapping.id, mapping.protocol, forwarded_port(&mapping));
+    let (id, protocol, port) = (mapping.id, mapping.protocol, Forward::of(&mapping).port);
     tracing::warn!("the forward of {protocol} port {port} is not public: {}", refusal.reason());
     if mapping.upstream.as_mut().and_then(|half| half.public.take()).is_some() {
         lifecycle.update(mapping);

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::mem;
 
-use super::relocate::reseat;
+use super::relocate::{follow_address, reseat};
 use crate::table::lifecycle::Lifecycle;
-use crate::table::model::{Mapping, MappingId, Owner, Refusal, Release, Target};
+use crate::table::model::{Forward, Mapping, MappingId, Owner, Refusal, Release, Target};
 use crate::table::policy::Policy;
 use crate::table::view::View;
 
@@ -38,6 +38,13 @@ impl Reload {
         if redivided {
             reseat(lifecycle, &ids);
         }
+        // The uplinks may have changed too.
+        for id in ids {
+            follow_address(lifecycle, id);
+            if lifecycle.view().get(id).is_some() {
+                lifecycle.touch(id, Release::Cut);
+            }
+        }
     }
 
     pub fn apply_if_postponed(&mut self, lifecycle: &mut Lifecycle, id: MappingId) {
@@ -62,12 +69,14 @@ impl Reload {
 
 /// Whether today's configuration would grant the mapping.
 pub fn is_still_wanted(view: View, mapping: &Mapping) -> bool {
+    let view = view.on(mapping.uplink());
     let has_target = match mapping.target {
-        Target::Nat { .. } => view.has_nat(),
+        Target::Nat { .. } => view.has_nat() || mapping.has_chosen_address,
         Target::Untranslated => !view.has_nat(),
         Target::Pinhole => true,
     };
     has_target
+        && !view.bars(Forward::of(mapping))
         && match mapping.owner {
             Owner::Added => view.policy.may_forward_to(mapping.internal.host),
             Owner::Configured => view.state.forwards.includes(mapping),

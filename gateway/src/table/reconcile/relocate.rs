@@ -1,38 +1,83 @@
 //! Moves mappings to their subscriber's present address.
 
+use std::iter;
 use std::net::{IpAddr, SocketAddrV4};
 
+use crate::net::UplinkId;
 use crate::table::lifecycle::Lifecycle;
-use crate::table::model::{Mapping, MappingId, Refusal, Release, Target};
+use crate::table::model::{Mapping, MappingId, Refusal, Release, Target, UpstreamHalf};
 use crate::table::ports::{Ports, choice};
 use crate::table::view::View;
 
-/// Takes the WAN's address.
-pub fn renumber(lifecycle: &mut Lifecycle, address: Option<IpAddr>) {
-    if !lifecycle.set_external_address(address) {
+/// Takes the uplinks' addresses, and which uplink is the active one.
+pub fn renumber(lifecycle: &mut Lifecycle, addresses: &[Option<IpAddr>], active: UplinkId) {
+    if !lifecycle.set_external_addresses(addresses, active) {
         return;
     }
     let (ids, now) = (Vec::from_iter(lifecycle.view().iter().map(|mapping| mapping.id)), lifecycle.now());
+    ids.iter().for_each(|&id| rehome(lifecycle, id));
     reseat(lifecycle, &ids);
-    ids.into_iter().for_each(|id| follow_address(lifecycle, id));
+    for id in ids {
+        lifecycle.touch(id, Release::Cut);
+        relocate_if_displaced(lifecycle, id);
+    }
     lifecycle.forwards().attempt_by(now);
 }
 
-/// The mapping, if it has a port on the WAN and no operation under way. While the WAN has no address,
-/// each mapping waits where it is.
+/// Lists a mapping on the uplink that has its address now, as after a reload that gives the uplinks other places. The
+/// kernel knows the mapping by that address, so its flows go on.
+fn rehome(lifecycle: &mut Lifecycle, id: MappingId) {
+    let ports = lifecycle.ports();
+    let view = ports.view;
+    let is_settled = view.uplinks().nth(1).is_some() && !view.state.pending.is_busy(id);
+    let Some(old) = view.get(id).filter(|_| is_settled).cloned() else { return };
+    let Some(external) = old.target.on_nat() else { return };
+    let address = Some(IpAddr::V4(*external.ip()));
+    let has_it = |&uplink: &UplinkId| {
+        view.on(uplink).has_nat()
+            && (view.on(uplink).external_address() == address
+                || ports.address_on(uplink, old.internal.host, address) == Ok(*external.ip()))
+    };
+    let home = iter::once(old.uplink()).chain(view.uplinks()).find(has_it);
+    let Some(uplink) = home.filter(|&it| it != old.uplink()) else { return };
+    let upstream = old.upstream.map(|half| UpstreamHalf { uplink, ..half });
+    let new = Mapping { target: Target::Nat { uplink, external }, upstream, ..old.clone() };
+    lifecycle.hand_over(&old, new);
+}
+
+/// The mapping, if it has a port on an uplink and no operation under way. While that uplink has no address,
+/// the mapping waits where it is.
 fn movable(view: View, id: MappingId) -> Option<Mapping> {
-    let is_settled = view.external_address().is_some() && !view.state.pending.is_busy(id);
-    view.get(id).filter(|mapping| is_settled && mapping.target.on_nat().is_some()).cloned()
+    let has_address = |it: &Mapping| view.on(it.uplink()).external_address().is_some();
+    view.get(id)
+        .filter(|it| has_address(it) && !view.state.pending.is_busy(id) && it.target.on_nat().is_some())
+        .cloned()
 }
 
 /// The mapping's port on the address that its subscriber has now.
 fn present_place(ports: &Ports, mapping: &Mapping) -> Result<Target, Refusal> {
-    let external = mapping.external();
-    let address = ports.address_for(mapping.internal.host, Some(external.ip()))?;
-    Ok(Target::nat(SocketAddrV4::new(address, external.port())))
+    let (uplink, Some(external)) = (mapping.uplink(), mapping.target.on_nat()) else {
+        return Ok(mapping.target);
+    };
+    // A session may be on any of the gateway's addresses that a route gives.
+    let session = mapping
+        .remote()
+        .and_then(|it| ports.session((mapping.protocol, mapping.internal, mapping.kind()), it));
+    if mapping.has_chosen_address {
+        return Ok(ports.target_at(external));
+    } else if session.is_some_and(|(at, _)| at == mapping.external() && ports.view.policy.is_own(at.ip())) {
+        return Ok(mapping.target);
+    }
+    let address = ports.address_on(uplink, mapping.internal.host, Some(mapping.external().ip()))?;
+    Ok(Target::Nat { uplink, external: SocketAddrV4::new(address, external.port()) })
 }
 
 pub fn follow_address(lifecycle: &mut Lifecycle, id: MappingId) {
+    rehome(lifecycle, id);
+    relocate_if_displaced(lifecycle, id);
+}
+
+fn relocate_if_displaced(lifecycle: &mut Lifecycle, id: MappingId) {
     let Some(old) = movable(lifecycle.view(), id) else { return };
     if present_place(&lifecycle.ports(), &old).is_ok_and(|target| target != old.target) {
         relocate(lifecycle, old);
@@ -60,6 +105,8 @@ fn relocate(lifecycle: &mut Lifecycle, mut mapping: Mapping) {
     ports.release(&mapping, Release::Cut, false);
     let claimed = present_place(&ports, &mapping).and_then(|target| {
         mapping.target = target;
+        let uplink = mapping.uplink();
+        mapping.upstream = mapping.upstream.map(|half| UpstreamHalf { uplink, ..half });
         reclaim(&mut ports, &mut mapping)
     });
     match claimed {

@@ -1,50 +1,81 @@
-//! The uplink's external and public addresses, and the epoch that follows them.
+//! Each uplink's external and public address, and the epoch that follows those of the active one.
 
 use std::mem;
 use std::net::IpAddr;
 use std::time::Instant;
 
+use gateway_common::uplink::MAX_UPLINKS;
+
+use crate::net::UplinkId;
 use crate::table::model::Epoch;
 
-pub struct Addresses {
+#[derive(Clone, Copy, Default)]
+struct Ends {
     external: Option<IpAddr>,
     /// What the upstream server reports.
     upstream: Option<IpAddr>,
     /// `None` until it is known whether the table relays, and so which address is the public one.
     relaying: Option<bool>,
+}
+
+pub struct Addresses {
+    uplinks: [Ends; MAX_UPLINKS],
+    /// How many uplinks there have been at most. One that a reload has removed may still have mappings to withdraw.
+    known: usize,
+    active: UplinkId,
     epoch: Epoch,
 }
 
 impl Addresses {
     pub fn new(epoch: Epoch) -> Self {
-        Self { external: None, upstream: None, relaying: None, epoch }
+        Self { uplinks: Default::default(), known: 1, active: UplinkId::FIRST, epoch }
     }
 
-    pub fn external(&self) -> Option<IpAddr> {
-        self.external
+    pub fn uplinks(&self) -> impl Iterator<Item = UplinkId> + Clone + use<> {
+        (0..self.known).map(UplinkId::at)
     }
 
-    /// The outermost address. While a server is expected upstream, that is never the WAN's own.
-    pub fn public(&self) -> Option<IpAddr> {
-        if self.is_relaying() { self.upstream } else { self.external }
+    /// Adds an uplink to [`Self::uplinks`]. A stored mapping may be on one that the file no longer has.
+    pub fn remember(&mut self, uplink: UplinkId) {
+        self.known = self.known.max(uplink.index() + 1);
     }
 
-    pub fn is_relaying(&self) -> bool {
-        self.relaying == Some(true)
+    /// The uplink whose address clients are told.
+    pub fn active(&self) -> UplinkId {
+        self.active
+    }
+
+    pub fn external(&self, uplink: UplinkId) -> Option<IpAddr> {
+        self.uplinks[uplink.index()].external
+    }
+
+    /// The outermost address. While a server is expected upstream, that is never the uplink's own.
+    pub fn public(&self, uplink: UplinkId) -> Option<IpAddr> {
+        if self.is_relaying(uplink) { self.uplinks[uplink.index()].upstream } else { self.external(uplink) }
+    }
+
+    pub fn is_relaying(&self, uplink: UplinkId) -> bool {
+        self.uplinks[uplink.index()].relaying == Some(true)
+    }
+
+    /// Takes each uplink's external address, by its place. Returns whether anything has changed.
+    pub fn set_externals(&mut self, addresses: &[Option<IpAddr>], active: UplinkId) -> bool {
+        let mut is_changed = mem::replace(&mut self.active, active) != active;
+        self.known = self.known.max(addresses.len().min(MAX_UPLINKS));
+        for (place, ends) in self.uplinks.iter_mut().enumerate() {
+            let address = addresses.get(place).copied().flatten();
+            is_changed |= mem::replace(&mut ends.external, address) != address;
+        }
+        is_changed
     }
 
     /// Returns whether that is a change.
-    pub fn set_external(&mut self, address: Option<IpAddr>) -> bool {
-        mem::replace(&mut self.external, address) != address
+    pub fn set_relaying(&mut self, uplink: UplinkId, relaying: bool) -> bool {
+        self.uplinks[uplink.index()].relaying.replace(relaying).unwrap_or(false) != relaying
     }
 
-    /// Returns whether that is a change.
-    pub fn set_relaying(&mut self, relaying: bool) -> bool {
-        self.relaying.replace(relaying).unwrap_or(false) != relaying
-    }
-
-    pub fn set_upstream(&mut self, address: Option<IpAddr>) {
-        self.upstream = address;
+    pub fn set_upstream(&mut self, uplink: UplinkId, address: Option<IpAddr>) {
+        self.uplinks[uplink.index()].upstream = address;
     }
 
     pub fn epoch(&self) -> Epoch {
@@ -62,8 +93,9 @@ impl Addresses {
 
     /// Gives the epoch today's public address, and begins it anew if it had another. Returns whether it changed.
     pub fn update_epoch(&mut self, now: Instant) -> bool {
-        let address = self.public();
-        let changed = self.relaying.is_some() && address.is_some() && address != self.epoch.address;
+        let (address, is_known) =
+            (self.public(self.active), self.uplinks[self.active.index()].relaying.is_some());
+        let changed = is_known && address.is_some() && address != self.epoch.address;
         if changed && mem::replace(&mut self.epoch.address, address).is_some() {
             self.begin_epoch(now);
         }

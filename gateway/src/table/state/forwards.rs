@@ -1,62 +1,57 @@
 //! The configuration's `[[forward]]` tables, and when to try again those that are not in force.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::mem;
-use std::net::SocketAddr;
+use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
 
 use crate::config;
-use crate::net::{Internal, Port, Protocol};
-use crate::table::model::{Mapping, MappingId, Target};
+use crate::net::Port;
+use crate::table::model::{Forward, ForwardTerms, Mapping, MappingId, Refusal};
 
-/// A flow or a local socket that has the port lets go of it in its own time.
+/// A service of the gateway's that has the port lets go of it in its own time.
 const RETRY: Duration = Duration::from_secs(10);
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Forward {
-    pub protocol: Protocol,
-    pub port: Port,
-    pub internal: Internal,
-}
 
 #[derive(Default)]
 pub struct Forwards {
-    wanted: BTreeSet<Forward>,
-    /// The forwards whose failure has been logged.
-    failing: BTreeSet<Forward>,
+    wanted: BTreeMap<Forward, ForwardTerms>,
+    /// The forwards that are not in force, each with the cause.
+    failing: BTreeMap<Forward, Refusal>,
     /// The static mappings that upstream refused, with when to ask again.
     refused: Vec<(Instant, MappingId)>,
+    /// The ranges of which upstream has granted only so many ports.
+    shortfalls: BTreeMap<MappingId, NonZeroU16>,
     next_attempt: Option<Instant>,
 }
 
 impl Forwards {
     pub fn configure(&mut self, forwards: &[config::Forward], now: Instant) {
-        let wanted = forwards.iter().map(|forward| Forward {
-            protocol: if forward.protocol == config::ForwardProtocol::Tcp {
-                Protocol::TCP
-            } else {
-                Protocol::UDP
-            },
-            port: Port(forward.external_port),
-            internal: SocketAddr::V4(forward.internal).into(),
-        });
-        self.wanted = wanted.collect();
+        self.wanted = forwards.iter().flat_map(Forward::all_of).collect();
         self.failing.clear();
         self.attempt_by(now);
     }
 
     pub fn includes(&self, mapping: &Mapping) -> bool {
-        let Mapping { protocol, internal, .. } = *mapping;
-        self.wanted.contains(&Forward { protocol, port: forwarded_port(mapping), internal })
+        self.wanted.contains_key(&Forward::of(mapping))
+    }
+
+    /// Each forward that is not in force, as the mapping that it would be.
+    pub fn failing(&self) -> impl Iterator<Item = (Mapping, Refusal)> {
+        self.failing.iter().filter_map(|(forward, &refusal)| {
+            Some((forward.mapping(MappingId(0), self.wanted.get(forward)?.clone()), refusal))
+        })
     }
 
     pub fn next_attempt(&self) -> Option<Instant> {
         self.next_attempt
     }
 
-    /// Every forward, if it is time to try them.
-    pub fn begin_attempt(&mut self, now: Instant) -> Option<Vec<Forward>> {
-        self.next_attempt.take_if(|at| *at <= now).map(|_| self.wanted.iter().copied().collect())
+    /// Every forward, if it is time to try them. One that names its address goes before one that has every uplink's.
+    pub fn begin_attempt(&mut self, now: Instant) -> Option<Vec<(Forward, ForwardTerms)>> {
+        self.next_attempt.take_if(|at| *at <= now)?;
+        let mut all = Vec::from_iter(self.wanted.clone());
+        all.sort_by_key(|(forward, _)| forward.address.is_none());
+        Some(all)
     }
 
     pub fn opened(&mut self, forward: Forward) {
@@ -64,18 +59,37 @@ impl Forwards {
     }
 
     /// Plans another attempt, and returns whether the failure is news.
-    pub fn failed(&mut self, forward: Forward, now: Instant) -> bool {
+    pub fn failed(&mut self, forward: Forward, refusal: Refusal, now: Instant) -> bool {
         self.retry(now);
-        self.failing.insert(forward)
+        self.failing.insert(forward, refusal).is_none()
     }
 
-    pub fn retry(&mut self, now: Instant) {
+    /// `None` says that nothing is missing.
+    pub fn note_shortfall(&mut self, id: MappingId, granted: Option<NonZeroU16>) {
+        _ = match granted {
+            Some(granted) => self.shortfalls.insert(id, granted),
+            None => self.shortfalls.remove(&id),
+        };
+    }
+
+    pub fn shortfall(&self, id: MappingId) -> Option<NonZeroU16> {
+        self.shortfalls.get(&id).copied()
+    }
+
+    /// Puts off an attempt that is due.
+    pub fn postpone(&mut self, now: Instant) {
+        if self.next_attempt.take_if(|at| *at <= now).is_some() {
+            self.retry(now);
+        }
+    }
+
+    fn retry(&mut self, now: Instant) {
         self.attempt_by(now + RETRY);
     }
 
     /// A forward that takes the place of a relayed mapping has had to wait for that to be withdrawn.
     pub fn port_freed(&mut self, port: Port, now: Instant) {
-        if self.failing.iter().any(|forward| forward.port == port) {
+        if self.failing.keys().any(|forward| forward.ports().contains(&port.0)) {
             self.attempt_by(now);
         }
     }
@@ -101,10 +115,4 @@ impl Forwards {
         }
         due.into_iter().map(|(_, id)| id).collect()
     }
-}
-
-/// The `external_port` of a static mapping, which without a NAT here exists upstream alone.
-pub fn forwarded_port(mapping: &Mapping) -> Port {
-    let upstream_only = mapping.upstream.filter(|_| mapping.target == Target::Untranslated);
-    upstream_only.and_then(|half| half.suggestion.port).unwrap_or(Port(mapping.external().port()))
 }

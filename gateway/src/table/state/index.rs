@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 use std::time::Instant;
 
 use super::history::History;
 use crate::net::{Host, Internal, Port, Protocol};
-use crate::table::model::{Kind, Mapping, MappingId};
+use crate::table::model::{Extent, Kind, Mapping, MappingId};
 
 const FIRST: MappingId = MappingId(0);
 const LAST: MappingId = MappingId(u64::MAX);
@@ -17,6 +18,8 @@ pub struct Index {
     by_internal: BTreeSet<(Host, Protocol, Port, MappingId)>,
     by_public_port: BTreeSet<(Protocol, Port, MappingId)>,
     by_peer: BTreeMap<(Internal, Protocol, SocketAddr), MappingId>,
+    /// The other sets have only the first port of a range.
+    ranges: BTreeSet<MappingId>,
     by_expiry: BTreeSet<(Instant, MappingId)>,
     generation: u64,
     history: History,
@@ -43,6 +46,7 @@ impl Index {
             self.layouts.insert(host, layout.filter(|_| renewed).unwrap_or(self.generation + 1));
         }
         self.by_expiry.extend(mapping.expires.map(|at| (at, id)));
+        self.ranges.extend(matches!(mapping.extent, Extent::Range(_)).then_some(id));
         self.history.note(true, &mapping);
         self.by_id.insert(id, Box::new(mapping));
         self.generation += 1;
@@ -51,6 +55,7 @@ impl Index {
     pub fn remove(&mut self, id: MappingId) -> Option<Mapping> {
         let mapping = *self.by_id.remove(&id)?;
         self.history.note(false, &mapping);
+        self.ranges.remove(&id);
         if let Some(remote) = mapping.remote() {
             self.by_peer.remove(&(mapping.internal, mapping.protocol, remote));
         }
@@ -120,15 +125,28 @@ impl Index {
             .filter_map(|&(.., id)| self.get(id))
     }
 
-    pub fn by_public_port(&self, protocol: Protocol, port: Port) -> Option<&Mapping> {
-        self.on_public_port(protocol, port).next()
+    pub fn ranges(&self) -> impl Iterator<Item = &Mapping> {
+        self.ranges.iter().filter_map(|&id| self.get(id))
     }
 
     /// One at most for each external address.
     pub fn on_public_port(&self, protocol: Protocol, port: Port) -> impl Iterator<Item = &Mapping> {
-        self.by_public_port
-            .range((protocol, port, FIRST)..=(protocol, port, LAST))
-            .filter_map(|&(.., id)| self.get(id))
+        self.on_public_ports(protocol, port.0..=port.0)
+    }
+
+    /// A port set is listed once for each of its ports.
+    pub fn on_public_ports(
+        &self,
+        protocol: Protocol,
+        ports: RangeInclusive<u16>,
+    ) -> impl Iterator<Item = &Mapping> {
+        let (first, last) = ports.into_inner();
+        let begins_within =
+            self.by_public_port.range((protocol, Port(first), FIRST)..=(protocol, Port(last), LAST));
+        let begins_before = move |it: &&Mapping| {
+            it.protocol == protocol && it.public().port() < first && it.public_span().contains(&first)
+        };
+        begins_within.filter_map(|&(.., id)| self.get(id)).chain(self.ranges().filter(begins_before))
     }
 
     pub fn generation(&self) -> u64 {

@@ -9,6 +9,7 @@ mod ids;
 mod index;
 mod journal;
 mod loops;
+mod mirrors;
 mod outbox;
 mod pending;
 mod probes;
@@ -20,13 +21,14 @@ use std::time::Instant;
 
 use self::addresses::Addresses;
 pub use self::admission::Admission;
-pub use self::forwards::{Forward, Forwards, forwarded_port};
+pub use self::forwards::Forwards;
 pub use self::history::PortEvent;
 pub use self::holds::Holds;
 use self::ids::Ids;
 use self::index::Index;
 use self::journal::Journal;
 pub use self::loops::LoopWatch;
+pub use self::mirrors::Mirrors;
 use self::outbox::Outbox;
 use self::pending::Pending;
 pub use self::pending::{Key, Operation, Stage};
@@ -45,6 +47,7 @@ pub struct State {
     pub ids: Ids,
     pub quotas: Quotas,
     pub forwards: Forwards,
+    pub mirrors: Mirrors,
     pub recovery: Recovery,
     pub addresses: Addresses,
     pub journal: Journal,
@@ -60,6 +63,7 @@ impl State {
             ids: Ids::default(),
             quotas: Quotas::default(),
             forwards: Forwards::default(),
+            mirrors: Mirrors::default(),
             recovery: Recovery::default(),
             addresses: Addresses::new(epoch),
             journal: Journal::default(),
@@ -81,7 +85,7 @@ impl State {
 
     /// Tells clients and the store of a public address that may differ from the one `before`.
     pub fn note_public_address(&mut self, before: Option<IpAddr>, now: Instant) {
-        if self.addresses.public() != before {
+        if self.addresses.public(self.addresses.active()) != before {
             self.outbox.announce(Change::PublicAddress);
         }
         if self.addresses.update_epoch(now) {

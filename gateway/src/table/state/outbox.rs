@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use crate::net::UplinkId;
 use crate::table::model::{Change, Errand, Mapping, Outcome, Ticket};
 
 #[derive(Default)]
@@ -44,6 +45,15 @@ impl Outbox {
         self.outcomes.pop_front()
     }
 
+    /// The errands for the NAT beyond this uplink.
+    pub fn take_errands(&mut self, uplink: UplinkId) -> Vec<Errand> {
+        let is_its = |errand: &Errand| errand.mapping().uplink() == uplink;
+        let (its, others): (VecDeque<_>, _) = std::mem::take(&mut self.errands).into_iter().partition(is_its);
+        self.errands = others;
+        its.into()
+    }
+
+    #[cfg(test)]
     pub fn poll_errand(&mut self) -> Option<Errand> {
         self.errands.pop_front()
     }

@@ -2,6 +2,7 @@ mod model;
 mod pcp;
 mod pinholes;
 mod policy;
+mod uplinks;
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;

@@ -59,7 +59,7 @@ fn a_relayed_forward_gets_its_new_target_as_soon_as_the_old_one_is_withdrawn() {
     bench.table.set_relaying(true, bench.now);
     bench.settle();
     let old = bench.table.iter().next().unwrap().id;
-    bench.config.forward[0].internal.set_port(23);
+    bench.config.forward[0].internal.first_port = Some(23);
     bench.table.reconfigure(&bench.config, bench.now);
     bench.settle();
     bench.table.upstream_withdrawn(old, bench.now);
@@ -125,14 +125,11 @@ fn forwards_follow_the_configuration_and_outrank_clients() {
 }
 
 #[test]
-fn a_forward_waits_for_a_flow_to_leave_its_port() {
+fn a_forward_does_not_wait_for_a_flow_to_leave_its_port() {
     let mut bench = Bench::new();
     bench.kernel.add_implicit(Protocol::TCP, internal("192.168.1.11:2222"), SocketAddr::new(EXTERNAL, 2222));
     bench.config = configured(FORWARD).config;
     bench.restart();
-    assert_eq!(bench.table.iter().len(), 0);
-    bench.kernel.ports.clear();
-    bench.advance(bench.table.next_deadline().unwrap() - bench.now);
     assert_eq!(bench.table.iter().len(), 1);
 }
 
@@ -146,7 +143,15 @@ fn a_broadcast_mapping_needs_udp_and_a_rule_that_names_it() {
 }
 
 fn added(to: &str, port: u16) -> Request {
-    Request::added(Protocol::TCP, Port(port), to.parse::<SocketAddr>().unwrap().into(), None)
+    let internal = to.parse::<SocketAddr>().unwrap().into();
+    crate::table::Forward {
+        protocol: Protocol::TCP,
+        port: Port(port),
+        extent: Extent::ONE_PORT,
+        address: None,
+        internal,
+    }
+    .request(Vec::new(), None)
 }
 
 #[test]

@@ -24,7 +24,13 @@ pub(super) fn answer(
     datagram: &str,
     delivery: Delivery,
 ) -> Result<Vec<String>, &'static str> {
-    discovery(igd).answer(datagram.as_bytes(), (CLIENT, 40_000).into(), delivery, SystemTime::UNIX_EPOCH)
+    discovery(igd).answer(
+        datagram.as_bytes(),
+        (CLIENT, 40_000).into(),
+        delivery,
+        SystemTime::UNIX_EPOCH,
+        || false,
+    )
 }
 
 pub(super) fn headers<'a>(messages: &'a [String], name: &str) -> Vec<&'a str> {
@@ -97,8 +103,13 @@ fn other_datagrams_are_ignored_with_a_reason() {
     }
     assert!(answer(IgdVersion::Auto, &all.replace("MX: 2\r\n", ""), Delivery::Unicast).is_ok());
     let forged = "203.0.113.10:53".parse().unwrap();
-    let answered =
-        discovery(IgdVersion::Auto).answer(all.as_bytes(), forged, Delivery::Unicast, SystemTime::UNIX_EPOCH);
+    let answered = discovery(IgdVersion::Auto).answer(
+        all.as_bytes(),
+        forged,
+        Delivery::Unicast,
+        SystemTime::UNIX_EPOCH,
+        || false,
+    );
     assert_eq!(answered, Err("off_link"));
 }
 

@@ -69,7 +69,7 @@ impl Cascade {
     }
 
     pub fn state(&self) -> UpstreamState {
-        self.relay.status(&self.home.table).state
+        self.relay.status(&self.home.table, crate::net::UplinkId::FIRST).state
     }
 
     /// The carrier's mappings, but for the address mapping.

@@ -28,7 +28,7 @@ fn forgetting_a_host_leaves_nothing_on_either_nat() {
 fn forgetting_spares_static_forwards_and_other_hosts() {
     let mut cascade = Cascade::relaying();
     let internal = "192.168.1.10:22".parse().unwrap();
-    let forward = Forward { protocol: ForwardProtocol::Tcp, external_port: 2222, internal };
+    let forward = Forward::of_port(ForwardProtocol::Tcp, 2222, internal);
     cascade.home.table.set_forwards(&[forward], cascade.home.now);
     cascade.open(Request { internal: SocketAddr::from(([192, 168, 1, 11], 8081)).into(), ..add(8081) });
     cascade.open(add(8080));

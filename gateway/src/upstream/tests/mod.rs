@@ -276,7 +276,7 @@ fn a_silent_server_gives_way_to_the_next() {
         home.upstream.servers = vec![vec!["100.64.0.9".parse().unwrap()], vec![ROUTER]]
     });
     assert_eq!(cascade.open(add(8080)).public(), (EXTERNAL, 8080).into());
-    assert_eq!(cascade.relay.status(&cascade.home.table).server, Some(ROUTER));
+    assert_eq!(cascade.relay.status(&cascade.home.table, crate::net::UplinkId::FIRST).server, Some(ROUTER));
 }
 
 #[test]

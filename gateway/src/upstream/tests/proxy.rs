@@ -253,8 +253,8 @@ fn a_natpmp_client_is_made_to_ask_again_when_its_port_moves() {
 #[test]
 fn a_forward_is_kept_open_on_every_nat() {
     let internal = "192.168.1.10:8022".parse().unwrap();
-    let forward = Forward { protocol: ForwardProtocol::Tcp, external_port: 2222, internal };
-    let mut chain = Chain::new(3, |hop, config| config.forward.extend((hop == 0).then_some(forward)));
+    let forward = Forward::of_port(ForwardProtocol::Tcp, 2222, internal);
+    let mut chain = Chain::new(3, |hop, config| config.forward.extend((hop == 0).then(|| forward.clone())));
     let public = (EXTERNAL, 2222).into();
     let before = chain.assert_leads_to(public);
     chain.hops[0].restart();
@@ -283,7 +283,9 @@ fn gateways_that_name_each_other_do_not_loop() {
     {
         let mut chain = Chain::ring(modes.len(), |hop, config| config.upstream.mode = modes[hop]);
         let looping = |chain: &Chain| {
-            chain.hops.iter().any(|hop| hop.relay.status(&hop.bench.table).state == UpstreamState::Loop)
+            chain.hops.iter().any(|hop| {
+                hop.relay.status(&hop.bench.table, crate::net::UplinkId::FIRST).state == UpstreamState::Loop
+            })
         };
         for _ in 0..10 {
             let response = chain.ask(Map(map(8000, 9000)), 600, &[PcpOption::PreferFailure]);

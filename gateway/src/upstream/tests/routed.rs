@@ -71,7 +71,7 @@ fn without_a_nat_a_delete_that_upstream_misses_fails() {
 #[test]
 fn without_a_nat_a_forward_is_kept_upstream() {
     let internal = "192.168.1.10:8022".parse().unwrap();
-    let mut cascade = routed(&[Forward { protocol: ForwardProtocol::Tcp, external_port: 2222, internal }]);
+    let mut cascade = routed(&[Forward::of_port(ForwardProtocol::Tcp, 2222, internal)]);
     let upstream = cascade.upstream().remove(0);
     assert_eq!((upstream.internal, upstream.external().port()), (SocketAddr::V4(internal).into(), 2222));
     cascade.restart_home();

@@ -17,7 +17,7 @@ fn with_dhcp(servers: Vec<Vec<IpAddr>>) -> Cascade {
 
 impl Cascade {
     fn server(&self) -> (IpAddr, ServerSource) {
-        let status = self.relay.status(&self.home.table);
+        let status = self.relay.status(&self.home.table, crate::net::UplinkId::FIRST);
         status.server.zip(status.source).unwrap()
     }
 

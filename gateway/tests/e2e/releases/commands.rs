@@ -5,11 +5,20 @@ use std::process::Command;
 
 use gateway::lab::stdout_of;
 
-use super::recording::{Facts, assert_kept};
+use super::recording::{Facts, assert_kept_or_migrated};
+
+/// These arguments now take a range too, and the protocol `all` leaves one out. listings.rs runs the release's forms.
+const WIDENED: [&str; 5] = [
+    "portgate mappings add argument 2 <PORT>",
+    "portgate mappings add argument 3 <ADDRESS[:PORT]>",
+    "portgate mappings add requires [<PROTOCOL> <PORT> <ADDRESS[:PORT]>]",
+    "portgate mappings delete argument 2 <[ADDRESS:]PORT>",
+    "portgate mappings delete requires [<PROTOCOL> <[ADDRESS:]PORT>]",
+];
 
 #[test]
 fn every_command_and_flag_stays() {
-    assert_kept("commands.txt", |program, facts| observe(program, "portgate", facts));
+    assert_kept_or_migrated("commands.txt", &WIDENED, |program, facts| observe(program, "portgate", facts));
 }
 
 /// Reads the help of `command`, and then that of each command under it.

@@ -9,8 +9,8 @@ use super::recording::{Facts, assert_kept_or_migrated};
 use super::scene::{Plan, Scene};
 
 /// Two values have grown. The flow cache is gone, the counts are made anew from the entries, and the daemon writes
-/// `exits` in the place of `targets`.
-const CHANGED_IN_LAYOUT_2: [&str; 8] = [
+/// `exits` and `prefixes` in the place of `targets` and `wan_addresses`.
+const CHANGED_IN_LAYOUT_2: [&str; 9] = [
     "layout version 1",
     "passages: Hash, key 16, value 8",
     "settings: Array, key 4, value 120",
@@ -19,6 +19,7 @@ const CHANGED_IN_LAYOUT_2: [&str; 8] = [
     "subscribers: Hash, key 4, value 16",
     "targets: Hash, key 4, value 4",
     "total6: Array, key 4, value 4",
+    "wan_addresses: Hash, key 4, value 4",
 ];
 
 #[test]

@@ -1,18 +1,24 @@
 //! `mappings add`, `mappings delete` and `forget`, and what to tell the administrator when they fail.
 
+use std::iter;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Instant;
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use ipnet::Ipv4Net;
 use tokio::sync::watch;
 
 use crate::admin::{Forgotten, MappingRow, NewMapping, PublicPort, Source, Subject};
+use crate::config::{self, Destination, ForwardProtocol};
 use crate::daemon::core::inputs::Inputs;
 use crate::daemon::core::store_writer::StoreError;
 use crate::daemon::core::table::TableHandle;
 use crate::daemon::core::telemetry::Telemetry;
-use crate::net::{Host, Internal, Port, Protocol};
-use crate::table::{Command, Done, Mapping, Outcome, Owner, Refusal, Request, Table};
+use crate::daemon::core::troubles;
+use crate::net::Protocol;
+use crate::table::{
+    Command, Done, Extent, Forward, ForwardTerms, Mapping, MappingId, Outcome, Owner, Refusal, Table,
+};
 use crate::text::printable;
 use crate::wire::pcp::ResultCode;
 
@@ -25,28 +31,34 @@ pub struct Editor {
 
 impl Editor {
     pub async fn add(&self, new: NewMapping) -> Result<MappingRow> {
-        let (protocol, port) = (Protocol(new.protocol), Port(new.port));
-        let host = Host { tunnel: new.tunnel, ..new.internal.ip().into() };
-        let internal = Internal { host, port: Port(new.internal.port()) };
-        ensure!(
-            host.tunnel.is_none() || self.inputs.config().aftr.is_some(),
-            "only an AFTR has hosts behind a B4"
-        );
-        ensure!(host.address.is_ipv4() || self.inputs.config().nat64.is_some(), "an IPv6 host needs [nat64]");
-        let command = Command::Open(Request::added(protocol, port, internal, new.description));
+        let (config, table) = (self.inputs.config(), forward_of(&new)?);
+        ensure!(new.tunnel.is_none() || config.aftr.is_some(), "only an AFTR has hosts behind a B4");
+        ensure!(new.internal.is_ipv4() || config.nat64.is_some(), "an IPv6 host needs [nat64]");
+        table.check(&config, |key| format!("`{key}`")).map_err(|fault| anyhow!(fault.message))?;
+        let (mut forward, terms) = Forward::all_of(&table).next().context("no protocol is named")?;
+        forward.internal.host.tunnel = new.tunnel;
+        let command = Command::Open(forward.request(terms.filters, new.description));
         let why = match self.submit(Subject::of_command(&command), command).await {
             Ok(Done::Opened { mapping, .. }) => {
                 tracing::info!("the administrator has added {}", summary(&mapping));
-                return Ok(MappingRow::new(&mapping, Instant::now()));
+                let trouble =
+                    self.table.read(|table| troubles::of_mapping(&mapping, table.view(), &self.inputs));
+                return Ok(MappingRow::new(&mapping, Instant::now()).troubled(trouble));
             }
             Ok(Done::Closed { .. }) => "it was closed at once".to_owned(),
             Err(Refusal::PortTaken | Refusal::PortTakenByOther) => {
-                self.table.read(|table| why_taken(table, protocol, port))
+                self.table.read(|table| why_taken(table, forward))
             }
-            Err(Refusal::Policy) => format!("{} is this gateway's own address, or no host's", host.address),
+            Err(Refusal::Policy) if self.table.read(|table| table.view().bars(forward)) => {
+                troubles::BARRED.to_owned()
+            }
+            Err(Refusal::Policy) => {
+                format!("{} is this gateway's own address, or no host's", new.internal.ip())
+            }
             Err(refusal) => self.explain(refusal),
         };
-        bail!("cannot map {protocol} port {port} to {internal}: {why}")
+        let terms = ForwardTerms { filters: Vec::new(), description: String::new() };
+        bail!("cannot map {}: {why}", troubles::name(&forward.mapping(MappingId(0), terms)))
     }
 
     pub async fn delete(&self, name: &PublicPort) -> Result<MappingRow> {
@@ -104,15 +116,52 @@ impl Editor {
     }
 }
 
+/// The `[[forward]]` table that would say the same.
+fn forward_of(new: &NewMapping) -> Result<config::Forward> {
+    let protocol = match Protocol(new.protocol) {
+        Protocol::TCP => ForwardProtocol::Tcp,
+        Protocol::UDP => ForwardProtocol::Udp,
+        Protocol::ALL => ForwardProtocol::All,
+        other => bail!("protocol {other} cannot be forwarded by itself"),
+    };
+    let has_ports = protocol != ForwardProtocol::All;
+    let last_port = new.last_port.unwrap_or(new.port).max(new.port);
+    Ok(config::Forward {
+        protocol,
+        external_port: has_ports.then_some(new.port..=last_port),
+        external_address: new.external_address,
+        internal: Destination {
+            address: new.internal.ip(),
+            first_port: has_ports.then_some(new.internal.port()),
+            last_port: None,
+        },
+        from: Ipv4Net::aggregate(&new.from),
+        description: new.description.clone().unwrap_or_default(),
+    })
+}
+
 fn find<'a>(table: &'a Table, &PublicPort { protocol, address, port }: &PublicPort) -> Result<&'a Mapping> {
     let protocol = Protocol(protocol);
     let mut named = table.iter().filter(|it| {
         (it.protocol == protocol && it.remote().is_none())
-            && it.public_ports().any(|own| own.0 == port)
-            && address.is_none_or(|address| address == it.public().ip())
+            && it.public_span().contains(&port)
+            && address.is_none_or(|address| {
+                iter::once(*it).chain(table.view().mirrors_of(it.id)).any(|it| it.public().ip() == address)
+            })
     });
     match (named.next(), named.next()) {
         (Some(mapping), None) => Ok(mapping),
+        (Some(one), Some(other)) if protocol == Protocol::ALL => {
+            bail!(
+                "both {} and {} are forwarded whole: name the address too",
+                one.public().ip(),
+                other.public().ip()
+            )
+        }
+        (None, _) if protocol == Protocol::ALL => {
+            let place = address.map_or("an address".into(), |address| address.to_string());
+            bail!("no mapping has all of {place}; `portgate mappings` lists them")
+        }
         (Some(one), Some(other)) => {
             bail!("both {} and {} have that port: name the public address too", one.public(), other.public())
         }
@@ -127,28 +176,51 @@ fn summary(mapping: &Mapping) -> String {
     let Mapping { protocol, internal, description, .. } = mapping;
     let description =
         if description.is_empty() { String::new() } else { format!(" \"{}\"", printable(description)) };
-    format!("{protocol} {} to {internal}{description}", mapping.public())
+    if mapping.extent == Extent::ONE_PORT {
+        format!("{protocol} {} to {internal}{description}", mapping.public())
+    } else {
+        troubles::name(mapping) + &description
+    }
 }
 
-fn why_taken(table: &Table, protocol: Protocol, port: Port) -> String {
-    match table.view().by_public_port(protocol, port) {
-        _ if table.view().has_several_addresses() => {
+fn holder(mapping: &Mapping) -> String {
+    let internal = mapping.internal;
+    if mapping.extent == Extent::AllPorts { internal.host.address.to_string() } else { internal.to_string() }
+}
+
+/// What names the mapping to `mappings delete`.
+fn arguments_for(mapping: &Mapping) -> String {
+    let (protocol, public) = (mapping.protocol, mapping.public());
+    match (protocol, mapping.has_chosen_address) {
+        (Protocol::ALL, true) => format!("all {}", public.ip()),
+        (Protocol::ALL, false) => "all".into(),
+        (_, true) => format!("{protocol} {public}"),
+        (_, false) => format!("{protocol} {}", public.port()),
+    }
+}
+
+fn why_taken(table: &Table, forward: Forward) -> String {
+    let address = forward.address.map(IpAddr::V4).or(table.view().external_address());
+    match address.and_then(|address| table.view().rivals(forward, address).next()) {
+        _ if table.view().has_several_addresses() && forward.address.is_none() => {
             "on the host's address it is in use, or in a block that the host cannot have".to_owned()
         }
         Some(rival) if rival.owner == Owner::Configured => {
-            format!("a [[forward]] table gives it to {}", rival.internal)
+            format!("a [[forward]] table gives it to {}", holder(rival))
         }
         Some(rival) => format!(
-            "{} has it ({}); `portgate mappings delete {protocol} {port}` frees it",
-            rival.internal,
-            Source::from(&rival.owner)
+            "{} has it ({}); `portgate mappings delete {}` frees it",
+            holder(rival),
+            Source::from(&rival.owner),
+            arguments_for(rival),
         ),
         None if !table.view().has_nat() => {
             "that endpoint has a mapping already, or the next NAT has given the port away".to_owned()
         }
         None if table.view().is_relaying() => "the next NAT offers only another port".to_owned(),
-        None => {
-            format!("a service on this gateway has it, or a flow does; see `portgate sessions --port {port}`")
+        None if table.view().has_pool() => {
+            "a service on this gateway has it, or another subscriber has its block".to_owned()
         }
+        None => "a service on this gateway has it".to_owned(),
     }
 }

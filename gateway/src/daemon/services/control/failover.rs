@@ -32,7 +32,11 @@ impl Failover {
     /// A failing disk does not fail the check: flows still pass, and a failover would end them all.
     fn check(&self) -> Result<()> {
         let (config, network) = (self.inputs.config(), self.inputs.network());
-        for name in config.interfaces() {
+        // A standby that is down is no reason to hand the subscribers over.
+        let active = self.inputs.active_uplink();
+        for name in
+            std::iter::once(active.interface()).chain(config.lan.interfaces.iter().map(String::as_str))
+        {
             let Some(link) = network.link(name) else { bail!("there is no interface `{name}`") };
             ensure!(link.up, "the interface `{name}` is down, or has no carrier");
         }

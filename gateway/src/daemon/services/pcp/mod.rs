@@ -36,8 +36,8 @@ pub struct Pcp {
     pub inputs: Inputs,
     pub table: TableHandle,
     pub telemetry: Telemetry,
-    /// Names the next NAT's server, which gets the requests whose opcode is unknown here.
-    pub upstream: watch::Receiver<UpstreamStatus>,
+    /// Names the server beyond each uplink. The active one's is that which gets the requests whose opcode is unknown here.
+    pub upstream: watch::Receiver<Vec<UpstreamStatus>>,
 }
 
 /// The addresses to bind. NAT-PMP alone needs no IPv6.
@@ -157,8 +157,7 @@ impl Listener {
             (service == "natpmp").then(|| self.pcp.table.pool_address(path.peer.ip())).flatten();
         let verdict = self.pcp.with_server(|server| {
             let server = Server { pool_address, ..*server };
-            let lans = &server.config.lan.interfaces;
-            server::check_ingress(server.network, lans, path.link, path.peer, path.local)
+            server::check_ingress(server.network, &server.config.lan, path.link, path.peer, path.local)
                 .map_or_else(Verdict::Ignore, |()| server.handle(datagram, path.peer, path.local))
         });
         let subject = || Subject::of_datagram(datagram, path.peer.ip());

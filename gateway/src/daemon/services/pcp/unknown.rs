@@ -23,6 +23,7 @@ use crate::daemon::core::inputs::Inputs;
 use crate::daemon::core::socket::Path;
 use crate::daemon::core::table::TableReader;
 use crate::daemon::core::telemetry::Telemetry;
+use crate::net::UplinkId;
 use crate::pcp::server::Reply;
 use crate::wire::pcp::{MAX_MESSAGE_LEN, OpaqueRequest, SERVER_PORT, unspecified_like};
 
@@ -38,7 +39,7 @@ pub struct UnknownOpcodes {
     inputs: Inputs,
     table: TableReader,
     telemetry: Telemetry,
-    upstream: watch::Receiver<UpstreamStatus>,
+    upstream: watch::Receiver<Vec<UpstreamStatus>>,
     responder: Responder,
     sockets: RefCell<BTreeMap<Ends, Rc<ClientSocket>>>,
 }
@@ -62,7 +63,7 @@ impl UnknownOpcodes {
         inputs: Inputs,
         table: TableReader,
         telemetry: Telemetry,
-        upstream: watch::Receiver<UpstreamStatus>,
+        upstream: watch::Receiver<Vec<UpstreamStatus>>,
         responder: Responder,
     ) -> Rc<Self> {
         Rc::new(Self { inputs, table, telemetry, upstream, responder, sockets: RefCell::default() })
@@ -80,9 +81,11 @@ impl UnknownOpcodes {
         path: Path,
         sender: Sender,
     ) -> Result<(), &'static str> {
-        let server = self.upstream.borrow().server.ok_or("upstream_silent")?;
+        let uplink = self.table.read(|table| table.view().uplink());
+        let server =
+            self.upstream.borrow().get(uplink.index()).and_then(|it| it.server).ok_or("upstream_silent")?;
         let external = self.table.read(|table| table.view().external_address());
-        let b4 = self.inputs.tunnel().map(|tunnel| tunnel.b4.into());
+        let b4 = self.inputs.tunnel().filter(|_| uplink == UplinkId::FIRST).map(|tunnel| tunnel.b4.into());
         let source = b4.or(external.filter(|_| server.is_ipv4())).unwrap_or(unspecified_like(server));
         let (ends, latest) =
             ((path.peer, source, server), Latest { request, path, until: Instant::now() + IDLE });
@@ -103,7 +106,8 @@ impl UnknownOpcodes {
         if !self.has_room_for(sender) {
             return Err("busy");
         }
-        let socket = connect(self.inputs.uplink().interface(), source, server).map_err(|_| "send_failed")?;
+        let socket =
+            connect(self.inputs.active_uplink().interface(), source, server).map_err(|_| "send_failed")?;
         let client = Rc::new(ClientSocket { socket, sender, latest: RefCell::new(latest.clone()) });
         self.sockets.borrow_mut().insert(ends, client.clone());
         spawn_local(self.clone().pass_back(ends, client.clone()));

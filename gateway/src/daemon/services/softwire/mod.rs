@@ -26,7 +26,7 @@ impl Service for Softwire {
             if !network.links.iter().flat_map(|link| &link.addresses).any(|net| net.addr() == aftr.address) {
                 tracing::warn!("aftr.address {} is not one of this host's addresses: add it", aftr.address);
             }
-        } else if let Some(location) = self.inputs.uplink().aftr() {
+        } else if let Some(location) = self.inputs.first_uplink().aftr() {
             b4::start(self.inputs.clone(), self.tunnel.clone(), location);
         } else {
             return Ok(());

@@ -136,7 +136,7 @@ impl Courier {
                 (Some(aftr.address), lans.any(|lan| lan.index == arrival.link))
             }
             None => {
-                (self.inputs.tunnel().map(|it| it.b4), self.inputs.uplink().index() == Some(arrival.link))
+                (self.inputs.tunnel().map(|it| it.b4), self.inputs.uplinks()[0].index() == Some(arrival.link))
             }
         };
         if local != Some(arrival.destination) {

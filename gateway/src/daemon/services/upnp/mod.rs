@@ -167,9 +167,7 @@ async fn follow(
 /// The addresses that `config` has UPnP serve.
 fn lan_addresses(config: &Config, network: &Network) -> Vec<LanAddress> {
     let mut found: Vec<LanAddress> = Vec::new();
-    for link in
-        config.lan.interfaces.iter().filter(|_| config.upnp.enabled).filter_map(|name| network.link(name))
-    {
+    for link in config.lan.served().filter(|_| config.upnp.enabled).filter_map(|name| network.link(name)) {
         for net in served_addresses(link).filter(|net| net.addr().is_ipv4() || controls_firewall(config)) {
             // Linux lets a link have one address twice, with two prefix lengths.
             if !found.iter().any(|lan| lan.index == link.index && lan.net.addr() == net.addr()) {

@@ -121,7 +121,9 @@ impl Ssdp<'_> {
         }
         let sent = self
             .discovery
-            .answer(&datagram.bytes, peer, delivery, SystemTime::now())
+            .answer(&datagram.bytes, peer, delivery, SystemTime::now(), || {
+                self.front.inputs.network().is_behind(self.lan.index, peer.ip())
+            })
             .and_then(|responses| self.send(&responses, peer).map_err(|_| "send_failed"));
         let subject = || if sent.is_ok() { Subject::named("search") } else { Subject::default() };
         self.front.telemetry.decided("ssdp", peer.ip(), sent.err(), subject);

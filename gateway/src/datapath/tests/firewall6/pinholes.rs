@@ -19,6 +19,8 @@ fn pinhole(protocol: Protocol, host: SocketAddrV6, seconds: u64) -> Entry<'stati
         filters: &[],
         enabled: true,
         hold_down: true,
+        range: None,
+        rank: crate::table::Rank::Client,
     }
 }
 

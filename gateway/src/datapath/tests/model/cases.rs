@@ -96,7 +96,8 @@ pub fn case() -> impl Strategy<Value = Case> {
         Filtering::AddressDependent,
         Filtering::AddressAndPortDependent,
     ]);
-    let ports = select(&[3000..=3001, 3000..=3003, 1024..=65_535]);
+    // A range from 1024 would keep low ports low, and their draw cannot be forced on the other gateways.
+    let ports = select(&[3000..=3001, 3000..=3003, 1025..=65_535]);
     let aim = prop_oneof![Just(Aim::Session), Just(Aim::Latest), select(&PORTS).prop_map(Aim::Port)];
     let step = (any::<Index>(), aim, action()).prop_map(|(flow, aim, action)| Step { flow, aim, action });
     (filtering, ports, flows(), vec(step, 1..120)).prop_map(|(filtering, ports, flows, steps)| Case {

@@ -14,8 +14,6 @@ use crate::datapath::programs::Hook;
 use crate::datapath::settings::configure;
 use crate::datapath::tests::packets::ETHERNET;
 use crate::datapath::tests::rig::{Entry, Rig};
-use crate::host::Network;
-use crate::uplink::Uplink;
 
 /// What came of a frame.
 #[derive(Debug, PartialEq)]
@@ -67,8 +65,8 @@ impl Gateway {
 
     pub fn configure(&mut self, config: &Config, now: Seconds) {
         let datapath = &mut self.0.datapath;
-        let uplink = Uplink::resolve(&config.wan, &Network::default());
-        datapath.settings = configure(datapath.settings, config, &uplink, datapath.clock);
+        datapath.settings = configure(datapath.settings, config, datapath.clock);
+        datapath.settings.uplinks[0].ports = config.wan.ports.clone().into();
         self.set_time(now);
     }
 
@@ -78,7 +76,7 @@ impl Gateway {
 
     pub fn set_ports(&mut self, ports: &RangeInclusive<u16>) {
         let datapath = &mut self.0.datapath;
-        datapath.settings.ports = ports.clone().into();
+        datapath.settings.uplinks[0].ports = ports.clone().into();
         datapath.publish().unwrap();
     }
 

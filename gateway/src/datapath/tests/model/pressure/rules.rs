@@ -76,13 +76,16 @@ pub struct Scarce {
     packets: u32,
     /// Packets up to this number are some seconds old.
     aged: u32,
+    /// The first packet of each pair since the clock last moved. A session that is begun again within one tick has the
+    /// stamp of the last one, whose ticket is thus good for it too.
+    begun: BTreeMap<Pair, u32>,
     pub events: Vec<&'static str>,
 }
 
 impl Scarce {
     pub fn new(limits: Limits) -> Self {
-        let (sessions, mappings, packets, aged, events) = Default::default();
-        Self { limits, sessions, mappings, packets, aged, events }
+        let (sessions, mappings, packets, aged, begun, events) = Default::default();
+        Self { limits, sessions, mappings, packets, aged, begun, events }
     }
 
     pub fn forward(&mut self, internal: SocketAddrV4, port: u16) {
@@ -103,6 +106,7 @@ impl Scarce {
 
     pub fn wait(&mut self) {
         self.aged = self.packets;
+        self.begun.clear();
     }
 
     pub fn advance(&mut self, pair: Pair, stage: Stage) {
@@ -133,9 +137,9 @@ impl Scarce {
         assert!(gone.is_empty(), "{gone:?} gave way to {pair:?} for no reason");
         match verdict {
             Ok((port, is_sharer)) => {
-                let (stage, first) = (Stage::Opened, self.packets);
-                self.sessions
-                    .insert(pair, Session { port, stage, is_visitor, is_sharer, first, latest: first });
+                let (stage, latest) = (Stage::Opened, self.packets);
+                let first = *self.begun.entry(pair).or_insert(latest);
+                self.sessions.insert(pair, Session { port, stage, is_visitor, is_sharer, first, latest });
             }
             Err(reason) => self.events.push(reason),
         }

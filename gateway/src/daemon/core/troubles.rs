@@ -1,0 +1,84 @@
+//! Says in words why a mapping is not in force, or may not work.
+
+use std::net::IpAddr;
+
+use super::inputs::Inputs;
+use crate::admin::Trouble;
+use crate::config::Ports;
+use crate::table::{Extent, Forward, Mapping, Owner, Refusal, View};
+use crate::uplink::Uplink;
+use crate::wire::pcp::ResultCode;
+
+pub const BARRED: &str = "its external address is a LAN's, an uplink's router's, or a broadcast address; name one that the provider gives you";
+
+/// Names a mapping as the file would.
+pub fn name(mapping: &Mapping) -> String {
+    let Mapping { protocol, internal, .. } = mapping;
+    let on = Forward::of(mapping).address.map(|address| format!(" of {address}")).unwrap_or_default();
+    match mapping.extent {
+        Extent::AllPorts => format!("{protocol} ports{on} to {}", internal.host.address),
+        _ if mapping.owner.is_static() => {
+            format!("{protocol} {}{on} to {internal}", Ports(&Forward::of(mapping).ports()))
+        }
+        _ => format!("{protocol} {} to {internal}", Ports(&mapping.public_span())),
+    }
+}
+
+/// For a forward, or a mirror, that has been refused its ports.
+pub fn of_refusal(mapping: &Mapping, refusal: Refusal, view: View) -> Trouble {
+    let forward = Forward::of(mapping);
+    let address = forward.address.map(IpAddr::V4).or(view.external_address());
+    let rival = address.and_then(|address| view.rivals(forward, address).find(|it| it.id != mapping.id));
+    let reason = match refusal {
+        Refusal::PortTakenByOther if let Some(rival) = rival => {
+            let kind = if rival.owner.is_static() { "forward" } else { "mapping" };
+            format!("another {kind} has the port, for {}", rival.internal.host.address)
+        }
+        Refusal::PortTakenByOther if view.has_pool() => {
+            "a service of the gateway's has the port, or another subscriber has its block".into()
+        }
+        Refusal::PortTakenByOther if mapping.owner == Owner::Configured => {
+            "a service of the gateway's has the port".into()
+        }
+        Refusal::PortTakenByOther => "a service of the gateway's, or another mapping, has the port".into(),
+        Refusal::PortTaken => "another forward has the port".into(),
+        Refusal::Policy if view.bars(forward) => BARRED.into(),
+        Refusal::Policy => format!("{} is the gateway's own address", mapping.internal.host.address),
+        Refusal::NoExternalAddress => "the uplink has no IPv4 address".into(),
+        Refusal::UnsupportedProtocol => {
+            "the uplink has no NAT here, and the next one gives nobody every port".into()
+        }
+        Refusal::Upstream { result, .. } => format!("the next NAT refuses it with {}", ResultCode(result)),
+        other => other.reason().replace('_', " "),
+    };
+    Trouble { mapping: name(mapping), in_force: false, reason }
+}
+
+/// For a mapping that the table has. Only the administrator's can have such a trouble.
+pub fn of_mapping(mapping: &Mapping, view: View, inputs: &Inputs) -> Option<Trouble> {
+    mapping.owner.is_static().then_some(())?;
+    let (host, view) = (mapping.internal.host, view.on(mapping.uplink()));
+    let (in_force, reason) = if !mapping.has_chosen_address && view.external_address().is_none() {
+        return Some(of_refusal(mapping, Refusal::NoExternalAddress, view));
+    } else if host.tunnel.is_none()
+        && !inputs.network().is_behind_any(&inputs.config().lan.interfaces, host.address)
+    {
+        (true, format!("{} is on no LAN", host.address))
+    } else if let Some(uplink) = other_possible_home(mapping, inputs) {
+        let doubt = format!(
+            "the address may be {uplink}'s, which has none now, so the host's own flows may not use it"
+        );
+        (true, format!("{doubt}; add it to its uplink's interface"))
+    } else if mapping.extent == Extent::AllPorts && !mapping.has_chosen_address && view.is_relaying() {
+        (true, "the next NAT cannot be asked for every port; make this gateway its DMZ host".into())
+    } else {
+        (true, format!("the next NAT has granted only {} of its ports", view.shortfall(mapping.id)?))
+    };
+    Some(Trouble { mapping: name(mapping), in_force, reason })
+}
+
+/// The interface of an uplink that puts the home of a one-to-one address in doubt.
+fn other_possible_home(mapping: &Mapping, inputs: &Inputs) -> Option<String> {
+    let address = Forward::of(mapping).address.filter(|_| mapping.extent == Extent::AllPorts)?;
+    Some(Uplink::home_of(&inputs.uplinks(), address)?.doubt?.interface().to_owned())
+}
