@@ -44,6 +44,8 @@ pub enum Measure {
     Nat44,
     /// The same where the LAN is a bridge, and where the WAN has a shaper
     Shapes,
+    /// The same, and new sessions, beside exemptions, a range and a second uplink
+    Edge,
     /// The same through two NATs
     Cascade,
     /// The same with a million sessions

@@ -14,6 +14,8 @@ pub enum Shape {
     Bridged,
     /// The WAN has HTB, at a rate that no packet waits for.
     Shaped,
+    /// A further link, `lte`, has an address and no route.
+    Standby,
 }
 
 impl Shape {
@@ -27,6 +29,10 @@ impl Shape {
         match self {
             Self::Plain => Ok(()),
             Self::Bridged => bridge(gateway),
+            Self::Standby => {
+                gateway.add_veth("lte", gateway, "modem")?;
+                gateway.add_address("lte", "100.64.9.2/24")
+            }
             Self::Shaped => batch(
                 gateway,
                 "tc",

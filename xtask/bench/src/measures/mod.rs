@@ -6,6 +6,7 @@ mod carrier;
 mod cascade;
 mod churn;
 mod cores;
+mod edge;
 mod explicit;
 mod latency;
 mod memory;
@@ -36,6 +37,7 @@ pub fn run(measure: Measure, rig: &Rig) -> Result<Findings> {
     match measure {
         Measure::Nat44 => nat44::measure(rig),
         Measure::Shapes => shapes::measure(rig),
+        Measure::Edge => edge::measure(rig),
         Measure::Cascade => cascade::measure(rig),
         Measure::Million => million::measure(rig),
         Measure::Sessions => sessions::measure(rig),

@@ -24,25 +24,31 @@ struct Trial {
     tally: Tally,
 }
 
-pub fn measure(rig: &Rig) -> Result<Findings> {
+/// The cost of a flow's first packet in each of the plans, of which the first is the baseline.
+pub fn compare(rig: &Rig, plans: impl Fn() -> Vec<Plan>) -> Result<Vec<Cost>> {
     let flows = shuffled(site::flows(Protocol::Udp, rig.flows.max(2), rig.flows));
-    let trials: Vec<_> =
-        (0..rig.fewer_rounds(ROUNDS_PER_TRIAL)).map(|_| trial(rig, &flows)).collect::<Result<_>>()?;
+    let trials: Vec<_> = (0..rig.fewer_rounds(ROUNDS_PER_TRIAL))
+        .map(|_| trial(rig, plans(), &flows))
+        .collect::<Result<_>>()?;
     let of = |contender: usize| trials.iter().map(move |trial| &trial[contender]);
     let samples = |contender| of(contender).flat_map(|trial| trial.samples.clone()).collect::<Vec<_>>();
     let sent = (trials.len() * (flows.len() - 1)) as u64;
-    let costs = CONTENDERS.iter().enumerate().map(|(index, contender)| {
+    let costs = plans().into_iter().enumerate().map(|(index, plan)| {
         let arrived = of(index).map(|trial| trial.tally.arrived).sum();
         let tally = Tally { arrived, in_hook: of(index).map(|trial| trial.tally.in_hook).sum() };
-        Cost::new(&contender.to_string(), &samples(index), &samples(0), sent, tally)
+        Cost::new(&plan.name, &samples(index), &samples(0), sent, tally)
     });
-    let costs: Vec<_> = costs.collect();
+    Ok(costs.collect())
+}
+
+pub fn measure(rig: &Rig) -> Result<Findings> {
+    let costs = compare(rig, || CONTENDERS.map(Plan::site).into())?;
     let mut findings = Findings::new(format!(
         "The cost of a UDP flow's first packet, each from a new port, between {HOSTS} hosts and {SERVERS} \
          remote addresses, on one core. Each trial fills an empty \
          table to {1} sessions in {ROUNDS_PER_TRIAL} rounds; trials: {0}. In either mode, TC makes portgate's sessions.",
-        trials.len(),
-        flows.len()
+        rig.fewer_rounds(ROUNDS_PER_TRIAL),
+        rig.flows.max(2)
     ));
     let [_, xdp, tc, nftables] = &costs[..] else { unreachable!() };
     findings.goal(
@@ -59,15 +65,15 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     Ok(findings)
 }
 
-fn trial(rig: &Rig, flows: &[Flow]) -> Result<Vec<Trial>> {
+fn trial(rig: &Rig, plans: Vec<Plan>, flows: &[Flow]) -> Result<Vec<Trial>> {
     machine::settle()?;
     // The first flow is not timed: it has the gateway find its neighbour.
     let (first, timed) = flows.split_at(1);
     let slices = timed.chunks(timed.len().div_ceil(ROUNDS_PER_TRIAL));
     let mut runners = Vec::new();
-    for contender in CONTENDERS {
-        let mut testbed = Plan::site(contender).establish(rig, first.to_vec())?;
-        let mark = testbed.mark(Direction::Outbound, contender.hook().and(Some("tc")))?;
+    for plan in plans {
+        let mut testbed = plan.establish(rig, first.to_vec())?;
+        let mark = testbed.mark(Direction::Outbound, testbed.plan.hook().and(Some("tc")))?;
         runners.push((testbed, slices.clone(), mark));
     }
     let _pinned = Pinned::to(machine::quiet_core()?)?;
