@@ -15,7 +15,7 @@ use std::time::Instant;
 use serde::Serialize;
 
 use crate::admin::{self, MappingRow, Pages, Query, Selection, Status};
-use crate::config::{Config, ConfigError};
+use crate::config::{Config, ConfigError, Wan};
 use crate::host::Network;
 use crate::table::{Forward, MappingId};
 use crate::uplink::Uplink;
@@ -122,18 +122,31 @@ fn configuration(
     status: Option<&Status>,
 ) -> (Option<Config>, Finding) {
     let check = Check("configuration");
-    let attached = status.iter().flat_map(|status| &status.datapath.interfaces);
-    match (file, Vec::from_iter(attached.map(|it| it.name.as_str())).split_first()) {
+    match (file, status.and_then(defaults_between_interfaces)) {
         (Some(Ok(config)), _) => (Some(config), check.ok("the file is valid")),
         (Some(Err(error)), _) => {
             (None, check.fault(error.0, "mend the file: the daemon cannot start or reload with it"))
         }
         // `run --wan --lan`.
-        (None, Some((wan, lans))) => (Some(Config::new(wan, lans)), check.ok("no file: the defaults apply")),
+        (None, Some(config)) => (Some(config), check.ok("no file: the defaults apply")),
         (None, None) => {
             let message = format!("there is no {}", crate::config::DEFAULT_PATH);
             let advice = "write it, from a sample in /usr/share/portgate, or name another with --config";
             (None, check.fault(message, advice))
         }
     }
+}
+
+/// The default configuration, with the uplinks and the LANs that the daemon names.
+fn defaults_between_interfaces(status: &Status) -> Option<Config> {
+    let attached = status.datapath.interfaces.iter().map(|it| it.name.as_str());
+    let mut uplinks = Vec::from_iter(status.uplinks.iter().map(|it| it.interface.as_str()));
+    // A daemon from before `[[uplink]]` names none, and lists its WAN first.
+    if uplinks.is_empty() {
+        uplinks.extend(attached.clone().next());
+    }
+    let lans = Vec::from_iter(attached.filter(|name| !uplinks.contains(name)));
+    let (wan, others) = uplinks.split_first()?;
+    let uplink = others.iter().map(|&name| Wan { interface: name.into(), ..Wan::default() }).collect();
+    Some(Config { uplink, ..Config::new(wan, &lans) })
 }

@@ -52,7 +52,13 @@ pub fn assert_finds(gateway: &Gateway, patterns: &[&str]) {
     assert_are(&troubles(gateway), patterns);
 }
 
-fn await_trouble(gateway: &Gateway, words: &str) {
+/// As [`assert_finds`], for a `doctor` that is not told where the daemon's file is.
+#[track_caller]
+pub fn assert_finds_with_no_file(gateway: &Gateway, patterns: &[&str]) {
+    assert_are(&through(gateway, &["env"]), patterns);
+}
+
+pub fn await_trouble(gateway: &Gateway, words: &str) {
     wait_for(words, || Ok(troubles(gateway).iter().any(|it| it.contains(words)))).unwrap();
 }
 

@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::*;
 use crate::browser::Browser;
-use crate::doctor::assert_finds;
+use crate::doctor::{assert_finds, assert_finds_with_no_file};
 use crate::flow::Flow;
 
 on_every_path!(no_internal_address_leaves_in_a_hundred_failovers);
@@ -181,6 +181,7 @@ fn clients_hear_of_a_failover_and_a_standby_is_no_fault() {
     assert_eq!(uplinks(), ["wan true 203.0.113.1", "lte false 198.51.100.1"]);
     assert_contains(&home.output(&["status"]).unwrap(), &["lte", "standby", "198.51.100.1"]);
     assert_finds(home, &[]);
+    assert_finds_with_no_file(home, &[]);
     let mut browser = Browser::open(home.host(), "http://127.0.0.1:9470/");
     browser.wait_for_text("#uplinks", "198.51.100.1");
     assert_contains(&browser.text("#uplinks").to_lowercase(), &["wan", "active", "lte", "standby"]);
