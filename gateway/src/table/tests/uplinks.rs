@@ -7,6 +7,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::*;
 use crate::table::testing::GATEWAY;
+use crate::wire::pcp::ResultCode;
 
 const PORTS: [u16; 2] = [80, 8080];
 
@@ -65,4 +66,36 @@ fn a_forward_that_is_lost_whenever_it_opens_does_not_stop_the_table() {
     bench.table.set_uplinks(vec![None, Some(EXTERNAL)], UplinkId::at(1), vec![GATEWAY]);
     bench.settle();
     assert!(bench.table.next_deadline().is_some_and(|at| at > bench.now));
+}
+
+#[test]
+fn a_mapping_whose_renewal_is_refused_stays_open_on_the_standby() {
+    let (first, standby) = (UplinkId::FIRST, UplinkId::at(1));
+    let mut bench = Bench::with(Config { forward: Vec::new(), ..config_with(2) }, EXTERNAL, Instant::now());
+    let lte = IpAddr::from([198, 51, 100, 1]);
+    bench.table.set_uplinks(vec![Some(EXTERNAL), Some(lte)], first, vec![GATEWAY]);
+    bench.table.report_from(standby, Report::Relaying(false), bench.now);
+    bench.table.set_relaying(true, bench.now);
+    bench.settle();
+    let (_, Mapping { id, .. }) = ask(&mut bench, upnp("192.168.1.10:8000", 8080));
+    let granted = SocketAddr::from(([192, 0, 2, 1], 8080));
+    bench.table.upstream_granted(id, granted, HOUR, bench.now);
+    bench.settle();
+    let listed = |bench: &Bench| Vec::from_iter(bench.table.iter().map(Mapping::public));
+    assert_eq!(listed(&bench), [granted]);
+
+    let refusal = Refusal::Upstream { result: ResultCode::NOT_AUTHORIZED.0, lifetime: HOUR };
+    bench.table.upstream_refused(id, refusal, bench.now);
+    bench.settle();
+    assert_eq!(listed(&bench), [SocketAddr::new(lte, 8080)]);
+    let troubles =
+        |bench: &Bench| Vec::from_iter(bench.table.view().unmirrored().map(|(it, why)| (it.id, why)));
+    assert_eq!(troubles(&bench), [(id, refusal)]);
+    assert!(bench.table.poll_errand().is_none(), "the next NAT is asked again at once");
+
+    bench.advance(Duration::from_secs(30));
+    assert!(matches!(bench.table.poll_errand(), Some(Errand::Keep { mapping, .. }) if mapping.id == id));
+    bench.table.upstream_granted(id, granted, HOUR, bench.now);
+    bench.settle();
+    assert_eq!((listed(&bench), troubles(&bench)), (vec![granted], Vec::new()));
 }
