@@ -35,7 +35,7 @@ use self::lifecycle::{Lifecycle, Progress};
 pub use self::model::{
     Change, Command, Done, Epoch, Errand, Extent, Filters, Forward, ForwardTerms, Grant, Kind, MAX_FILTERS,
     Mapping, MappingId, Outcome, Owner, PcpData, PortUse, Record, Refusal, Release, Reply, Report, Request,
-    Shape, Suggestion, Target, Ticket, UpnpData, UpstreamHalf, Write,
+    Shape, Shortfall, Suggestion, Target, Ticket, UpnpData, UpstreamHalf, Write,
 };
 pub use self::policy::{Blocks, Policy};
 use self::ports::Stock;

@@ -5,7 +5,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
 use std::time::Instant;
 
-use super::model::{Extent, Forward, Kind, Mapping, MappingId, Owner, Refusal, Request, Shape, Suggestion};
+use super::model::{
+    Extent, Forward, Kind, Mapping, MappingId, Owner, Refusal, Request, Shape, Shortfall, Suggestion,
+};
 use super::policy::Policy;
 use super::state::State;
 use crate::net::{Host, Internal, Port, Protocol, UplinkId};
@@ -50,9 +52,13 @@ impl<'a> View<'a> {
         self.policy.bars(forward)
     }
 
-    /// How many ports of a range the next NAT has granted, if not all.
-    pub fn shortfall(self, id: MappingId) -> Option<NonZeroU16> {
-        self.state.forwards.shortfall(id)
+    /// How the next NAT falls short of a forward. Its last answer no longer counts once the forward is not relayed, or
+    /// is held by the NAT beyond another uplink.
+    pub fn shortfall(self, mapping: &Mapping) -> Option<Shortfall> {
+        self.state.forwards.shortfall(mapping.id).filter(|shortfall| match shortfall {
+            Shortfall::Granted(_) => mapping.assigned().is_some(),
+            Shortfall::Refused(_) => mapping.awaits_grant(),
+        })
     }
 
     /// The mappings that this uplink, or the NAT beyond it, cannot hold.

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::inputs::Inputs;
 use crate::admin::Trouble;
 use crate::config::Ports;
-use crate::table::{Extent, Forward, Mapping, Owner, Refusal, View};
+use crate::table::{Extent, Forward, Mapping, Owner, Refusal, Shortfall, View};
 use crate::uplink::Uplink;
 use crate::wire::pcp::ResultCode;
 
@@ -48,6 +48,7 @@ pub fn of_refusal(mapping: &Mapping, refusal: Refusal, view: View) -> Trouble {
         Refusal::UnsupportedProtocol => {
             "the uplink has no NAT here, and the next one gives nobody every port".into()
         }
+        Refusal::UpstreamSilent => "the next NAT does not answer".into(),
         Refusal::Upstream { result, .. } => format!("the next NAT refuses it with {}", ResultCode(result)),
         other => other.reason().replace('_', " "),
     };
@@ -72,7 +73,12 @@ pub fn of_mapping(mapping: &Mapping, view: View, inputs: &Inputs) -> Option<Trou
     } else if mapping.extent == Extent::AllPorts && !mapping.has_chosen_address && view.is_relaying() {
         (true, "the next NAT cannot be asked for every port; make this gateway its DMZ host".into())
     } else {
-        (true, format!("the next NAT has granted only {} of its ports", view.shortfall(mapping.id)?))
+        match view.shortfall(mapping)? {
+            Shortfall::Granted(ports) => {
+                (true, format!("the next NAT has granted only {ports} of its ports"))
+            }
+            Shortfall::Refused(refusal) => (true, of_refusal(mapping, refusal, view).reason),
+        }
     };
     Some(Trouble { mapping: name(mapping), in_force, reason })
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Lifecycle;
 use crate::table::model::{
-    Change, Extent, Grant, Mapping, MappingId, Refusal, Release, Reply, UpstreamHalf, Write,
+    Change, Extent, Grant, Mapping, MappingId, Refusal, Release, Reply, Shortfall, UpstreamHalf, Write,
 };
 
 impl Lifecycle<'_> {
@@ -142,8 +142,9 @@ impl Lifecycle<'_> {
     /// Cuts a port set down to the ports that upstream has granted (RFC 7753 §4.2). False if it has no more.
     pub(super) fn trim(&mut self, mapping: &mut Mapping, ports: NonZeroU16) -> bool {
         // A forward stays whole here, whatever upstream says.
-        if let Extent::Range(count) = mapping.extent {
-            self.state.forwards.note_shortfall(mapping.id, (ports < count).then_some(ports));
+        if mapping.owner.is_static() {
+            let is_short = matches!(mapping.extent, Extent::Range(count) if ports < count);
+            self.state.forwards.note_shortfall(mapping.id, is_short.then_some(Shortfall::Granted(ports)));
         }
         let Some(tail) = mapping.tail(ports) else { return false };
         self.ports().release(&tail, Release::Drain, false);

@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 
 use super::command::{Filters, Request, Shape};
 use super::mapping::{Mapping, MappingId};
+use super::outcome::Refusal;
 use super::owner::Owner;
 use super::suggestion::Suggestion;
 use super::target::{Extent, Kind, Target};
@@ -28,6 +29,14 @@ pub struct Forward {
 pub struct Terms {
     pub filters: Vec<Filter>,
     pub description: String,
+}
+
+/// How the next NAT falls short of a forward, which stays whole here all the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shortfall {
+    /// It has granted only so many ports of a range.
+    Granted(NonZeroU16),
+    Refused(Refusal),
 }
 
 impl Forward {

@@ -11,7 +11,7 @@ mod suggestion;
 mod target;
 
 pub use self::command::{Command, Filters, MAX_FILTERS, Release, Request, Shape, Ticket, bounded};
-pub use self::forward::{Forward, Terms as ForwardTerms};
+pub use self::forward::{Forward, Shortfall, Terms as ForwardTerms};
 pub use self::mapping::{Mapping, MappingId, PortUse, UpstreamHalf};
 pub use self::outcome::{Change, Done, Outcome, Refusal};
 pub use self::owner::{Owner, PcpData, UpnpData};

@@ -5,7 +5,9 @@ use std::time::Duration;
 use super::mirrors;
 use crate::net::Port;
 use crate::table::lifecycle::Lifecycle;
-use crate::table::model::{Forward, Mapping, MappingId, Refusal, Release, Suggestion, UpstreamHalf};
+use crate::table::model::{
+    Forward, Mapping, MappingId, Refusal, Release, Shortfall, Suggestion, UpstreamHalf,
+};
 use crate::table::ports::choice;
 use crate::wire::pcp::ResultCode;
 
@@ -59,6 +61,7 @@ fn forward_refused(lifecycle: &mut Lifecycle, mut mapping: Mapping, refusal: Ref
     }
     let stands = if let Refusal::Upstream { lifetime, .. } = refusal { lifetime } else { Duration::ZERO };
     let at = lifecycle.now() + stands.max(UPSTREAM_RETRY);
+    lifecycle.forwards().note_shortfall(id, Some(Shortfall::Refused(refusal)));
     lifecycle.forwards().ask_again(id, at);
 }
 

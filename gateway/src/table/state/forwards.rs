@@ -2,12 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::mem;
-use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
 
 use crate::config;
 use crate::net::Port;
-use crate::table::model::{Forward, ForwardTerms, Mapping, MappingId, Refusal};
+use crate::table::model::{Forward, ForwardTerms, Mapping, MappingId, Refusal, Shortfall};
 
 /// A service of the gateway's that has the port lets go of it in its own time.
 const RETRY: Duration = Duration::from_secs(10);
@@ -19,8 +18,8 @@ pub struct Forwards {
     failing: BTreeMap<Forward, Refusal>,
     /// The static mappings that upstream refused, with when to ask again.
     refused: Vec<(Instant, MappingId)>,
-    /// The ranges of which upstream has granted only so many ports.
-    shortfalls: BTreeMap<MappingId, NonZeroU16>,
+    /// The forwards that upstream did not grant whole when it last answered.
+    shortfalls: BTreeMap<MappingId, Shortfall>,
     next_attempt: Option<Instant>,
 }
 
@@ -65,14 +64,14 @@ impl Forwards {
     }
 
     /// `None` says that nothing is missing.
-    pub fn note_shortfall(&mut self, id: MappingId, granted: Option<NonZeroU16>) {
-        _ = match granted {
-            Some(granted) => self.shortfalls.insert(id, granted),
+    pub fn note_shortfall(&mut self, id: MappingId, shortfall: Option<Shortfall>) {
+        _ = match shortfall {
+            Some(shortfall) => self.shortfalls.insert(id, shortfall),
             None => self.shortfalls.remove(&id),
         };
     }
 
-    pub fn shortfall(&self, id: MappingId) -> Option<NonZeroU16> {
+    pub fn shortfall(&self, id: MappingId) -> Option<Shortfall> {
         self.shortfalls.get(&id).copied()
     }
 

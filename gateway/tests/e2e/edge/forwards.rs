@@ -3,7 +3,7 @@
 use gateway::lab::{PUBLIC, REMOTE, Topology, exchange};
 
 use super::*;
-use crate::doctor::assert_finds;
+use crate::doctor::{assert_finds, await_trouble};
 
 on_both_hooks!(a_forward_takes_its_port_from_a_phone_whose_flow_goes_on);
 
@@ -83,7 +83,8 @@ fn mappings_add_takes_the_same_and_all_of_it_outlasts_a_restart() {
     lab.host("remote").add_address("eth0", "203.0.113.11/24").unwrap();
     mappings(&lab, "add tcp+udp 7000-7999 192.168.1.10:8000 --from 203.0.113.10 --description games");
     // The gateway does not have this address, and answers ARP for it.
-    mappings(&lab, "add all 192.168.1.11 --external-address 203.0.113.5");
+    let added = mappings(&lab, "add all 192.168.1.11 --external-address 203.0.113.5");
+    assert_eq!(added.trim_end(), "added all 203.0.113.5 -> 192.168.1.11");
     mappings(&lab, "add all 192.168.1.12");
     let (friend, stranger) = (udp(&lab, "remote", "203.0.113.10:7"), udp(&lab, "remote", "203.0.113.11:7"));
     let [game, server, dmz] =
@@ -132,6 +133,20 @@ fn an_address_that_others_need_cannot_be_chosen() {
 }
 
 #[test]
+fn a_chosen_address_is_given_up_for_as_long_as_the_router_has_it() {
+    let lab = start_on("xdp", Topology::home().config("home", &one_to_one("203.0.113.5", "192.168.1.10")));
+    let (home, remote) = (lab.gateway("home"), udp(&lab, "remote", "203.0.113.10:7"));
+    let server = udp(&lab, "client", "0.0.0.0:25");
+    confirm(&remote, at("203.0.113.5:25"), &server);
+    sh(home.host(), "ip route replace default via 203.0.113.5");
+    await_trouble(home, "an uplink's router's");
+    assert_not_delivered(&remote, at("203.0.113.5:25"), &server);
+    sh(home.host(), &format!("ip route replace default via {REMOTE}"));
+    deliver_soon(&remote, at("203.0.113.5:25"), &server);
+    assert_finds(home, &[]);
+}
+
+#[test]
 fn a_host_that_loses_its_one_to_one_address_leaves_nothing_on_it() {
     let topology = Topology::home().lan_host("neighbour", NEIGHBOUR);
     let lab = start_on("xdp", topology.config("home", &one_to_one("203.0.113.5", "192.168.1.10")));
@@ -163,4 +178,21 @@ fn a_range_is_asked_of_the_next_nat() {
     let remote = udp(&lab, "remote", "203.0.113.10:0");
     deliver_soon(&remote, at("203.0.113.1:7000"), &udp(&lab, "client", "0.0.0.0:7000"));
     confirm(&remote, at("203.0.113.1:7009"), &udp(&lab, "client", "0.0.0.0:7009"));
+}
+
+#[test]
+fn a_forward_that_the_next_nat_refuses_is_listed_with_the_reason() {
+    let lab = start(Topology::cascade());
+    let home = lab.gateway("home");
+    lab.gateway("carrier").output(&["mappings", "add", "tcp", "8443", "100.64.0.3"]).unwrap();
+    home.reconfigure(&forward("tcp", "8443", "192.168.1.10")).unwrap();
+    let reason = "the next NAT refuses it with CANNOT_PROVIDE_EXTERNAL";
+    await_trouble(
+        home,
+        &format!("warning forwards: the forward of tcp port 8443 to 192.168.1.10:8443: {reason}"),
+    );
+    assert_contains(&home.output(&["mappings"]).unwrap(), &["not granted", reason]);
+    assert_contains(&home.output(&["status"]).unwrap(), &[reason]);
+    home.reconfigure("upstream.mode = 'off'").unwrap();
+    wait_for("the reason to go", || Ok(home.mappings()?[0]["reason"].is_null())).unwrap();
 }
