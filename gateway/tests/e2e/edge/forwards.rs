@@ -119,6 +119,18 @@ fn mappings_add_takes_the_same_and_all_of_it_outlasts_a_restart() {
 }
 
 #[test]
+fn forwards_that_overlap_do_not_stand_in_the_way_of_detach() {
+    let lab = start_on("xdp", Topology::home().config("home", &forward("tcp", "80", "192.168.1.10")));
+    let home = lab.gateway("home");
+    home.stop().unwrap();
+    home.configure(&forward("tcp", "80", "192.168.1.10").repeat(2)).unwrap();
+    Outcome::of(&mut home.command(&["check"])).assert_refused(2, &["already forwarded"]);
+    assert_tcp_open(&lab, 80, 80);
+    home.output(&["detach"]).unwrap();
+    assert_tcp_closed(&lab, 80, 80);
+}
+
+#[test]
 fn an_address_that_others_need_cannot_be_chosen() {
     let lab = start_on("xdp", Topology::home());
     let (home, words) = (lab.gateway("home"), ["a LAN's, an uplink's router's, or a broadcast address"]);
