@@ -290,6 +290,16 @@ fn yes() -> bool {
 }
 
 impl MappingRow {
+    /// Whether it is a DMZ host's, or that of one-to-one NAT. Those have no port to show.
+    pub fn is_whole_address(&self) -> bool {
+        self.source == Source::Static && self.external.port() == 0
+    }
+
+    /// The internal end, as the administrator would write it.
+    pub fn destination(&self) -> &str {
+        self.internal.strip_suffix(":0").filter(|_| self.is_whole_address()).unwrap_or(&self.internal)
+    }
+
     pub fn counted(self, count: Option<Count>) -> Self {
         Self { packets: count.map(|it| it.packets), bytes: count.map(|it| it.bytes), ..self }
     }

@@ -210,15 +210,10 @@ fn report(done: &str, rows: &[MappingRow], json: bool) -> anyhow::Result<()> {
     }
 }
 
-/// Whether the row is a DMZ host's, or that of one-to-one NAT. Those have no port to show.
-fn is_whole_address(row: &MappingRow) -> bool {
-    row.source == Source::Static && row.external.port() == 0
-}
-
 /// An outer endpoint, with the last port of a forward's range.
 fn ports_from(first: SocketAddr, row: &MappingRow) -> String {
     match row.ports {
-        _ if is_whole_address(row) => first.ip().to_string(),
+        _ if row.is_whole_address() => first.ip().to_string(),
         2.. if row.source == Source::Static => {
             format!("{first}-{}", first.port().saturating_add(row.ports - 1))
         }
@@ -232,8 +227,7 @@ fn internal(row: &MappingRow) -> String {
         (None, 1) => String::new(),
         (None, ports) => format!(" ({ports} ports)"),
     };
-    let host = row.internal.strip_suffix(":0").filter(|_| is_whole_address(row));
-    output::internal(host.unwrap_or(&row.internal), row.tunnel) + &scope
+    output::internal(row.destination(), row.tunnel) + &scope
 }
 
 impl table::Row<9> for MappingRow {

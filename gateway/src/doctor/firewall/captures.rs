@@ -19,7 +19,7 @@ use crate::uplink::Uplink;
 /// Each mapping takes a walk through the ruleset.
 const MAX_MAPPINGS: usize = 4096;
 
-/// One finding for each rule, which names the first mapping that it meets.
+/// One finding for each rule, which names the narrowest mapping that it meets.
 pub fn examine(
     ruleset: &Ruleset,
     config: &Config,
@@ -32,9 +32,12 @@ pub fn examine(
         "add `fib daddr type local` to that rule, or put `{} return` before it",
         is_marked(config.datapath.mark)
     );
-    let open =
-        mappings.iter().filter(|it| !it.pinhole && it.remote.is_none() && it.in_force).take(MAX_MAPPINGS);
-    for (mapping, uplink) in open.flat_map(|mapping| uplinks.iter().map(move |uplink| (mapping, uplink))) {
+    let open = mappings.iter().filter(|it| !it.pinhole && it.remote.is_none() && it.in_force);
+    let mut open = Vec::from_iter(open.take(MAX_MAPPINGS));
+    open.sort_by_key(|it| span(it.external.port(), it.ports).len());
+    for (mapping, uplink) in
+        open.into_iter().flat_map(|mapping| uplinks.iter().map(move |uplink| (mapping, uplink)))
+    {
         let Ok(SocketAddr::V4(internal)) = mapping.internal.parse() else { continue };
         let (external, name) = (span(mapping.external.port(), mapping.ports), name(mapping));
         for protocol in
@@ -105,6 +108,6 @@ fn first_common(a: &RangeInclusive<u16>, b: &RangeInclusive<u16>) -> Option<u16>
     Some(*a.start().max(b.start())).filter(|first| a.contains(first) && b.contains(first))
 }
 
-fn name(MappingRow { protocol, external, internal, ports, .. }: &MappingRow) -> String {
-    format!("{protocol} {} to {internal}", Ports(&span(external.port(), *ports)))
+fn name(row @ MappingRow { protocol, external, ports, .. }: &MappingRow) -> String {
+    format!("{protocol} {} to {}", Ports(&span(external.port(), *ports)), row.destination())
 }

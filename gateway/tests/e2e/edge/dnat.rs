@@ -95,6 +95,10 @@ fn doctor_names_a_rule_that_captures_a_mapping_and_leaves_dockers_alone() {
     home.output(&["mappings", "add", "tcp", "2222", "192.168.1.10:8080"]).unwrap();
     assert_finds(home, &[]);
     assert_tcp_open(&lab, 2222, 8080);
+    // The rule captures this older and wider forward too.
+    for edit in ["delete tcp 2222", "add all 192.168.1.10", "add tcp 2222 192.168.1.10:8080"] {
+        home.output(&Vec::from_iter(["mappings"].into_iter().chain(edit.split(' ')))).unwrap();
+    }
     sh(
         home.host(),
         "nft 'table ip own { chain in { type nat hook prerouting priority dstnat;
