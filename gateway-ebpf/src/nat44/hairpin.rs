@@ -227,11 +227,16 @@ pub fn finish(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), DropReas
     if !has_flow {
         packet.key = pair(ip.protocol, ip.source, ip.destination);
     }
-    let source = lookup_recent(&TURNED_FLOWS, &packet.key).ok_or(DropReason::NoSession)?.source;
+    let outside = *lookup_recent(&TURNED_FLOWS, &packet.key).ok_or(DropReason::NoSession)?;
     if has_flow {
-        set_endpoint(skb, headers, End::Source, &source)?;
+        // A packet that came whole may leave in fragments, as after br_netfilter has reassembled it or for a smaller MTU.
+        if ip.is_fragment() {
+            packet.key = pair(ip.protocol, ip.source, ip.destination);
+            note(&packet.key, &outside)?;
+        }
+        set_endpoint(skb, headers, End::Source, &outside.source)?;
     } else {
-        set_address(skb, headers, End::Source, source.address)?;
+        set_address(skb, headers, End::Source, outside.source.address)?;
     }
     if ip.is_fragment() { fragment::renumber(cx, skb, headers) } else { Ok(()) }
 }

@@ -4,11 +4,12 @@ use gateway_common::counters::{Counter, DropReason};
 use gateway_common::endpoint::{Address, Endpoint, ICMP, Port, TCP, has_ports};
 use gateway_common::mapping::{ENABLED, Mapping};
 use gateway_common::session::{Flow, FlowKey, Segment, State};
-use gateway_common::settings::Sharing;
+use gateway_common::settings::{Features, Sharing};
 
 use super::insertion::{self, Terms};
+use super::steering;
 use crate::base::context::Context;
-use crate::base::kernel::Skb;
+use crate::base::kernel::{Skb, is_on};
 use crate::base::maps::{self, FLOWS, MAPPINGS};
 use crate::base::table::Table;
 use crate::net::trace::{Decision, Outcome};
@@ -252,8 +253,10 @@ global_fn!(
         }
         if let Some(old) = FLOWS.get(outbound_key) {
             let is_elsewhere = old.translated(key) != key.near;
-            // A peer that turns to another address, as after a failover, takes its flow along.
-            let has_roamed = old.address != key.near.address && key.near.protocol != TCP;
+            // A peer that turns to another address, as after a failover, takes its flow along. A connection gives way
+            // only if its own uplink cannot carry it.
+            let has_roamed = old.address != key.near.address
+                && (key.near.protocol != TCP || (is_on(Features::UPLINKS) && steering::is_stranded(cx, old)));
             if is_elsewhere && !has_roamed && collides(cx, outbound_key, old) {
                 return Err(DropReason::SessionCollision);
             }

@@ -48,7 +48,7 @@ fn send(cx: &Context, skb: &Skb, headers: &Headers, own: bool) -> Result<(), Dro
     if own && !claims_port(cx, &packet.key) {
         return Ok(());
     } else if is_on(Features::UPLINKS) && !own {
-        steering::follow_route(cx, skb, headers, &packet.key)?;
+        steering::follow_route(cx, skb, headers, &packet)?;
     }
     let flow = match outbound_flow(cx, skb, &packet) {
         Err(reason) if own => return Err(own_failure(cx, &packet, reason)),

@@ -5,8 +5,8 @@
 
 use aya_ebpf::bindings::TC_ACT_SHOT;
 use gateway_common::counters::DropReason;
-use gateway_common::endpoint::Address;
-use gateway_common::session::{Direction, Flow, FlowKey, State};
+use gateway_common::endpoint::{Address, TCP};
+use gateway_common::session::{Direction, Flow, State};
 
 use super::flow::{self, live_flow};
 use super::splitting;
@@ -18,13 +18,20 @@ use crate::net::ipv4::{End, Headers, IPV4_LEN, TCP_LEN};
 use crate::net::packet::{Packet, Parsed};
 use crate::net::rewrite::set_endpoint;
 use crate::state::removal::{self, Ground};
-use crate::state::uplink::Uplink;
+use crate::state::uplink::{self, Uplink};
 
 /// The uplink that a visitor's replies are steered to, if it can take them.
 #[inline(always)]
 fn home_of(cx: &Context, flow: &Flow) -> Option<Uplink> {
     Some(Uplink::with(cx, flow.address)).filter(|home| flow.state().is_visitor() && home.takes_replies())
 }
+
+global_fn!(
+    /// Whether the flow is a visitor's, and no uplink can send with its external address now.
+    pub fn is_stranded(cx: &Context, flow: &Flow) -> bool {
+        flow.state().is_visitor() && !(uplink::is_external(cx, flow.address) && home_of(cx, flow).is_some())
+    }
+);
 
 #[inline(always)]
 fn mtu(uplink: Uplink) -> u16 {
@@ -33,11 +40,23 @@ fn mtu(uplink: Uplink) -> u16 {
 
 global_fn!(
     /// Ends the session of an outbound packet that the routes have taken to another uplink, unless it can be steered back.
-    pub fn follow_route(cx: &Context, skb: &Skb, headers: &Headers, key: &FlowKey) -> Result<(), DropReason> {
-        let key = &{ *key };
-        let Some(flow) = FLOWS.get(key).filter(|it| !Uplink::at(cx, skb).has(cx, it.address)) else {
-            return Ok(());
+    pub fn follow_route(
+        cx: &Context,
+        skb: &Skb,
+        headers: &Headers,
+        packet: &Packet,
+    ) -> Result<(), DropReason> {
+        let key = &{ packet.key };
+        let has_moved = |flow: &&Flow| {
+            let here = Uplink::at(cx, skb);
+            flow.address != here.address()
+                && !(here.has(cx, flow.address) && uplink::is_external(cx, flow.address))
         };
+        let Some(flow) = FLOWS.get(key).filter(has_moved) else { return Ok(()) };
+        // A visitor would reset a connection that answers from another address. TCP sends again when the uplink is back.
+        if key.near.protocol == TCP && !packet.segment.opens() && is_stranded(cx, flow) {
+            return Err(DropReason::NoExternalAddress);
+        }
         match home_of(cx, flow) {
             // The kernel has judged the packet by the other uplink's MTU. TCP's segments have been fitted to this one's.
             Some(home)

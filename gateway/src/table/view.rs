@@ -99,6 +99,13 @@ impl<'a> View<'a> {
         self.state.mirrors.of(id)
     }
 
+    /// Whether a visitor can reach the mapping, or the mirror: its uplink has an address, and any next NAT has granted it.
+    pub fn is_open(self, mapping: &Mapping) -> bool {
+        let has_address =
+            mapping.has_chosen_address || self.on(mapping.uplink()).external_address().is_some();
+        has_address && !mapping.awaits_grant()
+    }
+
     /// The mappings that have any of a forward's public ports, where that would be on `address`.
     pub fn rivals(self, forward: Forward, address: IpAddr) -> impl Iterator<Item = &'a Mapping> {
         // A mapping of every port of one protocol would take its part of a DMZ host's.

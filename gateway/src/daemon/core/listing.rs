@@ -93,9 +93,8 @@ impl Mappings {
             view,
             &self.lister.inputs,
         ));
-        let granted =
-            view.mirrors_of(mapping.id).filter(|it| it.upstream.is_none() || it.assigned().is_some());
-        row.mirrors = granted.map(Mapping::public).collect();
+        row.mirrors =
+            view.mirrors_of(mapping.id).filter(|it| view.is_open(it)).map(Mapping::public).collect();
         if mapping.target == Target::Pinhole && mapping.remote().is_none() {
             row.packets =
                 self.lister.datapath.with(|it| it.pinhole_packets(mapping.protocol, mapping.external()));

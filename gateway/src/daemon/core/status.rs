@@ -81,7 +81,7 @@ impl StatusReader {
 fn uplink_status(uplink: &Uplink, view: View, upstream: UpstreamStatus) -> UplinkStatus {
     let view = view.on(uplink.id());
     let all = view.iter().flat_map(|it| iter::once(it).chain(view.mirrors_of(it.id)));
-    let is_open = |it: &&Mapping| it.kind() == Kind::Nat && it.uplink() == uplink.id() && !it.awaits_grant();
+    let is_open = |it: &&Mapping| it.kind() == Kind::Nat && it.uplink() == uplink.id() && view.is_open(it);
     UplinkStatus {
         interface: uplink.interface().to_owned(),
         active: uplink.is_active(),

@@ -39,12 +39,17 @@ pub fn follow_if_due(lifecycle: &mut Lifecycle) -> bool {
 
 /// The mirror that the mapping should have on `uplink`, if any.
 fn wanted_on(ports: &Ports, mapping: &Mapping, uplink: UplinkId) -> Option<Mapping> {
-    (mapping.has_mirrors() && mapping.uplink() != uplink).then_some(())?;
+    (mapping.has_mirrors() && mapping.uplink() != uplink && ports.view.policy.has_uplink(uplink))
+        .then_some(())?;
     let view = ports.view.on(uplink);
     let port =
         if mapping.target == Target::Untranslated { mapping.public() } else { mapping.external() }.port();
-    let address = ports.address_on(uplink, mapping.internal.host, None).ok()?;
     let held = view.state.mirrors.get(mapping.id, uplink);
+    let address = match view.external_address() {
+        Some(_) => ports.address_on(uplink, mapping.internal.host, None).ok()?,
+        // A DHCP client may give the uplink the same address again, and the mirror's flows then go on.
+        None => *held?.target.on_nat()?.ip(),
+    };
     let target = match held.and_then(|it| it.target.on_nat()) {
         _ if !view.has_nat() => Target::Untranslated,
         _ if mapping.external().ip() == address => {
@@ -113,7 +118,7 @@ fn change_places(lifecycle: &mut Lifecycle, mapping: Mapping) {
     let view = lifecycle.view();
     let may_stay = view.policy.has_uplink(mapping.uplink());
     match view.state.mirrors.get(mapping.id, view.uplink()).cloned() {
-        Some(mirror) if mirror.awaits_grant() && may_stay => {}
+        Some(mirror) if !view.is_open(&mirror) && may_stay => {}
         Some(mirror) => {
             // A refused forward is asked for again only where it is listed.
             if mapping.awaits_grant() {
@@ -160,7 +165,8 @@ pub fn replied(lifecycle: &mut Lifecycle, id: MappingId, uplink: UplinkId, reply
 
 /// Moves a mapping that its next NAT has refused to an uplink that holds a mirror of it. False if no uplink does.
 pub fn fall_back(lifecycle: &mut Lifecycle, mapping: &Mapping, refusal: Refusal) -> bool {
-    let Some(mirror) = lifecycle.view().mirrors_of(mapping.id).find(|it| !it.awaits_grant()).cloned() else {
+    let view = lifecycle.view();
+    let Some(mirror) = view.mirrors_of(mapping.id).find(|it| view.is_open(it)).cloned() else {
         return false;
     };
     let upstream = mapping.upstream.map(|half| UpstreamHalf { public: None, ..half });

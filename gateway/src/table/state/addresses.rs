@@ -22,13 +22,15 @@ pub struct Addresses {
     uplinks: [Ends; MAX_UPLINKS],
     /// How many uplinks there have been at most. One that a reload has removed may still have mappings to withdraw.
     known: usize,
+    /// How many there are now. The removal of an uplink that has no address changes nothing else here.
+    count: usize,
     active: UplinkId,
     epoch: Epoch,
 }
 
 impl Addresses {
     pub fn new(epoch: Epoch) -> Self {
-        Self { uplinks: Default::default(), known: 1, active: UplinkId::FIRST, epoch }
+        Self { uplinks: Default::default(), known: 1, count: 1, active: UplinkId::FIRST, epoch }
     }
 
     pub fn uplinks(&self) -> impl Iterator<Item = UplinkId> + Clone + use<> {
@@ -61,6 +63,7 @@ impl Addresses {
     /// Takes each uplink's external address, by its place. Returns whether anything has changed.
     pub fn set_externals(&mut self, addresses: &[Option<IpAddr>], active: UplinkId) -> bool {
         let mut is_changed = mem::replace(&mut self.active, active) != active;
+        is_changed |= mem::replace(&mut self.count, addresses.len()) != addresses.len();
         self.known = self.known.max(addresses.len().min(MAX_UPLINKS));
         for (place, ends) in self.uplinks.iter_mut().enumerate() {
             let address = addresses.get(place).copied().flatten();

@@ -24,13 +24,23 @@ fn mappings_are_open_on_each_address_and_an_address_that_stays_keeps_its_flows()
         let (mut rng, mut bench) =
             (StdRng::seed_from_u64(seed), Bench::with(config_with(1), EXTERNAL, Instant::now()));
         open(&mut bench, Request { lease: None, ..upnp("192.168.1.10:8000", 8080) }).unwrap();
-        let (mut before, mut story) = (BTreeSet::new(), Vec::new());
+        let (mut before, mut story, mut earlier) = (BTreeSet::new(), Vec::new(), Vec::new());
         for _ in 0..12 {
             let count = rng.random_range(1..=3);
             let addresses =
                 Vec::from_iter((0..count).map(|_| IpAddr::from([203, 0, 113, rng.random_range(1..=4)])));
+            // A lease may lapse first, and the flows on its address go on if that comes back.
+            let lapsed = rng.random_range(0..2 * count);
+            if lapsed < earlier.len() {
+                let mut left = Vec::from_iter(earlier.iter().copied().map(Some));
+                left[lapsed] = None;
+                let active = UplinkId::at(rng.random_range(0..left.len()));
+                bench.table.set_uplinks(left, active, vec![GATEWAY]);
+                bench.settle();
+            }
+            earlier.clone_from(&addresses);
             let (active, is_restart) = (UplinkId::at(rng.random_range(0..count)), rng.random_bool(0.2));
-            story.push((addresses.clone(), active, is_restart));
+            story.push((lapsed, addresses.clone(), active, is_restart));
             bench.config = config_with(count);
             if is_restart {
                 bench.table = Table::new(

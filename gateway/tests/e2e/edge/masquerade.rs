@@ -6,7 +6,7 @@ use gateway::lab::{CLIENT, PUBLIC, REMOTE, Topology};
 
 use super::*;
 
-on_both_hooks!(a_hairpin_has_the_manners_of_a_router);
+on_both_hooks!(a_hairpin_has_the_manners_of_a_router, a_hairpin_that_comes_whole_may_leave_in_fragments);
 
 #[test]
 fn a_low_port_stays_low_and_never_takes_a_services() {
@@ -47,4 +47,19 @@ fn a_hairpin_has_the_manners_of_a_router(mode: &str) {
     assert_eq!([inside, outside], [ErrorKind::TimedOut; 2]);
     let _service = lab.host("home").listen((PUBLIC, 8081)).unwrap();
     neighbour.connect((PUBLIC, 8081)).unwrap();
+}
+
+fn a_hairpin_that_comes_whole_may_leave_in_fragments(mode: &str) {
+    let lab = start_on(mode, Topology::home().lan_host("neighbour", NEIGHBOUR));
+    upnpc(&lab, &format!("-a {CLIENT} 8000 8080 UDP"));
+    sh(lab.host("home"), &format!("ip route add {CLIENT} dev lan mtu 600"));
+    // This host clears DF.
+    sh(lab.host("neighbour"), "echo 1 > /proc/sys/net/ipv4/ip_no_pmtu_disc");
+    let (caller, called) = (udp(&lab, "neighbour", "0.0.0.0:0"), udp(&lab, "client", "0.0.0.0:8000"));
+    for len in [1400, 4000] {
+        let (sent, mut received) = (Vec::from_iter((0..len).map(|_| rand::random::<u8>())), vec![0; 9000]);
+        caller.send_to(&sent, (PUBLIC, 8080)).unwrap();
+        let (len, from) = called.recv_from(&mut received).unwrap();
+        assert_eq!((&received[..len], from.ip()), (&sent[..], PUBLIC.into()));
+    }
 }

@@ -1,13 +1,15 @@
 //! Several uplinks, among which the kernel's routes and rules choose.
 
-use std::io::Read;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use gateway::lab::{CLIENT, HOME_LAN, LTE, LTE_ROUTER, PUBLIC, REMOTE, SERVER, Topology, exchange};
+use gateway::lab::{CLIENT, HOME_LAN, LTE, LTE_ROUTER, PATIENCE, PUBLIC, REMOTE, SERVER, Topology, exchange};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use serde_json::Value;
+use socket2::{Domain, Socket, Type};
 
 use super::*;
 use crate::browser::Browser;
@@ -18,6 +20,7 @@ on_every_path!(no_internal_address_leaves_in_a_hundred_failovers);
 on_both_hooks!(
     a_mapping_is_open_on_each_uplink_and_answers_by_the_one_that_was_called,
     a_steered_reply_is_fragmented_for_its_uplink,
+    a_visitors_connection_outlasts_a_bounce_of_its_uplink,
 );
 
 const FORWARD: &str = "[[forward]]\nprotocol = 'udp'\nexternal_port = 8080\ninternal = '192.168.1.10:8000'\n";
@@ -133,6 +136,63 @@ fn a_mapping_is_open_on_each_uplink_and_answers_by_the_one_that_was_called(mode:
     }
 }
 
+fn a_visitors_connection_outlasts_a_bounce_of_its_uplink(mode: &str) {
+    let lab = start_on(mode, Topology::uplinks().config("home", &FORWARD.replace("udp", "tcp")));
+    let (home, listener) = (lab.gateway("home"), lab.host("client").listen((CLIENT, 8000)).unwrap());
+    let wait_for_uplink = |place: usize, is_usable: bool| {
+        wait_for("the daemon to hear of the uplink", || {
+            let uplink = &home.status()?["uplinks"][place];
+            Ok((uplink["up"] == true && uplink["external_address"].is_string()) == is_usable)
+        })
+        .unwrap();
+    };
+    let drops = || home.count("/drops/no_external_address").unwrap_or(0);
+    for (place, name, address, route) in
+        [(0, "wan", PUBLIC, format!("via {REMOTE}")), (1, "lte", LTE, format!("via {LTE_ROUTER} metric 100"))]
+    {
+        for (fail, mend) in [
+            (format!("ip link set {name} down"), format!("ip link set {name} up")),
+            (format!("ip -4 address flush dev {name}"), format!("ip address add {address}/24 dev {name}")),
+        ] {
+            let route_back = format!("ip route replace {address} dev eth{place} src {SERVER}");
+            sh(lab.host("remote"), &route_back);
+            let mut outside = lab.host("remote").connect((address, 8080)).unwrap();
+            let mut inside = listener.accept().unwrap().0;
+            exchange(&outside, &inside, 64 << 10).unwrap();
+            sh(home.host(), &fail);
+            wait_for_uplink(place, false);
+            let before = drops();
+            inside.write_all(b"!").unwrap();
+            wait_for(&format!("the reply to be dropped after `{fail}`"), || Ok(drops() > before)).unwrap();
+            sh(home.host(), &format!("{mend}; ip route add default {route}"));
+            wait_for_uplink(place, true);
+            outside.read_exact(&mut [0]).unwrap();
+            exchange(&outside, &inside, 64 << 10).unwrap();
+        }
+    }
+}
+
+/// Some SIP trunks always call from one port.
+#[test]
+fn a_visitor_whose_uplink_has_failed_may_call_another_from_the_same_port() {
+    let lab = start_on("xdp", Topology::uplinks().config("home", &FORWARD.replace("udp", "tcp")));
+    let (home, listener) = (lab.gateway("home"), lab.host("client").listen((CLIENT, 8000)).unwrap());
+    let call = |address| {
+        let socket = lab.host("remote").run(|| Socket::new(Domain::IPV4, Type::STREAM, None)).unwrap();
+        socket.set_reuse_address(true).unwrap();
+        socket.bind(&SocketAddr::from((SERVER, 5060)).into()).unwrap();
+        socket.connect_timeout(&SocketAddr::from((address, 8080)).into(), PATIENCE).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        let ends = (TcpStream::from(socket), listener.accept().unwrap().0);
+        exchange(&ends.0, &ends.1, 1 << 10).unwrap();
+        ends
+    };
+    let _stranded = call(PUBLIC);
+    home.host().set_down("wan").unwrap();
+    home.wait_for_public_address(LTE).unwrap();
+    call(LTE);
+}
+
 fn a_steered_reply_is_fragmented_for_its_uplink(mode: &str) {
     let lab = start_on(mode, Topology::uplinks().config("home", FORWARD));
     let (client, remote) = (lab.host("client"), lab.host("remote"));
@@ -211,7 +271,7 @@ fn clients_hear_of_a_failover_and_a_standby_is_no_fault() {
     deliver_soon(&caller, (PUBLIC, 4000).into(), &called);
     let mut page = String::new();
     let mut stream = home.host().connect(at("127.0.0.1:9470")).unwrap();
-    std::io::Write::write_all(&mut stream, b"GET /metrics HTTP/1.0\r\nHost: 127.0.0.1\r\n\r\n").unwrap();
+    stream.write_all(b"GET /metrics HTTP/1.0\r\nHost: 127.0.0.1\r\n\r\n").unwrap();
     stream.read_to_string(&mut page).unwrap();
     assert_contains(&page, &["portgate_uplink_active{interface=\"lte\"} 0"]);
 }
