@@ -7,7 +7,6 @@ use gateway_common::session::{Flow, FlowKey, Segment, State};
 use gateway_common::settings::{Features, Sharing};
 
 use super::insertion::{self, Terms};
-use super::steering;
 use crate::base::context::Context;
 use crate::base::kernel::{Skb, is_on};
 use crate::base::maps::{self, FLOWS, MAPPINGS};
@@ -256,7 +255,7 @@ global_fn!(
             // A peer that turns to another address, as after a failover, takes its flow along. A connection gives way
             // only if its own uplink cannot carry it.
             let has_roamed = old.address != key.near.address
-                && (key.near.protocol != TCP || (is_on(Features::UPLINKS) && steering::is_stranded(cx, old)));
+                && (key.near.protocol != TCP || (is_on(Features::UPLINKS) && uplink::is_stranded(cx, old)));
             if is_elsewhere && !has_roamed && collides(cx, outbound_key, old) {
                 return Err(DropReason::SessionCollision);
             }

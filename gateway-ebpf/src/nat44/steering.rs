@@ -18,20 +18,7 @@ use crate::net::ipv4::{End, Headers, IPV4_LEN, TCP_LEN};
 use crate::net::packet::{Packet, Parsed};
 use crate::net::rewrite::set_endpoint;
 use crate::state::removal::{self, Ground};
-use crate::state::uplink::{self, Uplink};
-
-/// The uplink that a visitor's replies are steered to, if it can take them.
-#[inline(always)]
-fn home_of(cx: &Context, flow: &Flow) -> Option<Uplink> {
-    Some(Uplink::with(cx, flow.address)).filter(|home| flow.state().is_visitor() && home.takes_replies())
-}
-
-global_fn!(
-    /// Whether the flow is a visitor's, and no uplink can send with its external address now.
-    pub fn is_stranded(cx: &Context, flow: &Flow) -> bool {
-        flow.state().is_visitor() && !(uplink::is_external(cx, flow.address) && home_of(cx, flow).is_some())
-    }
-);
+use crate::state::uplink::{self, Uplink, home_of, is_stranded};
 
 #[inline(always)]
 fn mtu(uplink: Uplink) -> u16 {

@@ -5,6 +5,7 @@ use aya_ebpf::maps::DevMapHash;
 use gateway_common::endpoint::Address;
 use gateway_common::port_set::PortSet;
 use gateway_common::prefixes::{Role, Topic};
+use gateway_common::session::Flow;
 use gateway_common::settings::Features;
 use gateway_common::uplink::{MAX_UPLINKS, Translation, Transport, UplinkSettings};
 
@@ -266,3 +267,16 @@ pub fn has_address(cx: &Context, address: Address) -> bool {
 pub fn is_own(cx: &Context, external: Address) -> bool {
     role(cx, external).has(Role::OWN)
 }
+
+/// The uplink that a visitor's replies are steered to, if it can take them.
+#[inline(always)]
+pub fn home_of(cx: &Context, flow: &Flow) -> Option<Uplink> {
+    Some(Uplink::with(cx, flow.address)).filter(|home| flow.state().is_visitor() && home.takes_replies())
+}
+
+global_fn!(
+    /// Whether the flow is a visitor's, and no uplink can send with its external address now.
+    pub fn is_stranded(cx: &Context, flow: &Flow) -> bool {
+        flow.state().is_visitor() && !(is_external(cx, flow.address) && home_of(cx, flow).is_some())
+    }
+);
