@@ -154,6 +154,7 @@ fn follow(cx: &Context, skb: &Skb, headers: &Headers, turn: &mut Turn) -> Result
         internal.remote_port = translated.port;
     }
     note(internal, outside)?;
+    // A later fragment on another CPU may reach `finish` before this first one does.
     if headers.ip.is_fragment() {
         *internal = pair(protocol, headers.ip.source, translated.address);
         note(internal, outside)?;

@@ -27,6 +27,7 @@ fn mtu(uplink: Uplink) -> u16 {
 
 global_fn!(
     /// Ends the session of an outbound packet that the routes have taken to another uplink, unless it can be steered back.
+    /// A stranded TCP connection keeps its session, and loses the packet.
     pub fn follow_route(
         cx: &Context,
         skb: &Skb,

@@ -290,7 +290,7 @@ fn yes() -> bool {
 }
 
 impl MappingRow {
-    /// Whether it is a DMZ host's, or that of one-to-one NAT. Those have no port to show.
+    /// Whether the row is a DMZ host's, or that of one-to-one NAT. Such a row has no port to show.
     pub fn is_whole_address(&self) -> bool {
         self.source == Source::Static && self.external.port() == 0
     }

@@ -34,7 +34,7 @@ pub struct Terms {
 /// How the next NAT falls short of a forward, which stays whole here all the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shortfall {
-    /// It has granted only so many ports of a range.
+    /// The next NAT has granted only so many ports of a range.
     Granted(NonZeroU16),
     Refused(Refusal),
 }

@@ -22,7 +22,7 @@ pub struct Addresses {
     uplinks: [Ends; MAX_UPLINKS],
     /// How many uplinks there have been at most. One that a reload has removed may still have mappings to withdraw.
     known: usize,
-    /// How many there are now. The removal of an uplink that has no address changes nothing else here.
+    /// How many uplinks there are now. The removal of an uplink that has no address changes nothing else here.
     count: usize,
     active: UplinkId,
     epoch: Epoch,
