@@ -93,6 +93,11 @@ impl Endpoint {
         Self { address, port, protocol, tag: 0 }
     }
 
+    /// Stands for every port of every protocol on the address.
+    pub const fn whole(address: Address) -> Self {
+        Self::new(ANY_PROTOCOL, address, Port::ANY).tagged(Self::RANGE)
+    }
+
     pub const fn tagged(self, tag: u8) -> Self {
         Self { tag, ..self }
     }

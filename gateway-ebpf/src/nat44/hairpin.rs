@@ -28,7 +28,8 @@ use crate::net::rewrite::{set_address, set_endpoint};
 use crate::state::session;
 use crate::state::uplink::{self, Uplink};
 
-/// A relayed mapping's public endpoint under its external one, and the other way round.
+/// A relayed mapping's public endpoint under its external one, and the other way round. Behind a one-to-one NAT the
+/// two addresses are paired as [wholes](Endpoint::whole).
 #[map(name = "aliases")]
 static ALIASES: HashMap<Endpoint, Endpoint> = table();
 
@@ -184,6 +185,16 @@ global_fn!(
     }
 );
 
+/// The endpoint on the other side of the next NAT. A query is left to that NAT, since [`appear`] gives it no public source.
+#[inline(always)]
+fn alias_of(endpoint: &Endpoint) -> Option<(Address, Port)> {
+    if let Some(other) = lookup(&ALIASES, endpoint) {
+        return Some((other.address, other.port));
+    }
+    let other = lookup(&ALIASES, &Endpoint::whole(endpoint.address))?;
+    (endpoint.protocol != ICMP).then_some((other.address, endpoint.port))
+}
+
 /// Makes `inbound` the key of the external endpoint that `outbound` is sent to, if there is one.
 #[inline(never)]
 fn aim(cx: &Context, outbound: &FlowKey, inbound: &mut FlowKey) -> bool {
@@ -195,8 +206,8 @@ fn aim(cx: &Context, outbound: &FlowKey, inbound: &mut FlowKey) -> bool {
         inbound.remote_port = if outbound.remote_port == Port::ANY { Port::QUERIER } else { Port::ANY };
     }
     if !uplink::is_external(cx, outbound.remote_address) {
-        let Some(external) = lookup(&ALIASES, &inbound.near) else { return false };
-        inbound.near = *external;
+        let Some(external) = alias_of(&inbound.near) else { return false };
+        (inbound.near.address, inbound.near.port) = external;
     }
     uplink::is_external(cx, inbound.near.address)
 }
@@ -209,8 +220,8 @@ fn appear(cx: &Context, outbound: &FlowKey, source: &Endpoint, inbound: &mut Flo
         (inbound.remote_address, inbound.near.port) = (source.address, source.port);
         return;
     }
-    if let Some(public) = lookup(&ALIASES, source).filter(|public| uplink::is_public(cx, public.address)) {
-        (inbound.remote_address, inbound.remote_port) = (public.address, public.port);
+    if let Some(public) = alias_of(source).filter(|&(address, _)| uplink::is_public(cx, address)) {
+        (inbound.remote_address, inbound.remote_port) = public;
         if !uplink::is_external(cx, outbound.remote_address) || FLOWS.get(inbound).is_some() {
             return;
         }
