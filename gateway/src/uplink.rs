@@ -11,7 +11,7 @@ use gateway_common::dslite::B4;
 use ipnet::{IpNet, Ipv4Net};
 
 pub use crate::config::wan::{Translation, Transport};
-use crate::config::{AftrLocation, Config, Wan};
+use crate::config::{AftrLocation, Config, OuterSource, StunServer, Wan};
 use crate::host::{Link, Network, Redirection, Route, detour};
 use crate::net::{UplinkId, is_public};
 
@@ -25,7 +25,7 @@ pub struct Uplink {
     wan: Wan,
     link: Option<Link>,
     router: Option<IpAddr>,
-    /// The source address that its default route gives.
+    /// The source address that its default route gives, or its `public_address` if the link has that.
     address: Option<Ipv4Addr>,
     sources: Vec<(Ipv4Net, Option<Ipv4Addr>)>,
     members: Vec<Ipv4Addr>,
@@ -157,12 +157,16 @@ impl Uplink {
             let public = || link.subnets().map(|net| net.addr()).find(|&it| is_public(it));
             default.and_then(|route| source_by(route, link)).or_else(public).or(link.ipv4())
         });
+        let held = wan
+            .public_address
+            .filter(|&it| link.is_some_and(|link| link.subnets().any(|net| net.addr() == it)));
         Self {
             id,
             wan: wan.clone(),
             link: link.cloned(),
             router: link.and_then(|it| network.default_router(it)),
-            address,
+            // The held address takes the place of the usual one on every route, or a mapped host would have two.
+            address: held.or(address),
             sources: link.map(|link| sources(network, link, address)).unwrap_or_default(),
             members: if id == UplinkId::FIRST { Vec::new() } else { wan.pool().collect() },
             is_active: false,
@@ -221,6 +225,14 @@ impl Uplink {
     /// The far end of a [`Transport::Tunnel`], as the configuration names it.
     pub fn aftr(&self) -> Option<&AftrLocation> {
         self.wan.aftr.as_ref()
+    }
+
+    pub fn outer_source(&self) -> OuterSource {
+        self.wan.outer_source()
+    }
+
+    pub fn stun_servers(&self) -> &[StunServer] {
+        &self.wan.stun
     }
 
     /// The external ports that the NAT chooses from.
@@ -332,6 +344,16 @@ mod tests {
             );
             assert_eq!((it.index(), it.mtu(), it.router()), (Some(7), Some(1492), Some(ROUTER)), "{keys}");
         }
+    }
+
+    #[test]
+    fn a_public_address_that_the_link_has_is_the_external_one() {
+        let (mut network, second) = (network(), Ipv4Addr::new(100, 64, 0, 40));
+        let keys = format!("wan.public_address = '{second}'");
+        assert_eq!(resolve(&keys, &network).external_address(), Some(OWN));
+        network.links[0].addresses.push(IpAddr::V4(second).into());
+        assert_eq!(resolve("", &network).external_address(), Some(OWN));
+        assert_eq!(resolve(&keys, &network).external_address(), Some(second));
     }
 
     #[test]

@@ -8,7 +8,7 @@ use std::time::Instant;
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
-use super::Selection;
+use super::{PublicSource, Selection, StunStatus};
 use crate::datapath::{Count, PoolUsage, Report};
 use crate::net::Tunnel;
 use crate::portlog::{Tenure, Totals};
@@ -124,9 +124,11 @@ pub struct Forgotten {
 pub struct Status {
     pub version: String,
     pub public_address: Option<IpAddr>,
+    #[serde(default)]
+    pub public_source: Option<PublicSource>,
     pub external_address: Option<IpAddr>,
     pub upstream: UpstreamStatus,
-    /// `[wan]`, then each `[[uplink]]`. The three fields above repeat the active one's.
+    /// `[wan]`, then each `[[uplink]]`. The four fields above repeat the active one's.
     #[serde(default)]
     pub uplinks: Vec<UplinkStatus>,
     /// The forwards that are not in force, or may not work.
@@ -177,6 +179,13 @@ pub struct UplinkStatus {
     /// It exists, and has a carrier.
     pub up: bool,
     pub public_address: Option<IpAddr>,
+    #[serde(default)]
+    pub public_source: Option<PublicSource>,
+    /// Its `public_address` key, whether or not that is in force.
+    #[serde(default)]
+    pub configured_public_address: Option<Ipv4Addr>,
+    #[serde(default)]
+    pub stun: Vec<StunStatus>,
     pub external_address: Option<IpAddr>,
     pub upstream: UpstreamStatus,
     /// How many mappings are open on it.

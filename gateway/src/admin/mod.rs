@@ -6,6 +6,7 @@ mod events;
 mod messages;
 pub mod metrics;
 pub mod page;
+mod public;
 mod selection;
 mod sessions;
 
@@ -15,5 +16,6 @@ pub use messages::{
     Failover, Forgotten, MappingRow, NewMapping, Present, PublicPort, Query, Reloads, ServerSource, Source,
     Status, Trouble, UplinkStatus, UpstreamState, UpstreamStatus,
 };
+pub use public::{PublicSource, StunStatus};
 pub use selection::Selection;
 pub use sessions::SessionRow;

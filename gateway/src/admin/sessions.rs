@@ -59,8 +59,13 @@ fn public(external: SocketAddr, mapping: Option<&Mapping>, table: &Table) -> Opt
         let (public, offset) = (half.public?, external.port().wrapping_sub(mapping.external().port()));
         return Some(SocketAddr::new(public.ip(), public.port().wrapping_add(offset)));
     }
+    if let Some(outer) = mirror.or(mapping).and_then(|it| it.outer_address) {
+        return Some(SocketAddr::new(outer, external.port()));
+    }
     let mut views = table.view().uplinks().map(|uplink| table.view().on(uplink));
     let view = views.find(|view| view.external_address() == Some(external.ip())).unwrap_or(table.view());
-    let behind_nat = matches!(external.ip(), IpAddr::V4(own) if view.is_relaying() || !is_public(own));
+    let has_outer = view.outer_address().is_some() && view.external_address() == Some(external.ip());
+    let behind_nat =
+        matches!(external.ip(), IpAddr::V4(own) if view.is_relaying() || has_outer || !is_public(own));
     (!behind_nat).then_some(external)
 }

@@ -22,9 +22,9 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
     }
     let datapath = &status.datapath;
     let mut rows = vec![
-        row("public address", address(status.public_address)),
+        row("public address", public_address(&status)),
         row("external address", address(status.external_address)),
-        row("upstream", upstream(status.upstream)),
+        row("upstream", status.active_uplink().map_or_else(|| upstream(status.upstream), upstream_of)),
         row("mappings", status.mappings),
         row("sessions", datapath.sessions),
     ];
@@ -106,9 +106,37 @@ fn uplink(status: &UplinkStatus) -> String {
     let (count, plural) = (status.mappings, if status.mappings == 1 { "" } else { "s" });
     let lines = [
         format!("{role}, {external}{public}, {count} mapping{plural}"),
-        format!("upstream: {}", upstream(status.upstream)),
+        format!("upstream: {}", upstream_of(status)),
     ];
-    Vec::from_iter(lines.into_iter().chain(status.troubles.iter().map(ToString::to_string))).join("\n")
+    // The row of the public address has the active uplink's.
+    let notes = if status.active { Vec::new() } else { public_notes(status) };
+    Vec::from_iter(lines.into_iter().chain(notes).chain(status.troubles.iter().map(ToString::to_string)))
+        .join("\n")
+}
+
+fn public_address(status: &Status) -> String {
+    let notes = status.active_uplink().map(public_notes).unwrap_or_default();
+    Vec::from_iter([address(status.public_address)].into_iter().chain(notes)).join("\n")
+}
+
+/// What has come of the uplink's `public_address` or `stun`.
+fn public_notes(status: &UplinkStatus) -> Vec<String> {
+    let origin =
+        status.outer_origin().map(|origin| format!("{origin}: an address, not proof of an open port"));
+    let overridden = status
+        .overridden_address()
+        .map(|address| format!("the configured {address} is NOT used: the next NAT grants the ports"));
+    origin.into_iter().chain(overridden).chain(status.stun.iter().map(ToString::to_string)).collect()
+}
+
+/// Behind a one-to-one NAT the ports need no upstream server.
+fn upstream_of(status: &UplinkStatus) -> String {
+    match status.upstream.state {
+        UpstreamState::Searching | UpstreamState::NotNeeded if status.has_outer_address() => {
+            "no server grants ports: the next NAT must forward them by itself".to_owned()
+        }
+        _ => upstream(status.upstream),
+    }
 }
 
 /// The interface's path, then those of the ports under it, then how its packets have spread over the paths.

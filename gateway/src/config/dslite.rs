@@ -58,7 +58,7 @@ pub fn can_end_tunnel(address: Ipv6Addr) -> bool {
     is_host(address.into()) && !address.is_unicast_link_local() && address.to_ipv4_mapped().is_none()
 }
 
-fn is_host_name(text: &str) -> bool {
+pub(super) fn is_host_name(text: &str) -> bool {
     let name = text.strip_suffix('.').unwrap_or(text);
     let is_label = |label: &str| {
         (1..=MAX_LABEL_LEN).contains(&label.len())

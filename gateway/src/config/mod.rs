@@ -14,6 +14,7 @@ mod released;
 mod rule;
 mod sections;
 mod source;
+mod stun;
 #[cfg(test)]
 mod tests;
 mod uplinks;
@@ -32,8 +33,9 @@ pub use nat64::Nat64;
 pub use rule::Rule;
 pub use sections::*;
 use source::Source;
+pub use stun::StunServer;
 pub use values::{parse_ports, parse_prefix};
-pub use wan::Wan;
+pub use wan::{OuterSource, Wan};
 // Only tests name a mode. The program asks for its translation or its transport.
 #[cfg(test)]
 pub use wan::WanMode;

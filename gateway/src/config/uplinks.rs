@@ -1,4 +1,4 @@
-//! What must hold of the `[[uplink]]` tables, and of the exemptions beside the uplinks' addresses.
+//! What must hold of the `[[uplink]]` tables, of each uplink's outer address, and of the exemptions beside the uplinks' addresses.
 
 use gateway_common::uplink::MAX_UPLINKS;
 use ipnet::Ipv4Net;
@@ -6,20 +6,48 @@ use ipnet::Ipv4Net;
 use super::Config;
 use super::carrier::overlap;
 use super::checks::{Fault, check_name, require};
-use super::wan::{Translation, Transport};
+use super::wan::{OuterSource, Translation, Transport, Wan};
 use crate::net::is_host;
 
 /// The most `addresses` of a further uplink. Only `[wan]` has a carrier's pool.
 const MAX_MEMBERS: usize = 256;
 const MAX_EXEMPTIONS: usize = 16_384;
+const MAX_STUN_SERVERS: usize = 4;
 
 /// The name of the table that describes the uplink at this place.
 fn table(place: usize) -> String {
     place.checked_sub(1).map_or("wan".into(), |position| format!("uplink.{position}"))
 }
 
+fn check_outer_source(place: usize, wan: &Wan) -> Result<(), Fault> {
+    let key = |name: &str| format!("{}.{name}", table(place));
+    let own = match wan.outer_source() {
+        OuterSource::None => return Ok(()),
+        OuterSource::Configured(address) => {
+            let own = key("public_address");
+            require(is_host(address.into()), &own, "has an address that no host can have")?;
+            require(
+                wan.stun.is_empty(),
+                &key("stun"),
+                "has no use beside public_address: keep one of the two",
+            )
+            .map_err(|fault| fault.beside(&own))?;
+            own
+        }
+        OuterSource::Stun => {
+            let fits = wan.stun.len() <= MAX_STUN_SERVERS;
+            require(fits, &key("stun"), format_args!("has more than {MAX_STUN_SERVERS} servers"))?;
+            key("stun")
+        }
+    };
+    require(wan.translation() == Translation::Nat44, &own, "has no use in a mode without a NAT")?;
+    require(wan.addresses.is_empty(), &own, "has no use beside `addresses`: it is about one address")
+        .map_err(|fault| fault.beside(key("addresses")))
+}
+
 impl Config {
     pub(super) fn check_uplinks(&self) -> Result<(), Fault> {
+        self.wans().enumerate().try_for_each(|(place, wan)| check_outer_source(place, wan))?;
         for (place, wan) in self.wans().enumerate().skip(1) {
             let key = |name: &str| format!("{}.{name}", table(place));
             let (name, name_key) = (&wan.interface, key("interface"));

@@ -5,10 +5,11 @@ use std::ops::RangeInclusive;
 
 pub use gateway_common::uplink::{Translation, Transport};
 use ipnet::{Ipv4AddrRange, Ipv4Net};
-use serde::Deserialize;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
 
-use super::AftrLocation;
 use super::values::{self, keywords};
+use super::{AftrLocation, StunServer};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -23,6 +24,25 @@ pub struct Wan {
     pub addresses: Vec<Ipv4Net>,
     #[serde(deserialize_with = "values::port_range")]
     pub ports: RangeInclusive<u16>,
+    /// If the interface has this address, it is the external one too.
+    #[serde(deserialize_with = "address")]
+    pub public_address: Option<Ipv4Addr>,
+    pub stun: Vec<StunServer>,
+}
+
+/// How an uplink knows its *outer address*: the one that a one-to-one NAT above gives it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OuterSource {
+    #[default]
+    None,
+    Configured(Ipv4Addr),
+    Stun,
+}
+
+fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Ipv4Addr>, D::Error> {
+    let text = values::text(deserializer, "an IPv4 address")?;
+    let refused = |_| D::Error::custom(format!("`{text}` is not one IPv4 address, such as 203.0.113.1"));
+    text.parse().map(Some).map_err(refused)
 }
 
 impl Default for Wan {
@@ -33,6 +53,8 @@ impl Default for Wan {
             aftr: None,
             addresses: Vec::new(),
             ports: 1024..=65535,
+            public_address: None,
+            stun: Vec::new(),
         }
     }
 }
@@ -61,6 +83,14 @@ impl Wan {
     /// Whether IPv4 packets are translated or tunnelled. If neither, the kernel's own routing does it all.
     pub fn changes_packets(&self) -> bool {
         self.mode.pair() != (Translation::None, Transport::Native)
+    }
+
+    pub fn outer_source(&self) -> OuterSource {
+        match self.public_address {
+            Some(address) => OuterSource::Configured(address),
+            None if self.stun.is_empty() => OuterSource::None,
+            None => OuterSource::Stun,
+        }
     }
 
     /// Every address of `wan.addresses`, in the file's order.

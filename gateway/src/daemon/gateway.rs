@@ -60,6 +60,7 @@ impl Gateway {
         }
         self.table.update(|table| {
             table.set_uplinks(externals, active.id(), own);
+            table.set_outer_sources(uplinks.iter().map(Uplink::outer_source).collect());
             table.set_barred(uplink::barred_addresses(&inputs.config(), &network, &uplinks));
             also(table);
         });

@@ -5,7 +5,7 @@
 //! 1. **The main loop** is this file. It opens the store and the data path, has [`wiring`] start the
 //!    services, and then waits. On SIGHUP it calls [`reload`], and on a change of the host's links, addresses
 //!    or routes, [`network`]. Those two keep the [`gateway`] in step: the inputs, the table and the data path.
-//! 2. **[`services`]** own the sockets: PCP, UPnP, the relay to the next NAT, the softwire, the status page,
+//! 2. **[`services`]** own the sockets: PCP, UPnP, the relay to the next NAT, STUN, the softwire, the status page,
 //!    the control socket and the port log. The protocols' logic lives outside the daemon, and does no I/O. A
 //!    service feeds that logic with packets and the time, and sends what it returns. Beside the services,
 //!    [`system`] looks after the process and the host: privileges, locks, IP forwarding and systemd.

@@ -17,6 +17,7 @@ use super::services::pcp::Pcp;
 use super::services::portlog::PortLog;
 use super::services::relay::Relay;
 use super::services::softwire::Softwire;
+use super::services::stun::Stun;
 use super::services::upnp::Upnp;
 use super::services::web::Web;
 use super::system::forwarding;
@@ -37,6 +38,7 @@ pub fn start_services(
     let (port_log, lister) =
         (PortLogHandle::new(inputs.clone()), Lister::new(inputs.clone(), table.reader(), datapath.clone()));
     let (upstream, dhcp_changed) = (watch::Sender::new(Vec::new()), Rc::new(Notify::new()));
+    let stun = watch::Sender::new(Vec::new());
     let status = StatusReader::new(Sources {
         inputs: inputs.clone(),
         table: table.reader(),
@@ -45,6 +47,7 @@ pub fn start_services(
         port_log: port_log.clone(),
         store_error: store_error.clone(),
         upstream: upstream.subscribe(),
+        stun: stun.subscribe(),
         reloads,
     });
 
@@ -93,6 +96,12 @@ pub fn start_services(
         dhcp_changed: dhcp_changed.clone(),
         secret: identity.secret,
         logic: Rc::default(),
+    })?;
+    services.start(Stun {
+        inputs: inputs.clone(),
+        table: table.clone(),
+        telemetry: telemetry.clone(),
+        status: stun,
     })?;
     services.start(PortLog {
         inputs: inputs.clone(),

@@ -46,6 +46,7 @@ mod unlink;
 mod untyped;
 mod uplinks;
 
+use std::net::IpAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -97,6 +98,8 @@ pub struct Datapath {
     cuts: Cuts,
     logged_floods: floods::Logged,
     fullness: fullness::Fullness,
+    /// The external and outer addresses that the aliases pair. `None` until this run has written them.
+    outer_addresses: Option<Vec<(IpAddr, IpAddr)>>,
 }
 
 impl Datapath {

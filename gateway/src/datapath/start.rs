@@ -111,6 +111,7 @@ impl Attached {
             cuts,
             logged_floods,
             fullness,
+            outer_addresses: None,
         };
         if earlier.is_none() {
             datapath.publish()?;

@@ -53,9 +53,10 @@ pub fn examine(status: &Status, configured: Option<(&Config, &Uplink)>) -> Vec<F
     let mut findings = paths::examine(status, configured.map(|(config, _)| config));
     let is_b4 = configured.is_some_and(|(_, uplink)| uplink.transport() == Transport::Tunnel);
     findings.extend(is_b4.then(|| tunnel(status)));
-    // A B4 with no tunnel has nobody to ask.
+    // A B4 with no tunnel has nobody to ask, and an uplink with an outer address needs nobody.
+    let has_outer_address = status.active_uplink().is_some_and(UplinkStatus::has_outer_address);
     findings.extend(
-        (!is_b4 || status.tunnel.is_some())
+        ((!is_b4 || status.tunnel.is_some()) && !has_outer_address)
             .then(|| upstream(status.upstream, status.external_address, status.public_address)),
     );
     findings.extend(status.uplinks.iter().flat_map(uplink));
@@ -90,8 +91,8 @@ fn tunnel(status: &Status) -> Finding {
 fn uplink(status: &UplinkStatus) -> Vec<Finding> {
     let name = &status.interface;
     let is_ready_standby = !status.active && status.up && status.external_address.is_some();
-    let relay =
-        is_ready_standby.then(|| upstream(status.upstream, status.external_address, status.public_address));
+    let relay = (is_ready_standby && !status.has_outer_address())
+        .then(|| upstream(status.upstream, status.external_address, status.public_address));
     let relay = relay.map(|it| Finding {
         level: it.level.min(Level::Note),
         message: format!("on {name}: {}", it.message),

@@ -7,6 +7,7 @@ mod exemptions;
 mod firewall;
 mod host;
 mod paths;
+mod public;
 
 use std::fmt;
 use std::path::Path;
@@ -99,8 +100,13 @@ pub fn examine(file: Option<Result<Config, ConfigError>>, run_dir: &Path, networ
     }
     let active = uplinks.as_deref().map(Uplink::active);
     match status {
-        Some(status) => findings.extend(daemon::examine(status, config.zip(active))),
-        None => findings.extend(active.and_then(host::private_wan)),
+        Some(status) => {
+            findings.extend(daemon::examine(status, config.zip(active)));
+            findings.extend(public::examine(status));
+        }
+        None => {
+            findings.extend(active.and_then(|it| public::configured(it).or_else(|| host::private_wan(it))))
+        }
     }
     findings
 }

@@ -3,11 +3,13 @@
 mod files;
 mod import;
 mod pcp;
+mod stun;
 mod upnp;
 
 pub use files::{config, dhcp, record};
 pub use import::{miniupnpd_conf, miniupnpd_leases};
 pub use pcp::{natpmp, pcp_request, pcp_response};
+pub use stun::stun;
 pub use upnp::{events, soap, ssdp};
 
 /// The kernel's answers about qdiscs, filters, VLANs, nftables and XDP.
@@ -56,7 +58,8 @@ mod tests {
         pcp_response,
         record,
         soap,
-        ssdp
+        ssdp,
+        stun
     );
 
     fn replay(name: &str, target: fn(&[u8])) {

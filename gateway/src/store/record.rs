@@ -156,6 +156,7 @@ pub fn decode(id: MappingId, bytes: &[u8], timeline: Timeline) -> serde_json::Re
         internal,
         target: target_of(internal, stored.external, uplink),
         has_chosen_address: stored.chosen_address,
+        outer_address: None,
         extent: match stored.remote {
             Some(remote) => Extent::Peer(remote),
             None if internal.port == Port::ALL => Extent::AllPorts,

@@ -41,10 +41,10 @@ pub use self::policy::{Blocks, Policy};
 use self::ports::Stock;
 pub use self::ports::{Entry, Held, Kernel, KernelError, Rank};
 use self::reconcile::Reload;
-pub use self::state::PortEvent;
 use self::state::{Admission, LoopWatch, State};
+pub use self::state::{Learnt, PortEvent};
 pub use self::view::View;
-use crate::config::{self, Config};
+use crate::config::{self, Config, OuterSource};
 use crate::net::{Subscriber, UplinkId};
 
 #[expect(clippy::large_enum_variant, reason = "most inputs are commands, and each waits for one round")]
@@ -58,6 +58,8 @@ enum Input {
     Relaying(MappingId),
     /// The list of barred addresses has changed.
     Barred,
+    /// An uplink's outer address may have changed.
+    OuterAddress,
     Restore(Vec<Record>),
 }
 
@@ -70,6 +72,7 @@ pub struct Table {
     loop_watches: [LoopWatch; MAX_UPLINKS],
     /// Each uplink's external address, and the active uplink, until they take effect.
     next_uplinks: Option<(Vec<Option<IpAddr>>, UplinkId)>,
+    next_outer_sources: Option<Vec<OuterSource>>,
     inbox: VecDeque<Input>,
     last_ticket: Ticket,
 }
@@ -115,6 +118,7 @@ impl Table {
             admission: Admission::default(),
             loop_watches: Default::default(),
             next_uplinks: None,
+            next_outer_sources: None,
             inbox: VecDeque::new(),
             last_ticket: Ticket(0),
         }
@@ -124,6 +128,20 @@ impl Table {
     pub fn set_uplinks(&mut self, externals: Vec<Option<IpAddr>>, active: UplinkId, own: Vec<IpAddr>) {
         self.policy.set_own_addresses(own);
         self.next_uplinks = Some((externals, active));
+    }
+
+    /// `sources` is by the uplinks' places, and takes effect together with [`Self::set_uplinks`].
+    pub fn set_outer_sources(&mut self, sources: Vec<OuterSource>) {
+        self.next_outer_sources = Some(sources);
+    }
+
+    /// Takes what STUN has found on `uplink`. `None` means that the first answer is still awaited.
+    pub fn set_learnt(&mut self, uplink: UplinkId, learnt: Option<Learnt>, now: Instant) {
+        let public_address = self.public_address();
+        if self.state.addresses.set_learnt(uplink, learnt) {
+            self.inbox.push_back(Input::OuterAddress);
+            self.state.note_public_address(public_address, now);
+        }
     }
 
     /// Names the addresses that no forward may choose.
@@ -270,6 +288,9 @@ impl Table {
         let (generation, public_address) = (self.view().generation(), self.public_address());
         let earlier_changes = self.state.outbox.changes().len();
         let replaced = self.reload.swap(&mut self.policy);
+        if self.next_outer_sources.take().is_some_and(|it| self.state.addresses.set_outer_sources(&it)) {
+            self.inbox.push_back(Input::OuterAddress);
+        }
         let lifecycle = &mut Lifecycle::new(&self.policy, &mut self.state, &mut self.stock, kernel, now);
         // A reload may give the uplinks other places, so mappings find theirs before the new policy judges them.
         if let Some((addresses, active)) = self.next_uplinks.take() {
@@ -327,6 +348,7 @@ impl Table {
             Input::Reply(uplink, id, reply) => reconcile::heard(lifecycle, reload, uplink, id, reply),
             Input::Relaying(id) => reconcile::follow_relaying(lifecycle, reload, id),
             Input::Barred => reconcile::forwards::close_barred(lifecycle),
+            Input::OuterAddress => reconcile::outer::follow_all(lifecycle),
             Input::Restore(records) => reconcile::restore(lifecycle, records),
         }
         true

@@ -236,6 +236,33 @@ impl<'a> View<'a> {
     }
 }
 
+/// Behind a one-to-one NAT.
+impl View<'_> {
+    /// The uplink's public address, if that is not its external one and no upstream server has reported it.
+    pub fn outer_address(self) -> Option<IpAddr> {
+        self.public_address().filter(|&it| !self.is_relaying() && Some(it) != self.external_address())
+    }
+
+    /// The endpoint that a one-to-one NAT above makes of an external one, or else that one itself.
+    pub(super) fn seen_outside(self, external: SocketAddr) -> SocketAddr {
+        let outer = self.outer_address().filter(|_| self.external_address() == Some(external.ip()));
+        SocketAddr::new(outer.unwrap_or(external.ip()), external.port())
+    }
+
+    /// While its uplink's public address is unknown a mapping keeps the last one, so that its client hears of one change.
+    pub(super) fn outer_address_of(self, mapping: &Mapping) -> Option<IpAddr> {
+        let (view, external) = (self.on(mapping.uplink()), mapping.target.on_nat()?);
+        if view.public_address().is_none() && !view.is_relaying() {
+            return mapping.outer_address;
+        }
+        view.outer_address().filter(|_| view.external_address() == Some((*external.ip()).into()))
+    }
+
+    pub(super) fn with_outer_address(self, mapping: Mapping) -> Mapping {
+        Mapping { outer_address: self.outer_address_of(&mapping), ..mapping }
+    }
+}
+
 /// What the gateway has to give.
 impl View<'_> {
     pub fn has_nat(self) -> bool {

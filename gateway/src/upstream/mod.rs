@@ -10,6 +10,7 @@ mod request;
 mod search;
 mod servers;
 mod session;
+pub mod stun;
 #[cfg(test)]
 pub mod tests;
 

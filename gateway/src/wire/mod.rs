@@ -1,4 +1,4 @@
-//! PCP, NAT-PMP, SSDP, SOAP, IPFIX and DHCP options: bytes to values and back, nothing else.
+//! PCP, NAT-PMP, SSDP, SOAP, STUN, IPFIX and DHCP options: bytes to values and back, nothing else.
 
 pub mod dhcp;
 pub mod ipfix;
@@ -6,3 +6,4 @@ pub mod natpmp;
 pub mod pcp;
 pub mod soap;
 pub mod ssdp;
+pub mod stun;

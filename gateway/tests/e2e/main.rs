@@ -50,6 +50,7 @@ mod pinholes;
 mod pool;
 mod privileges;
 mod proxy;
+mod public_address;
 mod raw;
 mod releases;
 mod reload;

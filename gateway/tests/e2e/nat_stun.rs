@@ -22,7 +22,7 @@ fn coturn(host: &Namespace, program: &str) -> Command {
 }
 
 /// Serves on two addresses and two ports, as RFC 5780 needs.
-fn stun_server(host: &Namespace) -> Process {
+pub fn stun_server(host: &Namespace) -> Process {
     host.add_address("eth0", &format!("{OTHER_ADDRESS}/24")).unwrap();
     let mut command = coturn(host, "turnserver");
     command

@@ -6,6 +6,7 @@
  * @typedef {object} Status
  * @property {string} version
  * @property {?string} public_address
+ * @property {?string} public_source
  * @property {?string} external_address
  * @property {{state: string, server: ?string}} upstream
  * @property {Uplink[]} uplinks
@@ -29,8 +30,10 @@
  * @property {boolean} active
  * @property {boolean} up
  * @property {?string} public_address
+ * @property {?string} public_source
  * @property {?string} external_address
  * @property {{state: string, server: ?string}} upstream
+ * @property {{server: string, error: ?string}[]} stun
  * @property {number} mappings
  */
 
@@ -71,6 +74,12 @@ const UPSTREAM_PROBLEMS = {
   silent: 'The PCP server on the next NAT does not answer, so new mappings fail.',
   loop: 'The PCP server on the next NAT relays back to this gateway, so new mappings fail.',
 };
+
+/**
+ * The sources of an outer address, for which no upstream server is needed.
+ * @type {Record<string, string>}
+ */
+const OUTER_SOURCES = { configuration: 'configured', stun: 'from STUN' };
 
 /** @type {(id: string) => HTMLElement} */
 const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
@@ -136,7 +145,8 @@ function problemsOf(status) {
     status.terminated && 'A UPnP control point has ended the WAN connection. Nothing is forwarded.',
     absent.length > 0 && `Waiting for ${absent.join(', ')}: no such interface.`,
     !status.external_address && 'The WAN has no IPv4 address.',
-    UPSTREAM_PROBLEMS[status.upstream.state],
+    !OUTER_SOURCES[status.public_source ?? ''] && UPSTREAM_PROBLEMS[status.upstream.state],
+    ...status.uplinks.filter((it) => it.active).flatMap((it) => it.stun).map((it) => it.error && `The STUN server ${it.server} ${it.error}.`),
     ...status.forward_troubles.map((it) => `The forward of ${it.mapping}${it.in_force ? '' : ' is not in force'}: ${it.reason}.`),
     status.store_error && `The store takes no writes, so mappings cannot change: ${status.store_error}`,
     status.reloads.error && `The last reload failed: ${status.reloads.error.split('\n')[0]}`,
@@ -164,14 +174,17 @@ function drawChain(status) {
   const names = status.interfaces.map(({ name, path }) => `${name} (${path.toUpperCase()})`);
   const active = uplinks.findIndex((it) => it.active);
   const [wan, lans, tunnel] = [names[active], names.slice(uplinks.length), active === 0 ? status.tunnel : null];
-  const behindNat = tunnel || !['off', 'not_needed'].includes(upstream.state);
+  const outer = OUTER_SOURCES[status.public_source ?? ''];
+  const behindNat = tunnel || outer || !['off', 'not_needed'].includes(upstream.state);
   const chain = [
     node('Your hosts', counted(status.sessions, 'session')),
     link(lans.length > 2 ? counted(lans.length, 'interface') : lans.join(', '), 'LAN'),
     node('This gateway', counted(status.mappings, 'mapping'), 'own'),
     link(tunnel ? tunnel.b4 : external, `${tunnel ? 'tunnel' : behindNat || !outermost ? 'external' : 'public'}, on ${wan}`),
   ];
-  if (behindNat) {
+  if (outer) {
+    chain.push(node('Next NAT', 'no proof of an open port'), link(outermost, `public, ${outer}`));
+  } else if (behindNat) {
     const relaying = upstream.state === 'relaying';
     const detail = relaying ? `PCP at ${upstream.server}` : 'no ports can be opened';
     chain.push(node(tunnel ? "Carrier's AFTR" : 'Next NAT', detail, relaying ? '' : 'bad'), link(outermost, 'public'));

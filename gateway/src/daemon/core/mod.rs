@@ -7,6 +7,7 @@ pub mod datapath;
 pub mod fair_queue;
 pub mod inputs;
 pub mod listing;
+pub mod lookup;
 pub mod portlog;
 mod refusals;
 pub mod service;

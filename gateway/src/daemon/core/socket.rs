@@ -77,6 +77,10 @@ impl PathSocket {
         Ok(Self { socket: UdpSocket::from_std(socket.into())?, dropped: Cell::new(0) })
     }
 
+    pub fn port(&self) -> io::Result<u16> {
+        Ok(self.socket.local_addr()?.port())
+    }
+
     /// Keeps one byte more than `MAX`, which is enough to tell that a datagram is too long.
     pub fn poll_receive<const MAX: usize>(&self, context: &mut Context) -> Poll<io::Result<Datagram>> {
         loop {
@@ -100,7 +104,7 @@ impl PathSocket {
             // An error concerns one datagram, not the socket.
             match self.socket.async_io(Interest::READABLE, || self.try_receive(buffer)).await {
                 Ok(received) => return received,
-                Err(error) => tracing::debug!("cannot receive a PCP message: {error}"),
+                Err(error) => tracing::debug!("cannot receive a datagram: {error}"),
             }
         }
     }

@@ -13,7 +13,8 @@ use super::store_writer::StoreError;
 use super::table::TableReader;
 use super::telemetry::Telemetry;
 use super::troubles;
-use crate::admin::{Reloads, Status, Trouble, UplinkStatus, UpstreamStatus};
+use crate::admin::{PublicSource, Reloads, Status, StunStatus, Trouble, UplinkStatus, UpstreamStatus};
+use crate::config::OuterSource;
 use crate::net::UplinkId;
 use crate::table::{Kind, Mapping, Target, View};
 use crate::uplink::Uplink;
@@ -30,6 +31,7 @@ pub struct Sources {
     pub port_log: PortLogHandle,
     pub store_error: watch::Receiver<StoreError>,
     pub upstream: watch::Receiver<Vec<UpstreamStatus>>,
+    pub stun: watch::Receiver<Vec<Vec<StunStatus>>>,
     pub reloads: watch::Receiver<Reloads>,
 }
 
@@ -43,7 +45,7 @@ impl StatusReader {
     }
 
     pub fn read(&self) -> anyhow::Result<Status> {
-        let Sources { inputs, table, datapath, telemetry, port_log, store_error, upstream, reloads } =
+        let Sources { inputs, table, datapath, telemetry, port_log, store_error, upstream, stun, reloads } =
             &*self.0;
         let report = datapath.report()?;
         let pool = datapath.with(|datapath| datapath.pool_usage())?;
@@ -52,12 +54,13 @@ impl StatusReader {
         Ok(table.read(|table| Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             public_address: table.public_address(),
+            public_source: public_source(&inputs.active_uplink(), table.view()),
             external_address: table.view().external_address(),
             upstream: upstream_of(table.view().uplink()),
             uplinks: inputs
                 .uplinks()
                 .iter()
-                .map(|it| uplink_status(it, table.view(), upstream_of(it.id())))
+                .map(|it| uplink_status(it, table.view(), upstream_of(it.id()), &stun.borrow()))
                 .collect(),
             forward_troubles: forward_troubles(table.view(), inputs),
             terminated: !datapath.with(|datapath| datapath.is_connected()),
@@ -78,7 +81,22 @@ impl StatusReader {
     }
 }
 
-fn uplink_status(uplink: &Uplink, view: View, upstream: UpstreamStatus) -> UplinkStatus {
+fn public_source(uplink: &Uplink, view: View) -> Option<PublicSource> {
+    view.public_address()?;
+    Some(match view.outer_address().map(|_| uplink.outer_source()) {
+        _ if view.is_relaying() => PublicSource::Upstream,
+        Some(OuterSource::Configured(_)) => PublicSource::Configuration,
+        Some(OuterSource::Stun) => PublicSource::Stun,
+        Some(OuterSource::None) | None => PublicSource::Interface,
+    })
+}
+
+fn uplink_status(
+    uplink: &Uplink,
+    view: View,
+    upstream: UpstreamStatus,
+    stun: &[Vec<StunStatus>],
+) -> UplinkStatus {
     let view = view.on(uplink.id());
     let all = view.iter().flat_map(|it| iter::once(it).chain(view.mirrors_of(it.id)));
     let is_open = |it: &&Mapping| it.kind() == Kind::Nat && it.uplink() == uplink.id() && view.is_open(it);
@@ -87,6 +105,12 @@ fn uplink_status(uplink: &Uplink, view: View, upstream: UpstreamStatus) -> Uplin
         active: uplink.is_active(),
         up: uplink.link().is_some_and(|link| link.up),
         public_address: view.public_address(),
+        public_source: public_source(uplink, view),
+        configured_public_address: match uplink.outer_source() {
+            OuterSource::Configured(address) => Some(address),
+            OuterSource::None | OuterSource::Stun => None,
+        },
+        stun: stun.get(uplink.id().index()).cloned().unwrap_or_default(),
         external_address: view.external_address(),
         upstream,
         mappings: all.filter(is_open).count(),

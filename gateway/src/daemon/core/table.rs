@@ -77,6 +77,11 @@ impl TableHandle {
         if let Err(error) = self.0.datapath.with(|datapath| datapath.set_public_addresses(publics)) {
             tracing::warn!("hairpins do not follow the public address: {error:#}");
         }
+        let views = table.view().uplinks().map(|uplink| table.view().on(uplink));
+        let outers = views.filter_map(|view| view.external_address().zip(view.outer_address())).collect();
+        if let Err(error) = self.0.datapath.with(|datapath| datapath.set_outer_addresses(outers)) {
+            tracing::warn!("hairpins do not follow the outer address: {error}");
+        }
         while let Some(change) = table.poll_change() {
             let _ = self.0.changes.send(change);
         }

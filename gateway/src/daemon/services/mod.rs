@@ -8,5 +8,6 @@ pub mod pcp;
 pub mod portlog;
 pub mod relay;
 pub mod softwire;
+pub mod stun;
 pub mod upnp;
 pub mod web;

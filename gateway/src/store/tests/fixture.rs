@@ -42,6 +42,7 @@ fn records(now: Instant) -> Vec<Record> {
         expires: Some(now + HOUR),
         upstream: None,
         has_chosen_address: false,
+        outer_address: None,
     };
     let client = |endpoint: &str| PcpData::new(Nonce([3; 12]), at(endpoint));
     let pcp = |internal: &str, external: &str| Mapping {

@@ -33,6 +33,7 @@ fn record(clock: &Clock) -> Record {
         enabled: true,
         expires: Some(clock.now + HOUR),
         has_chosen_address: false,
+        outer_address: None,
         upstream: Some(UpstreamHalf {
             uplink: UplinkId::FIRST,
             nonce: Some(Nonce([3; 12])),

@@ -356,6 +356,7 @@ impl Lifecycle<'_> {
     /// The last step of a request: the mapping is in force, on disk and granted upstream.
     fn acknowledge(&mut self, id: MappingId) -> Progress {
         if let Some(Operation { ticket, mapping, lease, waiting, .. }) = self.state.pending.end(id) {
+            let mapping = self.view().with_outer_address(mapping);
             self.state.index.insert(mapping.clone());
             self.state.outbox.answer(ticket, Ok(Done::Opened { mapping: Box::new(mapping), lease }));
             self.resume(waiting, None);

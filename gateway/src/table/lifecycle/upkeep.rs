@@ -41,6 +41,7 @@ impl Lifecycle<'_> {
         self.state.ids.used(mapping.id);
         if live {
             self.state.quotas.take(&mapping);
+            let mapping = self.view().with_outer_address(mapping);
             self.state.index.insert(mapping);
         } else {
             self.withdraw(mapping, None);
@@ -53,11 +54,13 @@ impl Lifecycle<'_> {
         self.keep_upstream(&mapping);
         self.state.journal.note(Write::live(&mapping));
         self.touch(mapping.id, Release::Cut);
+        let mapping = self.view().with_outer_address(mapping);
         self.state.index.insert(mapping);
     }
 
     /// Lists and stores a settled mapping as it is now, and tells its client of a new public endpoint.
     pub fn update(&mut self, mapping: Mapping) {
+        let mapping = self.view().with_outer_address(mapping);
         self.state.journal.note(Write::live(&mapping));
         if self.state.index.get(mapping.id).is_some_and(|before| before.public() != mapping.public()) {
             if let Err(refusal) = self.ports().switch(&mapping, &mapping) {

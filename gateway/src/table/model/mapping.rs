@@ -1,6 +1,6 @@
 //! What the table holds.
 
-use std::net::{SocketAddr, SocketAddrV4};
+use std::net::{IpAddr, SocketAddr, SocketAddrV4};
 use std::num::NonZeroU16;
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
@@ -42,6 +42,8 @@ pub struct Mapping {
     pub expires: Option<Instant>,
     /// Present while the mapping is relayed to the next NAT.
     pub upstream: Option<UpstreamHalf>,
+    /// The address that a one-to-one NAT above gives its external one. It follows from the uplink, and is not stored.
+    pub outer_address: Option<IpAddr>,
 }
 
 impl Mapping {
@@ -60,6 +62,7 @@ impl Mapping {
             enabled: true,
             expires: None,
             upstream: None,
+            outer_address: None,
         }
     }
 
@@ -94,7 +97,9 @@ impl Mapping {
 
     /// The outermost endpoint known.
     pub fn public(&self) -> SocketAddr {
-        self.assigned().unwrap_or(self.external())
+        let external = self.external();
+        self.assigned()
+            .unwrap_or(SocketAddr::new(self.outer_address.unwrap_or(external.ip()), external.port()))
     }
 
     /// The endpoint that the upstream server has assigned, if it has.

@@ -90,7 +90,9 @@ fn claim_suggested(ports: &mut Ports, mapping: &mut Mapping, terms: Terms) -> Re
     let (Terms { suggestion, allowed, .. }, view) = (terms, ports.view);
     // Behind another NAT the suggestion is about that NAT's port, and any port here will do.
     let binding = suggestion.exact && !view.is_relaying();
-    if binding && suggestion.address.is_some_and(|address| address != mapping.external().ip()) {
+    if binding
+        && suggestion.address.is_some_and(|address| address != view.seen_outside(mapping.external()).ip())
+    {
         return Err(Refusal::AddressUnavailable);
     }
     match suggestion.port {
@@ -143,7 +145,9 @@ fn claim_session(
     };
     let session = session.and_then(|(external, _)| ipv4(external));
     match session.or_else(|| ports.in_use_by(mapping.protocol, mapping.internal)) {
-        Some(external) if ports.view.is_relaying() || suggestion.admits(external.into()) => {
+        Some(external)
+            if ports.view.is_relaying() || suggestion.admits(ports.view.seen_outside(external.into())) =>
+        {
             mapping.target = ports.target_at(external);
             // A routing rule may have taken the flow to a standby.
             let uplink = mapping.uplink();

@@ -59,7 +59,9 @@ fn wanted_on(ports: &Ports, mapping: &Mapping, uplink: UplinkId) -> Option<Mappi
         Some(external) if *external.ip() == address => Target::Nat { uplink, external },
         _ => Target::Nat { uplink, external: SocketAddrV4::new(address, port) },
     };
-    let mut mirror = Mapping { target, upstream: None, ..mapping.clone() };
+    let outer_address = held.and_then(|it| it.outer_address);
+    let mut mirror =
+        view.with_outer_address(Mapping { target, upstream: None, outer_address, ..mapping.clone() });
     if target == Target::Untranslated && placement::check_upstream_can_hold(&mirror).is_err() {
         return None;
     }

@@ -4,6 +4,7 @@
 
 pub mod forwards;
 pub mod mirrors;
+pub mod outer;
 mod relayed;
 mod reload;
 mod relocate;
@@ -20,6 +21,7 @@ use crate::net::UplinkId;
 pub fn catch_up(lifecycle: &mut Lifecycle, reload: &mut Reload, id: MappingId) {
     reload.apply_if_postponed(lifecycle, id);
     relocate::follow_address(lifecycle, id);
+    outer::follow(lifecycle, id);
     if !lifecycle.view().state.pending.is_busy(id) {
         relayed::align(lifecycle, id);
     }

@@ -3,6 +3,7 @@
 use std::iter;
 use std::net::{IpAddr, SocketAddrV4};
 
+use super::outer;
 use crate::net::UplinkId;
 use crate::table::lifecycle::Lifecycle;
 use crate::table::model::{Mapping, MappingId, Refusal, Release, Target, UpstreamHalf};
@@ -20,6 +21,7 @@ pub fn renumber(lifecycle: &mut Lifecycle, addresses: &[Option<IpAddr>], active:
     for id in ids {
         lifecycle.touch(id, Release::Cut);
         relocate_if_displaced(lifecycle, id);
+        outer::follow(lifecycle, id);
     }
     lifecycle.forwards().attempt_by(now);
 }

@@ -6,12 +6,23 @@ use std::time::Instant;
 
 use gateway_common::uplink::MAX_UPLINKS;
 
+use crate::config::OuterSource;
 use crate::net::UplinkId;
 use crate::table::model::Epoch;
+
+/// What has come of asking STUN from one external address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Learnt {
+    pub external: IpAddr,
+    /// Repeats `external` if no server has told another.
+    pub public: IpAddr,
+}
 
 #[derive(Clone, Copy, Default)]
 struct Ends {
     external: Option<IpAddr>,
+    outer: OuterSource,
+    learnt: Option<Learnt>,
     /// What the upstream server reports.
     upstream: Option<IpAddr>,
     /// `None` until it is known whether the table relays, and so which address is the public one.
@@ -51,9 +62,17 @@ impl Addresses {
         self.uplinks[uplink.index()].external
     }
 
-    /// The outermost address. While a server is expected upstream, that is never the uplink's own.
+    /// The outermost address. While a server is expected upstream, that is the one which the server reports, or none.
     pub fn public(&self, uplink: UplinkId) -> Option<IpAddr> {
-        if self.is_relaying(uplink) { self.uplinks[uplink.index()].upstream } else { self.external(uplink) }
+        let ends = &self.uplinks[uplink.index()];
+        match ends.outer {
+            _ if self.is_relaying(uplink) => ends.upstream,
+            OuterSource::None => ends.external,
+            OuterSource::Configured(address) => ends.external.and(Some(address.into())),
+            OuterSource::Stun => {
+                ends.learnt.filter(|it| Some(it.external) == ends.external).map(|it| it.public)
+            }
+        }
     }
 
     pub fn is_relaying(&self, uplink: UplinkId) -> bool {
@@ -70,6 +89,21 @@ impl Addresses {
             is_changed |= mem::replace(&mut ends.external, address) != address;
         }
         is_changed
+    }
+
+    /// Takes the source of each uplink's outer address, by its place. Returns whether any has changed.
+    pub fn set_outer_sources(&mut self, sources: &[OuterSource]) -> bool {
+        let mut is_changed = false;
+        for (place, ends) in self.uplinks.iter_mut().enumerate() {
+            let source = sources.get(place).copied().unwrap_or_default();
+            is_changed |= mem::replace(&mut ends.outer, source) != source;
+        }
+        is_changed
+    }
+
+    /// Returns whether that is a change.
+    pub fn set_learnt(&mut self, uplink: UplinkId, learnt: Option<Learnt>) -> bool {
+        mem::replace(&mut self.uplinks[uplink.index()].learnt, learnt) != learnt
     }
 
     /// Returns whether that is a change.

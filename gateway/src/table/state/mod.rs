@@ -20,6 +20,7 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use self::addresses::Addresses;
+pub use self::addresses::Learnt;
 pub use self::admission::Admission;
 pub use self::forwards::Forwards;
 pub use self::history::PortEvent;

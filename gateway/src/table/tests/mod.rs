@@ -1,4 +1,5 @@
 mod model;
+mod outer;
 mod pcp;
 mod pinholes;
 mod policy;

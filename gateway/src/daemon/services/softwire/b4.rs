@@ -1,15 +1,16 @@
 //! Keeps a B4's tunnel in step with the AFTR's name and with the host's IPv6 addresses.
 
 use std::io;
-use std::net::{IpAddr, Ipv6Addr, ToSocketAddrs, UdpSocket};
+use std::net::{IpAddr, Ipv6Addr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use tokio::sync::{oneshot, watch};
+use tokio::sync::watch;
 use tokio::task::spawn_local;
 
 use crate::config::{AftrLocation, can_end_tunnel};
 use crate::daemon::core::inputs::{Inputs, TunnelWriter};
+use crate::daemon::core::lookup;
 use crate::net::Tunnel;
 
 /// The pause after a failed lookup doubles from the first to the longest.
@@ -102,12 +103,7 @@ async fn follow_name(name: String, aftr: watch::Sender<Option<Ipv6Addr>>) {
     }
 }
 
-/// The resolver blocks and cannot be interrupted, so it has a thread that the exit does not wait for.
 async fn look_up(name: String) -> io::Result<Vec<Ipv6Addr>> {
-    let (sender, answer) = oneshot::channel();
-    std::thread::Builder::new()
-        .name("lookup".into())
-        .spawn(move || sender.send((name, 0).to_socket_addrs()))?;
-    let found = Vec::from_iter(answer.await.map_err(io::Error::other)??.filter_map(|at| tunnel_end(at.ip())));
+    let found = Vec::from_iter(lookup::addresses_of(name).await?.into_iter().filter_map(tunnel_end));
     if found.is_empty() { Err(io::Error::other("it has no routable IPv6 address")) } else { Ok(found) }
 }
