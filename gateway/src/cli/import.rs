@@ -1,7 +1,7 @@
 //! `portgate import`.
 
 use std::collections::HashSet;
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 use std::time::{Instant, SystemTime};
 
@@ -11,6 +11,7 @@ use serde_json::json;
 use super::{ConfigFile, output};
 use crate::config::miniupnpd::{self, Context, Lease, Origin};
 use crate::config::{Config, ConfigError};
+use crate::net::Filter;
 use crate::store::{Clock, Store};
 use crate::table::{Mapping, MappingId, Owner, PcpData, Record, Target, Write};
 
@@ -25,7 +26,7 @@ pub enum Source {
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// miniupnpd's configuration file
+    /// miniupnpd's configuration file, or OpenWrt's /etc/config/upnpd
     conf: PathBuf,
     /// Put the mappings of this lease file in the store; portgate must not be running
     #[arg(long, value_name = "FILE")]
@@ -43,7 +44,14 @@ pub struct Args {
 
 pub fn run(file: &ConfigFile, Source::Miniupnpd(args): Source) -> Result<()> {
     let folders = Config::load_folders(file.path())?;
-    let context = Context { wan: args.wan, lans: args.lan, interface_of: &interface_of, folders: &folders };
+    let has_interface = &|name: &str| nix::net::if_::if_nametoindex(name).is_ok();
+    let context = Context {
+        wan: args.wan,
+        lans: args.lan,
+        interface_of: &interface_of,
+        has_interface,
+        folders: &folders,
+    };
     let mut imported =
         miniupnpd::configuration(&args.conf.display().to_string(), &read(&args.conf)?, &context)?;
     let stored =
@@ -73,7 +81,7 @@ fn interface_of(address: Ipv4Addr) -> Option<String> {
 /// Adds the leases to the store, beside what it holds, and returns how many.
 fn carry_over(path: &Path, state_dir: &Path, notices: &mut Vec<String>) -> Result<usize> {
     let today = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    let (leases, skipped) = miniupnpd::leases(&path.display().to_string(), &read(path)?, today)?;
+    let (leases, skipped) = miniupnpd::leases(&path.display().to_string(), &read(path)?, today);
     notices.extend(skipped);
     let clock = Clock::read()?;
     let (mut store, contents) = Store::open(state_dir, &clock)?;
@@ -111,5 +119,7 @@ fn mapping(id: MappingId, lease: Lease, now: Instant) -> Mapping {
     let target = Target::nat(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, lease.external.0));
     let internal = SocketAddr::V4(lease.internal).into();
     let expires = lease.remaining.map(|left| now + left);
-    Mapping { description, expires, ..Mapping::new(id, lease.protocol, internal, target, owner) }
+    let filters =
+        Vec::from_iter(lease.remote.map(|host| Filter { prefix: IpAddr::V4(host).into(), port: None }));
+    Mapping { description, filters, expires, ..Mapping::new(id, lease.protocol, internal, target, owner) }
 }

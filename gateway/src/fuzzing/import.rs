@@ -9,10 +9,10 @@ pub fn miniupnpd_conf(input: &[u8]) {
     let _ = miniupnpd::configuration(
         "",
         input,
-        &miniupnpd::Context { wan: None, lans: Vec::new(), interface_of, folders },
+        &miniupnpd::Context { wan: None, lans: Vec::new(), interface_of, has_interface: &|_| true, folders },
     );
 }
 
 pub fn miniupnpd_leases(input: &[u8]) {
-    let _ = miniupnpd::leases("", input, Duration::from_secs(1_767_225_600));
+    miniupnpd::leases("", input, Duration::from_secs(1_767_225_600));
 }

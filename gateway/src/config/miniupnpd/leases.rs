@@ -1,12 +1,15 @@
 //! miniupnpd's lease file: `PROTOCOL:external port:address:internal port:expiry:description`.
+//!
+//! Some builds write a remote host between the external port and the address.
 
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::num::NonZeroU16;
 use std::time::Duration;
 
-use crate::config::ConfigError;
+use super::line::Line;
 use crate::config::source::Source;
 use crate::net::{Nonce, Port, Protocol};
+use crate::text::printable;
 
 /// Some builds store the seconds that are left. No lease is that long, and no expiry that early: 2001.
 const EARLIEST_EXPIRY: u64 = 1_000_000_000;
@@ -16,6 +19,8 @@ pub struct Lease {
     pub protocol: Protocol,
     pub external: Port,
     pub internal: SocketAddrV4,
+    /// `None` admits everyone.
+    pub remote: Option<Ipv4Addr>,
     /// `None` lasts until deleted.
     pub remaining: Option<Duration>,
     pub origin: Origin,
@@ -29,13 +34,15 @@ pub enum Origin {
     Pcp(Nonce),
 }
 
-/// The leases that are in force at `now`, since 1970, and a notice for each other.
-pub fn leases(name: &str, bytes: &[u8], now: Duration) -> Result<(Vec<Lease>, Vec<String>), ConfigError> {
+/// The leases that are in force at `now`, since 1970, and a notice for each other line.
+pub fn leases(name: &str, bytes: &[u8], now: Duration) -> (Vec<Lease>, Vec<String>) {
     let source = Source::decode(name, bytes);
     let (mut leases, mut notices) = (Vec::new(), Vec::new());
-    for (span, line) in super::lines(&source.text) {
-        let form = "a lease is written as in `UDP:3074:192.168.1.20:3074:1767225600:game`";
-        let lease = parse(line, now).ok_or_else(|| source.point(form, span))?;
+    for Line { number, text, .. } in Line::all(&source.text) {
+        let Some(lease) = parse(text, now) else {
+            notices.push(format!("skipped {name}:{number}, `{}`: {}", printable(text), why_unread(text)));
+            continue;
+        };
         match obstacle(&lease) {
             Some(reason) => notices.push(format!(
                 "skipped the lease of port {} to {}: {reason}",
@@ -44,7 +51,14 @@ pub fn leases(name: &str, bytes: &[u8], now: Duration) -> Result<(Vec<Lease>, Ve
             None => leases.push(lease),
         }
     }
-    Ok((leases, notices))
+    (leases, notices)
+}
+
+fn why_unread(line: &str) -> &'static str {
+    match line.split_once(';') {
+        Some((protocol, _)) if !protocol.contains(':') => "the pinholes of lease_file6 are not carried over",
+        _ => "a lease is written as in `UDP:3074:192.168.1.20:3074:1767225600:game`",
+    }
 }
 
 fn obstacle(lease: &Lease) -> Option<&'static str> {
@@ -61,7 +75,9 @@ fn obstacle(lease: &Lease) -> Option<&'static str> {
 }
 
 fn parse(line: &str, now: Duration) -> Option<Lease> {
-    let mut fields = line.splitn(6, ':').map(str::trim);
+    // The fourth field is the internal port, unless a remote host has put the internal address there.
+    let has_remote = line.split(':').nth(3)?.contains('.');
+    let mut fields = line.splitn(6 + usize::from(has_remote), ':').map(str::trim);
     let protocol = match fields.next()?.to_uppercase().as_str() {
         "TCP" => Protocol::TCP,
         "UDP" => Protocol::UDP,
@@ -70,13 +86,24 @@ fn parse(line: &str, now: Duration) -> Option<Lease> {
     };
     let port = |text: &str| text.parse().ok().map(NonZeroU16::get);
     let external = Port(port(fields.next()?)?);
+    let remote = match if has_remote { fields.next()? } else { "" } {
+        "" | "*" | "0.0.0.0" => None,
+        host => Some(host.parse().ok()?),
+    };
     let internal = SocketAddrV4::new(fields.next()?.parse().ok()?, port(fields.next()?)?);
     let remaining = match u64::from(fields.next()?.parse::<u32>().ok()?) {
         0 => None,
         left @ ..EARLIEST_EXPIRY => Some(Duration::from_secs(left)),
         expiry => Some(Duration::from_secs(expiry).saturating_sub(now)),
     };
-    Some(Lease { protocol, external, internal, remaining, origin: origin(fields.next().unwrap_or_default()) })
+    Some(Lease {
+        protocol,
+        external,
+        internal,
+        remote,
+        remaining,
+        origin: origin(fields.next().unwrap_or_default()),
+    })
 }
 
 fn origin(description: &str) -> Origin {

@@ -1,21 +1,24 @@
 //! Reads miniupnpd's files. docs/guide/miniupnpd.md says what becomes of each setting.
 
 mod leases;
+mod line;
+mod openwrt;
 mod rule;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod uci;
 
 use std::fmt::Write;
 use std::net::Ipv4Addr;
-use std::ops::Range;
 
 pub use leases::{Lease, Origin, leases};
 use toml::Value;
 
+use self::line::{Fault, Line};
 use self::settings::Settings;
 use super::source::Source;
-use super::{Config, ConfigError};
+use super::{Config, ConfigError, StunServer};
 
 /// What the file alone may not tell.
 pub struct Context<'a> {
@@ -23,6 +26,8 @@ pub struct Context<'a> {
     pub lans: Vec<String>,
     /// The interface of this host that has an address.
     pub interface_of: &'a dyn Fn(Ipv4Addr) -> Option<String>,
+    /// Whether this host has an interface of a name.
+    pub has_interface: &'a dyn Fn(&str) -> bool,
     /// Its folders are kept.
     pub folders: &'a Config,
 }
@@ -35,29 +40,42 @@ pub struct Imported {
 
 pub fn configuration(name: &str, bytes: &[u8], context: &Context<'_>) -> Result<Imported, ConfigError> {
     let source = Source::decode(name, bytes);
-    let mut settings = Settings::default();
-    for (span, line) in lines(&source.text) {
-        settings.read(line, context).map_err(|fault| source.point(&fault, span))?;
+    let mut settings =
+        read(&source.text, context).map_err(|fault| source.point(&fault.message, fault.span))?;
+    let stun = settings.take_stun_server();
+    if settings.only_allows() {
+        settings
+            .notices
+            .push("added a rule that allows the rest, as miniupnpd does where no rule denies".into());
     }
     let missing =
         |key, flag| ConfigError(format!("{name} has no {key}: add it, or name the interface with {flag}"));
     let wan = context.wan.as_ref().or(settings.wan.as_ref()).ok_or_else(|| missing("ext_ifname", "--wan"))?;
     let lans = [&context.lans, &settings.lans].into_iter().find(|lans| !lans.is_empty());
-    let toml = render(&settings, wan, lans.ok_or_else(|| missing("listening_ip", "--lan"))?, context.folders);
+    let lans = lans.ok_or_else(|| missing("listening_ip", "--lan"))?;
+    let toml = render(&settings, wan, stun, lans, context.folders);
     Config::parse(&format!("the configuration made from {name}"), toml.as_bytes())?;
     Ok(Imported { toml, notices: settings.notices })
 }
 
-/// The lines that say something, trimmed, each with its place in the text.
-fn lines(text: &str) -> impl Iterator<Item = (Range<usize>, &str)> {
-    let placed = text.split('\n').scan(0, |next, line| {
-        let start = std::mem::replace(next, *next + line.len() + 1) + line.len() - line.trim_start().len();
-        Some((start..start + line.trim().len(), line.trim()))
-    });
-    placed.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+fn read(file: &str, context: &Context<'_>) -> Result<Settings, Fault> {
+    if uci::is_uci(file) {
+        return openwrt::read(&uci::sections(file)?, context);
+    }
+    let mut settings = Settings::default();
+    for line in Line::all(file) {
+        settings.read(line.text, context).map_err(|message| line.fault(message))?;
+    }
+    Ok(settings)
 }
 
-fn render(settings: &Settings, wan: &str, lans: &[String], folders: &Config) -> String {
+fn render(
+    settings: &Settings,
+    wan: &str,
+    stun: Option<StunServer>,
+    lans: &[String],
+    folders: &Config,
+) -> String {
     let (mut text, usual) = (String::from("# Imported from miniupnpd.\n"), Config::default());
     let mut line = |line: String| _ = writeln!(text, "{line}");
     settings.notices.iter().for_each(|notice| line(format!("# {notice}")));
@@ -71,6 +89,8 @@ fn render(settings: &Settings, wan: &str, lans: &[String], folders: &Config) -> 
         }
     }
     line(format!("\n[wan]\ninterface = {}", Value::from(wan)));
+    settings.public_address.inspect(|address| line(format!("public_address = \"{address}\"")));
+    stun.inspect(|server| line(format!("stun = [\"{server}\"]")));
     line(format!("\n[lan]\ninterfaces = {}", Value::from(lans.to_vec())));
     line("\n[policy]\n# miniupnpd has no quota: this is every TCP and UDP port.\nmappings_per_subscriber = 131070".into());
     line("rules = [".into());
@@ -79,6 +99,8 @@ fn render(settings: &Settings, wan: &str, lans: &[String], folders: &Config) -> 
     line(format!(
         "]\n\n[pcp]\nenabled = {pcp}\nnatpmp = {pcp}\nmin_lifetime = {shortest}\nmax_lifetime = {longest}"
     ));
+    line("# As with miniupnpd, a program that has restarted with a new nonce keeps its ports.".into());
+    line("nonce = \"same-host\"".into());
     if settings.third_party {
         line("third_party = [\"0.0.0.0/0\"]".into());
     }

@@ -24,6 +24,10 @@ impl Rule {
         Self { allow: true, external: EVERY_PORT, hosts: Ipv4Net::default(), internal: EVERY_PORT }
     }
 
+    pub fn allows(&self) -> bool {
+        self.allow
+    }
+
     pub fn matches_all(&self) -> bool {
         self.external == EVERY_PORT && self.internal == EVERY_PORT && self.hosts.prefix_len() == 0
     }

@@ -5,13 +5,23 @@ use std::num::NonZeroU16;
 
 use super::Context;
 use super::rule::Rule;
+use crate::config::StunServer;
 use crate::config::source::nearest;
+use crate::net::is_host;
+use crate::text::printable;
 
 /// miniupnpd's defaults, which are also its floor and its cap.
 const LIFETIMES: (u32, u32) = (120, 86_400);
 
+/// What OpenWrt's init script writes where its file names no port.
+const OPENWRT_PORT: u16 = 5000;
+
 const TAKEN: &[&str] = &[
     "ext_ifname",
+    "ext_ip",
+    "ext_perform_stun",
+    "ext_stun_host",
+    "ext_stun_port",
     "listening_ip",
     "http_port",
     "port",
@@ -28,16 +38,10 @@ const TAKEN: &[&str] = &[
 /// Each reason, with the keys that are skipped for it.
 const SKIPPED: &[(&str, &[&str])] = &[
     (
-        "portgate reports the WAN's address, or learns the public one from the carrier by PCP",
-        &[
-            "ext_ip",
-            "ext_perform_stun",
-            "ext_stun_host",
-            "ext_stun_port",
-            "ext_allow_private_ipv4",
-            "ignore_private_ip_check",
-        ],
+        "portgate maps ports behind a private WAN address too",
+        &["ext_allow_private_ipv4", "ignore_private_ip_check", "force_forwarding"],
     ),
+    ("PORTGATE_LOG sets how much portgate logs", &["log_output"]),
     (
         "[firewall6] turns on portgate's own IPv6 firewall, with pinholes",
         &["ext_ifname6", "ipv6_disable", "ipv6_listening_ip", "lease_file6"],
@@ -93,46 +97,74 @@ pub struct Settings {
     pub pcp: bool,
     pub only_version_1: bool,
     pub third_party: bool,
+    pub public_address: Option<Ipv4Addr>,
     pub notices: Vec<String>,
+    performs_stun: bool,
+    stun_host: Option<StunServer>,
+    stun_port: Option<NonZeroU16>,
     min_lifetime: Option<u32>,
     max_lifetime: Option<u32>,
     rules: Vec<Rule>,
 }
 
 impl Settings {
+    pub fn of_openwrt() -> Self {
+        Self { port: NonZeroU16::new(OPENWRT_PORT), pcp: true, ..Self::default() }
+    }
+
     pub fn read(&mut self, line: &str, context: &Context<'_>) -> Result<(), String> {
-        if let Some(rule) = Rule::parse(line, &mut self.notices) {
-            self.rules.extend(rule?);
-            return Ok(());
+        if let Some(added) = self.add_rule(line) {
+            return added;
         }
-        let (key, value) =
-            line.split_once('=').ok_or("this is neither `key=value` nor an `allow` or `deny` rule")?;
-        let (key, value) = (key.trim().to_lowercase(), value.trim());
+        // A mistyped rule must not pass for an unknown key, since to skip it could allow more.
+        let is_key = |key: &str| {
+            !matches!(key, "" | "allow" | "deny")
+                && key.chars().all(|it| it.is_ascii_alphanumeric() || "_-".contains(it))
+        };
+        let setting = line.split_once('=').map(|(key, value)| (key.trim().to_lowercase(), value.trim()));
+        let (key, value) = setting
+            .filter(|(key, _)| is_key(key))
+            .ok_or("this is neither `key=value` nor an `allow` or `deny` rule")?;
         if TAKEN.contains(&key.as_str()) && value.starts_with(['"', '\'']) {
             return Err("miniupnpd takes quotes as part of the value: remove them".into());
         }
-        match key.as_str() {
+        self.set(&key, value, context)
+    }
+
+    /// `None` for a line that is no rule.
+    pub fn add_rule(&mut self, line: &str) -> Option<Result<(), String>> {
+        Some(Rule::parse(line, &mut self.notices)?.map(|rule| self.rules.extend(rule)))
+    }
+
+    pub fn set(&mut self, key: &str, value: &str, context: &Context<'_>) -> Result<(), String> {
+        let given = Some(value).filter(|value| !value.is_empty());
+        match key {
             "ext_ifname" if value.contains(char::is_whitespace) => {
                 return Err("the value must be one interface; a comment needs a line of its own".into());
             }
-            "ext_ifname" => self.wan = Some(value.to_owned()).filter(|name| !name.is_empty()),
+            "ext_ifname" => self.wan = given.map(String::from),
+            "ext_ip" => self.public_address = given.map(host_address).transpose()?,
+            "ext_perform_stun" => {
+                self.performs_stun = value.eq_ignore_ascii_case("allow-filtered") || self.is_yes(key, value)
+            }
+            "ext_stun_host" => self.stun_host = given.map(str::parse).transpose()?,
+            "ext_stun_port" => self.stun_port = NonZeroU16::new(number(value, "a port")?),
             "listening_ip" if context.lans.is_empty() => self.listen(value, context)?,
             "listening_ip" => {}
             "http_port" | "port" => self.port = NonZeroU16::new(number(value, "a port")?),
-            "enable_upnp" => self.no_upnp = !self.is_yes(&key, value),
+            "enable_upnp" => self.no_upnp = !self.is_yes(key, value),
             "enable_natpmp" | "enable_pcp_pmp" => {
-                self.pcp =
-                    value.parse::<i64>().map_or_else(|_| self.is_yes(&key, value), |number| number != 0)
+                self.pcp = value.parse::<i64>().map_or_else(|_| self.is_yes(key, value), |number| number != 0)
             }
-            "force_igd_desc_v1" => self.only_version_1 = self.is_yes(&key, value),
-            "pcp_allow_thirdparty" => self.third_party = self.is_yes(&key, value),
+            "force_igd_desc_v1" => self.only_version_1 = self.is_yes(key, value),
+            "pcp_allow_thirdparty" => self.third_party = self.is_yes(key, value),
             "min_lifetime" => self.min_lifetime = Some(number(value, "a number of seconds")?),
             "max_lifetime" => self.max_lifetime = Some(number(value, "a number of seconds")?),
             "secure_mode" if value.eq_ignore_ascii_case("no") => {
                 self.skip("secure_mode=no", "a control point maps ports to itself only")
             }
             "secure_mode" => {}
-            key => self.skip(key, reason_to_skip(key)?),
+            key => self.skip_key(key, key, TAKEN.iter().copied()),
         }
         Ok(())
     }
@@ -148,6 +180,41 @@ impl Settings {
 
     fn skip(&mut self, setting: &str, reason: &str) {
         self.notices.push(format!("skipped {setting}: {reason}"));
+    }
+
+    /// Skips what the file calls `name`, and miniupnpd.conf calls `key`. It may be a slip for one of the `taken` names.
+    pub fn skip_key<'a>(&mut self, name: &str, key: &str, taken: impl Iterator<Item = &'a str>) {
+        let known =
+            SKIPPED.iter().find(|(_, keys)| keys.contains(&key)).map(|&(reason, _)| reason.to_owned());
+        let reason = known.unwrap_or_else(|| {
+            let hint = nearest(name, taken).map(|hint| format!("; {hint}"));
+            format!("portgate does not know this key{}", hint.unwrap_or_default())
+        });
+        self.skip(&printable(name), &reason);
+    }
+
+    /// The STUN server, if miniupnpd would ask one. Call it once, when every line has been read.
+    pub fn take_stun_server(&mut self) -> Option<StunServer> {
+        match (self.performs_stun, self.stun_host.take()) {
+            (false, None) => {}
+            (false, Some(_)) => self.skip("the STUN server", "the file does not turn STUN on"),
+            (true, None) => self.skip("STUN", "the file names no server, and portgate has none built in"),
+            (true, Some(_)) if self.public_address.is_some() => {
+                self.skip("the STUN server", "the file gives the public address too")
+            }
+            (true, Some(server)) => {
+                return Some(StunServer {
+                    port: self.stun_port.map_or(server.port, NonZeroU16::get),
+                    ..server
+                });
+            }
+        }
+        None
+    }
+
+    /// Whether the rules only seem to leave something out.
+    pub fn only_allows(&self) -> bool {
+        !self.rules.is_empty() && self.rules.iter().all(|rule| rule.allows() && !rule.matches_all())
     }
 
     /// The first word is an interface, or an address with or without a mask.
@@ -180,12 +247,12 @@ impl Settings {
     }
 }
 
-fn reason_to_skip(key: &str) -> Result<&'static str, String> {
-    SKIPPED.iter().find(|(_, keys)| keys.contains(&key)).map(|&(reason, _)| reason).ok_or_else(|| {
-        let known = TAKEN.iter().chain(SKIPPED.iter().flat_map(|&(_, keys)| keys));
-        let hint = nearest(key, known.copied()).map(|hint| format!("; {hint}"));
-        format!("miniupnpd has no such key{}", hint.unwrap_or_default())
-    })
+fn host_address(value: &str) -> Result<Ipv4Addr, &'static str> {
+    value
+        .parse()
+        .ok()
+        .filter(|&it| is_host(Ipv4Addr::into(it)))
+        .ok_or("the value must be one host's IPv4 address")
 }
 
 fn number<T: std::str::FromStr>(value: &str, what: &str) -> Result<T, String> {
