@@ -113,6 +113,33 @@ mod tests {
         assert_eq!(request(ID), b"\x00\x01\x00\x00\x21\x12\xa4\x42twelve bytes");
     }
 
+    proptest::proptest! {
+        #![proptest_config(proptest::test_runner::Config::with_cases(20_000))]
+
+        /// The attributes are those that the parser looks into, with values of any length.
+        #[test]
+        fn an_address_comes_only_from_a_success_that_has_one(
+            kind in proptest::sample::select(vec![0x0101_u16, 0x0111]),
+            attributes in proptest::collection::vec(
+                (
+                    proptest::sample::select(vec![0x01_u16, 0x08, 0x09, 0x1c, 0x20, 0x8028]),
+                    proptest::collection::vec(0..5_u8, 0..24),
+                ),
+                0..5,
+            ),
+        ) {
+            let encode = |(kind, value): &(u16, Vec<u8>)| {
+                let padding = &[0; 3][..value.len().next_multiple_of(4) - value.len()];
+                [&kind.to_be_bytes()[..], &(value.len() as u16).to_be_bytes(), value, padding].concat()
+            };
+            let body = Vec::from_iter(attributes.iter().flat_map(encode));
+            if let Ok(Response::Mapped(_)) = Response::parse(&message(kind, &[&body]), ID) {
+                let is_ipv4 = |(kind, value): &(u16, Vec<u8>)| matches!((kind, &value[..]), (0x01 | 0x20, [_, 1, _, _, _, _, _, _]));
+                assert!(kind == 0x0101 && attributes.iter().any(is_ipv4));
+            }
+        }
+    }
+
     #[test]
     fn each_kind_of_response_is_told_apart() {
         let mapped = Ok(Response::Mapped("192.0.2.1:32853".parse().unwrap()));

@@ -40,6 +40,10 @@ pub struct Imported {
 
 pub fn configuration(name: &str, bytes: &[u8], context: &Context<'_>) -> Result<Imported, ConfigError> {
     let source = Source::decode(name, bytes);
+    // With --wan and --lan, a copy that has failed would pass for a file that allows everything.
+    if source.text.trim().is_empty() {
+        return Err(ConfigError(format!("{name} is empty: name the file that miniupnpd runs with")));
+    }
     let mut settings =
         read(&source.text, context).map_err(|fault| source.point(&fault.message, fault.span))?;
     let stun = settings.take_stun_server();

@@ -137,30 +137,34 @@ impl Settings {
     }
 
     pub fn set(&mut self, key: &str, value: &str, context: &Context<'_>) -> Result<(), String> {
+        // miniupnpd reads a number or an address up to such a comment. A switch must be `yes` alone.
+        let comment = value.match_indices('#').find(|&(at, _)| value[..at].ends_with(char::is_whitespace));
+        let (switch, value) = (value, comment.map_or(value, |(at, _)| value[..at].trim_end()));
         let given = Some(value).filter(|value| !value.is_empty());
         match key {
             "ext_ifname" if value.contains(char::is_whitespace) => {
-                return Err("the value must be one interface; a comment needs a line of its own".into());
+                return Err("the value must be one interface".into());
             }
             "ext_ifname" => self.wan = given.map(String::from),
             "ext_ip" => self.public_address = given.map(host_address).transpose()?,
             "ext_perform_stun" => {
-                self.performs_stun = value.eq_ignore_ascii_case("allow-filtered") || self.is_yes(key, value)
+                self.performs_stun = switch.eq_ignore_ascii_case("allow-filtered") || self.is_yes(key, switch)
             }
             "ext_stun_host" => self.stun_host = given.map(str::parse).transpose()?,
             "ext_stun_port" => self.stun_port = NonZeroU16::new(number(value, "a port")?),
             "listening_ip" if context.lans.is_empty() => self.listen(value, context)?,
             "listening_ip" => {}
             "http_port" | "port" => self.port = NonZeroU16::new(number(value, "a port")?),
-            "enable_upnp" => self.no_upnp = !self.is_yes(key, value),
+            "enable_upnp" => self.no_upnp = !self.is_yes(key, switch),
             "enable_natpmp" | "enable_pcp_pmp" => {
-                self.pcp = value.parse::<i64>().map_or_else(|_| self.is_yes(key, value), |number| number != 0)
+                self.pcp =
+                    value.parse::<i64>().map_or_else(|_| self.is_yes(key, switch), |number| number != 0)
             }
-            "force_igd_desc_v1" => self.only_version_1 = self.is_yes(key, value),
-            "pcp_allow_thirdparty" => self.third_party = self.is_yes(key, value),
+            "force_igd_desc_v1" => self.only_version_1 = self.is_yes(key, switch),
+            "pcp_allow_thirdparty" => self.third_party = self.is_yes(key, switch),
             "min_lifetime" => self.min_lifetime = Some(number(value, "a number of seconds")?),
             "max_lifetime" => self.max_lifetime = Some(number(value, "a number of seconds")?),
-            "secure_mode" if value.eq_ignore_ascii_case("no") => {
+            "secure_mode" if switch.eq_ignore_ascii_case("no") => {
                 self.skip("secure_mode=no", "a control point maps ports to itself only")
             }
             "secure_mode" => {}

@@ -65,10 +65,10 @@ fn a_fault_is_shown_with_its_line() {
         ("deny=0-65535 0.0.0.0/0 0-65535", "neither"),
         ("dney 80 10.0.0.1 80 # port=web", "neither"),
         ("ext_ip=203.0.113.1/24", "one host's IPv4 address"),
-        ("ext_stun_host=stun.example.net # ours", "not a STUN server's name"),
+        ("ext_stun_host=stun.example.net:http", "not a STUN server's name"),
         ("port=http", "a port"),
         ("listening_ip=\"br0\"", "quotes"),
-        ("ext_ifname=eth0 # fibre", "a line of its own"),
+        ("ext_ifname=eth0 eth1", "one interface"),
         ("allow 80", "a rule has"),
         ("listening_ip=10.9.9.9", "--lan"),
     ] {
@@ -246,4 +246,11 @@ fn a_lease_keeps_its_remote_host_and_a_line_that_cannot_be_read_is_named() {
     {
         assert!(notice.contains(words), "{notice}");
     }
+}
+
+#[test]
+fn a_comment_after_a_value_changes_nothing_and_an_empty_file_is_refused() {
+    let file = "ext_ifname=a\nlistening_ip=b\nport=2189\nmax_lifetime=600\next_ip=192.0.2.1\n";
+    assert_eq!(config_of(file.replace('\n', "\t# ours\n")), config_of(file));
+    assert!(import("\r\n").err().unwrap().0.contains("is empty"));
 }
