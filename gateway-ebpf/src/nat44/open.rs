@@ -42,10 +42,12 @@ pub fn outbound(cx: &Context, skb: &Skb, key: &FlowKey, segment: Segment, has_ol
     // A server repeats its answers to a flood after their sessions have given way, and must not pay for those.
     let state = State::new(key.near.protocol, if segment.answers() { 0 } else { State::SOLICITED });
     room::make(cx, key, state, &Endpoint::default())?;
-    if has_ports(key.near.protocol) {
+    if !has_ports(key.near.protocol) {
+        begin_portless(cx, skb, key, state)
+    } else if source::borrowed(cx, skb) == Address::UNSPECIFIED {
         begin_with_port(cx, skb, key, state)
     } else {
-        begin_portless(cx, skb, key, state)
+        begin_borrowing(cx, skb, key, state)
     }
 }
 
@@ -123,6 +125,17 @@ global_fn!(
         }
         external.port = best.port;
         share(cx, key, &external, state).map(|()| Decision::PortShared)
+    }
+);
+
+global_fn!(
+    /// Begins a flow of the gateway's on the address that it borrows. Such a flow has no block, and shares no port.
+    fn begin_borrowing(cx: &Context, skb: &Skb, key: &FlowKey, state: State) -> Outcome {
+        let mut external = Endpoint::new(key.near.protocol, source::borrowed(cx, skb), key.near.port);
+        if mapping::primary(cx, &key.near, external.address).is_none() {
+            port_choice::make_borrowed(cx, skb, key, &mut external)?;
+        }
+        join_primary(cx, key, &external, state)?.ok_or(DropReason::MappingsFull)
     }
 );
 

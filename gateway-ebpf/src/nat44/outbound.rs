@@ -45,7 +45,7 @@ fn send(cx: &Context, skb: &Skb, headers: &Headers, own: bool) -> Result<(), Dro
     if !read_flow(skb, headers, &mut packet)? {
         return send_error(cx, skb, headers, own);
     }
-    if own && !claims_port(cx, &packet.key) {
+    if own && !claims_port(cx, skb, &packet.key) {
         return Ok(());
     } else if is_on(Features::UPLINKS) && !own {
         steering::follow_route(cx, skb, headers, &packet)?;
@@ -96,8 +96,8 @@ fn quotes_open_address(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
 global_fn!(
     /// The gateway's packet claims no port if hosts do not share its source address, if it goes to a group, or if it
     /// answers a query.
-    fn claims_port(cx: &Context, key: &FlowKey) -> bool {
-        uplink::is_external(cx, key.near.address)
+    fn claims_port(cx: &Context, skb: &Skb, key: &FlowKey) -> bool {
+        (uplink::is_external(cx, key.near.address) || source::borrowed(cx, skb) != Address::UNSPECIFIED)
             && !key.remote_address.is_multicast_or_broadcast()
             && !(key.near.protocol == ICMP && key.remote_port == Port::QUERIER)
     }

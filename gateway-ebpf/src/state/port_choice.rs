@@ -55,6 +55,22 @@ pub fn make_implicit(cx: &Context, skb: &Skb, key: &FlowKey, external: &mut Endp
     }
 }
 
+/// The same for a flow that borrows the address of `external`. Its port is a privileged one, and so in no block.
+#[inline(always)]
+pub fn make_borrowed(
+    cx: &Context,
+    skb: &Skb,
+    key: &FlowKey,
+    external: &mut Endpoint,
+) -> Result<(), DropReason> {
+    let has_port = is_free(cx, skb, key, external) || search(skb, key, external);
+    if has_port && take(cx, key, external) == Insert::Done {
+        make_primary(cx, &key.near, external)
+    } else {
+        Err(DropReason::PortsExhausted)
+    }
+}
+
 global_fn!(
     /// Sets `external` to a port that is free, if it finds one.
     fn search(skb: &Skb, key: &FlowKey, external: &mut Endpoint) -> bool {

@@ -3,12 +3,13 @@
 use gateway_common::endpoint::Address;
 use gateway_common::prefixes::Topic;
 use gateway_common::session::FlowKey;
+use gateway_common::settings::Features;
 use gateway_common::uplink::member_of;
 
 use super::uplink::{self, Uplink};
 use super::{prefixes, stand_in};
 use crate::base::context::Context;
-use crate::base::kernel::Skb;
+use crate::base::kernel::{Skb, is_on};
 
 /// The address for this outbound flow; unspecified if the uplink has none. The first uplink's usual address
 /// stands for its whole pool.
@@ -16,6 +17,21 @@ use crate::base::kernel::Skb;
 pub fn address(cx: &Context, skb: &Skb, key: &FlowKey) -> Address {
     if cx.settings.has_further_addresses == 0 { Uplink::first(cx).address() } else { choose(cx, skb, key) }
 }
+
+/// The external address that a socket of the gateway's *borrows*, by naming it in its packets' priority; unspecified for any
+/// other packet. The daemon must speak to the next NAT from a pool's addresses, which the host does not have.
+#[inline(always)]
+pub fn borrowed(cx: &Context, skb: &Skb) -> Address {
+    let may_borrow = (is_on(Features::POOL) || is_on(Features::UPLINKS)) && !skb.is_forwarded();
+    if may_borrow { named_in_priority(cx, skb) } else { Address::UNSPECIFIED }
+}
+
+global_fn!(
+    fn named_in_priority(cx: &Context, skb: &Skb) -> Address {
+        let named = Address(skb.priority().to_be());
+        if uplink::is_external(cx, named) { named } else { Address::UNSPECIFIED }
+    }
+);
 
 global_fn!(
     fn choose(cx: &Context, skb: &Skb, key: &FlowKey) -> Address {

@@ -9,6 +9,7 @@ use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
 use super::{PublicSource, Selection, StunStatus};
+use crate::config::UpstreamProtocol;
 use crate::datapath::{Count, PoolUsage, Report};
 use crate::net::Tunnel;
 use crate::portlog::{Tenure, Totals};
@@ -224,6 +225,37 @@ pub struct UpstreamStatus {
     pub state: UpstreamState,
     pub server: Option<IpAddr>,
     pub source: Option<ServerSource>,
+    /// `None` until one of several has been chosen.
+    #[serde(default)]
+    pub protocol: Option<UpstreamProtocol>,
+    /// The next IPv6 firewall, on the uplink that leads to it.
+    #[serde(default)]
+    pub firewall6: Option<FirewallStatus>,
+}
+
+impl UpstreamStatus {
+    /// Names the server as far as it is known, as in "UPnP server at 192.168.0.1".
+    pub fn server_name(&self) -> String {
+        let protocol = self.protocol.map_or_else(|| "port mapping".into(), |it| it.to_string());
+        format!("{protocol} server{}", self.server.map(|server| format!(" at {server}")).unwrap_or_default())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FirewallStatus {
+    pub state: FirewallState,
+    pub server: IpAddr,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FirewallState {
+    /// The router has not answered, and may have no firewall.
+    Searching,
+    /// It will not open ports for other hosts than the one that asks.
+    Refused,
+    Relaying,
+    Silent,
 }
 
 /// Where the upstream server's address came from.

@@ -13,8 +13,8 @@ mod sessions;
 pub use client::{NoDaemon, PATIENCE, Pages, ask, socket_path};
 pub use events::{Decision, DropEvent, Event, EventKind, RequestEvent, Subject};
 pub use messages::{
-    Failover, Forgotten, MappingRow, NewMapping, Present, PublicPort, Query, Reloads, ServerSource, Source,
-    Status, Trouble, UplinkStatus, UpstreamState, UpstreamStatus,
+    Failover, FirewallState, FirewallStatus, Forgotten, MappingRow, NewMapping, Present, PublicPort, Query,
+    Reloads, ServerSource, Source, Status, Trouble, UplinkStatus, UpstreamState, UpstreamStatus,
 };
 pub use public::{PublicSource, StunStatus};
 pub use selection::Selection;

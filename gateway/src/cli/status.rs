@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use super::{ConfigFile, output};
-use crate::admin::{self, Query, ServerSource, Status, UplinkStatus, UpstreamState, UpstreamStatus};
+use crate::admin::{
+    self, FirewallState, FirewallStatus, Query, ServerSource, Status, UplinkStatus, UpstreamState,
+    UpstreamStatus,
+};
 use crate::datapath::{Interface, PacketPath, Shares, TranslatingHook};
 use crate::portlog::Totals;
 
@@ -34,6 +37,13 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
             status.uplinks.iter().map(|it| row(&format!("uplink {}", it.interface), uplink(it))),
         );
     }
+    rows.extend(
+        status
+            .uplinks
+            .iter()
+            .filter_map(|it| it.upstream.firewall6)
+            .map(|it| row("next IPv6 firewall", firewall6(it))),
+    );
     if !status.forward_troubles.is_empty() {
         rows.insert(
             0,
@@ -184,18 +194,31 @@ fn upstream(status: UpstreamStatus) -> String {
         Some(ServerSource::Aftr) => " (the AFTR)",
         None => "",
     };
-    let server = status.server.map(|server| format!(" at {server}{source}")).unwrap_or_default();
+    let server = status.server_name() + source;
     match status.state {
         UpstreamState::Off => "off".to_owned(),
         UpstreamState::NotNeeded => "not needed: the WAN address is public".to_owned(),
         UpstreamState::Searching => {
-            format!("no PCP server{server} has answered: mapped ports are NOT public")
+            format!("no {server} has answered: mapped ports are NOT public")
         }
-        UpstreamState::Relaying => format!("relaying to the PCP server{server}"),
-        UpstreamState::Silent => format!("the PCP server{server} does not answer: new mappings fail"),
+        UpstreamState::Relaying => format!("relaying to the {server}"),
+        UpstreamState::Silent => format!("the {server} does not answer: new mappings fail"),
         UpstreamState::Loop => {
-            format!("the PCP server{server} relays back to this gateway: new mappings fail")
+            format!("the {server} relays back to this gateway: new mappings fail")
         }
+    }
+}
+
+fn firewall6(FirewallStatus { state, server }: FirewallStatus) -> String {
+    match state {
+        FirewallState::Searching => {
+            format!("no PCP server at {server} has answered: pinholes open here alone")
+        }
+        FirewallState::Refused => {
+            format!("the PCP server at {server} refuses THIRD_PARTY: pinholes open here alone")
+        }
+        FirewallState::Relaying => format!("relaying to the PCP server at {server}"),
+        FirewallState::Silent => format!("the PCP server at {server} does not answer: new pinholes fail"),
     }
 }
 

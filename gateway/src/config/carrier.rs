@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::checks::{Fault, require};
 use super::wan::Translation;
-use super::{Config, UpstreamMode, values};
+use super::{Config, values};
 use crate::net::is_host;
 
 const MAX_POOL_ADDRESSES: u64 = 1 << 16;
@@ -114,8 +114,6 @@ impl Config {
             used,
             "has no use in a wan.mode without a NAT",
         )?;
-        let relays = self.upstream.mode == UpstreamMode::Required || !self.upstream.servers.is_empty();
-        require(!self.has_pool() || !relays, used, "is for the outermost NAT: remove it, or [upstream]")?;
         let total: u64 = pool.iter().map(size).sum();
         require(
             total <= MAX_POOL_ADDRESSES,

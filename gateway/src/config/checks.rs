@@ -5,8 +5,7 @@ use std::time::Duration;
 use gateway_common::settings::HAIRPIN_BITS;
 
 use super::wan::{self, Translation};
-use super::{Config, DatapathMode, UpstreamMode};
-use crate::net::is_host;
+use super::{Config, DatapathMode};
 
 /// The kernel keeps ages in a 32-bit count of ticks.
 const MAX_TIMEOUT: Duration = Duration::from_secs(7 * 86_400);
@@ -129,32 +128,6 @@ impl Config {
         ]
         .into_iter()
         .try_for_each(|(key, timeout)| require(timeout <= MAX_TIMEOUT, key, "must be 7 days or less"))
-    }
-
-    fn check_upstream(&self) -> Result<(), Fault> {
-        let servers = &self.upstream.servers;
-        let off = self.upstream.mode == UpstreamMode::Off;
-        let problem = "cannot be \"off\" while wan.mode leaves translation to the next NAT";
-        require(!off || self.wan.translation() == Translation::Nat44, "upstream.mode", problem)?;
-        require(!off || servers.is_empty(), "upstream.servers", "has no use while upstream.mode is \"off\"")?;
-        let key = "upstream.servers";
-        require(!servers.iter().any(Vec::is_empty), key, "has a server with no address")?;
-        servers.iter().flatten().try_for_each(|server| {
-            let unicast = is_host(*server) && server.to_canonical() == *server;
-            require(unicast, key, format_args!("names {server}, which is not a host's address"))?;
-            let inside_tunnel = server.is_ipv4() && self.wan.transport() == wan::Transport::Tunnel;
-            require(
-                !inside_tunnel,
-                key,
-                format_args!("names {server}, but a B4 needs its server's IPv6 address"),
-            )?;
-            let reachable = server.is_ipv4() || self.wans().any(|wan| wan.translation() == Translation::None);
-            require(
-                reachable,
-                key,
-                format_args!("names {server}, but a local NAT needs its server's IPv4 address"),
-            )
-        })
     }
 }
 

@@ -18,6 +18,7 @@ mod stun;
 #[cfg(test)]
 mod tests;
 mod uplinks;
+mod upstream;
 mod values;
 pub(crate) mod wan;
 
@@ -34,6 +35,7 @@ pub use rule::Rule;
 pub use sections::*;
 use source::Source;
 pub use stun::StunServer;
+pub use upstream::{Upstream, UpstreamMode, UpstreamProtocol};
 pub use values::{parse_ports, parse_prefix};
 pub use wan::{OuterSource, Wan};
 // Only tests name a mode. The program asks for its translation or its transport.
@@ -79,12 +81,8 @@ impl Config {
 
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, ConfigError> {
         let source = Source::decode(name, bytes);
-        let mut config: Self = toml::from_str(&source.text).map_err(|error| source.explain(&error))?;
+        let config: Self = toml::from_str(&source.text).map_err(|error| source.explain(&error))?;
         config.check().map_err(|fault| source.blame(&fault))?;
-        // A request upstream must come from the address that it maps, and the host does not have a pool's.
-        if config.has_pool() {
-            config.upstream.mode = UpstreamMode::Off;
-        }
         Ok(config)
     }
 

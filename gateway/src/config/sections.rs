@@ -1,6 +1,5 @@
 //! The file's keys and their defaults. docs/reference/configuration.md describes each.
 
-use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -11,7 +10,7 @@ use super::Nat;
 
 use super::values::{self, keywords};
 use super::wan::{self, Wan};
-use super::{Admin, Aftr, Carrier, Firewall6, Forward, Nat64, Rule};
+use super::{Admin, Aftr, Carrier, Firewall6, Forward, Nat64, Rule, Upstream};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -204,22 +203,3 @@ impl Default for Upnp {
 }
 
 keywords!(IgdVersion { Auto = "auto", V1 = "1", V2 = "2" });
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Upstream {
-    pub mode: UpstreamMode,
-    /// The addresses of each server.
-    #[serde(deserialize_with = "values::servers")]
-    pub servers: Vec<Vec<IpAddr>>,
-    /// Whether PCP opcodes and options that are unknown here go to the server (RFC 7648 §3.4.2).
-    pub relay_unknown: bool,
-}
-
-impl Default for Upstream {
-    fn default() -> Self {
-        Self { mode: UpstreamMode::default(), servers: Vec::new(), relay_unknown: true }
-    }
-}
-
-keywords!(UpstreamMode { Auto = "auto", Off = "off", Required = "required" });

@@ -95,7 +95,7 @@ pub fn start_services(
         status: upstream,
         dhcp_changed: dhcp_changed.clone(),
         secret: identity.secret,
-        logic: Rc::default(),
+        relays: Rc::default(),
     })?;
     services.start(Stun {
         inputs: inputs.clone(),

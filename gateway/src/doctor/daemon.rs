@@ -1,14 +1,11 @@
 //! What the daemon's status says.
 
-use std::net::IpAddr;
-
 use gateway_common::counters::DropReason;
 
-use super::{Check, Finding, Level, paths};
-use crate::admin::{NoDaemon, Status, Trouble, UplinkStatus, UpstreamState, UpstreamStatus};
+use super::{Check, Finding, Level, paths, upstream};
+use crate::admin::{NoDaemon, Status, Trouble, UplinkStatus};
 use crate::config::Config;
 use crate::datapath::{self, Flood};
-use crate::net::is_public;
 use crate::portlog::Totals;
 use crate::uplink::{Transport, Uplink};
 
@@ -57,8 +54,9 @@ pub fn examine(status: &Status, configured: Option<(&Config, &Uplink)>) -> Vec<F
     let has_outer_address = status.active_uplink().is_some_and(UplinkStatus::has_outer_address);
     findings.extend(
         ((!is_b4 || status.tunnel.is_some()) && !has_outer_address)
-            .then(|| upstream(status.upstream, status.external_address, status.public_address)),
+            .then(|| upstream::relay(status.upstream, status.external_address, status.public_address)),
     );
+    findings.extend(status.uplinks.iter().filter_map(|it| it.upstream.firewall6).map(upstream::firewall6));
     findings.extend(status.uplinks.iter().flat_map(uplink));
     findings.extend(status.forward_troubles.iter().map(forward));
     findings.extend(tables(status));
@@ -92,7 +90,7 @@ fn uplink(status: &UplinkStatus) -> Vec<Finding> {
     let name = &status.interface;
     let is_ready_standby = !status.active && status.up && status.external_address.is_some();
     let relay = (is_ready_standby && !status.has_outer_address())
-        .then(|| upstream(status.upstream, status.external_address, status.public_address));
+        .then(|| upstream::relay(status.upstream, status.external_address, status.public_address));
     let relay = relay.map(|it| Finding {
         level: it.level.min(Level::Note),
         message: format!("on {name}: {}", it.message),
@@ -109,45 +107,10 @@ fn forward(trouble: &Trouble) -> Finding {
     let message = format!("the forward of {trouble}");
     match trouble.in_force {
         true => Check("forwards").warning(message, "correct the forward, unless that is as you meant it"),
-        false => {
-            Check("forwards").fault(message, "mend that, or change the forward; it is tried again every 10 s")
-        }
-    }
-}
-
-fn upstream(status: UpstreamStatus, external: Option<IpAddr>, public: Option<IpAddr>) -> Finding {
-    let check = Check("upstream");
-    let private = |address| match address {
-        Some(IpAddr::V4(address)) if !is_public(address) => Some(address),
-        _ => None,
-    };
-    let at = status.server.map(|server| format!(" at {server}")).unwrap_or_default();
-    let name_it = "turn PCP on in the next router, or name its server in upstream.servers";
-    match (status.state, private(external), private(public)) {
-        (UpstreamState::Off, Some(address), _) => check.warning(
-            format!("the WAN address {address} is not public, and upstream.mode is \"off\""),
-            "set it to \"auto\", or forward the ports on the next NAT by hand",
+        false => Check("forwards").fault(
+            message,
+            "mend that, or change the forward; it is tried again by itself, and at each reload",
         ),
-        (UpstreamState::Off, ..) => check.ok("off"),
-        (UpstreamState::NotNeeded, ..) => check.ok("not needed: the WAN has no private address"),
-        (UpstreamState::Searching, Some(address), _) => check.fault(
-            format!("the WAN address {address} is not public, and no PCP server{at} has answered"),
-            format!("{name_it}; if your carrier has none, ask it for a public address"),
-        ),
-        (UpstreamState::Searching, ..) => check.fault(format!("no PCP server{at} has answered"), name_it),
-        (UpstreamState::Silent, ..) => check.fault(
-            format!("the PCP server{at} is silent, so new mappings fail"),
-            "see that it runs, and that the input chain admits its answers, from UDP port 5351",
-        ),
-        (UpstreamState::Loop, ..) => check.fault(
-            format!("the PCP server{at} relays back to this gateway, so new mappings fail"),
-            "correct upstream.servers, here or there",
-        ),
-        (UpstreamState::Relaying, _, Some(address)) => check.fault(
-            format!("the PCP server{at} maps to {address}, which is not public either"),
-            "have that server relay to the NAT above it, or ask your carrier for a public address",
-        ),
-        (UpstreamState::Relaying, ..) => check.ok(format!("relaying to the PCP server{at}")),
     }
 }
 

@@ -1,6 +1,6 @@
 //! Why a gateway would not forward, or a port not open. docs/guide/troubleshooting.md lists the checks.
 //!
-//! It only reads: the host, the firewall, and what the daemon says if one runs.
+//! It changes nothing. It reads the host, the firewall and what the daemon says, and asks the router above what it serves.
 
 mod daemon;
 mod exemptions;
@@ -8,6 +8,8 @@ mod firewall;
 mod host;
 mod paths;
 mod public;
+pub mod router;
+mod upstream;
 
 use std::fmt;
 use std::path::Path;
@@ -107,6 +109,16 @@ pub fn examine(file: Option<Result<Config, ConfigError>>, run_dir: &Path, networ
         None => {
             findings.extend(active.and_then(|it| public::configured(it).or_else(|| host::private_wan(it))))
         }
+    }
+    if let (Some(config), Some(uplinks), Some(status)) = (config, &uplinks, status) {
+        let each = uplinks
+            .iter()
+            .filter_map(|it| Some((it, status.uplinks.iter().find(|of| of.interface == it.interface())?)));
+        let unused = each.flat_map(|(uplink, status)| upstream::unused_protocols(config, uplink, status));
+        // They belong beside what the daemon says of its relay.
+        let place =
+            findings.iter().rposition(|it| it.check == "upstream").map_or(findings.len(), |last| last + 1);
+        findings.splice(place..place, unused);
     }
     findings
 }

@@ -3,12 +3,14 @@
 mod files;
 mod import;
 mod pcp;
+mod router;
 mod stun;
 mod upnp;
 
 pub use files::{config, dhcp, record};
 pub use import::{miniupnpd_conf, miniupnpd_leases};
 pub use pcp::{natpmp, pcp_request, pcp_response};
+pub use router::{natpmp_response, upnp_response};
 pub use stun::stun;
 pub use upnp::{events, soap, ssdp};
 
@@ -53,13 +55,15 @@ mod tests {
         miniupnpd_conf,
         miniupnpd_leases,
         natpmp,
+        natpmp_response,
         netlink,
         pcp_request,
         pcp_response,
         record,
         soap,
         ssdp,
-        stun
+        stun,
+        upnp_response
     );
 
     fn replay(name: &str, target: fn(&[u8])) {

@@ -119,9 +119,9 @@ impl Proxy {
     fn advance(&mut self, by: Duration) {
         self.bench.advance(by);
         for transmit in self.bench.drive_relay(&mut self.relay) {
-            let request = RequestView::new(&transmit.datagram).expect("a malformed request goes upstream");
+            let request = RequestView::new(&transmit.bytes).expect("a malformed request goes upstream");
             assert!(request.options().is_ok());
-            self.sent.insert(0, transmit.datagram);
+            self.sent.insert(0, transmit.bytes);
         }
         self.bench.settle();
         for (ticket, job) in std::mem::take(&mut self.owed) {

@@ -11,6 +11,7 @@ pub mod bridge;
 pub mod detour;
 mod ethtool;
 pub mod forwarding;
+pub mod http;
 pub mod kernel;
 mod neighbours;
 mod netdev;

@@ -30,7 +30,14 @@ fn wants(nonce: u8, lifetime: u32) -> Vec<Want> {
         let map =
             Map { nonce: Nonce([nonce; 12]), protocol: Protocol::UDP, internal_port: Port(port), external };
         let remote = remote.map(|remote| remote.parse().unwrap());
-        Want { map, remote, options: options.into(), lifetime: Lifetime(lifetime), pinned: false }
+        Want {
+            map,
+            remote,
+            options: options.into(),
+            lifetime: Lifetime(lifetime),
+            pinned: false,
+            sender: None,
+        }
     };
     let set = PortSet { size: NonZeroU16::new(4).unwrap(), first_internal_port: Port(5000), parity: true };
     vec![

@@ -54,6 +54,7 @@ enum Input {
         durable: bool,
     },
     Reply(UplinkId, MappingId, Reply),
+    Leftover(Box<Mapping>),
     /// Relaying began or ended while this mapping was listed.
     Relaying(MappingId),
     /// The list of barred addresses has changed.
@@ -206,6 +207,9 @@ impl Table {
         let public_address = self.public_address();
         match report {
             Report::Reply(id, reply) => self.inbox.push_back(Input::Reply(uplink, id, reply)),
+            Report::Leftover(mapping) => self.inbox.push_back(Input::Leftover(mapping)),
+            Report::Restarted => self.state.forwards.end_backoffs(now),
+            Report::LacksPcp(lacks) => self.state.upstreams.lacks_pcp[uplink.index()] = lacks,
             Report::OwnNonce(nonce) => self.loop_watches[uplink.index()] = LoopWatch::new(nonce),
             Report::NoLoop => self.loop_watches[uplink.index()].end_loop(),
             Report::PublicAddress(address) => self.state.addresses.set_upstream(uplink, address),
@@ -227,9 +231,31 @@ impl Table {
         now: Instant,
         relay: impl FnOnce(View, Vec<Errand>) -> (R, Vec<Report>),
     ) -> R {
-        let errands = self.state.outbox.take_errands(uplink);
+        let errands = self.state.outbox.take_errands(|it| it.kind() == Kind::Nat && it.uplink() == uplink);
         let (result, reports) = relay(self.view().on(uplink), errands);
         reports.into_iter().for_each(|report| self.report_from(uplink, report, now));
+        result
+    }
+
+    /// The same for the next IPv6 firewall, which has the pinholes of every uplink.
+    pub fn exchange_pinholes<R>(
+        &mut self,
+        now: Instant,
+        relay: impl FnOnce(View, Vec<Errand>) -> (R, Vec<Report>),
+    ) -> R {
+        let is_pinhole = |it: &Mapping| it.kind() == Kind::Pinhole;
+        let errands = self.state.outbox.take_errands(is_pinhole);
+        let (result, reports) = relay(self.view(), errands);
+        for report in reports {
+            if let Report::Relaying(relaying) = report {
+                self.state.upstreams.relays_pinholes = relaying;
+                self.inbox.extend(
+                    self.state.index.iter().filter(|it| is_pinhole(it)).map(|it| Input::Relaying(it.id)),
+                );
+            } else {
+                self.report_from(UplinkId::FIRST, report, now);
+            }
+        }
         result
     }
 }
@@ -346,6 +372,7 @@ impl Table {
                 }
             }
             Input::Reply(uplink, id, reply) => reconcile::heard(lifecycle, reload, uplink, id, reply),
+            Input::Leftover(mapping) => lifecycle.store_leftover(*mapping),
             Input::Relaying(id) => reconcile::follow_relaying(lifecycle, reload, id),
             Input::Barred => reconcile::forwards::close_barred(lifecycle),
             Input::OuterAddress => reconcile::outer::follow_all(lifecycle),

@@ -12,7 +12,7 @@ use super::{
 use crate::config::Config;
 use crate::net::{Filter, Host, Internal, Protocol, UplinkId};
 use crate::pcp::client::Ignored;
-use crate::upstream::{Relay, Transmit};
+use crate::upstream::{Arrival, Relay, Transmit};
 
 pub const EXTERNAL: IpAddr = IpAddr::V4(Ipv4Addr::new(203, 0, 113, 1));
 pub const GATEWAY: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 168, 1, 1));
@@ -277,7 +277,12 @@ impl Bench {
         datagram: &[u8],
     ) -> Result<(), Ignored> {
         self.table.exchange(UplinkId::FIRST, self.now, |table, errands| {
-            relay.receive(source, datagram, table, errands, self.now)
+            relay.receive(
+                Arrival::Datagram { source, destination: None, bytes: datagram },
+                table,
+                errands,
+                self.now,
+            )
         })
     }
 

@@ -273,12 +273,20 @@ impl View<'_> {
         self.state.addresses.is_relaying(self.uplink)
     }
 
-    /// Whether the mapping is to have an upstream half. The next NAT knows only the uplink's own address, and gives
+    pub fn is_relaying_by_pcp(self) -> bool {
+        self.is_relaying() && !self.state.upstreams.lacks_pcp[self.uplink.index()]
+    }
+
+    /// Whether the mapping is to have an upstream half. The next NAT knows only the uplink's own addresses, and gives
     /// nobody all of its ports.
     pub fn relays(self, mapping: &Mapping) -> bool {
-        let is_foreign = mapping.has_chosen_address && !self.is_on_common_address(mapping);
+        if mapping.kind() == Kind::Pinhole {
+            return self.state.upstreams.relays_pinholes && mapping.remote().is_none();
+        }
+        let is_foreign = !self.is_on_common_address(mapping)
+            && !self.policy.is_in_pool(self.uplink, mapping.external().ip());
         let is_whole = mapping.extent == Extent::AllPorts && mapping.owner.is_static();
-        mapping.kind() == Kind::Nat && (self.is_relaying() || !self.has_nat()) && !is_foreign && !is_whole
+        (self.is_relaying() || !self.has_nat()) && !is_foreign && !is_whole
     }
 
     pub fn external_address(self) -> Option<IpAddr> {
@@ -301,7 +309,7 @@ impl View<'_> {
     /// The public address of a client that has this one of the pool.
     pub fn public_address_for(self, pool_address: Option<IpAddr>) -> Option<IpAddr> {
         let common = self.public_address()?;
-        if self.has_several_addresses() { pool_address } else { Some(common) }
+        if self.has_several_addresses() && !self.is_relaying() { pool_address } else { Some(common) }
     }
 
     /// Whether some rule lets the host have this external port.

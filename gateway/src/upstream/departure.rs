@@ -1,49 +1,55 @@
-//! Deletes an uplink's mappings on its next NAT, after a reload has removed that uplink.
+//! Deletes an uplink's mappings on a server that the gateway will no longer talk to, as after a reload.
 
-use std::net::SocketAddr;
-use std::time::Instant;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
 
-use super::Transmit;
 use super::jobs::Jobs;
 use super::session::Session;
+use super::transit::{Arrival, Transmit};
 use crate::pcp::client::Ignored;
 use crate::table::View;
+
+/// How long the server is waited for.
+const PATIENCE: Duration = Duration::from_secs(20);
 
 /// A departure reports nothing, since the table has already forgotten the mappings that it deletes.
 pub struct Departure {
     session: Session,
     jobs: Jobs,
+    ends_at: Instant,
 }
 
 impl Departure {
     pub(super) fn new(mut session: Session, mut jobs: Jobs, now: Instant) -> Self {
         jobs.resume(&mut session, &mut Vec::new(), now);
-        Self { session, jobs }
+        Self { session, jobs, ends_at: now + PATIENCE }
+    }
+
+    pub(super) fn server(&self) -> IpAddr {
+        self.session.contact.server
     }
 
     /// Whether the server has answered each deletion, or has been waited for long enough.
-    pub fn is_over(&self) -> bool {
-        self.jobs.is_empty()
+    pub fn is_over(&self, now: Instant) -> bool {
+        self.jobs.is_empty() || self.ends_at <= now
     }
 
-    pub fn drive(&mut self, now: Instant) -> Vec<Transmit> {
-        self.jobs.expire(Some(&mut self.session), &mut Vec::new(), now);
-        std::iter::from_fn(|| self.session.poll_transmit(now)).collect()
+    pub fn drive(&mut self, table: View, now: Instant) -> Vec<Transmit> {
+        let mut transmits = Vec::new();
+        loop {
+            transmits.extend(std::iter::from_fn(|| self.session.poll_transmit(now)));
+            let Some(answer) = self.session.poll_answer() else { return transmits };
+            self.jobs.answered(answer, &[], &mut self.session, table, &mut Vec::new(), now);
+        }
     }
 
-    pub fn poll_timeout(&self) -> Option<Instant> {
-        self.session.client.poll_timeout().into_iter().chain(self.jobs.next_deadline()).min()
+    pub fn poll_timeout(&self) -> Instant {
+        self.session.poll_timeout().map_or(self.ends_at, |at| at.min(self.ends_at))
     }
 
-    pub fn receive(
-        &mut self,
-        source: SocketAddr,
-        datagram: &[u8],
-        table: View,
-        now: Instant,
-    ) -> Result<(), Ignored> {
-        if let Some(answer) = self.session.receive(source, datagram, now)? {
-            self.jobs.answered(answer, datagram, &mut self.session, table, &mut Vec::new(), now);
+    pub fn receive(&mut self, arrival: Arrival, table: View, now: Instant) -> Result<(), Ignored> {
+        if let Some(answer) = self.session.receive(arrival, now)? {
+            self.jobs.answered(answer, arrival.datagram(), &mut self.session, table, &mut Vec::new(), now);
         }
         Ok(())
     }

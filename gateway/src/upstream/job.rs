@@ -1,13 +1,14 @@
 //! One mapping's errand, and what else to try when the server refuses it.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
 
 use super::request::{self, OptionsUsed, may_be_about_an_optional_option};
-use crate::net::Nonce;
+use super::servers::Contact;
+use super::session::Session;
 use crate::pcp::client::{Key, Want};
-use crate::table::Mapping;
+use crate::table::{Kind, Mapping};
 use crate::wire::pcp::{PcpOption, PortSet, ResultCode, unspecified_like};
 
 /// The most that the client believes of a lifetime.
@@ -21,6 +22,14 @@ pub enum Goal {
     Open,
     Keep,
     Withdraw,
+    /// The withdrawal goes on although nobody waits for it any more.
+    Leftover,
+}
+
+impl Goal {
+    pub fn deletes(self) -> bool {
+        matches!(self, Self::Withdraw | Self::Leftover)
+    }
 }
 
 pub struct Job {
@@ -30,6 +39,8 @@ pub struct Job {
     pub key: Option<Key>,
     /// When the server first answered this request with an endpoint that PREFER_FAILURE rules out.
     pub overlooked: Option<Instant>,
+    /// The last answer was a refusal that may pass by itself.
+    was_refused: bool,
     options: OptionsUsed,
     /// The public address that the mapping had was refused, and the port alone is being asked for.
     any_address: bool,
@@ -48,6 +59,7 @@ impl Job {
             goal,
             key: None,
             overlooked: None,
+            was_refused: false,
             options: earlier.as_ref().map(|job| job.options).unwrap_or_default().with(&mapping),
             any_address: false,
             without_description: false,
@@ -59,8 +71,18 @@ impl Job {
         }
     }
 
-    pub fn want(&self, own_nonce: Nonce, now: Instant) -> Want {
-        let mut want = request::relayed(&self.mapping, self.options, own_nonce, now);
+    pub fn want(&self, session: &Session, now: Instant) -> Want {
+        let Contact { own, nonce, .. } = session.contact;
+        let mut want = match self.mapping.kind() {
+            Kind::Nat => request::relayed(&self.mapping, self.options, nonce, now),
+            Kind::Pinhole => request::pinhole(&self.mapping, nonce, now),
+        };
+        let external = self.mapping.target.on_nat().map(|it| IpAddr::V4(*it.ip()));
+        want.sender = external.filter(|&it| it != own);
+        // Only PCP has PEER. A mapping of the flow's port keeps the way in open as well, and the NAT here keeps others out.
+        if !session.speaks_pcp() && external.is_some() {
+            (want.remote, want.map.nonce) = (None, nonce);
+        }
         if self.any_address {
             want.map.external.set_ip(unspecified_like(want.map.external.ip()));
         }
@@ -88,7 +110,7 @@ impl Job {
 
     pub fn granted(&mut self, public: SocketAddr, lifetime: Duration) {
         (self.goal, self.any_address, self.overlooked) = (Goal::Keep, false, None);
-        self.lifetime = Some(lifetime);
+        (self.lifetime, self.was_refused) = (Some(lifetime), false);
         if let Some(half) = &mut self.mapping.upstream {
             half.public = Some(public);
         }
@@ -112,10 +134,10 @@ impl Job {
                 &mut self.without_port_set
             }
             // An unknown option may say which mapping is meant, or may have no place in a deletion.
-            _ if self.goal == Goal::Withdraw && !mapping.owner.unknown_options().is_empty() => {
+            _ if self.goal.deletes() && !mapping.owner.unknown_options().is_empty() => {
                 &mut self.without_unknown
             }
-            _ if self.goal == Goal::Withdraw => return false,
+            _ if self.goal.deletes() => return false,
             ResultCode::CANNOT_PROVIDE_EXTERNAL if had_address => &mut self.any_address,
             _ if may_be_about_an_optional_option(result)
                 && self.options.description
@@ -128,6 +150,13 @@ impl Job {
         };
         self.overlooked = None;
         !std::mem::replace(concession, true)
+    }
+
+    /// Whether to go on asking after a refusal that may pass by itself. The table must hear of a forward that is not open,
+    /// since it has no client to tell, and then asks again in its own time.
+    pub fn sits_out_refusal(&mut self) -> bool {
+        let may_be_open = !std::mem::replace(&mut self.was_refused, true) && !self.mapping.awaits_grant();
+        may_be_open || !self.mapping.owner.is_static()
     }
 
     /// Whether the server may be keeping the public port for the WAN's last address. Nothing but that

@@ -1,12 +1,15 @@
 //! The errands under way, and the reports that the server's answers make of them.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
+
+use ipnet::Ipv4Net;
 
 use super::job::{Goal, Job};
 use super::session::Session;
 use crate::pcp::client::{Agenda, Answer, Key, Urgency};
-use crate::table::{Grant, Mapping, MappingId, Refusal, Reply, Report, View};
+use crate::table::{Errand, Grant, Mapping, MappingId, Refusal, Reply, Report, View};
 use crate::wire::pcp::{Response, ResultCode};
 
 /// How long a client waits for upstream: three tries, well inside UPnP's 30 seconds (RFC 6970 §5.6).
@@ -16,56 +19,63 @@ const CONFIRMATION: Duration = Duration::from_secs(2);
 const MAX_LEFTOVERS: usize = 1024;
 const PORT_TAKEN: ResultCode = ResultCode::CANNOT_PROVIDE_EXTERNAL;
 
-/// One job for each of the table's relayed mappings, so the table's bounds hold here too.
+/// One job for each of the table's relayed mappings, so the table's bounds hold here too, and one for each leftover.
 #[derive(Default)]
 pub struct Jobs {
+    /// The external addresses that may ask besides the session's own.
+    pub pool: Vec<Ipv4Net>,
     jobs: BTreeMap<MappingId, Job>,
-    ids: BTreeMap<Key, MappingId>,
+    /// Several jobs have one key where the server cannot tell their mappings apart, as with the pinholes of one port.
+    ids: BTreeSet<(Key, MappingId)>,
     /// When to stop waiting. A mapping that is merely kept has no deadline.
     deadlines: Agenda<MappingId>,
-    /// Deletions that the client repeats although nobody waits for them, oldest first.
-    leftovers: VecDeque<Key>,
+    leftovers: BTreeSet<MappingId>,
+    /// Deletions of ports that the server has mapped against a request, oldest first. They have no job.
+    corrections: VecDeque<Key>,
 }
 
 impl Jobs {
-    pub fn keep(
+    /// `is_relaying` is false while no server is known. Deletions are then kept for one that may come.
+    pub fn run(
         &mut self,
-        mapping: Mapping,
-        awaited: bool,
+        errand: Errand,
+        is_relaying: bool,
         session: Option<&mut Session>,
         reports: &mut Vec<Report>,
         now: Instant,
     ) {
-        let is_new = mapping.upstream.is_none_or(|half| half.public.is_none());
-        match session.as_ref().and_then(|session| session.exhausted_for(now)) {
-            Some(lifetime) if awaited && is_new => {
-                let refusal = Refusal::Upstream { result: ResultCode::NO_RESOURCES.0, lifetime };
-                reports.push(Report::refused(mapping.id, refusal));
+        let may_answer = is_relaying || session.as_ref().is_some_and(|it| !it.is_silent());
+        match errand {
+            Errand::Keep { mapping, awaited } if is_relaying => {
+                self.begin(mapping, if awaited { Goal::Open } else { Goal::Keep }, session, reports, now);
             }
-            _ => self.begin(mapping, if awaited { Goal::Open } else { Goal::Keep }, session, reports, now),
+            Errand::Keep { mapping, awaited: true } => {
+                reports.push(Report::refused(mapping.id, Refusal::UpstreamSilent));
+            }
+            // The table is about to take this mapping's upstream half away.
+            Errand::Keep { .. } => {}
+            // RFC 6887 §12.1: PCP cannot end a PEER's session, which is left to run out.
+            Errand::Withdraw(mapping)
+                if mapping.remote().is_some() && session.as_ref().is_none_or(|it| it.speaks_pcp()) =>
+            {
+                self.end(mapping.id, session);
+                reports.push(Report::withdrawn(mapping.id));
+            }
+            Errand::Withdraw(mapping) if may_answer => {
+                self.begin(mapping, Goal::Withdraw, session, reports, now)
+            }
+            Errand::Withdraw(mapping) => {
+                reports.push(Report::withdrawn(mapping.id));
+                self.leave_over(mapping, session, reports, now);
+            }
         }
-    }
-
-    pub fn withdraw(
-        &mut self,
-        mapping: Mapping,
-        session: Option<&mut Session>,
-        reports: &mut Vec<Report>,
-        now: Instant,
-    ) {
-        // RFC 6887 §12.1: PCP cannot end a PEER's session, which is left to run out.
-        if mapping.remote().is_some() {
-            self.end(mapping.id, session);
-            return reports.push(Report::withdrawn(mapping.id));
-        }
-        self.begin(mapping, Goal::Withdraw, session, reports, now);
     }
 
     /// Jobs that would delete all that these keep, once they are [resumed](Self::resume).
     pub fn withdrawals(&self, now: Instant) -> Self {
-        let mut withdrawals = Self::default();
+        let mut withdrawals = Self { pool: self.pool.clone(), ..Self::default() };
         for job in self.jobs.values() {
-            withdrawals.withdraw(job.mapping.clone(), None, &mut Vec::new(), now);
+            withdrawals.begin(job.mapping.clone(), Goal::Withdraw, None, &mut Vec::new(), now);
         }
         withdrawals
     }
@@ -77,12 +87,13 @@ impl Jobs {
     /// Puts every job to a new session.
     pub fn resume(&mut self, session: &mut Session, reports: &mut Vec<Report>, now: Instant) {
         self.ids.clear();
-        self.leftovers.clear();
+        self.corrections.clear();
         for id in self.jobs.keys().copied().collect::<Vec<_>>() {
             self.ask(id, session, reports, now);
         }
     }
 
+    /// `datagram` is the one that has brought the answer, if a single one has.
     pub fn answered(
         &mut self,
         (key, answer): (Key, Answer),
@@ -92,42 +103,51 @@ impl Jobs {
         reports: &mut Vec<Report>,
         now: Instant,
     ) {
-        let Some(&id) = self.ids.get(&key) else { return };
-        let Some(job) = self.jobs.get_mut(&id) else { return };
-        if let Answer::Refused { result, .. } = answer
-            && job.concede(result)
-        {
-            return self.ask(id, session, reports, now);
+        // While a port is being deleted, the mappings that want it have not been asked for.
+        let (deleting, keeping) = self.sharing(key);
+        let (concerned, waiting) =
+            if deleting.is_empty() { (keeping, deleting) } else { (deleting, keeping) };
+        for id in concerned {
+            let Some(job) = self.jobs.get_mut(&id) else { continue };
+            let refusal = |result: ResultCode, lifetime| Refusal::Upstream { result: result.0, lifetime };
+            match (job.goal, answer) {
+                (_, Answer::Refused { result, .. }) if job.concede(result) => {
+                    self.ask(id, session, reports, now)
+                }
+                (Goal::Withdraw, Answer::Refused { result, lifetime }) => {
+                    self.fail(id, refusal(result, lifetime), session, reports, now);
+                }
+                (Goal::Withdraw | Goal::Leftover, _) | (_, Answer::Deleted) => {
+                    self.give_up(id, Some(session), reports);
+                }
+                (_, Answer::Granted { external, lifetime, set }) => {
+                    let (public, ports) = job.share_of(external, set);
+                    job.granted(public, lifetime);
+                    self.deadlines.cancel(id);
+                    let unknown_options = Response::unknown_options(datagram);
+                    reports.push(Report::Reply(
+                        id,
+                        Reply::Granted(Grant { public, ports, lifetime, unknown_options }),
+                    ));
+                }
+                // The client asks again when the error has run out.
+                (Goal::Keep, Answer::Refused { result, .. })
+                    if (result.is_transient() && job.sits_out_refusal())
+                        || (result == PORT_TAKEN
+                            && job.waits_for_old_address(table.renumbered_at(id), now)) => {}
+                (_, Answer::Refused { result, lifetime }) => {
+                    self.fail(id, refusal(result, lifetime), session, reports, now);
+                }
+            }
         }
-        match (job.goal, answer) {
-            (Goal::Withdraw, Answer::Refused { result, lifetime }) => {
-                self.fail(id, Refusal::Upstream { result: result.0, lifetime }, session, reports, now);
-            }
-            (Goal::Withdraw, _) | (_, Answer::Deleted) => self.give_up(id, Some(session), reports),
-            (_, Answer::Granted { external, lifetime, set }) => {
-                let (public, ports) = job.share_of(external, set);
-                job.granted(public, lifetime);
-                self.deadlines.cancel(id);
-                let unknown_options = Response::unknown_options(datagram);
-                reports.push(Report::Reply(
-                    id,
-                    Reply::Granted(Grant { public, ports, lifetime, unknown_options }),
-                ));
-            }
-            // The client asks again when the error has run out.
-            (Goal::Keep, Answer::Refused { result, .. })
-                if result.is_transient()
-                    || (result == PORT_TAKEN && job.waits_for_old_address(table.renumbered_at(id), now)) => {}
-            (_, Answer::Refused { result, lifetime }) => {
-                self.fail(id, Refusal::Upstream { result: result.0, lifetime }, session, reports, now);
-            }
-        }
+        waiting.into_iter().for_each(|id| self.ask(id, session, reports, now));
     }
 
     /// The server answered PREFER_FAILURE with another endpoint. That may be a late reply to an earlier
     /// request, so it counts as a refusal only once a retransmission has been answered the same way.
     pub fn overlooked(&mut self, key: Key, session: &mut Session, reports: &mut Vec<Report>, now: Instant) {
-        let Some((id, job)) = self.ids.get(&key).and_then(|&id| Some((id, self.jobs.get_mut(&id)?))) else {
+        let Some((id, job)) = self.sharing(key).1.pop().and_then(|id| Some((id, self.jobs.get_mut(&id)?)))
+        else {
             return;
         };
         let Some(first) = job.overlooked else {
@@ -153,20 +173,33 @@ impl Jobs {
 
     pub fn expire(&mut self, mut session: Option<&mut Session>, reports: &mut Vec<Report>, now: Instant) {
         while let Some(id) = self.deadlines.pop_due(now) {
-            let job = self.end(id, session.as_deref_mut());
-            if let (Some(job @ Job { goal: Goal::Withdraw, .. }), Some(session)) =
-                (job, session.as_deref_mut())
-            {
-                self.delete_in_background(&job, session, now);
-            }
             reports.push(Report::refused(id, Refusal::UpstreamSilent));
+            if let Some(Job { goal: Goal::Withdraw, mapping, .. }) = self.end(id, session.as_deref_mut()) {
+                self.leave_over(mapping, session.as_deref_mut(), reports, now);
+            }
         }
     }
 
-    /// Ends every job, for relaying has ended.
-    pub fn abandon_all(&mut self, mut session: Option<&mut Session>, reports: &mut Vec<Report>) {
+    /// Ends every job but the deletions, for which nobody waits any more: no server is known now.
+    pub fn stop_relaying(
+        &mut self,
+        mut session: Option<&mut Session>,
+        reports: &mut Vec<Report>,
+        now: Instant,
+    ) {
+        let others = self.jobs.values().filter(|it| it.goal != Goal::Leftover);
+        for (mapping, goal) in Vec::from_iter(others.map(|it| (it.mapping.clone(), it.goal))) {
+            self.give_up(mapping.id, session.as_deref_mut(), reports);
+            if goal == Goal::Withdraw {
+                self.leave_over(mapping, session.as_deref_mut(), reports, now);
+            }
+        }
+    }
+
+    /// Ends every job, for no server will be looked for.
+    pub fn abandon_all(&mut self, reports: &mut Vec<Report>) {
         while let Some(&id) = self.jobs.keys().next() {
-            self.give_up(id, session.as_deref_mut(), reports);
+            self.give_up(id, None, reports);
         }
     }
 
@@ -181,33 +214,80 @@ impl Jobs {
         let id = mapping.id;
         let earlier = self.end(id, session.as_deref_mut());
         self.jobs.insert(id, Job::new(mapping, goal, earlier));
-        if goal != Goal::Keep {
-            self.deadlines.set(id, now + PATIENCE);
+        match goal {
+            Goal::Open | Goal::Withdraw => self.deadlines.set(id, now + PATIENCE),
+            Goal::Leftover => _ = self.leftovers.insert(id),
+            Goal::Keep => {}
         }
         if let Some(session) = session {
             self.ask(id, session, reports, now);
         }
     }
 
+    /// Goes on deleting the mapping until the server answers, or until another mapping takes over its port.
+    fn leave_over(
+        &mut self,
+        mapping: Mapping,
+        mut session: Option<&mut Session>,
+        reports: &mut Vec<Report>,
+        now: Instant,
+    ) {
+        if let Some(&oldest) = self.leftovers.first().filter(|_| self.leftovers.len() >= MAX_LEFTOVERS) {
+            self.give_up(oldest, session.as_deref_mut(), reports);
+        }
+        reports.push(Report::Leftover(mapping.clone().into()));
+        self.begin(mapping, Goal::Leftover, session, reports, now);
+    }
+
     fn ask(&mut self, id: MappingId, session: &mut Session, reports: &mut Vec<Report>, now: Instant) {
         let Some(job) = self.jobs.get_mut(&id) else { return };
-        job.key = None;
-        // Only the address that made a mapping can speak for it. The table moves those that it keeps.
-        if job.mapping.target.on_nat().is_some_and(|external| *external.ip() != session.client.address()) {
-            if job.goal != Goal::Keep {
-                self.give_up(id, Some(session), reports);
-            }
-            return;
+        let (want, goal) = (job.want(session, now), job.goal);
+        if let Some(old) = job.key.take() {
+            self.ids.remove(&(old, id));
         }
-        let want = job.want(session.nonce, now);
-        job.key = Some(want.key());
-        self.ids.insert(want.key(), id);
-        let (want, urgency) = match job.goal {
-            Goal::Open => (want, Urgency::Awaited),
-            Goal::Keep => (want, Urgency::Background),
-            Goal::Withdraw => (want.deletion(), Urgency::Awaited),
-        };
-        session.client.request_for(Some(job.mapping.internal.host.subscriber()), want, urgency, now);
+        // Only the address that made a mapping can speak for it. The table moves those that it keeps.
+        let is_in_pool =
+            |sender| matches!(sender, IpAddr::V4(it) if self.pool.iter().any(|net| net.contains(&it)));
+        let is_foreign = want.sender.is_some_and(|it| !is_in_pool(it));
+        let (deleting, keeping) = self.sharing(want.key());
+        if is_foreign && goal == Goal::Keep {
+            return;
+        } else if is_foreign || (goal.deletes() && (!keeping.is_empty() || want.remote.is_some())) {
+            return self.give_up(id, Some(session), reports);
+        }
+        self.ids.insert((want.key(), id));
+        self.jobs.entry(id).and_modify(|job| job.key = Some(want.key()));
+        // A mapping takes over the port of one that is being deleted, unless that has another nonce and must go first.
+        let mut speaker = id;
+        for other in deleting.into_iter().filter(|_| !goal.deletes()) {
+            if self.jobs.get(&other).is_some_and(|it| it.want(session, now).map.nonce != want.map.nonce) {
+                speaker = other;
+            } else {
+                self.give_up(other, Some(session), reports);
+            }
+        }
+        // A PEER has no wish of its own for a port that it shares with a MAP.
+        let is_peer = |id: &MappingId| self.jobs.get(id).is_some_and(|it| it.mapping.remote().is_some());
+        let speaker = keeping.into_iter().find(|it| is_peer(&speaker) && !is_peer(it)).unwrap_or(speaker);
+        let Some(job) = self.jobs.get(&speaker) else { return };
+        let urgency =
+            if matches!(goal, Goal::Open | Goal::Withdraw) { Urgency::Awaited } else { Urgency::Background };
+        let (subscriber, want) = (job.mapping.internal.host.subscriber(), job.want(session, now));
+        if job.goal.deletes() {
+            session.delete(subscriber, want, urgency, now);
+        } else {
+            session.keep(subscriber, want, urgency, now);
+        }
+    }
+
+    /// The jobs that delete the server's mapping of this key, and those that keep it.
+    fn sharing(&self, key: Key) -> (Vec<MappingId>, Vec<MappingId>) {
+        let ids = self.ids.range((key, MappingId(0))..=(key, MappingId(u64::MAX))).map(|&(_, id)| id);
+        ids.partition(|id| self.jobs.get(id).is_some_and(|job| job.goal.deletes()))
+    }
+
+    fn is_in_use(&self, key: Key) -> bool {
+        self.ids.range((key, MappingId(0))..).next().is_some_and(|&(first, _)| first == key)
     }
 
     fn fail(
@@ -220,29 +300,28 @@ impl Jobs {
     ) {
         let Some(job) = self.end(id, Some(session)) else { return };
         let (protocol, external) = (job.mapping.protocol, job.mapping.external());
-        tracing::debug!("{} refuses {protocol} {external}: {refusal:?}", session.server());
-        // The table may go on from another port, while the server has this one mapped to the wrong public one.
+        tracing::debug!("{} refuses {protocol} {external}: {refusal:?}", session.contact.server);
+        // The table may go on from another port, while a PCP server has this one mapped to the wrong public one.
         if job.goal == Goal::Keep
+            && session.speaks_pcp()
             && matches!(refusal, Refusal::Upstream { result, .. } if result == PORT_TAKEN.0)
         {
-            self.delete_in_background(&job, session, now);
+            self.correct(&job, session, now);
         }
         reports.push(Report::refused(id, refusal));
     }
 
-    /// Goes on until the server answers, or until another mapping is asked for on the same port.
-    fn delete_in_background(&mut self, job: &Job, session: &mut Session, now: Instant) {
-        let want = job.want(session.nonce, now).deletion();
-        let Some(key) = job.key.filter(|key| want.is_deletion() && !self.ids.contains_key(key)) else {
-            return;
-        };
-        session.client.request(want, Urgency::Background, now);
-        self.leftovers.retain(|&other| other != key);
-        self.leftovers.push_back(key);
-        if self.leftovers.len() > MAX_LEFTOVERS
-            && let Some(oldest) = self.leftovers.pop_front().filter(|key| !self.ids.contains_key(key))
+    /// Deletes the job's port until the server answers, or until another mapping is asked for on it.
+    fn correct(&mut self, job: &Job, session: &mut Session, now: Instant) {
+        let want = job.want(session, now);
+        let Some(key) = job.key.filter(|&key| want.remote.is_none() && !self.is_in_use(key)) else { return };
+        session.delete(job.mapping.internal.host.subscriber(), want, Urgency::Background, now);
+        self.corrections.retain(|&other| other != key);
+        self.corrections.push_back(key);
+        if self.corrections.len() > MAX_LEFTOVERS
+            && let Some(oldest) = self.corrections.pop_front().filter(|&key| !self.is_in_use(key))
         {
-            session.client.forget(oldest);
+            session.forget(oldest);
         }
     }
 
@@ -250,7 +329,7 @@ impl Jobs {
     fn give_up(&mut self, id: MappingId, session: Option<&mut Session>, reports: &mut Vec<Report>) {
         match self.end(id, session).map(|job| job.goal) {
             Some(Goal::Open) => reports.push(Report::refused(id, Refusal::UpstreamSilent)),
-            Some(Goal::Withdraw) => reports.push(Report::withdrawn(id)),
+            Some(Goal::Withdraw | Goal::Leftover) => reports.push(Report::withdrawn(id)),
             Some(Goal::Keep) | None => {}
         }
     }
@@ -258,12 +337,13 @@ impl Jobs {
     fn end(&mut self, id: MappingId, session: Option<&mut Session>) -> Option<Job> {
         let job = self.jobs.remove(&id)?;
         self.deadlines.cancel(id);
-        // After a renumbering, another mapping may have taken over the port.
-        if let Some(key) = job.key.filter(|key| self.ids.get(key) == Some(&id)) {
-            self.ids.remove(&key);
-            if let Some(session) = session {
-                session.client.forget(key);
-            }
+        self.leftovers.remove(&id);
+        if let Some(key) = job.key
+            && self.ids.remove(&(key, id))
+            && !self.is_in_use(key)
+            && let Some(session) = session
+        {
+            session.forget(key);
         }
         Some(job)
     }

@@ -1,62 +1,71 @@
 //! Keeps the table's mappings alive on the next NAT: the interworking function (RFC 6970) and the PCP
 //! proxy (RFC 7648) in one. It does no I/O and reads no clock.
 //!
+//! All that is above [`session`] speaks in PCP's terms, whichever protocol the next NAT has. For NAT-PMP and UPnP,
+//! [`serial`] turns those into tasks about one port, and a [`dialect`] carries each out.
+//!
 //! It never changes the table. It takes the table's errands and a view of it, and returns reports.
 
 mod departure;
+mod dialect;
 mod job;
 mod jobs;
+mod natpmp;
+mod pinholes;
+mod question;
 mod request;
 mod search;
+mod serial;
 mod servers;
 mod session;
 pub mod stun;
 #[cfg(test)]
 pub mod tests;
+mod transit;
+mod upnp;
 
-use std::mem;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::Instant;
+use std::{iter, mem};
 
+use ipnet::Ipv4Net;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::admin::{ServerSource, UpstreamState, UpstreamStatus};
-use crate::config::{Upstream, UpstreamMode};
+use crate::admin::{UpstreamState, UpstreamStatus};
+use crate::config::{Upstream, UpstreamMode, UpstreamProtocol};
 use crate::net::{Tunnel, UplinkId, is_public};
-use crate::pcp::client::{Answer, Ignored};
-use crate::table::{Errand, Refusal, Report, Table, View};
+use crate::pcp::client::{Answer, Ignored, Key};
+use crate::table::{Errand, Kind, Report, Table, View};
 use crate::wire::pcp::ResultCode;
 pub use departure::Departure;
 use jobs::Jobs;
+pub use pinholes::{NextFirewall, PinholeRelay};
+pub use question::{Offer, Question};
 use search::Search;
 use servers::{Contact, Servers};
 use session::Session;
-
-/// A request, and the addresses that it goes from and to.
-pub struct Transmit {
-    pub source: IpAddr,
-    pub server: SocketAddr,
-    pub datagram: Vec<u8>,
-}
+pub use transit::{Arrival, CallId, Transmit};
+pub use upnp::CALL_TIME;
 
 /// Talks to the NAT beyond one uplink, and is given views of the table on that uplink.
 pub struct Relay {
     mode: UpstreamMode,
     servers: Servers,
-    /// The servers that can be asked now, and where they came from.
+    /// The servers that can be asked now, once for each protocol.
     contacts: Vec<Vec<Contact>>,
-    source: ServerSource,
-    /// The servers and the external address that those two follow from.
+    /// The servers and the external address that those follow from.
     listed_from: Option<(Servers, Option<IpAddr>)>,
     secret: [u8; 32],
     rng: SmallRng,
     /// `None` while there is no server to talk to, or no need for one.
     session: Option<Session>,
-    /// Under way while the session's address is unresponsive.
+    /// Under way while the session's address is unresponsive, or a protocol has yet to be chosen.
     search: Option<Search>,
+    /// The session before this one, while it deletes what it had made.
+    departure: Option<Departure>,
     /// The server that has answered last.
-    known_server: Option<IpAddr>,
+    known: Option<Contact>,
     jobs: Jobs,
     /// As last reported to the table.
     relaying: bool,
@@ -77,19 +86,21 @@ impl Relay {
     pub fn new(config: &Upstream, secret: [u8; 32], seed: u64, table: View) -> (Self, Report) {
         let mode = mode_of(config, table);
         // A restart must not cost the stored mappings their public ports while the server is found again.
-        let was_relaying = table.iter().any(|it| it.upstream.is_some() && it.uplink() == table.uplink());
+        let was_relaying = table
+            .iter()
+            .any(|it| it.kind() == Kind::Nat && it.upstream.is_some() && it.uplink() == table.uplink());
         let relaying = mode == UpstreamMode::Required || (mode == UpstreamMode::Auto && was_relaying);
         let relay = Self {
             mode,
-            servers: Servers { configured: config.servers.clone(), ..Servers::default() },
+            servers: Servers::new(config),
             contacts: Vec::new(),
-            source: ServerSource::Router,
             listed_from: None,
             secret,
             rng: SmallRng::seed_from_u64(seed),
             session: None,
             search: None,
-            known_server: None,
+            departure: None,
+            known: None,
             jobs: Jobs::default(),
             relaying,
             reports: Vec::new(),
@@ -101,14 +112,14 @@ impl Relay {
     /// [`drive`](Self::drive). The server in use stays if it is still among them.
     pub fn configure(&mut self, config: &Upstream, table: View) {
         self.mode = mode_of(config, table);
-        self.servers = Servers { configured: config.servers.clone(), ..Servers::default() };
+        self.servers = Servers::new(config);
     }
 
     /// Ends the session, because a reload has put another interface in this uplink's place, or none. The same address may
     /// be another server's there. If the old interface `is_gone` from the file, the result deletes what its server has.
     pub fn change_interface(&mut self, is_gone: bool, now: Instant) -> Option<Departure> {
         let session = self.session.take();
-        (self.search, self.known_server) = (None, None);
+        (self.search, self.departure, self.known) = (None, None, None);
         self.adopt(None, now);
         Some(Departure::new(session.filter(|_| is_gone)?, self.jobs.withdrawals(now), now))
     }
@@ -142,12 +153,15 @@ impl Relay {
         self.servers.ipv6_sources = addresses.into_iter().filter_map(ipv6).collect();
     }
 
-    /// A request to this address drew a hard ICMP error, so the next is tried at once (RFC 7488 §3).
+    /// Names the external addresses that mappings may have besides the uplink's usual one.
+    pub fn set_pool(&mut self, pool: &[Ipv4Net]) {
+        pool.clone_into(&mut self.jobs.pool);
+    }
+
+    /// A request to PCP's port of this address drew a hard ICMP error, so the next is tried at once (RFC 7488 §3).
     pub fn rejected(&mut self, server: IpAddr) {
-        let in_use = self.session.as_mut().filter(|session| session.server() == server);
-        if let Some(session) = in_use.or_else(|| self.search.as_mut()?.asking(server)) {
-            session.rejected |= session.unanswered > 0;
-        }
+        self.session.iter_mut().for_each(|it| it.note_rejection(server));
+        self.search.iter_mut().for_each(|it| it.note_rejection(server));
     }
 
     /// Acts on the table's errands, its address and the time. Call it after every other call.
@@ -159,15 +173,30 @@ impl Relay {
     ) -> (Vec<Transmit>, Vec<Report>) {
         let mut transmits = Vec::new();
         loop {
+            let before = (transmits.len(), self.reports.len());
             self.follow_network(table, now);
-            transmits.extend(std::iter::from_fn(|| self.search.as_mut()?.poll_transmit(&mut self.rng, now)));
-            self.decide_relaying(table);
-            self.run_errands(mem::take(&mut errands), now);
+            transmits.extend(self.departure.iter_mut().flat_map(|it| it.drive(table, now)));
+            self.departure.take_if(|it| it.is_over(now));
+            let may_ask = !self.waits_for_departure();
+            if let Some(search) = self.search.as_mut().filter(|_| may_ask) {
+                transmits.extend(iter::from_fn(|| search.poll_transmit(&mut self.rng, now)));
+            }
+            self.end_search(table, now);
+            self.decide_relaying(table, now);
+            self.run_errands(mem::take(&mut errands), table, now);
             self.jobs.expire(self.session.as_mut(), &mut self.reports, now);
             // Sending may show that the server is silent, which changes the decisions above.
-            let before = transmits.len();
-            transmits.extend(std::iter::from_fn(|| self.session.as_mut()?.poll_transmit(now)));
-            if transmits.len() == before {
+            let was_unresponsive = self.session.as_ref().map(Session::is_unresponsive);
+            transmits.extend(iter::from_fn(|| self.session.as_mut().filter(|_| may_ask)?.poll_transmit(now)));
+            let mut is_stirred = was_unresponsive != self.session.as_ref().map(Session::is_unresponsive);
+            while let Some(answer) = self.session.as_mut().and_then(Session::poll_answer) {
+                self.answered(answer, &[], table, now);
+                is_stirred = true;
+            }
+            self.reports.extend(
+                self.session.as_mut().is_some_and(Session::take_recovery).then_some(Report::Restarted),
+            );
+            if !is_stirred && before == (transmits.len(), self.reports.len()) {
                 return (transmits, mem::take(&mut self.reports));
             }
         }
@@ -175,77 +204,81 @@ impl Relay {
 
     /// When [`drive`](Self::drive) next has something to do without new input.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let client = self.session.as_ref().and_then(|session| session.client.poll_timeout());
-        client
-            .into_iter()
-            .chain(self.search.as_ref().and_then(Search::poll_timeout))
+        let session = self.session.as_ref().and_then(Session::poll_timeout);
+        let asking = session.into_iter().chain(self.search.as_ref().and_then(Search::poll_timeout));
+        asking
+            .filter(|_| !self.waits_for_departure())
+            .chain(self.departure.as_ref().map(Departure::poll_timeout))
             .chain(self.jobs.next_deadline())
             .min()
     }
 
-    /// Takes a datagram that arrived on the WAN link.
+    /// Takes what has arrived on the WAN link.
     pub fn receive(
         &mut self,
-        source: SocketAddr,
-        datagram: &[u8],
+        arrival: Arrival,
         table: View,
         errands: Vec<Errand>,
         now: Instant,
     ) -> (Result<(), Ignored>, Vec<Report>) {
         // The errands come first, so that the answer to an earlier request cannot pass for the answer to one
         // that has yet to leave.
-        self.run_errands(errands, now);
-        (self.take(source, datagram, table, now), mem::take(&mut self.reports))
+        self.run_errands(errands, table, now);
+        (self.take(arrival, table, now), mem::take(&mut self.reports))
     }
 
-    fn take(
-        &mut self,
-        source: SocketAddr,
-        datagram: &[u8],
-        table: View,
-        now: Instant,
-    ) -> Result<(), Ignored> {
-        let candidate = self.search.as_mut().and_then(|search| search.asking(source.ip()));
-        let is_candidate = candidate.is_some();
-        let asked = candidate.or(self.session.as_mut()).ok_or(Ignored::Unexpected)?;
-        let received = asked.receive(source, datagram, now);
-        if let Err(Ignored::NotAsSuggested(key, _)) = received
-            && !is_candidate
-        {
-            self.jobs.overlooked(key, asked, &mut self.reports, now);
+    fn take(&mut self, arrival: Arrival, table: View, now: Instant) -> Result<(), Ignored> {
+        if self.departure.as_mut().is_some_and(|it| it.receive(arrival, table, now).is_ok()) {
+            return Ok(());
         }
-        let Some((key, answer)) = received? else { return Ok(()) };
-        // A server beyond a NAT that does not speak PCP is of no use.
-        if matches!(answer, Answer::Refused { result: ResultCode::ADDRESS_MISMATCH, .. }) {
-            asked.rejected = true;
-            if is_candidate {
-                return Ok(());
-            }
-        } else {
-            self.known_server = Some(asked.server());
-            if is_candidate {
-                let found = self.search.take().and_then(|search| search.finish(source.ip()));
-                self.adopt(found, now);
-            }
+        let by_search = self.search.as_mut().map_or(Err(Ignored::Unexpected), |it| it.receive(arrival, now));
+        if let Ok(is_router_up) = by_search {
+            self.session.iter_mut().filter(|_| is_router_up).for_each(|it| it.ask_for_address(now));
+            self.end_search(table, now);
+            return Ok(());
         }
-        let session = self.session.as_mut().ok_or(Ignored::Unexpected)?;
-        session.learn(key, answer, &mut self.reports, now);
-        self.jobs.answered((key, answer), datagram, session, table, &mut self.reports, now);
+        let Some(session) = &mut self.session else { return by_search.map(drop) };
+        let received = session.receive(arrival, now);
+        if let Err(Ignored::NotAsSuggested(key, _)) = received {
+            self.jobs.overlooked(key, session, &mut self.reports, now);
+        }
+        if let Some(answer) = received? {
+            self.answered(answer, arrival.datagram(), table, now);
+        }
         Ok(())
     }
 
+    fn answered(&mut self, (key, answer): (Key, Answer), datagram: &[u8], table: View, now: Instant) {
+        let Some(session) = &mut self.session else { return };
+        // A server beyond a NAT that does not speak PCP is of no use.
+        if matches!(answer, Answer::Refused { result: ResultCode::ADDRESS_MISMATCH, .. }) {
+            session.rejected = true;
+        } else {
+            self.known = Some(session.contact);
+        }
+        session.learn(key, answer, &mut self.reports, now);
+        self.jobs.answered((key, answer), datagram, session, table, &mut self.reports, now);
+    }
+
     pub fn status(&self, table: &Table, uplink: UplinkId) -> UpstreamStatus {
-        let server = self.session.as_ref().map(Session::server);
+        let in_use = self.session.as_ref().map(|it| it.contact);
         let state = match &self.session {
             _ if self.mode == UpstreamMode::Off => UpstreamState::Off,
             _ if !self.is_needed(table.view().on(uplink)) => UpstreamState::NotNeeded,
             _ if table.is_looping(uplink) => UpstreamState::Loop,
             _ if !self.relaying => UpstreamState::Searching,
-            Some(session) if session.client.is_silent() => UpstreamState::Silent,
-            Some(_) if server == self.known_server => UpstreamState::Relaying,
+            Some(session) if session.is_silent() => UpstreamState::Silent,
+            Some(session) if self.is_known(session) => UpstreamState::Relaying,
             _ => UpstreamState::Searching,
         };
-        UpstreamStatus { state, server, source: server.map(|_| self.source) }
+        let asked = in_use.or(self.search.as_ref().and(self.contacts.iter().flatten().next().copied()));
+        UpstreamStatus {
+            state,
+            server: asked.map(|it| it.server),
+            source: asked.map(|it| self.servers.source_of(it)),
+            protocol: in_use.map(|it| it.protocol),
+            firewall6: None,
+        }
     }
 
     fn is_needed(&self, table: View) -> bool {
@@ -258,79 +291,108 @@ impl Relay {
         }
     }
 
-    /// Keeps to the address in use while it is listed (RFC 7488 §3, step 6), and searches while it fails.
+    fn is_known(&self, session: &Session) -> bool {
+        self.known.is_some_and(|it| it.is_like(session.contact))
+    }
+
+    /// A router may keep one table for all of its protocols, where the old session's deletions would hit the new mappings.
+    fn waits_for_departure(&self) -> bool {
+        let is_listed =
+            |it: &Departure| self.contacts.iter().flatten().any(|contact| contact.server == it.server());
+        self.departure.as_ref().is_some_and(is_listed)
+    }
+
+    /// Keeps to the address and the protocol in use while they are listed (RFC 7488 §3, step 6), and searches while they
+    /// fail.
     fn follow_network(&mut self, table: View, now: Instant) {
         let (external, needed) = (table.external_address(), self.is_needed(table));
         if self.listed_from.as_ref().is_none_or(|(servers, was)| (servers, *was) != (&self.servers, external))
         {
-            let (source, contacts) = self.servers.contacts(external, &self.secret);
+            let contacts = self.servers.contacts(table, &self.secret);
             self.search.take_if(|_| contacts != self.contacts);
-            (self.source, self.contacts) = (source, contacts);
+            self.contacts = contacts;
             self.listed_from = Some((self.servers.clone(), external));
         }
-        let ends = self.session.as_ref().map(|session| (session.client.address(), session.server()));
+        let in_use = self.session.as_ref().map(|it| it.contact);
         let listed = || self.contacts.iter().flatten().copied().filter(|_| needed);
-        let preferred = ends.map(|(_, server)| server).or(self.known_server);
-        let contact = listed().find(|contact| Some(contact.server) == preferred).or_else(|| listed().next());
-        if contact.map(|contact| (contact.own, contact.server)) != ends {
+        let preferred = in_use.or(self.known).and_then(|known| listed().find(|it| it.is_like(known)));
+        // With PCP alone the first server gets the mappings at once. Else they wait until a protocol has shown that it works.
+        let contact =
+            preferred.or(listed().next().filter(|_| listed().all(|it| it.protocol == UpstreamProtocol::Pcp)));
+        let has_choice = listed().next().is_some();
+        let ends = |it: Contact| (it.own, it.server, it.protocol);
+        if contact.map(ends) != in_use.map(ends) {
+            self.depart(external, now);
             let session = contact.map(|contact| Session::new(contact, self.rng.random(), now));
+            self.search = None;
             self.adopt(session, now);
         }
-        match self.session.as_ref().filter(|session| session.is_unresponsive()) {
-            Some(session) => {
-                _ = self.search.get_or_insert_with(|| Search::new(&self.contacts, session.server()))
-            }
-            None => self.search = None,
+        if !self.session.as_ref().map_or(has_choice, Session::is_unresponsive) {
+            self.search = None;
+        } else if self.search.is_none() {
+            let in_use = self.session.as_ref().map(|it| it.contact);
+            self.search = Some(Search::new(&self.contacts, &self.servers.protocols, in_use, now));
         }
+    }
+
+    /// Has the session delete its mappings, if it still can and must. A UPnP router may keep an entry for good, and any
+    /// protocol's entry is in the way of another's. A PCP server that is merely replaced lets its mappings run out.
+    fn depart(&mut self, external: Option<IpAddr>, now: Instant) {
+        let must_delete = |it: &mut Session| {
+            let stays_pcp = it.speaks_pcp() && self.servers.protocols.contains(&UpstreamProtocol::Pcp);
+            !stays_pcp && !it.is_unresponsive() && external == Some(it.contact.own)
+        };
+        if let Some(session) = self.session.take_if(must_delete) {
+            self.departure = Some(Departure::new(session, self.jobs.withdrawals(now), now));
+        }
+    }
+
+    fn end_search(&mut self, table: View, now: Instant) {
+        let Some(session) = self.search.as_mut().and_then(|search| search.take_found(now)) else { return };
+        (self.search, self.known) = (None, Some(session.contact));
+        self.adopt(Some(session), now);
+        self.decide_relaying(table, now);
     }
 
     /// Moves every mapping to another session.
     fn adopt(&mut self, session: Option<Session>, now: Instant) {
-        self.reports
-            .extend([Report::PublicAddress(None), Report::OwnNonce(session.as_ref().map(|it| it.nonce))]);
+        let pcp = session.as_ref().filter(|it| it.speaks_pcp());
+        self.reports.extend([
+            Report::PublicAddress(session.as_ref().and_then(Session::public_address)),
+            Report::OwnNonce(pcp.map(|it| it.contact.nonce)),
+            Report::Restarted,
+            Report::LacksPcp(session.is_some() && pcp.is_none()),
+        ]);
         self.session = session;
         if let Some(session) = &mut self.session {
             self.jobs.resume(session, &mut self.reports, now);
         }
     }
 
-    fn decide_relaying(&mut self, table: View) {
+    fn decide_relaying(&mut self, table: View, now: Instant) {
+        let is_exhausted = self.search.as_ref().map(Search::is_exhausted);
         let relaying = match &self.session {
             _ if self.mode != UpstreamMode::Auto || !self.is_needed(table) => self.is_needed(table),
             // RFC 6970 §5.1: once a server has answered, its silence is a failure.
-            Some(session) if Some(session.server()) == self.known_server => true,
+            Some(session) if self.is_known(session) => true,
             // A server that is only presumed, after a restart or a change of router, must show itself.
-            Some(session) => {
-                self.relaying
-                    && !(session.client.is_silent() && self.search.as_ref().is_none_or(Search::is_exhausted))
-            }
-            None => self.relaying,
+            Some(session) => self.relaying && !(session.is_silent() && is_exhausted != Some(false)),
+            None => self.relaying && is_exhausted != Some(true),
         };
         if mem::replace(&mut self.relaying, relaying) != relaying {
             self.reports.push(Report::Relaying(relaying));
             if !relaying {
-                self.jobs.abandon_all(self.session.as_mut(), &mut self.reports);
+                self.jobs.stop_relaying(self.session.as_mut(), &mut self.reports, now);
             }
         }
     }
 
-    fn run_errands(&mut self, errands: Vec<Errand>, now: Instant) {
+    fn run_errands(&mut self, errands: Vec<Errand>, table: View, now: Instant) {
         for errand in errands {
-            let may_answer = self.session.as_ref().is_some_and(|session| !session.client.is_silent());
-            match errand {
-                Errand::Keep { mapping, awaited } if self.relaying => {
-                    self.jobs.keep(mapping, awaited, self.session.as_mut(), &mut self.reports, now);
-                }
-                Errand::Keep { mapping, awaited: true } => {
-                    self.reports.push(Report::refused(mapping.id, Refusal::UpstreamSilent));
-                }
-                // The table is about to take this mapping's upstream half away.
-                Errand::Keep { .. } => {}
-                Errand::Withdraw(mapping) if self.relaying || may_answer => {
-                    self.jobs.withdraw(mapping, self.session.as_mut(), &mut self.reports, now);
-                }
-                Errand::Withdraw(mapping) => self.reports.push(Report::withdrawn(mapping.id)),
-            }
+            self.jobs.run(errand, self.relaying, self.session.as_mut(), &mut self.reports, now);
+        }
+        if !self.relaying && !self.is_needed(table) {
+            self.jobs.abandon_all(&mut self.reports);
         }
     }
 }

@@ -22,6 +22,7 @@ pub fn address_mapping(own: IpAddr, nonce: Nonce) -> Want {
         options: vec![PcpOption::Description("portgate address probe".into())],
         lifetime: ADDRESS_MAPPING_LIFETIME,
         pinned: false,
+        sender: None,
     }
 }
 
@@ -72,7 +73,16 @@ pub fn relayed(mapping: &Mapping, used: OptionsUsed, own_nonce: Nonce, now: Inst
     };
     // RFC 6970 §5.9: ask for the whole lease. Zero would delete.
     let lifetime = mapping.remaining(now).map_or(Lifetime::FOREVER, Lifetime::covering).max(Lifetime(1));
-    Want { map, remote: mapping.remote(), options, lifetime, pinned }
+    Want { map, remote: mapping.remote(), options, lifetime, pinned, sender: None }
+}
+
+/// The same port on the next IPv6 firewall. Several pinholes here may share it, and this gateway's firewall tells their
+/// peers apart, so the request has neither a client's nonce nor a filter.
+pub fn pinhole(mapping: &Mapping, own_nonce: Nonce, now: Instant) -> Want {
+    let mut want = relayed(mapping, OptionsUsed::default(), own_nonce, now);
+    want.options.retain(|option| matches!(option, PcpOption::PortSet(_)));
+    want.options.insert(0, PcpOption::ThirdParty(mapping.internal.host.address));
+    Want { map: Map { nonce: own_nonce, ..want.map }, pinned: false, ..want }
 }
 
 /// A server should ignore a DESCRIPTION or PORT_SET that it does not know (RFC 6887 §7.3), but some refuse it, and

@@ -5,8 +5,12 @@ use std::net::{IpAddr, Ipv6Addr};
 use gateway_common::dslite;
 use sha2::{Digest, Sha256};
 
+use super::upnp::Signature;
 use crate::admin::ServerSource;
-use crate::net::Nonce;
+use crate::config::wan::{Translation, Transport};
+use crate::config::{Upstream, UpstreamProtocol};
+use crate::net::{Nonce, UplinkId};
+use crate::table::View;
 
 /// One way to reach a server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,13 +19,24 @@ pub struct Contact {
     pub server: IpAddr,
     /// The same for all of a server's addresses.
     pub nonce: Nonce,
-    /// The gateway's IPv4 address, where `own` is the end of a tunnel.
+    /// The address that the address mapping names by THIRD_PARTY, as where `own` is the end of a tunnel.
     pub inner: Option<IpAddr>,
+    pub protocol: UpstreamProtocol,
+    pub signature: Signature,
+}
+
+impl Contact {
+    /// Whether both lead to the same server in the same protocol, from any address.
+    pub fn is_like(self, other: Self) -> bool {
+        (self.server, self.protocol) == (other.server, other.protocol)
+    }
 }
 
 /// What is known of the servers. Each is a list of addresses.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Servers {
+    /// In order of preference.
+    pub protocols: Vec<UpstreamProtocol>,
     pub configured: Vec<Vec<IpAddr>>,
     pub from_dhcp: Vec<Vec<IpAddr>>,
     /// The default router, or a B4's AFTR.
@@ -32,35 +47,66 @@ pub struct Servers {
 }
 
 impl Servers {
-    /// The servers of the best source that has any, with each one's addresses in the order to try them.
-    pub fn contacts(&self, ipv4: Option<IpAddr>, secret: &[u8; 32]) -> (ServerSource, Vec<Vec<Contact>>) {
-        let reach = |servers: &[Vec<IpAddr>]| -> Vec<_> {
-            servers.iter().filter_map(|addresses| self.reach(addresses, ipv4, secret)).collect()
-        };
-        if !self.configured.is_empty() {
-            return (ServerSource::Configuration, reach(&self.configured));
-        }
-        match reach(&self.from_dhcp) {
-            usable if !usable.is_empty() => (ServerSource::Dhcp, usable),
-            _ => {
-                let source = if self.is_b4 { ServerSource::Aftr } else { ServerSource::Router };
-                (source, reach(&[self.router.into_iter().collect()]))
+    pub fn new(config: &Upstream) -> Self {
+        Self { protocols: config.protocols.clone(), configured: config.servers.clone(), ..Self::default() }
+    }
+
+    /// For each protocol, the servers of the best source that has any, with each one's addresses in the order to try them.
+    pub fn contacts(&self, table: View, secret: &[u8; 32]) -> Vec<Vec<Contact>> {
+        let translation = if table.has_nat() { Translation::Nat44 } else { Translation::None };
+        let transport = if self.is_b4 { Transport::Tunnel } else { Transport::Native };
+        let of_protocol = |&protocol: &UpstreamProtocol| {
+            let reach = |servers: &[Vec<IpAddr>]| -> Vec<_> {
+                servers
+                    .iter()
+                    .filter_map(|addresses| self.reach(addresses, protocol, table, secret))
+                    .collect()
+            };
+            if !self.configured.is_empty() {
+                return reach(&self.configured);
             }
+            // DHCP's options name PCP servers, and say nothing of the other protocols (RFC 7291).
+            match reach(&self.from_dhcp) {
+                usable if !usable.is_empty() && protocol == UpstreamProtocol::Pcp => usable,
+                _ => reach(&[self.router.into_iter().collect()]),
+            }
+        };
+        self.protocols.iter().filter(|it| it.serves(translation, transport)).flat_map(of_protocol).collect()
+    }
+
+    /// Where the contact's address came from.
+    pub fn source_of(&self, contact: Contact) -> ServerSource {
+        let is_from_dhcp = self.from_dhcp.iter().flatten().any(|&it| it == contact.server);
+        match contact.protocol {
+            _ if !self.configured.is_empty() => ServerSource::Configuration,
+            UpstreamProtocol::Pcp if is_from_dhcp => ServerSource::Dhcp,
+            _ if self.is_b4 => ServerSource::Aftr,
+            _ => ServerSource::Router,
         }
     }
 
-    fn reach(&self, addresses: &[IpAddr], ipv4: Option<IpAddr>, secret: &[u8; 32]) -> Option<Vec<Contact>> {
+    fn reach(
+        &self,
+        addresses: &[IpAddr],
+        protocol: UpstreamProtocol,
+        table: View,
+        secret: &[u8; 32],
+    ) -> Option<Vec<Contact>> {
         // DHCP may list the addresses in another order each time.
         let nonce = nonce_for(*addresses.iter().min()?, secret);
         let source = |server| match server {
             // The server knows a B4 by its IPv6 address.
-            IpAddr::V4(_) => ipv4.filter(|_| !self.is_b4),
+            IpAddr::V4(_) => table.external_address().filter(|_| !self.is_b4),
+            IpAddr::V6(_) if protocol != UpstreamProtocol::Pcp => None,
             IpAddr::V6(server) => self.ipv6_source(server).map(IpAddr::V6),
         };
-        let inner = self.is_b4.then_some(dslite::B4.into());
+        let (inner, signature) =
+            (self.is_b4.then_some(dslite::B4.into()), signature_for(table.uplink(), secret));
         let mut contacts: Vec<_> = addresses
             .iter()
-            .filter_map(|&server| Some(Contact { own: source(server)?, server, nonce, inner }))
+            .filter_map(|&server| {
+                Some(Contact { own: source(server)?, server, nonce, inner, protocol, signature })
+            })
             .collect();
         // As in §5: the mappings are IPv4, and so IPv4 comes first.
         contacts.sort_by_key(|contact| contact.server.is_ipv6());
@@ -75,8 +121,17 @@ impl Servers {
 }
 
 /// Unguessable, different for each server (RFC 6887 §11.2), and the same after a restart.
-fn nonce_for(server: IpAddr, secret: &[u8; 32]) -> Nonce {
+pub fn nonce_for(server: IpAddr, secret: &[u8; 32]) -> Nonce {
     let digest =
         Sha256::new().chain_update(secret).chain_update(format!("PCP nonce for {server}")).finalize();
     Nonce(std::array::from_fn(|index| digest[index]))
+}
+
+/// Two uplinks may lead to one router, and neither must take the other's entries for its own.
+fn signature_for(uplink: UplinkId, secret: &[u8; 32]) -> Signature {
+    let digest = Sha256::new()
+        .chain_update(secret)
+        .chain_update(format!("UPnP signature of {}", uplink.place()))
+        .finalize();
+    Signature(u32::from_be_bytes(std::array::from_fn(|index| digest[index])))
 }

@@ -1,4 +1,4 @@
-//! NAT-PMP messages, as a server reads and writes them (RFC 6886 §3).
+//! NAT-PMP messages (RFC 6886 §3).
 
 use std::net::Ipv4Addr;
 
@@ -54,15 +54,86 @@ impl Request {
             (VERSION, _) => return Err(WireError::UnsupportedOpcode),
             _ => return Err(WireError::UnsupportedVersion),
         };
-        let &[_, _, _, _, i0, i1, e0, e1, l0, l1, l2, l3, ..] = bytes else {
-            return Err(WireError::Truncated);
-        };
-        Ok(Self::Map(Map {
+        bytes
+            .get(4..)
+            .and_then(|fields| Map::parse(protocol, fields))
+            .map(Self::Map)
+            .ok_or(WireError::Truncated)
+    }
+
+    pub fn emit(self) -> Vec<u8> {
+        match self {
+            Self::ExternalAddress => vec![VERSION, EXTERNAL_ADDRESS],
+            Self::Map(map) => [&[VERSION, map.opcode(), 0, 0][..], &map.fields()].concat(),
+        }
+    }
+}
+
+impl Map {
+    fn parse(protocol: Protocol, fields: &[u8]) -> Option<Self> {
+        let &[i0, i1, e0, e1, l0, l1, l2, l3, ..] = fields else { return None };
+        Some(Self {
             protocol,
             internal_port: Port(u16::from_be_bytes([i0, i1])),
             external_port: Port(u16::from_be_bytes([e0, e1])),
             lifetime: Lifetime(u32::from_be_bytes([l0, l1, l2, l3])),
-        }))
+        })
+    }
+
+    fn opcode(self) -> u8 {
+        if self.protocol == Protocol::UDP { MAP_UDP } else { MAP_TCP }
+    }
+
+    fn fields(self) -> Vec<u8> {
+        let ports = [self.internal_port.0.to_be_bytes(), self.external_port.0.to_be_bytes()];
+        [ports.as_flattened(), &self.lifetime.0.to_be_bytes()].concat()
+    }
+}
+
+/// A response, as a client reads it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Response {
+    pub epoch: u32,
+    pub body: Body,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Body {
+    ExternalAddress(Result<Ipv4Addr, ResultCode>),
+    Map(Map),
+    /// The mapping is `None` if the server has sent the header alone, as some do.
+    MapRefused(ResultCode, Option<Map>),
+}
+
+impl Response {
+    /// §3.5: a result code that is unknown here is a fatal error, as a refusal is.
+    pub fn parse(bytes: &[u8]) -> Result<Self, WireError> {
+        let &[version, opcode, r0, r1, e0, e1, e2, e3, ref rest @ ..] = bytes else {
+            return Err(WireError::Truncated);
+        };
+        let error = match u16::from_be_bytes([r0, r1]) {
+            _ if version != VERSION => return Err(WireError::UnsupportedVersion),
+            0 => None,
+            1 => Some(ResultCode::UnsupportedVersion),
+            3 => Some(ResultCode::NetworkFailure),
+            4 => Some(ResultCode::OutOfResources),
+            5 => Some(ResultCode::UnsupportedOpcode),
+            _ => Some(ResultCode::NotAuthorized),
+        };
+        let map = |protocol| match (error, Map::parse(protocol, rest)) {
+            (Some(error), map) => Ok(Body::MapRefused(error, map)),
+            (None, map) => map.map(Body::Map).ok_or(WireError::Truncated),
+        };
+        let body = match (opcode.checked_sub(RESPONSE_BIT).ok_or(WireError::WrongDirection)?, error) {
+            (EXTERNAL_ADDRESS, Some(error)) => Body::ExternalAddress(Err(error)),
+            (EXTERNAL_ADDRESS, None) => {
+                Body::ExternalAddress(Ok((*rest.first_chunk::<4>().ok_or(WireError::Truncated)?).into()))
+            }
+            (MAP_UDP, _) => map(Protocol::UDP)?,
+            (MAP_TCP, _) => map(Protocol::TCP)?,
+            _ => return Err(WireError::UnsupportedOpcode),
+        };
+        Ok(Self { epoch: u32::from_be_bytes([e0, e1, e2, e3]), body })
     }
 }
 
@@ -79,11 +150,7 @@ pub fn is_announcement(datagram: &[u8]) -> bool {
 }
 
 pub fn map_response(map: Map, result: ResultCode, epoch: u32) -> Vec<u8> {
-    let mut out = header(if map.protocol == Protocol::UDP { MAP_UDP } else { MAP_TCP }, result, epoch);
-    out.extend(map.internal_port.0.to_be_bytes());
-    out.extend(map.external_port.0.to_be_bytes());
-    out.extend(map.lifetime.0.to_be_bytes());
-    out
+    [header(map.opcode(), result, epoch), map.fields()].concat()
 }
 
 /// The figure in §3.5 shows opcode 0, which would be a request: the response bit is set here too.

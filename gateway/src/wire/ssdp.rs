@@ -3,6 +3,8 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::{Duration, SystemTime};
 
+use super::http;
+
 pub const PORT: u16 = 1900;
 /// Where advertisements and multicast searches go.
 pub const GROUP: Ipv4Addr = Ipv4Addr::new(239, 255, 255, 250);
@@ -63,10 +65,7 @@ impl Search {
         if request.method != Some("M-SEARCH") {
             return Err(SsdpError::NotASearch);
         }
-        let header = |name: &str| {
-            let header = request.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name))?;
-            Some(str::from_utf8(header.value).ok()?.trim().trim_matches('"'))
-        };
+        let header = |name| Some(http::header(request.headers, name)?.trim_matches('"'));
         if request.path != Some("*") || header("MAN") != Some("ssdp:discover") {
             return Err(SsdpError::Malformed);
         }
@@ -75,6 +74,35 @@ impl Search {
             max_wait: header("MX").and_then(|seconds| seconds.parse().ok()).map(Duration::from_secs),
             user_agent: header("USER-AGENT").unwrap_or_default().to_owned(),
         })
+    }
+}
+
+/// An M-SEARCH request. It has MX and the group as its HOST even when it goes to one device, since devices that predate
+/// unicast searches expect both.
+pub fn search(target: &str) -> String {
+    format!(
+        "M-SEARCH * HTTP/1.1\r\nHOST: {GROUP}:{PORT}\r\nMAN: \"ssdp:discover\"\r\nMX: 1\r\nST: {target}\r\n\r\n"
+    )
+}
+
+/// A search response (§1.3.3).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Found {
+    /// ST.
+    pub target: String,
+    pub location: String,
+}
+
+impl Found {
+    pub fn parse(datagram: &[u8]) -> Option<Self> {
+        (datagram.len() <= MAX_DATAGRAM).then_some(())?;
+        let closed = [datagram, b"\r\n\r\n"].concat();
+        let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+        let mut response = httparse::Response::new(&mut headers);
+        let is_whole = http::lenient().parse_response(&mut response, &closed).ok()?.is_complete();
+        (is_whole && response.code == Some(200)).then_some(())?;
+        let header = |name| http::header(response.headers, name).map(str::to_owned);
+        Some(Self { target: header("ST")?, location: header("LOCATION")? })
     }
 }
 

@@ -8,7 +8,7 @@
  * @property {?string} public_address
  * @property {?string} public_source
  * @property {?string} external_address
- * @property {{state: string, server: ?string}} upstream
+ * @property {{state: string, server: ?string, protocol: ?string}} upstream
  * @property {Uplink[]} uplinks
  * @property {Trouble[]} forward_troubles
  * @property {boolean} terminated
@@ -32,7 +32,7 @@
  * @property {?string} public_address
  * @property {?string} public_source
  * @property {?string} external_address
- * @property {{state: string, server: ?string}} upstream
+ * @property {{state: string, server: ?string, protocol: ?string}} upstream
  * @property {{server: string, error: ?string}[]} stun
  * @property {number} mappings
  */
@@ -70,9 +70,9 @@ const PLOTTED_SECONDS = 60;
 const SOURCES = { upnp: 'UPnP', pcp: 'PCP', natpmp: 'NAT-PMP', static: 'Static' };
 /** @type {Record<string, string>} */
 const UPSTREAM_PROBLEMS = {
-  searching: 'No PCP server on the next NAT has answered, so mapped ports are not public.',
-  silent: 'The PCP server on the next NAT does not answer, so new mappings fail.',
-  loop: 'The PCP server on the next NAT relays back to this gateway, so new mappings fail.',
+  searching: 'No server on the next NAT has answered, so mapped ports are not public.',
+  silent: 'The server on the next NAT does not answer, so new mappings fail.',
+  loop: 'The server on the next NAT relays back to this gateway, so new mappings fail.',
 };
 
 /**
@@ -186,7 +186,7 @@ function drawChain(status) {
     chain.push(node('Next NAT', 'no proof of an open port'), link(outermost, `public, ${outer}`));
   } else if (behindNat) {
     const relaying = upstream.state === 'relaying';
-    const detail = relaying ? `PCP at ${upstream.server}` : 'no ports can be opened';
+    const detail = relaying ? `${SOURCES[upstream.protocol ?? 'pcp']} at ${upstream.server}` : 'no ports can be opened';
     chain.push(node(tunnel ? "Carrier's AFTR" : 'Next NAT', detail, relaying ? '' : 'bad'), link(outermost, 'public'));
   }
   update(byId('chain'), [...chain, node('Internet', 'remote hosts')]);

@@ -145,7 +145,14 @@ impl MappingArgs {
         };
         let third_party = self.third_party.map(PcpOption::ThirdParty);
         let options = third_party.into_iter().chain(self.description.clone().map(PcpOption::Description));
-        Ok(Want { map, remote: None, options: options.collect(), lifetime: self.lifetime, pinned: false })
+        Ok(Want {
+            map,
+            remote: None,
+            options: options.collect(),
+            lifetime: self.lifetime,
+            pinned: false,
+            sender: None,
+        })
     }
 }
 

@@ -102,6 +102,15 @@ impl TableHandle {
         self.update(|table| table.exchange(uplink, now, |view, errands| relay(view, errands, now)))
     }
 
+    /// The same for the next IPv6 firewall.
+    pub fn exchange_pinholes<R>(
+        &self,
+        relay: impl FnOnce(View, Vec<Errand>, Instant) -> (R, Vec<Report>),
+    ) -> R {
+        let now = Instant::now();
+        self.update(|table| table.exchange_pinholes(now, |view, errands| relay(view, errands, now)))
+    }
+
     /// The command is under way at once, and runs to its end even if the future is dropped.
     pub fn submit(&self, command: Command) -> impl Future<Output = Outcome> + use<> {
         let (sender, outcome) = oneshot::channel();

@@ -77,7 +77,7 @@ pub fn of_mapping(mapping: &Mapping, view: View, inputs: &Inputs) -> Option<Trou
             Shortfall::Granted(ports) => {
                 (true, format!("the next NAT has granted only {ports} of its ports"))
             }
-            Shortfall::Refused(refusal) => (true, of_refusal(mapping, refusal, view).reason),
+            Shortfall::Refused(refusal) => (false, of_refusal(mapping, refusal, view).reason),
         }
     };
     Some(Trouble { mapping: name(mapping), in_force, reason })

@@ -9,6 +9,7 @@ mod epoch;
 mod exchange;
 mod inquiry;
 mod response;
+mod schedule;
 #[cfg(test)]
 mod tests;
 mod turns;
@@ -22,12 +23,12 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 pub use agenda::Agenda;
-use epoch::EpochCheck;
+pub use epoch::EpochCheck;
 use exchange::{Exchange, Grant, MIN_SPACING};
 pub use inquiry::{Announcement, Inquiry};
 pub use response::Ignored;
 use response::MAX_ERROR_LIFETIME;
-use turns::Turns;
+pub use schedule::{Schedule, Urgency};
 pub use want::{Key, Want};
 
 use crate::net::Subscriber;
@@ -35,22 +36,12 @@ use crate::wire::pcp::{PcpOption, PortSet, Response, ResultCode};
 
 /// Requests in flight at once, so that restoring a large table does not overrun the server's socket.
 const WINDOW: usize = 64;
-/// Awaited requests that may go before one background request, so that a flood lets no mapping lapse.
-const PRECEDENCE: usize = 3;
 /// A request with no answer by then gives up its place in the window.
 const FLIGHT_TIME: Duration = Duration::from_millis(500);
 /// The server counts as silent when a request goes out after this long without an answer: the third try.
-const SILENCE: Duration = Duration::from_secs(7);
+pub const SILENCE: Duration = Duration::from_secs(7);
 /// RFC 6887 §14.1.3: the clients of a restarted server spread their recovery over this long.
-const RECOVERY_SPREAD: Duration = Duration::from_secs(5);
-
-/// Which requests take the window first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Urgency {
-    /// Someone is waiting for the answer.
-    Awaited,
-    Background,
-}
+pub const RECOVERY_SPREAD: Duration = Duration::from_secs(5);
 
 /// What the server said of a mapping.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,11 +66,8 @@ pub struct Client {
     server: SocketAddr,
     rng: SmallRng,
     exchanges: BTreeMap<Key, Exchange>,
-    /// When each mapping's next request is due. Every mapping is in one of the two.
-    awaited: Turns,
-    background: Agenda<Key>,
-    /// Awaited requests sent since the last background one.
-    overtaken: usize,
+    /// It has every mapping.
+    schedule: Schedule,
     /// When each request in flight leaves the window.
     in_flight: Agenda<Key>,
     epoch: EpochCheck,
@@ -88,7 +76,7 @@ pub struct Client {
     recovered: Option<Instant>,
     unanswered_since: Option<Instant>,
     silent: bool,
-    /// The server has asked to hear nothing until then.
+    /// The server speaks another version, and is left alone until then.
     quiet_until: Option<Instant>,
 }
 
@@ -100,9 +88,7 @@ impl Client {
             server,
             rng: SmallRng::seed_from_u64(seed),
             exchanges: BTreeMap::new(),
-            awaited: Turns::default(),
-            background: Agenda::default(),
-            overtaken: 0,
+            schedule: Schedule::default(),
             in_flight: Agenda::default(),
             epoch: EpochCheck::default(),
             recover_at: None,
@@ -148,9 +134,13 @@ impl Client {
     /// Stops all requests for a mapping, and leaves it to expire on the server.
     pub fn forget(&mut self, key: Key) {
         self.exchanges.remove(&key);
-        self.awaited.cancel(key);
-        self.background.cancel(key);
+        self.schedule.cancel(key);
         self.in_flight.cancel(key);
+    }
+
+    /// When every mapping was last asked for again.
+    pub fn recovered(&self) -> Option<Instant> {
+        self.recovered
     }
 
     /// Asks for every mapping again from `at` on, as when the server has lost its state (§16.3.1).
@@ -174,7 +164,7 @@ impl Client {
         if self.in_flight.len() >= WINDOW {
             return None;
         }
-        let (key, urgency) = self.pop_due(now)?;
+        let (key, urgency) = self.schedule.pop_due(now)?;
         let exchange = self.exchanges.get_mut(&key)?;
         let datagram = exchange.want.request(self.address).emit();
         let next = exchange.sent(now, &mut self.rng);
@@ -182,16 +172,6 @@ impl Client {
         self.in_flight.set(key, now + FLIGHT_TIME);
         self.silent |= *self.unanswered_since.get_or_insert(now) + SILENCE <= now;
         Some(datagram)
-    }
-
-    fn pop_due(&mut self, now: Instant) -> Option<(Key, Urgency)> {
-        let gives_way = self.overtaken >= PRECEDENCE && self.background.next().is_some_and(|at| at <= now);
-        if !gives_way && let Some(key) = self.awaited.pop_due(now) {
-            self.overtaken = self.overtaken.saturating_add(1);
-            return Some((key, Urgency::Awaited));
-        }
-        self.overtaken = 0;
-        Some((self.background.pop_due(now)?, Urgency::Background))
     }
 
     /// When [`poll_transmit`](Self::poll_transmit) may next have something.
@@ -202,12 +182,23 @@ impl Client {
         if self.in_flight.len() >= WINDOW {
             return self.in_flight.next();
         }
-        [self.awaited.next(), self.background.next(), self.recover_at].into_iter().flatten().min()
+        self.schedule.next().into_iter().chain(self.recover_at).min()
     }
 
     /// Checks a datagram (§8.3), and returns what it says of which mapping. An ANNOUNCE concerns none.
     pub fn receive(
         &mut self,
+        source: SocketAddr,
+        datagram: &[u8],
+        now: Instant,
+    ) -> Result<Option<(Key, Answer)>, Ignored> {
+        self.receive_at(self.address, source, datagram, now)
+    }
+
+    /// The same for a datagram that came to `own`, which may be the [sender](Want::sender) of a request.
+    pub fn receive_at(
+        &mut self,
+        own: IpAddr,
         source: SocketAddr,
         datagram: &[u8],
         now: Instant,
@@ -220,7 +211,7 @@ impl Client {
                 self.silent = true;
             }
         })?;
-        let Some((key, map)) = Key::of(&response) else {
+        let Some((key, map)) = Key::of(&response, Some(own).filter(|&own| own != self.address)) else {
             return self.announced(&response, now).map(|()| None);
         };
         if self.exchanges.get(&key).ok_or(Ignored::Unexpected)?.want.map.nonce != map.nonce {
@@ -228,12 +219,6 @@ impl Client {
         }
         let answer = self.answered(key, map.external, &response, now);
         self.heard(response.epoch, Duration::ZERO, now);
-        // §11.4: a server that has not even the resources to delete is left alone.
-        if let Ok(Answer::Refused { result: ResultCode::NO_RESOURCES, lifetime }) = answer
-            && !self.exchanges.contains_key(&key)
-        {
-            self.quiet_until = Some(now + lifetime);
-        }
         answer.map(|answer| Some((key, answer)))
     }
 
@@ -281,7 +266,7 @@ impl Client {
             // Bad news that nobody asked for is an update (§14.2) or a late duplicate. Asking tells which.
             if exchange.grant.is_some() && !exchange.unanswered {
                 let at = exchange.spaced(now);
-                self.background.hasten(key, at);
+                self.schedule.hasten(key, at);
             }
             return Err(ignored);
         }
@@ -316,22 +301,11 @@ impl Client {
     fn ask_again(&mut self, chosen: impl Fn(&Exchange) -> bool, now: Instant) {
         for (&key, exchange) in self.exchanges.iter_mut().filter(|(_, exchange)| chosen(exchange)) {
             exchange.restart();
-            if !self.awaited.hasten(key, now) {
-                self.background.hasten(key, now);
-            }
+            self.schedule.hasten(key, now);
         }
     }
 
     fn schedule(&mut self, key: Key, urgency: Urgency, at: Instant) {
-        match urgency {
-            Urgency::Awaited => {
-                self.background.cancel(key);
-                self.awaited.set(key, self.exchanges.get(&key).and_then(|it| it.subscriber), at);
-            }
-            Urgency::Background => {
-                self.awaited.cancel(key);
-                self.background.set(key, at);
-            }
-        }
+        self.schedule.set(key, self.exchanges.get(&key).and_then(|it| it.subscriber), urgency, at);
     }
 }

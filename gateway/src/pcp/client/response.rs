@@ -25,6 +25,8 @@ pub enum Ignored {
     NotAsSuggested(Key, SocketAddr),
     /// A duplicate, or the answer to an earlier request.
     Stale,
+    /// An SSDP response whose description is not on the router that sent it.
+    Elsewhere,
 }
 
 impl Ignored {
@@ -38,6 +40,7 @@ impl Ignored {
             Self::WrongNonce => "wrong_nonce",
             Self::NotAsSuggested(..) => "not_as_suggested",
             Self::Stale => "stale_response",
+            Self::Elsewhere => "location_elsewhere",
         }
     }
 }

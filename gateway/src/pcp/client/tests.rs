@@ -9,7 +9,7 @@ const PUBLIC: &str = "203.0.113.1:9000";
 fn want(port: u16) -> Want {
     let external = "0.0.0.0:0".parse().unwrap();
     let map = Map { nonce: Nonce([1; 12]), protocol: Protocol::UDP, internal_port: Port(port), external };
-    Want { map, remote: None, options: Vec::new(), lifetime: Lifetime(3600), pinned: false }
+    Want { map, remote: None, options: Vec::new(), lifetime: Lifetime(3600), pinned: false, sender: None }
 }
 
 /// A client, a clock, and a server whose every word the test chooses.
@@ -278,12 +278,12 @@ fn an_absurd_error_is_waited_out_for_half_an_hour() {
 }
 
 #[test]
-fn a_server_without_resources_to_delete_is_sent_nothing() {
+fn no_resources_to_a_deletion_holds_up_no_other_mapping() {
     let mut rig = Rig::new(0, [want(4000).deletion()]);
     let (_, map) = rig.next();
     rig.deliver(&rig.response(map, ResultCode::NO_RESOURCES, 30)).unwrap();
     rig.client.request(want(4001), Urgency::Awaited, rig.now);
-    assert_eq!(rig.next().0, 30.0);
+    assert_eq!(rig.next().0, 0.0);
 }
 
 #[test]

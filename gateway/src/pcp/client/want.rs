@@ -18,6 +18,8 @@ pub struct Want {
     pub lifetime: Lifetime,
     /// Renew with PREFER_FAILURE, for a user who cannot follow a change of port.
     pub pinned: bool,
+    /// The address that asks, if that is not the client's usual one.
+    pub sender: Option<IpAddr>,
 }
 
 /// What tells one of a client's mappings from another (RFC 6887 §11.4, §12.4).
@@ -27,31 +29,32 @@ pub struct Key {
     internal_port: Port,
     pub third_party: Option<IpAddr>,
     remote: Option<SocketAddr>,
+    sender: Option<IpAddr>,
 }
 
 impl Key {
-    fn new(map: &Map, remote: Option<SocketAddr>, options: &[PcpOption]) -> Self {
+    fn new(map: &Map, remote: Option<SocketAddr>, options: &[PcpOption], sender: Option<IpAddr>) -> Self {
         let third_party = options.iter().find_map(|option| match option {
             PcpOption::ThirdParty(address) => Some(*address),
             _ => None,
         });
-        Self { protocol: map.protocol, internal_port: map.internal_port, third_party, remote }
+        Self { protocol: map.protocol, internal_port: map.internal_port, third_party, remote, sender }
     }
 
     /// The mapping that a response is about; `None` for an ANNOUNCE.
-    pub(super) fn of(response: &Response) -> Option<(Self, Map)> {
+    pub(super) fn of(response: &Response, sender: Option<IpAddr>) -> Option<(Self, Map)> {
         let (map, remote) = match response.operation {
             Operation::Announce => return None,
             Operation::Map(map) => (map, None),
             Operation::Peer { map, remote } => (map, Some(remote)),
         };
-        Some((Self::new(&map, remote, &response.options), map))
+        Some((Self::new(&map, remote, &response.options, sender), map))
     }
 }
 
 impl Want {
     pub fn key(&self) -> Key {
-        Key::new(&self.map, self.remote, &self.options)
+        Key::new(&self.map, self.remote, &self.options, self.sender)
     }
 
     /// The request that deletes this mapping: no suggestion, and only the options that say which
@@ -73,7 +76,12 @@ impl Want {
             Some(remote) => Operation::Peer { map: self.map, remote },
             None => Operation::Map(self.map),
         };
-        Request { lifetime: self.lifetime, client, operation, options: self.options.clone() }
+        Request {
+            lifetime: self.lifetime,
+            client: self.sender.unwrap_or(client),
+            operation,
+            options: self.options.clone(),
+        }
     }
 
     /// Checks that a success can be the answer to this request, rather than to an earlier one.
@@ -93,14 +101,14 @@ impl Want {
     }
 
     /// Turns the request into its renewal.
-    pub(super) fn assigned(&mut self, external: SocketAddr) {
+    pub fn assigned(&mut self, external: SocketAddr) {
         self.map.external = external;
         if self.pinned && !self.prefers_failure() {
             self.options.push(PcpOption::PreferFailure);
         }
     }
 
-    fn prefers_failure(&self) -> bool {
+    pub fn prefers_failure(&self) -> bool {
         self.options.contains(&PcpOption::PreferFailure)
     }
 }

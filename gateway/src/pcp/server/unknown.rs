@@ -14,7 +14,7 @@ const MAX_UNKNOWN_BYTES: usize = 512;
 
 impl Server<'_> {
     fn relays_unknown(&self) -> bool {
-        self.config.upstream.relay_unknown && self.table.view().is_relaying()
+        self.config.upstream.relay_unknown && self.table.view().is_relaying_by_pcp()
     }
 
     /// Upstream takes the request for the gateway's own, so it must not get round the rules here (§4).

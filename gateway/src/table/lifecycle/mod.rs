@@ -30,7 +30,9 @@
 //! asks for, and [`turns`] whether it must wait. [`upkeep`] has the changes that no client waits for.
 
 mod draft;
+mod equal_ports;
 mod judgement;
+mod leftovers;
 mod turns;
 mod upkeep;
 
@@ -39,8 +41,8 @@ use std::time::{Duration, Instant};
 
 use self::judgement::Judgement;
 use super::model::{
-    Command, Done, Grant, Mapping, MappingId, Owner, Refusal, Release, Reply, Request, Ticket, UpstreamHalf,
-    Write,
+    Command, Done, Grant, Mapping, MappingId, Owner, Refusal, Release, Reply, Request, Target, Ticket,
+    UpstreamHalf, Write,
 };
 use super::policy::{AllowedPorts, Policy};
 use super::ports::placement::{self, Terms};
@@ -419,8 +421,8 @@ impl Lifecycle<'_> {
         let Some(Operation { ticket, mapping, waiting, .. }) = self.state.pending.end(id) else { return };
         self.state.journal.note(Write::Delete(id));
         self.state.forwards.port_freed(Port(mapping.external().port()), self.now);
-        // With a NAT here the port is closed whatever upstream says. Without one it is not.
-        if let (Some(ticket), Some(refusal), None) = (ticket, refusal, mapping.target.on_nat()) {
+        // With a NAT or a firewall here the port is closed whatever upstream says. Without one it is not.
+        if let (Some(ticket), Some(refusal), Target::Untranslated) = (ticket, refusal, mapping.target) {
             self.state.pending.note_closing(ticket, Err(refusal));
         }
         self.closed_one(ticket);

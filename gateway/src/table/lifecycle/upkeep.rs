@@ -44,7 +44,7 @@ impl Lifecycle<'_> {
             let mapping = self.view().with_outer_address(mapping);
             self.state.index.insert(mapping);
         } else {
-            self.withdraw(mapping, None);
+            self.restore_leftover(mapping);
         }
     }
 

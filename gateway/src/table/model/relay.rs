@@ -37,6 +37,12 @@ pub enum Report {
     OwnNonce(Option<Nonce>),
     /// The gateway's own request has been granted, so some server is the outermost.
     NoLoop,
+    /// The server is another, or has lost its state, so it may now grant what it has refused.
+    Restarted,
+    /// Whether the server in use speaks another protocol, and so can be passed nothing that only PCP has.
+    LacksPcp(bool),
+    /// The server has not answered this mapping's withdrawal. That goes on, and gets a reply of its own when it ends.
+    Leftover(Box<Mapping>),
     /// What has come of a mapping's errand.
     Reply(MappingId, Reply),
 }

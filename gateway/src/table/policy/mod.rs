@@ -89,6 +89,11 @@ impl Policy {
         self.uplinks.get(uplink.index()).is_some_and(|wan| wan.pool().nth(1).is_some())
     }
 
+    pub fn is_in_pool(&self, uplink: UplinkId, address: IpAddr) -> bool {
+        let pool = self.uplinks.get(uplink.index()).map_or(&[][..], |wan| &wan.addresses);
+        matches!(address, IpAddr::V4(address) if pool.iter().any(|net| net.contains(&address)))
+    }
+
     pub fn pool(&self) -> Option<&Pool> {
         self.pool.as_ref()
     }

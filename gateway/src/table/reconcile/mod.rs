@@ -14,7 +14,7 @@ pub use self::reload::Reload;
 pub use self::relocate::renumber;
 pub use self::restore::restore;
 use super::lifecycle::{Lifecycle, Progress};
-use super::model::{MappingId, Release, Reply};
+use super::model::{Kind, MappingId, Release, Reply};
 use crate::net::UplinkId;
 
 /// Applies to a mapping what changed while an operation on it was under way.
@@ -35,9 +35,10 @@ pub fn catch_up(lifecycle: &mut Lifecycle, reload: &mut Reload, id: MappingId) {
 
 /// Takes a reply from the NAT beyond `uplink`, which is about the mapping if that is there, and else about its mirror.
 pub fn heard(lifecycle: &mut Lifecycle, reload: &mut Reload, uplink: UplinkId, id: MappingId, reply: Reply) {
+    lifecycle.end_leftover(uplink, id, &reply);
     let view = lifecycle.view();
     let mapping = view.state.pending.get(id).map(|operation| &operation.mapping).or(view.get(id));
-    if mapping.is_none_or(|it| it.uplink() == uplink) {
+    if mapping.is_none_or(|it| it.uplink() == uplink || it.kind() == Kind::Pinhole) {
         replied(lifecycle, reload, id, reply);
     } else {
         mirrors::replied(lifecycle, id, uplink, reply);
@@ -50,6 +51,9 @@ fn replied(lifecycle: &mut Lifecycle, reload: &mut Reload, id: MappingId, reply:
         lifecycle.recovery().granted(id);
     }
     if lifecycle.view().state.pending.is_busy(id) {
+        if matches!(reply, Reply::Refused(refusal) if lifecycle.ask_from_another_port(id, refusal)) {
+            return;
+        }
         if lifecycle.replied(id, reply) == Progress::Settled {
             catch_up(lifecycle, reload, id);
         }
@@ -68,7 +72,7 @@ pub fn follow_relaying(lifecycle: &mut Lifecycle, reload: &mut Reload, id: Mappi
     if view.state.pending.is_busy(id) {
         return;
     }
-    if let Some(mapping) = view.get(id).filter(|it| view.on(it.uplink()).is_relaying()).cloned() {
+    if let Some(mapping) = view.get(id).filter(|it| view.on(it.uplink()).relays(it)).cloned() {
         lifecycle.keep_upstream(&mapping);
     }
     catch_up(lifecycle, reload, id);

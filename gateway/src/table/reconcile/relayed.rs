@@ -11,9 +11,6 @@ use crate::table::model::{
 use crate::table::ports::choice;
 use crate::wire::pcp::ResultCode;
 
-/// How long a refusal from upstream stands when it names no lifetime (RFC 6887 §7.4).
-const UPSTREAM_RETRY: Duration = Duration::from_secs(30);
-
 /// Gives a mapping an upstream half while the table relays, and takes it away otherwise.
 pub fn align(lifecycle: &mut Lifecycle, id: MappingId) {
     let view = lifecycle.view();
@@ -55,14 +52,16 @@ pub fn renewal_refused(lifecycle: &mut Lifecycle, id: MappingId, refusal: Refusa
 /// A forward stays open here whatever upstream says, and is asked for again.
 fn forward_refused(lifecycle: &mut Lifecycle, mut mapping: Mapping, refusal: Refusal) {
     let (id, protocol, port) = (mapping.id, mapping.protocol, Forward::of(&mapping).port);
-    tracing::warn!("the forward of {protocol} port {port} is not public: {}", refusal.reason());
+    if !matches!(lifecycle.forwards().shortfall(id), Some(Shortfall::Refused(_))) {
+        tracing::warn!("the forward of {protocol} port {port} is not public: {}", refusal.reason());
+    }
     if mapping.upstream.as_mut().and_then(|half| half.public.take()).is_some() {
         lifecycle.update(mapping);
     }
     let stands = if let Refusal::Upstream { lifetime, .. } = refusal { lifetime } else { Duration::ZERO };
-    let at = lifecycle.now() + stands.max(UPSTREAM_RETRY);
+    let now = lifecycle.now();
     lifecycle.forwards().note_shortfall(id, Some(Shortfall::Refused(refusal)));
-    lifecycle.forwards().ask_again(id, at);
+    lifecycle.forwards().back_off(id, stands, now);
 }
 
 /// After upstream has lost its state, live traffic may have tied the external port to another public

@@ -10,6 +10,9 @@ use crate::table::model::{Forward, ForwardTerms, Mapping, MappingId, Refusal, Sh
 
 /// A service of the gateway's that has the port lets go of it in its own time.
 const RETRY: Duration = Duration::from_secs(10);
+/// The wait after upstream's first refusal (RFC 6887 §7.4). It doubles with each further one, up to the longest.
+const FIRST_BACKOFF: Duration = Duration::from_secs(30);
+const LONGEST_BACKOFF: Duration = Duration::from_mins(16);
 
 #[derive(Default)]
 pub struct Forwards {
@@ -18,6 +21,8 @@ pub struct Forwards {
     failing: BTreeMap<Forward, Refusal>,
     /// The static mappings that upstream refused, with when to ask again.
     refused: Vec<(Instant, MappingId)>,
+    /// The last wait of each forward that upstream has refused since it last granted it.
+    backoffs: BTreeMap<MappingId, Duration>,
     /// The forwards that upstream did not grant whole when it last answered.
     shortfalls: BTreeMap<MappingId, Shortfall>,
     next_attempt: Option<Instant>,
@@ -27,7 +32,18 @@ impl Forwards {
     pub fn configure(&mut self, forwards: &[config::Forward], now: Instant) {
         self.wanted = forwards.iter().flat_map(Forward::all_of).collect();
         self.failing.clear();
+        // Whoever reloads may just have mended the next NAT's rules.
+        self.end_backoffs(now);
         self.attempt_by(now);
+    }
+
+    /// Has upstream asked again at once for the forwards that it has refused.
+    pub fn end_backoffs(&mut self, now: Instant) {
+        self.backoffs.clear();
+        self.refused.iter_mut().for_each(|(at, _)| *at = now);
+        if !self.refused.is_empty() {
+            self.attempt_by(now);
+        }
     }
 
     pub fn includes(&self, mapping: &Mapping) -> bool {
@@ -65,6 +81,9 @@ impl Forwards {
 
     /// `None` says that nothing is missing.
     pub fn note_shortfall(&mut self, id: MappingId, shortfall: Option<Shortfall>) {
+        if !matches!(shortfall, Some(Shortfall::Refused(_))) {
+            self.backoffs.remove(&id);
+        }
         _ = match shortfall {
             Some(shortfall) => self.shortfalls.insert(id, shortfall),
             None => self.shortfalls.remove(&id),
@@ -97,8 +116,11 @@ impl Forwards {
         self.next_attempt = Some(self.next_attempt.map_or(at, |planned| planned.min(at)));
     }
 
-    /// Plans to ask upstream again for a mapping that it refused.
-    pub fn ask_again(&mut self, id: MappingId, at: Instant) {
+    /// Plans to ask upstream again for a mapping that it refused, but not while that refusal `stands`.
+    pub fn back_off(&mut self, id: MappingId, stands: Duration, now: Instant) {
+        let wait = self.backoffs.get(&id).map_or(FIRST_BACKOFF, |&last| LONGEST_BACKOFF.min(last * 2));
+        self.backoffs.insert(id, wait);
+        let at = now + wait.max(stands);
         self.refused.retain(|&(_, other)| other != id);
         self.refused.push((at, id));
         self.attempt_by(at);

@@ -15,6 +15,7 @@ mod pending;
 mod probes;
 mod quotas;
 mod recovery;
+mod upstreams;
 
 use std::net::IpAddr;
 use std::time::Instant;
@@ -37,6 +38,7 @@ pub use self::probes::PROBE_LIFETIME;
 use self::probes::Probes;
 use self::quotas::Quotas;
 pub use self::recovery::Recovery;
+use self::upstreams::Upstreams;
 use super::model::{Change, Epoch, Write};
 
 /// The parts that requests change. Only the lifecycle changes a mapping in them.
@@ -51,6 +53,7 @@ pub struct State {
     pub mirrors: Mirrors,
     pub recovery: Recovery,
     pub addresses: Addresses,
+    pub upstreams: Upstreams,
     pub journal: Journal,
     pub outbox: Outbox,
 }
@@ -67,6 +70,7 @@ impl State {
             mirrors: Mirrors::default(),
             recovery: Recovery::default(),
             addresses: Addresses::new(epoch),
+            upstreams: Upstreams::default(),
             journal: Journal::default(),
             outbox: Outbox::default(),
         }
@@ -75,7 +79,11 @@ impl State {
     pub fn snapshot(&self) -> Vec<Write> {
         let unsettled = self.pending.operations().map(|it| &it.mapping).chain(self.probes.held());
         let upstream_only = unsettled.filter(|it| it.upstream.is_some() && self.index.get(it.id).is_none());
-        let records = self.index.iter().map(Write::live).chain(upstream_only.map(Write::dead));
+        let records = self
+            .index
+            .iter()
+            .map(Write::live)
+            .chain(upstream_only.chain(self.upstreams.leftovers()).map(Write::dead));
         records.chain([Write::Epoch(self.addresses.epoch())]).collect()
     }
 

@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 
-use crate::net::UplinkId;
 use crate::table::model::{Change, Errand, Mapping, Outcome, Ticket};
 
 #[derive(Default)]
@@ -45,9 +44,9 @@ impl Outbox {
         self.outcomes.pop_front()
     }
 
-    /// The errands for the NAT beyond this uplink.
-    pub fn take_errands(&mut self, uplink: UplinkId) -> Vec<Errand> {
-        let is_its = |errand: &Errand| errand.mapping().uplink() == uplink;
+    /// The errands about the `chosen` mappings.
+    pub fn take_errands(&mut self, chosen: impl Fn(&Mapping) -> bool) -> Vec<Errand> {
+        let is_its = |errand: &Errand| chosen(errand.mapping());
         let (its, others): (VecDeque<_>, _) = std::mem::take(&mut self.errands).into_iter().partition(is_its);
         self.errands = others;
         its.into()

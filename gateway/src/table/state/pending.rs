@@ -34,12 +34,14 @@ pub struct Operation {
     /// What the client will be promised.
     pub lease: Option<Duration>,
     pub is_probe: bool,
+    /// Upstream has refused the mapping once, on another external port.
+    pub has_moved: bool,
     pub waiting: Vec<(Ticket, Command)>,
 }
 
 impl Operation {
     pub fn new(stage: Stage, ticket: Option<Ticket>, mapping: Mapping) -> Self {
-        Self { stage, ticket, mapping, lease: None, is_probe: false, waiting: Vec::new() }
+        Self { stage, ticket, mapping, lease: None, is_probe: false, has_moved: false, waiting: Vec::new() }
     }
 }
 

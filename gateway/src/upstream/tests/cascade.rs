@@ -6,13 +6,16 @@ use std::time::{Duration, Instant};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
+use super::igd::Igd;
 use crate::admin::UpstreamState;
-use crate::config::Config;
+use crate::config::{Config, UpstreamProtocol};
+use crate::net::UplinkId;
 use crate::pcp::client::Ignored;
 use crate::pcp::server;
 use crate::table::testing::{Bench, EXTERNAL};
 use crate::table::{Command, Mapping, Outcome};
-use crate::upstream::{Relay, Transmit};
+use crate::upstream::{Arrival, Relay, Transmit};
+use crate::wire::natpmp;
 use crate::wire::pcp::{CLIENT_PORT, Request, RequestView, ResultCode, SERVER_PORT, error_response};
 
 pub const WAN: IpAddr = IpAddr::V4(Ipv4Addr::new(100, 64, 0, 2));
@@ -33,6 +36,8 @@ pub struct Cascade {
     /// What the carrier has answered, lost or not.
     pub replies: Vec<Vec<u8>>,
     pub quirk: Option<Quirk>,
+    /// Answers SSDP and HTTP at the carrier's address.
+    pub igd: Option<Igd>,
     rng: SmallRng,
 }
 
@@ -56,6 +61,7 @@ impl Cascade {
             sent: Vec::new(),
             replies: Vec::new(),
             quirk: None,
+            igd: None,
             rng: SmallRng::seed_from_u64(1),
         }
     }
@@ -69,7 +75,19 @@ impl Cascade {
     }
 
     pub fn state(&self) -> UpstreamState {
-        self.relay.status(&self.home.table, crate::net::UplinkId::FIRST).state
+        self.relay.status(&self.home.table, UplinkId::FIRST).state
+    }
+
+    pub fn protocol(&self) -> Option<UpstreamProtocol> {
+        self.relay.status(&self.home.table, UplinkId::FIRST).protocol
+    }
+
+    /// Gives the table and the relay the home gateway's changed configuration.
+    pub fn reload(&mut self, change: impl FnOnce(&mut Config)) {
+        change(&mut self.home.config);
+        self.home.table.reconfigure(&self.home.config, self.home.now);
+        self.relay.configure(&self.home.config.upstream, self.home.table.view());
+        self.relay.set_router(Some(ROUTER));
     }
 
     /// The carrier's mappings, but for the address mapping.
@@ -132,35 +150,76 @@ impl Cascade {
         }
     }
 
-    fn carry(&mut self, Transmit { source, server, datagram }: Transmit) {
+    fn carry(&mut self, transmit: Transmit) {
+        if transmit.server.port() != SERVER_PORT {
+            return self.carry_upnp(&transmit);
+        }
+        let Transmit { source, server, bytes: datagram, .. } = transmit;
         self.sent.push(datagram.clone());
+        let is_served = self.carrier.config.pcp.enabled || self.carrier.config.pcp.natpmp;
         if server.ip() != ROUTER || self.rng.random_bool(self.requests_lost) {
             return;
+        } else if !is_served {
+            return self.relay.rejected(ROUTER);
         }
-        let reply = self.serve(SocketAddr::new(source, 40_000), &datagram);
+        let Some(reply) = self.serve(SocketAddr::new(source, 40_000), &datagram) else { return };
         self.replies.push(reply.clone());
         if !self.rng.random_bool(self.replies_lost) {
             self.deliver(&reply);
         }
     }
 
-    fn serve(&mut self, source: SocketAddr, datagram: &[u8]) -> Vec<u8> {
+    fn carry_upnp(&mut self, transmit: &Transmit) {
+        let now = self.home.now;
+        let Some(igd) = self.igd.as_mut().filter(|_| !self.rng.random_bool(self.requests_lost)) else {
+            return;
+        };
+        let (found, response);
+        let arrival = match transmit.call {
+            Some(call) => {
+                response = igd.serve(transmit, now);
+                Arrival::Response(call, response.as_ref())
+            }
+            None => {
+                let Some(datagram) = igd.search(transmit) else { return };
+                found = datagram;
+                Arrival::Datagram {
+                    source: (ROUTER, 1900).into(),
+                    destination: None,
+                    bytes: found.as_bytes(),
+                }
+            }
+        };
+        if !self.rng.random_bool(self.replies_lost) {
+            let relay = &mut self.relay;
+            let _ = self
+                .home
+                .table
+                .exchange(UplinkId::FIRST, now, |table, errands| relay.receive(arrival, table, errands, now));
+        }
+    }
+
+    fn serve(&mut self, source: SocketAddr, datagram: &[u8]) -> Option<Vec<u8>> {
         let mut datagram = datagram.to_vec();
-        if let Some(quirk) = &self.quirk {
+        if let Some(quirk) = self.quirk.as_ref().filter(|_| datagram[0] != natpmp::VERSION) {
             let mut request = parse(&datagram);
             if let Err(result) = quirk(&mut request) {
                 let epoch = self.carrier.table.epoch(self.carrier.now);
-                return error_response(&datagram, result, result.error_lifetime(), epoch);
+                return Some(error_response(&datagram, result, result.error_lifetime(), epoch));
             }
             datagram = request.emit();
         }
         let replies = server::testing::exchange(&mut self.carrier, source, &datagram);
-        replies.into_iter().next().expect("the carrier ignored a request").datagram
+        assert!(!replies.is_empty() || !self.carrier.config.pcp.enabled, "the carrier ignored a request");
+        replies.into_iter().next().map(|reply| reply.datagram)
     }
 
     fn deliver(&mut self, datagram: &[u8]) {
         let taken = self.home.receive_by(&mut self.relay, (ROUTER, SERVER_PORT).into(), datagram);
-        assert!(matches!(taken, Ok(()) | Err(Ignored::NotAsSuggested(..))), "{taken:?}");
+        // A search among protocols draws answers in the wrong one, and answers that have been overtaken.
+        let is_plain =
+            self.home.config.upstream.protocols == [UpstreamProtocol::Pcp] && self.carrier.config.pcp.enabled;
+        assert!(!is_plain || matches!(taken, Ok(()) | Err(Ignored::NotAsSuggested(..))), "{taken:?}");
     }
 }
 

@@ -183,7 +183,7 @@ impl Chain {
         let down = self.hops[index].poll_down();
         let Hop { bench, relay, above, .. } = &mut self.hops[index];
         for transmit in bench.drive_relay(relay) {
-            self.up.extend(above.map(|above| (above, (transmit.source, 40_000).into(), transmit.datagram)));
+            self.up.extend(above.map(|above| (above, (transmit.source, 40_000).into(), transmit.bytes)));
         }
         let traffic = down.len() + self.up.len();
         down.into_iter().for_each(|(client, datagram)| self.deliver(index, client, datagram));

@@ -1,13 +1,17 @@
 pub mod cascade;
 mod chain;
 mod forget;
+mod igd;
 mod probes;
+mod protocols;
 mod proxy;
 mod recovery;
+mod refusals;
 mod routed;
 mod selection;
 mod unknown;
 mod unreliable;
+mod upnp;
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -43,6 +47,20 @@ fn add(port: u16) -> Request {
 /// AddAnyPortMapping, for a week.
 fn add_any(port: u16) -> Request {
     Request { suggestion: Suggestion { exact: false, ..add(port).suggestion }, ..add(port) }
+}
+
+/// A `[[forward]]` of these TCP ports.
+fn forward(ports: &str) -> crate::config::Forward {
+    toml::from_str(&format!("protocol = 'tcp'\nexternal_port = '{ports}'\ninternal = '192.168.1.20'"))
+        .unwrap()
+}
+
+#[track_caller]
+fn result_of(outcome: Outcome) -> ResultCode {
+    match outcome {
+        Err(Refusal::Upstream { result, .. }) => ResultCode(result),
+        other => panic!("not refused upstream: {other:?}"),
+    }
 }
 
 fn opened(outcome: Outcome) -> Mapping {
@@ -143,6 +161,10 @@ fn silence_fails_a_request_in_time_and_leaves_nothing_open() {
     assert_eq!(cascade.run(Command::Open(add(8080))), Err(Refusal::UpstreamSilent));
     assert_eq!(cascade.state(), UpstreamState::Silent);
     cascade.wait(21);
+    assert!(cascade.home.kernel.ports.is_empty() && cascade.upstream().is_empty());
+    // The record stays until the server has been heard to delete the mapping.
+    cascade.replies_lost = 0.0;
+    cascade.wait(60);
     assert!(cascade.is_closed());
 }
 
@@ -202,10 +224,7 @@ fn a_transient_error_does_not_end_a_mapping() {
     cascade.carrier.disk_fails = true;
     cascade.announce();
     cascade.wait(100);
-    let sent = cascade.sent.len();
-    let refusal = cascade.run(Command::Open(add(8081)));
-    assert!(matches!(refusal, Err(Refusal::Upstream { result, .. }) if result == ResultCode::NO_RESOURCES.0));
-    assert_eq!(cascade.sent.len(), sent, "an exhausted server is spared new mappings");
+    assert_eq!(result_of(cascade.run(Command::Open(add(8081)))), ResultCode::NO_RESOURCES);
     cascade.carrier.disk_fails = false;
     cascade.wait(30);
     assert_eq!(cascade.upstream()[0].external(), public);

@@ -267,7 +267,8 @@ fn a_forward_is_kept_open_on_every_nat() {
     chain.wait(600);
     assert_eq!(chain.ask(Map(map(8022, 0)), 600, &[]).result, ResultCode::NETWORK_FAILURE);
     chain.replace_last(EXTERNAL);
-    chain.wait(60);
+    // The forward has backed off, and hears nothing of a restart two NATs above.
+    chain.wait(480);
     chain.assert_leads_to(public);
 
     chain.hops[0].bench.config.forward.clear();

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::admin::ServerSource;
+use crate::table::testing::Bench;
 use crate::upstream::Transmit;
 use crate::upstream::servers::Servers;
 
@@ -68,7 +69,7 @@ fn other_servers_are_asked_at_once_each_with_its_own_nonce() {
     let sent = with_dhcp(vec![vec![dead(7), dead(6)], vec![dead(8)], vec![dead(9)]]).unanswered(20);
     let [a, b, c] = [6, 8, 9].map(|last| times(&sent, dead(last))[0]);
     assert!(a == b && b == c);
-    let nonce = |last| &sent.iter().find(|(_, it)| it.server.ip() == dead(last)).unwrap().1.datagram[24..36];
+    let nonce = |last| &sent.iter().find(|(_, it)| it.server.ip() == dead(last)).unwrap().1.bytes[24..36];
     assert!(nonce(6) == nonce(7) && nonce(7) != nonce(8) && nonce(8) != nonce(9));
 }
 
@@ -89,7 +90,7 @@ fn an_answer_after_an_addresss_turn_is_ignored() {
     let sent = cascade.unanswered(80);
     let (_, late) = sent.iter().find(|(_, it)| it.server.ip() == ROUTER).unwrap();
     let replies =
-        crate::pcp::server::testing::exchange(&mut cascade.carrier, (WAN, 40_000).into(), &late.datagram);
+        crate::pcp::server::testing::exchange(&mut cascade.carrier, (WAN, 40_000).into(), &late.bytes);
     let home = &mut cascade.home;
     assert!(home.receive_by(&mut cascade.relay, late.server, &replies[0].datagram).is_err());
     assert_eq!(cascade.state(), UpstreamState::Searching);
@@ -131,10 +132,19 @@ fn each_address_is_asked_from_one_of_its_family_and_scope() {
     let mut servers = Servers {
         from_dhcp: vec![["2001:db8:2::1", "fe80::1", "100.64.0.9"].map(|it| it.parse().unwrap()).into()],
         ipv6_sources: ["2001:db8:1::2", "2001:db8:2::2", "fe80::2"].map(|it| it.parse().unwrap()).into(),
-        ..Servers::default()
+        ..Servers::new(&Default::default())
     };
     let sources = |servers: &Servers, ipv4| -> Vec<_> {
-        servers.contacts(ipv4, &[0; 32]).1.concat().iter().map(|contact| contact.own.to_string()).collect()
+        {
+            let mut bench = Bench::new();
+            bench.table.set_addresses(ipv4, Vec::new());
+            bench.settle();
+            servers.contacts(bench.table.view(), &[0; 32])
+        }
+        .concat()
+        .iter()
+        .map(|contact| contact.own.to_string())
+        .collect()
     };
     assert_eq!(sources(&servers, Some(WAN)), ["100.64.0.2", "2001:db8:2::2", "fe80::2"]);
     assert_eq!(sources(&servers, None), ["2001:db8:2::2", "fe80::2"]);

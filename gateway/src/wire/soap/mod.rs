@@ -6,7 +6,7 @@ mod tests;
 mod write;
 
 pub use read::{Call, split_action_header};
-pub use write::{XML_DECLARATION, element, fault, response};
+pub use write::{XML_DECLARATION, element, fault, request, response};
 
 /// Whether XML 1.0 can carry this character at all (its §2.2).
 fn is_xml_char(c: char) -> bool {

@@ -1,4 +1,4 @@
-//! Responses and faults.
+//! Requests, responses and faults.
 
 use super::is_xml_char;
 
@@ -20,6 +20,12 @@ pub fn element(name: &str, text: &str) -> String {
         }
     }
     xml + "</" + name + ">"
+}
+
+/// §3.2.1. The service type must need no escaping.
+pub fn request(service_type: &str, action: &str, arguments: &[(&str, String)]) -> String {
+    let arguments: String = arguments.iter().map(|(name, value)| element(name, value)).collect();
+    envelope(&format!("<u:{action} xmlns:u=\"{service_type}\">{arguments}</u:{action}>"))
 }
 
 /// §3.2.2. Arguments carry no prefix, as clients match their names literally.

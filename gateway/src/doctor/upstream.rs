@@ -1,0 +1,111 @@
+//! Whether the next NAT and the next IPv6 firewall open ports, and what else the router above would serve.
+
+use std::net::IpAddr;
+
+use super::router::Router;
+use super::{Check, Finding};
+use crate::admin::{FirewallState, FirewallStatus, UplinkStatus, UpstreamState, UpstreamStatus};
+use crate::config::{Config, UpstreamProtocol};
+use crate::net::is_public;
+use crate::uplink::Uplink;
+
+const CHECK: Check = Check("upstream");
+
+pub fn relay(status: UpstreamStatus, external: Option<IpAddr>, public: Option<IpAddr>) -> Finding {
+    let private = |address| match address {
+        Some(IpAddr::V4(address)) if !is_public(address) => Some(address),
+        _ => None,
+    };
+    let server = status.server_name();
+    let protocol = status.protocol.map_or_else(|| "one of upstream.protocols".into(), |it| it.to_string());
+    let name_it = format!("turn {protocol} on in the next router, or name its server in upstream.servers");
+    match (status.state, private(external), private(public)) {
+        (UpstreamState::Off, Some(address), _) => CHECK.warning(
+            format!("the WAN address {address} is not public, and upstream.mode is \"off\""),
+            "set it to \"auto\", or forward the ports on the next NAT by hand",
+        ),
+        (UpstreamState::Off, ..) => CHECK.ok("off"),
+        (UpstreamState::NotNeeded, ..) => CHECK.ok("not needed: the WAN has no private address"),
+        (UpstreamState::Searching, Some(address), _) => CHECK.fault(
+            format!("the WAN address {address} is not public, and no {server} has answered"),
+            format!("{name_it}; if your carrier has none, ask it for a public address"),
+        ),
+        (UpstreamState::Searching, ..) => CHECK.fault(format!("no {server} has answered"), name_it),
+        (UpstreamState::Silent, ..) => {
+            let port = if status.protocol == Some(UpstreamProtocol::Upnp) { 1900 } else { 5351 };
+            CHECK.fault(
+                format!("the {server} is silent, so new mappings fail"),
+                format!(
+                    "see that it runs, and that the input chain admits its answers, from UDP port {port}"
+                ),
+            )
+        }
+        (UpstreamState::Loop, ..) => CHECK.fault(
+            format!("the {server} relays back to this gateway, so new mappings fail"),
+            "correct upstream.servers, here or there",
+        ),
+        (UpstreamState::Relaying, _, Some(address)) => CHECK.fault(
+            format!("the {server} maps to {address}, which is not public either"),
+            "have that server relay to the NAT above it, or ask your carrier for a public address",
+        ),
+        (UpstreamState::Relaying, ..)
+            if public.is_none() && status.protocol != Some(UpstreamProtocol::Pcp) =>
+        {
+            CHECK.fault(
+                format!("the {server} has no public address, so new mappings fail"),
+                "see to that router's own uplink",
+            )
+        }
+        (UpstreamState::Relaying, ..) => CHECK.ok(format!("relaying to the {server}")),
+    }
+}
+
+pub fn firewall6(FirewallStatus { state, server }: FirewallStatus) -> Finding {
+    match state {
+        // Most routers beyond an IPv6 uplink have no firewall.
+        FirewallState::Searching => CHECK.ok(format!("pinholes open here alone: no PCP server at {server} has answered")),
+        FirewallState::Refused => CHECK.warning(
+            format!("the IPv6 router at {server} serves PCP, but will not open this gateway's hosts' ports"),
+            "if it has a firewall, let it take THIRD_PARTY from this gateway's WAN address: pcp.third_party in portgate, \
+             pcp_allow_thirdparty in miniupnpd; then reload here",
+        ),
+        FirewallState::Silent => CHECK.fault(
+            format!("the IPv6 firewall at {server} is silent, so new pinholes fail"),
+            "see that its PCP server runs, and that the input chain admits its answers, from UDP port 5351",
+        ),
+        FirewallState::Relaying => CHECK.ok(format!("relaying pinholes to the IPv6 firewall at {server}")),
+    }
+}
+
+/// Asks the router above this uplink in the protocols that are off, and in all of them if none works.
+pub fn unused_protocols(config: &Config, uplink: &Uplink, status: &UplinkStatus) -> Vec<Finding> {
+    let is_stuck = match status.upstream.state {
+        UpstreamState::Off | UpstreamState::NotNeeded | UpstreamState::Loop => return Vec::new(),
+        UpstreamState::Searching | UpstreamState::Silent => !status.has_outer_address(),
+        UpstreamState::Relaying => false,
+    };
+    let is_on = |protocol| config.upstream.protocols.contains(&protocol);
+    let mut asked = Vec::from(UpstreamProtocol::ALL);
+    asked.retain(|&it| {
+        it.serves(uplink.translation(), uplink.transport())
+            && (!is_on(it) || (is_stuck && it != UpstreamProtocol::Pcp))
+    });
+    let Some(IpAddr::V4(address)) = status.upstream.server else { return Vec::new() };
+    let offers = Router::at(address, Some(uplink.interface())).and_then(|router| router.offers(&asked));
+    let mut findings = Vec::new();
+    for (protocol, offer) in asked.into_iter().zip(offers.unwrap_or_default()) {
+        let offers = format!("the router at {address} offers {protocol}");
+        let is_off = format!("{offers}, which upstream.protocols leaves off");
+        let advice = format!("add {:?} to upstream.protocols, and reload", protocol.keyword());
+        findings.extend(offer.and_then(|offer| match (is_on(protocol), is_stuck) {
+            (false, false) => Some(CHECK.ok(is_off)),
+            (false, true) if status.active => Some(CHECK.warning(is_off, advice)),
+            (false, true) => Some(CHECK.note(format!("on {}: {is_off}", status.interface), advice)),
+            (true, _) => offer.address.is_none().then(|| {
+                let advice = "see to its own uplink; miniupnpd hides an address that is not public, unless ext_ip is set";
+                CHECK.note(format!("{offers}, but tells no public address"), advice)
+            }),
+        }));
+    }
+    findings
+}

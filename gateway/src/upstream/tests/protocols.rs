@@ -1,0 +1,142 @@
+//! Relaying by NAT-PMP, and the choice among the protocols.
+
+use super::cascade::Cascade;
+use super::igd::Igd;
+use super::{WEEK, add, add_any, result_of};
+use crate::admin::UpstreamState;
+use crate::config::UpstreamProtocol::{self, NatPmp, Pcp, Upnp};
+use crate::table::testing::EXTERNAL;
+use crate::table::{Command, Owner};
+use crate::wire::pcp::ResultCode;
+
+fn between(order: &[UpstreamProtocol], served: &[UpstreamProtocol]) -> Cascade {
+    let mut cascade = Cascade::new(|home, carrier| {
+        home.upstream.protocols = order.into();
+        (carrier.pcp.enabled, carrier.pcp.natpmp) = (served.contains(&Pcp), served.contains(&NatPmp));
+    });
+    cascade.igd = served.contains(&Upnp).then(|| Igd::new("WANIPConnection:1"));
+    cascade
+}
+
+fn by_natpmp() -> Cascade {
+    let mut cascade = between(&UpstreamProtocol::ALL, &[NatPmp]);
+    cascade.wait(10);
+    assert_eq!((cascade.state(), cascade.protocol()), (UpstreamState::Relaying, Some(NatPmp)));
+    cascade
+}
+
+#[test]
+fn the_first_protocol_that_the_router_serves_is_used() {
+    let all = UpstreamProtocol::ALL;
+    for order in [&all[..], &[Upnp, NatPmp, Pcp], &[NatPmp, Pcp], &[Upnp]] {
+        for set in 0..8 {
+            let served = Vec::from_iter((0..3).filter(|bit| set & 1 << bit != 0).map(|bit| all[bit]));
+            let mut cascade = between(order, &served);
+            cascade.wait(5);
+            let expected = order.iter().copied().find(|it| served.contains(it));
+            assert_eq!(cascade.protocol(), expected, "{order:?} below {served:?}");
+            assert_eq!(cascade.open(add(8080)).assigned().is_some(), expected.is_some());
+        }
+    }
+}
+
+#[test]
+fn the_default_asks_in_no_other_protocol_than_pcp() {
+    let mut cascade = between(&[Pcp], &[NatPmp, Upnp]);
+    cascade.wait(3600);
+    assert_eq!(cascade.state(), UpstreamState::Searching);
+    assert!(cascade.sent.iter().all(|it| it[0] == 2) && cascade.igd().contacted.is_empty());
+}
+
+#[test]
+fn a_router_that_comes_up_at_any_moment_is_asked_in_the_best_protocol() {
+    for late in 0..40 {
+        let mut cascade = between(&UpstreamProtocol::ALL, &UpstreamProtocol::ALL);
+        cascade.requests_lost = 1.0;
+        cascade.wait(late);
+        cascade.requests_lost = 0.0;
+        cascade.wait(15);
+        assert_eq!(cascade.protocol(), Some(Pcp), "after {late} s");
+        // Nor does an outage cost it that protocol.
+        cascade.requests_lost = 1.0;
+        cascade.wait(600 + late);
+        cascade.requests_lost = 0.0;
+        cascade.wait(15);
+        assert_eq!(
+            (cascade.protocol(), cascade.state()),
+            (Some(Pcp), UpstreamState::Relaying),
+            "after {late} s"
+        );
+    }
+}
+
+#[test]
+fn a_pcp_server_that_refuses_everything_gives_way_to_a_protocol_that_works() {
+    for (served, expected) in [(&[Pcp, Upnp][..], Upnp), (&[Pcp], Pcp)] {
+        let mut cascade = between(&UpstreamProtocol::ALL, served);
+        cascade.quirk = Some(Box::new(|_| Err(ResultCode::NOT_AUTHORIZED)));
+        cascade.wait(5);
+        assert_eq!(cascade.protocol(), Some(expected));
+    }
+}
+
+#[test]
+fn mappings_move_to_the_protocol_of_a_router_that_has_been_replaced() {
+    let mut cascade = between(&UpstreamProtocol::ALL, &[Pcp]);
+    cascade.wait(5);
+    cascade.open(add(8080));
+    cascade.carrier.config.pcp.enabled = false;
+    cascade.igd = Some(Igd::new("WANIPConnection:1"));
+    cascade.wait(310);
+    assert_eq!((cascade.protocol(), cascade.igd().ports()), (Some(Upnp), vec![(8080, 8080)]));
+}
+
+#[test]
+fn a_reload_moves_mappings_from_one_protocol_to_another_on_their_ports() {
+    let mut cascade = between(&[Pcp], &[Pcp, NatPmp]);
+    cascade.wait(5);
+    let mapping = cascade.open(add(8080));
+    for protocol in [NatPmp, Pcp] {
+        cascade.reload(|config| config.upstream.protocols = vec![protocol]);
+        cascade.wait(5);
+        let owners = Vec::from_iter(cascade.upstream().iter().map(|it| it.owner == Owner::NatPmp));
+        assert_eq!((owners, cascade.home.table.get(mapping.id)), (vec![protocol == NatPmp], Some(&mapping)));
+    }
+}
+
+#[test]
+fn natpmp_keeps_a_mapping_over_a_bad_link_and_deletes_it() {
+    let mut cascade = by_natpmp();
+    let mapping = cascade.open(add(8080));
+    assert_eq!(mapping.public(), (EXTERNAL, 8080).into());
+    let upstream = cascade.upstream()[0].id;
+    (cascade.requests_lost, cascade.replies_lost) = (0.2, 0.2);
+    cascade.wait(WEEK / 7);
+    assert_eq!(cascade.upstream()[0].id, upstream, "a mapping that had lapsed would have a new id");
+    cascade.run(Command::CloseAll(vec![mapping.id])).unwrap();
+    cascade.wait(60);
+    assert!(cascade.is_closed());
+}
+
+#[test]
+fn natpmp_cannot_insist_so_a_port_that_will_not_do_is_given_back() {
+    let mut cascade = by_natpmp();
+    cascade.occupy(8080);
+    assert_eq!(result_of(cascade.run(Command::Open(add(8080)))), ResultCode::CANNOT_PROVIDE_EXTERNAL);
+    assert!(cascade.is_closed());
+    assert_ne!(cascade.open(add_any(8080)).public().port(), 8080);
+}
+
+#[test]
+fn natpmp_notices_a_restart_and_a_new_address_without_an_announcement() {
+    let mut cascade = by_natpmp();
+    let ids = Vec::from_iter((2000..2200).map(|port| cascade.open(add(port)).id));
+    for address in [EXTERNAL, [203, 0, 113, 99].into()] {
+        cascade.wait(60);
+        cascade.replace_carrier(address);
+        cascade.wait(15);
+        assert_eq!(cascade.upstream().len(), ids.len());
+        let publics = ids.iter().map(|&id| cascade.home.table.get(id).unwrap().public());
+        assert!(publics.eq((2000..2200).map(|port| (address, port).into())));
+    }
+}
