@@ -15,6 +15,7 @@ mod mappings;
 mod monitor;
 mod output;
 mod pcp;
+mod probe;
 mod run;
 mod selection;
 mod sessions;
@@ -67,6 +68,8 @@ enum Command {
     DhcpOption(dhcp_option::Args),
     /// Ask any PCP server for a mapping; needs no daemon and no root
     Pcp(pcp::Args),
+    /// Find out whether the router opens ports by PCP, NAT-PMP or UPnP, and what lies beyond it; needs no daemon and no root
+    Probe(probe::Args),
     /// Turn another program's configuration into portgate's
     #[command(subcommand)]
     Import(import::Source),
@@ -132,6 +135,7 @@ pub fn main() -> ExitCode {
         Command::DhcpOption(args) => dhcp_option::run(&file, &args).map(done),
         Command::Doctor(args) => doctor::run(&file, &args),
         Command::Pcp(args) => pcp::run(args),
+        Command::Probe(args) => probe::run(&args),
         Command::Import(source) => import::run(&file, source).map(done),
         Command::Demo(args) => demo::run(args),
         Command::Lab(args) => lab::run(args),
