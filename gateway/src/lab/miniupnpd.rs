@@ -21,6 +21,8 @@ impl Miniupnpd {
     /// The external address that it reports, since it refuses one from a documentation range. Its rules
     /// match the interface, so send to the lab's own address, never to this one.
     pub const REPORTED: Ipv4Addr = Ipv4Addr::new(11, 0, 0, 1);
+    /// The line for its configuration that turns PCP and NAT-PMP off.
+    pub const UPNP_ALONE: &str = "enable_natpmp=no";
 
     /// Starts it on a [router](super::Topology::router), and waits until it serves. `extra` is more
     /// lines for its configuration file.
@@ -32,9 +34,14 @@ impl Miniupnpd {
         command.args(["-d", "-f", CONFIG, "-P", "/run/miniupnpd.pid"]);
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         let mut started = Self { host: host.clone(), daemon: Process::spawn(command)? };
+        let last_word = if extra.contains(Self::UPNP_ALONE) {
+            "HTTP listening on port"
+        } else {
+            "Listening for NAT-PMP/PCP traffic"
+        };
         wait_for("miniupnpd to serve", || match started.daemon.exit_status()? {
             Some(status) => bail!("miniupnpd ended with {status}:\n{}", started.log()),
-            None => Ok(started.log().contains("Listening for NAT-PMP/PCP traffic")),
+            None => Ok(started.log().contains(last_word)),
         })?;
         Ok(started)
     }
@@ -58,12 +65,13 @@ impl Drop for Miniupnpd {
 
 fn config(wan: &str, lan: &str, extra: &str) -> String {
     let reported = Miniupnpd::REPORTED;
+    let natpmp = if extra.contains(Miniupnpd::UPNP_ALONE) { "" } else { "enable_natpmp=yes" };
     format!(
         "ext_ifname={wan}
         ext_ip={reported}
         listening_ip={lan}
         ipv6_disable=yes
-        enable_natpmp=yes
+        {natpmp}
         secure_mode=yes
         uuid=00000000-0000-4000-8000-000000000001
         upnp_table_name=miniupnpd

@@ -25,6 +25,7 @@ mod sockets;
 mod topology;
 mod traffic;
 mod uplinks;
+mod upnp_router;
 
 use std::time::{Duration, Instant};
 
@@ -45,6 +46,7 @@ pub use scenario::{CARRIER_LAN, CLIENT, HOME_LAN, HOME_WAN, PUBLIC, REMOTE, Scen
 pub use topology::{Lab, Links, Topology};
 pub use traffic::exchange;
 pub use uplinks::{LTE, LTE_ROUTER, SERVER};
+pub use upnp_router::{BEHIND_ROUTER, ROUTER_LAN};
 
 /// How long the lab waits for what must happen. It is generous, for the sake of loaded machines.
 pub const PATIENCE: Duration = Duration::from_secs(30);

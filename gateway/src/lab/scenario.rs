@@ -36,6 +36,8 @@ pub enum Scenario {
     Firewall6,
     /// One gateway with two uplinks, of which the second stands by
     Uplinks,
+    /// A home gateway behind a provider's router that serves UPnP alone
+    UpnpRouter,
 }
 
 impl Scenario {
@@ -47,6 +49,7 @@ impl Scenario {
             Self::Dslite => "dslite",
             Self::Firewall6 => "firewall6",
             Self::Uplinks => "uplinks",
+            Self::UpnpRouter => "upnp-router",
         }
     }
 
@@ -58,6 +61,7 @@ impl Scenario {
             Self::Dslite => Topology::dslite(),
             Self::Firewall6 => Topology::firewall6(),
             Self::Uplinks => Topology::uplinks(),
+            Self::UpnpRouter => Topology::upnp_router(),
         };
         // The links take XDP redirects, but before Linux 6.3 `auto` has no way to learn that.
         topology.config_all("datapath.mode = 'xdp'")
@@ -88,7 +92,7 @@ impl Topology {
         self.plug("lan", host, "eth0", &[&format!("{address}/24")]).route(host, DEFAULT_ROUTE, HOME_LAN)
     }
 
-    fn with_home_network(self) -> Self {
+    pub(super) fn with_home_network(self) -> Self {
         self.lan_host("client", CLIENT).plug("lan", "home", "lan", &[&format!("{HOME_LAN}/24")])
     }
 

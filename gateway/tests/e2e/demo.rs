@@ -101,6 +101,21 @@ fn the_uplinks_demo_shows_a_port_on_both_and_a_failover() {
 }
 
 #[test]
+fn the_upnp_router_demo_shows_a_pcp_client_behind_it() {
+    assert_in_order(
+        &demo(&["upnp-router"]),
+        &[
+            "203.0.113.1:8080: refused",
+            "answers as WANIPConnection",
+            "192.168.1.10:8000  asked for by pcp",
+            "203.0.113.1:8080 -> 192.168.0.2:8080   asked for by upnp",
+            "intact",
+            "203.0.113.1:8080: refused",
+        ],
+    );
+}
+
+#[test]
 fn a_scenario_that_does_not_exist_is_refused() {
     let machine = Namespace::new().unwrap();
     for command in [&["demo"][..], &["lab", "up"]] {

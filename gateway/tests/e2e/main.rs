@@ -52,6 +52,7 @@ mod privileges;
 mod proxy;
 mod public_address;
 mod raw;
+mod relaying;
 mod releases;
 mod reload;
 mod reload_refused;

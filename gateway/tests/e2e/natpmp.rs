@@ -4,7 +4,7 @@ use gateway::lab::{CLIENT, HOME_LAN, Lab, PUBLIC, REMOTE, Topology};
 
 use crate::support::*;
 
-fn natpmpc(lab: &Lab, arguments: &str) -> Outcome {
+pub fn natpmpc(lab: &Lab, arguments: &str) -> Outcome {
     let mut command = lab.host("client").command("natpmpc");
     Outcome::of(command.args(["-g", &HOME_LAN.to_string()]).args(arguments.split_whitespace()))
 }

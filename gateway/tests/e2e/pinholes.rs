@@ -12,7 +12,7 @@ on_both_hooks!(pcp_opens_a_pinhole_that_outlasts_the_daemon, upnpc_opens_checks_
 
 const SERVICE: &str = "urn:schemas-upnp-org:service:WANIPv6FirewallControl:1";
 
-fn assert_open(lab: &Lab, port: u16) {
+pub fn assert_open(lab: &Lab, port: u16) {
     let _listener = lab.host("client").listen((CLIENT6, port)).unwrap();
     lab.host("remote").connect((CLIENT6, port)).unwrap();
 }
@@ -52,13 +52,13 @@ fn pcp_opens_a_pinhole_that_outlasts_the_daemon(mode: &str) {
 }
 
 /// `upnpc -6`, spared the search. It exits with an error after some faults, so only its words count.
-fn upnpc6(lab: &Lab, arguments: &str) -> String {
+pub fn upnpc6(lab: &Lab, arguments: &str) -> String {
     let url = format!("http://[{HOME_LAN6}]:5000/igd.xml");
     Outcome::of(lab.host("client").command("upnpc").args(["-6", "-i", "-u", &url]).args(arguments.split(' ')))
         .stdout
 }
 
-fn unique_id(added: &str) -> &str {
+pub fn unique_id(added: &str) -> &str {
     added.split_once("ID = ").and_then(|(_, rest)| rest.split_whitespace().next()).expect(added)
 }
 

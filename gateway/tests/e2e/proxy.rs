@@ -12,7 +12,7 @@ use crate::support::*;
 const NEIGHBOUR: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 11);
 
 /// `client`, `home`, `hotel`, `carrier`, `remote`.
-fn three_nats() -> Topology {
+pub fn three_nats() -> Topology {
     Topology::new()
         .lan_host("client", CLIENT)
         .lan_host("neighbour", NEIGHBOUR)

@@ -35,6 +35,13 @@ fn a_home_router() {
 }
 
 #[test]
+fn a_home_router_behind_a_providers_router_with_upnp_alone() {
+    let router = "wan.interface = 'wan'\nlan.interfaces = ['lan']\npcp.enabled = false\npcp.natpmp = false";
+    let samples = [("router", router), ("home", include_str!("../../../deploy/home.toml"))];
+    assert_upnp_opens_a_port(&start_with(Topology::upnp_router(), &samples));
+}
+
+#[test]
 fn a_router_behind_a_carriers_nat() {
     let carrier = ("carrier", include_str!("../../../deploy/portgate.toml"));
     let home = ("home", include_str!("../../../deploy/behind-carrier-nat.toml"));

@@ -6,6 +6,7 @@ mod firewall6;
 mod nat64;
 mod uplinks;
 mod upnp;
+mod upnp_router;
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};
@@ -31,6 +32,7 @@ pub fn show(scenario: Scenario, program: &Path, out: &mut dyn Write) -> Result<(
         Scenario::Nat64 => nat64::play(&mut demo),
         Scenario::Firewall6 => firewall6::play(&mut demo),
         Scenario::Uplinks => uplinks::play(&mut demo),
+        Scenario::UpnpRouter => upnp_router::play(&mut demo),
     };
     if let Err(error) = played {
         for gateway in lab.gateways() {
@@ -63,10 +65,15 @@ impl<'a> Demo<'a> {
 
     /// Runs `portgate pcp` on `client`, shows what it prints, and returns that.
     fn pcp(&mut self, arguments: &str) -> Result<String> {
-        self.say(format_args!("$ portgate pcp {arguments}"))?;
-        let arguments: Vec<_> = ["pcp"].into_iter().chain(arguments.split(' ')).collect();
-        let printed = self.lab.host("client").output(self.program, &arguments)?.trim_end().to_owned();
-        self.say(&printed)?;
+        self.portgate("client", &format!("pcp {arguments}"))
+    }
+
+    /// The same for any command, on any host.
+    fn portgate(&mut self, host: &str, arguments: &str) -> Result<String> {
+        self.say(format_args!("$ portgate {arguments}"))?;
+        let arguments = Vec::from_iter(arguments.split(' '));
+        let printed = self.lab.host(host).output(self.program, &arguments)?.trim_end().to_owned();
+        printed.lines().try_for_each(|line| self.say(line))?;
         Ok(printed)
     }
 

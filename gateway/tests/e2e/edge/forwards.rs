@@ -201,7 +201,9 @@ fn a_forward_that_the_next_nat_refuses_is_listed_with_the_reason() {
     let reason = "the next NAT refuses it with CANNOT_PROVIDE_EXTERNAL";
     await_trouble(
         home,
-        &format!("warning forwards: the forward of tcp port 8443 to 192.168.1.10:8443: {reason}"),
+        &format!(
+            "fault forwards: the forward of tcp port 8443 to 192.168.1.10:8443 is not in force: {reason}"
+        ),
     );
     assert_contains(&home.output(&["mappings"]).unwrap(), &["not granted", reason]);
     assert_contains(&home.output(&["status"]).unwrap(), &[reason]);

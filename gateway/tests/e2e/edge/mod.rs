@@ -6,7 +6,7 @@ mod forwards;
 mod lans;
 mod masquerade;
 mod office;
-mod uplinks;
+pub mod uplinks;
 
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 
@@ -38,7 +38,7 @@ fn at(endpoint: &str) -> SocketAddr {
 
 /// Sends until a datagram arrives, as one does once the daemon has heard of a change. Returns its source.
 #[track_caller]
-fn deliver_soon(from: &UdpSocket, destination: SocketAddr, to: &UdpSocket) -> SocketAddr {
+pub fn deliver_soon(from: &UdpSocket, destination: SocketAddr, to: &UdpSocket) -> SocketAddr {
     let patience = to.read_timeout().unwrap();
     to.set_read_timeout(Some(SILENCE / 3)).unwrap();
     let mut source = None;

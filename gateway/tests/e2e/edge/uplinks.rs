@@ -351,7 +351,7 @@ fn a_hairpin_to_a_one_to_one_address_outlasts_its_uplinks_address() {
 }
 
 /// `home` has an uplink to `carrier`, and a standby to `mobile` on the subnet 100.64.`third`.0/24.
-fn two_carriers(third: u8) -> Lab {
+pub fn two_carriers(third: u8) -> Lab {
     let topology = Topology::cascade()
         .plug("radio", "home", "lte", &[&format!("100.64.{third}.2/24")])
         .plug("radio", "mobile", "lan", &[&format!("100.64.{third}.1/24")])
