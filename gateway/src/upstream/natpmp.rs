@@ -120,6 +120,8 @@ fn outcome_of(request: Request, body: Body) -> Option<Outcome> {
     let is_about =
         |asked: Map, got: Map| (asked.protocol, asked.internal_port) == (got.protocol, got.internal_port);
     match (request, body) {
+        // That is the answer to a PCP request, which a search may send from the same socket.
+        (_, Body::MapRefused(natpmp::ResultCode::UnsupportedVersion, _)) => None,
         (Request::ExternalAddress, Body::ExternalAddress(Ok(address))) => Some(Outcome::Address(address)),
         (Request::ExternalAddress, Body::ExternalAddress(Err(result))) => Some(refused(result)),
         (Request::Map(asked), Body::MapRefused(result, got))

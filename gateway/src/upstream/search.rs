@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
+use super::request::may_be_about_an_optional_option;
 use super::servers::Contact;
 use super::session::Session;
 use super::transit::{Arrival, Transmit};
@@ -19,7 +20,7 @@ use crate::wire::pcp::ResultCode;
 /// How much later each protocol is asked than the one before, so that a router that has the best hears of no other.
 const STAGGER: Duration = Duration::from_millis(250);
 /// How long a protocol that has answered waits for a better one, which may have been asked before the router was up.
-const GRACE: Duration = Duration::from_millis(1500);
+const GRACE: Duration = Duration::from_secs(2);
 
 /// How many requests a PCP server's address gets, and how long a server rests after all of its addresses have failed.
 #[derive(Clone, Copy)]
@@ -145,7 +146,7 @@ impl Search {
             Answer::Refused { result: ResultCode::ADDRESS_MISMATCH, .. } => None,
             // The session asks again without the option.
             Answer::Refused { result, .. }
-                if session.poll_timeout() <= Some(now) && !result.is_transient() =>
+                if may_be_about_an_optional_option(result) && session.poll_timeout() <= Some(now) =>
             {
                 return false;
             }
@@ -162,8 +163,7 @@ impl Search {
         let (protocol, is_granted) = (session.contact.protocol, session.public_address().is_some());
         self.found = Some(Found { session, rank, waits_until: now + GRACE });
         for better in self.walks.iter_mut().filter(|walk| walk.rank < rank && is_granted) {
-            better.rests_until = None;
-            better.session.iter_mut().for_each(|it| it.ask_for_address(now));
+            (better.session, better.rests_until) = (None, None);
         }
         // Of PCP servers alone, the first to answer is taken, whatever it says.
         self.walks.retain(|walk| is_granted || walk.contacts[0].protocol != protocol);

@@ -207,6 +207,11 @@ impl Session {
                 client.recover(now);
             }
             self.assigned = assigned;
+            // Without an address such a router opens no port, and it may have turned to another protocol.
+            if assigned.is_none() && !self.speaks_pcp() {
+                self.rejected = true;
+                reports.push(Report::PublicAddress(None));
+            }
         }
         // A pool may give mappings different addresses; that of the address mapping is then the steady one to report.
         if let Some(external) = assigned.filter(|_| is_own || self.assigned.is_none()) {

@@ -1,13 +1,13 @@
 //! Relaying by NAT-PMP, and the choice among the protocols.
 
-use super::cascade::Cascade;
+use super::cascade::{Cascade, ROUTER};
 use super::igd::Igd;
 use super::{WEEK, add, add_any, result_of};
 use crate::admin::UpstreamState;
 use crate::config::UpstreamProtocol::{self, NatPmp, Pcp, Upnp};
 use crate::table::testing::EXTERNAL;
 use crate::table::{Command, Owner};
-use crate::wire::pcp::ResultCode;
+use crate::wire::pcp::{ResultCode, SERVER_PORT};
 
 fn between(order: &[UpstreamProtocol], served: &[UpstreamProtocol]) -> Cascade {
     let mut cascade = Cascade::new(|home, carrier| {
@@ -139,4 +139,28 @@ fn natpmp_notices_a_restart_and_a_new_address_without_an_announcement() {
         let publics = ids.iter().map(|&id| cascade.home.table.get(id).unwrap().public());
         assert!(publics.eq((2000..2200).map(|port| (address, port).into())));
     }
+}
+
+#[test]
+fn a_router_that_stops_giving_its_address_is_asked_in_the_other_protocols() {
+    let mut cascade = between(&UpstreamProtocol::ALL, &[Upnp]);
+    cascade.wait(5);
+    cascade.open(add(8080));
+    cascade.igd().address = None;
+    cascade.carrier.config.pcp.natpmp = true;
+    cascade.wait(30);
+    assert_eq!((cascade.protocol(), cascade.upstream().len()), (Some(NatPmp), 1));
+}
+
+#[test]
+fn the_refusal_of_a_pcp_request_is_not_taken_for_that_of_a_natpmp_mapping() {
+    let mut cascade = by_natpmp();
+    cascade.requests_lost = 1.0;
+    let ticket = cascade.home.submit(Command::Open(add(8080)));
+    cascade.wait(0);
+    let refusal = [0, 130, 0, 1, 0, 0, 0, 10];
+    assert!(cascade.home.receive_by(&mut cascade.relay, (ROUTER, SERVER_PORT).into(), &refusal).is_err());
+    cascade.requests_lost = 0.0;
+    cascade.wait(1);
+    assert!(cascade.home.outcome(ticket).unwrap().is_ok());
 }

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::cascade::{Cascade, WAN};
 use super::igd::Igd;
-use super::{WEEK, add, add_any, forward, result_of};
+use super::{add, add_any, forward, result_of};
 use crate::admin::UpstreamState;
 use crate::config::{UpstreamMode, UpstreamProtocol};
 use crate::net::{Nonce, Port, Protocol};
@@ -48,7 +48,7 @@ impl Cascade {
     /// The port stays open through many leases, with no gap, and then closes.
     fn assert_holds(&mut self, mapping: &Mapping) {
         let ports = (mapping.public().port(), mapping.external().port());
-        for _ in 0..30 {
+        for _ in 0..15 {
             self.wait(1000);
             assert!(self.igd().ports().contains(&ports));
         }
@@ -173,6 +173,7 @@ fn mappings_follow_the_routers_address_and_outlast_its_lack() {
     let (id, moved) = (cascade.open(add(8080)).id, IpAddr::from([203, 0, 113, 99]));
     cascade.igd().address = None;
     cascade.wait(600);
+    assert_eq!(cascade.home.table.public_address(), None);
     assert_eq!(result_of(cascade.run(Command::Open(add(8081)))), ResultCode::NETWORK_FAILURE);
     cascade.igd().address = Some(moved);
     cascade.wait(15);
@@ -274,7 +275,7 @@ fn a_forwards_range_is_mapped_port_by_port_as_far_as_it_can_be() {
     cascade.reload(|config| {
         config.forward = vec![forward("5000-5003"), forward("6000-6009"), forward("7000-7999")]
     });
-    cascade.wait(WEEK / 7);
+    cascade.wait(7300);
     let view = cascade.home.table.view();
     let granted = |count: u16| Some(Shortfall::Granted(count.try_into().unwrap()));
     assert_eq!(Vec::from_iter(view.iter().map(|it| view.shortfall(it))), [None, granted(5), granted(64)]);

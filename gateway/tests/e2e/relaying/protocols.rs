@@ -44,7 +44,7 @@ fn every_client_is_served_below_miniupnpd_with_upnp_alone() {
     assert_eq!(protocol(&lab, "home"), "upnp");
     let mut server = Some(server);
     assert_every_client_is_served(&lab, || {
-        server = None;
+        drop(server.take());
         server = Some(serve(&lab, Miniupnpd::UPNP_ALONE));
     });
     assert_eq!(redirected(&lab), 0);
@@ -57,7 +57,7 @@ fn every_client_is_served_below_miniupnpd_by_natpmp() {
     let mut server = Some(server);
     assert_every_client_is_served(&lab, || {
         let_the_epoch_age(lab.host("home"));
-        server = None;
+        drop(server.take());
         server = Some(serve(&lab, ""));
     });
     assert_eq!(redirected(&lab), 0);

@@ -1,9 +1,10 @@
 //! What the next NAT refuses, or never answers, spoils nothing else.
 
-use gateway::lab::{CLIENT, Miniupnpd, Topology, wait_for};
+use gateway::lab::{CLIENT, LTE, Miniupnpd, PUBLIC, Topology, wait_for};
 
 use super::{below_miniupnpd, redirected};
 use crate::doctor::await_trouble;
+use crate::edge::uplinks::two_carriers;
 use crate::pcp_command::granted;
 use crate::support::*;
 
@@ -41,5 +42,24 @@ fn a_delete_that_the_carrier_never_heard_reaches_it_after_a_restart() {
     let has_port = || Ok(carrier.mappings()?.iter().any(|it| it["protocol"] == "tcp"));
     assert!(has_port().unwrap());
     home.start().unwrap();
+    wait_for("the carrier to delete the port", || has_port().map(|it| !it)).unwrap();
+}
+
+#[test]
+fn a_delete_on_an_uplink_that_the_file_has_lost_waits_for_its_return() {
+    let lab = two_carriers(1);
+    let (home, mobile) = (lab.gateway("home"), lab.gateway("mobile"));
+    run(home.host(), "ip route delete default via 100.64.0.1");
+    home.wait_for_public_address(LTE).unwrap();
+    upnpc(&lab, &format!("-a {CLIENT} 8000 8080 TCP"));
+    home.stop().unwrap();
+    home.configure("uplink = []").unwrap();
+    run(home.host(), "ip route add default via 100.64.0.1");
+    home.start().unwrap();
+    home.wait_for_public_address(PUBLIC).unwrap();
+    upnpc(&lab, "-d 8080 TCP");
+    let has_port = || Ok(mobile.mappings()?.iter().any(|it| it["protocol"] == "tcp"));
+    assert!(has_port().unwrap());
+    home.reconfigure("uplink = [{ interface = 'lte' }]").unwrap();
     wait_for("the carrier to delete the port", || has_port().map(|it| !it)).unwrap();
 }
