@@ -37,13 +37,24 @@ impl Arguments {
         self.call.argument(name).ok_or(Fault::InvalidArgs("missing_argument"))
     }
 
+    /// Reads an argument that has one plain meaning when it is absent or blank, and gives `None` then.
+    pub fn optional<'a, T>(
+        &'a self,
+        argument: Argument,
+        read: fn(&'a Self, Argument) -> Result<T, Fault>,
+    ) -> Result<Option<T>, Fault> {
+        let is_given = self.text(argument).is_ok_and(|text| !text.trim().is_empty());
+        is_given.then(|| read(self, argument)).transpose()
+    }
+
     /// A number too great for its type is refused, never wrapped.
     pub fn number<T: FromStr>(&self, argument: Argument) -> Result<T, Fault> {
         self.text(argument)?.trim().parse().map_err(|_| Fault::InvalidArgs("bad_number"))
     }
 
+    /// Some control points write the wildcard as a star.
     pub fn port(&self, argument: Argument) -> Result<Port, Fault> {
-        self.number(argument).map(Port)
+        if self.text(argument)?.trim() == "*" { Ok(Port::ALL) } else { self.number(argument).map(Port) }
     }
 
     pub fn boolean(&self, argument: Argument) -> Result<bool, Fault> {
@@ -54,8 +65,10 @@ impl Arguments {
         }
     }
 
+    /// An absent host is the wildcard, as an empty one is.
     pub fn host<A: Family>(&self, argument: Argument) -> Result<HostArgument<'_, A>, Fault> {
-        HostArgument::parse(self.text(argument)?.trim()).ok_or(Fault::InvalidArgs("bad_address"))
+        let text = self.text(argument).unwrap_or_default();
+        HostArgument::parse(text.trim()).ok_or(Fault::InvalidArgs("bad_address"))
     }
 
     fn protocol(&self) -> Result<Protocol, Fault> {
@@ -67,17 +80,27 @@ impl Arguments {
     }
 
     pub fn key(&self) -> Result<Key<'_>, Fault> {
-        Ok(Key {
-            remote_host: self.host(REMOTE_HOST)?,
-            port: self.port(EXTERNAL_PORT)?,
-            protocol: self.protocol()?,
-        })
+        self.key_on(self.port(EXTERNAL_PORT)?)
     }
 
+    pub fn key_on(&self, port: Port) -> Result<Key<'_>, Fault> {
+        Ok(Key { remote_host: self.host(REMOTE_HOST)?, port, protocol: self.protocol()? })
+    }
+
+    /// A range to delete, which must name both of its ends.
     pub fn range(&self) -> Result<Range, Fault> {
-        let ports = self.port(START_PORT)?..=self.port(END_PORT)?;
+        self.range_of(self.port(START_PORT)?..=self.port(END_PORT)?)
+    }
+
+    /// A range to list, which is open at an end that it does not name.
+    pub fn open_range(&self) -> Result<Range, Fault> {
+        let (start, end) = (self.optional(START_PORT, Self::port)?, self.optional(END_PORT, Self::port)?);
+        self.range_of(start.unwrap_or(Port(0))..=end.unwrap_or(Port(u16::MAX)))
+    }
+
+    fn range_of(&self, ports: RangeInclusive<Port>) -> Result<Range, Fault> {
         // §5.6.19.2: NewManage has no effect for a control point that is not authenticated.
-        self.boolean(MANAGE)?;
+        self.optional(MANAGE, Self::boolean)?;
         let protocol = self.protocol()?;
         if ports.is_empty() { Err(Fault::InconsistentRange) } else { Ok(Range { ports, protocol }) }
     }

@@ -16,7 +16,7 @@ use super::version::Version;
 use crate::config::Nat;
 use crate::net::Protocol;
 use crate::table::{Command, Outcome, Table};
-use crate::wire::soap::{self, Call};
+use crate::wire::soap::{self, Call, SoapError};
 
 /// What an action may look at.
 pub struct Context<'a> {
@@ -143,8 +143,12 @@ impl Invocation {
     }
 
     fn arguments(self, body: &[u8], resolved: Resolved) -> Result<Arguments, Fault> {
-        let call = Call::parse(body).map_err(|error| Fault::InvalidArgs(error.reason()))?;
-        if call.action != self.action.name {
+        let call = match Call::parse(body) {
+            Err(SoapError::NotACall) if self.action.inputs.is_empty() => Call::default(),
+            parsed => parsed.map_err(|error| Fault::InvalidArgs(error.reason()))?,
+        };
+        // The header names the action. A body that names another leaves it open which is meant.
+        if call.action != self.action.name && self.service.actions.iter().any(|it| it.name == call.action) {
             return Err(Fault::InvalidAction);
         }
         Ok(Arguments { call, version: self.version, resolved })

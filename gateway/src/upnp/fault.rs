@@ -13,7 +13,6 @@ const INVALID_ACTION: Code = Code(401, "Invalid Action");
 const INVALID_ARGS: Code = Code(402, "Invalid Args");
 const ACTION_FAILED: Code = Code(501, "Action Failed");
 const OUT_OF_RANGE: Code = Code(601, "Argument Value Out of Range");
-const STRING_TOO_LONG: Code = Code(605, "String Argument Too Long");
 const NOT_AUTHORIZED: Code = Code(606, "Action not authorized");
 const INACTIVE_REQUIRED: Code = Code(703, "InactiveConnectionStateRequired");
 const SETUP_FAILED: Code = Code(704, "ConnectionSetupFailed");
@@ -94,8 +93,6 @@ pub enum Fault {
     /// The body or an argument is unreadable, for this reason.
     InvalidArgs(&'static str),
     UnknownProtocol,
-    LeaseTooLong,
-    DescriptionTooLong,
     WildcardExternalPort,
     WildcardInternalPort,
     InconsistentRange,
@@ -134,8 +131,7 @@ impl Fault {
         match self {
             Self::InvalidAction => INVALID_ACTION,
             Self::InvalidArgs(_) => INVALID_ARGS,
-            Self::UnknownProtocol | Self::LeaseTooLong => OUT_OF_RANGE,
-            Self::DescriptionTooLong => STRING_TOO_LONG,
+            Self::UnknownProtocol => OUT_OF_RANGE,
             Self::WildcardExternalPort => WILDCARD_EXTERNAL_PORT,
             Self::WildcardInternalPort => WILDCARD_INTERNAL_PORT,
             Self::InconsistentRange => INCONSISTENT,
@@ -160,8 +156,6 @@ impl Fault {
             Self::InvalidArgs(reason) | Self::Failed(reason) => reason,
             Self::UnknownProtocol => Refusal::UnsupportedProtocol.reason(),
             Self::WildcardExternalPort | Self::WildcardInternalPort => "wildcard_port",
-            Self::LeaseTooLong => "lease_too_long",
-            Self::DescriptionTooLong => "description_too_long",
             Self::InconsistentRange => "inconsistent_range",
             Self::NotAuthorized(_) => "not_authorized",
             Self::DisabledWhileRelaying => "disabled_while_relaying",

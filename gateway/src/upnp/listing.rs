@@ -107,9 +107,9 @@ fn probed(outcome: Outcome) -> Result<Values, Fault> {
 
 /// GetListOfPortMappings.
 pub fn list(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let limit = match arguments.number::<u16>(NUMBER_OF_PORTS)? {
-        0 => u16::MAX,
-        limit => limit,
+    let limit = match arguments.optional(NUMBER_OF_PORTS, Arguments::number)? {
+        None | Some(0) => u16::MAX,
+        Some(limit) => limit,
     };
     let mut xml = format!(
         "{XML_DECLARATION}<p:PortMappingList xmlns:p=\"urn:schemas-upnp-org:gw:WANIPConnection\" \
@@ -117,7 +117,7 @@ pub fn list(arguments: &Arguments, context: &mut Context) -> Result<Effect, Faul
          xsi:schemaLocation=\"urn:schemas-upnp-org:gw:WANIPConnection \
          http://www.upnp.org/schemas/gw/WANIPConnection-v2.xsd\">"
     );
-    for entry in context.find_range(&arguments.range()?, |_| true)?.into_iter().take(limit.into()) {
+    for entry in context.find_range(&arguments.open_range()?, |_| true)?.into_iter().take(limit.into()) {
         let values = entry.fields(arguments.version, context.now);
         xml.push_str("<p:PortMappingEntry>");
         xml.extend(ENTRY_ELEMENTS.iter().zip(&values).map(|(name, value)| element(name, value)));

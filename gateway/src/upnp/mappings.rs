@@ -10,18 +10,18 @@ use super::entry::Entry;
 use super::fault::{Attempt, Fault};
 use super::names::{HostArgument, Resolved};
 use super::services::ip_connection::{
-    DESCRIPTION, ENABLED, INTERNAL_CLIENT, INTERNAL_PORT, LEASE_DURATION, MAX_LEASE,
+    DESCRIPTION, ENABLED, EXTERNAL_PORT, INTERNAL_CLIENT, INTERNAL_PORT, LEASE_DURATION, MAX_LEASE,
 };
 use super::version::Version;
 use crate::net::{Filter, Internal, Port};
 use crate::table::{Command, Done, Filters, Kind, Outcome, Owner, Request, Shape, Suggestion, UpnpData};
 
-/// In bytes: as much as PCP can carry upstream (RFC 7220 §3).
+/// In bytes: as much as PCP can carry upstream (RFC 7220 §3). A longer description is cut.
 const MAX_DESCRIPTION: usize = 1016;
 
 /// AddPortMapping.
 pub fn add(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let new = NewEntry::read(arguments)?;
+    let new = NewEntry::read(arguments, arguments.port(EXTERNAL_PORT)?)?;
     let wildcard = new.key.port == Port::ALL;
     if wildcard && !context.table.view().offers_every_port(new.key.protocol, context.peer.into()) {
         return Err(Fault::WildcardExternalPort);
@@ -39,9 +39,10 @@ pub fn add(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault
     Ok(Effect::Submit(Command::Open(request), added))
 }
 
-/// AddAnyPortMapping. Its callers mean "choose one" by external port 0, not "all".
+/// AddAnyPortMapping. Its callers mean "choose one" by external port 0, or by none, and not "all".
 pub fn add_any(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let new = NewEntry::read(arguments)?;
+    let port = arguments.optional(EXTERNAL_PORT, Arguments::port)?;
+    let new = NewEntry::read(arguments, port.unwrap_or(Port::ALL))?;
     if let Some(lookups) = new.check()? {
         return Ok(lookups);
     }
@@ -85,24 +86,22 @@ struct NewEntry<'a> {
 }
 
 impl<'a> NewEntry<'a> {
-    fn read(arguments: &'a Arguments) -> Result<Self, Fault> {
-        let seconds = arguments.number(LEASE_DURATION)?;
+    fn read(arguments: &'a Arguments, port: Port) -> Result<Self, Fault> {
+        let seconds = arguments.optional(LEASE_DURATION, Arguments::number)?.unwrap_or(0);
+        let description = arguments.text(DESCRIPTION).unwrap_or_default();
         Ok(Self {
             internal_port: arguments.port(INTERNAL_PORT)?,
             client: arguments.host(INTERNAL_CLIENT)?,
-            enabled: arguments.boolean(ENABLED)?,
-            description: arguments.text(DESCRIPTION)?,
-            key: arguments.key()?,
-            lease: lease(seconds, arguments.version)?,
+            enabled: arguments.optional(ENABLED, Arguments::boolean)?.unwrap_or(true),
+            description: &description[..description.floor_char_boundary(MAX_DESCRIPTION)],
+            key: arguments.key_on(port)?,
+            lease: lease(seconds, arguments.version),
             resolved: &arguments.resolved,
         })
     }
 
     /// Returns the lookups that the request still needs, if it is worth them.
     fn check(&self) -> Result<Option<Effect>, Fault> {
-        if self.description.len() > MAX_DESCRIPTION {
-            return Err(Fault::DescriptionTooLong);
-        }
         if self.internal_port == Port::ALL {
             return Err(Fault::WildcardInternalPort);
         }
@@ -150,15 +149,14 @@ impl<'a> NewEntry<'a> {
     }
 }
 
-/// §5.4.15: 0 lasts until deleted in version 1. Version 2 has no lease beyond a week.
-fn lease(seconds: u32, version: Version) -> Result<Option<Duration>, Fault> {
+/// §5.4.15: 0 lasts until deleted in version 1. Version 2 has no lease beyond a week, and gives a week for any longer one.
+fn lease(seconds: u32, version: Version) -> Option<Duration> {
     let seconds = match (version, seconds) {
-        (Version::V1, 0) => return Ok(None),
-        (Version::V2, 0) => MAX_LEASE,
-        (Version::V1, _) | (Version::V2, ..=MAX_LEASE) => seconds,
-        (Version::V2, _) => return Err(Fault::LeaseTooLong),
+        (Version::V1, 0) => return None,
+        (Version::V1, _) | (Version::V2, 1..=MAX_LEASE) => seconds,
+        (Version::V2, _) => MAX_LEASE,
     };
-    Ok(Some(Duration::from_secs(seconds.into())))
+    Some(Duration::from_secs(seconds.into()))
 }
 
 fn added(outcome: Outcome) -> Result<Values, Fault> {

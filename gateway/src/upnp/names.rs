@@ -40,10 +40,10 @@ pub enum HostArgument<'a, A = Ipv4Addr> {
 }
 
 impl<'a, A: Family> HostArgument<'a, A> {
-    /// The wildcard is the empty string, which some clients write as an address.
+    /// The wildcard is the empty string, which some clients write as an address or as a star.
     pub fn parse(text: &'a str) -> Option<Self> {
         match text {
-            "" => Some(Self::Wildcard),
+            "" | "*" => Some(Self::Wildcard),
             _ if is_name(text) => Some(Self::Name(text)),
             _ => text
                 .parse()

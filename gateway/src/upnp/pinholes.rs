@@ -36,7 +36,8 @@ pub fn status(_: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
 /// GetOutboundPinholeTimeout. Only the protocol has a bearing on it; the wildcard gets the least of a transport's.
 pub fn outbound_timeout(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
     let nat = context.nat;
-    let timeout = match Flows::read(arguments)?.protocol {
+    Flows::read(arguments, arguments.optional(INTERNAL_PORT, Arguments::port)?.unwrap_or(Port::ALL))?;
+    let timeout = match arguments.optional(PROTOCOL, protocol)?.unwrap_or(Protocol::ALL) {
         Protocol::ALL => nat.udp_timeout.min(nat.tcp_timeout),
         Protocol(ICMPV6) => nat.icmp_timeout,
         protocol if protocol == Protocol::TCP || has_associations(protocol.0) => nat.tcp_timeout,
@@ -47,8 +48,9 @@ pub fn outbound_timeout(arguments: &Arguments, context: &mut Context) -> Result<
 
 /// AddPinhole. A repeat gives the same pinhole a new lease.
 pub fn add(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let (flows, lease) = (Flows::read(arguments)?, lease(arguments, LEASE_TIME)?);
-    if flows.protocol != Protocol::ALL && !has_ports(flows.protocol.0) {
+    let flows = Flows::read(arguments, arguments.port(INTERNAL_PORT)?)?;
+    let (protocol, lease) = (protocol(arguments, PROTOCOL)?, lease(arguments, LEASE_TIME)?);
+    if protocol != Protocol::ALL && !has_ports(protocol.0) {
         return Err(PinholeFault::UnsupportedProtocol.into());
     }
     let resolved = &arguments.resolved;
@@ -56,8 +58,10 @@ pub fn add(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault
     if !names.is_empty() {
         return Ok(Effect::Resolve(names));
     }
-    let client =
-        resolved.address(flows.client, Ipv6Addr::of(context.peer))?.ok_or(PinholeFault::WildcardClient)?;
+    // An empty InternalClient is the wildcard. A control point that leaves it out means itself.
+    let caller = Ipv6Addr::of(context.peer);
+    let unnamed = caller.filter(|_| arguments.text(INTERNAL_CLIENT).is_err());
+    let client = resolved.address(flows.client, caller)?.or(unnamed).ok_or(PinholeFault::WildcardClient)?;
     let remote = resolved.address(flows.remote_host, None)?;
     if client != context.peer {
         return Err(PinholeFault::NotOwnAddress.into());
@@ -66,7 +70,7 @@ pub fn add(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault
     }
     let internal = Internal { host: context.peer.into(), port: flows.internal_port };
     let filters = Vec::from_iter(filter(remote, flows.remote_port));
-    Ok(Effect::Submit(open(flows.protocol, internal, filters, lease), opened))
+    Ok(Effect::Submit(open(protocol, internal, filters, lease), opened))
 }
 
 /// UpdatePinhole.
@@ -97,28 +101,30 @@ pub fn check(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fau
     }))
 }
 
-/// The flows that an action is about. Each part may be a wildcard.
+/// The ends of the flows that an action is about. Each part may be a wildcard.
 struct Flows<'a> {
     remote_host: HostArgument<'a, Ipv6Addr>,
     remote_port: Port,
     client: HostArgument<'a, Ipv6Addr>,
     internal_port: Port,
-    protocol: Protocol,
 }
 
 impl<'a> Flows<'a> {
-    fn read(arguments: &'a Arguments) -> Result<Self, Fault> {
+    fn read(arguments: &'a Arguments, internal_port: Port) -> Result<Self, Fault> {
         Ok(Self {
             remote_host: arguments.host(REMOTE_HOST)?,
-            remote_port: arguments.port(REMOTE_PORT)?,
+            remote_port: arguments.optional(REMOTE_PORT, Arguments::port)?.unwrap_or(Port::ALL),
             client: arguments.host(INTERNAL_CLIENT)?,
-            internal_port: arguments.port(INTERNAL_PORT)?,
-            protocol: match arguments.number(PROTOCOL)? {
-                ANY_PROTOCOL => Protocol::ALL,
-                number @ 1..=255 => Protocol(number as u8),
-                _ => return Err(PinholeFault::UnsupportedProtocol.into()),
-            },
+            internal_port,
         })
+    }
+}
+
+fn protocol(arguments: &Arguments, argument: Argument) -> Result<Protocol, Fault> {
+    match arguments.number(argument)? {
+        ANY_PROTOCOL => Ok(Protocol::ALL),
+        number @ 1..=255 => Ok(Protocol(number as u8)),
+        _ => Err(PinholeFault::UnsupportedProtocol.into()),
     }
 }
 

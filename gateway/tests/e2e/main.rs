@@ -70,6 +70,7 @@ mod traffic;
 mod tun;
 mod upnp_clients;
 mod upnp_connection;
+mod upnp_lenience;
 mod upnp_mappings;
 mod upnp_sockets;
 mod upnp_ssdp;

@@ -84,7 +84,13 @@ fn every_described_action_works_and_returns_what_is_described() {
                 let before =
                     if name == "SetConnectionType" { "ForceTermination" } else { "RequestConnection" };
                 gateway.call(V2, before, &[]).unwrap();
-                for left_out in 0..inputs.len() {
+                // Each of these has no plain meaning when it is absent, whatever the action.
+                let is_needed = |name: &str| {
+                    ["Protocol", "InternalPort", "Index", "Type", "Time", "Delay"]
+                        .iter()
+                        .any(|it| name.ends_with(it))
+                };
+                for left_out in (0..inputs.len()).filter(|&at| is_needed(inputs[at].0)) {
                     let fewer = [&inputs[..left_out], &inputs[left_out + 1..]].concat();
                     assert_eq!(
                         gateway.call(urn, name, &fewer),

@@ -105,7 +105,6 @@ fn a_mapping_is_added_read_back_overwritten_and_deleted() {
 
 #[test]
 fn bad_adds_get_the_code_of_their_version_and_change_nothing() {
-    let long = "x".repeat(1017);
     let foreign = ("NewInternalClient", "192.168.1.11");
     let cases: &[(&Args, u16, u16)] = &[
         (&[("NewExternalPort", "73616")], 402, 402),
@@ -115,7 +114,6 @@ fn bad_adds_get_the_code_of_their_version_and_change_nothing() {
         (&[("NewRemoteHost", "1.2.3")], 402, 402),
         (&[("NewInternalClient", "::1")], 402, 402),
         (&[("NewProtocol", "SCTP"), foreign], 601, 601),
-        (&[("NewPortMappingDescription", &long)], 605, 605),
         (&[("NewExternalPort", "0"), foreign], 716, 716),
         (&[("NewInternalPort", "0"), foreign], 732, 732),
         (&[foreign], 718, 606),
@@ -126,7 +124,6 @@ fn bad_adds_get_the_code_of_their_version_and_change_nothing() {
     for &(changes, v1, v2) in cases {
         assert_eq!((gateway.add(V1, changes), gateway.add(V2, changes)), (Err(v1), Err(v2)), "{changes:?}");
     }
-    assert_eq!(gateway.add(V2, &[("NewLeaseDuration", "604801")]), Err(601));
     assert_eq!(gateway.with_entry(V2, "AddAnyPortMapping", &[("NewExternalPort", "80")]), Err(606));
     assert!(gateway.bench.kernel.ports.is_empty());
 }
@@ -138,6 +135,7 @@ fn leases_follow_the_version_of_the_request() {
         (V1, "4294967295", "4294967295"),
         (V2, "0", "604800"),
         (V2, "604800", "604800"),
+        (V2, "604801", "604800"),
         (V2, "1", "1"),
     ] {
         let mut gateway = Gateway::new();

@@ -8,6 +8,7 @@ mod discovery;
 mod entries;
 mod events;
 mod interworking;
+mod lenience;
 mod mappings;
 mod pinholes;
 

@@ -92,6 +92,19 @@ fn bad_pinholes_get_their_error_and_open_nothing() {
 }
 
 #[test]
+fn a_pinhole_needs_only_its_port_its_protocol_and_its_lease() {
+    let mut gateway = Gateway::with_firewall("");
+    let id = gateway.call(FIREWALL, "AddPinhole", &PINHOLE[3..]).unwrap().get("UniqueID").to_owned();
+    assert_eq!(gateway.add_pinhole(&[("RemoteHost", "*"), ("RemotePort", "")]), Ok(id));
+    for (name, _) in &PINHOLE[3..] {
+        let rest = Vec::from_iter(PINHOLE.into_iter().filter(|it| it.0 != *name));
+        assert_eq!(gateway.call(FIREWALL, "AddPinhole", &rest), Err(402), "{name}");
+    }
+    let timeout = gateway.call(FIREWALL, "GetOutboundPinholeTimeout", &[("Protocol", "6")]).unwrap();
+    assert_eq!(timeout.get("OutboundPinholeTimeout"), "7440");
+}
+
+#[test]
 fn the_policy_decides_whether_pinholes_and_wildcards_are_allowed() {
     for (hosts, allowed, outcome) in [(HOST, "1", Ok(())), ("192.168.1.0/24", "0", Err(703))] {
         let mut gateway =
