@@ -324,6 +324,16 @@ pub struct MappingRow {
     /// Where else it is open, on the other uplinks.
     #[serde(default)]
     pub mirrors: Vec<SocketAddr>,
+    /// One for each mechanism that holds it. `source` and `description` are the first one's, and `expires_in` the longest.
+    #[serde(default)]
+    pub leases: Vec<LeaseRow>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LeaseRow {
+    pub source: Source,
+    pub description: String,
+    pub expires_in: Option<u64>,
 }
 
 fn yes() -> bool {
@@ -353,8 +363,20 @@ impl MappingRow {
         }
     }
 
+    /// Every mechanism that holds it, as in `upnp+pcp`.
+    pub fn sources(&self) -> String {
+        let others = self.leases.iter().skip(1);
+        others.fold(self.source.to_string(), |text, lease| format!("{text}+{}", lease.source))
+    }
+
     pub fn new(mapping: &Mapping, now: Instant) -> Self {
+        let leases = mapping.leases().into_iter().map(|lease| LeaseRow {
+            source: Source::from(&lease.owner),
+            description: lease.description,
+            expires_in: lease.expires.map(|at| at.saturating_duration_since(now).as_secs()),
+        });
         Self {
+            leases: leases.collect(),
             protocol: mapping.protocol.to_string(),
             internal: mapping.internal.to_string(),
             external: mapping.external(),

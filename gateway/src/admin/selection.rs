@@ -33,7 +33,7 @@ impl Selection {
         self.has_host(ends.iter().chain(&mapping.remote()).map(SocketAddr::ip), mapping.internal.host.tunnel)
             && self.has_ports(ends.iter().map(span).chain(remote_port))
             && (mapping.protocol == Protocol::ALL || self.has_protocol(&mapping.protocol.name()))
-            && self.has_source(Source::from(&mapping.owner))
+            && mapping.owners().any(|owner| self.has_source(owner.into()))
     }
 
     pub fn has_session(&self, row: &SessionRow) -> bool {

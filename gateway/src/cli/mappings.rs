@@ -249,7 +249,7 @@ impl table::Row<9> for MappingRow {
             internal(&self),
             if self.pinhole { "pinhole".to_owned() } else { ports_from(self.external, &self) },
             if self.awaits_upstream { "not granted".to_owned() } else { ports_from(self.public, &self) },
-            format!("{}{note}", self.source),
+            self.sources() + note,
             self.expires_in.map_or_else(|| "never".to_owned(), output::duration),
             or_none(self.packets),
             or_none(self.bytes.map(output::bytes)),

@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 use super::clock::{Moment, Timeline};
 use crate::net::{Filter, Host, Internal, Nonce, Port, Protocol, UplinkId};
 use crate::table::{
-    Epoch, Extent, Mapping, MappingId, Owner, PcpData, Record, Suggestion, Target, UpnpData, UpstreamHalf,
+    Epoch, Extent, Lease, Mapping, MappingId, Owner, PcpData, Record, Suggestion, Target, UpnpData,
+    UpstreamHalf,
 };
 use crate::wire::pcp::UnknownOption;
 
@@ -53,6 +54,16 @@ struct StoredMapping {
     enabled: bool,
     expires: Option<Moment>,
     upstream: Option<StoredHalf>,
+    /// Those of a joint mapping. The fields above have the first one's owner and description, and the last one's end.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    leases: Vec<StoredLease>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredLease {
+    owner: StoredOwner,
+    description: String,
+    expires: Option<Moment>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -62,6 +73,38 @@ enum StoredOwner {
     Pcp { nonce: [u8; 12], client: SocketAddr, prefer_failure: bool },
     NatPmp,
     Static,
+}
+
+impl StoredOwner {
+    fn new(owner: &Owner) -> Self {
+        match *owner {
+            Owner::Upnp(_) => Self::Upnp,
+            Owner::Pcp(PcpData { nonce, client, prefer_failure, .. }) => {
+                Self::Pcp { nonce: nonce.0, client, prefer_failure }
+            }
+            Owner::NatPmp => Self::NatPmp,
+            Owner::Configured | Owner::Added => Self::Static,
+        }
+    }
+}
+
+impl StoredLease {
+    /// `first` is the mapping's owner, of which the record has more to say than a lease does.
+    fn restore(self, first: &Owner, timeline: Timeline) -> Option<Lease> {
+        let owner = match self.owner {
+            StoredOwner::Upnp => Owner::UPNP,
+            StoredOwner::Pcp { nonce, client, prefer_failure } => {
+                Owner::Pcp(PcpData { prefer_failure, ..PcpData::new(Nonce(nonce), client) })
+            }
+            StoredOwner::NatPmp => Owner::NatPmp,
+            StoredOwner::Static => return None,
+        };
+        Some(Lease {
+            owner: if owner.mechanism() == first.mechanism() { first.clone() } else { owner },
+            description: self.description,
+            expires: self.expires.map(|moment| timeline.instant(moment)),
+        })
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -94,6 +137,7 @@ impl StoredEpoch {
 pub fn encode(record: &Record, timeline: Timeline) -> serde_json::Result<Vec<u8>> {
     let Record { mapping, live } = record;
     let (upnp, pcp) = (mapping.owner.upnp(), mapping.owner.pcp());
+    let leases = if mapping.joint.is_some() { mapping.leases() } else { Vec::new() };
     serde_json::to_vec(&StoredMapping {
         live: *live,
         protocol: mapping.protocol.0,
@@ -102,14 +146,7 @@ pub fn encode(record: &Record, timeline: Timeline) -> serde_json::Result<Vec<u8>
         external: mapping.external(),
         ports: mapping.extent.width(),
         remote: mapping.remote(),
-        owner: match mapping.owner {
-            Owner::Upnp(_) => StoredOwner::Upnp,
-            Owner::Pcp(PcpData { nonce, client, prefer_failure, .. }) => {
-                StoredOwner::Pcp { nonce: nonce.0, client, prefer_failure }
-            }
-            Owner::NatPmp => StoredOwner::NatPmp,
-            Owner::Configured | Owner::Added => StoredOwner::Static,
-        },
+        owner: StoredOwner::new(&mapping.owner),
         description: mapping.description.clone(),
         client_name: upnp.and_then(|it| it.client_name.clone()),
         remote_host_name: upnp.and_then(|it| it.remote_host_name.clone()),
@@ -140,6 +177,14 @@ pub fn encode(record: &Record, timeline: Timeline) -> serde_json::Result<Vec<u8>
             exact: half.suggestion.exact,
             public: half.public,
         }),
+        leases: leases
+            .into_iter()
+            .map(|Lease { owner, description, expires }| StoredLease {
+                owner: StoredOwner::new(&owner),
+                description,
+                expires: expires.map(|at| timeline.moment(at)),
+            })
+            .collect(),
     })
 }
 
@@ -192,6 +237,7 @@ pub fn decode(id: MappingId, bytes: &[u8], timeline: Timeline) -> serde_json::Re
             .collect(),
         enabled: stored.enabled,
         expires: stored.expires.map(|moment| timeline.instant(moment)),
+        joint: None,
         upstream: stored.upstream.map(|half| UpstreamHalf {
             uplink,
             nonce: half.nonce.map(Nonce),
@@ -203,6 +249,8 @@ pub fn decode(id: MappingId, bytes: &[u8], timeline: Timeline) -> serde_json::Re
             public: half.public,
         }),
     };
+    let leases = stored.leases.into_iter().filter_map(|lease| lease.restore(&mapping.owner, timeline));
+    let mapping = mapping.with_leases(leases.collect()).unwrap_or(mapping);
     Ok(Record { mapping, live: stored.live })
 }
 

@@ -33,9 +33,9 @@ use ipnet::Ipv4Net;
 
 use self::lifecycle::{Lifecycle, Progress};
 pub use self::model::{
-    Change, Command, Done, Epoch, Errand, Extent, Filters, Forward, ForwardTerms, Grant, Kind, MAX_FILTERS,
-    Mapping, MappingId, Outcome, Owner, PcpData, PortUse, Record, Refusal, Release, Reply, Report, Request,
-    Shape, Shortfall, Suggestion, Target, Ticket, UpnpData, UpstreamHalf, Write,
+    Change, Command, Done, Epoch, Errand, Extent, Filters, Forward, ForwardTerms, Grant, Kind, Lease,
+    MAX_FILTERS, Mapping, MappingId, Mechanism, Outcome, Owner, PcpData, PortUse, Record, Refusal, Release,
+    Reply, Report, Request, Shape, Shortfall, Suggestion, Target, Ticket, UpnpData, UpstreamHalf, Write,
 };
 pub use self::policy::{Blocks, Policy};
 use self::ports::Stock;
@@ -190,7 +190,9 @@ impl Table {
             Command::Open(request) if request.owner.is_static() => return None,
             Command::Open(request) => request.internal.host,
             Command::Close { internal, .. } => internal.host,
-            Command::CloseAll(ids) => ids.iter().find_map(|&id| self.get(id))?.internal.host,
+            Command::CloseAll(ids) | Command::EndLeases(_, ids) => {
+                ids.iter().find_map(|&id| self.get(id))?.internal.host
+            }
             Command::Probe { host, .. } => *host,
             Command::Forget(_) | Command::Revoke(_) => return None,
         };
@@ -385,8 +387,8 @@ impl Table {
     /// learn that upstream, or a new pool, has moved or dropped its port (RFC 7648 §3.5).
     fn alert_natpmp_clients(&mut self, earlier_changes: usize, now: Instant) {
         let affected = |change: &Change| match change {
-            Change::Moved(id) => self.get(*id).is_some_and(|mapping| mapping.owner == Owner::NatPmp),
-            Change::Lost(mapping) => mapping.owner == Owner::NatPmp,
+            Change::Moved(id) => self.get(*id).is_some_and(|mapping| mapping.is_held_by(Mechanism::NatPmp)),
+            Change::Lost(mapping) => mapping.is_held_by(Mechanism::NatPmp),
             _ => false,
         };
         let may_move = self.view().is_relaying() || self.policy.pool().is_some();

@@ -6,7 +6,7 @@ use std::num::NonZeroU16;
 use std::time::Instant;
 
 use super::model::{
-    Extent, Forward, Kind, Mapping, MappingId, Owner, Refusal, Request, Shape, Shortfall, Suggestion,
+    Extent, Forward, Kind, Mapping, MappingId, Owner, Refusal, Request, Shape, Shortfall, Suggestion, Target,
 };
 use super::policy::Policy;
 use super::state::State;
@@ -167,19 +167,22 @@ impl<'a> View<'a> {
     ) -> Vec<&'a Mapping> {
         let last = Port(first.port.0.saturating_add(size.get() - 1));
         let mappings = self.state.index.of_ports(protocol, first, last);
-        let mut found = Vec::from_iter(mappings.filter(|it| !it.owner.is_upnp() && it.kind() == kind));
+        let mut found = Vec::from_iter(mappings.filter(|it| it.is_named_by_endpoint() && it.kind() == kind));
         found.dedup_by_key(|mapping| mapping.id);
         found
     }
 
-    /// The mapping that PCP and NAT-PMP know for an internal endpoint. UPnP's are separate ones.
+    /// The mapping that PCP and NAT-PMP know for an internal endpoint. Those of UPnP alone are separate ones.
     pub(super) fn of_endpoint(
         self,
         protocol: Protocol,
         internal: Internal,
         kind: Kind,
     ) -> Option<&'a Mapping> {
-        self.state.index.of_internal(protocol, internal).find(|it| !it.owner.is_upnp() && it.kind() == kind)
+        self.state
+            .index
+            .of_internal(protocol, internal)
+            .find(|it| it.is_named_by_endpoint() && it.kind() == kind)
     }
 
     /// The existing mapping that a request is about.
@@ -201,9 +204,21 @@ impl<'a> View<'a> {
             }
             // Control points renew by repeating AddAnyPortMapping, and expect the same port.
             (Owner::Upnp(_), ..) => (self.state.index.of_internal(protocol, internal))
-                .find(|mapping| mapping.owner.is_upnp() && request.has_remote_host_of(mapping)),
-            _ => self.of_endpoint(protocol, internal, kind),
+                .find(|mapping| mapping.owner.is_upnp() && request.has_remote_host_of(mapping))
+                .or_else(|| self.joinable_by(request)),
+            _ => self.of_endpoint(protocol, internal, kind).or_else(|| self.joinable_by(request)),
         }
+    }
+
+    /// Another mechanism's mapping that is what the request asks for. One that suggests another port gets a mapping of its
+    /// own, unless only the next NAT holds ports: that has one mapping for an internal endpoint.
+    fn joinable_by(self, request: &Request) -> Option<&'a Mapping> {
+        let has_port = |it: &&Mapping| {
+            request.suggestion.port.is_none_or(|port| port.0 == it.public().port())
+                || it.target == Target::Untranslated
+        };
+        let mappings = self.state.index.of_internal(request.protocol, request.internal);
+        mappings.filter(has_port).find(|it| request.can_join(it))
     }
 
     /// The pinhole that UPnP has made for the host under this UniqueID.

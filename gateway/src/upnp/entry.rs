@@ -9,7 +9,7 @@ use super::names::HostArgument;
 use super::services::ip_connection::MAX_LEASE;
 use super::version::Version;
 use crate::net::{Filter, Port, Protocol};
-use crate::table::{Mapping, Table, UpnpData};
+use crate::table::{Mapping, Mechanism, Table, UpnpData};
 
 #[derive(Clone, Copy)]
 pub struct Entry<'a> {
@@ -64,11 +64,14 @@ impl<'a> Entry<'a> {
 
     /// The outputs of GetGenericPortMappingEntry, in their order.
     pub fn fields(self, version: Version, now: Instant) -> [String; 8] {
-        let Mapping { owner, internal, enabled, description, .. } = self.mapping;
+        // Of a joint mapping, a control point reads its own lease.
+        let part = self.mapping.part(Mechanism::Upnp);
+        let mapping @ Mapping { owner, internal, enabled, description, .. } =
+            part.as_ref().unwrap_or(self.mapping);
         let names = owner.upnp().cloned().unwrap_or(UpnpData::NONE);
         let longest = if version == Version::V1 { u32::MAX } else { MAX_LEASE };
         // Rounded up, since 0 would say that the mapping never ends.
-        let lease = self.mapping.remaining(now).map(|left| left.as_millis().div_ceil(1000));
+        let lease = mapping.remaining(now).map(|left| left.as_millis().div_ceil(1000));
         let remote_address = || self.remote_address().map(|address| address.to_string());
         [
             names.remote_host_name.or_else(remote_address).unwrap_or_default(),

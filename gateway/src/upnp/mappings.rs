@@ -14,7 +14,9 @@ use super::services::ip_connection::{
 };
 use super::version::Version;
 use crate::net::{Filter, Internal, Port};
-use crate::table::{Command, Done, Filters, Kind, Outcome, Owner, Request, Shape, Suggestion, UpnpData};
+use crate::table::{
+    Command, Done, Filters, Kind, Mechanism, Outcome, Owner, Request, Shape, Suggestion, UpnpData,
+};
 
 /// In bytes: as much as PCP can carry upstream (RFC 7220 §3). A longer description is cut.
 const MAX_DESCRIPTION: usize = 1016;
@@ -52,7 +54,9 @@ pub fn add_any(arguments: &Arguments, context: &mut Context) -> Result<Effect, F
             return Err(Fault::NotAuthorized(Attempt::Add));
         }
         // §5.6.17: the client's own mapping on that port is overwritten, even to another internal port.
-        let held = context.find(new.key).ok().filter(|&held| may_change(held));
+        // Another mechanism's lease on it rules that out.
+        let gives_way = |held: Entry| held.mapping.joint.is_none() || request.can_join(held.mapping);
+        let held = context.find(new.key).ok().filter(|&held| may_change(held) && gives_way(held));
         let exact = held.is_some_and(|held| held.mapping.internal.host == request.internal.host);
         request.suggestion = Suggestion { address: None, port: Some(new.key.port), exact };
     }
@@ -65,13 +69,14 @@ pub fn delete(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fa
     if !may_change(entry) {
         return Err(Fault::NotAuthorized(Attempt::Reach));
     }
-    Ok(Effect::Submit(Command::CloseAll(vec![entry.mapping.id]), deleted))
+    Ok(Effect::Submit(Command::EndLeases(Mechanism::Upnp, vec![entry.mapping.id]), deleted))
 }
 
 /// DeletePortMappingRange.
 pub fn delete_range(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
     let entries = context.find_range(&arguments.range()?, may_change)?;
-    Ok(Effect::Submit(Command::CloseAll(entries.iter().map(|entry| entry.mapping.id).collect()), deleted))
+    let ids = entries.iter().map(|entry| entry.mapping.id).collect();
+    Ok(Effect::Submit(Command::EndLeases(Mechanism::Upnp, ids), deleted))
 }
 
 /// The arguments of an add. They are checked first, and the control point's rights after them.

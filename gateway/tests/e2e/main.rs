@@ -23,6 +23,7 @@ mod hooks;
 mod import;
 mod interfaces;
 mod interworking;
+mod joint;
 mod kept_lab;
 mod lans;
 mod large_packets;

@@ -46,7 +46,7 @@
  * @property {string} internal
  * @property {string} external
  * @property {string} public
- * @property {string} source
+ * @property {{source: string}[]} leases
  * @property {string} description
  * @property {?number} expires_in
  * @property {?number} bytes
@@ -304,7 +304,7 @@ function mappingRow(mapping) {
     ['Internal', 'address', internal + (tunnel ? ` behind ${tunnel}` : '') + (ports > 1 ? ` (${ports} ports)` : '')],
     ['External', 'address', mapping.pinhole ? 'pinhole' : mapping.external],
     ['Public', 'address', mapping.awaits_upstream ? 'not granted' : mapping.public],
-    ['Source', '', SOURCES[mapping.source] + (mapping.enabled ? '' : ' (disabled)') + (mapping.in_force ? '' : ' (not in force)')],
+    ['Source', '', mapping.leases.map((lease) => SOURCES[lease.source]).join(' + ') + (mapping.enabled ? '' : ' (disabled)') + (mapping.in_force ? '' : ' (not in force)')],
     ['Expires', 'number', expires === null ? 'never' : duration(expires)],
     ['Traffic', 'number', bytes === null ? '–' : scaled(bytes, 'B')],
   ]);

@@ -42,7 +42,7 @@ impl Subject {
                 Self { description: request.description.clone(), ..subject }
             }
             &Command::Close { protocol, internal, .. } => Self::about("delete", protocol, internal, None),
-            Command::CloseAll(_) | Command::Revoke(_) => Self::named("delete"),
+            Command::EndLeases(..) | Command::CloseAll(_) | Command::Revoke(_) => Self::named("delete"),
             &Command::Forget(host) => {
                 Self::about("forget", Protocol::ALL, Internal { host, port: Port::ALL }, None)
             }

@@ -5,7 +5,9 @@ use std::net::{IpAddr, Ipv4Addr};
 use super::response::public_of;
 use super::{Failure, Job, Reply, Server, Verdict};
 use crate::net::{Internal, Port};
-use crate::table::{self, Command, Done, Filters, Kind, Outcome, Owner, Refusal, Shape, Suggestion};
+use crate::table::{
+    self, Command, Done, Filters, Kind, Mechanism, Outcome, Owner, Refusal, Shape, Suggestion,
+};
 use crate::wire::natpmp::{self, Map, Request, ResultCode};
 use crate::wire::pcp::{self, Lifetime, WireError};
 
@@ -46,14 +48,14 @@ impl Server<'_> {
         let internal = Internal { host: client.into(), port: map.internal_port };
         let mut incomplete = None;
         let command = match (map.lifetime, map.internal_port) {
-            // §3.4: all that can go, goes; the result tells if any stays. UPnP's mappings are separate ones.
+            // §3.4: all that can go, goes; the result tells if a static mapping stays. Other mechanisms' leases are not
+            // this client's to delete.
             (Lifetime::ZERO, Port::ALL) => {
                 let of_host = self.table.view().of_host(internal.host);
-                let (own, others): (Vec<_>, Vec<_>) = of_host
-                    .filter(|mapping| mapping.protocol == protocol && !mapping.owner.is_upnp())
-                    .partition(|mapping| mapping.owner == owner);
-                incomplete = (!others.is_empty()).then_some(Refusal::NotOwner { remaining: None });
-                Command::CloseAll(own.iter().map(|mapping| mapping.id).collect())
+                let mappings = Vec::from_iter(of_host.filter(|mapping| mapping.protocol == protocol));
+                let any_stays = mappings.iter().any(|mapping| mapping.owner.is_static());
+                incomplete = any_stays.then_some(Refusal::NotOwner { remaining: None });
+                Command::EndLeases(Mechanism::NatPmp, mappings.iter().map(|mapping| mapping.id).collect())
             }
             (Lifetime::ZERO, _) => Command::Close { protocol, internal, owner, kind: Kind::Nat },
             // To the table port 0 means every port, which NAT-PMP cannot ask for.

@@ -10,7 +10,7 @@ use super::announce::Announcer;
 use super::response::port_set;
 use crate::host::Link;
 use crate::net::Host;
-use crate::table::{Change, Mapping, MappingId, PcpData, Table};
+use crate::table::{Change, Mapping, MappingId, Mechanism, PcpData, Table};
 use crate::wire::natpmp;
 use crate::wire::pcp::{
     ALL_HOSTS, ALL_NODES, CLIENT_PORT, Lifetime, Map, Operation, PcpOption, Response, ResultCode,
@@ -53,7 +53,7 @@ impl Notifier {
             Change::Moved(id) => (table.get(id).cloned(), false),
             Change::Lost(mapping) => (Some(*mapping), true),
         };
-        if let Some(mapping) = mapping
+        if let Some(mapping) = mapping.and_then(|it| it.part(Mechanism::Pcp))
             && let Some(owner) = mapping.owner.pcp().cloned()
         {
             self.updates.insert((now, mapping.id), Update { mapping, owner, lost, sent: 0 });
@@ -132,11 +132,13 @@ impl Update {
         match (self.lost, then.remote()) {
             (false, _) => table
                 .get(then.id)
+                .and_then(|now| now.part(Mechanism::Pcp))
                 .is_some_and(|now| now.expires == then.expires && now.public() == then.public()),
             (true, None) => table
                 .view()
                 .overlapping(then.protocol, then.internal, NonZeroU16::MIN, then.kind())
-                .is_empty(),
+                .iter()
+                .all(|now| !now.owner.is_static() && !now.is_held_by(Mechanism::Pcp)),
             // A repeat could be taken for the end of a session that the client has made since.
             (true, Some(_)) => self.sent == 0,
         }

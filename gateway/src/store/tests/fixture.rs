@@ -40,6 +40,7 @@ fn records(now: Instant) -> Vec<Record> {
         filters: Vec::new(),
         enabled: true,
         expires: Some(now + HOUR),
+        joint: None,
         upstream: None,
         has_chosen_address: false,
         outer_address: None,

@@ -9,7 +9,9 @@ use rand::{RngExt, SeedableRng};
 use super::clock::Reading;
 use super::*;
 use crate::net::{Filter, Nonce, Port, Protocol, UplinkId};
-use crate::table::{Extent, Mapping, MappingId, Owner, PcpData, Suggestion, Target, UpnpData, UpstreamHalf};
+use crate::table::{
+    Extent, Lease, Mapping, MappingId, Owner, PcpData, Suggestion, Target, UpnpData, UpstreamHalf,
+};
 
 const HOUR: Duration = Duration::from_hours(1);
 
@@ -32,6 +34,7 @@ fn record(clock: &Clock) -> Record {
         filters: vec![Filter { prefix: "198.51.100.0/24".parse().unwrap(), port: Some(Port(53)) }],
         enabled: true,
         expires: Some(clock.now + HOUR),
+        joint: None,
         has_chosen_address: false,
         outer_address: None,
         upstream: Some(UpstreamHalf {
@@ -68,7 +71,13 @@ fn every_owner_extent_and_target_comes_back_whole() {
     let upnp = Owner::Upnp(UpnpData { client_name, remote_host_name, ignored_port: Some(Port(1)) });
     let at = |text: &str| text.parse::<SocketAddr>().unwrap().into();
     let second = UplinkId::at(1);
+    let lease = |owner, expires| Lease { owner, description: "other".into(), expires };
+    let pcp = PcpData { prefer_failure: true, ..PcpData::new(Nonce([4; 12]), base.internal.endpoint()) };
+    let single = Mapping { owner: Owner::Pcp(pcp), extent: Extent::ONE_PORT, ..base.clone() };
+    let pair = single.with_lease(lease(Owner::NatPmp, Some(clock.now + HOUR * 2)));
     for mapping in [
+        pair.with_lease(lease(upnp.clone(), None)),
+        pair,
         Mapping { owner: upnp, extent: Extent::AllPorts, internal: at("192.168.1.10:0"), ..base.clone() },
         Mapping { owner: Owner::NatPmp, extent: Extent::Ports(3.try_into().unwrap()), ..base.clone() },
         Mapping { owner: Owner::Added, target: Target::Untranslated, ..base.clone() },

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use crate::net::{Host, Internal, Port, Protocol};
 use crate::table::model::{
-    Forward, Kind, Mapping, MappingId, Owner, Refusal, Request, Shape, Suggestion, Target, UpstreamHalf,
-    bounded,
+    Forward, Kind, Lease, Mapping, MappingId, Mechanism, Owner, Refusal, Request, Shape, Suggestion, Target,
+    UpstreamHalf, bounded,
 };
 use crate::table::ports::Ports;
 use crate::table::ports::placement::Terms;
@@ -61,8 +61,44 @@ pub fn new(ports: &Ports, request: Request, lease: Option<Duration>, quota: u32)
     Ok(mapping)
 }
 
-/// `existing` as the request renews or overwrites it, if it may.
+/// `existing` as the request joins, renews or overwrites it, if it may.
 pub fn renewed(
+    view: View,
+    existing: &Mapping,
+    request: Request,
+    lease: Option<Duration>,
+    now: Instant,
+) -> Result<Mapping, Refusal> {
+    let (mechanism, can_join) = (request.owner.mechanism(), request.can_join(existing));
+    let part = match existing.part(mechanism) {
+        Some(part) if existing.joint.is_some() => part,
+        None if request.owner.is_upnp() && !can_join => return Err(Refusal::PortTakenByOther),
+        // A new lease is judged as the renewal of a mapping like this one that was the client's own.
+        None if can_join || existing.joint.is_some() => Mapping {
+            owner: request.owner.clone(),
+            description: String::new(),
+            joint: None,
+            ..existing.clone()
+        },
+        _ => return overwritten(view, existing, request, lease, now),
+    };
+    let part = overwritten(view, &part, request, lease, now)?;
+    // No client changes what a joint mapping opens, since the others were promised that.
+    if !can_join {
+        let is_filtering = mechanism == Mechanism::Pcp && part.filters != existing.filters;
+        return Err(if is_filtering { Refusal::TooManyFilters } else { Refusal::PortTakenByOther });
+    }
+    let Mapping { owner, description, expires, upstream, .. } = part;
+    let mut joint = existing.with_lease(Lease { owner, description, expires });
+    // The next NAT is asked on the owner's terms.
+    if joint.owner.mechanism() == mechanism {
+        joint.upstream = upstream;
+    }
+    Ok(joint)
+}
+
+/// A mapping that has one lease, as the request renews or overwrites it, if it may.
+fn overwritten(
     view: View,
     existing: &Mapping,
     request: Request,
@@ -100,6 +136,7 @@ pub fn renewed(
         filters: bounded(request.filters.applied_to(&existing.filters))?,
         enabled: request.enabled,
         expires: expiry(lease, now),
+        joint: None,
         upstream: existing.upstream.map(|half| UpstreamHalf { suggestion, ..half }),
         ..*existing
     })

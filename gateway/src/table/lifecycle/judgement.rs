@@ -4,7 +4,9 @@ use std::net::SocketAddrV4;
 use std::time::{Duration, Instant};
 
 use crate::net::{Internal, Port, Protocol};
-use crate::table::model::{Done, Forward, Kind, Mapping, MappingId, Owner, Refusal, Request, Shape};
+use crate::table::model::{
+    Done, Forward, Kind, Mapping, MappingId, Mechanism, Owner, Refusal, Request, Shape,
+};
 use crate::table::policy::AllowedPorts;
 use crate::table::ports::Ports;
 use crate::table::view::View;
@@ -36,8 +38,10 @@ pub fn open(ports: &mut Ports, request: &Request, existing: Option<&Mapping>) ->
         _ => ports.view.policy.judge(request)?,
     };
     let lease = lease(ports, request, existing);
-    let left = existing.and_then(|mapping| enough_left(ports.view, mapping, request, lease, ports.now));
-    Ok(existing
+    let own = existing.and_then(|mapping| mapping.part(request.owner.mechanism()));
+    let left = own.as_ref().and_then(|mapping| enough_left(ports.view, mapping, request, lease, ports.now));
+    Ok(own
+        .as_ref()
         .zip(left)
         .map_or(Judgement::Grant { allowed, lease }, |(mapping, left)| answer(mapping, Some(left))))
 }
@@ -97,15 +101,20 @@ fn enough_left(
     (unchanged && current && enough).then_some(left)
 }
 
-/// The mapping that a PCP or NAT-PMP client's delete is about, if there is one.
+/// The mapping whose lease a PCP or NAT-PMP client's delete ends, if there is one.
 pub fn close(
     ports: &Ports,
     (protocol, internal, kind): (Protocol, Internal, Kind),
     owner: &Owner,
 ) -> Result<Option<MappingId>, Refusal> {
-    match ports.view.of_endpoint(protocol, internal, kind) {
-        Some(mapping) if ports.view.policy.may_change(mapping, owner) => Ok(Some(mapping.id)),
+    let named = ports.view.of_endpoint(protocol, internal, kind);
+    match named.and_then(|it| it.part(owner.mechanism()).or_else(|| it.part(Mechanism::Static))) {
+        Some(mapping) if ports.view.policy.may_change(&mapping, owner) => Ok(Some(mapping.id)),
         Some(mapping) => Err(Refusal::NotOwner { remaining: mapping.remaining(ports.now) }),
+        // Only other mechanisms hold the port, as they do when a delete is retransmitted after it has left them the rest.
+        None if ports.view.state.index.of_internal(protocol, internal).any(|it| it.kind() == kind) => {
+            Ok(None)
+        }
         // RFC 6887 §15.1: MAP cannot delete an outbound mapping. One that a delete left behind is
         // different, because that delete may be the very one that is being retransmitted.
         None if kind == Kind::Nat && owner.pcp().is_some() && ports.has_implicit(protocol, internal) => {

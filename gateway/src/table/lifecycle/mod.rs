@@ -26,6 +26,8 @@
 //!                                                       stored, not relayed      +--> gone
 //! ```
 //!
+//! A delete that ends one lease of a joint mapping has a single stage, `StoringRest`, and leaves the mapping SETTLED.
+//!
 //! A client is answered when its mapping is settled or gone. [`judgement`] and [`draft`] decide what a command
 //! asks for, and [`turns`] whether it must wait. [`upkeep`] has the changes that no client waits for.
 
@@ -41,8 +43,8 @@ use std::time::{Duration, Instant};
 
 use self::judgement::Judgement;
 use super::model::{
-    Command, Done, Grant, Mapping, MappingId, Owner, Refusal, Release, Reply, Request, Target, Ticket,
-    UpstreamHalf, Write,
+    Command, Done, Grant, Mapping, MappingId, Mechanism, Owner, Refusal, Release, Reply, Request, Target,
+    Ticket, UpstreamHalf, Write,
 };
 use super::policy::{AllowedPorts, Policy};
 use super::ports::placement::{self, Terms};
@@ -139,22 +141,24 @@ impl Lifecycle<'_> {
             ahead.ok_or(Refusal::Busy)?.waiting.push((ticket, command));
             return Ok(());
         }
-        let (ids, how) = match command {
+        let (ids, only, how) = match command {
             Command::Open(request) => return self.open(ticket, request),
             Command::Probe { protocol, host, port } => return self.probe(ticket, protocol, host, port),
             Command::Close { protocol, internal, owner, kind } => (
                 Vec::from_iter(judgement::close(&self.ports(), (protocol, internal, kind), &owner)?),
+                Some(owner.mechanism()),
                 Release::Drain,
             ),
-            Command::CloseAll(ids) => (ids, Release::Drain),
-            Command::Revoke(id) => (vec![id], Release::Cut),
+            Command::EndLeases(mechanism, ids) => (ids, Some(mechanism), Release::Drain),
+            Command::CloseAll(ids) => (ids, None, Release::Drain),
+            Command::Revoke(id) => (vec![id], None, Release::Cut),
             // The host's address may pass to another (RFC 6970 §5.10).
             Command::Forget(host) => {
                 self.ports().cut_implicit(host)?;
-                (self.view().forgettable(host).map(|mapping| mapping.id).collect(), Release::Cut)
+                (self.view().forgettable(host).map(|mapping| mapping.id).collect(), None, Release::Cut)
             }
         };
-        self.close(ticket, ids, how);
+        self.close(ticket, ids, only, how);
         Ok(())
     }
 
@@ -170,6 +174,7 @@ impl Lifecycle<'_> {
                 return Ok(());
             }
         };
+        let mechanism = request.owner.mechanism();
         let mapping = match &existing {
             Some(existing) => {
                 let renewed = draft::renewed(self.view(), existing, request, lease, self.now)?;
@@ -182,7 +187,7 @@ impl Lifecycle<'_> {
             (Some(_), None) => Stage::StoringIntent,
             (Some(_), Some(_)) => Stage::Asking,
         };
-        self.begin(Operation { lease, ..Operation::new(stage, Some(ticket), mapping) });
+        self.begin(Operation { mechanism, lease, ..Operation::new(stage, Some(ticket), mapping) });
         Ok(())
     }
 
@@ -234,16 +239,21 @@ impl Lifecycle<'_> {
     }
 
     /// The deletions share one commit, and come first: a closed port cannot be reopened if the disk fails.
-    fn close(&mut self, ticket: Ticket, mut ids: Vec<MappingId>, how: Release) {
+    /// With `only`, the leases of other mechanisms stay.
+    fn close(&mut self, ticket: Ticket, mut ids: Vec<MappingId>, only: Option<Mechanism>, how: Release) {
         ids.sort_unstable();
         ids.dedup();
-        let mappings = Vec::from_iter(ids.into_iter().filter_map(|id| self.state.index.get(id).cloned()));
+        let mappings = ids.into_iter().filter_map(|id| self.state.index.get(id).cloned());
+        let mappings = Vec::from_iter(mappings.filter(|it| only.is_none_or(|only| it.is_held_by(only))));
         if mappings.is_empty() {
             return self.state.outbox.answer(ticket, Ok(NOTHING_OPEN));
         }
         self.state.pending.begin_closing(ticket, mappings.len());
         for mapping in mappings {
-            self.begin(Operation::new(Stage::StoringDeletion(how), Some(ticket), mapping));
+            self.begin(match only.and_then(|only| mapping.without(only)) {
+                Some(rest) => Operation::new(Stage::StoringRest, Some(ticket), rest),
+                None => Operation::new(Stage::StoringDeletion(how), Some(ticket), mapping),
+            });
         }
     }
 }
@@ -265,7 +275,7 @@ impl Lifecycle<'_> {
             Stage::StoringIntent | Stage::StoringDeletion(_) => {
                 journal.commit(id, Write::dead(&operation.mapping))
             }
-            Stage::StoringMapping => journal.commit(id, Write::live(&operation.mapping)),
+            Stage::StoringMapping | Stage::StoringRest => journal.commit(id, Write::live(&operation.mapping)),
             Stage::Asking => outbox.keep_upstream(&operation.mapping, true),
             Stage::Withdrawing => outbox.withdraw(&operation.mapping),
         }
@@ -284,6 +294,7 @@ impl Lifecycle<'_> {
             }
             (Some(Stage::StoringMapping), true) => return self.acknowledge(id),
             (Some(Stage::StoringDeletion(how)), _) => return self.deletion_stored(id, how, durable),
+            (Some(Stage::StoringRest), _) => return self.rest_stored(id, durable),
             (Some(Stage::StoringIntent), true) => self.enter(id, Stage::Asking),
             (Some(Stage::Asking | Stage::Withdrawing) | None, _) => {}
         }
@@ -297,7 +308,7 @@ impl Lifecycle<'_> {
             (Some(Stage::Asking), Reply::Refused(refusal)) => return self.abandon(id, refusal),
             (Some(Stage::Withdrawing), Reply::Withdrawn) => self.withdrawn(id, None),
             (Some(Stage::Withdrawing), Reply::Refused(refusal)) => self.withdrawn(id, Some(refusal)),
-            (Some(Stage::StoringMapping | Stage::StoringDeletion(_)), reply) => {
+            (Some(Stage::StoringMapping | Stage::StoringDeletion(_) | Stage::StoringRest), reply) => {
                 self.state.pending.defer(id, reply)
             }
             // The reply is to an earlier errand.
@@ -330,10 +341,10 @@ impl Lifecycle<'_> {
         }
         // A control point's lease outlasts upstream's lifetimes (RFC 6970 §5.9). A PCP client hears the
         // shorter one, as from the outermost server (RFC 7648 §3).
-        if asked.owner.is_told_its_port() {
+        if matches!(operation.mechanism, Mechanism::Pcp | Mechanism::NatPmp) {
             operation.lease = operation.lease.map(|lease| lease.min(lifetime));
         }
-        operation.mapping.expires = draft::expiry(operation.lease, self.now);
+        operation.mapping.set_expiry(operation.mechanism, draft::expiry(operation.lease, self.now));
         let mapping = operation.mapping.clone();
         // Renewals must not ask for the ports that have been given back.
         if trimmed {
@@ -357,10 +368,12 @@ impl Lifecycle<'_> {
 
     /// The last step of a request: the mapping is in force, on disk and granted upstream.
     fn acknowledge(&mut self, id: MappingId) -> Progress {
-        if let Some(Operation { ticket, mapping, lease, waiting, .. }) = self.state.pending.end(id) {
+        if let Some(Operation { ticket, mapping, mechanism, lease, waiting, .. }) = self.state.pending.end(id)
+        {
             let mapping = self.view().with_outer_address(mapping);
-            self.state.index.insert(mapping.clone());
-            self.state.outbox.answer(ticket, Ok(Done::Opened { mapping: Box::new(mapping), lease }));
+            let part = mapping.part(mechanism).unwrap_or_else(|| mapping.clone());
+            self.state.index.insert(mapping);
+            self.state.outbox.answer(ticket, Ok(Done::Opened { mapping: Box::new(part), lease }));
             self.resume(waiting, None);
         }
         Progress::Settled
@@ -408,6 +421,21 @@ impl Lifecycle<'_> {
             self.state.index.reschedule(id);
             self.closed_one(ticket);
         }
+        self.resume(waiting, None);
+        Progress::Settled
+    }
+
+    fn rest_stored(&mut self, id: MappingId, durable: bool) -> Progress {
+        let Some(Operation { ticket, mapping, waiting, .. }) = self.state.pending.end(id) else {
+            return Progress::Settled;
+        };
+        if durable {
+            self.keep_rest(mapping);
+        } else if let Some(ticket) = ticket {
+            self.state.pending.note_closing(ticket, Err(Refusal::Store));
+        }
+        self.state.index.reschedule(id);
+        self.closed_one(ticket);
         self.resume(waiting, None);
         Progress::Settled
     }

@@ -20,7 +20,7 @@ pub fn blocker(view: View, command: &Command) -> Option<MappingId> {
                 .or_else(|| view.named_by(request).map(|mapping| mapping.id).filter(busy))
         }
         Command::Close { protocol, internal, .. } => pending.holder(Key::Internal(*protocol, *internal)),
-        Command::CloseAll(ids) => ids.iter().copied().find(busy),
+        Command::CloseAll(ids) | Command::EndLeases(_, ids) => ids.iter().copied().find(busy),
         Command::Revoke(id) => Some(*id).filter(busy),
         Command::Forget(host) => {
             // A mapping that is being withdrawn has already gone from here.

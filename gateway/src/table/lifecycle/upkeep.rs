@@ -9,12 +9,19 @@ use crate::table::model::{
 };
 
 impl Lifecycle<'_> {
-    /// Ends the mappings and the probes that have run out, and the probes that no mapping could adopt any more.
+    /// Ends the leases and the probes that have run out, and the probes that no mapping could adopt any more.
     pub fn expire(&mut self) {
         while let Some(id) = self.state.index.pop_expired(self.now) {
             // An operation under way decides, and reschedules the mapping if it fails.
-            if !self.state.pending.is_busy(id) {
-                self.retire(id, Release::Drain);
+            if self.state.pending.is_busy(id) {
+                continue;
+            }
+            match self.state.index.get(id).and_then(|mapping| mapping.unexpired(self.now)) {
+                Some(rest) => {
+                    self.state.journal.note(Write::live(&rest));
+                    self.keep_rest(rest);
+                }
+                None => self.retire(id, Release::Drain),
             }
         }
         let view = self.view();
@@ -27,6 +34,16 @@ impl Lifecycle<'_> {
         for id in Vec::from_iter(self.state.probes.held().filter(is_over).map(|probe| probe.id)) {
             self.end_probe(id);
         }
+    }
+
+    /// Puts in force and lists what is left of a joint mapping when one of its leases has ended.
+    pub(super) fn keep_rest(&mut self, rest: Mapping) {
+        if let Err(refusal) = self.ports().switch(&rest, &rest) {
+            tracing::error!("{} could not be given its new deadline: {}", rest.external(), refusal.reason());
+        }
+        self.keep_upstream(&rest);
+        self.touch(rest.id, Release::Cut);
+        self.state.index.insert(rest);
     }
 
     pub fn end_probe(&mut self, id: MappingId) {

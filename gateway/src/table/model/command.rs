@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::mapping::{Mapping, MappingId};
 use super::outcome::Refusal;
-use super::owner::Owner;
+use super::owner::{Mechanism, Owner};
 use super::suggestion::Suggestion;
 use super::target::{Extent, Kind};
 use crate::net::{Filter, Host, Internal, Port, Protocol};
@@ -22,9 +22,11 @@ pub struct Ticket(pub(in crate::table) u64);
 pub enum Command {
     /// Makes a mapping, or renews or overwrites the one that the request names.
     Open(Request),
-    /// Deletes the mapping of an internal endpoint, as PCP and NAT-PMP do. Having none is success.
+    /// Ends the owner's lease on the mapping of an internal endpoint, as PCP and NAT-PMP do. Having none is success.
     Close { protocol: Protocol, internal: Internal, owner: Owner, kind: Kind },
-    /// Deletes all of these at once. The front end has checked that its client may.
+    /// Ends one mechanism's leases on all of these at once. The front end has checked that its client may.
+    EndLeases(Mechanism, Vec<MappingId>),
+    /// Deletes all of these at once, whoever holds them.
     CloseAll(Vec<MappingId>),
     /// Deletes a mapping for the administrator, and cuts its flows.
     Revoke(MappingId),

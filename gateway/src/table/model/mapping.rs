@@ -5,6 +5,7 @@ use std::num::NonZeroU16;
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
+use super::lease::Joint;
 use super::owner::Owner;
 use super::suggestion::Suggestion;
 use super::target::{Extent, Kind, Target};
@@ -15,7 +16,7 @@ use crate::net::{Filter, Internal, Nonce, Port, Protocol, UplinkId};
 pub struct MappingId(pub u64);
 
 impl MappingId {
-    /// UPnP's name for a pinhole, which has 16 bits. No two of one host have the same.
+    /// UPnP's name for a pinhole, which has 16 bits. No two of one address have the same.
     pub fn unique_id(self) -> u16 {
         self.0 as u16
     }
@@ -38,8 +39,10 @@ pub struct Mapping {
     pub filters: Vec<Filter>,
     /// A disabled mapping keeps its port and admits nothing.
     pub enabled: bool,
-    /// When the lease ends; `None` lasts until deleted.
+    /// When the last lease ends; `None` lasts until deleted.
     pub expires: Option<Instant>,
+    /// Present while several mechanisms hold it.
+    pub joint: Option<Box<Joint>>,
     /// Present while the mapping is relayed to the next NAT.
     pub upstream: Option<UpstreamHalf>,
     /// The address that a one-to-one NAT above gives its external one. It follows from the uplink, and is not stored.
@@ -61,6 +64,7 @@ impl Mapping {
             filters: Vec::new(),
             enabled: true,
             expires: None,
+            joint: None,
             upstream: None,
             outer_address: None,
         }

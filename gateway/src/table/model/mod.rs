@@ -2,6 +2,8 @@
 
 mod command;
 mod forward;
+mod joint;
+mod lease;
 mod mapping;
 mod outcome;
 mod owner;
@@ -12,9 +14,10 @@ mod target;
 
 pub use self::command::{Command, Filters, MAX_FILTERS, Release, Request, Shape, Ticket, bounded};
 pub use self::forward::{Forward, Shortfall, Terms as ForwardTerms};
+pub use self::lease::Lease;
 pub use self::mapping::{Mapping, MappingId, PortUse, UpstreamHalf};
 pub use self::outcome::{Change, Done, Outcome, Refusal};
-pub use self::owner::{Owner, PcpData, UpnpData};
+pub use self::owner::{Mechanism, Owner, PcpData, UpnpData};
 pub use self::record::{Epoch, Record, Write};
 pub use self::relay::{Errand, Grant, Reply, Report};
 pub use self::suggestion::Suggestion;

@@ -9,7 +9,7 @@ pub type Outcome = Result<Done, Refusal>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Done {
-    /// `lease` is what the client may be promised; `None` lasts until deleted.
+    /// Of a joint mapping, `mapping` is the client's part. `lease` is what the client may be promised; `None` lasts until deleted.
     Opened { mapping: Box<Mapping>, lease: Option<Duration> },
     /// Outbound traffic keeps the mapping for `lingers` more (RFC 6887 §15).
     Closed { lingers: Duration },

@@ -17,9 +17,28 @@ pub enum Owner {
     Added,
 }
 
+/// The way in which a mapping was asked for. Those that can least do with another public port come first, so that the
+/// owner of a joint mapping speaks for all of its leases.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Mechanism {
+    Static,
+    Upnp,
+    Pcp,
+    NatPmp,
+}
+
 impl Owner {
     /// A control point that wrote only addresses.
     pub const UPNP: Self = Self::Upnp(UpnpData::NONE);
+
+    pub fn mechanism(&self) -> Mechanism {
+        match self {
+            Self::Upnp(_) => Mechanism::Upnp,
+            Self::Pcp(_) => Mechanism::Pcp,
+            Self::NatPmp => Mechanism::NatPmp,
+            Self::Configured | Self::Added => Mechanism::Static,
+        }
+    }
 
     pub fn upnp(&self) -> Option<&UpnpData> {
         if let Self::Upnp(data) = self { Some(data) } else { None }

@@ -232,7 +232,7 @@ impl Policy {
         requested.unwrap_or(Duration::MAX).min(*self.lifetimes.end())
     }
 
-    /// Whether `requester` may renew or delete the mapping (RFC 6887 §11.3).
+    /// Whether `requester` may renew or delete the mapping (RFC 6887 §11.3), or take over one that it cannot join.
     pub fn may_change(&self, mapping: &Mapping, requester: &Owner) -> bool {
         let same_host = self.nonce == NoncePolicy::SameHost;
         match (&mapping.owner, requester) {

@@ -5,7 +5,7 @@ use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
 
 use crate::net::{Filter, Host, Internal, Protocol, UplinkId};
-use crate::table::model::{Extent, Kind, Mapping, Refusal, Release, Target};
+use crate::table::model::{Extent, Kind, Mapping, Mechanism, Refusal, Release, Target};
 use crate::table::policy::Blocks;
 
 /// What the kernel must know to enforce one explicit mapping.
@@ -76,7 +76,7 @@ impl<'a> Entry<'a> {
             deadline: mapping.expires,
             filters: &mapping.filters,
             enabled: mapping.enabled,
-            hold_down: mapping.owner.pcp().is_some()
+            hold_down: mapping.is_held_by(Mechanism::Pcp)
                 && mapping.extent != Extent::AllPorts
                 && mapping.kind() == Kind::Nat,
             range: if let Extent::Range(count) = mapping.extent { Some(count) } else { None },

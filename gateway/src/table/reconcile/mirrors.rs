@@ -70,11 +70,13 @@ fn wanted_on(ports: &Ports, mapping: &Mapping, uplink: UplinkId) -> Option<Mappi
             mapping.upstream.filter(|half| half.public.is_none()).and_then(|half| half.suggestion.port);
         let port = asked.or(Some(Port(mapping.public().port())));
         let suggestion = Suggestion { address: None, port, exact: mapping.owner.is_bound_to_port() };
+        // A joint mapping may change owners, while the next NAT goes on knowing it by its first nonce.
         let new = UpstreamHalf::new(uplink, &mapping.owner, suggestion);
+        let new = mapping.upstream.map_or(new, |half| UpstreamHalf { nonce: half.nonce, ..new });
         let earlier = held
             .filter(|it| (it.target, it.internal) == (target, mapping.internal))
             .and_then(|it| it.upstream);
-        mirror.upstream = Some(earlier.map_or(new, |half| UpstreamHalf { nonce: new.nonce, ..half }));
+        mirror.upstream = Some(earlier.unwrap_or(new));
     }
     Some(mirror)
 }

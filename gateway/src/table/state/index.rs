@@ -45,7 +45,7 @@ impl Index {
             }
             self.layouts.insert(host, layout.filter(|_| renewed).unwrap_or(self.generation + 1));
         }
-        self.by_expiry.extend(mapping.expires.map(|at| (at, id)));
+        self.by_expiry.extend(mapping.next_expiry().map(|at| (at, id)));
         self.ranges.extend(matches!(mapping.extent, Extent::Range(_)).then_some(id));
         self.history.note(true, &mapping);
         self.by_id.insert(id, Box::new(mapping));
@@ -65,7 +65,7 @@ impl Index {
         for port in mapping.public_ports() {
             self.by_public_port.remove(&(mapping.protocol, port, id));
         }
-        if let Some(at) = mapping.expires {
+        if let Some(at) = mapping.next_expiry() {
             self.by_expiry.remove(&(at, id));
         }
         self.generation += 1;
@@ -166,7 +166,7 @@ impl Index {
     }
 
     pub fn reschedule(&mut self, id: MappingId) {
-        let expires = self.get(id).and_then(|mapping| mapping.expires);
+        let expires = self.get(id).and_then(Mapping::next_expiry);
         self.by_expiry.extend(expires.map(|at| (at, id)));
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::net::{Internal, Port, Protocol};
 use crate::table::model::{
-    Command, Done, Kind, Mapping, MappingId, Outcome, Refusal, Release, Reply, Ticket,
+    Command, Done, Kind, Mapping, MappingId, Mechanism, Outcome, Refusal, Release, Reply, Ticket,
 };
 
 /// Operations under way at once, past which new requests are refused.
@@ -21,6 +21,8 @@ pub enum Stage {
     StoringMapping,
     /// The store. The mapping's flows are then released in this way.
     StoringDeletion(Release),
+    /// The store, which records what is left of a joint mapping after one lease's deletion.
+    StoringRest,
     /// Upstream's answer to a deletion.
     Withdrawing,
 }
@@ -31,6 +33,8 @@ pub struct Operation {
     pub ticket: Option<Ticket>,
     /// The mapping as it will be, or the one being removed.
     pub mapping: Mapping,
+    /// The mechanism that the client asks by.
+    pub mechanism: Mechanism,
     /// What the client will be promised.
     pub lease: Option<Duration>,
     pub is_probe: bool,
@@ -41,7 +45,17 @@ pub struct Operation {
 
 impl Operation {
     pub fn new(stage: Stage, ticket: Option<Ticket>, mapping: Mapping) -> Self {
-        Self { stage, ticket, mapping, lease: None, is_probe: false, has_moved: false, waiting: Vec::new() }
+        let mechanism = mapping.owner.mechanism();
+        Self {
+            stage,
+            ticket,
+            mapping,
+            mechanism,
+            lease: None,
+            is_probe: false,
+            has_moved: false,
+            waiting: Vec::new(),
+        }
     }
 }
 

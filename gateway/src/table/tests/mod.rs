@@ -1,3 +1,4 @@
+mod joint;
 mod model;
 mod outer;
 mod pcp;

@@ -51,32 +51,38 @@ struct Row {
     expires: Instant,
 }
 
-/// By external port.
+/// By external port, and by whether the lease is PCP's.
 #[derive(Default)]
-struct Model(BTreeMap<u16, Row>);
+struct Model(BTreeMap<(u16, bool), Row>);
 
 impl Model {
     fn of_pcp(&self, internal: Internal) -> Option<u16> {
-        self.0.iter().find(|(_, row)| row.internal == internal && row.nonce.is_some()).map(|(&port, _)| port)
+        self.0.iter().find(|(_, row)| row.internal == internal && row.nonce.is_some()).map(|(key, _)| key.0)
+    }
+
+    fn on(&self, port: u16) -> impl Iterator<Item = &Row> {
+        self.0.range((port, false)..=(port, true)).map(|(_, row)| row)
     }
 
     /// The ports that the request may end up on; none if it must be refused.
-    fn ports_for(&self, row: Row, suggestion: Option<u16>, held: &[u16]) -> Vec<u16> {
-        let named = if row.nonce.is_some() { self.of_pcp(row.internal) } else { suggestion };
-        if let Some((port, old)) = named.and_then(|port| Some((port, self.0.get(&port)?))) {
-            let own = old.nonce == row.nonce && old.internal.host == row.internal.host;
-            return (own && suggestion.is_none_or(|suggestion| suggestion == port))
-                .then_some(port)
-                .into_iter()
-                .collect();
+    fn ports_for(&self, row: Row, suggestion: u16, exact: bool, held: &[u16]) -> Vec<u16> {
+        let admits = |port: u16| !exact || port == suggestion;
+        let joins = |old: &Row| old.internal == row.internal;
+        let named = match row.nonce {
+            Some(_) => self.of_pcp(row.internal).or(self.on(suggestion).any(joins).then_some(suggestion)),
+            None => self.on(suggestion).next().map(|_| suggestion),
+        };
+        if let Some(port) = named {
+            let lets = |old: &Row| match old.nonce.is_some() == row.nonce.is_some() {
+                true => old.nonce == row.nonce && old.internal.host == row.internal.host,
+                false => joins(old),
+            };
+            return Vec::from_iter((self.on(port).all(lets) && admits(port)).then_some(port));
         }
-        let used = self.0.values().filter(|old| old.internal.host == row.internal.host).count();
-        let free = |port: &u16| !self.0.contains_key(port) && !held.contains(port);
-        PORTS
-            .filter(|port| {
-                used < QUOTA && free(port) && suggestion.is_none_or(|suggestion| suggestion == *port)
-            })
-            .collect()
+        let used =
+            PORTS.filter(|&port| self.on(port).any(|old| old.internal.host == row.internal.host)).count();
+        let free = |port: u16| self.on(port).next().is_none() && !held.contains(&port);
+        PORTS.filter(|&port| used < QUOTA && free(port) && admits(port)).collect()
     }
 }
 
@@ -92,11 +98,11 @@ fn apply(bench: &mut Bench, model: &mut Model, step: Move) {
             let row = Row { internal: request.internal, nonce, expires: bench.now + granted };
             let others = bench.kernel.holds.iter().filter(|(_, holder)| holder.host != row.internal.host);
             let held: Vec<_> = others.map(|((_, external), _)| external.port()).collect();
-            let expected = model.ports_for(row, request.suggestion.exact.then_some(suggestion), &held);
+            let expected = model.ports_for(row, suggestion, request.suggestion.exact, &held);
             match open(bench, request) {
                 Ok(mapping) => {
                     assert!(!bench.disk_fails && expected.contains(&mapping.external().port()));
-                    model.0.insert(mapping.external().port(), row);
+                    model.0.insert((mapping.external().port(), nonce.is_some()), row);
                 }
                 Err(refusal) => assert!(bench.disk_fails || expected.is_empty(), "{refusal:?}"),
             }
@@ -105,8 +111,8 @@ fn apply(bench: &mut Bench, model: &mut Model, step: Move) {
             let request = pcp(&format!("192.168.1.{host}:{port}"), nonce);
             let closed = close(bench, &request).is_ok();
             if let Some(port) = model.of_pcp(request.internal) {
-                assert_eq!(closed, model.0[&port].nonce == Some(nonce) && !bench.disk_fails);
-                model.0.retain(|&other, _| !closed || other != port);
+                assert_eq!(closed, model.0[&(port, true)].nonce == Some(nonce) && !bench.disk_fails);
+                model.0.retain(|&other, _| !closed || other != (port, true));
             }
         }
         Move::Wait(seconds) => {
@@ -127,7 +133,7 @@ proptest! {
         let mut model = Model::default();
         for step in steps {
             apply(&mut bench, &mut model, step);
-            let expected: BTreeMap<_, _> = model.0.iter().map(|(&port, row)| (port, (row.internal, Some(row.expires)))).collect();
+            let expected: BTreeMap<_, _> = model.0.iter().map(|(&(port, _), row)| (port, (row.internal, model.on(port).map(|it| it.expires).max()))).collect();
             let listed = bench.table.iter().map(|mapping| (mapping.external().port(), (mapping.internal, mapping.expires)));
             let enforced = bench.kernel.ports.iter().map(|((_, at), held)| (at.port(), (held.internal, held.deadline)));
             prop_assert_eq!(&listed.collect::<BTreeMap<_, _>>(), &expected);

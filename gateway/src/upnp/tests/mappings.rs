@@ -173,6 +173,28 @@ fn another_mechanisms_mapping_is_listed_and_left_alone() {
 }
 
 #[test]
+fn a_control_point_joins_its_hosts_own_mapping_and_reads_and_deletes_its_own_lease() {
+    let (mut gateway, same) = (Gateway::new(), [("NewInternalPort", "8080")]);
+    gateway.add_by_natpmp(8080, "theirs");
+    let read = |gateway: &mut Gateway| {
+        let entry = gateway.specific(V2, &[]).unwrap();
+        ["NewPortMappingDescription", "NewLeaseDuration"].map(|name| entry.get(name).to_owned())
+    };
+    for action in ["AddPortMapping", "AddAnyPortMapping"] {
+        gateway.with_entry(V2, action, &same).unwrap();
+        assert_eq!(gateway.walk(), ["8080"]);
+        assert_eq!(read(&mut gateway), ["test", "3600"]);
+        assert_eq!(gateway.add(V2, &[]), Err(729), "another internal port");
+        gateway.range("DeletePortMappingRange", "8080", "8080", "0").unwrap();
+        assert_eq!(read(&mut gateway), ["theirs", "86400"]);
+    }
+    gateway.add(V2, &same).unwrap();
+    assert_ne!(gateway.with_entry(V2, "AddAnyPortMapping", &[]).unwrap().get("NewReservedPort"), "8080");
+    gateway.peer = NEIGHBOUR.into();
+    assert_eq!((gateway.add(V2, &same), gateway.delete(V2, &[])), (Err(718), Err(606)));
+}
+
+#[test]
 fn the_remote_host_is_a_filter_and_part_of_the_name() {
     let (mut gateway, remote) = (Gateway::new(), [("NewRemoteHost", "203.0.113.10")]);
     gateway.add(V2, &remote).unwrap();

@@ -2,6 +2,7 @@ pub mod cascade;
 mod chain;
 mod forget;
 mod igd;
+mod joint;
 mod probes;
 mod protocols;
 mod proxy;

@@ -5,11 +5,11 @@ import time
 
 import libtorrent
 
-by_upnp = sys.argv[1] == "upnp"
+ways = sys.argv[1:]
 session = libtorrent.session({
     "listen_interfaces": "0.0.0.0:6881",
-    "enable_upnp": by_upnp,
-    "enable_natpmp": not by_upnp,
+    "enable_upnp": "upnp" in ways,
+    "enable_natpmp": "pcp" in ways or "natpmp" in ways,
     "enable_dht": False,
     "enable_lsd": False,
     "alert_mask": libtorrent.alert_category.port_mapping,

@@ -65,9 +65,24 @@ fn natpmp_learns_of_forwards_and_flows_but_changes_no_one_elses_mapping() {
     let flow = SocketAddr::from(([192, 168, 1, 10], 7000));
     bench.kernel.add_implicit(Protocol::TCP, flow.into(), (EXTERNAL, 7777).into());
     assert_eq!(mapped(&mut bench, TCP, 7000, 9000, 600), (0, 7777, 600));
-    ask(&mut bench, tcp(8080, 0), 600, &[]);
-    for lifetime in [600, 0] {
-        assert_eq!(mapped(&mut bench, TCP, 8080, 0, lifetime), (2, 0, 0));
+    ask(&mut bench, tcp(8080, 0), 600, &[PcpOption::Filter(peers("198.51.100.0/24"))]);
+    assert_eq!(mapped(&mut bench, TCP, 8080, 0, 600), (2, 0, 0), "NAT-PMP would lift the filter");
+    assert_eq!((mapped(&mut bench, TCP, 8080, 0, 0), bench.table.iter().len()), ((0, 0, 0), 3));
+}
+
+#[test]
+fn natpmp_and_pcp_hold_one_port_together_and_each_deletes_only_its_lease() {
+    for toml in ["", "pcp.nonce = 'same-host'"] {
+        let mut bench = configured(toml);
+        assert_eq!(ports(&ask(&mut bench, tcp(8080, 9000), 600, &[])), (8080, 9000));
+        for deleted in [8080, 0] {
+            assert_eq!(mapped(&mut bench, TCP, 8080, 9001, 900), (0, 9000, 900));
+            for _ in 0..2 {
+                assert_eq!(mapped(&mut bench, TCP, deleted, 0, 0), (0, 0, 0));
+                let left = bench.table.iter().map(|it| it.remaining(bench.now).unwrap().as_secs());
+                assert_eq!(Vec::from_iter(left), [600]);
+            }
+        }
     }
 }
 

@@ -123,3 +123,19 @@ fn a_mapping_that_cannot_keep_the_port_it_insists_on_gets_an_error() {
     ask(&mut bench, tcp(8080, 0), 600, &[]);
     assert_eq!(updates(&mut bench, &mut notifier, 9000), []);
 }
+
+#[test]
+fn the_pcp_client_of_a_joint_mapping_is_updated_with_its_own_lifetime() {
+    let mut bench = Bench::new();
+    ask(&mut bench, tcp(8080, 9000), 600, &[]);
+    let mut record = bench.disk.pop_first().unwrap().1;
+    let lease =
+        crate::table::Lease { owner: crate::table::Owner::UPNP, description: String::new(), expires: None };
+    record.mapping = record.mapping.with_lease(lease);
+    bench.disk.insert(record.mapping.id, record);
+    bench.restart();
+    let mut notifier = caught_up(&mut bench);
+    renumber(&mut bench);
+    let lifetimes = updates(&mut bench, &mut notifier, 1000).into_iter().map(|(_, update)| update.lifetime);
+    assert_eq!(Vec::from_iter(lifetimes), [Lifetime(600); 3]);
+}
