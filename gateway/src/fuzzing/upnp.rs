@@ -104,14 +104,22 @@ impl Gateway {
         )
     }
 
-    fn invoke(&mut self, invocation: Invocation, body: &[u8], resolved: Resolved) -> Reply {
-        let first_run = resolved.0.is_empty();
-        match self.with_context(|context, _| invocation.run(body, resolved, context)) {
+    fn invoke(&mut self, invocation: Invocation, body: &[u8], mut resolved: Resolved) -> Reply {
+        let first_run = resolved.names.is_empty();
+        match self.with_context(|context, _| invocation.run(body, resolved.clone(), context)) {
             Step::Reply(reply) => reply,
             Step::Resolve(names) => {
                 assert!(first_run, "{names:?} would be looked up for ever");
                 let found = names.into_iter().map(|name| (name, Ok(vec![CLIENT])));
-                self.invoke(invocation, body, Resolved(found.collect()))
+                self.invoke(invocation, body, Resolved { names: found.collect(), ..resolved })
+            }
+            Step::Confirm(address) => {
+                assert!(
+                    resolved.siblings.iter().all(|it| it.0 != address),
+                    "{address} would be asked for for ever"
+                );
+                resolved.siblings.push((address, address.to_bits().is_multiple_of(2)));
+                self.invoke(invocation, body, resolved)
             }
             Step::Submit(command, pending) => pending.reply(self.bench.run(command)),
             Step::Count(_, invocation) => invocation.counted(Some(u64::MAX)),

@@ -30,6 +30,7 @@ mod tests;
 mod watcher;
 
 pub use ethtool::{Offload, Offloads, set_offload};
+pub use neighbours::NeighbourTable;
 pub use network::{Link, Network, Route, XdpFeatures};
 pub use read::read;
 pub use redirections::Redirection;

@@ -1,11 +1,15 @@
-//! The neighbours' link addresses, kept to tell a real change from the kernel's routine probing.
+//! The neighbours' link addresses: kept to tell a real change from the kernel's routine probing, and asked for to tell
+//! which addresses are one host's.
 
 use std::collections::HashMap;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
-use rtnetlink::packet_route::RouteNetlinkMessage;
-use rtnetlink::packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourMessage};
+use rtnetlink::packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
+};
+use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
+use rtnetlink::sys::protocols::NETLINK_ROUTE;
 
 use super::netlink::Client;
 
@@ -37,6 +41,58 @@ impl Neighbours {
             Some(address) => self.0.insert(neighbour, address.to_vec()).is_some_and(|known| known != address),
             None => self.0.remove(&neighbour).is_some(),
         }
+    }
+}
+
+/// The kernel's IPv6 neighbours on one link, as they are at each question.
+pub struct NeighbourTable {
+    route: Client,
+    link: u32,
+}
+
+impl NeighbourTable {
+    pub fn open(link: u32) -> io::Result<Self> {
+        Ok(Self { route: Client::new(NETLINK_ROUTE)?, link })
+    }
+
+    /// The link address that has lately answered for `address`, or that the administrator has given it. A stale entry
+    /// does not count, since its address may have passed to another host.
+    pub fn confirmed(&self, address: Ipv6Addr) -> io::Result<Option<Vec<u8>>> {
+        let is_confirmed = |it: &NeighbourMessage| {
+            matches!(it.header.state, NeighbourState::Reachable | NeighbourState::Permanent)
+        };
+        let entry = self.entry(address)?.filter(is_confirmed);
+        Ok(entry.as_ref().and_then(link_address).filter(|it| !it.is_empty()).map(<[u8]>::to_vec))
+    }
+
+    /// Has the kernel send a Neighbor Solicitation for `address`, unless that is confirmed or being asked for.
+    pub fn solicit(&self, address: Ipv6Addr) -> io::Result<()> {
+        let mut request = self.message(address);
+        match self.entry(address)?.map(|entry| entry.header.state) {
+            None | Some(NeighbourState::None | NeighbourState::Failed) => {
+                request.header.flags = NeighbourFlags::Use
+            }
+            // Mere use of a stale entry would put the probe off by five seconds (RFC 4861 §7.3.3).
+            Some(NeighbourState::Stale | NeighbourState::Delay) => {
+                request.header.state = NeighbourState::Probe
+            }
+            Some(_) => return Ok(()),
+        }
+        self.route.create(RouteNetlinkMessage::NewNeighbour(request))
+    }
+
+    fn entry(&self, address: Ipv6Addr) -> io::Result<Option<NeighbourMessage>> {
+        match self.route.get(RouteNetlinkMessage::GetNeighbour(self.message(address))) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            reply => Ok(pick!(reply?, RouteNetlinkMessage::NewNeighbour).next()),
+        }
+    }
+
+    fn message(&self, address: Ipv6Addr) -> NeighbourMessage {
+        let mut message = NeighbourMessage::default();
+        (message.header.family, message.header.ifindex) = (AddressFamily::Inet6, self.link);
+        message.attributes.push(NeighbourAttribute::Destination(NeighbourAddress::Inet6(address)));
+        message
     }
 }
 

@@ -86,6 +86,15 @@ impl Network {
         ways.map(|(net, via)| (net.prefix_len(), via == link)).max().is_some_and(|(_, here)| here)
     }
 
+    /// Whether the host is on the link itself, and not beyond a router there.
+    pub fn is_on_link(&self, link: u32, host: IpAddr) -> bool {
+        let connected = self.links.iter().flat_map(|link| &link.addresses).map(|&net| (net, false));
+        let routed = self.routes.iter().map(|route| (route.destination, route.router.is_some()));
+        let ways = connected.chain(routed).filter(|(net, _)| net.contains(&host));
+        let best = ways.map(|(net, by_router)| (net.prefix_len(), by_router)).max();
+        self.is_behind(link, host) && best.is_some_and(|(_, by_router)| !by_router)
+    }
+
     /// Whether the host is behind one of the links that have these names.
     pub fn is_behind_any(&self, names: &[String], host: IpAddr) -> bool {
         names.iter().filter_map(|name| self.link(name)).any(|link| self.is_behind(link.index, host))

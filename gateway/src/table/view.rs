@@ -221,9 +221,9 @@ impl<'a> View<'a> {
         mappings.filter(has_port).find(|it| request.can_join(it))
     }
 
-    /// The pinhole that UPnP has made for the host under this UniqueID.
-    pub fn pinhole(self, host: Host, unique_id: u16) -> Option<&'a Mapping> {
-        self.upnp_pinholes(host).find(|it| it.id.unique_id() == unique_id)
+    /// The pinholes that UPnP has made under this UniqueID, for any host. There is seldom more than one.
+    pub fn pinholes(self, unique_id: u16) -> impl Iterator<Item = &'a Mapping> {
+        self.state.index.with_unique_id(unique_id)
     }
 
     pub(super) fn upnp_pinholes(self, host: Host) -> impl Iterator<Item = &'a Mapping> {

@@ -1,6 +1,6 @@
 //! From a SOAP request to its action, and from the action's result to the response (UDA §3.2).
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Instant;
 
 use http::StatusCode;
@@ -44,6 +44,7 @@ type Conclude<T = Outcome> = fn(T) -> Result<Values, Fault>;
 pub enum Effect {
     Answer(Values),
     Resolve(Vec<String>),
+    Confirm(Ipv6Addr),
     Submit(Command, Conclude),
     Count(Counter),
     Inspect(Protocol, SocketAddr, Conclude<Option<u64>>),
@@ -71,6 +72,8 @@ pub enum Step {
     Reply(Reply),
     /// Look these host names up, and run the invocation again with what was found.
     Resolve(Vec<String>),
+    /// Find out whether this address is a sibling of the control point's, and run the invocation again with that too.
+    Confirm(Ipv6Addr),
     /// Run the command, and give its outcome to [`Pending::reply`].
     Submit(Command, Pending),
     /// Read the counter, and give it to [`Invocation::counted`].
@@ -120,6 +123,7 @@ impl Invocation {
         {
             Ok(Effect::Answer(values)) => Step::Reply(self.reply(Ok(values))),
             Ok(Effect::Resolve(names)) => Step::Resolve(names),
+            Ok(Effect::Confirm(address)) => Step::Confirm(address),
             Ok(Effect::Submit(command, conclude)) => {
                 Step::Submit(command, Pending { invocation: self, conclude })
             }

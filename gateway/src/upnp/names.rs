@@ -82,9 +82,13 @@ pub enum LookupError {
 
 pub type Lookup = Result<Vec<IpAddr>, LookupError>;
 
-/// What became of the names that one request holds.
+/// What has been found out about the hosts that one request names.
 #[derive(Clone, Debug, Default)]
-pub struct Resolved(pub Vec<(String, Lookup)>);
+pub struct Resolved {
+    pub names: Vec<(String, Lookup)>,
+    /// Whether each of these addresses is a sibling of the control point's.
+    pub siblings: Vec<(Ipv6Addr, bool)>,
+}
 
 impl Resolved {
     /// The names among `hosts` that have not been looked up.
@@ -116,7 +120,18 @@ impl Resolved {
         address.map(Some).ok_or(Fault::InvalidArgs("unknown_host"))
     }
 
+    /// Every address that `host` stands for.
+    pub(super) fn addresses<A: Family>(&self, host: HostArgument<A>) -> Vec<A> {
+        match host {
+            HostArgument::Wildcard => Vec::new(),
+            HostArgument::Address(address) => vec![address],
+            HostArgument::Name(name) => {
+                self.lookup(name).into_iter().flatten().flatten().copied().filter_map(A::of).collect()
+            }
+        }
+    }
+
     fn lookup(&self, name: &str) -> Option<&Lookup> {
-        self.0.iter().find(|(asked, _)| asked == name).map(|(_, lookup)| lookup)
+        self.names.iter().find(|(asked, _)| asked == name).map(|(_, lookup)| lookup)
     }
 }

@@ -1,4 +1,5 @@
-//! The actions of WANIPv6FirewallControl. A control point deals only with pinholes to the address that it calls from.
+//! The actions of WANIPv6FirewallControl. A control point deals only with pinholes to the address that it calls from,
+//! and to that address's siblings.
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
@@ -22,6 +23,8 @@ use crate::table::{Command, Done, Filters, Kind, Mapping, Outcome, Owner, Reques
 /// FirewallEnabled. The device has this service only while the firewall is on.
 pub const ENABLED: &str = "1";
 const ANY_PROTOCOL: u16 = u16::MAX;
+/// How many addresses one request may have confirmed as siblings. Each can take two seconds.
+const MAX_CONFIRMATIONS: usize = 4;
 
 /// InboundPinholeAllowed: whether the policy has any port for this control point.
 pub fn allowed(context: &Context) -> &'static str {
@@ -63,42 +66,50 @@ pub fn add(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault
     let unnamed = caller.filter(|_| arguments.text(INTERNAL_CLIENT).is_err());
     let client = resolved.address(flows.client, caller)?.or(unnamed).ok_or(PinholeFault::WildcardClient)?;
     let remote = resolved.address(flows.remote_host, None)?;
-    if client != context.peer {
-        return Err(PinholeFault::NotOwnAddress.into());
-    } else if !context.table.view().serves(context.peer.into()) {
+    let addresses = std::iter::once(client).chain(resolved.addresses(flows.client));
+    let client = match first_own(arguments, context, addresses.map(|it| (it, it))) {
+        Search::Found(client) => IpAddr::V6(client),
+        Search::Confirm(address) => return Ok(Effect::Confirm(address)),
+        Search::Nothing => return Err(PinholeFault::NotOwnAddress.into()),
+    };
+    if !context.table.view().serves(client.into()) {
         return Err(PinholeFault::NotAllowed.into());
     }
-    let internal = Internal { host: context.peer.into(), port: flows.internal_port };
+    let internal = Internal { host: client.into(), port: flows.internal_port };
     let filters = Vec::from_iter(filter(remote, flows.remote_port));
     Ok(Effect::Submit(open(protocol, internal, filters, lease), opened))
 }
 
 /// UpdatePinhole.
 pub fn update(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let (lease, pinhole) = (lease(arguments, NEW_LEASE_TIME)?, find(arguments, context)?);
-    Ok(Effect::Submit(open(pinhole.protocol, pinhole.internal, pinhole.filters.clone(), lease), done))
+    let lease = lease(arguments, NEW_LEASE_TIME)?;
+    on_pinhole(arguments, context, |pinhole| {
+        Effect::Submit(open(pinhole.protocol, pinhole.internal, pinhole.filters.clone(), lease), done)
+    })
 }
 
 /// DeletePinhole.
 pub fn delete(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    Ok(Effect::Submit(Command::CloseAll(vec![find(arguments, context)?.id]), done))
+    on_pinhole(arguments, context, |pinhole| Effect::Submit(Command::CloseAll(vec![pinhole.id]), done))
 }
 
 /// GetPinholePackets. The count is ui4, and rolls over.
 pub fn packets(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let pinhole = find(arguments, context)?;
-    Ok(Effect::Inspect(pinhole.protocol, pinhole.external(), |packets| {
-        Ok(vec![(read(packets)? as u32).to_string()])
-    }))
+    on_pinhole(arguments, context, |pinhole| {
+        Effect::Inspect(pinhole.protocol, pinhole.external(), |packets| {
+            Ok(vec![(read(packets)? as u32).to_string()])
+        })
+    })
 }
 
 /// CheckPinholeWorking. Only a packet that has come in can show that it is.
 pub fn check(arguments: &Arguments, context: &mut Context) -> Result<Effect, Fault> {
-    let pinhole = find(arguments, context)?;
-    Ok(Effect::Inspect(pinhole.protocol, pinhole.external(), |packets| match read(packets)? {
-        0 => Err(PinholeFault::NoTraffic.into()),
-        _ => Ok(vec!["1".into()]),
-    }))
+    on_pinhole(arguments, context, |pinhole| {
+        Effect::Inspect(pinhole.protocol, pinhole.external(), |packets| match read(packets)? {
+            0 => Err(PinholeFault::NoTraffic.into()),
+            _ => Ok(vec!["1".into()]),
+        })
+    })
 }
 
 /// The ends of the flows that an action is about. Each part may be a wildcard.
@@ -142,9 +153,41 @@ fn filter(host: Option<Ipv6Addr>, port: Port) -> Option<Filter> {
     (host.is_some() || port.is_some()).then_some(Filter { prefix, port })
 }
 
-fn find<'a>(arguments: &Arguments, context: &Context<'a>) -> Result<&'a Mapping, Fault> {
-    let found = context.table.view().pinhole(context.peer.into(), arguments.number(UNIQUE_ID)?);
-    Ok(found.ok_or(PinholeFault::NoSuchEntry)?)
+/// Acts on the control point's pinhole that the UniqueID names.
+fn on_pinhole(
+    arguments: &Arguments,
+    context: &Context,
+    act: impl FnOnce(&Mapping) -> Effect,
+) -> Result<Effect, Fault> {
+    let named = context.table.view().pinholes(arguments.number(UNIQUE_ID)?);
+    let named = named.filter_map(|it| Some((Ipv6Addr::of(it.internal.host.address)?, it)));
+    match first_own(arguments, context, named) {
+        Search::Found(pinhole) => Ok(act(pinhole)),
+        Search::Confirm(address) => Ok(Effect::Confirm(address)),
+        Search::Nothing => Err(PinholeFault::NoSuchEntry.into()),
+    }
+}
+
+enum Search<T> {
+    Found(T),
+    /// It turns on whether this address is a sibling.
+    Confirm(Ipv6Addr),
+    Nothing,
+}
+
+/// The candidate that has the control point's address, or else the first that has a sibling of it.
+fn first_own<T: Copy>(
+    arguments: &Arguments,
+    context: &Context,
+    candidates: impl Iterator<Item = (Ipv6Addr, T)>,
+) -> Search<T> {
+    let (candidates, asked) = (Vec::from_iter(candidates), &arguments.resolved.siblings);
+    let own = candidates.iter().find(|it| it.0 == context.peer);
+    if let Some(&(_, found)) = own.or_else(|| candidates.iter().find(|it| asked.contains(&(it.0, true)))) {
+        return Search::Found(found);
+    }
+    let unknown = candidates.iter().map(|it| it.0).find(|&address| !asked.contains(&(address, false)));
+    unknown.filter(|_| asked.len() < MAX_CONFIRMATIONS).map_or(Search::Nothing, Search::Confirm)
 }
 
 fn open(protocol: Protocol, internal: Internal, filters: Vec<Filter>, lease: Duration) -> Command {

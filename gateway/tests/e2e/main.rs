@@ -60,6 +60,7 @@ mod reload_refused;
 mod samples;
 mod shapers;
 mod shares;
+mod siblings;
 mod store_clock;
 mod store_crashes;
 mod store_faults;

@@ -11,6 +11,7 @@ pub mod lookup;
 pub mod portlog;
 mod refusals;
 pub mod service;
+pub mod siblings;
 pub mod socket;
 pub mod status;
 pub mod store_writer;

@@ -23,7 +23,7 @@ impl Server<'_> {
         }
         let mut options = self.options(request, sender, |option| judge(option, map, deleting))?;
         let kind = self.kind_of_map(options.host(source), map.external.ip());
-        options.kind = kind;
+        options.set_kind(kind)?;
         // No remote peer of the other family can reach the mapping.
         if options.filters.iter().any(|filter| filter.prefix.addr().is_ipv6() != (kind == Kind::Pinhole)) {
             return Err(WireError::MalformedOption.into());

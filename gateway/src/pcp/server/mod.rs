@@ -10,13 +10,14 @@ mod notifier;
 mod options;
 mod peer;
 mod response;
+mod sibling;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod testing;
 #[cfg(test)]
 mod tests;
 mod unknown;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Instant;
 
 use failure::Failure;
@@ -40,6 +41,8 @@ pub struct Server<'a> {
     pub table: &'a Table,
     /// That of the NAT-PMP client being answered, where there are several.
     pub pool_address: Option<IpAddr>,
+    /// The address of [`Self::sibling_to_confirm`], if it has been confirmed.
+    pub sibling: Option<Ipv6Addr>,
     pub now: Instant,
 }
 

@@ -13,6 +13,7 @@ use crate::wire::pcp::{
 #[derive(Default)]
 pub(super) struct Options {
     third_party: Option<Host>,
+    names_sibling: bool,
     prefer_failure: bool,
     clear_filters: bool,
     pub filters: Vec<Filter>,
@@ -44,6 +45,7 @@ impl Server<'_> {
             match &mut option {
                 PcpOption::ThirdParty(host) => {
                     options.third_party = Some(self.third_party(sender, *host)?);
+                    options.names_sibling = self.is_sibling(*host);
                 }
                 PcpOption::Filter(filter) => options.filters.push(self.outer_filter(*filter)),
                 PcpOption::Prefix64(_) => match self.prefix64() {
@@ -71,8 +73,8 @@ impl Server<'_> {
         if sender.tunnel.is_some() && host.is_ipv4() {
             // A B4 needs no trust: whatever it names is reached through its own tunnel.
             Ok(Host { tunnel: sender.tunnel, address: host })
-        } else if !self.trusts(client) {
-            Err(Failure::new(ResultCode::UNSUPP_OPTION, "third_party_untrusted"))
+        } else if !self.trusts(client) && !self.is_sibling(host) {
+            Err(untrusted())
         } else if host == client {
             Err(Failure::new(ResultCode::MALFORMED_REQUEST, "third_party_is_client"))
         } else if !self.is_inside(host) {
@@ -81,6 +83,10 @@ impl Server<'_> {
             Ok(host.into())
         }
     }
+}
+
+fn untrusted() -> Failure {
+    Failure::new(ResultCode::UNSUPP_OPTION, "third_party_untrusted")
 }
 
 impl Options {
@@ -111,6 +117,12 @@ impl Options {
         if repeated || clash { Err(WireError::MalformedOption) } else { Ok(()) }
     }
 
+    /// A NAT64's port for a sibling needs trust, as that for any third party does.
+    pub fn set_kind(&mut self, kind: Kind) -> Result<(), Failure> {
+        self.kind = kind;
+        if self.names_sibling && kind != Kind::Pinhole { Err(untrusted()) } else { Ok(()) }
+    }
+
     /// The internal host: the sender, unless it speaks for another.
     pub fn host(&self, source: SocketAddr) -> Host {
         self.third_party.unwrap_or(source.ip().into())
@@ -122,6 +134,7 @@ impl Options {
 
     pub fn owner(&self, map: Map, source: SocketAddr) -> Owner {
         Owner::Pcp(PcpData {
+            names_sibling: self.names_sibling,
             prefer_failure: self.prefer_failure,
             parity: self.port_set.is_some_and(|set| set.parity),
             unknown_options: self.unknown.clone(),

@@ -27,7 +27,7 @@ impl Server<'_> {
         if !self.is_reachable(options.host(sender.endpoint), peer.ip()) {
             return Err(Failure::new(ResultCode::MALFORMED_REQUEST, "peer_unreachable"));
         }
-        options.kind = if peer.is_ipv6() { Kind::Pinhole } else { Kind::Nat };
+        options.set_kind(if peer.is_ipv6() { Kind::Pinhole } else { Kind::Nat })?;
         options.check_unknown_leave()?;
         let mut asked = options.request(map, Shape::Peer(peer), request.lifetime, sender.endpoint);
         if let Owner::Pcp(pcp) = &mut asked.owner {

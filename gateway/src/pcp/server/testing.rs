@@ -1,6 +1,6 @@
 //! The server in front of a table on an in-memory kernel.
 
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::sync::LazyLock;
 
 use super::{Reply, Server, Verdict};
@@ -25,19 +25,31 @@ static NETWORK: LazyLock<Network> = LazyLock::new(|| {
     }
 });
 
+/// The addresses of the one host that has several.
+pub const SIBLINGS: [Ipv6Addr; 3] = [
+    Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, 0x10),
+    Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, 0xabcd),
+    Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0x10),
+];
+
 pub fn server(bench: &Bench) -> Server<'_> {
     Server {
         config: &bench.config,
         network: &NETWORK,
         table: &bench.table,
         pool_address: None,
+        sibling: None,
         now: bench.now,
     }
 }
 
 /// Every reply to the datagram; none if it is ignored or passed on.
 pub fn exchange(bench: &mut Bench, source: SocketAddr, datagram: &[u8]) -> Vec<Reply> {
-    match server(bench).handle(datagram, source, GATEWAY) {
+    let asked = server(bench).sibling_to_confirm(datagram, source);
+    let sibling =
+        asked.filter(|&it| SIBLINGS.contains(&it) && SIBLINGS.iter().any(|&own| own == source.ip()));
+    let server = Server { sibling, ..server(bench) };
+    match server.handle(datagram, source, GATEWAY) {
         Verdict::Ignore(_) | Verdict::PassOn(_) => Vec::new(),
         Verdict::Reply(reply) => vec![reply],
         Verdict::Submit(jobs) => jobs

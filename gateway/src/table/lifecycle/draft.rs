@@ -1,5 +1,6 @@
 //! Writes the mapping that a granted request asks for. The state machine then puts it in force.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddrV4;
 use std::time::{Duration, Instant};
 
@@ -16,6 +17,7 @@ use crate::table::view::View;
 /// A claim on the port that the control point named could disturb the host's own flows from it.
 const DISCARD: Port = Port(9);
 const OTHER_PORTS_TRIED: usize = 8;
+const UNIQUE_IDS_TRIED: usize = 1024;
 
 /// A new mapping that has yet to be placed. `quota` is how many more ports its subscriber may map.
 pub fn new(ports: &Ports, request: Request, lease: Option<Duration>, quota: u32) -> Result<Mapping, Refusal> {
@@ -36,9 +38,7 @@ pub fn new(ports: &Ports, request: Request, lease: Option<Duration>, quota: u32)
         return Err(Refusal::Quota);
     }
     let id = if kind == Kind::Pinhole && request.owner.is_upnp() {
-        view.state
-            .ids
-            .next_unique(&view.upnp_pinholes(internal.host).map(|it| it.id.unique_id()).collect())?
+        pinhole_id(view, internal.host)?
     } else {
         view.state.ids.next()
     };
@@ -59,6 +59,18 @@ pub fn new(ports: &Ports, request: Request, lease: Option<Duration>, quota: u32)
     mapping.upstream =
         view.relays(&mapping).then(|| UpstreamHalf::new(view.uplink(), &mapping.owner, suggestion));
     Ok(mapping)
+}
+
+/// A host may name a pinhole from any of its addresses, and the table does not know which those are. So the UniqueID is
+/// one that nobody has. Where those run short it is one that this address lacks, so that no host can use them up for others.
+fn pinhole_id(view: View, host: Host) -> Result<MappingId, Refusal> {
+    let ids = &view.state.ids;
+    let unique_to_address = || {
+        let taken = BTreeSet::from_iter(view.upnp_pinholes(host).map(|it| it.id.unique_id()));
+        ids.next_unique(1 << u16::BITS, |it| !taken.contains(&it))
+    };
+    let unique = ids.next_unique(UNIQUE_IDS_TRIED, |it| view.pinholes(it).next().is_none());
+    unique.or_else(unique_to_address).ok_or(Refusal::Quota)
 }
 
 /// `existing` as the request joins, renews or overwrites it, if it may.

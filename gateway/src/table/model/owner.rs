@@ -102,6 +102,8 @@ pub struct PcpData {
     pub nonce: Nonce,
     /// Where the last request came from; not the internal host under THIRD_PARTY.
     pub client: SocketAddr,
+    /// THIRD_PARTY named another address of the client's own host. This is not stored.
+    pub names_sibling: bool,
     pub prefer_failure: bool,
     /// PORT_SET asked for parity.
     pub parity: bool,
@@ -119,6 +121,7 @@ impl PcpData {
         Self {
             nonce,
             client,
+            names_sibling: false,
             prefer_failure: false,
             parity: false,
             embedded_remote: None,

@@ -237,8 +237,9 @@ impl Policy {
         let same_host = self.nonce == NoncePolicy::SameHost;
         match (&mapping.owner, requester) {
             (Owner::Pcp(holder), Owner::Pcp(requester)) => {
-                holder.nonce == requester.nonce
-                    || same_host && Host::from(requester.client.ip()).includes(mapping.internal.host)
+                let is_host = requester.names_sibling
+                    || Host::from(requester.client.ip()).includes(mapping.internal.host);
+                holder.nonce == requester.nonce || same_host && is_host
             }
             (Owner::Pcp(_), Owner::NatPmp) => same_host,
             // NAT-PMP has no nonce to protect, so a host may move up to PCP.

@@ -1,8 +1,6 @@
 //! Gives mappings their ids.
 
-use std::collections::BTreeSet;
-
-use crate::table::model::{MappingId, Refusal};
+use crate::table::model::MappingId;
 
 #[derive(Default)]
 pub struct Ids {
@@ -19,9 +17,8 @@ impl Ids {
         self.last = self.last.max(id.0);
     }
 
-    /// The first id from [`Self::next`] on whose UniqueID is not among `taken`.
-    pub fn next_unique(&self, taken: &BTreeSet<u16>) -> Result<MappingId, Refusal> {
-        let mut round = (self.next().0..).take(1 << u16::BITS).map(MappingId);
-        round.find(|id| !taken.contains(&id.unique_id())).ok_or(Refusal::Quota)
+    /// The first of the next `tries` ids whose UniqueID is free.
+    pub fn next_unique(&self, tries: usize, is_free: impl Fn(u16) -> bool) -> Option<MappingId> {
+        (self.next().0..).take(tries).map(MappingId).find(|id| is_free(id.unique_id()))
     }
 }

@@ -18,6 +18,8 @@ pub struct Index {
     by_internal: BTreeSet<(Host, Protocol, Port, MappingId)>,
     by_public_port: BTreeSet<(Protocol, Port, MappingId)>,
     by_peer: BTreeMap<(Internal, Protocol, SocketAddr), MappingId>,
+    /// The pinholes that UPnP has made.
+    by_unique_id: BTreeSet<(u16, MappingId)>,
     /// The other sets have only the first port of a range.
     ranges: BTreeSet<MappingId>,
     by_expiry: BTreeSet<(Instant, MappingId)>,
@@ -47,6 +49,9 @@ impl Index {
         }
         self.by_expiry.extend(mapping.next_expiry().map(|at| (at, id)));
         self.ranges.extend(matches!(mapping.extent, Extent::Range(_)).then_some(id));
+        if mapping.owner.is_upnp() && mapping.kind() == Kind::Pinhole {
+            self.by_unique_id.insert((id.unique_id(), id));
+        }
         self.history.note(true, &mapping);
         self.by_id.insert(id, Box::new(mapping));
         self.generation += 1;
@@ -56,6 +61,7 @@ impl Index {
         let mapping = *self.by_id.remove(&id)?;
         self.history.note(false, &mapping);
         self.ranges.remove(&id);
+        self.by_unique_id.remove(&(id.unique_id(), id));
         if let Some(remote) = mapping.remote() {
             self.by_peer.remove(&(mapping.internal, mapping.protocol, remote));
         }
@@ -123,6 +129,10 @@ impl Index {
         self.by_internal
             .range((host, protocol, port, FIRST)..=(host, protocol, last.max(port), LAST))
             .filter_map(|&(.., id)| self.get(id))
+    }
+
+    pub fn with_unique_id(&self, unique_id: u16) -> impl Iterator<Item = &Mapping> {
+        self.by_unique_id.range((unique_id, FIRST)..=(unique_id, LAST)).filter_map(|&(_, id)| self.get(id))
     }
 
     pub fn ranges(&self) -> impl Iterator<Item = &Mapping> {

@@ -81,5 +81,5 @@ fn a_unique_id_that_is_in_use_is_passed_over() {
         bench.table.state.ids.used(MappingId(mapping.id.0 + u64::from(u16::MAX)));
         mapping.id
     });
-    assert_eq!(ids.map(|id| bench.table.view().pinhole(internal.host, id.unique_id()).unwrap().id), ids);
+    assert_eq!(ids.map(|id| bench.table.view().pinholes(id.unique_id()).next().unwrap().id), ids);
 }

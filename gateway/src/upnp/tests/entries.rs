@@ -20,7 +20,7 @@ impl Gateway {
 
     pub(super) fn resolve(&mut self, name: &str, addresses: &[&str]) {
         let addresses = addresses.iter().map(|address| address.parse().unwrap()).collect();
-        self.resolved.0.insert(0, (name.to_owned(), Ok(addresses)));
+        self.resolved.names.insert(0, (name.to_owned(), Ok(addresses)));
     }
 
     fn entry(&mut self, index: usize) -> Outputs {
@@ -88,7 +88,7 @@ fn a_name_that_is_malformed_unknown_or_anothers_opens_nothing() {
         (Err(LookupError::Busy), 501),
         (Ok(vec![NEIGHBOUR.into()]), 606),
     ] {
-        gateway.resolved = Resolved(vec![("console".into(), lookup)]);
+        gateway.resolved.names = vec![("console".into(), lookup)];
         assert_eq!(gateway.add(V2, &[("NewInternalClient", "console")]), Err(code));
     }
     assert!(gateway.bench.kernel.ports.is_empty());

@@ -67,6 +67,8 @@ struct Gateway {
     peer: IpAddr,
     administrator: bool,
     resolved: Resolved,
+    /// The addresses of the one host that has several.
+    siblings: Vec<IpAddr>,
 }
 
 impl Gateway {
@@ -87,6 +89,7 @@ impl Gateway {
             peer: CLIENT.into(),
             administrator: false,
             resolved: Resolved::default(),
+            siblings: Vec::new(),
         }
     }
 
@@ -104,7 +107,17 @@ impl Gateway {
         match route(&self.device, &request.body(()).unwrap().into_parts().0, LOCAL.into()) {
             Route::Reply(reply) => Step::Reply(reply),
             Route::Invoke(invocation) => {
-                invocation.run(body.as_bytes(), self.resolved.clone(), &mut self.context())
+                let mut resolved = self.resolved.clone();
+                loop {
+                    match invocation.run(body.as_bytes(), resolved.clone(), &mut self.context()) {
+                        Step::Confirm(address) => {
+                            let is_sibling =
+                                [self.peer, address.into()].iter().all(|it| self.siblings.contains(it));
+                            resolved.siblings.push((address, is_sibling));
+                        }
+                        step => return step,
+                    }
+                }
             }
             Route::Subscription(request) => Step::Reply(
                 self.subscriptions.handle(request, self.peer, Sid(Uuid::new_v4()), self.bench.now).reply,
@@ -130,6 +143,7 @@ impl Gateway {
         match step {
             Step::Reply(reply) => reply,
             Step::Resolve(names) => panic!("the test has not resolved {names:?}"),
+            Step::Confirm(address) => panic!("the test has not confirmed {address}"),
             Step::Submit(command, pending) => pending.reply(self.bench.run(command)),
             Step::Count(counter, invocation) => invocation.counted(Some((1 << 32) + counter as u64)),
             Step::Inspect(_, _, pending) => pending.reply(Some(0)),

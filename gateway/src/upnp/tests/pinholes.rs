@@ -67,6 +67,37 @@ fn a_pinhole_keeps_its_id_through_renewals_and_restarts_and_is_its_hosts_alone()
 }
 
 #[test]
+fn a_host_opens_updates_and_deletes_a_pinhole_from_any_of_its_addresses() {
+    let mut gateway = Gateway::with_firewall("");
+    let [stable, temporary, link_local] =
+        [HOST, "2001:db8:1::abcd", "fe80::10"].map(|it| it.parse().unwrap());
+    gateway.siblings = vec![stable, temporary, link_local];
+    gateway.resolve("console.lan", &["2001:db8:1::11", HOST]);
+    gateway.peer = link_local;
+    let id = gateway.add_pinhole(&[]).unwrap();
+    assert_eq!(gateway.add_pinhole(&[("InternalClient", "2001:db8:1::11")]), Err(606));
+    gateway.peer = temporary;
+    assert_eq!(gateway.add_pinhole(&[("InternalClient", "console.lan")]), Ok(id.clone()));
+    assert_eq!(gateway.add_pinhole(&[("InternalClient", "fe80::10")]), Err(703));
+    assert_eq!(["UpdatePinhole", "GetPinholePackets"].map(|it| gateway.on_pinhole(it, &id)), [Ok(()); 2]);
+    assert_eq!(Vec::from_iter(gateway.bench.table.iter().map(|it| it.internal.host.address)), [stable]);
+    assert_eq!([0; 2].map(|_| gateway.on_pinhole("DeletePinhole", &id)), [Ok(()), Err(704)]);
+}
+
+#[test]
+fn a_unique_id_that_comes_round_again_is_not_given_to_a_second_address() {
+    let mut gateway = Gateway::with_firewall("");
+    let first = gateway.add_pinhole(&[]).unwrap();
+    gateway.add_pinhole(&[("InternalPort", "8001")]).unwrap();
+    let (_, mut last) = gateway.bench.disk.pop_last().unwrap();
+    last.mapping.id = crate::table::MappingId(1 << 16);
+    gateway.bench.disk.insert(last.mapping.id, last);
+    gateway.bench.restart();
+    gateway.peer = "2001:db8:1::abcd".parse().unwrap();
+    assert_ne!(gateway.add_pinhole(&[("InternalClient", "2001:db8:1::abcd")]).unwrap(), first);
+}
+
+#[test]
 fn bad_pinholes_get_their_error_and_open_nothing() {
     let mut gateway = Gateway::with_firewall("policy.mappings_per_subscriber = 1");
     for (change, code) in [

@@ -21,6 +21,7 @@ use crate::config::Config;
 use crate::daemon::core::fair_queue::{self, FairQueue, Sender, Steering};
 use crate::daemon::core::inputs::Inputs;
 use crate::daemon::core::service::{Service, Stop};
+use crate::daemon::core::siblings::Siblings;
 use crate::daemon::core::socket::{Datagram, Path, PathSocket};
 use crate::daemon::core::table::TableHandle;
 use crate::daemon::core::telemetry::Telemetry;
@@ -76,8 +77,14 @@ impl Service for Pcp {
                 self.upstream.clone(),
                 responder.clone(),
             );
-            let listener =
-                Rc::new(Listener { pcp: self.clone(), socket, ipv4: address.is_ipv4(), responder, unknown });
+            let listener = Rc::new(Listener {
+                pcp: self.clone(),
+                socket,
+                ipv4: address.is_ipv4(),
+                responder,
+                unknown,
+                siblings: Siblings::default(),
+            });
             spawn_local(listener.clone().serve());
             listeners.push(listener);
         }
@@ -101,9 +108,10 @@ impl Service for Pcp {
 impl Pcp {
     fn with_server<R>(&self, work: impl FnOnce(&Server) -> R) -> R {
         let (config, network) = (self.inputs.config(), self.inputs.network());
-        let (pool_address, now) = (None, Instant::now());
-        self.table
-            .read(|table| work(&Server { config: &config, network: &network, table, pool_address, now }))
+        let (pool_address, sibling, now) = (None, None, Instant::now());
+        self.table.read(|table| {
+            work(&Server { config: &config, network: &network, table, pool_address, sibling, now })
+        })
     }
 }
 
@@ -114,6 +122,7 @@ struct Listener {
     ipv4: bool,
     responder: Responder,
     unknown: Rc<UnknownOpcodes>,
+    siblings: Siblings,
 }
 
 impl Listener {
@@ -127,7 +136,7 @@ impl Listener {
                 Ok(Datagram { bytes, path, dropped }) => {
                     queues.charge(self.sender(path));
                     self.pcp.telemetry.overflowed(server::service(&bytes), path.peer.ip(), dropped);
-                    self.handle(&bytes, path);
+                    self.receive(&bytes, path);
                 }
                 // An error concerns one datagram, not the socket.
                 Err(error) => tracing::debug!("cannot receive a PCP request: {error}"),
@@ -150,13 +159,29 @@ impl Listener {
         }
     }
 
-    fn handle(self: &Rc<Self>, datagram: &[u8], path: Path) {
+    /// A request that names another address of its host waits for the neighbour table. [`Siblings`] bounds how many do.
+    fn receive(self: &Rc<Self>, datagram: &[u8], path: Path) {
+        let named = self.pcp.with_server(|server| {
+            let address = server.sibling_to_confirm(datagram, path.peer)?;
+            server::check_ingress(server.network, &server.config.lan, path.link, path.peer, path.local)
+                .ok()?;
+            Some(address)
+        });
+        let Some(address) = named else { return self.handle(datagram, path, None) };
+        let (listener, datagram, network) = (self.clone(), datagram.to_vec(), self.pcp.inputs.network());
+        spawn_local(async move {
+            let is_sibling = listener.siblings.confirm(&network, path.link, path.peer.ip(), address).await;
+            listener.handle(&datagram, path, is_sibling.then_some(address));
+        });
+    }
+
+    fn handle(self: &Rc<Self>, datagram: &[u8], path: Path, sibling: Option<Ipv6Addr>) {
         let service = server::service(datagram);
         // Only NAT-PMP has a request for the address alone. PCP tells it with each mapping.
         let pool_address =
             (service == "natpmp").then(|| self.pcp.table.pool_address(path.peer.ip())).flatten();
         let verdict = self.pcp.with_server(|server| {
-            let server = Server { pool_address, ..*server };
+            let server = Server { pool_address, sibling, ..*server };
             server::check_ingress(server.network, &server.config.lan, path.link, path.peer, path.local)
                 .map_or_else(Verdict::Ignore, |()| server.handle(datagram, path.peer, path.local))
         });

@@ -10,6 +10,7 @@ use super::subscribers::Subscribers;
 use super::wan::WanConnection;
 use crate::daemon::core::datapath::DatapathHandle;
 use crate::daemon::core::inputs::Inputs;
+use crate::daemon::core::siblings::Siblings;
 use crate::daemon::core::table::TableHandle;
 use crate::daemon::core::telemetry::Telemetry;
 use crate::upnp::{Context, Device, Listings};
@@ -28,6 +29,7 @@ pub struct FrontEnd {
     pub subscribers: Subscribers,
     pub listings: RefCell<Listings>,
     pub resolver: Resolver,
+    pub siblings: Siblings,
     pub connections: RefCell<Connections>,
 }
 

@@ -150,13 +150,21 @@ impl Client {
         &self,
         invocation: Invocation,
         body: &[u8],
-        resolved: Resolved,
+        mut resolved: Resolved,
     ) -> (Reply, Option<Outcome>) {
-        let step = self.front.with_context(self.peer, |context| invocation.run(body, resolved, context));
+        let step =
+            self.front.with_context(self.peer, |context| invocation.run(body, resolved.clone(), context));
         match step {
             Step::Reply(reply) => (reply, None),
             Step::Resolve(names) => {
                 let resolved = self.front.resolver.resolve(self.peer, names).await;
+                Box::pin(self.invoke(invocation, body, resolved)).await
+            }
+            Step::Confirm(address) => {
+                let network = self.front.inputs.network();
+                let is_sibling =
+                    self.front.siblings.confirm(&network, self.lan.index, self.peer, address).await;
+                resolved.siblings.push((address, is_sibling));
                 Box::pin(self.invoke(invocation, body, resolved)).await
             }
             Step::Submit(command, pending) => {

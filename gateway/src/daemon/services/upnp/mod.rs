@@ -27,6 +27,7 @@ use crate::config::{Config, IgdVersion};
 use crate::daemon::core::datapath::DatapathHandle;
 use crate::daemon::core::inputs::Inputs;
 use crate::daemon::core::service::{Service, Stop};
+use crate::daemon::core::siblings::Siblings;
 use crate::daemon::core::table::TableHandle;
 use crate::daemon::core::telemetry::Telemetry;
 use crate::host::Network;
@@ -88,6 +89,7 @@ impl Service for Upnp {
             subscribers: Subscribers::new(self.table.changes()),
             listings: RefCell::default(),
             resolver: Resolver::default(),
+            siblings: Siblings::default(),
             connections: RefCell::default(),
         });
         let (changes, network) = (self.inputs.watch_network(), self.inputs.network());

@@ -26,7 +26,7 @@ pub struct Resolver(RefCell<Vec<Weak<IpAddr>>>);
 impl Resolver {
     pub async fn resolve(&self, peer: IpAddr, names: Vec<String>) -> Resolved {
         let lookups = join_all(names.iter().map(|name| self.look_up(peer, name.clone()))).await;
-        Resolved(names.into_iter().zip(lookups).collect())
+        Resolved { names: names.into_iter().zip(lookups).collect(), ..Resolved::default() }
     }
 
     async fn look_up(&self, peer: IpAddr, name: String) -> Lookup {

@@ -52,6 +52,31 @@ fn in_kernel(bench: &Bench) -> Vec<String> {
 }
 
 #[test]
+fn a_host_needs_no_trust_for_a_pinhole_to_a_sibling_address() {
+    let (sibling, own) = ("[2001:db8:1::abcd]:40000", [third_party("2001:db8:1::10")]);
+    let other_nonce = Operation::Map(Map {
+        nonce: Nonce([2; 12]),
+        external: ANY6.parse().unwrap(),
+        ..map(Protocol::TCP, 8080, 0)
+    });
+    for (toml, taken_over) in
+        [("", Err(Code::NOT_AUTHORIZED)), ("pcp.nonce = 'same-host'", Ok(PINHOLE.into()))]
+    {
+        let mut bench = configured(&format!("{BOTH}\n{toml}"));
+        let mut ask =
+            |from, operation, lifetime| outcome(&ask_all(&mut bench, from, operation, lifetime, &own)[0]);
+        assert_eq!(ask(sibling, suggesting(ANY6), 600), Ok(PINHOLE.into()));
+        assert_eq!(ask(sibling, suggesting(ANY4), 600), Err(Code::UNSUPP_OPTION), "a port of the NAT64");
+        for lifetime in [600, 0] {
+            assert_eq!(ask(NEIGHBOUR, suggesting(ANY6), lifetime), Err(Code::UNSUPP_OPTION));
+        }
+        assert_eq!(ask(sibling, other_nonce, 600), taken_over);
+        ask("[fe80::10]:40000", suggesting(ANY6), 0).unwrap();
+        assert!(in_kernel(&bench).is_empty());
+    }
+}
+
+#[test]
 fn the_family_chooses_between_a_pinhole_and_nat64() {
     let (refused, unreachable) = (Err(Code::NOT_AUTHORIZED), Err(Code::MALFORMED_REQUEST));
     let to = |remote| peer(8080, 0, remote);
