@@ -1,5 +1,6 @@
 //! A port opens through whatever is above the gateway.
 
+mod joint;
 mod pinholes;
 mod pool;
 mod probe;

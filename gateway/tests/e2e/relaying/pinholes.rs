@@ -75,6 +75,18 @@ fn the_pinholes_of_one_port_share_one_above_until_the_last_has_gone() {
 }
 
 #[test]
+fn a_pinhole_asked_for_by_upnp_and_by_pcp_stays_open_above_until_both_have_ended() {
+    let lab = two_firewalls(TRUST, "relaying");
+    let map = format!("map -6 tcp 8000 {NONCE}");
+    pcp(&lab, &map);
+    let added = upnpc6(&lab, &format!("-A empty 0 {CLIENT6} 8000 TCP 600"));
+    pcp(&lab, &format!("{map} --delete"));
+    assert_open(&lab, 8000);
+    upnpc6(&lab, &format!("-D {}", unique_id(&added)));
+    assert_eq!(above(&lab), 0);
+}
+
+#[test]
 fn a_port_that_the_next_firewall_forbids_is_refused_here() {
     let rules = "policy.rules = ['deny 8000 ::/0 8000', 'allow 1024-65535 ::/0 1024-65535']";
     let lab = two_firewalls(&format!("{TRUST}\n{rules}"), "relaying");
