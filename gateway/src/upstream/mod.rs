@@ -261,10 +261,13 @@ impl Relay {
     }
 
     pub fn status(&self, table: &Table, uplink: UplinkId) -> UpstreamStatus {
-        let in_use = self.session.as_ref().map(|it| it.contact);
+        let (in_use, is_needed) =
+            (self.session.as_ref().map(|it| it.contact), self.is_needed(table.view().on(uplink)));
         let state = match &self.session {
             _ if self.mode == UpstreamMode::Off => UpstreamState::Off,
-            _ if !self.is_needed(table.view().on(uplink)) => UpstreamState::NotNeeded,
+            // Released programs know a gateway with a public pool by this state.
+            _ if !is_needed && table.view().has_pool() => UpstreamState::Off,
+            _ if !is_needed => UpstreamState::NotNeeded,
             _ if table.is_looping(uplink) => UpstreamState::Loop,
             _ if !self.relaying => UpstreamState::Searching,
             Some(session) if session.is_silent() => UpstreamState::Silent,
