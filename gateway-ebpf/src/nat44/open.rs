@@ -129,13 +129,15 @@ global_fn!(
 );
 
 global_fn!(
-    /// Begins a flow of the gateway's on the address that it borrows. Such a flow has no block, and shares no port.
+    /// Begins a flow of the gateway's on the address that it borrows. Its mapping is no primary, since the same port may
+    /// borrow another of the pool's addresses next.
     fn begin_borrowing(cx: &Context, skb: &Skb, key: &FlowKey, state: State) -> Outcome {
-        let mut external = Endpoint::new(key.near.protocol, source::borrowed(cx, skb), key.near.port);
-        if mapping::primary(cx, &key.near, external.address).is_none() {
-            port_choice::make_borrowed(cx, skb, key, &mut external)?;
-        }
-        join_primary(cx, key, &external, state)?.ok_or(DropReason::MappingsFull)
+        let mut terms = Terms::outbound(state);
+        terms.external = Endpoint::new(key.near.protocol, source::borrowed(cx, skb), key.near.port);
+        port_choice::make_borrowed(cx, skb, key, &mut terms.external)?;
+        let mapping = mapping::held_by(cx, &terms.external, &key.near).filter(|it| mapping::join(it));
+        terms.mapping = mapping.ok_or(DropReason::MappingsFull)?.id.get();
+        insertion::insert(cx, key, &terms).map(|_| Decision::ImplicitMapping)
     }
 );
 

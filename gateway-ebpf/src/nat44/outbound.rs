@@ -9,13 +9,14 @@ use super::flow::{self, outbound_flow};
 use super::{exemption, fragment, icmp, offload, steering};
 use crate::base::context::Context;
 use crate::base::kernel::{Bytes, Skb, is_on};
-use crate::base::maps::MAPPINGS;
+use crate::base::maps::{FLOWS, MAPPINGS};
 use crate::base::table::Table;
 use crate::net::ipv4::{End, Headers, ICMP_LEN};
 use crate::net::packet::{Packet, Parsed};
 use crate::net::rewrite::{set_address, set_endpoint};
 use crate::net::{mangling, shaping};
 use crate::state::pool::allotment;
+use crate::state::removal::{self, Ground};
 use crate::state::source;
 use crate::state::uplink::{self, Uplink};
 
@@ -49,6 +50,8 @@ fn send(cx: &Context, skb: &Skb, headers: &Headers, own: bool) -> Result<(), Dro
         return Ok(());
     } else if is_on(Features::UPLINKS) && !own {
         steering::follow_route(cx, skb, headers, &packet)?;
+    } else if own && source::borrowed(cx, skb) != Address::UNSPECIFIED {
+        end_other_borrowing(cx, skb, &packet.key);
     }
     let flow = match outbound_flow(cx, skb, &packet) {
         Err(reason) if own => return Err(own_failure(cx, &packet, reason)),
@@ -100,6 +103,16 @@ global_fn!(
         (uplink::is_external(cx, key.near.address) || source::borrowed(cx, skb) != Address::UNSPECIFIED)
             && !key.remote_address.is_multicast_or_broadcast()
             && !(key.near.protocol == ICMP && key.remote_port == Port::QUERIER)
+    }
+);
+
+global_fn!(
+    /// Removes the session of an earlier socket that had the same port, and borrowed another address.
+    fn end_other_borrowing(cx: &Context, skb: &Skb, key: &FlowKey) {
+        let key = &{ *key };
+        if FLOWS.get(key).is_some_and(|flow| flow.address != source::borrowed(cx, skb)) {
+            removal::replace_if(cx, key, Ground::Ordered);
+        }
     }
 );
 

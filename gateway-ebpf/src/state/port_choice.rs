@@ -55,7 +55,7 @@ pub fn make_implicit(cx: &Context, skb: &Skb, key: &FlowKey, external: &mut Endp
     }
 }
 
-/// The same for a flow that borrows the address of `external`. Its port is a privileged one, and so in no block.
+/// Makes an implicit mapping for a flow that borrows the address of `external`. Its port is a privileged one, and so in no block.
 #[inline(always)]
 pub fn make_borrowed(
     cx: &Context,
@@ -64,11 +64,7 @@ pub fn make_borrowed(
     external: &mut Endpoint,
 ) -> Result<(), DropReason> {
     let has_port = is_free(cx, skb, key, external) || search(skb, key, external);
-    if has_port && take(cx, key, external) == Insert::Done {
-        make_primary(cx, &key.near, external)
-    } else {
-        Err(DropReason::PortsExhausted)
-    }
+    (has_port && take(cx, key, external) == Insert::Done).then_some(()).ok_or(DropReason::PortsExhausted)
 }
 
 global_fn!(

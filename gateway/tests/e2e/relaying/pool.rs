@@ -7,7 +7,7 @@ use gateway::lab::{PUBLIC, Topology, exchange};
 
 use super::protocol;
 use crate::doctor::assert_finds;
-use crate::pcp_command::{external, granted};
+use crate::pcp_command::{NONCE, external, granted};
 use crate::support::*;
 
 in_modes!(each_subscriber_gets_a_public_port: pcp = "pcp", natpmp = "natpmp", upnp = "upnp");
@@ -33,6 +33,14 @@ fn each_subscriber_gets_a_public_port(by: &str) {
             let outside = lab.host("remote").connect(door).unwrap();
             exchange(&outside, &listener.accept().unwrap().0, 1000).unwrap();
         }
+        // So many calls that the few ports which borrow come round again, for other addresses.
+        for (name, _) in hosts.iter().cycle().take(if by == "upnp" { 40 } else { 0 }) {
+            granted(lab.host(name), &format!("map udp 9000 --nonce {NONCE}"));
+            granted(lab.host(name), &format!("map udp 9000 --nonce {NONCE} --delete"));
+        }
+        assert!(
+            lab.gateway("router").mappings().unwrap().iter().all(|it| by == "pcp" || it["protocol"] == "tcp")
+        );
         let above =
             || lab.gateway("router").mappings().unwrap().into_iter().filter(|it| it["protocol"] == "tcp");
         let askers = above().map(|it| it["internal"].as_str().unwrap().parse::<SocketAddr>().unwrap().ip());
