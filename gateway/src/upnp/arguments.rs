@@ -1,5 +1,6 @@
 //! An action's arguments, from text to values (UDA §2.5 defines the data types).
 
+use std::num::IntErrorKind;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
@@ -50,6 +51,14 @@ impl Arguments {
     /// A number too great for its type is refused, never wrapped.
     pub fn number<T: FromStr>(&self, argument: Argument) -> Result<T, Fault> {
         self.text(argument)?.trim().parse().map_err(|_| Fault::InvalidArgs("bad_number"))
+    }
+
+    /// A control point that wants the longest lease may write -1, or a number too great for its type.
+    pub fn lease(&self, argument: Argument) -> Result<u32, Fault> {
+        let text = self.text(argument)?.trim();
+        let is_boundless =
+            text == "-1" || text.parse::<u32>().is_err_and(|it| *it.kind() == IntErrorKind::PosOverflow);
+        if is_boundless { Ok(u32::MAX) } else { self.number(argument) }
     }
 
     /// Some control points write the wildcard as a star.

@@ -16,6 +16,7 @@ use super::version::Version;
 use crate::config::Nat;
 use crate::net::Protocol;
 use crate::table::{Command, Outcome, Table};
+use crate::wire::igd::{WAN_IP_CONNECTION_1, WAN_PPP_CONNECTION};
 use crate::wire::soap::{self, Call, SoapError};
 
 /// What an action may look at.
@@ -103,19 +104,27 @@ pub struct Invocation {
     action: &'static Action,
     /// Of the service type in the request, which the response echoes.
     version: Version,
+    /// The request names WANPPPConnection instead, as control points that never read a description do.
+    is_ppp: bool,
 }
 
 impl Invocation {
     /// Every action on offer is found under either service type: igd-next calls AddAnyPortMapping as version 1.
     pub(super) fn find(service: &'static Service, offered: Version, header: &str) -> Option<Self> {
         let (urn, name) = soap::split_action_header(header)?;
+        let is_ppp = urn == WAN_PPP_CONNECTION;
+        let urn = if is_ppp { WAN_IP_CONNECTION_1 } else { urn };
         let version = offered.and_earlier().find(|&version| service.urn(version) == urn)?;
         let action = service.actions(offered).find(|action| action.name == name)?;
-        Some(Self { service, action, version })
+        Some(Self { service, action, version, is_ppp })
     }
 
     pub fn name(self) -> &'static str {
         self.action.name
+    }
+
+    fn urn(self) -> String {
+        if self.is_ppp { WAN_PPP_CONNECTION.into() } else { self.service.urn(self.version) }
     }
 
     pub fn run(self, body: &[u8], resolved: Resolved, context: &mut Context) -> Step {
@@ -163,7 +172,7 @@ impl Invocation {
             Ok(values) => {
                 let names = self.action.outputs.iter().map(|&Argument(name, _)| name);
                 let outputs = names.zip(values.iter().map(String::as_str));
-                Reply::xml(soap::response(&self.service.urn(self.version), self.action.name, outputs))
+                Reply::xml(soap::response(&self.urn(), self.action.name, outputs))
             }
             // An action that came with version 2 has the errors of version 2 alone.
             Err(fault) => fault_reply(fault, self.version.max(self.action.since)),

@@ -92,7 +92,7 @@ struct NewEntry<'a> {
 
 impl<'a> NewEntry<'a> {
     fn read(arguments: &'a Arguments, port: Port) -> Result<Self, Fault> {
-        let seconds = arguments.optional(LEASE_DURATION, Arguments::number)?.unwrap_or(0);
+        let seconds = arguments.optional(LEASE_DURATION, Arguments::lease)?.unwrap_or(0);
         let description = arguments.text(DESCRIPTION).unwrap_or_default();
         Ok(Self {
             internal_port: arguments.port(INTERNAL_PORT)?,

@@ -17,12 +17,10 @@ const MAX_SERVICES: usize = 8;
 
 /// The only service that has AddAnyPortMapping.
 pub const WAN_IP_CONNECTION_2: &str = "urn:schemas-upnp-org:service:WANIPConnection:2";
+pub const WAN_IP_CONNECTION_1: &str = "urn:schemas-upnp-org:service:WANIPConnection:1";
+pub const WAN_PPP_CONNECTION: &str = "urn:schemas-upnp-org:service:WANPPPConnection:1";
 /// The services that map ports, the best first.
-const CONNECTIONS: [&str; 3] = [
-    WAN_IP_CONNECTION_2,
-    "urn:schemas-upnp-org:service:WANIPConnection:1",
-    "urn:schemas-upnp-org:service:WANPPPConnection:1",
-];
+const CONNECTIONS: [&str; 3] = [WAN_IP_CONNECTION_2, WAN_IP_CONNECTION_1, WAN_PPP_CONNECTION];
 
 /// A service that maps ports.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -62,7 +60,7 @@ impl Connection {
 pub struct Elements(Vec<(String, String)>);
 
 impl Elements {
-    /// `None` for a document that is past a limit, has a DTD, or is cut short.
+    /// `None` for a document that is past a limit, or is cut short. A DTD is passed over, so no entity of its is expanded.
     pub fn parse(document: &[u8]) -> Option<Self> {
         let text = String::from_utf8_lossy(document);
         let mut reader = Reader::from_str(&text);
@@ -89,8 +87,10 @@ impl Elements {
                     Ok(Some(c)) => c.into(),
                     _ => resolve_xml_entity(&name).unwrap_or_default().to_owned(),
                 },
-                Event::DocType(_) | Event::Eof => return None,
-                Event::Empty(_) | Event::Comment(_) | Event::Decl(_) | Event::PI(_) => continue,
+                Event::Eof => return None,
+                Event::Empty(_) | Event::DocType(_) | Event::Comment(_) | Event::Decl(_) | Event::PI(_) => {
+                    continue;
+                }
             };
             if let Some((_, text)) = open.last_mut() {
                 text.push_str(&more);
@@ -150,7 +150,7 @@ mod tests {
         assert_eq!(connections(&nested(MAX_DEPTH - 1)), Some(Vec::new()));
         assert_eq!(connections(&nested(MAX_DEPTH)), None);
         assert_eq!(connections(&"<a/>".repeat(MAX_ELEMENTS + 1)), None);
-        assert!(Elements::parse(b"<!DOCTYPE a [<!ENTITY b 'c'>]><a>&b;</a>").is_none());
+        assert_eq!(Elements::parse(b"<!DOCTYPE a [<!ENTITY b 'c'>]><a>&b;</a>").unwrap().text("a"), Some(""));
         assert!(Elements::parse(b"<a><b>cut").is_none());
     }
 }

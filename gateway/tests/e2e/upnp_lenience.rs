@@ -12,15 +12,15 @@ const BARE_AMPERSAND: &str = include_str!("requests/add-bare-ampersand.xml");
 const PORT: u16 = 4046;
 const KEY: &str = "<NewExternalPort>4046</NewExternalPort><NewProtocol>UDP</NewProtocol>";
 
-/// A gateway's control URL, and the version that requests name.
-struct Control<'a>(&'a Lab, &'a str, u8);
+/// A gateway's control URL, and the service that requests name.
+struct Control<'a>(&'a Lab, &'a str, &'a str);
 
 impl Control<'_> {
     fn post(&self, action: &str, body: &[u8]) -> String {
-        let (Self(lab, path, version), server) = (self, SocketAddr::from((HOME_LAN, 5000)));
+        let (Self(lab, path, service), server) = (self, SocketAddr::from((HOME_LAN, 5000)));
         let head = format!(
             "POST {path} HTTP/1.1\r\nHost: {server}\r\nConnection: close\r\nContent-Length: {}\r\n\
-             SOAPAction: \"urn:schemas-upnp-org:service:WANIPConnection:{version}#{action}\"\r\n\r\n",
+             SOAPAction: \"urn:schemas-upnp-org:service:{service}#{action}\"\r\n\r\n",
             body.len()
         );
         let (mut stream, mut answer) = (lab.host("client").connect(server).unwrap(), Vec::new());
@@ -76,6 +76,8 @@ fn sloppy_adds() -> Vec<(&'static str, Vec<u8>, &'static str)> {
         ("spaces round the numbers", changed(">4046<", "> 4046\n<"), "chat"),
         ("an empty lease", changed(">600<", "><"), "chat"),
         ("a lease of a year", changed(">600<", ">31536000<"), "chat"),
+        ("a lease of -1", changed(">600<", ">-1<"), "chat"),
+        ("a lease too great for its type", changed(">600<", ">99999999999<"), "chat"),
         ("an empty NewEnabled", changed("<NewEnabled>1", "<NewEnabled>"), "chat"),
         ("a star for any host", before_port("<NewRemoteHost>*</NewRemoteHost>"), "chat"),
         ("a repeated argument", before_port("<NewInternalPort>9999</NewInternalPort>"), "chat"),
@@ -89,8 +91,8 @@ fn sloppy_adds() -> Vec<(&'static str, Vec<u8>, &'static str)> {
 #[test]
 fn sloppy_requests_open_their_ports_and_read_back_escaped() {
     let lab = start(Topology::home());
-    for version in [1, 2] {
-        let control = Control(&lab, "/ip/control", version);
+    for service in ["WANIPConnection:1", "WANIPConnection:2", "WANPPPConnection:1"] {
+        let control = Control(&lab, "/ip/control", service);
         for (entry, (_, _, description)) in control.grant_each().iter().zip(sloppy_adds()) {
             assert_contains(entry, &[&format!("<NewPortMappingDescription>{description}")]);
         }
@@ -106,7 +108,7 @@ fn sloppy_requests_open_their_ports_and_read_back_escaped() {
 fn miniupnpd_grants_the_same_sloppy_requests() {
     let lab = Topology::home().router("home").build(PORTGATE).unwrap();
     let _server = Miniupnpd::start(lab.host("home"), "wan", "lan", "http_port=5000").unwrap();
-    let control = Control(&lab, "/ctl/IPConn", 2);
+    let control = Control(&lab, "/ctl/IPConn", "WANIPConnection:2");
     control.grant_each();
     assert_contains(&control.post("GetExternalIPAddress", b""), &[&Miniupnpd::REPORTED.to_string()]);
 }

@@ -109,7 +109,7 @@ fn bad_adds_get_the_code_of_their_version_and_change_nothing() {
     let cases: &[(&Args, u16, u16)] = &[
         (&[("NewExternalPort", "73616")], 402, 402),
         (&[("NewInternalPort", "-1")], 402, 402),
-        (&[("NewLeaseDuration", "4294967296")], 402, 402),
+        (&[("NewLeaseDuration", "-2")], 402, 402),
         (&[("NewEnabled", "2")], 402, 402),
         (&[("NewRemoteHost", "1.2.3")], 402, 402),
         (&[("NewInternalClient", "::1")], 402, 402),
