@@ -228,6 +228,9 @@ pub struct UpstreamStatus {
     /// `None` until one of several has been chosen.
     #[serde(default)]
     pub protocol: Option<UpstreamProtocol>,
+    /// How many deletions the server has left unanswered.
+    #[serde(default)]
+    pub leftovers: usize,
     /// The next IPv6 firewall, on the uplink that leads to it.
     #[serde(default)]
     pub firewall6: Option<FirewallStatus>,

@@ -44,6 +44,8 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
             .filter_map(|it| it.upstream.firewall6)
             .map(|it| row("next IPv6 firewall", firewall6(it))),
     );
+    let leftovers: usize = status.uplinks.iter().map(|it| it.upstream.leftovers).sum();
+    rows.extend((leftovers > 0).then(|| row("unanswered deletes", leftovers)));
     if !status.forward_troubles.is_empty() {
         rows.insert(
             0,

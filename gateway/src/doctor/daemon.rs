@@ -56,6 +56,7 @@ pub fn examine(status: &Status, configured: Option<(&Config, &Uplink)>) -> Vec<F
         ((!is_b4 || status.tunnel.is_some()) && !has_outer_address)
             .then(|| upstream::relay(status.upstream, status.external_address, status.public_address)),
     );
+    findings.extend(status.uplinks.iter().filter_map(upstream::leftovers));
     findings.extend(status.uplinks.iter().filter_map(|it| it.upstream.firewall6).map(upstream::firewall6));
     findings.extend(status.uplinks.iter().flat_map(uplink));
     findings.extend(status.forward_troubles.iter().map(forward));

@@ -49,6 +49,13 @@ fn address(status: &UplinkStatus) -> Option<Finding> {
             "remove public_address, or set upstream.mode to \"off\" if the next NAT forwards every port",
         ));
     }
+    let other = status.stun.iter().filter_map(|it| it.address).find(|&seen| public != seen);
+    if let Some(seen) = other.filter(|_| status.public_source == Some(PublicSource::Upstream)) {
+        return Some(CHECK.warning(
+            format!("the next NAT grants the ports on {public}, but STUN sees {seen}, so a further NAT lies beyond it"),
+            "have that router relay to the NAT above it, or ask your carrier for a public address",
+        ));
+    }
     let origin = status.outer_origin()?;
     Some(if status.stun.iter().any(|it| it.port_changed) {
         CHECK.warning(

@@ -32,12 +32,14 @@ pub fn relay(status: UpstreamStatus, external: Option<IpAddr>, public: Option<Ip
         ),
         (UpstreamState::Searching, ..) => CHECK.fault(format!("no {server} has answered"), name_it),
         (UpstreamState::Silent, ..) => {
-            let port = if status.protocol == Some(UpstreamProtocol::Upnp) { 1900 } else { 5351 };
+            let answers = if status.protocol == Some(UpstreamProtocol::Upnp) {
+                "UDP from any of its ports"
+            } else {
+                "from UDP port 5351"
+            };
             CHECK.fault(
                 format!("the {server} is silent, so new mappings fail"),
-                format!(
-                    "see that it runs, and that the input chain admits its answers, from UDP port {port}"
-                ),
+                format!("see that it runs, and that the input chain admits its answers, {answers}"),
             )
         }
         (UpstreamState::Loop, ..) => CHECK.fault(
@@ -58,6 +60,16 @@ pub fn relay(status: UpstreamStatus, external: Option<IpAddr>, public: Option<Ip
         }
         (UpstreamState::Relaying, ..) => CHECK.ok(format!("relaying to the {server}")),
     }
+}
+
+pub fn leftovers(status: &UplinkStatus) -> Option<Finding> {
+    let (name, count) = (&status.interface, status.upstream.leftovers);
+    (count > 0).then(|| {
+        CHECK.warning(
+            format!("the router beyond {name} may still have ports open; deletes that it has not answered: {count}"),
+            "nothing, unless the daemon is to be stopped for good: they are repeated until it answers",
+        )
+    })
 }
 
 pub fn firewall6(FirewallStatus { state, server }: FirewallStatus) -> Finding {

@@ -9,8 +9,10 @@ use super::transit::{Arrival, Transmit};
 use crate::pcp::client::Ignored;
 use crate::table::View;
 
-/// How long the server is waited for.
-const PATIENCE: Duration = Duration::from_secs(20);
+/// How long the server is waited for. A router may be rebooting, and may keep its entries for good.
+const PATIENCE: Duration = Duration::from_hours(24);
+/// The tries that a PCP server gets while another session waits to talk to it.
+const TRIES_IN_THE_WAY: u32 = 2;
 
 /// A departure reports nothing, since the table has already forgotten the mappings that it deletes.
 pub struct Departure {
@@ -21,6 +23,7 @@ pub struct Departure {
 
 impl Departure {
     pub(super) fn new(mut session: Session, mut jobs: Jobs, now: Instant) -> Self {
+        session.leave(now);
         jobs.resume(&mut session, &mut Vec::new(), now);
         Self { session, jobs, ends_at: now + PATIENCE }
     }
@@ -29,9 +32,18 @@ impl Departure {
         self.session.contact.server
     }
 
+    /// How many deletions the server has yet to answer.
+    pub(super) fn left(&self) -> usize {
+        self.jobs.len()
+    }
+
+    pub(super) fn is_stuck(&self) -> bool {
+        self.session.has_failed(TRIES_IN_THE_WAY)
+    }
+
     /// Whether the server has answered each deletion, or has been waited for long enough.
     pub fn is_over(&self, now: Instant) -> bool {
-        self.jobs.is_empty() || self.ends_at <= now
+        self.left() == 0 || self.ends_at <= now
     }
 
     pub fn drive(&mut self, table: View, now: Instant) -> Vec<Transmit> {

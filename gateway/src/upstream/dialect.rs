@@ -41,6 +41,8 @@ pub struct Opening {
     pub description: String,
     /// The mapping needs no renewal yet, so it is enough to see that the router still has it.
     pub is_check: bool,
+    /// The router has been asked for this port before, perhaps by an earlier run.
+    pub may_be_held: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,6 +63,9 @@ pub type Holder<'a> = &'a dyn Fn(Protocol, Port) -> Option<Inside>;
 pub trait Dialect {
     /// The task before must have had its outcome. Every task gets one within a bounded time.
     fn begin(&mut self, task: Task, now: Instant);
+
+    /// The least time between two checks of one mapping.
+    fn check_spacing(&self) -> Duration;
 
     fn poll_transmit(&mut self, now: Instant) -> Option<Transmit>;
 

@@ -80,8 +80,12 @@ impl Jobs {
         withdrawals
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.jobs.is_empty()
+    pub fn len(&self) -> usize {
+        self.jobs.len()
+    }
+
+    pub fn leftovers(&self) -> usize {
+        self.leftovers.len()
     }
 
     /// Puts every job to a new session.

@@ -43,6 +43,7 @@ use jobs::Jobs;
 pub use pinholes::{NextFirewall, PinholeRelay};
 pub use question::{Offer, Question};
 use search::Search;
+pub use serial::MAX_PORTS as MAX_PORTS_WITHOUT_PCP;
 use servers::{Contact, Servers};
 use session::Session;
 pub use transit::{Arrival, CallId, Transmit};
@@ -176,7 +177,8 @@ impl Relay {
             let before = (transmits.len(), self.reports.len());
             self.follow_network(table, now);
             transmits.extend(self.departure.iter_mut().flat_map(|it| it.drive(table, now)));
-            self.departure.take_if(|it| it.is_over(now));
+            let is_in_the_way = self.waits_for_departure();
+            self.departure.take_if(|it| it.is_over(now) || (is_in_the_way && it.is_stuck()));
             let may_ask = !self.waits_for_departure();
             if let Some(search) = self.search.as_mut().filter(|_| may_ask) {
                 transmits.extend(iter::from_fn(|| search.poll_transmit(&mut self.rng, now)));
@@ -280,8 +282,13 @@ impl Relay {
             server: asked.map(|it| it.server),
             source: asked.map(|it| self.servers.source_of(it)),
             protocol: in_use.map(|it| it.protocol),
+            leftovers: self.jobs.leftovers() + self.departure.as_ref().map_or(0, Departure::left),
             firewall6: None,
         }
+    }
+
+    pub fn is_departing(&self) -> bool {
+        self.departure.is_some()
     }
 
     fn is_needed(&self, table: View) -> bool {
@@ -300,9 +307,12 @@ impl Relay {
 
     /// A router may keep one table for all of its protocols, where the old session's deletions would hit the new mappings.
     fn waits_for_departure(&self) -> bool {
-        let is_listed =
-            |it: &Departure| self.contacts.iter().flatten().any(|contact| contact.server == it.server());
-        self.departure.as_ref().is_some_and(is_listed)
+        self.mode != UpstreamMode::Off
+            && self.departure.as_ref().is_some_and(|it| self.is_listed(it.server()))
+    }
+
+    fn is_listed(&self, server: IpAddr) -> bool {
+        self.contacts.iter().flatten().any(|contact| contact.server == server)
     }
 
     /// Keeps to the address and the protocol in use while they are listed (RFC 7488 §3, step 6), and searches while they
@@ -342,8 +352,9 @@ impl Relay {
     /// protocol's entry is in the way of another's. A PCP server that is merely replaced lets its mappings run out.
     fn depart(&mut self, external: Option<IpAddr>, now: Instant) {
         let must_delete = |it: &mut Session| {
-            let stays_pcp = it.speaks_pcp() && self.servers.protocols.contains(&UpstreamProtocol::Pcp);
-            !stays_pcp && !it.is_unresponsive() && external == Some(it.contact.own)
+            let has_pcp =
+                self.mode != UpstreamMode::Off && self.servers.protocols.contains(&UpstreamProtocol::Pcp);
+            !(it.speaks_pcp() && has_pcp) && external == Some(it.contact.own)
         };
         if let Some(session) = self.session.take_if(must_delete) {
             self.departure = Some(Departure::new(session, self.jobs.withdrawals(now), now));

@@ -66,6 +66,11 @@ impl Dialect for NatPmp {
         self.asking = Some(Asking { sender, request, tries: 0, due: now });
     }
 
+    /// A check is a renewal, for which miniupnpd closes the port for a moment. The epoch tells of a restart.
+    fn check_spacing(&self) -> Duration {
+        Duration::from_mins(2)
+    }
+
     fn poll_transmit(&mut self, now: Instant) -> Option<Transmit> {
         let asking = self.asking.as_mut().filter(|it| it.due <= now)?;
         if asking.tries == TRIES {

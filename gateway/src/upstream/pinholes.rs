@@ -4,9 +4,10 @@
 //! trust it. The address mapping asks in the same way, and pinholes are relayed only once that has been granted.
 
 use std::net::{IpAddr, Ipv6Addr};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use std::{iter, mem};
 
+use super::departure::Departure;
 use super::jobs::Jobs;
 use super::servers::{Contact, nonce_for};
 use super::session::Session;
@@ -16,6 +17,10 @@ use crate::admin::{FirewallState, FirewallStatus};
 use crate::config::UpstreamProtocol;
 use crate::pcp::client::{Answer, Ignored};
 use crate::table::{Errand, Kind, Report, View};
+use crate::wire::pcp::{Operation, Response};
+
+/// Any host on the link can send an announcement, and must not make the gateway flood its router.
+const PROMPT_SPACING: Duration = Duration::from_secs(4);
 
 /// The IPv6 default router, and how it is asked.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,6 +37,10 @@ pub struct PinholeRelay {
     seed: u64,
     is_enabled: bool,
     session: Option<Session>,
+    /// The session before this one, while it deletes its pinholes because relaying has been turned off.
+    departure: Option<Departure>,
+    /// When an announcement from another address last had the firewall asked.
+    prompted: Option<Instant>,
     /// Whether the session's address mapping was granted; `None` until that has been answered.
     is_trusted: Option<bool>,
     jobs: Jobs,
@@ -45,12 +54,29 @@ impl PinholeRelay {
     pub fn new(secret: [u8; 32], seed: u64, table: View) -> Self {
         let relaying = table.iter().any(|it| it.kind() == Kind::Pinhole && it.upstream.is_some());
         let (jobs, reports) = (Jobs::default(), vec![Report::Relaying(relaying)]);
-        Self { secret, seed, is_enabled: false, session: None, is_trusted: None, jobs, relaying, reports }
+        Self {
+            secret,
+            seed,
+            is_enabled: false,
+            session: None,
+            departure: None,
+            prompted: None,
+            is_trusted: None,
+            jobs,
+            relaying,
+            reports,
+        }
     }
 
     /// `next` is `None` while there is no way to ask.
     pub fn configure(&mut self, is_enabled: bool, next: Option<NextFirewall>, now: Instant) {
         self.is_enabled = is_enabled;
+        if is_enabled {
+            self.departure = None;
+        } else if let Some(session) = self.session.take_if(|_| self.relaying) {
+            (self.departure, self.is_trusted) =
+                (Some(Departure::new(session, self.jobs.withdrawals(now), now)), None);
+        }
         let contact = next.filter(|_| is_enabled).map(|NextFirewall { router, own, inner }| Contact {
             own: own.into(),
             server: router.into(),
@@ -73,17 +99,19 @@ impl PinholeRelay {
             .for_each(|it| it.ask_for_address(now));
     }
 
-    pub fn server(&self) -> Option<IpAddr> {
-        self.session.as_ref().map(|it| it.contact.server)
+    pub fn is_departing(&self) -> bool {
+        self.departure.is_some()
     }
 
-    pub fn drive(&mut self, errands: Vec<Errand>, now: Instant) -> (Vec<Transmit>, Vec<Report>) {
+    pub fn drive(&mut self, table: View, errands: Vec<Errand>, now: Instant) -> (Vec<Transmit>, Vec<Report>) {
         self.run_errands(errands, now);
         self.jobs.expire(self.session.as_mut(), &mut self.reports, now);
         let mut transmits = Vec::from_iter(iter::from_fn(|| self.session.as_mut()?.poll_transmit(now)));
         // Sending may have shown that the firewall is silent.
         self.decide_relaying(now);
         transmits.extend(iter::from_fn(|| self.session.as_mut()?.poll_transmit(now)));
+        transmits.extend(self.departure.iter_mut().flat_map(|it| it.drive(table, now)));
+        self.departure.take_if(|it| it.is_over(now));
         (transmits, mem::take(&mut self.reports))
     }
 
@@ -92,6 +120,7 @@ impl PinholeRelay {
             .as_ref()
             .and_then(Session::poll_timeout)
             .into_iter()
+            .chain(self.departure.as_ref().map(Departure::poll_timeout))
             .chain(self.jobs.next_deadline())
             .min()
     }
@@ -119,7 +148,18 @@ impl PinholeRelay {
     }
 
     fn take(&mut self, arrival: Arrival, table: View, now: Instant) -> Result<(), Ignored> {
+        if let Some(departure) = &mut self.departure {
+            return departure.receive(arrival, table, now);
+        }
         let session = self.session.as_mut().ok_or(Ignored::Unexpected)?;
+        // A router announces from its link-local address, even if the route names a global one. Its answer then tells.
+        if is_announced_by_another(arrival, session.contact.server) {
+            if self.prompted.is_none_or(|at| at + PROMPT_SPACING <= now) {
+                self.prompted = Some(now);
+                session.ask_for_address(now);
+            }
+            return Ok(());
+        }
         let Some((key, answer)) = session.receive(arrival, now)? else { return Ok(()) };
         session.learn(key, answer, &mut Vec::new(), now);
         match answer {
@@ -154,4 +194,9 @@ impl PinholeRelay {
             }
         }
     }
+}
+
+fn is_announced_by_another(arrival: Arrival, server: IpAddr) -> bool {
+    let Arrival::Datagram { source, bytes, .. } = arrival else { return false };
+    source.ip() != server && Response::parse(bytes).is_ok_and(|it| it.operation == Operation::Announce)
 }

@@ -31,7 +31,7 @@ pub struct Session {
     address_mapping: Want,
     /// What the server last assigned to the address mapping.
     assigned: Option<SocketAddr>,
-    /// The client's last recovery that [`Self::take_recovery`] has told of.
+    /// The last loss of state that [`Self::take_recovery`] has told of.
     recovered: Option<Instant>,
 }
 
@@ -110,7 +110,7 @@ impl Session {
     pub fn take_recovery(&mut self) -> bool {
         let recovered = match &self.client {
             Client::Pcp(client) => client.recovered(),
-            Client::Serial(client) => client.recovered(),
+            Client::Serial(client) => client.lost_at(),
         };
         std::mem::replace(&mut self.recovered, recovered) != recovered
     }
@@ -120,6 +120,13 @@ impl Session {
         match &mut self.client {
             Client::Pcp(client) => client.request(self.address_mapping.clone(), Urgency::Awaited, now),
             Client::Serial(client) => client.beat_now(now),
+        }
+    }
+
+    /// Deletes the address mapping, which only PCP has on the server.
+    pub fn leave(&mut self, now: Instant) {
+        if let Client::Pcp(client) = &mut self.client {
+            client.request(self.address_mapping.clone().deletion(), Urgency::Awaited, now);
         }
     }
 

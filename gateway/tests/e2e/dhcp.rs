@@ -173,7 +173,9 @@ fn forget_ends_a_hold_down_that_an_earlier_daemon_began() {
 
 fn wait_for_upstream(home: &Gateway, state: &str, server: &str, source: &str) {
     let wanted = json!({ "state": state, "server": server, "source": source });
-    wait_for(&wanted.to_string(), || Ok(home.status()?["upstream"] == wanted)).unwrap();
+    let is_it =
+        |found: &serde_json::Value| ["state", "server", "source"].iter().all(|it| found[it] == wanted[it]);
+    wait_for(&wanted.to_string(), || Ok(is_it(&home.status()?["upstream"]))).unwrap();
 }
 
 #[test]

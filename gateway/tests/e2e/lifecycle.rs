@@ -84,6 +84,7 @@ fn detach_leaves_forwarding_on_if_it_was_on_before() {
 fn web_mapping(gateway: &Gateway) -> Value {
     let mut mapping = gateway.mappings().unwrap().into_iter().find(|it| it["protocol"] == "tcp").unwrap();
     assert!(mapping["expires_in"].take().as_u64().unwrap() > 0);
+    assert!(mapping["leases"][0]["expires_in"].take().as_u64().unwrap() > 0);
     (mapping["packets"], mapping["bytes"]) = (Value::Null, Value::Null);
     mapping
 }

@@ -130,7 +130,7 @@ fn upnpc_opens_a_port_on_the_aftr_that_outlasts_both_daemons(mode: &str) {
     let (home, carrier) = (lab.gateway("home"), lab.gateway("carrier"));
     assert_eq!(
         home.status().unwrap()["upstream"],
-        json!({ "state": "relaying", "server": AFTR, "source": "aftr" })
+        json!({ "state": "relaying", "server": AFTR, "source": "aftr", "protocol": "pcp", "leftovers": 0, "firewall6": null })
     );
     assert_eq!(home.status().unwrap()["tunnel"], json!({ "b4": B4, "aftr": AFTR }));
     assert_tcp_closed(&lab, 8080, 8000);

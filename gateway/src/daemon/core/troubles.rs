@@ -7,6 +7,7 @@ use crate::admin::Trouble;
 use crate::config::Ports;
 use crate::table::{Extent, Forward, Mapping, Owner, Refusal, Shortfall, View};
 use crate::uplink::Uplink;
+use crate::upstream::MAX_PORTS_WITHOUT_PCP;
 use crate::wire::pcp::ResultCode;
 
 pub const BARRED: &str = "its external address is a LAN's, an uplink's router's, or a broadcast address; name one that the provider gives you";
@@ -49,14 +50,22 @@ pub fn of_refusal(mapping: &Mapping, refusal: Refusal, view: View) -> Trouble {
             "the uplink has no NAT here, and the next one gives nobody every port".into()
         }
         Refusal::UpstreamSilent => "the next NAT does not answer".into(),
+        Refusal::Upstream { result, .. } if ResultCode(result) == ResultCode::NETWORK_FAILURE => {
+            "the next NAT fails to open it, or does not answer when it is asked for it".into()
+        }
         Refusal::Upstream { result, .. } => format!("the next NAT refuses it with {}", ResultCode(result)),
         other => other.reason().replace('_', " "),
     };
     Trouble { mapping: name(mapping), in_force: false, reason }
 }
 
-/// For a mapping that the table has. Only the administrator's can have such a trouble.
+/// For a mapping that the table has. A client's mapping has a trouble only after the WAN address has changed.
 pub fn of_mapping(mapping: &Mapping, view: View, inputs: &Inputs) -> Option<Trouble> {
+    if mapping.upstream.is_some() && view.renumbered_at(mapping.id).is_some() {
+        let reason = "the next NAT has not granted it for the new WAN address, and may keep its port for the old one; \
+                      delete that entry there, or wait until its lease ends";
+        return Some(Trouble { mapping: name(mapping), in_force: false, reason: reason.into() });
+    }
     mapping.owner.is_static().then_some(())?;
     let (host, view) = (mapping.internal.host, view.on(mapping.uplink()));
     let (in_force, reason) = if !mapping.has_chosen_address && view.external_address().is_none() {
@@ -74,6 +83,16 @@ pub fn of_mapping(mapping: &Mapping, view: View, inputs: &Inputs) -> Option<Trou
         (true, "the next NAT cannot be asked for every port; make this gateway its DMZ host".into())
     } else {
         match view.shortfall(mapping)? {
+            Shortfall::Granted(ports)
+                if ports.get() == MAX_PORTS_WITHOUT_PCP && !view.is_relaying_by_pcp() =>
+            {
+                (
+                    true,
+                    format!(
+                        "only its first {ports} ports are public: a router without PCP is asked for no more"
+                    ),
+                )
+            }
             Shortfall::Granted(ports) => {
                 (true, format!("the next NAT has granted only {ports} of its ports"))
             }

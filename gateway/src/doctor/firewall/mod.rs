@@ -14,8 +14,8 @@ use ipnet::IpNet;
 use self::packet::Packet;
 use self::ruleset::Ruleset;
 use super::{Check, Finding, Level};
-use crate::admin::{MappingRow, Status, UpstreamState};
-use crate::config::{Config, DatapathMode};
+use crate::admin::{MappingRow, Status, UpstreamState, UpstreamStatus};
+use crate::config::{Config, DatapathMode, UpstreamProtocol};
 use crate::datapath::PacketPath;
 use crate::host::detour::ROUTED as DETOUR;
 use crate::host::{Link, Network};
@@ -112,7 +112,7 @@ fn judge(ruleset: &Ruleset, need: &Need) -> Vec<Finding> {
 }
 
 fn needs(config: &Config, uplink: &Uplink, network: &Network, status: Option<&Status>) -> Vec<Need> {
-    let relay = status.and_then(|status| status.uplinks.get(uplink.id().index())).map(|it| it.upstream.state);
+    let relay = status.and_then(|status| status.uplinks.get(uplink.id().index())).map(|it| it.upstream);
     let has_fast_path = match status {
         Some(status) => {
             status.datapath.interfaces.iter().any(|it| it.reason.is_none() || it.path != PacketPath::Tc)
@@ -139,9 +139,11 @@ fn needs(config: &Config, uplink: &Uplink, network: &Network, status: Option<&St
     if config.nat64.is_some() || config.aftr.is_some() {
         needs.extend(forwarded(config, uplink, DETOUR, None, has_fast_path));
     }
-    if uplink.is_active()
-        && relay.is_some_and(|it| !matches!(it, UpstreamState::Off | UpstreamState::NotNeeded))
-    {
+    let is_announced = |it: UpstreamStatus| {
+        !matches!(it.state, UpstreamState::Off | UpstreamState::NotNeeded)
+            && it.protocol != Some(UpstreamProtocol::Upnp)
+    };
+    if uplink.is_active() && relay.is_some_and(is_announced) {
         needs.push(announcements(uplink));
     }
     needs

@@ -10,7 +10,7 @@ use crate::upstream::dialect::{Inside, Opening, Outcome, Task};
 use crate::wire::pcp::{Lifetime, PcpOption, PortSet, ResultCode};
 
 /// Each port of a range is an entry of its own, and small routers have room for few.
-const MAX_PORTS: u16 = 64;
+pub const MAX_PORTS: u16 = 64;
 /// RFC 6886 §3.3 recommends this lifetime. It also bounds how long an entry outlives a gateway that never comes back.
 const LONGEST_LEASE: Lifetime = Lifetime(7200);
 /// Some routers refuse a shorter lease. The mapping is deleted when it ends, whatever its lease there.
@@ -60,6 +60,8 @@ pub struct Booking {
     round: Option<Round>,
     /// `None` while the mapping is not known to be in place.
     renew_at: Option<Instant>,
+    /// When the last round ended in a grant.
+    granted_at: Option<Instant>,
 }
 
 /// What a booking needs next.
@@ -82,6 +84,7 @@ impl Booking {
             is_misplaced: false,
             round: None,
             renew_at: None,
+            granted_at: None,
         };
         // After a restart, only the request tells what the router was once asked for.
         let may_be_held = aim != Aim::Keep || !suggested.ip().is_unspecified();
@@ -98,11 +101,21 @@ impl Booking {
 
     /// Has the next round ask for every port again.
     pub fn doubt(&mut self) {
-        (self.renew_at, self.failures) = (None, 0);
+        self.renew_at = None;
     }
 
-    pub fn is_in_place(&self) -> bool {
-        self.aim == Aim::Keep && self.renew_at.is_some()
+    /// Whether the mapping is taken to be in place, and has not been seen there for as long as `spacing`.
+    pub fn may_check(&self, spacing: Duration, now: Instant) -> bool {
+        self.aim == Aim::Keep
+            && self.renew_at.is_some()
+            && self.granted_at.is_some_and(|at| at + spacing <= now)
+    }
+
+    /// Ends the round in a refusal, if the router has never granted the mapping.
+    pub fn give_up_if_new(&mut self, now: Instant) -> Option<Need> {
+        let is_new = self.aim == Aim::Keep && self.want.map.external.ip().is_unspecified();
+        let round = self.round.take_if(|_| is_new)?;
+        Some(self.conclude(Round { refusal: Some(ResultCode::NETWORK_FAILURE), ..round }, None, now))
     }
 
     /// The inner port that this public port is being kept for, if it is one of the mapping's.
@@ -194,6 +207,7 @@ impl Booking {
             lifetime: self.lease(),
             description: description.unwrap_or_default(),
             is_check,
+            may_be_held: done < self.held.count,
         }
     }
 
@@ -206,6 +220,7 @@ impl Booking {
         };
         let (external, lifetime) = (SocketAddr::new(public, self.held.first), round.lifetime);
         self.want.assigned(external);
+        self.granted_at = Some(now);
         let halfway = now + (lifetime / 2).max(SHORTEST_RENEWAL);
         // A check renews nothing for certain.
         self.renew_at = if round.is_check { self.renew_at.map(|at| at.min(halfway)) } else { Some(halfway) };

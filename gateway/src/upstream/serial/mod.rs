@@ -10,7 +10,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::Bound;
 use std::time::{Duration, Instant};
 
-pub use self::booking::Aim;
+pub use self::booking::{Aim, MAX_PORTS};
 use self::booking::{Booking, ERROR_LIFETIME, Need};
 use super::dialect::{Dialect, Outcome, Task};
 use super::transit::{Arrival, Transmit};
@@ -62,6 +62,7 @@ pub struct SerialClient {
     last_checked: Option<Key>,
     recover_at: Option<Instant>,
     recovered: Option<Instant>,
+    lost_at: Option<Instant>,
     tidying: Option<Tidying>,
 }
 
@@ -83,6 +84,7 @@ impl SerialClient {
             last_checked: None,
             recover_at: None,
             recovered: None,
+            lost_at: None,
             tidying: None,
         }
     }
@@ -120,13 +122,13 @@ impl SerialClient {
         }
     }
 
-    /// When every mapping was last asked for again.
-    pub fn recovered(&self) -> Option<Instant> {
-        self.recovered
+    /// When the router last seemed to have lost its state.
+    pub fn lost_at(&self) -> Option<Instant> {
+        self.lost_at
     }
 
     /// Asks for every mapping again from `at` on.
-    pub fn recover(&mut self, at: Instant) {
+    fn recover(&mut self, at: Instant) {
         let at = self.recovered.map_or(at, |last| at.max(last + RECOVERY_SPACING));
         self.recover_at = Some(self.recover_at.map_or(at, |planned| planned.min(at)));
     }
@@ -179,7 +181,10 @@ impl SerialClient {
             self.recovered = Some(now);
             for (&key, booking) in &mut self.bookings {
                 booking.doubt();
-                self.schedule.hasten(key, now);
+                // The outage may have been this very mapping's doing, so its own back-off stands.
+                if booking.failures == 0 {
+                    self.schedule.hasten(key, now);
+                }
             }
         }
         if self.heartbeat_at <= now {
@@ -191,20 +196,25 @@ impl SerialClient {
             let Some(booking) = self.bookings.get_mut(&key) else { continue };
             match booking.need(self.own, self.public, now) {
                 Need::Task(task) => return Some((task, Some((key, urgency)))),
-                Need::Answer(answer, again) => {
-                    self.answers.extend((booking.aim != Aim::Discard).then_some((key, answer)));
-                    match again {
-                        Some(at) => self.plan(key, Urgency::Background, at),
-                        None => _ = self.bookings.remove(&key),
-                    }
-                }
+                Need::Answer(answer, again) => self.conclude(key, answer, again),
             }
         }
         self.tidying.filter(|it| it.due <= now).map(|it| (Task::Tidy(it.index), None))
     }
 
+    fn conclude(&mut self, key: Key, answer: Answer, again: Option<Instant>) {
+        if self.bookings.get(&key).is_some_and(|it| it.aim != Aim::Discard) {
+            self.answers.push_back((key, answer));
+        }
+        match again {
+            Some(at) => self.plan(key, Urgency::Background, at),
+            None => _ = self.bookings.remove(&key),
+        }
+    }
+
     fn follow_dialect(&mut self, now: Instant) {
         if let Some(delay) = self.dialect.take_loss() {
+            self.lost_at = Some(now);
             self.recover(now + delay);
         }
         let Some(outcome) = self.dialect.take_outcome() else { return };
@@ -229,7 +239,13 @@ impl SerialClient {
         booking.note(task, outcome);
         booking.failures = if outcome == Outcome::Unanswered { booking.failures + 1 } else { 0 };
         let at = now + retry(booking.failures, LONGEST_RETRY);
-        self.plan(key, urgency, at);
+        // One request can keep a router busy for long, as a port that its rules deny does miniupnpd. Where no client waits,
+        // the table is told at once, so that it names the forward and backs off.
+        let is_stalled = booking.failures > 0 && urgency == Urgency::Background;
+        match is_stalled.then(|| booking.give_up_if_new(now)).flatten() {
+            Some(Need::Answer(answer, again)) => self.conclude(key, answer, again),
+            _ => self.plan(key, urgency, at),
+        }
         // The router may have chosen a port that only the lost reply told of.
         if outcome == Outcome::Unanswered && matches!(task, Task::Open(opening) if !opening.exact) {
             self.plan_tidying(now);
@@ -258,6 +274,9 @@ impl SerialClient {
             self.recover(now);
             self.plan_tidying(now);
         }
+        if public != self.public {
+            self.lost_at = Some(now);
+        }
         (self.public, self.missed_beats, self.is_silent) = (public, 0, false);
         self.heartbeat_at = now + HEARTBEAT;
         self.answers.push_back((self.address_key, answer));
@@ -266,11 +285,13 @@ impl SerialClient {
 
     /// Has the next few mappings checked.
     fn check_some(&mut self, now: Instant) {
+        let spacing = self.dialect.check_spacing();
         let count = self.bookings.len().div_ceil(BEATS_PER_PASS).min(MAX_CHECKS);
         let later = self
             .bookings
             .range((self.last_checked.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
-        for (&key, _) in later.chain(&self.bookings).filter(|(_, it)| it.is_in_place()).take(count) {
+        for (&key, _) in later.chain(&self.bookings).filter(|(_, it)| it.may_check(spacing, now)).take(count)
+        {
             self.schedule.hasten(key, now);
             self.last_checked = Some(key);
         }

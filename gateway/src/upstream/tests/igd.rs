@@ -32,6 +32,8 @@ pub struct Igd {
     pub needs_equal_ports: bool,
     /// Takes a renewal for a conflict.
     pub never_renews: bool,
+    /// Stores this in the place of every description.
+    pub rewrites_to: Option<&'static str>,
     /// Actions that draw error 401.
     pub lacks: Vec<&'static str>,
     /// Drops the connection of any call that names this public port.
@@ -54,6 +56,7 @@ impl Igd {
             refuses_leases: None,
             needs_equal_ports: false,
             never_renews: false,
+            rewrites_to: None,
             lacks: Vec::new(),
             chokes_on: None,
             hears_unicast: true,
@@ -186,8 +189,14 @@ impl Igd {
             return Err(718);
         }
         let expires = (lease != 0).then(|| now + Duration::from_secs(lease));
-        self.entries
-            .insert(name, Entry { inside, description: text("NewPortMappingDescription").into(), expires });
+        self.entries.insert(
+            name,
+            Entry {
+                inside,
+                description: self.rewrites_to.unwrap_or(text("NewPortMappingDescription")).into(),
+                expires,
+            },
+        );
         Ok(())
     }
 }

@@ -1,12 +1,14 @@
 //! Relaying by NAT-PMP, and the choice among the protocols.
 
+use std::time::Duration;
+
 use super::cascade::{Cascade, ROUTER};
 use super::igd::Igd;
-use super::{WEEK, add, add_any, result_of};
+use super::{WEEK, add, add_any, forward, result_of};
 use crate::admin::UpstreamState;
 use crate::config::UpstreamProtocol::{self, NatPmp, Pcp, Upnp};
 use crate::table::testing::EXTERNAL;
-use crate::table::{Command, Owner};
+use crate::table::{Command, Owner, Shortfall};
 use crate::wire::pcp::{ResultCode, SERVER_PORT};
 
 fn between(order: &[UpstreamProtocol], served: &[UpstreamProtocol]) -> Cascade {
@@ -163,4 +165,30 @@ fn the_refusal_of_a_pcp_request_is_not_taken_for_that_of_a_natpmp_mapping() {
     cascade.requests_lost = 0.0;
     cascade.wait(1);
     assert!(cascade.home.outcome(ticket).unwrap().is_ok());
+}
+
+#[test]
+fn a_forward_that_stalls_a_natpmp_router_is_named_and_backs_off() {
+    let mut cascade = by_natpmp();
+    cascade.reload(|config| config.forward = vec![forward("443")]);
+    let asked =
+        |it: &Cascade| it.sent.iter().filter(|it| it.starts_with(&[0, 2, 0, 0, 1, 187, 1, 187])).count();
+    // Each request for the port makes the router deaf for ten seconds.
+    let (mut seen, mut deaf_for) = (0, 0_u32);
+    cascade.requests_lost = 1.0;
+    for _ in 0..1000 {
+        cascade.wait(1);
+        deaf_for = if std::mem::replace(&mut seen, asked(&cascade)) < seen {
+            10
+        } else {
+            deaf_for.saturating_sub(1)
+        };
+        let is_due = cascade.home.table.next_deadline() <= Some(cascade.home.now + Duration::from_secs(1));
+        cascade.requests_lost = if deaf_for > 0 || is_due { 1.0 } else { 0.0 };
+    }
+    // Three tries after 0, 30, 90, 210, 450 and 930 seconds.
+    assert_eq!(seen, 3 * 6);
+    let view = cascade.home.table.view();
+    assert!(matches!(view.iter().find_map(|it| view.shortfall(it)), Some(Shortfall::Refused(_))));
+    cascade.open(add(8080));
 }

@@ -7,7 +7,7 @@ use super::igd::Igd;
 use super::{add, add_any, forward, result_of};
 use crate::admin::UpstreamState;
 use crate::config::{UpstreamMode, UpstreamProtocol};
-use crate::net::{Nonce, Port, Protocol};
+use crate::net::{Nonce, Port, Protocol, UplinkId};
 use crate::table::testing::EXTERNAL;
 use crate::table::{Command, Mapping, Owner, PcpData, Refusal, Request, Shape, Shortfall, Suggestion};
 use crate::wire::pcp::ResultCode;
@@ -266,6 +266,8 @@ fn a_call_that_the_router_chokes_on_holds_up_no_other() {
         assert_eq!((cascade.home.now, cascade.state()), (start, UpstreamState::Relaying));
         cascade.wait(7);
     }
+    let view = cascade.home.table.view();
+    assert!(matches!(view.iter().find_map(|it| view.shortfall(it)), Some(Shortfall::Refused(_))));
 }
 
 #[test]
@@ -351,4 +353,36 @@ fn a_reload_that_ends_relaying_by_upnp_deletes_the_entries() {
         assert_eq!(cascade.igd().ports(), []);
         assert_eq!(cascade.home.table.get(id).unwrap().public(), (WAN, 8080).into());
     }
+}
+
+#[test]
+fn a_router_that_rewrites_descriptions_keeps_no_entry_of_the_gateways() {
+    for text in ["UPnP", ""] {
+        let mut cascade =
+            Cascade::by_upnp(Igd { rewrites_to: Some(text), refuses_leases: Some(725), ..Igd::new(IP1) });
+        cascade.igd().occupy(8082, "100.64.0.2:8082");
+        let [first, second, by_hand] = [8080, 8081, 8082].map(|port| cascade.open(add(port)));
+        cascade.wait(100);
+        cascade.close(&first);
+        cascade.close(&by_hand);
+        cascade.restart_home();
+        cascade.wait(100);
+        cascade.close(&second);
+        assert_eq!(cascade.igd().ports(), [(8082, 8082)]);
+    }
+}
+
+#[test]
+fn a_router_that_is_away_when_relaying_is_turned_off_gets_its_deletes_later() {
+    let mut cascade = Cascade::by_upnp(Igd { refuses_leases: Some(725), ..Igd::new(IP1) });
+    let leftovers = |it: &Cascade| it.relay.status(&it.home.table, UplinkId::FIRST).leftovers;
+    cascade.open(add(8080));
+    cascade.requests_lost = 1.0;
+    cascade.wait(60);
+    cascade.reload(|config| config.upstream.mode = UpstreamMode::Off);
+    cascade.wait(600);
+    assert_eq!(leftovers(&cascade), 1);
+    cascade.requests_lost = 0.0;
+    cascade.wait(15);
+    assert_eq!((cascade.igd().ports(), leftovers(&cascade)), (Vec::new(), 0));
 }

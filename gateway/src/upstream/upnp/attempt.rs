@@ -7,6 +7,7 @@ use std::net::IpAddr;
 
 use super::control_point::{ACTION_FAILED, Call, NOT_AUTHORIZED, Reply};
 use super::entry::{self, Entry, Signature};
+use super::ownership::Ownership;
 use super::{NO_SUCH_ENTRY, Next};
 use crate::net::Port;
 use crate::upstream::dialect::{Holder, Opening, Outcome};
@@ -41,6 +42,7 @@ pub struct Context<'a> {
     pub is_version_2: bool,
     pub holder: Holder<'a>,
     pub quirks: &'a mut Quirks,
+    pub ownership: &'a mut Ownership,
     /// Set when a mapping has gone from the router.
     pub has_lost: &'a mut bool,
 }
@@ -97,10 +99,18 @@ impl Attempt {
         // An error may also mean that the router cannot tell, or that it hides other clients' entries.
         let is_certain = found.is_some() || matches!(reply, Err(NO_SUCH_ENTRY));
         *cx.has_lost |= self.opening.is_check && is_certain && !is_it && self.port == self.opening.public;
+        let name = (self.opening.inside.protocol, self.port);
+        if !is_it {
+            cx.ownership.forget(name);
+        }
+        // A port of the attempt's own choosing leads here only if an earlier attempt's reply was lost.
+        let may_be_held = self.opening.may_be_held || self.port != self.opening.public;
+        let is_foreign =
+            found.as_ref().is_some_and(|it| is_it && cx.ownership.is_foreign(name, it, may_be_held));
         match found {
             // The owner of the router has forwarded this very port. That entry serves, and is neither renewed nor deleted.
-            Some(it) if is_it && it.is_foreign() && it.is_enabled => self.opened(),
-            Some(it) if is_it && !it.is_foreign() => {
+            Some(it) if is_foreign && it.is_enabled => self.opened(),
+            Some(it) if is_it && !is_foreign => {
                 let lasts = match it.lease {
                     0 => self.opening.is_check || cx.quirks.only_permanent_leases,
                     left => self.opening.is_check && left > NEARLY_OVER.min(self.opening.lifetime.0 / 4),

@@ -216,7 +216,7 @@ fn reply_in(response: &Response) -> Option<Reply> {
     let elements = Elements::parse(&response.body).unwrap_or_default();
     match (response.status, elements.text("errorCode")) {
         (_, Some(code)) => Some(Err(code.parse().unwrap_or(ACTION_FAILED))),
-        (200, None) => elements.text("Body").is_some().then_some(Ok(elements)),
+        (200, None) => elements.text("Envelope").is_some().then_some(Ok(elements)),
         (401 | 403, None) => Some(Err(NOT_AUTHORIZED)),
         (500, None) => Some(Err(ACTION_FAILED)),
         _ => None,

@@ -52,13 +52,12 @@ impl Entry {
 
     /// Whether this gateway has made it, on any address with its present signature, or on `own` with one that it has lost.
     pub fn is_made_by(&self, signature: Signature, own: IpAddr) -> bool {
-        self.description.starts_with(&signature.text())
-            || (self.description.starts_with(PREFIX) && self.endpoint.ip() == own)
+        self.description.starts_with(&signature.text()) || (self.is_signed() && self.endpoint.ip() == own)
     }
 
-    /// Whether someone else has made it, such as the router's owner. Some routers keep no description, which proves nothing.
-    pub fn is_foreign(&self) -> bool {
-        !self.description.is_empty() && !self.description.starts_with(PREFIX)
+    /// Whether its description is that of any portgate.
+    pub fn is_signed(&self) -> bool {
+        self.description.starts_with(PREFIX)
     }
 }
 

@@ -3,6 +3,7 @@
 mod attempt;
 mod control_point;
 mod entry;
+mod ownership;
 
 use std::mem;
 use std::net::IpAddr;
@@ -13,6 +14,7 @@ pub use self::control_point::CALL_TIME;
 use self::control_point::{Call, ControlPoint, GET_ADDRESS, NOT_AUTHORIZED, Reply};
 use self::entry::Entry;
 pub use self::entry::Signature;
+use self::ownership::Ownership;
 use super::dialect::{Dialect, Holder, Inside, Outcome, Task};
 use super::transit::{Arrival, Transmit};
 use crate::net::Port;
@@ -43,6 +45,7 @@ pub struct Upnp {
     control_point: ControlPoint,
     signature: Signature,
     quirks: Quirks,
+    ownership: Ownership,
     purpose: Option<Purpose>,
     outcome: Option<Outcome>,
     has_lost: bool,
@@ -55,6 +58,7 @@ impl Upnp {
             control_point,
             signature,
             quirks: Quirks::default(),
+            ownership: Ownership::default(),
             purpose: None,
             outcome: None,
             has_lost: false,
@@ -68,6 +72,7 @@ impl Upnp {
 
     fn replied(&mut self, purpose: &mut Purpose, reply: &Reply, holder: Holder) -> Next {
         let (own, found) = (self.control_point.own(), reply.as_ref().ok().and_then(Entry::read));
+        found.iter().for_each(|it| self.ownership.learn(it));
         match *purpose {
             Purpose::Address => Next::End(match control_point::address_in(reply) {
                 Some(address) => Outcome::Address(address),
@@ -79,14 +84,20 @@ impl Upnp {
             }),
             Purpose::Open(ref mut attempt) => {
                 let is_version_2 = self.control_point.service_type() == Some(WAN_IP_CONNECTION_2);
-                let (signature, quirks, has_lost) = (self.signature, &mut self.quirks, &mut self.has_lost);
-                attempt
-                    .replied(reply, &mut Context { signature, own, is_version_2, holder, quirks, has_lost })
+                let Self { signature, ref mut quirks, ref mut ownership, ref mut has_lost, .. } = *self;
+                attempt.replied(
+                    reply,
+                    &mut Context { signature, own, is_version_2, holder, quirks, ownership, has_lost },
+                )
             }
             Purpose::LookToClose(inside, public) => {
+                let name = (inside.protocol, public);
                 let is_gone = matches!(reply, Err(NO_SUCH_ENTRY))
-                    || found.is_some_and(|it| it.endpoint != inside.endpoint || it.is_foreign())
+                    || found.is_some_and(|it| {
+                        it.endpoint != inside.endpoint || self.ownership.is_foreign(name, &it, true)
+                    })
                     || holder(inside.protocol, public).is_some_and(|it| it != inside);
+                self.ownership.forget(name);
                 if is_gone {
                     return Next::End(Outcome::Closed);
                 }
@@ -146,6 +157,10 @@ impl Dialect for Upnp {
         };
         self.purpose = Some(purpose);
         self.control_point.call(call, now);
+    }
+
+    fn check_spacing(&self) -> Duration {
+        Duration::ZERO
     }
 
     fn poll_transmit(&mut self, now: Instant) -> Option<Transmit> {

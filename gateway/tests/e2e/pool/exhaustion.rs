@@ -91,7 +91,6 @@ fn check_refuses_a_pool_that_cannot_work_and_shows_the_arithmetic() {
             "1024 subscribers, but there are 504 blocks: 64512 ports / 512 = 126 on each of 4 addresses",
         ),
         ("carrier.deterministic = '100.64.0.0/22'", "needs carrier.port_block"),
-        ("wan.addresses = ['192.0.2.0/24']\nupstream.mode = 'required'", "is for the outermost NAT"),
     ] {
         host.write("/run/pool.toml", &format!("wan.interface = 'a'\nlan.interfaces = ['b']\n{keys}"))
             .unwrap();

@@ -15,8 +15,13 @@ use crate::support::*;
 const HOME_WAN6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 2, 0, 0, 0, 0, 2);
 const TRUST: &str = "pcp.third_party = ['2001:db8:2::2/128']";
 
-/// `client`, `home`, `router`, `remote`, with a firewall on both gateways. `home` knows its router by a link-local address.
+/// `client`, `home`, `router`, `remote`, with a firewall on both gateways.
 fn two_firewalls(config: &str, state: &str) -> Lab {
+    two_firewalls_by("fe80::1", config, state)
+}
+
+/// `router` is the address that the default route of `home` names.
+fn two_firewalls_by(router: &str, config: &str, state: &str) -> Lab {
     let topology = Topology::firewall6()
         .unplug("home", "wan")
         .unroute("home")
@@ -28,7 +33,7 @@ fn two_firewalls(config: &str, state: &str) -> Lab {
         .gateway("router", "wan", &["lan"])
         .config("router", &format!("firewall6.enabled = true\n{config}"));
     let lab = launch(topology);
-    run(lab.host("home"), "ip -6 route add default via fe80::1 dev wan");
+    run(lab.host("home"), &format!("ip -6 route add default via {router} dev wan"));
     await_state(&lab, state);
     lab
 }
@@ -44,9 +49,10 @@ fn above(lab: &Lab) -> usize {
     lab.gateway("router").mappings().unwrap().iter().filter(is_clients).count()
 }
 
-#[test]
-fn a_pinhole_opens_both_firewalls_and_outlasts_the_loss_of_either() {
-    let lab = two_firewalls(TRUST, "relaying");
+in_modes!(a_pinhole_opens_both_firewalls_and_outlasts_the_loss_of_either: link_local = "fe80::1", global = "2001:db8:2::1");
+
+fn a_pinhole_opens_both_firewalls_and_outlasts_the_loss_of_either(router: &str) {
+    let lab = two_firewalls_by(router, TRUST, "relaying");
     let map = format!("map -6 tcp 8000 {NONCE}");
     assert_eq!(pcp(&lab, &map)["external"], format!("[{CLIENT6}]:8000"));
     assert_open(&lab, 8000);
@@ -108,4 +114,14 @@ fn a_router_that_does_not_trust_the_gateway_costs_no_pinhole_here() {
     let _listener = lab.host("client").listen((CLIENT6, 8000)).unwrap();
     lab.gateway("home").reload().unwrap();
     await_connection(&lab, (CLIENT6, 8000).into());
+}
+
+#[test]
+fn a_reload_that_turns_the_firewall_or_relaying_off_closes_the_pinholes_above() {
+    for off in ["firewall6.enabled = false", "upstream.mode = 'off'"] {
+        let lab = two_firewalls(TRUST, "relaying");
+        pcp(&lab, "map -6 tcp 8000");
+        lab.gateway("home").reconfigure(off).unwrap();
+        wait_for("the deletes", || Ok(lab.gateway("router").count("/pinholes")? == 0)).unwrap();
+    }
 }

@@ -6,6 +6,7 @@ use super::{EVERY_PROTOCOL, await_connection, await_tcp_open, below_miniupnpd, p
 use crate::doctor::{assert_finds, await_trouble};
 use crate::edge::deliver_soon;
 use crate::edge::uplinks::two_carriers;
+use crate::nat_stun::stun_server;
 use crate::natpmp::natpmpc;
 use crate::pcp_command::{NONCE, external, granted, let_the_epoch_age, lose_state};
 use crate::proxy::three_nats;
@@ -164,4 +165,12 @@ fn the_default_opens_nothing_by_upnp_and_doctor_says_that_it_could() {
     home.reconfigure(EVERY_PROTOCOL).unwrap();
     await_tcp_open(&lab, 8080, 8000);
     assert_contains(&home.output(&["status"]).unwrap(), &["relaying to the UPnP server at 192.168.0.1"]);
+}
+
+#[test]
+fn doctor_warns_when_stun_sees_another_address_than_the_router_grants_ports_on() {
+    let (lab, _server) = below_miniupnpd(Miniupnpd::UPNP_ALONE, "");
+    let _coturn = stun_server(lab.host("remote"));
+    lab.gateway("home").reconfigure(&format!("wan.stun = ['{REMOTE}']")).unwrap();
+    await_trouble(lab.gateway("home"), "grants the ports on 11.0.0.1, but STUN sees 203.0.113.1");
 }

@@ -104,8 +104,10 @@ impl Place {
 }
 
 impl Relays {
-    pub fn has_run(&self) -> bool {
-        !self.places.is_empty()
+    pub fn is_departing(&self) -> bool {
+        self.places.iter().any(|it| it.relay.is_departing())
+            || self.pinholes.as_ref().is_some_and(PinholeRelay::is_departing)
+            || !self.departures.is_empty()
     }
 
     pub fn read_dhcp(&mut self, config: &Config) {
@@ -170,11 +172,8 @@ impl Relays {
         let id = inputs.uplinks().iter().find(|it| it.index() == Some(link)).ok_or("not_from_wan")?.id();
         self.configure(sources);
         // One router may be both the next firewall and a B4's server.
-        let by_firewall = self.pinholes.as_mut().filter(|it| {
-            let is_from_it =
-                matches!(arrival, Arrival::Datagram { source, .. } if Some(source.ip()) == it.server());
-            is_from_it && self.firewall_link == Some(link)
-        });
+        let is_ipv6 = matches!(arrival, Arrival::Datagram { source, .. } if source.is_ipv6());
+        let by_firewall = self.pinholes.as_mut().filter(|_| is_ipv6 && self.firewall_link == Some(link));
         let by_firewall = by_firewall.map(|relay| {
             table.exchange_pinholes(|table, errands, now| relay.receive(arrival, table, errands, now))
         });
@@ -219,9 +218,10 @@ impl Relays {
         let (relay, is_enabled) =
             (self.pinholes.get_or_insert_with(new), has_ipv6 && relays_pinholes(&config));
         let next = is_enabled.then(|| next_firewall(&config, &inputs.network(), &inputs.uplinks())).flatten();
-        self.firewall_link = next.map(|(link, _)| link);
+        // A departure goes by the last link.
+        self.firewall_link = next.map(|(link, _)| link).or(self.firewall_link);
         relay.configure(is_enabled, next.map(|(_, it)| it), Instant::now());
-        let transmits = table.exchange_pinholes(|_, errands, now| relay.drive(errands, now));
+        let transmits = table.exchange_pinholes(|table, errands, now| relay.drive(table, errands, now));
         transmits.into_iter().filter_map(|it| Some((self.firewall_link?, it))).collect()
     }
 
@@ -241,7 +241,7 @@ impl Relays {
 
 /// `on` names the uplink, where there are several.
 fn log_change(old: UpstreamStatus, new: UpstreamStatus, on: &str) {
-    if (UpstreamStatus { firewall6: new.firewall6, ..old }) != new {
+    if (UpstreamStatus { firewall6: new.firewall6, leftovers: new.leftovers, ..old }) != new {
         tracing::info!("upstream {}{on}: {:?}", new.server_name(), new.state);
     }
     if let Some(firewall) = new.firewall6.filter(|_| old.firewall6 != new.firewall6) {

@@ -15,6 +15,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::daemon::core::socket::PathSocket;
 use crate::host::Network;
+use crate::wire::pcp::unspecified_like;
 
 /// The data path keeps a privileged port privileged, and so out of the subscribers' blocks. These are above the well-known
 /// services.
@@ -45,8 +46,10 @@ impl Sender {
 
     pub fn udp(self) -> io::Result<PathSocket> {
         let socket = self.open(Type::DGRAM)?;
-        PathSocket::prepare(&socket, SocketAddr::new(self.local, 0))?;
-        self.bind(&socket)?;
+        // Each datagram names its own source.
+        let any = unspecified_like(self.local);
+        PathSocket::prepare(&socket, SocketAddr::new(any, 0))?;
+        Self { local: any, ..self }.bind(&socket)?;
         let socket = PathSocket::new(socket)?;
         socket.keep_errors()?;
         Ok(socket)

@@ -25,8 +25,8 @@ use crate::wire::{natpmp, ssdp};
 
 const SERVICE: &str = "upstream";
 const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
-/// The most sockets that borrow an address at once. The one that was opened first makes way.
-const MAX_BORROWERS: usize = 128;
+/// The most extra sockets at once. The one that was opened first makes way.
+const MAX_EXTRAS: usize = 128;
 
 /// The families over which servers are asked.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,8 +61,9 @@ pub fn bind_ipv4_announcements() -> anyhow::Result<Rc<PathSocket>> {
     bind_announcements((ALL_HOSTS, CLIENT_PORT).into())
 }
 
-/// A socket that borrows an address. Dropping it ends its tasks.
-struct Borrower {
+/// A socket for one sender: one that borrows an address, or a departure in a family that is no longer used. Dropping it ends
+/// its tasks.
+struct Extra {
     sender: Sender,
     socket: Rc<PathSocket>,
     _tasks: JoinSet<()>,
@@ -75,7 +76,7 @@ pub struct Tasks {
     /// The sockets that datagrams leave from; `None` where the family is not used.
     ipv4: Option<Rc<PathSocket>>,
     ipv6: Option<Rc<PathSocket>>,
-    borrowers: RefCell<VecDeque<Borrower>>,
+    extras: RefCell<VecDeque<Extra>>,
     received: Notify,
 }
 
@@ -87,15 +88,13 @@ impl Tasks {
         dhcp_changed: Rc<Notify>,
     ) -> anyhow::Result<()> {
         let families = Families::of(&sources.inputs.config());
-        // A relay that a reload has turned off may still have entries to delete.
-        let may_send = families.ipv4 || relays.borrow().has_run();
-        let ipv4 = may_send.then(|| bind_requests(Ipv4Addr::UNSPECIFIED.into())).transpose()?;
+        let ipv4 = families.ipv4.then(|| bind_requests(Ipv4Addr::UNSPECIFIED.into())).transpose()?;
         let ipv6 = families.ipv6.then(|| bind_requests(Ipv6Addr::UNSPECIFIED.into())).and_then(|bound| {
             bound.inspect_err(|error| tracing::warn!("PCP servers are asked over IPv4 only: {error:#}")).ok()
         });
         let announcements = families.ipv4.then(bind_ipv4_announcements).transpose()?;
-        let (borrowers, received) = Default::default();
-        let tasks = Rc::new(Self { sources, relays, telemetry, ipv4, ipv6, borrowers, received });
+        let (extras, received) = Default::default();
+        let tasks = Rc::new(Self { sources, relays, telemetry, ipv4, ipv6, extras, received });
         for socket in tasks.ipv4.iter().chain(&tasks.ipv6) {
             spawn_local(tasks.clone().listen(socket.clone(), None));
             spawn_local(tasks.clone().hear_rejections(socket.clone()));
@@ -136,6 +135,9 @@ impl Tasks {
 
     fn drive(self: &Rc<Self>) {
         let transmits = self.relays.borrow_mut().drive(&self.sources, self.ipv6.is_some());
+        if !self.relays.borrow().is_departing() {
+            self.extras.borrow_mut().retain(|it| it.sender.borrowed.is_some() && self.ipv4.is_some());
+        }
         let network = self.sources.inputs.network();
         for (link, Transmit { source, server, bytes, call }) in transmits {
             let sender = Sender::of(source, link, &network);
@@ -148,28 +150,25 @@ impl Tasks {
     }
 
     fn send(self: &Rc<Self>, datagram: &[u8], sender: Sender, server: SocketAddr) -> io::Result<()> {
-        let socket = match sender.borrowed {
-            Some(_) => self.borrower(sender)?,
-            None => (if server.is_ipv4() { &self.ipv4 } else { &self.ipv6 })
-                .clone()
-                .ok_or(io::ErrorKind::Unsupported)?,
-        };
+        let common = if server.is_ipv4() { &self.ipv4 } else { &self.ipv6 };
+        let socket =
+            common.clone().filter(|_| sender.borrowed.is_none()).map_or_else(|| self.extra(sender), Ok)?;
         let send = || socket.send(datagram, Path { link: sender.link, local: sender.local, peer: server });
         // The first try may only collect the ICMP error that an earlier request drew.
         send().or_else(|_| send())
     }
 
-    fn borrower(self: &Rc<Self>, sender: Sender) -> io::Result<Rc<PathSocket>> {
-        let mut borrowers = self.borrowers.borrow_mut();
-        if let Some(known) = borrowers.iter().find(|it| it.sender == sender) {
+    fn extra(self: &Rc<Self>, sender: Sender) -> io::Result<Rc<PathSocket>> {
+        let mut extras = self.extras.borrow_mut();
+        if let Some(known) = extras.iter().find(|it| it.sender == sender) {
             return Ok(known.socket.clone());
-        } else if borrowers.len() == MAX_BORROWERS {
-            borrowers.pop_front();
+        } else if extras.len() == MAX_EXTRAS {
+            extras.pop_front();
         }
         let (socket, mut tasks) = (Rc::new(sender.udp()?), JoinSet::new());
         tasks.spawn_local(self.clone().listen(socket.clone(), sender.borrowed));
         tasks.spawn_local(self.clone().hear_rejections(socket.clone()));
-        borrowers.push_back(Borrower { sender, socket: socket.clone(), _tasks: tasks });
+        extras.push_back(Extra { sender, socket: socket.clone(), _tasks: tasks });
         Ok(socket)
     }
 
