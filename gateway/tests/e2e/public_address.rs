@@ -102,6 +102,16 @@ fn every_protocol_is_told_the_configured_address_and_hairpins_to_it_work(mode: &
 }
 
 #[test]
+fn a_hairpin_to_the_configured_address_reaches_the_dmz_host() {
+    let lab = behind_one_to_one(&format!("wan.public_address = '{PUBLIC}'"));
+    let home = lab.gateway("home");
+    home.start().unwrap();
+    home.output(&["mappings", "add", "all", &CLIENT.to_string()]).unwrap();
+    assert_eq!(reach(&lab, "remote", (PUBLIC, 8443), 8443).ip(), REMOTE);
+    assert_eq!(reach(&lab, "neighbour", (PUBLIC, 8443), 8443).ip(), PUBLIC);
+}
+
+#[test]
 fn a_reload_changes_the_address_and_each_report_says_that_it_proves_nothing() {
     let lab = behind_one_to_one(&format!("wan.public_address = '{PUBLIC}'\n[admin]"));
     let home = lab.gateway("home");
