@@ -1,11 +1,13 @@
 //! Deletes an uplink's mappings on a server that the gateway will no longer talk to, as after a reload.
 
-use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use super::former::RouterRecord;
 use super::jobs::Jobs;
+use super::servers::Contact;
 use super::session::Session;
 use super::transit::{Arrival, Transmit};
+use crate::net::UplinkId;
 use crate::pcp::client::Ignored;
 use crate::table::View;
 
@@ -28,13 +30,17 @@ impl Departure {
         Self { session, jobs, ends_at: now + PATIENCE }
     }
 
-    pub(super) fn server(&self) -> IpAddr {
-        self.session.contact.server
+    pub(super) fn contact(&self) -> Contact {
+        self.session.contact
     }
 
-    /// How many deletions the server has yet to answer.
+    pub fn record(&self, interface: &str, uplink: UplinkId) -> Option<RouterRecord> {
+        RouterRecord::of(self.contact(), interface, uplink)
+    }
+
+    /// How many deletions the server has yet to answer. A tidying that is all that remains counts as one.
     pub(super) fn left(&self) -> usize {
-        self.jobs.len()
+        self.jobs.len().max(self.session.is_tidying().into())
     }
 
     pub(super) fn is_stuck(&self) -> bool {

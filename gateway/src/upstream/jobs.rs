@@ -73,9 +73,13 @@ impl Jobs {
 
     /// Jobs that would delete all that these keep, once they are [resumed](Self::resume).
     pub fn withdrawals(&self, now: Instant) -> Self {
-        let mut withdrawals = Self { pool: self.pool.clone(), ..Self::default() };
-        for job in self.jobs.values() {
-            withdrawals.begin(job.mapping.clone(), Goal::Withdraw, None, &mut Vec::new(), now);
+        Self { pool: self.pool.clone(), ..Self::withdrawing(self.jobs.values().map(|it| &it.mapping), now) }
+    }
+
+    pub fn withdrawing<'a>(mappings: impl Iterator<Item = &'a Mapping>, now: Instant) -> Self {
+        let mut withdrawals = Self::default();
+        for mapping in mappings {
+            withdrawals.begin(mapping.clone(), Goal::Withdraw, None, &mut Vec::new(), now);
         }
         withdrawals
     }

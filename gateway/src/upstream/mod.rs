@@ -6,8 +6,10 @@
 //!
 //! It never changes the table. It takes the table's errands and a view of it, and returns reports.
 
+mod choice;
 mod departure;
 mod dialect;
+mod former;
 mod job;
 mod jobs;
 mod natpmp;
@@ -29,16 +31,17 @@ use std::time::Instant;
 use std::{iter, mem};
 
 use ipnet::Ipv4Net;
+use rand::SeedableRng;
 use rand::rngs::SmallRng;
-use rand::{RngExt, SeedableRng};
 
 use crate::admin::{UpstreamState, UpstreamStatus};
-use crate::config::{Upstream, UpstreamMode, UpstreamProtocol};
+use crate::config::{Upstream, UpstreamMode};
 use crate::net::{Tunnel, UplinkId, is_public};
 use crate::pcp::client::{Answer, Ignored, Key};
 use crate::table::{Errand, Kind, Report, Table, View};
 use crate::wire::pcp::ResultCode;
 pub use departure::Departure;
+pub use former::{FormerRouter, RouterRecord};
 use jobs::Jobs;
 pub use pinholes::{NextFirewall, PinholeRelay};
 pub use question::{Offer, Question};
@@ -65,6 +68,7 @@ pub struct Relay {
     search: Option<Search>,
     /// The session before this one, while it deletes what it had made.
     departure: Option<Departure>,
+    former: Vec<FormerRouter>,
     /// The server that has answered last.
     known: Option<Contact>,
     jobs: Jobs,
@@ -101,6 +105,7 @@ impl Relay {
             session: None,
             search: None,
             departure: None,
+            former: Vec::new(),
             known: None,
             jobs: Jobs::default(),
             relaying,
@@ -121,8 +126,23 @@ impl Relay {
     pub fn change_interface(&mut self, is_gone: bool, now: Instant) -> Option<Departure> {
         let session = self.session.take();
         (self.search, self.departure, self.known) = (None, None, None);
+        self.former.clear();
         self.adopt(None, now);
         Some(Departure::new(session.filter(|_| is_gone)?, self.jobs.withdrawals(now), now))
+    }
+
+    /// Takes over a router that an earlier run has asked on this uplink's interface.
+    pub fn inherit(&mut self, router: FormerRouter) {
+        self.former.retain(|it| !it.contact.is_like(router.contact));
+        self.former.push(router);
+    }
+
+    /// The routers that the next run must know of. They are to be stored before anything is sent.
+    pub fn records(&self, interface: &str, uplink: UplinkId) -> impl Iterator<Item = RouterRecord> {
+        (self.session.iter().map(|it| it.contact))
+            .chain(self.departure.iter().map(Departure::contact))
+            .chain(self.former.iter().map(|it| it.contact))
+            .filter_map(move |it| RouterRecord::of(it, interface, uplink))
     }
 
     /// The WAN's default router, which is the server unless the configuration or DHCP names one (RFC 6887 §8.1).
@@ -179,11 +199,13 @@ impl Relay {
             transmits.extend(self.departure.iter_mut().flat_map(|it| it.drive(table, now)));
             let is_in_the_way = self.waits_for_departure();
             self.departure.take_if(|it| it.is_over(now) || (is_in_the_way && it.is_stuck()));
-            let may_ask = !self.waits_for_departure();
-            if let Some(search) = self.search.as_mut().filter(|_| may_ask) {
+            let may_search = !self.waits_for_departure();
+            if let Some(search) = self.search.as_mut().filter(|_| may_search) {
                 transmits.extend(iter::from_fn(|| search.poll_transmit(&mut self.rng, now)));
             }
             self.end_search(table, now);
+            self.leave_former(table, now);
+            let may_ask = !self.waits_for_departure();
             self.decide_relaying(table, now);
             self.run_errands(mem::take(&mut errands), table, now);
             self.jobs.expire(self.session.as_mut(), &mut self.reports, now);
@@ -303,84 +325,6 @@ impl Relay {
 
     fn is_known(&self, session: &Session) -> bool {
         self.known.is_some_and(|it| it.is_like(session.contact))
-    }
-
-    /// A router may keep one table for all of its protocols, where the old session's deletions would hit the new mappings.
-    fn waits_for_departure(&self) -> bool {
-        self.mode != UpstreamMode::Off
-            && self.departure.as_ref().is_some_and(|it| self.is_listed(it.server()))
-    }
-
-    fn is_listed(&self, server: IpAddr) -> bool {
-        self.contacts.iter().flatten().any(|contact| contact.server == server)
-    }
-
-    /// Keeps to the address and the protocol in use while they are listed (RFC 7488 §3, step 6), and searches while they
-    /// fail.
-    fn follow_network(&mut self, table: View, now: Instant) {
-        let (external, needed) = (table.external_address(), self.is_needed(table));
-        if self.listed_from.as_ref().is_none_or(|(servers, was)| (servers, *was) != (&self.servers, external))
-        {
-            let contacts = self.servers.contacts(table, &self.secret);
-            self.search.take_if(|_| contacts != self.contacts);
-            self.contacts = contacts;
-            self.listed_from = Some((self.servers.clone(), external));
-        }
-        let in_use = self.session.as_ref().map(|it| it.contact);
-        let listed = || self.contacts.iter().flatten().copied().filter(|_| needed);
-        let preferred = in_use.or(self.known).and_then(|known| listed().find(|it| it.is_like(known)));
-        // With PCP alone the first server gets the mappings at once. Else they wait until a protocol has shown that it works.
-        let contact =
-            preferred.or(listed().next().filter(|_| listed().all(|it| it.protocol == UpstreamProtocol::Pcp)));
-        let has_choice = listed().next().is_some();
-        let ends = |it: Contact| (it.own, it.server, it.protocol);
-        if contact.map(ends) != in_use.map(ends) {
-            self.depart(external, now);
-            let session = contact.map(|contact| Session::new(contact, self.rng.random(), now));
-            self.search = None;
-            self.adopt(session, now);
-        }
-        if !self.session.as_ref().map_or(has_choice, Session::is_unresponsive) {
-            self.search = None;
-        } else if self.search.is_none() {
-            let in_use = self.session.as_ref().map(|it| it.contact);
-            self.search = Some(Search::new(&self.contacts, &self.servers.protocols, in_use, now));
-        }
-    }
-
-    /// Has the session delete its mappings, if it still can and must. A UPnP router may keep an entry for good, and any
-    /// protocol's entry is in the way of another's. A PCP server that is merely replaced lets its mappings run out.
-    fn depart(&mut self, external: Option<IpAddr>, now: Instant) {
-        let must_delete = |it: &mut Session| {
-            let has_pcp =
-                self.mode != UpstreamMode::Off && self.servers.protocols.contains(&UpstreamProtocol::Pcp);
-            !(it.speaks_pcp() && has_pcp) && external == Some(it.contact.own)
-        };
-        if let Some(session) = self.session.take_if(must_delete) {
-            self.departure = Some(Departure::new(session, self.jobs.withdrawals(now), now));
-        }
-    }
-
-    fn end_search(&mut self, table: View, now: Instant) {
-        let Some(session) = self.search.as_mut().and_then(|search| search.take_found(now)) else { return };
-        (self.search, self.known) = (None, Some(session.contact));
-        self.adopt(Some(session), now);
-        self.decide_relaying(table, now);
-    }
-
-    /// Moves every mapping to another session.
-    fn adopt(&mut self, session: Option<Session>, now: Instant) {
-        let pcp = session.as_ref().filter(|it| it.speaks_pcp());
-        self.reports.extend([
-            Report::PublicAddress(session.as_ref().and_then(Session::public_address)),
-            Report::OwnNonce(pcp.map(|it| it.contact.nonce)),
-            Report::Restarted,
-            Report::LacksPcp(session.is_some() && pcp.is_none()),
-        ]);
-        self.session = session;
-        if let Some(session) = &mut self.session {
-            self.jobs.resume(session, &mut self.reports, now);
-        }
     }
 
     fn decide_relaying(&mut self, table: View, now: Instant) {

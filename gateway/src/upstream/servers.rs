@@ -128,7 +128,7 @@ pub fn nonce_for(server: IpAddr, secret: &[u8; 32]) -> Nonce {
 }
 
 /// Two uplinks may lead to one router, and neither must take the other's entries for its own.
-fn signature_for(uplink: UplinkId, secret: &[u8; 32]) -> Signature {
+pub fn signature_for(uplink: UplinkId, secret: &[u8; 32]) -> Signature {
     let digest = Sha256::new()
         .chain_update(secret)
         .chain_update(format!("UPnP signature of {}", uplink.place()))

@@ -123,11 +123,18 @@ impl Session {
         }
     }
 
-    /// Deletes the address mapping, which only PCP has on the server.
+    /// Deletes what no job knows of: PCP's address mapping, or the entries that a UPnP router lists as this gateway's.
     pub fn leave(&mut self, now: Instant) {
-        if let Client::Pcp(client) = &mut self.client {
-            client.request(self.address_mapping.clone().deletion(), Urgency::Awaited, now);
+        match &mut self.client {
+            Client::Pcp(client) => {
+                client.request(self.address_mapping.clone().deletion(), Urgency::Awaited, now)
+            }
+            Client::Serial(client) => client.tidy(now),
         }
+    }
+
+    pub fn is_tidying(&self) -> bool {
+        matches!(&self.client, Client::Serial(client) if client.is_tidying())
     }
 
     /// Keeps the mapping alive until it is deleted or forgotten.

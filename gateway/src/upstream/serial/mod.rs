@@ -137,6 +137,16 @@ impl SerialClient {
         self.heartbeat_at = self.heartbeat_at.min(now);
     }
 
+    /// Has the router's list tidied from `due` on.
+    pub fn tidy(&mut self, due: Instant) {
+        self.tidying = Some(Tidying { due, index: 0, left: MAX_TIDIED });
+    }
+
+    /// A tidying that an outage has cut short begins again when the router is back.
+    pub fn is_tidying(&self) -> bool {
+        self.tidying.is_some() || self.under_way.is_some() || self.has_missed_a_beat()
+    }
+
     pub fn poll_answer(&mut self) -> Option<(Key, Answer)> {
         self.answers.pop_front()
     }
@@ -248,7 +258,7 @@ impl SerialClient {
         }
         // The router may have chosen a port that only the lost reply told of.
         if outcome == Outcome::Unanswered && matches!(task, Task::Open(opening) if !opening.exact) {
-            self.plan_tidying(now);
+            self.tidy(now + TIDY_DELAY);
         }
     }
 
@@ -272,7 +282,7 @@ impl SerialClient {
         if self.missed_beats > 0 || public != self.public {
             self.recovered = None;
             self.recover(now);
-            self.plan_tidying(now);
+            self.tidy(now + TIDY_DELAY);
         }
         if public != self.public {
             self.lost_at = Some(now);
@@ -295,10 +305,6 @@ impl SerialClient {
             self.schedule.hasten(key, now);
             self.last_checked = Some(key);
         }
-    }
-
-    fn plan_tidying(&mut self, now: Instant) {
-        self.tidying = Some(Tidying { due: now + TIDY_DELAY, index: 0, left: MAX_TIDIED });
     }
 
     /// The booking whose task is under way is planned when that has ended, at the latest urgency.

@@ -14,7 +14,7 @@ use crate::pcp::client::Ignored;
 use crate::pcp::server;
 use crate::table::testing::{Bench, EXTERNAL};
 use crate::table::{Command, Mapping, Outcome};
-use crate::upstream::{Arrival, Relay, Transmit};
+use crate::upstream::{Arrival, FormerRouter, Relay, Transmit};
 use crate::wire::natpmp;
 use crate::wire::pcp::{CLIENT_PORT, Request, RequestView, ResultCode, SERVER_PORT, error_response};
 
@@ -125,8 +125,12 @@ impl Cascade {
     }
 
     pub fn restart_home(&mut self) {
+        let records = Vec::from_iter(self.relay.records("wan", UplinkId::FIRST));
         self.home.restart();
+        let recall = |it| FormerRouter::recall(it, &SECRET, self.home.table.view(), self.home.now);
+        let routers = Vec::from_iter(records.iter().map(recall));
         self.relay = start_relay(&mut self.home);
+        routers.into_iter().for_each(|it| self.relay.inherit(it));
     }
 
     /// The carrier comes back with no state, at this address.

@@ -1,6 +1,7 @@
 pub mod cascade;
 mod chain;
 mod forget;
+mod former;
 mod igd;
 mod joint;
 mod probes;

@@ -11,7 +11,7 @@ use crate::table::testing::EXTERNAL;
 use crate::table::{Command, Owner, Shortfall};
 use crate::wire::pcp::{ResultCode, SERVER_PORT};
 
-fn between(order: &[UpstreamProtocol], served: &[UpstreamProtocol]) -> Cascade {
+pub fn between(order: &[UpstreamProtocol], served: &[UpstreamProtocol]) -> Cascade {
     let mut cascade = Cascade::new(|home, carrier| {
         home.upstream.protocols = order.into();
         (carrier.pcp.enabled, carrier.pcp.natpmp) = (served.contains(&Pcp), served.contains(&NatPmp));

@@ -1,5 +1,6 @@
 //! A port opens through whatever is above the gateway.
 
+mod former;
 mod joint;
 mod pinholes;
 mod pool;

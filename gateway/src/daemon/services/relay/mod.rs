@@ -1,6 +1,8 @@
 //! The service that relays to the next NATs, of which each uplink has one, and to the next IPv6 firewall.
 
+mod records;
 mod relays;
+mod removed;
 mod sender;
 mod tasks;
 

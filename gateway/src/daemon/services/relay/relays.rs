@@ -5,6 +5,8 @@ use std::time::Instant;
 
 use tokio::sync::watch;
 
+use super::records::RecordFile;
+use super::removed::{FormerUplink, Removed};
 use crate::admin::{UpstreamStatus, dhcp};
 use crate::config::{Config, Upstream, UpstreamMode, UpstreamProtocol};
 use crate::daemon::core::inputs::Inputs;
@@ -13,7 +15,7 @@ use crate::host::{Link, Network};
 use crate::net::UplinkId;
 use crate::pcp::client::Ignored;
 use crate::uplink::{Translation, Transport, Uplink};
-use crate::upstream::{Arrival, Departure, NextFirewall, PinholeRelay, Relay, Transmit};
+use crate::upstream::{Arrival, FormerRouter, NextFirewall, PinholeRelay, Relay, Transmit};
 
 /// What the relays read, and where they publish.
 pub struct Sources {
@@ -30,8 +32,9 @@ pub struct Relays {
     pinholes: Option<PinholeRelay>,
     /// The index of the interface that leads to the next IPv6 firewall.
     firewall_link: Option<u32>,
-    /// Each departure comes with the index of its interface, which is no longer an uplink's.
-    departures: Vec<(u32, Departure)>,
+    removed: Removed,
+    /// `None` until the relays have first been configured.
+    records: Option<RecordFile>,
 }
 
 /// One uplink's relay. It outlasts the uplink, whose mappings must still be given up.
@@ -107,7 +110,7 @@ impl Relays {
     pub fn is_departing(&self) -> bool {
         self.places.iter().any(|it| it.relay.is_departing())
             || self.pinholes.as_ref().is_some_and(PinholeRelay::is_departing)
-            || !self.departures.is_empty()
+            || self.removed.is_departing()
     }
 
     pub fn read_dhcp(&mut self, config: &Config) {
@@ -125,7 +128,7 @@ impl Relays {
     pub fn poll_timeout(&self) -> Option<Instant> {
         (self.places.iter().filter_map(|it| it.relay.poll_timeout()))
             .chain(self.pinholes.as_ref().and_then(PinholeRelay::poll_timeout))
-            .chain(self.departures.iter().map(|(_, it)| it.poll_timeout()))
+            .chain(self.removed.poll_timeout())
             .min()
     }
 
@@ -133,7 +136,7 @@ impl Relays {
     pub fn drive(&mut self, sources: &Sources, has_ipv6: bool) -> Vec<(u32, Transmit)> {
         self.configure(sources);
         let (Sources { inputs, table, status, .. }, uplinks) = (sources, sources.inputs.uplinks());
-        let mut transmits = self.drive_departures(table, &uplinks);
+        let mut transmits = self.removed.drive(table, &inputs.network(), &uplinks);
         transmits.extend(self.drive_pinholes(sources, has_ipv6));
         let mut statuses = Vec::new();
         for (place, Place { relay, link, .. }) in self.places.iter_mut().enumerate() {
@@ -158,14 +161,14 @@ impl Relays {
             statuses.push(new);
         }
         status.send_if_modified(|old| std::mem::replace(old, statuses) != *old);
+        self.store_records();
         transmits
     }
 
     /// Takes what has arrived on the interface with this index. The error is the reason why it was ignored.
     pub fn receive(&mut self, sources: &Sources, link: u32, arrival: Arrival) -> Result<(), &'static str> {
         let Sources { inputs, table, .. } = sources;
-        if let Some((_, departure)) = self.departures.iter_mut().find(|(it, _)| *it == link) {
-            let taken = table.read(|table| departure.receive(arrival, table.view(), Instant::now()));
+        if let Some(taken) = self.removed.receive(table, link, arrival) {
             return taken.map_err(Ignored::reason);
         }
         // A LAN host can put the server's address on a packet, but cannot make it arrive on an uplink.
@@ -185,6 +188,12 @@ impl Relays {
     /// Gives each uplink a relay, and each relay its part of the configuration.
     fn configure(&mut self, Sources { inputs, table, secret, .. }: &Sources) {
         let (config, uplinks) = (inputs.config(), inputs.uplinks());
+        if self.records.is_none() {
+            for record in self.records.insert(RecordFile::open(&config.state_dir)).stored() {
+                let router = table.read(|it| FormerRouter::recall(record, secret, it.view(), Instant::now()));
+                self.removed.recall(record.clone(), router);
+            }
+        }
         // The store may have mappings of an uplink that the file no longer has.
         for id in (0..uplinks.len().max(table.read(|table| table.view().uplinks().count()))).map(UplinkId::at)
         {
@@ -195,7 +204,10 @@ impl Relays {
                     if known.configured.1 != configured.1 {
                         let is_gone = uplinks.iter().all(|it| it.interface() != known.configured.1);
                         let departure = known.relay.change_interface(is_gone, Instant::now());
-                        self.departures.extend(known.link.zip(departure));
+                        if let Some((link, departure)) = known.link.zip(departure) {
+                            let interface = known.configured.1.clone();
+                            self.removed.add(FormerUplink { id, interface, link }, departure);
+                        }
                     }
                     table.read(|table| known.relay.configure(&configured.0, table.view().on(id)));
                     known.configured = configured;
@@ -208,7 +220,18 @@ impl Relays {
                     self.places.push(Place { relay, configured, link: None });
                 }
             }
-            self.places[id.index()].read_dhcp(&config);
+            let place = &mut self.places[id.index()];
+            place.read_dhcp(&config);
+            self.removed.take_routers(&place.configured.1).for_each(|it| place.relay.inherit(it));
+        }
+    }
+
+    fn store_records(&mut self) {
+        let places = self.places.iter().enumerate();
+        let of_uplinks =
+            places.flat_map(|(place, it)| it.relay.records(&it.configured.1, UplinkId::at(place)));
+        if let Some(file) = &mut self.records {
+            file.store(of_uplinks.chain(self.removed.records()).collect());
         }
     }
 
@@ -223,19 +246,6 @@ impl Relays {
         relay.configure(is_enabled, next.map(|(_, it)| it), Instant::now());
         let transmits = table.exchange_pinholes(|table, errands, now| relay.drive(table, errands, now));
         transmits.into_iter().filter_map(|it| Some((self.firewall_link?, it))).collect()
-    }
-
-    /// A departure ends early if its interface is an uplink's again, since that uplink's relay asks for the same mappings.
-    fn drive_departures(&mut self, table: &TableHandle, uplinks: &[Uplink]) -> Vec<(u32, Transmit)> {
-        let (now, mut transmits) = (Instant::now(), Vec::new());
-        self.departures
-            .retain(|(link, it)| !it.is_over(now) && uplinks.iter().all(|it| it.index() != Some(*link)));
-        for (link, departure) in &mut self.departures {
-            transmits.extend(
-                table.read(|table| departure.drive(table.view(), now)).into_iter().map(|it| (*link, it)),
-            );
-        }
-        transmits
     }
 }
 
