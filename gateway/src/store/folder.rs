@@ -33,6 +33,14 @@ fn private() -> OpenOptions {
     options
 }
 
+/// Writes `value` to `draft` and renames that to `path`, so that a crash leaves the old file or the new one.
+pub fn replace_with_json(path: &Path, draft: &Path, value: &impl Serialize) -> io::Result<()> {
+    let mut file = private().truncate(true).open(draft)?;
+    file.write_all(&serde_json::to_vec(value)?)?;
+    file.sync_data()?;
+    fs::rename(draft, path)
+}
+
 impl Folder {
     pub fn at(path: &Path) -> Self {
         Self { path: path.into(), lock: None }
@@ -64,10 +72,7 @@ impl Folder {
     }
 
     pub fn write_label(&self, label: &impl Serialize) -> io::Result<()> {
-        let (path, mut file) = self.draft()?;
-        file.write_all(&serde_json::to_vec(label)?)?;
-        file.sync_data()?;
-        fs::rename(path, self.path.join(LABEL))
+        replace_with_json(&self.path.join(LABEL), &self.path.join(DRAFT), label)
     }
 
     /// An empty file, in place of any draft that was left.

@@ -17,6 +17,7 @@ use std::path::Path;
 use anyhow::{Context, anyhow, ensure};
 pub use clock::Clock;
 use clock::Timeline;
+pub use folder::replace_with_json;
 use folder::{Folder, is_disk_fault};
 use record::StoredEpoch;
 use redb::{Builder, Database, ReadableTable, TableDefinition, WriteTransaction};

@@ -1,10 +1,10 @@
 //! The file that tells the next run which routers may hold this gateway's entries.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::fs;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
+use crate::store::replace_with_json;
 use crate::upstream::RouterRecord;
 
 const FILE: &str = "routers.json";
@@ -38,7 +38,7 @@ impl RecordFile {
         if records == self.stored {
             return;
         }
-        match self.write(&records) {
+        match replace_with_json(&self.path, &self.path.with_extension("draft"), &records) {
             Ok(()) => (self.stored, self.is_failing) = (records, false),
             Err(_) if self.is_failing => {}
             Err(error) => {
@@ -46,13 +46,5 @@ impl RecordFile {
                 self.is_failing = true;
             }
         }
-    }
-
-    fn write(&self, records: &[RouterRecord]) -> io::Result<()> {
-        let draft = self.path.with_extension("draft");
-        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-        file.write_all(&serde_json::to_vec(records)?)?;
-        file.sync_data()?;
-        fs::rename(draft, &self.path)
     }
 }
