@@ -1,4 +1,4 @@
-//! Chooses the server and the protocol that a relay's session has, and sees off those that it no longer has.
+//! Chooses the server and the protocol that a relay's session has, and begins the departures from earlier ones.
 
 use std::mem;
 use std::net::IpAddr;
@@ -70,7 +70,8 @@ impl Relay {
         }
     }
 
-    /// A former router is kept in mind while the uplink may return to it. Only the address that asked it can delete there.
+    /// Begins the departure from a former router, unless the uplink may still return to that router. A former router that
+    /// another address has asked is forgotten, since only that address could delete there.
     pub(super) fn leave_former(&mut self, table: View, now: Instant) {
         let Some(external) = table.external_address() else { return };
         let (in_use, is_needed) = (self.session.as_ref().map(|it| it.contact), self.is_needed(table));

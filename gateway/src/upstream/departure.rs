@@ -38,7 +38,7 @@ impl Departure {
         RouterRecord::of(self.contact(), interface, uplink)
     }
 
-    /// How many deletions the server has yet to answer. A tidying that is all that remains counts as one.
+    /// How many deletions the server has yet to answer. An unfinished tidying counts as one if no other is left.
     pub(super) fn left(&self) -> usize {
         self.jobs.len().max(self.session.is_tidying().into())
     }

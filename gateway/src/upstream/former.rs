@@ -1,7 +1,7 @@
 //! Routers that may still hold the gateway's entries although no session talks to them, as after a restart.
 //!
 //! A UPnP router may keep an entry for good, and any protocol's entry is in the way of another's. So such a *former router* gets
-//! a [`Departure`] unless a session with it begins again. A PCP server is never one, since its mappings run out.
+//! a [`Departure`] unless a session with it begins again. A PCP server is never a former router, since its mappings run out.
 
 use std::net::IpAddr;
 use std::time::Instant;

@@ -131,13 +131,13 @@ impl Relay {
         Some(Departure::new(session.filter(|_| is_gone)?, self.jobs.withdrawals(now), now))
     }
 
-    /// Takes over a router that an earlier run has asked on this uplink's interface.
+    /// Notes a former router of this uplink's interface, which an earlier run or an earlier session has asked.
     pub fn inherit(&mut self, router: FormerRouter) {
         self.former.retain(|it| !it.contact.is_like(router.contact));
         self.former.push(router);
     }
 
-    /// The routers that the next run must know of. They are to be stored before anything is sent.
+    /// The routers that the next run must know of. The caller stores them before it sends anything.
     pub fn records(&self, interface: &str, uplink: UplinkId) -> impl Iterator<Item = RouterRecord> {
         (self.session.iter().map(|it| it.contact))
             .chain(self.departure.iter().map(Departure::contact))

@@ -142,7 +142,7 @@ impl SerialClient {
         self.tidying = Some(Tidying { due, index: 0, left: MAX_TIDIED });
     }
 
-    /// A tidying that an outage has cut short begins again when the router is back.
+    /// Whether a tidying may be unfinished. An outage counts, since the tidying begins again when the router is back.
     pub fn is_tidying(&self) -> bool {
         self.tidying.is_some() || self.under_way.is_some() || self.has_missed_a_beat()
     }

@@ -33,7 +33,7 @@ impl RecordFile {
         &self.stored
     }
 
-    /// Writes only a change. After a failure the next call tries again.
+    /// Writes the file only if the records have changed. After a failure the next call tries again.
     pub fn store(&mut self, records: Vec<RouterRecord>) {
         if records == self.stored {
             return;

@@ -9,16 +9,17 @@ use crate::pcp::client::Ignored;
 use crate::uplink::Uplink;
 use crate::upstream::{Arrival, Departure, FormerRouter, RouterRecord, Transmit};
 
-/// The uplink that an interface was.
+/// An interface that is no longer an uplink, with the place that it had.
 pub struct FormerUplink {
     pub id: UplinkId,
     pub interface: String,
     pub link: u32,
 }
 
+/// The work that remains on the routers of removed uplinks.
 #[derive(Default)]
 pub struct Removed {
-    /// The routers of an earlier run, until their interfaces are uplinks or have their old addresses.
+    /// The former routers that an earlier run has stored. Each waits here until its interface is an uplink or has its old address.
     recalled: Vec<(RouterRecord, FormerRouter)>,
     departures: Vec<(FormerUplink, Departure)>,
 }
@@ -28,7 +29,7 @@ impl Removed {
         self.recalled.push((record, router));
     }
 
-    /// Gives up the routers of an interface that is an uplink, to that uplink's relay.
+    /// Takes out the former routers of an interface that is an uplink, since that uplink's relay sees to them.
     pub fn take_routers(&mut self, interface: &str) -> impl Iterator<Item = FormerRouter> {
         self.recalled.extract_if(.., move |(it, _)| it.interface == interface).map(|(_, router)| router)
     }
@@ -80,7 +81,7 @@ impl Removed {
         transmits
     }
 
-    /// `None` if no departure is under way on this link.
+    /// Returns `None` if no departure is under way on this link.
     pub fn receive(
         &mut self,
         table: &TableHandle,
