@@ -2,43 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Instant;
 
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
-use super::{PublicSource, Selection, StunStatus};
+use super::{PublicSource, StunStatus};
 use crate::config::UpstreamProtocol;
 use crate::datapath::{Count, PoolUsage, Report};
 use crate::net::Tunnel;
 use crate::portlog::{Tenure, Totals};
 use crate::table::{Mapping, Owner, Target};
-
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(tag = "query", rename_all = "snake_case")]
-pub enum Query {
-    Status,
-    /// Answered with [`Pages`](super::Pages) of [`MappingRow`].
-    ListMappings(Selection),
-    /// Answered with pages of [`SessionRow`](super::SessionRow).
-    ListSessions(Selection),
-    /// Answered with pages of [`Event`](super::Event), for as long as they are read. The first is empty.
-    Monitor(Selection),
-    AddMapping(NewMapping),
-    DeleteMapping(PublicPort),
-    Forget {
-        address: IpAddr,
-    },
-    /// The servers in [`dhcp`](super::dhcp) have changed.
-    RereadDhcp,
-    Whois {
-        external: SocketAddrV4,
-    },
-    Failover {
-        step: Failover,
-    },
-}
 
 /// What the daemon adds to the port log's answer.
 #[derive(Debug, Serialize, Deserialize)]
