@@ -42,6 +42,8 @@ pub struct PassedFlow {
     pub stage: Shared<u16>,
     /// The name of its next hop.
     pub next_hop: Shared<u32>,
+    /// [`Settings::rechecked_at`](crate::settings::Settings::rechecked_at) when the firewall last passed it.
+    pub recheck: Shared<Tick>,
 }
 
 impl PassedFlow {

@@ -8,6 +8,7 @@ use crate::ipv6::{Address6, ICMPV6};
 use crate::mapping::MAX_FILTERS;
 use crate::session::{Direction, State};
 use crate::settings::Settings;
+use crate::usage::Exchange;
 use crate::{Shared, Tick};
 
 const DCCP: u8 = 33;
@@ -176,6 +177,22 @@ impl Session {
         let received = self.received_until.get();
         let received = if self.pinhole == 0 { received } else { received.min(deadline) };
         self.sent_until.get().max(self.kept_until.get()).max(received)
+    }
+}
+
+/// What layout 1 left no room for in a [`Session`], under the same key. A session gets one with its first packet.
+#[derive(Default, FromBytes, IntoBytes)]
+#[repr(C)]
+pub struct Annex {
+    pub traffic: Exchange,
+    /// [`Settings::rechecked_at`] when the host's firewall last passed each direction: outbound, then inbound.
+    pub rechecks: [Shared<Tick>; 2],
+}
+
+impl Annex {
+    #[inline(always)]
+    pub fn recheck(&self, direction: Direction) -> &Shared<Tick> {
+        if direction == Direction::OUTBOUND { &self.rechecks[0] } else { &self.rechecks[1] }
     }
 }
 

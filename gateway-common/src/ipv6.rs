@@ -4,6 +4,8 @@ use core::net::Ipv6Addr;
 
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::endpoint::Address;
+
 pub const ICMPV6: u8 = 58;
 
 #[derive(Clone, Copy, Debug, Default, Eq, FromBytes, IntoBytes)]
@@ -16,6 +18,11 @@ impl Address6 {
     /// From two halves in host byte order.
     pub const fn new(high: u64, low: u64) -> Self {
         Self([high.to_be(), low.to_be()])
+    }
+
+    /// The IPv4-mapped address (RFC 4291 §2.5.5.2).
+    pub const fn mapped(address: Address) -> Self {
+        Self::new(0, 0xffff << 32 | u32::from_be(address.0) as u64)
     }
 
     pub const fn high(&self) -> u64 {

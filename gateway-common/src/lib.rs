@@ -6,15 +6,17 @@
 //!    packet, in network byte order, unless a field says otherwise.
 //! 2. Arithmetic that the host can test: [`checksum`], [`crc32c`], [`icmp64`] and [`nat64`].
 //! 3. The layouts of the maps: [`slots`], [`session`] and [`mapping`] for NAT44; [`account`], [`queue`] and
-//!    [`flood`] for the sharing of room; [`pool`], [`stand_in`], [`dslite`] and [`firewall6`] for the features;
+//!    [`flood`] for the sharing of room; [`usage`] for the hosts' totals;
+//!    [`pool`], [`stand_in`], [`dslite`] and [`firewall6`] for the features;
 //!    [`settings`], [`prefixes`], [`sizes`] and [`paths`] for what the daemon publishes.
-//! 4. What passes between the two sides: the daemon's [`control`] commands one way, [`counters`] and
-//!    [`monitor`] samples the other, and the terms of a [`resize`].
+//! 4. What passes between the two sides: the daemon's [`control`] commands one way, [`counters`],
+//!    [`monitor`] samples and [`capture`]d packets the other, and the terms of a [`resize`].
 //!
 //! Every layout is [`Plain`]. Padding would be a fault, because the kernel hashes and compares keys byte by byte.
 #![no_std]
 
 pub mod account;
+pub mod capture;
 pub mod checksum;
 pub mod control;
 pub mod counters;
@@ -41,6 +43,7 @@ pub mod sizes;
 pub mod slots;
 pub mod stand_in;
 pub mod uplink;
+pub mod usage;
 
 pub use shared::{Plain, Shared};
 

@@ -60,6 +60,7 @@ resizables! {
     Sessions6 = "sessions6",
     Contacts6 = "contacts6",
     Pinholes6 = "pinholes6",
+    Annexes6 = "annexes6",
 }
 
 impl Resizable {
@@ -74,6 +75,6 @@ impl Resizable {
     }
 
     pub const fn is_of_firewall6(self) -> bool {
-        matches!(self, Self::Sessions6 | Self::Contacts6 | Self::Pinholes6)
+        matches!(self, Self::Sessions6 | Self::Contacts6 | Self::Pinholes6 | Self::Annexes6)
     }
 }

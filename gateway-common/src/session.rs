@@ -75,7 +75,7 @@ pub struct Flow {
     /// The [`Mapping::id`](crate::mapping::Mapping::id) that the session belongs to, or [`Flow::SHARER`].
     pub mapping: u32,
     /// A [`State`]. The outbound flow's speaks for the session. The inbound flow's holds only `OFFLOADED`, `GONE`,
-    /// each [`Direction::answer_bit`] and the session's [`Stamp`](crate::queue::Stamp).
+    /// [`Flow::HAD_PASSED`], each [`Direction::answer_bit`] and the session's [`Stamp`](crate::queue::Stamp).
     pub state: Shared<u32>,
     pub traffic: Traffic,
 }
@@ -83,6 +83,8 @@ pub struct Flow {
 impl Flow {
     /// Stands for the mapping of a session that shares the port of another endpoint's, whatever id that has.
     pub const SHARER: u32 = u32::MAX;
+    /// The bit which says that a recheck has taken a flow of the session back from the fast path.
+    pub const HAD_PASSED: u32 = 1 << 4;
 
     pub fn is_sharer(&self) -> bool {
         self.mapping == Self::SHARER

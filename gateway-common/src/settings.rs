@@ -45,6 +45,8 @@ impl Features {
     pub const UPLINKS: Self = Self(256);
     /// The kernel has IPsec, and so can say that it has decrypted a packet.
     pub const XFRM: Self = Self(512);
+    /// A [capture](crate::capture) runs.
+    pub const CAPTURE: Self = Self(1024);
     /// Those whose hosts have [stand-in addresses](crate::stand_in).
     pub const STAND_INS: Self = Self(Self::NAT64.0 | Self::AFTR.0);
     /// Those that change a packet's family, which TC does on the detour.
@@ -139,8 +141,8 @@ pub struct Settings {
     /// The index of its other end, whose program does the work.
     pub detour_far: u32,
     pub unused_5: [u32; 2],
-    /// Until then, an outbound flow that finds the revision changed shows the firewall one packet again.
-    pub recheck_until: Tick,
+    /// When the last *recheck* began, or zero. Each flow that is older must pass the host's firewall again.
+    pub rechecked_at: Tick,
     pub seed: Seed,
     pub tcp_closing_timeout: Tick,
     pub dns_timeout: Tick,
@@ -171,6 +173,10 @@ pub struct Settings {
     pub rules: PortSieve,
     pub uplink_count: u16,
     pub uplinks: [UplinkSettings; MAX_UPLINKS],
+    /// For the daemon alone: the generation of the nftables ruleset that the offloaded flows have passed.
+    pub ruleset: u32,
+    /// For the daemon alone: not zero if it has turned `nf_conntrack_tcp_be_liberal` on.
+    pub has_loosened_conntrack: u32,
 }
 
 impl Settings {

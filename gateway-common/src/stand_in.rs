@@ -38,6 +38,8 @@ impl Kind {
     pub const TUNNELLED_HOST: Self = Self(1);
     /// A /64 or a B4. It has a stand-in too, under which its hosts' quotas are counted.
     pub const SUBSCRIBER: Self = Self(2);
+    /// An IPv4 host on a LAN, which has no stand-in.
+    pub const IPV4_HOST: Self = Self(3);
 }
 
 /// Whom an address stands in for.

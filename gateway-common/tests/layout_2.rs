@@ -4,7 +4,9 @@ use std::mem::offset_of;
 
 use gateway_common::account::{Account, AccountKey, Lane, Totals};
 use gateway_common::counters::{Counter, DropReason};
+use gateway_common::dslite::PassedFlow;
 use gateway_common::endpoint::{Address, Endpoint, Port};
+use gateway_common::firewall6::Annex;
 use gateway_common::flood::{Flood, FloodKey};
 use gateway_common::mapping::{self, Mapping};
 use gateway_common::paths::{Entry, EntryKey, Exit, ExitKey, Way};
@@ -14,6 +16,7 @@ use gateway_common::session::{Direction, Flow, FlowKey, State};
 use gateway_common::settings::{Settings, Sharing};
 use gateway_common::slots::{Header, Key, REACH, Slot};
 use gateway_common::uplink::UplinkSettings;
+use gateway_common::usage::Usage;
 use zerocopy::IntoBytes;
 
 #[macro_use]
@@ -25,11 +28,14 @@ fn every_field_keeps_its_place() {
         Slot<FlowKey, Flow>, 64 { header: 0, next_hop: 4, key: 8, value: 24 }
         Slot<Endpoint, Mapping>, 80 { key: 8, value: 16 }
         Slot<Endpoint, Endpoint>, 24 { key: 8, value: 16 }
-        Settings, 600 { seed: 120, tcp_closing_timeout: 136, dns_timeout: 140, sharing: 144, max_sessions: 148,
+        Settings, 608 { rechecked_at: 116, seed: 120, tcp_closing_timeout: 136, dns_timeout: 140, sharing: 144, max_sessions: 148,
             max_visitors: 152, visitors_per_subscriber: 156, max_mappings: 160, flood_arrivals: 164,
             unfilled_queues: 168, heeds_marks: 172, nic_segments_tunnels: 174, addresses: 176, exempt_sources: 208,
             exempt_destinations: 240, has_further_addresses: 272, ranges: 274, rules: 276, uplink_count: 278,
-            uplinks: 280 }
+            uplinks: 280, ruleset: 600, has_loosened_conntrack: 604 }
+        PassedFlow, 16 { next_hop: 8, recheck: 12 }
+        Annex, 40 { traffic: 0, rechecks: 32 }
+        Usage, 40 { traffic: 0, used_at: 32 }
         UplinkSettings, 40 { index: 0, attached: 4, address: 8, public: 12, router: 16, ports: 20, members: 24, mac: 28,
             header_len: 34, mss: 36, routed: 38, takes_replies: 39 }
         PrefixKey, 12 { len: 0, bits: 4 }
@@ -53,7 +59,7 @@ fn every_stored_constant_keeps_its_value() {
     use mapping::{CHARGED, COUNTED, GONE, IN_RANGE, ONE_SHARER, SOLE, TENTATIVE, UNUSED};
 
     assert_eq!([COUNTED, CHARGED, IN_RANGE, UNUSED, SOLE, GONE, TENTATIVE], [4, 8, 16, 32, 64, 128, 256]);
-    assert_eq!(ONE_SHARER, 512);
+    assert_eq!([ONE_SHARER, Flow::HAD_PASSED], [512, 16]);
     assert_eq!([State::CUT, State::COUNTED, State::CHARGED, State::GONE], [0x80, 0x2000, 0x4000, 0x8000]);
     assert_eq!([State::new(17, 0).0, Stamp(1).onto(0), Flow::SHARER], [0x60, 0x1_0800, u32::MAX]);
     assert_eq!([REACH, Header::OCCUPIED, Header::ONE_OVERFLOWED], [8, 0x100, 0x200]);

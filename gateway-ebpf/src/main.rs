@@ -35,6 +35,7 @@ mod state;
 use aya_ebpf::macros::{classifier, raw_tracepoint, xdp};
 use aya_ebpf::programs::{RawTracePointContext, TcContext, XdpContext};
 use gateway_common::resize::Successor;
+use gateway_common::session::Direction;
 
 use crate::base::kernel::{Skb, XdpBuffer};
 use crate::hooks::{control, detour, dispatch, lan, redirects, tc, wan};
@@ -46,22 +47,22 @@ static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
 
 #[classifier]
 pub fn portgate_egress(context: TcContext) -> i32 {
-    tc::run_on_egress(&context, Successor::WanEgress, wan::egress)
+    tc::run_on_egress(&context, (Successor::WanEgress, Direction::OUTBOUND), wan::egress)
 }
 
 #[classifier]
 pub fn portgate_ingress(context: TcContext) -> i32 {
-    tc::run(&context, Successor::WanIngress, wan::ingress)
+    tc::run_on_ingress(&context, (Successor::WanIngress, Direction::INBOUND), wan::ingress)
 }
 
 #[classifier]
 pub fn portgate_deliver(context: TcContext) -> i32 {
-    tc::run_on_egress(&context, Successor::LanEgress, lan::egress)
+    tc::run_on_egress(&context, (Successor::LanEgress, Direction::INBOUND), lan::egress)
 }
 
 #[classifier]
 pub fn portgate_accept(context: TcContext) -> i32 {
-    tc::run(&context, Successor::LanIngress, lan::ingress)
+    tc::run_on_ingress(&context, (Successor::LanIngress, Direction::OUTBOUND), lan::ingress)
 }
 
 #[classifier]

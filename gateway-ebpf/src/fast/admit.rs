@@ -7,7 +7,7 @@ use aya_ebpf::maps::PerCpuArray;
 use gateway_common::Shared;
 use gateway_common::checksum::Sum;
 use gateway_common::endpoint::Endpoint;
-use gateway_common::session::{Direction, Flow, State, TcpFlags, Traffic};
+use gateway_common::session::{Direction, FlowKey, State, TcpFlags, Traffic};
 
 use super::path::Path;
 use super::tally;
@@ -18,7 +18,7 @@ use crate::base::table::Table;
 use crate::net::ipv4::{IPV4_LEN, Ipv4};
 use crate::net::packet::{Packet, Parsed};
 use crate::state::connection::Standing;
-use crate::state::{review, revision};
+use crate::state::{review, usage};
 
 /// Reads an IPv4 packet, if it is an ordinary one: whole, without options, and of some flow.
 ///
@@ -40,7 +40,7 @@ pub fn read<P: Path>(frame: &Frame<P>, direction: Direction, packet: &mut Packet
 /// A packet that the fast path may carry, if it finds a route.
 pub struct Admitted {
     cx: Context,
-    /// Where the packet is counted once it is sent; `None` if it has no session.
+    /// Where the packet is counted once it is sent. One that has no session is counted for its host.
     traffic: Option<&'static Traffic>,
     /// Where its flow keeps the name of its [next hop](super::next_hop).
     pub next_hop: &'static Shared<u32>,
@@ -63,6 +63,9 @@ impl Admitted {
         if let Some(traffic) = self.traffic {
             traffic.packets.set(traffic.packets.get().wrapping_add(segments));
             traffic.bytes.set(traffic.bytes.get().wrapping_add(packet.len.into()));
+        } else {
+            let FlowKey { near, direction, .. } = packet.key;
+            usage::count_ipv4(near.address, direction, segments as u32, packet.len.into());
         }
     }
 }
@@ -78,16 +81,6 @@ impl Deref for Admitted {
 /// A flow in the overflow has no place for the name of its next hop. It is lent this one, and asks each time.
 #[map(name = "spare_name")]
 static SPARE_NAME: PerCpuArray<Shared<u32>> = PerCpuArray::with_max_entries(1, 0);
-
-/// A shaper that comes must get the classes of the flows that are running. The slow path reviews this packet, and
-/// takes its flow back if the firewall has changed it.
-#[inline(always)]
-fn is_rechecked(cx: &Context, Packet { key, segment, .. }: &Packet, flow: &Flow) -> bool {
-    cx.now < cx.settings.recheck_until
-        && key.is_outbound()
-        && !segment.any(TcpFlags::FIN | TcpFlags::RST)
-        && flow.revision.get() != revision::of(cx, &flow.translated(key))
-}
 
 /// The context, unless the fast path may carry nothing by this frame's entry for now.
 #[inline(always)]
@@ -118,8 +111,9 @@ pub fn admit<P: Path>(frame: &Frame<P>, packet: &Packet, to: &mut Endpoint) -> O
     let cx = context(frame)?;
     flow.state().has(State::OFFLOADED).then_some(())?;
     if !review::passes(&cx, key, flow, packet.segment) {
-        (!is_rechecked(&cx, packet, flow)).then_some(())?;
         (review::review(&cx, key, flow, packet.segment) == Standing::Live).then_some(())?;
+        // The review may have withdrawn the flow for a recheck.
+        flow.state().has(State::OFFLOADED).then_some(())?;
         // A route can change unreported, as when it learns a smaller MTU.
         next_hop.set(0);
     }

@@ -1,5 +1,6 @@
 //! What differs between the two places where the fast path runs.
 
+use gateway_common::capture::Tap;
 use gateway_common::checksum::Sum;
 use gateway_common::counters::Counter;
 use gateway_common::endpoint::{Address, Port};
@@ -16,6 +17,13 @@ pub struct Arrival {
     pub entry: &'static Entry,
     pub link_len: usize,
     pub ether_type: u16,
+}
+
+impl Arrival {
+    #[inline(always)]
+    pub fn tap(&self) -> Tap {
+        Tap::arriving(self.entry.direction).behind(self.link_len)
+    }
 }
 
 /// A change of the header in front of a packet's payload.

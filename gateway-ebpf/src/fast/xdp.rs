@@ -1,19 +1,22 @@
 //! The fast path in XDP. It runs on the lowest device, so it does the work of the bridge and the VLAN above that.
 
 use aya_ebpf::bindings::xdp_action;
+use gateway_common::capture::Tap;
 use gateway_common::checksum::Sum;
 use gateway_common::counters::{Counter, DropReason};
 use gateway_common::endpoint::{Address, ICMP, Port, UDP};
 use gateway_common::paths::{Entry, EntryKey, ExitKey, UNTAGGED, Way};
+use gateway_common::settings::Features;
 use zerocopy::IntoBytes;
 
 use super::path::{Arrival, Path, Reframing};
 use super::{entries, refusals};
 use crate::base::context::Context;
 use crate::base::kernel::{
-    ETHER_TYPE, ETHER_TYPE_VLAN, ETHERNET_LEN, Frame, Route, VLAN_ID, VLAN_LEN, XdpBuffer, cpu, load_link,
-    redirect, store_link,
+    ETHER_TYPE, ETHER_TYPE_VLAN, ETHERNET_LEN, Frame, Route, VLAN_ID, VLAN_LEN, XdpBuffer, cpu, is_on,
+    load_link, redirect, store_link,
 };
+use crate::net::capture;
 use crate::net::ipv4::IPV4_LEN;
 use crate::net::ipv6::IPV6_LEN;
 use crate::net::packet::Packet;
@@ -145,6 +148,10 @@ impl Path for XdpBuffer {
         }
         if way.has(Way::WATCHED) {
             refusals::expect(way.target);
+        }
+        if is_on(Features::CAPTURE) {
+            let tap = Tap::leaving(frame.entry.direction).behind(new_len);
+            capture::submit_both_sides(buffer, route.index, tap);
         }
         redirect(way.target)
     }

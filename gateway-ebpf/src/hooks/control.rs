@@ -134,7 +134,8 @@ fn fetch(skb: &Skb, table: u32) -> Result<(), Status> {
         Some(Resizable::StandIns) => from(skb, STAND_INS),
         Some(Resizable::Holdings) => from(skb, HOLDINGS),
         Some(Resizable::Blocks) => from(skb, BLOCKS),
-        Some(Resizable::Sessions6 | Resizable::Contacts6 | Resizable::Pinholes6) | None => None,
+        Some(Resizable::Sessions6 | Resizable::Contacts6 | Resizable::Pinholes6 | Resizable::Annexes6)
+        | None => None,
     };
     done.ok_or(Status::BadCommand)
 }

@@ -9,13 +9,14 @@ use gateway_common::session::Direction;
 use gateway_common::settings::Features;
 use gateway_common::stand_in::Kind;
 
-use super::gate;
+use super::{capture, gate};
 use crate::base::context::Context;
 use crate::base::kernel::{ETHER_TYPE_IPV4, ETHER_TYPE_IPV6, Frame, Skb, XdpBuffer, is_on};
 use crate::fast::admit::Admitted;
 use crate::fast::path::{Arrival, Path};
 use crate::fast::{self, admit, entries, send};
 use crate::features::{firewall6, nat64, softwire};
+use crate::net::capture::submit;
 use crate::net::mangling;
 use crate::net::packet::Packet;
 use crate::state::stand_in;
@@ -99,6 +100,7 @@ macro_rules! run {
 #[inline(always)]
 pub fn xdp(buffer: XdpBuffer) -> u32 {
     let Some(arrival) = &fast::xdp::enter(buffer) else { return xdp_action::XDP_PASS };
+    capture::hold_in_xdp(buffer, arrival.entry.interface, arrival.tap());
     match run!(in_xdp, buffer, arrival) {
         LEFT => xdp_action::XDP_PASS,
         action => action,
@@ -108,8 +110,12 @@ pub fn xdp(buffer: XdpBuffer) -> u32 {
 #[inline(always)]
 pub fn tc(skb: &Skb) -> i32 {
     let Some(arrival) = &fast::tc::enter(skb) else { return TC_ACT_UNSPEC };
+    capture::hold_on_tc(skb, arrival.entry.interface, arrival.tap());
     let action = if arrival.entry.has(Entry::CLOSED) { LEFT } else { run!(on_tc, skb, arrival) };
     if action != LEFT {
+        if is_on(Features::CAPTURE) {
+            submit();
+        }
         return action as i32;
     }
     // A change of family takes two helpers, and the second can fail for lack of memory.

@@ -37,6 +37,11 @@ pub fn enter() -> bool {
 }
 
 #[inline(always)]
+pub fn is_closed() -> bool {
+    is_on(Features::GATE) && only(&GATE).is_some_and(|gate| gate.get() & GATE_CLOSED != 0)
+}
+
+#[inline(always)]
 pub fn leave() {
     if is_on(Features::GATE)
         && let Some(gate) = only(&GATE)

@@ -1,5 +1,6 @@
 //! What each program does with a packet or a command. These are the only files that choose between features.
 
+mod capture;
 mod conntrack;
 pub mod control;
 pub mod detour;

@@ -2,10 +2,12 @@
 
 use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC};
 use aya_ebpf::programs::TcContext;
+use gateway_common::capture::Tap;
 use gateway_common::resize::Successor;
+use gateway_common::session::Direction;
 use gateway_common::settings::Features;
 
-use super::{emergency_sweep, gate};
+use super::{capture, emergency_sweep, gate};
 use crate::base::context::Context;
 use crate::base::kernel::{Skb, is_on};
 use crate::base::verdict::Stop;
@@ -23,14 +25,32 @@ pub fn run(context: &TcContext, successor: Successor, hook: impl FnOnce(&Context
     action
 }
 
-/// As [`run`], for a hook that the packets of the fast path pass too. Those need nothing more.
+/// As [`run`], for the hook by which packets come in that travel in `direction`.
+#[inline(always)]
+pub fn run_on_ingress(
+    context: &TcContext,
+    (successor, direction): (Successor, Direction),
+    hook: impl FnOnce(&Context, &Skb) -> i32,
+) -> i32 {
+    // Behind a closed gate, the hook's successor gets the packet and captures it.
+    if !gate::is_closed() {
+        capture::on_tc(Skb::of(context), Tap::arriving(direction));
+    }
+    run(context, successor, hook)
+}
+
+/// The same for the hook by which they leave. The packets of the fast path pass it too, and need nothing more.
 #[inline(always)]
 pub fn run_on_egress(
     context: &TcContext,
-    successor: Successor,
+    (successor, direction): (Successor, Direction),
     hook: impl FnOnce(&Context, &Skb) -> i32,
 ) -> i32 {
-    if Skb::of(context).break_seal() { TC_ACT_UNSPEC } else { run(context, successor, hook) }
+    let action = if Skb::of(context).break_seal() { TC_ACT_UNSPEC } else { run(context, successor, hook) };
+    if action == TC_ACT_UNSPEC {
+        capture::on_tc(Skb::of(context), Tap::leaving(direction));
+    }
+    action
 }
 
 /// Counts a drop. A packet that is not dropped goes on to the interface's other filters.

@@ -2,6 +2,7 @@
 
 use gateway_common::counters::{Counter, DropReason};
 use gateway_common::endpoint::{Address, Port, UDP};
+use gateway_common::session::Direction;
 use gateway_common::settings::Features;
 use gateway_common::uplink::{Translation, Transport};
 
@@ -15,6 +16,7 @@ use crate::net::ipv4::{End, Headers};
 use crate::net::ipv6::IPV6_LEN;
 use crate::net::shaping;
 use crate::state::uplink::{self, Uplink};
+use crate::state::usage;
 
 const DHCP_CLIENT: Port = Port::new(68);
 
@@ -48,6 +50,8 @@ fn send(cx: &Context, skb: &Skb) -> Result<bool, DropReason> {
             && skb.load(headers.start() + End::Source.address()) != Some(headers.ip.source);
     } else if is_on(Features::FIREWALL6) && skb.is_ipv6() {
         firewall6::slow::wan_egress(cx, skb)?;
+    } else if skb.is_ipv6() && skb.is_forwarded() && skb.entry() != cx.settings.detour {
+        count_routed(cx, skb, Direction::OUTBOUND);
     }
     cx.count(Counter::PacketsSent, skb.segments());
     cx.count(Counter::BytesSent, skb.len() as u64);
@@ -64,9 +68,12 @@ fn send_ipv4(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), DropReaso
     match Uplink::at(cx, skb).translation() {
         // This hook has translated the packet once already.
         Translation::Nat44 if own && shaping::is_back_from_ifb(cx, skb) => {}
-        Translation::Nat44 if !own && exemption::lets_out(cx, skb, headers) => {}
+        Translation::Nat44 if !own && exemption::lets_out(cx, skb, headers) => {
+            count_routed(cx, skb, Direction::OUTBOUND);
+        }
         Translation::Nat44 => outbound::translate(cx, skb, headers, own)?,
-        Translation::None => _ = is_on(Features::UPLINKS) && steering::translate_reply(cx, skb, headers),
+        Translation::None if is_on(Features::UPLINKS) && steering::translate_reply(cx, skb, headers) => {}
+        Translation::None => count_routed(cx, skb, Direction::OUTBOUND),
     }
     Ok(())
 }
@@ -101,10 +108,14 @@ fn receive_ipv4(cx: &Context, skb: &Skb) -> Result<(), Stop> {
             inbound::translate(cx, skb, &headers)
         }
         // The next router sends straight to internal addresses.
-        (Translation::None, Transport::Native) if cx.is_connected() => Ok(()),
+        (Translation::None, Transport::Native) if cx.is_connected() => {
+            count_routed(cx, skb, Direction::INBOUND);
+            Ok(())
+        }
         _ if is_for_gateway(cx, skb, &headers) => Ok(()),
         (Translation::None, Transport::Native) => Err(DropReason::Disconnected.into()),
         _ if exemption::lets_in(cx, skb, &headers) => {
+            count_routed(cx, skb, Direction::INBOUND);
             cx.is_connected().then_some(()).ok_or(DropReason::Disconnected.into())
         }
         // A neighbour on the WAN must not reach an internal address past the NAT or the tunnel.
@@ -117,6 +128,8 @@ fn receive_ipv6(cx: &Context, skb: &Skb) -> Result<(), Stop> {
     let uplink = Uplink::at(cx, skb);
     if is_on(Features::FIREWALL6) {
         firewall6::slow::wan_ingress(cx, skb)?;
+    } else {
+        count_routed(cx, skb, Direction::INBOUND);
     }
     if is_on(Features::DS_LITE) {
         softwire::divert::receive(
@@ -134,6 +147,26 @@ fn receive_ipv6(cx: &Context, skb: &Skb) -> Result<(), Stop> {
     }
     Ok(())
 }
+
+global_fn!(
+    /// Counts a packet that gets no session for its host.
+    fn count_routed(cx: &Context, skb: &Skb, direction: Direction) {
+        const IPV6_SOURCE: usize = 8;
+        const IPV6_DESTINATION: usize = 24;
+        let (start, is_outbound) = (Uplink::at(cx, skb).header_len(), direction == Direction::OUTBOUND);
+        let (segments, len) = (skb.segments() as u32, skb.len().wrapping_sub(start) as u32);
+        if is_outbound && shaping::is_back_from_ifb(cx, skb) {
+            return;
+        } else if skb.is_ipv4() {
+            if let Some(host) = skb.load(start + End::near(direction).address()) {
+                usage::count_ipv4(host, direction, segments, len);
+            }
+        } else if let Some(host) = skb.load(start + if is_outbound { IPV6_SOURCE } else { IPV6_DESTINATION })
+        {
+            usage::count_ipv6(&host, direction, segments, len);
+        }
+    }
+);
 
 #[inline(always)]
 fn is_for_gateway(cx: &Context, skb: &Skb, headers: &Headers) -> bool {

@@ -1,8 +1,8 @@
 //! Finds a packet's flow at a TC hook, and begins its session if it has none.
 
 use gateway_common::counters::{Counter, DropReason};
-use gateway_common::endpoint::Endpoint;
-use gateway_common::session::{Flow, FlowKey, Segment, TcpFlags};
+use gateway_common::endpoint::{Endpoint, TCP};
+use gateway_common::session::{Flow, FlowKey, Segment, State, TcpFlags};
 use gateway_common::settings::Features;
 
 use super::{open, receiver};
@@ -14,8 +14,8 @@ use crate::net::ipv4::Headers;
 use crate::net::mss;
 use crate::net::packet::Packet;
 use crate::net::trace::{self, Decision};
-use crate::state::review;
 use crate::state::uplink::{self, Uplink};
+use crate::state::{connection, review, session};
 
 /// The packet's flow, which counts it, or `None` if it needs a new session.
 #[inline(always)]
@@ -83,9 +83,22 @@ global_fn!(
             trace_if_own(cx, key);
             return Ok(false);
         };
+        if key.near.protocol == TCP && !segment.opens() && is_cut(cx, key) {
+            return Err(DropReason::NoSession);
+        }
         let outcome = open::inbound(cx, key, segment, mapping);
         trace::flow(key, outcome);
         outcome.map(|_| true)
+    }
+);
+
+global_fn!(
+    /// Whether an inbound segment belongs to a connection that was cut. Its mapping would take it up as a new one.
+    fn is_cut(cx: &Context, key: &FlowKey) -> bool {
+        let key = &{ *key };
+        let outbound = FLOWS.get(key).and_then(|inbound| session::twin_of(key, inbound));
+        let cut = outbound.filter(|it| it.state().has(State::CUT) && cx.now < it.expires.get());
+        cut.inspect(|it| connection::linger(cx, &it.expires)).is_some()
     }
 );
 

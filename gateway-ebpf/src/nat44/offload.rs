@@ -73,7 +73,7 @@ pub fn has_passed(cx: &Context, packet: &Packet) -> bool {
     // One direction may be offloaded alone, but the handshake has passed both ways.
     !packet.segment.opens()
         && FLOWS.get(key).is_some_and(|flow| {
-            (is_offloaded(flow) || (key.near.protocol == TCP && is_twin_offloaded(key, flow)))
+            (is_offloaded(flow) || twin_vouches(key, flow, key.near.protocol == TCP))
                 && session::stands(cx, key, flow)
         })
 }
@@ -81,7 +81,7 @@ pub fn has_passed(cx: &Context, packet: &Packet) -> bool {
 /// Whether the firewall has passed either direction.
 #[inline(always)]
 pub fn knows(cx: &Context, key: &FlowKey) -> bool {
-    session::existing(cx, key).is_some_and(|flow| is_offloaded(flow) || is_twin_offloaded(key, flow))
+    session::existing(cx, key).is_some_and(|flow| is_offloaded(flow) || twin_vouches(key, flow, true))
 }
 
 #[inline(always)]
@@ -89,7 +89,11 @@ fn is_offloaded(flow: &Flow) -> bool {
     flow.state().has(State::OFFLOADED)
 }
 
+/// Whether the session was on the fast path before a recheck, or else its other flow is now, if `either_way` will do.
 #[inline(always)]
-fn is_twin_offloaded(key: &FlowKey, flow: &Flow) -> bool {
-    session::twin_of(key, flow).is_some_and(is_offloaded)
+fn twin_vouches(key: &FlowKey, flow: &Flow, either_way: bool) -> bool {
+    session::twin_of(key, flow).is_some_and(|twin| {
+        let inbound = if key.is_outbound() { twin } else { flow };
+        inbound.state().has(Flow::HAD_PASSED) || (either_way && is_offloaded(twin))
+    })
 }

@@ -1,5 +1,6 @@
 //! Reads, rewrites and builds packets. Nothing here makes or changes a session.
 
+pub mod capture;
 pub mod checksum;
 pub mod icmp_error;
 pub mod ipv4;

@@ -13,7 +13,7 @@ pub const GRACE: Tick = 2;
 
 /// The slack is this fraction of a timeout, up to `LONGEST_SLACK`.
 const SLACKS_PER_TIMEOUT: Tick = 16;
-const LONGEST_SLACK: Tick = 128;
+pub const LONGEST_SLACK: Tick = 128;
 
 /// How a session stands towards one of its packets.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -129,10 +129,10 @@ pub fn is_outbound_reset(direction: Direction, segment: Segment) -> bool {
     direction == Direction::OUTBOUND && segment.any(TcpFlags::RST)
 }
 
-/// Shortens the life of a connection that was cut. It is remembered only so that it cannot resume.
+/// Remembers a connection that was cut for as long as either end tries to resume it.
 #[inline(always)]
 pub fn linger(cx: &Context, expires: &Shared<Tick>) {
-    expires.set(expires.get().min(cx.after(cx.settings.tcp_closing_timeout)));
+    expires.raise(cx.after(cx.settings.tcp_closing_timeout));
 }
 
 /// Whether ordinary packets can no longer change the state, as they can while a connection opens or closes.

@@ -11,7 +11,7 @@ use gateway_common::{Shared, Tick};
 
 use super::revision::revise;
 use super::session::{self, Condition, Session, lane_of, mapping_of, twin_of};
-use super::{account, mapping, queue, stand_in};
+use super::{account, mapping, queue, stand_in, usage};
 use crate::base::context::Context;
 use crate::base::kernel::{
     add_traffic, atomic_add, atomic_and, compare_and_swap, fetch_or, overwrite, repeat,
@@ -121,7 +121,14 @@ global_fn!(
         if !state.has(State::CUT) {
             leave_mapping(key, outbound, state);
         }
-        if twin_of(key, outbound).is_some_and(|twin| fetch_or(&twin.state, State::GONE) & State::GONE == 0) {
+        let twin =
+            twin_of(key, outbound).filter(|twin| fetch_or(&twin.state, State::GONE) & State::GONE == 0);
+        usage::take_over(
+            &usage::identity(&{ key.near.address }),
+            &outbound.traffic,
+            twin.map(|it| &it.traffic),
+        );
+        if twin.is_some() {
             FLOWS.remove(&key.reversed(outbound.translated(key)));
         }
         FLOWS.remove(key);

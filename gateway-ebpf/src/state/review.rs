@@ -12,7 +12,7 @@ use gateway_common::session::{Direction, Flow, FlowKey, Segment, State, TcpFlags
 
 use super::connection::{self, Standing, Transition};
 use super::session::{self, Session, external_of};
-use super::{filtering, mapping, queue, revision, uplink};
+use super::{filtering, mapping, queue, recheck, revision, uplink};
 use crate::base::context::Context;
 use crate::base::kernel::global_fn::Word;
 use crate::base::kernel::{atomic_add, atomic_and, barrier};
@@ -47,7 +47,10 @@ global_fn!(
         if state.has(State::ADMITTED) && !filtering::admits(&external, session.mapping, key) {
             return if segment.opens() { Standing::Over } else { Standing::Filtered };
         }
-        flow.revision.set(revision);
+        if flow.revision.get() != revision {
+            recheck::withdraw_if_due(cx, flow, session.inbound);
+            flow.revision.set(revision);
+        }
         let Session { outbound, inbound, mapping } = session;
         // These steps are called in a row, and not one from another, since the fast path leaves them little stack.
         let effect = follow(key, outbound, segment);

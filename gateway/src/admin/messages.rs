@@ -94,6 +94,9 @@ impl fmt::Display for Source {
 pub struct Forgotten {
     pub address: IpAddr,
     pub mappings: Vec<MappingRow>,
+    /// The sessions that still have the address as their host or their remote peer.
+    #[serde(default)]
+    pub sessions_left: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

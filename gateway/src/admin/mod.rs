@@ -1,8 +1,10 @@
 //! What the daemon tells its administrator, and the control socket's client.
 
+mod capture;
 mod client;
 pub mod dhcp;
 mod events;
+mod hosts;
 mod messages;
 pub mod metrics;
 pub mod page;
@@ -11,13 +13,15 @@ mod query;
 mod selection;
 mod sessions;
 
+pub use capture::{CapturePart, CaptureTerms};
 pub use client::{NoDaemon, PATIENCE, Pages, ask, socket_path};
 pub use events::{Decision, DropEvent, Event, EventKind, RequestEvent, Subject};
+pub use hosts::{HostOrder, HostRow};
 pub use messages::{
     Failover, FirewallState, FirewallStatus, Forgotten, MappingRow, NewMapping, Present, PublicPort, Reloads,
     ServerSource, Source, Status, Trouble, UplinkStatus, UpstreamState, UpstreamStatus,
 };
 pub use public::{PublicSource, StunStatus};
-pub use query::Query;
+pub use query::{Query, Reloaded};
 pub use selection::Selection;
-pub use sessions::SessionRow;
+pub use sessions::{Deleted, SessionRow};

@@ -23,6 +23,10 @@ pub struct Selection {
 }
 
 impl Selection {
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
     pub fn has_mapping(&self, mapping: &Mapping) -> bool {
         let ends = [mapping.internal.endpoint(), mapping.external(), mapping.public()];
         let span = |end: &SocketAddr| match mapping.internal.port {
@@ -37,8 +41,13 @@ impl Selection {
     }
 
     pub fn has_session(&self, row: &SessionRow) -> bool {
+        self.has_session_or(row, std::iter::empty())
+    }
+
+    /// The same for a session that also goes by these addresses.
+    pub fn has_session_or(&self, row: &SessionRow, addresses: impl Iterator<Item = IpAddr>) -> bool {
         let ends = [row.internal, row.external, row.remote].into_iter().chain(row.public);
-        self.has_host(ends.clone().map(|end| end.ip()), row.tunnel)
+        self.has_host(ends.clone().map(|end| end.ip()).chain(addresses), row.tunnel)
             && self.has_ports(ends.map(|end| end.port()..=end.port()))
             && self.has_protocol(&row.protocol)
             && self.has_source(row.source)
@@ -68,7 +77,7 @@ impl Selection {
             && self.has_protocol(packet.protocol.as_deref().unwrap_or_default())
     }
 
-    fn has_host(&self, addresses: impl Iterator<Item = IpAddr>, tunnel: Option<Ipv6Addr>) -> bool {
+    pub fn has_host(&self, addresses: impl Iterator<Item = IpAddr>, tunnel: Option<Ipv6Addr>) -> bool {
         let mut addresses = addresses.chain(tunnel.map(IpAddr::V6));
         self.hosts.is_empty() || addresses.any(|address| self.hosts.iter().any(|net| net.contains(&address)))
     }
@@ -79,7 +88,7 @@ impl Selection {
                 .any(|span| self.ports.iter().any(|it| it.start() <= span.end() && span.start() <= it.end()))
     }
 
-    fn has_protocol(&self, name: &str) -> bool {
+    pub fn has_protocol(&self, name: &str) -> bool {
         self.protocols.is_empty() || self.protocols.iter().any(|wanted| wanted == name)
     }
 

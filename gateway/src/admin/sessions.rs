@@ -22,18 +22,26 @@ pub struct SessionRow {
     pub source: Source,
     pub state: Option<TcpState>,
     pub expires_in: u64,
+    /// `None` only from a daemon of an earlier release, for the IPv6 firewall.
     pub packets_sent: Option<u64>,
     pub packets_received: Option<u64>,
     pub bytes_sent: Option<u64>,
     pub bytes_received: Option<u64>,
 }
 
+/// What `sessions delete --json` prints.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Deleted {
+    pub deleted: u64,
+    /// Those that match and belong to the gateway's own sockets, whose packets need no session to pass.
+    pub own: u64,
+}
+
 impl SessionRow {
     pub fn new(session: &Session, table: &Table) -> Self {
-        let Session { protocol, internal, external, remote, state, remaining, sent, received } = *session;
+        let Session { protocol, internal, external, remote, state, remaining, sent, received, .. } = *session;
         let mapping = table.view().covering(protocol, internal, external, remote);
-        let own = external.is_ipv4() && internal.endpoint() == external;
-        let unmapped = if own { Source::Gateway } else { Source::Implicit };
+        let unmapped = if session.is_own() { Source::Gateway } else { Source::Implicit };
         Self {
             protocol: protocol.name(),
             internal: internal.endpoint(),
@@ -44,10 +52,10 @@ impl SessionRow {
             source: mapping.map_or(unmapped, |mapping| Source::from(&mapping.owner)),
             state,
             expires_in: remaining.as_secs(),
-            packets_sent: sent.map(|count| count.packets),
-            packets_received: received.map(|count| count.packets),
-            bytes_sent: sent.map(|count| count.bytes),
-            bytes_received: received.map(|count| count.bytes),
+            packets_sent: Some(sent.packets),
+            packets_received: Some(received.packets),
+            bytes_sent: Some(sent.bytes),
+            bytes_received: Some(received.bytes),
         }
     }
 }

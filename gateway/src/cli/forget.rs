@@ -20,7 +20,14 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
     if args.json {
         return output::json(&forgotten);
     }
-    let count = forgotten.mappings.len();
-    let plural = if count == 1 { "" } else { "s" };
-    output::line(format_args!("forgot {}: {count} mapping{plural} deleted", forgotten.address))
+    let Forgotten { address, mappings, sessions_left } = forgotten;
+    let mappings = output::counted(mappings.len() as u64, "mapping");
+    if sessions_left == 0 {
+        return output::line(format_args!("forgot {address}: {mappings} deleted"));
+    }
+    let (sessions, them) =
+        (output::counted(sessions_left, "session"), if sessions_left == 1 { "it" } else { "them" });
+    output::line(format_args!(
+        "{address}: {mappings} deleted, but it still has {sessions}; `portgate sessions delete --host {address}` cuts {them}"
+    ))
 }

@@ -1,5 +1,6 @@
 //! The command line: one file a command.
 
+mod capture;
 mod check;
 mod demo;
 mod detach;
@@ -7,6 +8,7 @@ mod dhcp_option;
 mod doctor;
 mod failover;
 mod forget;
+mod hosts;
 mod import;
 mod lab;
 mod log_rate;
@@ -16,6 +18,7 @@ mod monitor;
 mod output;
 mod pcp;
 mod probe;
+mod reload;
 mod run;
 mod selection;
 mod sessions;
@@ -48,12 +51,18 @@ enum Command {
     Detach,
     /// Validate the configuration file
     Check(check::Args),
+    /// Have the daemon apply its file again, and wait for the outcome
+    Reload(reload::Args),
     /// Show the running gateway's addresses, hooks and counters
     Status(status::Args),
     /// List the explicit mappings, or add or delete one
     Mappings(mappings::Args),
-    /// List the flows that pass through the gateway
+    /// List the flows that pass through the gateway, or cut them
     Sessions(sessions::Args),
+    /// Show who uses the line: each internal host's totals and rates, busiest first
+    Hosts(hosts::Args),
+    /// Write the packets that pass, before and after translation and on every path, as pcapng
+    Capture(capture::Args),
     /// Show each request with its outcome, and each dropped packet with its reason, as they happen
     Monitor(monitor::Args),
     /// Find what keeps the gateway from forwarding or a port from opening; exits 1 on a fault
@@ -127,7 +136,10 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(&file, &args),
         Command::Status(args) => status::run(&file, &args).map(done),
         Command::Mappings(args) => mappings::run(&file, args).map(done),
-        Command::Sessions(args) => sessions::run(&file, args).map(done),
+        Command::Sessions(args) => sessions::run(&file, args),
+        Command::Reload(args) => reload::run(&file, &args),
+        Command::Hosts(args) => hosts::run(&file, &args).map(done),
+        Command::Capture(args) => capture::run(&file, args),
         Command::Monitor(args) => monitor::run(&file, args).map(done),
         Command::Forget(args) => forget::run(&file, &args).map(done),
         Command::Whois(args) => whois::run(&file, &args),
@@ -152,3 +164,9 @@ pub fn main() -> ExitCode {
 }
 
 const BAD_USAGE: u8 = 2;
+
+/// For bad usage that the parser cannot see.
+fn refuse(reason: &str) -> anyhow::Result<ExitCode> {
+    eprintln!("portgate: {reason}");
+    Ok(ExitCode::from(BAD_USAGE))
+}

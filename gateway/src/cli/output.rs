@@ -38,10 +38,14 @@ pub fn json(value: &impl Serialize) -> anyhow::Result<()> {
 
 /// Prints the pages as one array, an item to a line. A listing that fails midway leaves the array open.
 pub fn json_array<T: Serialize + DeserializeOwned>(mut pages: Pages) -> anyhow::Result<()> {
+    json_pages(std::iter::from_fn(|| pages.next::<T>().transpose()))
+}
+
+pub fn json_pages<T: Serialize>(pages: impl Iterator<Item = anyhow::Result<Vec<T>>>) -> anyhow::Result<()> {
     let mut begun = false;
-    while let Some(page) = pages.next::<T>()? {
+    for page in pages {
         let mut items = String::new();
-        for item in page {
+        for item in page? {
             items += if std::mem::replace(&mut begun, true) { ",\n  " } else { "[\n  " };
             items += &serde_json::to_string(&item)?;
         }
@@ -76,14 +80,27 @@ pub fn duration(seconds: u64) -> String {
 
 /// In decimal units, as network speeds are.
 pub fn bytes(count: u64) -> String {
+    scaled(count, "B")
+}
+
+pub fn bit_rate(bytes_per_second: u64) -> String {
+    scaled(bytes_per_second.saturating_mul(8), "bit/s")
+}
+
+/// As in "1 session" and "2 sessions".
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+fn scaled(count: u64, unit: &str) -> String {
     let mut size = count as f64;
-    for unit in ["kB", "MB", "GB", "TB", "PB", "EB"].into_iter().filter(|_| count >= 1000) {
+    for prefix in ["k", "M", "G", "T", "P", "E"].into_iter().filter(|_| count >= 1000) {
         size /= 1000.0;
         if size < 999.95 {
-            return format!("{size:.1} {unit}");
+            return format!("{size:.1} {prefix}{unit}");
         }
     }
-    format!("{count} B")
+    format!("{count} {unit}")
 }
 
 #[cfg(test)]

@@ -29,6 +29,22 @@ impl Filters {
     }
 }
 
+/// The filters of `sessions`, which `sessions delete` and `capture` take too.
+#[derive(clap::Args)]
+pub struct SessionFilters {
+    #[command(flatten)]
+    filters: Filters,
+    /// Only the sessions whose mapping was made this way; `gateway` is for its own sockets
+    #[arg(long, ignore_case = true, value_delimiter = ',')]
+    source: Vec<Source>,
+}
+
+impl SessionFilters {
+    pub fn selection(self) -> Selection {
+        self.filters.with(self.source)
+    }
+}
+
 pub fn protocol(text: &str) -> Result<Protocol, &'static str> {
     let known = [Protocol::TCP, Protocol::UDP, Protocol::ICMP, Protocol::ALL];
     let named = known.into_iter().find(|protocol| protocol.name().eq_ignore_ascii_case(text));

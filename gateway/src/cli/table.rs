@@ -30,12 +30,21 @@ pub fn print<R: Row<N>, const N: usize>(mut pages: Pages) -> anyhow::Result<()> 
         }
     }
     R::sort(&mut held);
-    let mut layout = Layout { widths: [0; N], to_right: R::HEADER.map(|name| R::NUMBERS.contains(&name)) };
-    layout.print([R::HEADER.map(String::from)].into_iter().chain(held.into_iter().map(R::cells)))?;
+    let mut layout = Layout::of::<R>();
+    layout.print(with_header(held))?;
     while !ended && let Some(page) = pages.next()? {
         layout.print(page.into_iter().map(R::cells))?;
     }
     Ok(())
+}
+
+/// A whole table, with its rows in the order given.
+pub fn render<R: Row<N>, const N: usize>(rows: Vec<R>) -> String {
+    Layout::of::<R>().render(with_header(rows))
+}
+
+fn with_header<R: Row<N>, const N: usize>(rows: Vec<R>) -> impl Iterator<Item = [String; N]> {
+    [R::HEADER.map(String::from)].into_iter().chain(rows.into_iter().map(R::cells))
 }
 
 /// Columns widen as rows need it, and never narrow.
@@ -45,6 +54,10 @@ pub struct Layout<const N: usize> {
 }
 
 impl<const N: usize> Layout<N> {
+    fn of<R: Row<N>>() -> Self {
+        Self { widths: [0; N], to_right: R::HEADER.map(|name| R::NUMBERS.contains(&name)) }
+    }
+
     pub fn left_aligned() -> Self {
         Self { widths: [0; N], to_right: [false; N] }
     }

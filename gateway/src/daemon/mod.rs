@@ -3,7 +3,7 @@
 //! The daemon runs on one thread. Its layers follow, and imports point only down.
 //!
 //! 1. **The main loop** is this file. It opens the store and the data path, has [`wiring`] start the
-//!    services, and then waits. On SIGHUP it calls [`reload`], and on a change of the host's links, addresses
+//!    services, and then waits. On SIGHUP or `portgate reload` it calls [`reload`], and on a change of the host's links, addresses
 //!    or routes, [`network`]. Those two keep the [`gateway`] in step: the inputs, the table and the data path.
 //! 2. **[`services`]** own the sockets: PCP, UPnP, the relay to the next NAT, STUN, the softwire, the status page,
 //!    the control socket and the port log. The protocols' logic lives outside the daemon, and does no I/O. A
@@ -25,7 +25,7 @@ use std::path::Path;
 
 use anyhow::Context;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::spawn_local;
 
 use self::core::store_writer;
@@ -85,8 +85,15 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
     let gateway = Gateway::new(config, network, table, datapath);
     let (store_error, reloads) = (watch::Sender::new(None), watch::Sender::new(Reloads::default()));
     let (identity, records) = (contents.identity, contents.records);
-    let started =
-        wiring::start_services(&gateway, identity, records, store_error.subscribe(), reloads.subscribe());
+    let (reload, mut reload_requests) = mpsc::channel(1);
+    let started = wiring::start_services(
+        &gateway,
+        identity,
+        records,
+        store_error.subscribe(),
+        reloads.subscribe(),
+        reload,
+    );
     let mut services = started.inspect_err(|_| {
         // A data path that an earlier daemon left is still carrying flows, so it stays.
         if !adopted && let Err(error) = undo(&gateway.writer.inputs().config()) {
@@ -99,6 +106,7 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
         spawn_local(store_writer::run(gateway.table.clone(), store, clock, store_error, stopping));
     spawn_local(gateway.datapath.clone().sweep());
     spawn_local(gateway.datapath.clone().attend());
+    spawn_local(gateway.datapath.clone().follow_ruleset());
     spawn_local(systemd::feed_watchdog());
     spawn_local(heap::trim());
     tracing::info!("serving");
@@ -108,7 +116,10 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hangup.recv() => reload::reload(file, &gateway, &mut services, &reloads).await,
+            _ = hangup.recv() => drop(reload::reload(file, &gateway, &mut services, &reloads).await),
+            Some(reply) = reload_requests.recv() => {
+                let _ = reply.send(reload::reload(file, &gateway, &mut services, &reloads).await);
+            }
             change = follower.next() => follower.follow(change.context("netlink stopped")?, &gateway).await,
             ended = &mut writer => return ended?.context("the store stopped"),
         }

@@ -1,6 +1,6 @@
-//! SIGHUP: puts a changed file in force, or leaves the old one and says why.
+//! Puts a changed file in force, or leaves the old one and says why.
 
-use std::path::Path;
+use std::path::{self, Path};
 
 use anyhow::{Context, Result, ensure};
 use tokio::sync::watch;
@@ -10,8 +10,8 @@ use super::core::service::Services;
 use super::gateway::Gateway;
 use super::network;
 use super::system::{forwarding, preflight, systemd};
-use crate::admin::Reloads;
-use crate::config::Config;
+use crate::admin::{Reloaded, Reloads};
+use crate::config::{Config, ConfigError};
 use crate::host::{self, Network};
 
 pub async fn reload(
@@ -19,7 +19,7 @@ pub async fn reload(
     gateway: &Gateway,
     services: &mut Services,
     reloads: &watch::Sender<Reloads>,
-) {
+) -> Reloaded {
     systemd::reloading();
     let inputs = gateway.writer.inputs();
     let old = inputs.config();
@@ -30,13 +30,15 @@ pub async fn reload(
         }
         Err(error) => Err(error.context("the old configuration stays in force")),
     };
+    let invalid_file = outcome.as_ref().is_err_and(anyhow::Error::is::<ConfigError>);
     let error = outcome.err().map(|error| format!("{error:#}"));
     match &error {
         None => tracing::info!("reloaded"),
         Some(error) => tracing::error!("the reload failed: {error}"),
     }
     systemd::ready(error.as_deref());
-    reloads.send_modify(|reloads| *reloads = Reloads { count: reloads.count + 1, error });
+    reloads.send_modify(|reloads| *reloads = Reloads { count: reloads.count + 1, error: error.clone() });
+    Reloaded { file: file.map(|it| path::absolute(it).unwrap_or_else(|_| it.into())), error, invalid_file }
 }
 
 /// The steps go from those that change nothing to the one that cannot be undone: closing mappings.

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use tokio::sync::{Notify, watch};
 
+use super::core::hosts::HostMeter;
 use super::core::listing::Lister;
 use super::core::portlog::PortLogHandle;
 use super::core::service::Services;
@@ -12,7 +13,7 @@ use super::core::status::{Sources, StatusReader};
 use super::core::store_writer::StoreError;
 use super::core::telemetry::Telemetry;
 use super::gateway::Gateway;
-use super::services::control::{Control, Editor, Failover, Monitor};
+use super::services::control::{Capturer, Control, Cutter, Editor, Failover, Monitor, ReloadRequests};
 use super::services::pcp::Pcp;
 use super::services::portlog::PortLog;
 use super::services::relay::Relay;
@@ -32,12 +33,14 @@ pub fn start_services(
     records: Vec<Record>,
     store_error: watch::Receiver<StoreError>,
     reloads: watch::Receiver<Reloads>,
+    reload: ReloadRequests,
 ) -> anyhow::Result<Services> {
     let Gateway { writer, table, datapath } = gateway;
     let (inputs, telemetry) = (writer.inputs(), Telemetry::new());
     let (port_log, lister) =
         (PortLogHandle::new(inputs.clone()), Lister::new(inputs.clone(), table.reader(), datapath.clone()));
     let (upstream, dhcp_changed) = (watch::Sender::new(Vec::new()), Rc::new(Notify::new()));
+    let hosts = HostMeter::new(inputs.clone(), datapath.clone());
     let stun = watch::Sender::new(Vec::new());
     let status = StatusReader::new(Sources {
         inputs: inputs.clone(),
@@ -76,6 +79,7 @@ pub fn start_services(
         inputs: inputs.clone(),
         table: table.reader(),
         lister: lister.clone(),
+        hosts: hosts.clone(),
         status: status.clone(),
         telemetry: telemetry.clone(),
     })?;
@@ -120,6 +124,10 @@ pub fn start_services(
         },
         failover: Failover { inputs: inputs.clone(), table: table.clone(), datapath: datapath.clone() },
         monitor: Monitor::new(inputs.clone(), datapath.clone(), telemetry.clone()),
+        capturer: Capturer::new(inputs.clone(), table.reader(), datapath.clone()),
+        cutter: Cutter { table: table.reader(), datapath: datapath.clone() },
+        hosts,
+        reload,
         status,
         lister,
         datapath: datapath.clone(),

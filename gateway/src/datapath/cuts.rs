@@ -13,6 +13,7 @@ use gateway_common::mapping::Mapping;
 use gateway_common::session::{Flow, FlowKey, State};
 
 use super::Datapath;
+use super::listing::{Session, SessionKey};
 use super::sys::Scan;
 
 /// Passes may take this much time in a row. After that they take a tenth of the daemon's time at most, so that a client
@@ -79,6 +80,15 @@ impl Datapath {
             let is_due = outbound.is_outbound() && !flow.state().has(State::CUT) && is_cut(&outbound, &flow);
             if is_due { self.insist(|| CutSession { outbound }) } else { Ok(()) }
         })
+    }
+
+    /// Stops a session that a listing has found.
+    pub fn cut_session(&self, session: &Session) -> io::Result<()> {
+        match session.key {
+            Some(SessionKey::Nat(outbound)) => self.insist(|| CutSession { outbound }),
+            Some(SessionKey::Firewall6(tuple)) => self.insist(|| CutSession6 { tuple }),
+            None => Ok(()),
+        }
     }
 
     /// Cuts the mappings that `is_cut` picks by their external endpoints, and holds no port down.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use aya::maps::{Map, MapData, RingBuf};
-use etherparse::{IpNumber, Ipv6ExtensionSlice, Ipv6Header, LaxIpSlice};
+use etherparse::{IpNumber, Ipv6Header, LaxIpSlice};
 use gateway_common::counters::DropReason;
 use gateway_common::firewall6::has_ports;
 use gateway_common::monitor::{RING_BYTES, Sample};
@@ -20,6 +20,7 @@ use super::pins::Pins;
 use super::{Datapath, ETHERNET_HEADER_LEN};
 use crate::host::{Network, detour};
 use crate::net::Protocol;
+use crate::wire::packet::is_later_fragment;
 
 /// The programs stop reporting this long after they were last asked to, so a dead daemon leaves no cost.
 const LEASE: Duration = Duration::from_secs(30);
@@ -107,15 +108,6 @@ impl DroppedPacket {
             }
             _ => {}
         }
-    }
-}
-
-fn is_later_fragment(ip: &LaxIpSlice) -> bool {
-    match ip {
-        LaxIpSlice::Ipv4(ip) => ip.header().fragments_offset().value() != 0,
-        LaxIpSlice::Ipv6(ip) => ip.extensions().clone().into_iter().any(
-            |header| matches!(header, Ipv6ExtensionSlice::Fragment(it) if it.fragment_offset().value() != 0),
-        ),
     }
 }
 

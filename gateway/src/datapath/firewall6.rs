@@ -1,7 +1,7 @@
 //! The IPv6 firewall's maps, and its pinholes: the mappings whose external endpoint is their internal one.
 
 use std::io;
-use std::net::{Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use gateway_common::control::{
     ReapSession6, ReleasePinhole, ReleaseSession6,
 };
 use gateway_common::endpoint as raw;
-use gateway_common::firewall6::{Filter6, Filters6, Pinhole, Policy, Session, Tuple};
+use gateway_common::firewall6::{Annex, Filter6, Filters6, Pinhole, Policy, Session, Tuple};
 use gateway_common::ipv6::Address6;
 use gateway_common::mapping::{ENABLED, FILTERED};
 use gateway_common::session::State;
@@ -20,15 +20,15 @@ use ipnet::IpNet;
 
 use super::Datapath;
 use super::adoption::is_uncounted;
-use super::listing::{self, TcpState};
+use super::listing::{self, SessionKey, TcpState};
 use super::sys::{Cursor, Scan, Table};
 use super::untyped::Untyped;
 use crate::config::Firewall6;
-use crate::net::{Filter, Internal, Protocol};
+use crate::net::{Filter, Host, Internal, Protocol};
 use crate::table::{Entry, Held, KernelError, Release, Target};
 
 /// The firewall's state, which goes when it is turned off. While it is off, the tables have room for one entry.
-const PINNED: [&str; 5] = ["sessions6", "contacts6", "pinholes6", "filters6", "policy6"];
+const PINNED: [&str; 6] = ["sessions6", "annexes6", "contacts6", "pinholes6", "filters6", "policy6"];
 
 /// The maps in `folder` that a firewall which is turned on or off does not take over.
 pub fn discarded(folder: &Path, features: Features) -> anyhow::Result<&'static [&'static str]> {
@@ -40,6 +40,7 @@ pub struct Maps {
     policy: Table<u32, u32>,
     filters: Table<Tuple, Filters6>,
     contacts: Table<Tuple, Tick>,
+    pub annexes: Table<Tuple, Annex>,
     // The rest is only read here.
     pub sessions: Table<Tuple, Session>,
     pinholes: Table<Tuple, Pinhole>,
@@ -51,6 +52,7 @@ impl Maps {
             policy: Table::open(&folder.join("policy6"))?,
             filters: Table::open(&folder.join("filters6"))?,
             sessions: Table::open(&folder.join("sessions6"))?,
+            annexes: Table::open(&folder.join("annexes6"))?,
             contacts: Table::open(&folder.join("contacts6"))?,
             pinholes: Table::open(&folder.join("pinholes6"))?,
         })
@@ -71,6 +73,7 @@ pub enum Stage {
     Sessions,
     Contacts,
     Pinholes,
+    Annexes,
 }
 
 impl Stage {
@@ -78,7 +81,8 @@ impl Stage {
         match self {
             Self::Sessions => Some(Self::Contacts),
             Self::Contacts => Some(Self::Pinholes),
-            Self::Pinholes => None,
+            Self::Pinholes => Some(Self::Annexes),
+            Self::Annexes => None,
         }
     }
 }
@@ -168,15 +172,26 @@ impl Datapath {
     }
 
     /// A few hundred live sessions, and where the next ones are.
-    pub(super) fn sessions6(&self, from: Cursor) -> io::Result<(Vec<listing::Session>, Option<Cursor>)> {
+    pub(super) fn sessions6(
+        &self,
+        from: Cursor,
+        picks: impl Fn(Host, IpAddr) -> bool,
+    ) -> io::Result<(Vec<listing::Session>, Option<Cursor>)> {
         let (now, batch) = (self.now()?, self.maps.firewall6.sessions.batch(from)?);
-        let live =
-            batch.entries.iter().filter_map(|(tuple, session)| self.live_session6(tuple, session, now));
+        let address = |address: Address6| IpAddr::V6(address.into());
+        let picked =
+            batch.entries.iter().filter(|(it, _)| picks(address(it.host).into(), address(it.remote)));
+        let live = picked.filter_map(|(tuple, session)| self.live_session6(tuple, session, now));
         Ok((live.collect(), batch.next))
     }
 
     /// A session whose pinhole has been replaced or removed is cut.
-    fn live_session6(&self, tuple: &Tuple, session: &Session, now: Tick) -> Option<listing::Session> {
+    pub(super) fn live_session6(
+        &self,
+        tuple: &Tuple,
+        session: &Session,
+        now: Tick,
+    ) -> Option<listing::Session> {
         (!session.state().has(State::CUT)).then_some(())?;
         let deadline = match session.pinhole {
             0 => NEVER,
@@ -189,15 +204,18 @@ impl Datapath {
             session.live_until(deadline),
             SocketAddr::from((Ipv6Addr::from(tuple.host), tuple.host_port.number())),
         );
-        (now < until).then(|| listing::Session {
+        (now < until).then_some(())?;
+        let traffic = self.maps.firewall6.annexes.get(tuple).unwrap_or_default().traffic;
+        Some(listing::Session {
             protocol: Protocol(tuple.protocol),
             internal: host.into(),
             external: host,
             remote: (Ipv6Addr::from(tuple.remote), tuple.remote_port.number()).into(),
             state: TcpState::of(tuple.protocol, session.state()),
             remaining: self.clock.duration(until - now),
-            sent: None,
-            received: None,
+            sent: (&traffic.sent).into(),
+            received: (&traffic.received).into(),
+            key: Some(SessionKey::Firewall6(*tuple)),
         })
     }
 
@@ -220,7 +238,20 @@ impl Datapath {
                 self.reap6(contacts, from, |key| ReapContact6 { key }, |&expiry| expiry <= now)
             }
             Stage::Pinholes => self.reap6(pinholes, from, |key| ReapPinhole { key }, |it| it.is_spent(now)),
+            Stage::Annexes if self.sweep.looks_for_orphans() => self.reap_annexes(from),
+            Stage::Annexes => Ok(None),
         }
+    }
+
+    /// A packet can make an annex just after another CPU has removed its session.
+    fn reap_annexes(&self, from: Cursor) -> io::Result<Option<Cursor>> {
+        let Maps { sessions, annexes, .. } = &self.maps.firewall6;
+        let batch = annexes.batch(from)?;
+        for (tuple, _) in batch.entries.iter().filter(|(tuple, _)| sessions.get(tuple).is_err()) {
+            // The programs may have removed it meanwhile.
+            let _ = annexes.remove(tuple);
+        }
+        Ok(batch.next)
     }
 
     fn reap6<V: Plain, C: Command>(

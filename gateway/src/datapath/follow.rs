@@ -1,16 +1,11 @@
 //! Brings the data path in line with the host's links, addresses, routes and neighbours.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use gateway_common::settings::Lan;
 
 use super::Datapath;
 use super::sizing::MAX_SET_LEN;
 use crate::host::{Link, Network};
-
-/// A flow that is idle for so long after a shaper has come keeps its fast path, whatever its class.
-const RECHECK: Duration = Duration::from_secs(300);
 
 impl Datapath {
     /// For any change of a link, an address or a route.
@@ -72,9 +67,9 @@ impl Datapath {
         let renewed = self.paths.renew(&mut self.programs, &mut self.maps.paths);
         let heeds_marks: u16 = self.paths.heeds_marks().into();
         if !matches!(renewed, Ok(false)) || heeds_marks != self.settings.heeds_marks {
+            // A shaper that comes must get the classes of the flows that are running.
             if heeds_marks > self.settings.heeds_marks {
-                self.settings.recheck_until = self.now()?.saturating_add(self.clock.ticks(RECHECK));
-                self.settings.revision = self.settings.revision.wrapping_add(1);
+                self.recheck()?;
             }
             self.settings.heeds_marks = heeds_marks;
             self.forget_next_hops()?;

@@ -96,6 +96,10 @@ impl Handover {
                 // The pool has shrunk, and these are about to be written anew.
                 return Ok(());
             }
+            if too_many && new.ends_with("usage") {
+                tracing::warn!("the smaller table has no room for the totals of every host");
+                return Ok(());
+            }
             ensure!(
                 !too_many,
                 "{} holds more entries than nat.max_sessions leaves room for: raise it, or run `portgate \

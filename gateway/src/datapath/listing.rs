@@ -1,19 +1,20 @@
 //! Reads sessions and their counts, a batch at a time.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::AddAssign;
 use std::time::Duration;
 
 use gateway_common::Tick;
 use gateway_common::endpoint::{self as raw, ANY_PROTOCOL, Endpoint};
+use gateway_common::firewall6::Tuple;
 use gateway_common::mapping::Mapping;
 use gateway_common::session::{Direction, Flow, FlowKey, State, Traffic};
 use serde::{Deserialize, Serialize};
 
 use super::Datapath;
 use super::sys::{Cursor, Scan};
-use crate::net::{Internal, Port, Protocol};
+use crate::net::{Host, Internal, Port, Protocol};
 use crate::table::Extent;
 
 /// Bytes count from the IP header on.
@@ -43,9 +44,35 @@ pub struct Session {
     pub remote: SocketAddr,
     pub state: Option<TcpState>,
     pub remaining: Duration,
-    /// `None` where the kernel does not count.
-    pub sent: Option<Count>,
-    pub received: Option<Count>,
+    pub sent: Count,
+    pub received: Count,
+    /// `None` for a flow that has no session.
+    pub(super) key: Option<SessionKey>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum SessionKey {
+    /// That of its outbound flow.
+    Nat(FlowKey),
+    Firewall6(Tuple),
+}
+
+impl Session {
+    /// Describes a flow that the kernel has no session for.
+    pub(super) fn absent(
+        protocol: Protocol,
+        internal: Internal,
+        external: SocketAddr,
+        remote: SocketAddr,
+    ) -> Self {
+        let (sent, received, remaining) = Default::default();
+        Self { protocol, internal, external, remote, state: None, remaining, sent, received, key: None }
+    }
+
+    /// Whether one of the gateway's own sockets has it.
+    pub fn is_own(&self) -> bool {
+        self.external.is_ipv4() && self.internal.endpoint() == self.external
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,19 +108,31 @@ pub struct Claim(u32, u32);
 impl Datapath {
     /// A few hundred live sessions, and where the next ones are.
     pub fn sessions(&self, from: SessionCursor) -> io::Result<(Vec<Session>, Option<SessionCursor>)> {
+        self.sessions_between(from, |_, _| true)
+    }
+
+    /// The same for those that `picks` chooses by their host and their remote address. The others cost no system call.
+    pub fn sessions_between(
+        &self,
+        from: SessionCursor,
+        picks: impl Fn(Host, IpAddr) -> bool,
+    ) -> io::Result<(Vec<Session>, Option<SessionCursor>)> {
         if from.in_firewall {
-            let (sessions, next) = self.sessions6(from.at)?;
+            let (sessions, next) = self.sessions6(from.at, picks)?;
             return Ok((sessions, next.map(|at| SessionCursor { at, ..from })));
         }
         let (now, batch) = (self.now()?, self.maps.flows.batch(from.at)?);
-        let outbound = batch.entries.iter().filter(|(key, _)| key.is_outbound());
+        let outbound = batch.entries.iter().filter(|(key, _)| {
+            key.is_outbound()
+                && picks(self.host_at(key.near.address), Ipv4Addr::from(key.remote_address).into())
+        });
         let sessions = outbound.filter_map(|(key, flow)| self.live_session(key, flow, now));
         let next = SessionCursor { in_firewall: batch.next.is_none(), at: batch.next.unwrap_or_default() };
         Ok((sessions.collect(), Some(next)))
     }
 
     /// Judges as the programs do: inbound packets keep a session no longer than its mapping lasts.
-    fn live_session(&self, key: &FlowKey, outbound: &Flow, now: Tick) -> Option<Session> {
+    pub(super) fn live_session(&self, key: &FlowKey, outbound: &Flow, now: Tick) -> Option<Session> {
         (outbound.state().0 & (State::CUT | State::GONE) == 0).then_some(())?;
         let (external, inbound) = (outbound.translated(key), self.twin_of(key, outbound)?);
         let limit = if outbound.is_sharer() {
@@ -112,8 +151,9 @@ impl Datapath {
             remote: SocketAddr::V4(remote.into()),
             state: TcpState::of(key.near.protocol, outbound.state()),
             remaining: self.clock.duration(until - now),
-            sent: Some((&outbound.traffic).into()),
-            received: Some((&inbound.traffic).into()),
+            sent: (&outbound.traffic).into(),
+            received: (&inbound.traffic).into(),
+            key: Some(SessionKey::Nat(*key)),
         })
     }
 

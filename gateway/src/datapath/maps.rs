@@ -17,6 +17,7 @@ use gateway_common::session::{Flow, FlowKey};
 use gateway_common::settings::{Lan, Settings};
 use gateway_common::slots::Seed;
 use gateway_common::stand_in::{Identity, StandIn};
+use gateway_common::usage::Usage;
 
 use super::slots::SlotTable;
 use super::sys::Table;
@@ -36,6 +37,7 @@ pub struct Maps {
     /// By [`SessionTable`](gateway_common::account::SessionTable).
     pub totals: Table<u32, Totals>,
     pub accounts: Table<AccountKey, Account>,
+    pub usage: Table<Identity, Usage>,
     pub firewall6: super::firewall6::Maps,
     // The rest is only read here. The control program makes the daemon's changes.
     pub flows: SlotTable<FlowKey, Flow>,
@@ -61,6 +63,7 @@ impl Maps {
             floods: Table::open(&folder.join("floods"))?,
             totals: Table::open(&folder.join("totals"))?,
             accounts: Table::open(&folder.join("accounts"))?,
+            usage: Table::open(&folder.join("usage"))?,
             flows: SlotTable::open(folder, Resizable::Flows, seed)?,
             mappings: SlotTable::open(folder, Resizable::Mappings, seed)?,
             contacts: Table::open(&folder.join("contacts"))?,

@@ -2,6 +2,7 @@
 
 mod adoption;
 mod aliases;
+mod capture;
 mod clock;
 mod clsact;
 mod control;
@@ -29,6 +30,7 @@ mod placement;
 mod pool;
 mod prefixes;
 mod programs;
+mod recheck;
 mod reconfigure;
 mod report;
 mod resize;
@@ -45,6 +47,7 @@ mod trace;
 mod unlink;
 mod untyped;
 mod uplinks;
+mod usage;
 
 use std::net::IpAddr;
 use std::path::Path;
@@ -54,6 +57,7 @@ use gateway_common::account::{SessionTable, count};
 use gateway_common::control::Attend;
 use gateway_common::settings::{Features, Settings};
 
+pub use self::capture::{CaptureRing, Captured, Wanted};
 use self::clock::Clock;
 pub use self::clsact::Obstruction;
 use self::cuts::Cuts;
@@ -76,6 +80,7 @@ pub use self::report::{Interface, Path as PacketPath, Report, Shares, Translatin
 use self::sweep::Sweep;
 pub use self::sys::Cursor;
 use self::uplinks::Uplinks;
+pub use self::usage::{HostUsage, UsageCursor};
 
 const ETHERNET_HEADER_LEN: u16 = 14;
 
@@ -177,6 +182,7 @@ pub fn detach(pin_dir: &Path) -> Result<()> {
         return Ok(());
     }
     remove_attachments(&pins, &[])?;
+    recheck::restore_conntrack(&pins);
     pins.remove()
 }
 

@@ -45,6 +45,11 @@ impl Pins {
         self.0.join("filled")
     }
 
+    /// The maps of a capture, while one runs.
+    pub fn capture(&self) -> PathBuf {
+        self.0.join("capture")
+    }
+
     pub fn links(&self) -> PathBuf {
         self.0.join("links")
     }
@@ -103,9 +108,15 @@ impl Pins {
 
     /// Removes what portgate pins, and the folder itself unless it holds more.
     pub fn remove(&self) -> Result<()> {
-        for folder in
-            [self.links(), self.maps(), self.retired(), self.discarded(), self.next(), self.filled()]
-        {
+        for folder in [
+            self.links(),
+            self.maps(),
+            self.retired(),
+            self.discarded(),
+            self.next(),
+            self.filled(),
+            self.capture(),
+        ] {
             match fs::remove_dir_all(&folder) {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => {
                     return Err(error).with_context(|| format!("cannot remove {}", folder.display()));

@@ -18,7 +18,7 @@ use gateway_common::sizes::sizes;
 use super::object::{OBJECT, without_lines};
 use super::pins::Pins;
 use super::placement::{Phase, Placement};
-use super::{paths, sizing, trace, unlink};
+use super::{capture, paths, sizing, trace, unlink};
 use crate::config::{Config, DatapathMode};
 use crate::host::tc::Parent;
 
@@ -119,10 +119,15 @@ impl Programs {
         for (name, path) in &placement.paths {
             loader.map_pin_path(name, path.as_path());
         }
+        let captured = capture::maps(pins)?;
+        for (name, entries, path) in &captured {
+            loader.map_max_entries(name, *entries).map_pin_path(name, path.as_path());
+        }
         // The trace names hosts by a table that is not whole while entries move.
         let traces = trace::is_wanted() && phase != Phase::Moving;
         let switches = features
             .with(Features::TRACE, traces)
+            .with(Features::CAPTURE, !captured.is_empty())
             .with(Features::XFRM, knows_ipsec())
             .with(Features::GATE, phase == Phase::Gated)
             .with(Features::FORMER, phase == Phase::Moving);

@@ -43,12 +43,15 @@ impl Datapath {
 /// The host that has this address, as its own or as a stand-in.
 pub(super) fn host_at(stand_ins: &Table<Address, StandIn>, address: Address) -> Host {
     let entry = address.is_stand_in().then(|| stand_ins.get(&address).ok()).flatten();
-    match entry.map(|entry| entry.identity) {
-        Some(identity) if identity.kind == Kind::TUNNELLED_HOST => {
-            Host { tunnel: Some(identity.ipv6()), address: Ipv4Addr::from(identity.inner).into() }
-        }
-        Some(identity) => IpAddr::V6(identity.ipv6()).into(),
-        None => Ipv4Addr::from(address).into(),
+    host_of(entry.map_or(Identity::ipv4_host(address), |entry| entry.identity))
+}
+
+pub(super) fn host_of(identity: Identity) -> Host {
+    let inner = Ipv4Addr::from(identity.inner);
+    match identity.kind {
+        Kind::IPV4_HOST => inner.into(),
+        Kind::TUNNELLED_HOST => Host { tunnel: Some(identity.ipv6()), address: inner.into() },
+        _ => IpAddr::V6(identity.ipv6()).into(),
     }
 }
 

@@ -18,7 +18,7 @@ use super::prefixes::Prefixes;
 use super::programs::Programs;
 use super::sys::Table;
 use super::uplinks::Uplinks;
-use super::{Datapath, detach, features, firewall6, remove_attachments, resize, settings, sizing};
+use super::{Datapath, capture, detach, features, firewall6, remove_attachments, resize, settings, sizing};
 use crate::config::{Config, DatapathMode};
 use crate::host::{Network, kernel};
 
@@ -48,6 +48,7 @@ impl Datapath {
         if !adopting {
             detach(&config.pin_dir)?;
         }
+        capture::unpin(&pins)?;
         let earlier = Attachment::all(&pins.links())?;
         let attached =
             Attached::start(config, network, interfaces, adopting.then_some(Earlier { connected: true }));

@@ -35,6 +35,7 @@ enum Stage {
     Blocks,
     Holdings,
     StandIns,
+    Usage,
     Accounts,
 }
 
@@ -44,6 +45,12 @@ pub struct Sweep {
     cursor: Cursor,
     passes: u32,
     started: Option<Instant>,
+}
+
+impl Sweep {
+    pub fn looks_for_orphans(&self) -> bool {
+        self.passes.is_multiple_of(PASSES_PER_ORPHAN_SEARCH)
+    }
 }
 
 impl Datapath {
@@ -64,7 +71,8 @@ impl Datapath {
             (None, Stage::Firewall6(stage)) => stage.next().map_or(Stage::Blocks, Stage::Firewall6),
             (None, Stage::Blocks) => Stage::Holdings,
             (None, Stage::Holdings) => Stage::StandIns,
-            (None, Stage::StandIns) => Stage::Accounts,
+            (None, Stage::StandIns) => Stage::Usage,
+            (None, Stage::Usage) => Stage::Accounts,
             (None, Stage::Accounts) => {
                 self.sweep = Sweep { passes: self.sweep.passes.wrapping_add(1), ..Sweep::default() };
                 return (started + self.sweep_period()).saturating_duration_since(now).max(PAUSE);
@@ -96,7 +104,7 @@ impl Datapath {
         match self.sweep.stage {
             Stage::Sessions => {
                 let batch = self.maps.flows.batch(self.sweep.cursor)?;
-                let orphans = self.sweep.passes.is_multiple_of(PASSES_PER_ORPHAN_SEARCH);
+                let orphans = self.sweep.looks_for_orphans();
                 for (key, flow) in batch.entries {
                     if flow.expires.get() <= now && (orphans || key.is_outbound()) {
                         self.remove(ReapSession { key })?;
@@ -135,6 +143,7 @@ impl Datapath {
                 }
                 Ok(batch.next)
             }
+            Stage::Usage => self.reap_usage(now).map(|()| None),
             Stage::PassedFlows => self.reap_passed_flows(self.sweep.cursor, now),
             Stage::Contacts => {
                 let batch = self.maps.contacts.batch(self.sweep.cursor)?;

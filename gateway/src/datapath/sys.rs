@@ -79,6 +79,8 @@ pub fn xdp_device(link: &OwnedFd) -> io::Result<u32> {
 /// A hash map or an array, not per CPU.
 pub struct Table<K, V> {
     map: MapData,
+    /// How many entries it has room for.
+    pub capacity: u32,
     layout: PhantomData<fn() -> (K, V)>,
 }
 
@@ -164,7 +166,7 @@ impl<K: Plain, V: Plain> Table<K, V> {
             "{} has an unknown layout",
             path.display()
         );
-        Ok(Self { map, layout: PhantomData })
+        Ok(Self { map, capacity: info.max_entries(), layout: PhantomData })
     }
 
     fn element(&self, command: u32, key: &K, value: Option<&mut V>) -> io::Result<()> {

@@ -14,10 +14,11 @@ use object::{Endianness, SymbolIndex};
 /// The global functions of `gateway-ebpf`, by how their paths begin, that run only with one of these features.
 ///
 /// The pool's other functions stay, because the control program reaps what a pool has left behind.
-const OPTIONAL: [(&str, Features); 26] = [
+const OPTIONAL: [(&str, Features); 28] = [
     ("portgate::base::maps::flows::former::", Features::FORMER),
     ("portgate::base::maps::mappings::former::", Features::FORMER),
     ("portgate::base::maps::primaries::former::", Features::FORMER),
+    ("portgate::hooks::capture::", Features::CAPTURE),
     ("portgate::hooks::emergency_sweep::reap_firewall", Features::FIREWALL6),
     ("portgate::hooks::fast::aftr_", Features::AFTR),
     ("portgate::hooks::fast::b4_", Features::B4),
@@ -32,6 +33,7 @@ const OPTIONAL: [(&str, Features); 26] = [
     ("portgate::nat44::refusal::no_room", Features::POOL),
     ("portgate::nat44::refusal::too_big", Features::UPLINKS),
     ("portgate::nat44::steering::", Features::UPLINKS),
+    ("portgate::net::capture::", Features::CAPTURE),
     ("portgate::net::trace::", Features::TRACE),
     ("portgate::state::pool::allotment::grant", Features::POOL),
     ("portgate::state::pool::allotment::port", Features::POOL),

@@ -19,6 +19,13 @@ pub fn netlink(input: &[u8]) {
     crate::host::parse_every_way(input);
 }
 
+/// The start of a captured IP packet.
+pub fn packet(input: &[u8]) {
+    if let Some(packet) = crate::wire::packet::Packet::read(input) {
+        assert_eq!(packet.headers.source.is_ipv4(), packet.headers.destination.is_ipv4());
+    }
+}
+
 /// Parts an input into messages, so that one can meet the state that another has left.
 const SEPARATOR: &[u8] = b"\n==\n";
 const MAX_MESSAGES: usize = 12;
@@ -57,6 +64,7 @@ mod tests {
         natpmp,
         natpmp_response,
         netlink,
+        packet,
         pcp_request,
         pcp_response,
         record,

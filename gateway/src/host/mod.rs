@@ -22,6 +22,7 @@ mod nftables;
 mod raw;
 mod read;
 mod redirections;
+mod ruleset;
 mod stacking;
 pub mod sysctl;
 pub mod tc;
@@ -34,6 +35,7 @@ pub use neighbours::NeighbourTable;
 pub use network::{Link, Network, Route, XdpFeatures};
 pub use read::read;
 pub use redirections::Redirection;
+pub use ruleset::Ruleset;
 pub use stacking::{Membership, Upper};
 pub use watcher::{Change, Watcher};
 

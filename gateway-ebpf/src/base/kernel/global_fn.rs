@@ -7,6 +7,7 @@
 
 use gateway_common::Plain;
 use gateway_common::account::{Lane, SessionTable};
+use gateway_common::capture::Tap;
 use gateway_common::counters::DropReason;
 use gateway_common::endpoint::Address;
 use gateway_common::queue::Stamp;
@@ -161,6 +162,7 @@ words! {
     Direction: |direction| (direction == Self::INBOUND).into(),
         |word| if word == 0 { Self::OUTBOUND } else { Self::INBOUND };
     State: |state| state.0, |word| Self(word);
+    Tap: |tap| tap.0, |word| Self(word);
     Lane: |lane| lane.0, |word| Self(word);
     Stamp: |stamp| stamp.0.into(), |word| Self(word as u16);
     SessionTable: |table| table as u32, |word| if word == 0 { Self::Nat } else { Self::Firewall6 };

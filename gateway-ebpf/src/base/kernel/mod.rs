@@ -14,6 +14,7 @@ mod route;
 mod scratch;
 mod skb;
 mod skb_buffer;
+mod snapshot;
 mod tracepoint;
 mod xdp;
 
@@ -36,5 +37,6 @@ pub use self::map::{
 pub use self::route::{Exit, Route, Selector};
 pub use self::scratch::{Scratch, with_blank, with_scratch};
 pub use self::skb::Skb;
+pub use self::snapshot::{Copyable, submit};
 pub use self::tracepoint::int_argument;
 pub use self::xdp::XdpBuffer;

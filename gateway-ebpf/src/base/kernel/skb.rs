@@ -356,7 +356,7 @@ impl Skb {
 
 /// `len`, if it is from 1 to `N`, in a way that the verifier can follow.
 #[inline(always)]
-fn bounded<const N: usize>(len: u32) -> Option<u32> {
+pub(super) fn bounded<const N: usize>(len: u32) -> Option<u32> {
     let less = opaque(u64::from(len).wrapping_sub(1));
     (less < N as u64).then(|| less as u32 + 1)
 }

@@ -5,7 +5,9 @@ use core::ffi::c_void;
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::helpers::generated as helpers;
 use aya_ebpf::programs::XdpContext;
+use zerocopy::FromBytes;
 
+use super::bytes::Bytes;
 use super::frame::{Buffer, linear_len};
 use super::global_fn::Argument;
 
@@ -36,7 +38,35 @@ unsafe impl Buffer for XdpBuffer {
     }
 }
 
+/// Offsets count from the link header on. The fast path reads a [`Frame`](super::Frame) instead, which needs no helper.
+impl Bytes for XdpBuffer {
+    #[inline(always)]
+    fn load<T: FromBytes>(&self, offset: usize) -> Option<T> {
+        let mut value = T::new_zeroed();
+        self.load_into(offset, &mut value).then_some(value)
+    }
+
+    #[inline(always)]
+    fn load_into<T: FromBytes>(&self, offset: usize, value: &mut T) -> bool {
+        // SAFETY: `value` has that many bytes, and any bytes are a `T`.
+        unsafe { self.load_raw(offset, (&raw mut *value).cast(), size_of::<T>() as u32) }
+    }
+
+    #[inline(always)]
+    fn len(&self) -> usize {
+        self.whole_len()
+    }
+}
+
 impl XdpBuffer {
+    /// # Safety
+    /// `len` bytes may be written to `to`.
+    #[inline(always)]
+    pub(super) unsafe fn load_raw(self, offset: usize, to: *mut c_void, len: u32) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe { helpers::bpf_xdp_load_bytes(self.0, offset as u32, to, len) == 0 }
+    }
+
     #[inline(always)]
     pub fn of(context: &XdpContext) -> Self {
         Self(context.ctx)

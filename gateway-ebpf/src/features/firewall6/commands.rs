@@ -10,6 +10,7 @@ use gateway_common::mapping::FILTERED;
 use gateway_common::resize::Resizable;
 use gateway_common::session::State;
 
+use super::annex::ANNEXES;
 use super::contact::{self, CONTACTS};
 use super::pinhole::{self, FILTERS, PINHOLES};
 use super::session::{self, SESSIONS};
@@ -121,6 +122,7 @@ pub fn fetch(command: &Fetch6) -> Result<(), Status> {
         Some(Resizable::Sessions6) => SESSIONS.fetch(&command.key),
         Some(Resizable::Contacts6) => CONTACTS.fetch(&command.key),
         Some(Resizable::Pinholes6) => PINHOLES.fetch(&command.key),
+        Some(Resizable::Annexes6) => ANNEXES.fetch(&command.key),
         _ => return Err(Status::BadCommand),
     }
     Ok(())

@@ -8,10 +8,13 @@ use gateway_common::endpoint::{Address, TCP, UDP};
 use gateway_common::firewall6::Session;
 use gateway_common::session::{Direction, Segment, TcpFlags};
 
+use super::annex;
 use super::packet::Packet6;
 use super::session::{self, SESSIONS};
 use crate::base::context::Context;
-use crate::base::kernel::{Bytes, ETHER_TYPE_IPV6, Frame, Route, Scratch, Selector, with_scratch};
+use crate::base::kernel::{
+    Bytes, ETHER_TYPE_IPV6, Frame, Route, Scratch, Selector, add_traffic, with_scratch,
+};
 use crate::base::table::Table;
 use crate::fast::path::Path;
 use crate::fast::send::leads;
@@ -20,6 +23,7 @@ use crate::fast::{admit, next_hop};
 use crate::net::ipv6::{IPV6_LEN, Ipv6};
 use crate::state::connection::Standing;
 
+const PAYLOAD_LEN: usize = 4;
 const HOP_LIMIT: usize = 7;
 
 #[map(name = "transit6")]
@@ -40,9 +44,13 @@ fn admit<P: Path>(frame: &Frame<P>, direction: Direction) -> Option<Route> {
             let len = read(frame, direction, packet)?;
             let session = SESSIONS.get(&packet.tuple).filter(|it| it.is_offloaded(direction))?;
             let cx = admit::context(frame)?;
+            let traffic = annex::if_passed(&cx, &packet.tuple, direction)?.traffic.of(direction);
             let route = find_route(&cx, frame, direction, (session, packet), len)?;
             let segments = frame.buffer.segments() as u32;
-            (session::judge(&cx, packet, session, direction, segments) == Standing::Live).then_some(route)
+            (session::judge(&cx, packet, session, direction, segments) == Standing::Live).then_some(())?;
+            let payload_len = frame.load(PAYLOAD_LEN).map_or(0, u16::from_be);
+            add_traffic(traffic, segments.into(), IPV6_LEN as u64 + u64::from(payload_len));
+            Some(route)
         },
     )
 }

@@ -3,6 +3,7 @@
 //! It judges only what crosses the WAN and is forwarded. The gateway's own packets, which include those of
 //! a DS-Lite tunnel, pass as they are.
 
+mod annex;
 pub mod commands;
 mod contact;
 pub mod fast;

@@ -6,8 +6,8 @@ use gateway_common::firewall6::{Session, Tuple};
 use gateway_common::queue::Stamp;
 use gateway_common::session::State;
 
-use super::pinhole;
 use super::session::{self, SESSIONS, lane_of};
+use super::{annex, pinhole};
 use crate::base::context::Context;
 use crate::base::kernel::compare_and_swap;
 use crate::base::table::Table;
@@ -32,6 +32,7 @@ pub fn remove_on(cx: &Context, tuple: &Tuple, ground: Ground) -> bool {
         return false;
     }
     let (id, scope) = (session.pinhole, session.scope);
+    annex::remove(tuple);
     SESSIONS.remove(tuple);
     account::drop_session(SessionTable::Firewall6, &tuple.subscriber(), lane_of(tuple, state), state);
     pinhole::count_session(cx.now, tuple, id, scope, u32::MAX);
@@ -71,7 +72,7 @@ pub fn remove_if_over(cx: &Context, tuple: &Tuple, session: &Session) -> bool {
     session.live_until(0) <= cx.now && remove_on(cx, tuple, Ground::Expired)
 }
 
-/// Gives the room of a session whose pinhole was cut back to its subscriber. False if a packet has changed it meanwhile.
+/// Stops a session, and gives its subscriber the room back. False if a packet has changed it meanwhile.
 ///
 /// A connection is remembered, so that it cannot resume. It may give way.
 #[inline(always)]

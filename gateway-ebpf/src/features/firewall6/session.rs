@@ -32,6 +32,7 @@ pub fn lane_of(tuple: &Tuple, state: State) -> Lane {
 fn standing_of(cx: &Context, tuple: &Tuple, session: &Session, pinhole: Option<&Pinhole>) -> Standing {
     match pinhole {
         _ if session.live_until(pinhole.map_or(0, |it| it.deadline.get())) <= cx.now => Standing::Over,
+        _ if session.state().has(State::CUT) => Standing::Cut,
         Some(pinhole) if !pinhole::still_admits(pinhole, tuple, session) => Standing::Filtered,
         // A connection that was cut must not come back as one that the host began.
         None if session.pinhole != 0 && tuple.protocol == TCP => Standing::Cut,

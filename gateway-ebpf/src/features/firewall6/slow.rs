@@ -11,12 +11,12 @@ use super::packet::{self, Kind, Packet6};
 use super::policy::{is_exempt, policy};
 use super::session::{self, SESSIONS};
 use super::terms::Terms;
-use super::{contact, fragment, icmp, open, perimeter, pinhole};
+use super::{annex, contact, fragment, icmp, open, perimeter, pinhole};
 use crate::base::context::Context;
 use crate::base::kernel::{Scratch, Skb, with_blank};
 use crate::base::table::Table;
 use crate::base::verdict::Stop;
-use crate::net::ipv6::Headers6;
+use crate::net::ipv6::{Headers6, IPV6_LEN};
 use crate::net::link;
 use crate::net::mangling;
 use crate::net::trace::{self, Decision, Outcome};
@@ -57,9 +57,21 @@ impl Case {
     #[inline(always)]
     fn judge(&self, cx: &Context, skb: &Skb, direction: Direction) -> Standing {
         let Some(session) = self.session() else { return Standing::Over };
-        session::judge(cx, &self.packet, session, direction, skb.segments() as u32)
+        let standing = session::judge(cx, &self.packet, session, direction, skb.segments() as u32);
+        count_if_live(skb, self, direction, standing)
     }
 }
+
+global_fn!(
+    /// Hands `standing` back, so that the caller need not keep it on its stack.
+    fn count_if_live(skb: &Skb, case: &Case, direction: Direction, standing: Standing) -> Standing {
+        if standing == Standing::Live {
+            let len = IPV6_LEN as u32 + u32::from(case.headers.ip.payload_len());
+            annex::count(&{ case.packet.tuple }, direction, skb.segments() as u32, len);
+        }
+        standing
+    }
+);
 
 global_fn!(
     pub fn wan_ingress(cx: &Context, skb: &Skb) -> Result<(), Stop> {
@@ -224,5 +236,6 @@ global_fn!(
 fn offload(cx: &Context, case: &Case, direction: Direction) {
     if let Some(session) = case.session() {
         session::offload(cx, session, &case.packet, direction);
+        annex::note_passed(cx, &case.packet.tuple, direction);
     }
 }

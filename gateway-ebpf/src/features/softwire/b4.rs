@@ -2,6 +2,8 @@
 
 use gateway_common::counters::{Counter, DropReason};
 use gateway_common::dslite::{AFTR, B4};
+use gateway_common::endpoint::Address;
+use gateway_common::session::Direction;
 
 use super::ends::aftr;
 use super::{passed_flow, too_big, tunnel};
@@ -11,6 +13,7 @@ use crate::base::verdict::Stop;
 use crate::net::ipv4::Headers;
 use crate::net::ipv6::Headers6;
 use crate::net::mangling;
+use crate::state::usage;
 
 /// For a packet that has left the tunnel.
 #[inline(always)]
@@ -22,6 +25,7 @@ pub fn from_aftr(cx: &Context, skb: &Skb, outer: &Headers6, inner: &Headers) -> 
     if inner.ip.destination != B4.into() {
         cx.admit(skb)?;
     }
+    count(skb, inner, inner.ip.destination, Direction::INBOUND);
     tunnel::clamp(cx, skb, inner, &outer.ip.source);
     cx.count(Counter::TranslatedByTc, skb.segments());
     Ok(())
@@ -45,5 +49,11 @@ pub fn to_aftr(cx: &Context, skb: &Skb, inner: &Headers) -> Result<(), Stop> {
         passed_flow::note_outbound(cx, skb, inner);
     }
     cx.count(Counter::TranslatedByTc, skb.segments());
+    count(skb, inner, inner.ip.source, Direction::OUTBOUND);
     tunnel::enter(cx, skb, inner, aftr, mtu)
+}
+
+#[inline(always)]
+fn count(skb: &Skb, inner: &Headers, host: Address, direction: Direction) {
+    usage::count_ipv4(host, direction, skb.segments() as u32, inner.ip.total_len().into());
 }

@@ -43,6 +43,7 @@ pub fn knows(cx: &Context, key: &FlowKey) -> bool {
 pub fn admit<P: Path>(frame: &Frame<P>, packet: &Packet) -> Option<Admitted> {
     let cx = admit::context(frame).filter(|_| !packet.segment.any(TcpFlags::SYN))?;
     let flow = live(&cx, &packet.key).filter(|it| it.stage.get() != PassedFlow::OPENING)?;
+    (flow.recheck.get() == cx.settings.rechecked_at).then_some(())?;
     if flow.routing.get() != cx.settings.routing {
         keeps_its_route(&cx, frame, packet).then_some(())?;
         flow.routing.set(cx.settings.routing);
@@ -92,6 +93,7 @@ pub fn note(cx: &Context, packet: &Packet) {
         }
     }
     flow.routing.set(cx.settings.routing);
+    flow.recheck.set(cx.settings.rechecked_at);
     flow.next_hop.set(0);
     keep(cx, flow, packet);
 }

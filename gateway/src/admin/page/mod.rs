@@ -2,13 +2,14 @@
 
 use std::net::IpAddr;
 
+use clap::ValueEnum;
 use http::header::{self, HOST};
 use http::request::Parts;
 use http::uri::Authority;
 use http::{HeaderValue, Method, Response, StatusCode};
 use serde::Serialize;
 
-use super::MappingRow;
+use super::{HostOrder, HostRow, MappingRow};
 use crate::text::printable;
 
 /// The page loads nothing from elsewhere, and the browser refuses to make markup of any string.
@@ -24,6 +25,7 @@ pub enum Route {
     Metrics,
     Status,
     Mappings(Search),
+    Hosts(HostOrder),
 }
 
 /// A request that the page denies: the HTTP status, the reason that is counted, and what a person can do about it.
@@ -47,8 +49,17 @@ pub fn route(head: &Parts, names: &[String]) -> Result<Route, Refusal> {
         "/icon.svg" => Route::File("image/svg+xml", include_str!("icon.svg")),
         "/status.json" => Route::Status,
         "/mappings.json" => Route::Mappings(Search::new(head.uri.query().unwrap_or_default())),
+        "/hosts.json" => Route::Hosts(order(head.uri.query().unwrap_or_default())?),
         _ => return Err(Refusal(StatusCode::NOT_FOUND, "not_found", "Try / or /metrics.")),
     })
+}
+
+fn order(query: &str) -> Result<HostOrder, Refusal> {
+    let Some((_, name)) = form_urlencoded::parse(query.as_bytes()).find(|(key, _)| key == "sort") else {
+        return Ok(HostOrder::default());
+    };
+    let advice = "Sort by bytes, rate, sent, received, sessions or host.";
+    HostOrder::from_str(&name, true).map_err(|_| Refusal(StatusCode::BAD_REQUEST, "unknown_order", advice))
 }
 
 /// A web site that has rebound its own name to the gateway's address still sends that name.
@@ -124,5 +135,24 @@ impl Found {
     pub fn new(matches: usize, mut rows: Vec<MappingRow>) -> Self {
         rows.iter_mut().for_each(|row| row.description = printable(&row.description));
         Self { matches, rows }
+    }
+}
+
+/// What `/hosts.json` holds.
+#[derive(Serialize)]
+pub struct Busiest<'a> {
+    /// How many hosts there are; `rows` has the first of them.
+    hosts: usize,
+    rows: Vec<&'a HostRow>,
+}
+
+impl<'a> Busiest<'a> {
+    const MAX_ROWS: usize = 20;
+
+    pub fn new(all: &'a [HostRow], order: HostOrder) -> Self {
+        let mut rows = Vec::from_iter(all);
+        order.sort(&mut rows);
+        rows.truncate(Self::MAX_ROWS);
+        Self { hosts: all.len(), rows }
     }
 }

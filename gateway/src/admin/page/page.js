@@ -58,12 +58,26 @@
  * @property {boolean} in_force
  */
 
+/**
+ * And of an item of `hosts --json`.
+ * @typedef {object} Host
+ * @property {string} host
+ * @property {?string} tunnel
+ * @property {boolean} gateway
+ * @property {number} sessions
+ * @property {number} bytes_sent
+ * @property {number} bytes_received
+ * @property {number} bytes_sent_per_second
+ * @property {number} bytes_received_per_second
+ */
+
 /** @typedef {'received' | 'sent' | 'dropped'} Series */
 /** @typedef {Record<Series | 'at', number>} Sample Totals or rates, at a time in seconds. */
 
 const STATUS_EVERY_MS = 1000;
 /** A listing costs the daemon a pass over its flows. */
 const MAPPINGS_EVERY_MS = 5000;
+const HOSTS_EVERY_MS = 2000;
 const PATIENCE_MS = 10000;
 const PLOTTED_SECONDS = 60;
 /** @type {Record<string, string>} */
@@ -84,6 +98,7 @@ const OUTER_SOURCES = { configuration: 'configured', stun: 'from STUN' };
 /** @type {(id: string) => HTMLElement} */
 const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 const search = /** @type {HTMLInputElement} */ (byId('search'));
+const order = /** @type {HTMLSelectElement} */ (byId('order'));
 
 /** @type {(tag: string, classes: string, ...children: (Node | string)[]) => HTMLElement} */
 function element(tag, classes, ...children) {
@@ -326,6 +341,30 @@ async function refreshMappings() {
   }
 }
 
+/** @type {(host: Host) => HTMLElement} */
+function hostRow(host) {
+  const note = host.gateway ? ' (this gateway)' : host.tunnel ? ` behind ${host.tunnel}` : '';
+  return tableRow([
+    ['Host', 'description address', host.host + note],
+    ['Sessions', 'number', host.sessions.toLocaleString('en')],
+    ['Sending', 'number', scaled(host.bytes_sent_per_second * 8, 'bit/s')],
+    ['Receiving', 'number', scaled(host.bytes_received_per_second * 8, 'bit/s')],
+    ['Sent', 'number', scaled(host.bytes_sent, 'B')],
+    ['Received', 'number', scaled(host.bytes_received, 'B')],
+  ]);
+}
+
+async function refreshHosts() {
+  const sort = order.value;
+  /** @type {?{hosts: number, rows: Host[]}} */
+  const found = await load(`hosts.json?${new URLSearchParams({ sort })}`).catch(() => null);
+  if (!found || sort !== order.value) return;
+  const { hosts, rows } = found;
+  update(byId('hosts'), rows.map(hostRow));
+  const all = counted(hosts, 'host');
+  write('host-count', hosts === 0 ? 'No host has used the line.' : hosts > rows.length ? `The first ${rows.length} of ${all}` : all);
+}
+
 /**
  * A hidden tab asks for nothing.
  * @type {(refresh: () => Promise<void>, pause: number) => Promise<void>}
@@ -342,5 +381,7 @@ search.addEventListener('input', () => {
   clearTimeout(typing);
   typing = setTimeout(refreshMappings, 150);
 });
+order.addEventListener('change', refreshHosts);
 repeat(refreshStatus, STATUS_EVERY_MS);
+repeat(refreshHosts, HOSTS_EVERY_MS);
 repeat(refreshMappings, MAPPINGS_EVERY_MS);

@@ -5,6 +5,7 @@
 
 pub mod datapath;
 pub mod fair_queue;
+pub mod hosts;
 pub mod inputs;
 pub mod listing;
 pub mod lookup;

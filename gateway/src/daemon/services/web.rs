@@ -20,9 +20,10 @@ use tokio::sync::Mutex;
 use tokio::task::{JoinHandle, spawn_local, yield_now};
 use tokio::time::{sleep, timeout};
 
-use crate::admin::page::{self, Found, Refusal, Route, Search};
+use crate::admin::page::{self, Busiest, Found, Refusal, Route, Search};
 use crate::admin::{MappingRow, metrics};
 use crate::config::Config;
+use crate::daemon::core::hosts::HostMeter;
 use crate::daemon::core::inputs::Inputs;
 use crate::daemon::core::listing::Lister;
 use crate::daemon::core::service::{Service, Stop};
@@ -44,6 +45,7 @@ pub struct Web {
     pub inputs: Inputs,
     pub table: TableReader,
     pub lister: Lister,
+    pub hosts: HostMeter,
     pub status: StatusReader,
     pub telemetry: Telemetry,
 }
@@ -176,6 +178,10 @@ impl Site {
             Route::Status => page::response(page::JSON, serde_json::to_string(&status()?)?),
             Route::Mappings(search) => {
                 page::response(page::JSON, serde_json::to_string(&self.find(&search).await?)?)
+            }
+            Route::Hosts(order) => {
+                let all = self.web.hosts.rows().await?;
+                page::response(page::JSON, serde_json::to_string(&Busiest::new(&all, order))?)
             }
             Route::Metrics => {
                 let status = status()?;

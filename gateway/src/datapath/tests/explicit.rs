@@ -167,9 +167,12 @@ fn a_cut_stops_every_flow_for_good() {
         assert_eq!(rig.send(ACK, host, PEER), dropped("no_session"));
         assert!(rig.claim(&entry(SYN, OTHER_HOST, PORT)));
         assert_eq!(rig.accept(PEER, PORT), OTHER_HOST);
-        rig.wait(300);
-        rig.sweep();
-        assert_eq!(rig.sessions(), 1);
+        // A host retransmits for a quarter of an hour.
+        for _ in 0..8 {
+            rig.wait(120);
+            rig.sweep();
+            assert_eq!(rig.send(ACK, host, PEER), dropped("no_session"));
+        }
         assert_eq!(rig.receive(ACK, PEER, PORT).translated().to, OTHER_HOST);
     });
 }

@@ -47,6 +47,7 @@ fn the_programs_of_a_resize_load_with_every_feature() {
     let on = every.iter().fold(Features::default(), |on, feature| on.with(*feature, true));
     pins.create().unwrap();
     std::fs::create_dir(pins.next()).unwrap();
+    std::fs::create_dir(pins.capture()).unwrap();
     for phase in [Phase::Gated, Phase::Moving] {
         let refusal = Programs::load(&pins, &config, on, phase).err();
         assert!(refusal.is_none(), "{phase:?}: {refusal:?}");

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use ipnet::Ipv4Net;
 use tokio::sync::watch;
 
-use crate::admin::{Forgotten, MappingRow, NewMapping, PublicPort, Source, Subject};
+use crate::admin::{MappingRow, NewMapping, PublicPort, Source, Subject};
 use crate::config::{self, Destination, ForwardProtocol};
 use crate::daemon::core::inputs::Inputs;
 use crate::daemon::core::store_writer::StoreError;
@@ -74,7 +74,8 @@ impl Editor {
         Ok(MappingRow::new(&mapping, Instant::now()))
     }
 
-    pub async fn forget(&self, address: IpAddr) -> Result<Forgotten> {
+    /// Returns the mappings that it has deleted.
+    pub async fn forget(&self, address: IpAddr) -> Result<Vec<MappingRow>> {
         let now = Instant::now();
         let mappings: Vec<_> = self.table.read(|table| {
             table.view().forgettable(address.into()).map(|it| MappingRow::new(it, now)).collect()
@@ -86,7 +87,7 @@ impl Editor {
         if !mappings.is_empty() {
             tracing::info!("forgot {address} and its mappings ({})", mappings.len());
         }
-        Ok(Forgotten { address, mappings })
+        Ok(mappings)
     }
 
     /// The administrator's commands are counted and shown as clients' requests are.

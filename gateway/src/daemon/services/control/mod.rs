@@ -1,8 +1,10 @@
 //! The control socket's server.
 
+mod capture;
 mod editing;
 mod failover;
 mod monitor;
+mod sessions;
 
 use std::fs::Permissions;
 use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
@@ -15,14 +17,19 @@ use anyhow::{Context, anyhow};
 use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::{JoinSet, spawn_local};
 
+pub use self::capture::Capturer;
 pub use self::editing::Editor;
 pub use self::failover::Failover;
 pub use self::monitor::Monitor;
-use crate::admin::{self, PATIENCE, Present, Query, Selection};
+pub use self::sessions::Cutter;
+use crate::admin::{
+    self, CapturePart, CaptureTerms, Forgotten, HostOrder, PATIENCE, Present, Query, Reloaded, Selection,
+};
 use crate::daemon::core::datapath::DatapathHandle;
+use crate::daemon::core::hosts::HostMeter;
 use crate::daemon::core::listing::Lister;
 use crate::daemon::core::portlog::PortLogHandle;
 use crate::daemon::core::status::StatusReader;
@@ -30,6 +37,10 @@ use crate::daemon::core::telemetry::Telemetry;
 
 const MAX_QUERY_BYTES: u64 = 16 * 1024;
 const MAX_CLIENTS: usize = 64;
+const HOSTS_PER_PAGE: usize = 256;
+
+/// Asks the main loop for a reload, and is sent its outcome.
+pub type ReloadRequests = mpsc::Sender<oneshot::Sender<Reloaded>>;
 
 pub struct Control {
     pub status: StatusReader,
@@ -37,6 +48,10 @@ pub struct Control {
     pub editor: Editor,
     pub failover: Failover,
     pub monitor: Monitor,
+    pub capturer: Capturer,
+    pub cutter: Cutter,
+    pub hosts: HostMeter,
+    pub reload: ReloadRequests,
     /// With `port_log`, for `whois`.
     pub datapath: DatapathHandle,
     pub port_log: PortLogHandle,
@@ -95,9 +110,18 @@ impl Control {
             Ok(Query::ListMappings(selection)) => encode(self.list_mappings(&selection, &mut stream).await),
             Ok(Query::ListSessions(selection)) => encode(self.list_sessions(selection, &mut stream).await),
             Ok(Query::Monitor(selection)) => encode(self.monitor(selection, &mut stream).await),
+            Ok(Query::ListHosts { hosts, order, most }) => {
+                let selection = Selection { hosts, ..Selection::default() };
+                encode(self.list_hosts(&selection, order, most, &mut stream).await)
+            }
+            Ok(Query::Capture(terms)) => encode(self.capture(terms, &mut stream).await),
+            Ok(Query::DeleteSessions(selection)) => {
+                encode(self.cutter.delete(&selection).await.map_err(Into::into))
+            }
+            Ok(Query::Reload) => encode(self.reload().await),
             Ok(Query::AddMapping(new)) => encode(self.editor.add(new).await),
             Ok(Query::DeleteMapping(name)) => encode(self.editor.delete(&name).await),
-            Ok(Query::Forget { address }) => encode(self.editor.forget(address).await),
+            Ok(Query::Forget { address }) => encode(self.forget(address).await),
             Ok(Query::Whois { external }) => encode(self.whois(external).await),
             Ok(Query::Failover { step }) => encode(self.failover.handle(step).await),
             Ok(Query::RereadDhcp) => {
@@ -107,6 +131,17 @@ impl Control {
             Err(_) => encode::<()>(Err(anyhow!("the running daemon does not know this command; restart it"))),
         };
         stream.write_all(&reply?).await
+    }
+
+    async fn reload(&self) -> anyhow::Result<Reloaded> {
+        let (reply, outcome) = oneshot::channel();
+        let _ = self.reload.send(reply).await;
+        outcome.await.context("the daemon is stopping")
+    }
+
+    async fn forget(&self, address: IpAddr) -> anyhow::Result<Forgotten> {
+        let mappings = self.editor.forget(address).await?;
+        Ok(Forgotten { address, mappings, sessions_left: self.cutter.count_with(address).await? })
     }
 
     async fn whois(&self, external: SocketAddrV4) -> anyhow::Result<Present> {
@@ -128,6 +163,41 @@ impl Control {
             send_page(stream, &page).await?;
         }
         Ok(())
+    }
+
+    async fn list_hosts(
+        &self,
+        selection: &Selection,
+        order: HostOrder,
+        most: Option<usize>,
+        stream: &mut UnixStream,
+    ) -> anyhow::Result<()> {
+        let all = self.hosts.rows().await?;
+        let mut rows =
+            Vec::from_iter(all.iter().filter(|it| selection.has_host([it.host].into_iter(), it.tunnel)));
+        order.sort(&mut rows);
+        rows.truncate(most.unwrap_or(usize::MAX));
+        for page in rows.chunks(HOSTS_PER_PAGE) {
+            send_page(stream, page).await?;
+        }
+        Ok(())
+    }
+
+    /// Ends when the reader shuts its side of the socket. It then still gets what has passed until that moment.
+    async fn capture(&self, terms: CaptureTerms, stream: &mut UnixStream) -> anyhow::Result<()> {
+        let (reader, mut ignored) = (self.capturer.begin(terms).await?, [0]);
+        while !reader.is_complete() {
+            send_part(stream, reader.take()).await?;
+            tokio::select! {
+                biased;
+                _ = stream.read(&mut ignored) => break,
+                () = reader.wait() => {}
+            }
+        }
+        self.capturer.catch_up().await?;
+        let last = reader.finish()?;
+        drop(reader);
+        send_part(stream, last).await
     }
 
     /// Ends when the reader hangs up.
@@ -165,4 +235,9 @@ fn encode<T: Serialize>(reply: anyhow::Result<T>) -> serde_json::Result<Vec<u8>>
 /// Waits for as long as the reader takes, which may be a person with a pager. No other client is held up.
 async fn send_page(stream: &mut UnixStream, page: &[impl Serialize]) -> anyhow::Result<()> {
     Ok(stream.write_all(&encode(Ok(page))?).await?)
+}
+
+async fn send_part(stream: &mut UnixStream, (part, bytes): (CapturePart, Vec<u8>)) -> anyhow::Result<()> {
+    stream.write_all(&encode(Ok(part))?).await?;
+    Ok(stream.write_all(&bytes).await?)
 }

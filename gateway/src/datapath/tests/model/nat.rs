@@ -111,7 +111,7 @@ impl Nat {
                 && matches!(segment.kind, Kind::Tcp(_))
                 && !segment.opens()
             {
-                cut.shorten(Timer::exact(self.now + self.rules.closed_timeout));
+                cut.extend(Timer::exact(self.now + self.rules.closed_timeout));
                 return Err(NO_SESSION);
             } else if segment.resets() {
                 return Err(NO_SESSION);

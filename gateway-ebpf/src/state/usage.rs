@@ -1,0 +1,72 @@
+//! Adds up what each host sends and receives, for `portgate hosts`.
+//!
+//! A session counts its own packets, and hands the sum over when it is removed. Only packets that have no session are
+//! counted here one by one. A host that finds no room goes uncounted until the daemon's sweep has made some.
+
+use aya_ebpf::bindings::BPF_NOEXIST;
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::HashMap;
+use gateway_common::endpoint::Address;
+use gateway_common::ipv6::Address6;
+use gateway_common::session::{Direction, Traffic};
+use gateway_common::stand_in::Identity;
+use gateway_common::usage::Usage;
+
+use super::stand_in;
+use crate::base::context::Context;
+use crate::base::kernel::{add_traffic, lookup, table, zeroed};
+
+#[map(name = "usage")]
+static USAGE: HashMap<Identity, Usage> = table();
+
+/// The host's entry. A packet from outside must not make one, or a scan of a LAN's prefix would fill the table.
+#[inline(always)]
+fn entry(host: &Identity, may_make: bool) -> Option<&'static Usage> {
+    let usage = match lookup(&USAGE, host) {
+        None if may_make => {
+            let _ = USAGE.insert(host, zeroed::<Usage>(), BPF_NOEXIST.into());
+            lookup(&USAGE, host)?
+        }
+        found => found?,
+    };
+    usage.used_at.raise(Context::get()?.now);
+    Some(usage)
+}
+
+/// Takes the counts over from a session that is being removed.
+#[inline(always)]
+pub fn take_over(host: &Identity, sent: &Traffic, received: Option<&Traffic>) {
+    let Some(usage) = entry(host, true) else { return };
+    add_traffic(&usage.traffic.sent, sent.packets.get(), sent.bytes.get());
+    if let Some(received) = received {
+        add_traffic(&usage.traffic.received, received.packets.get(), received.bytes.get());
+    }
+}
+
+/// Names a host of the NAT, which may go by a stand-in there.
+#[inline(always)]
+pub fn identity(host: &Address) -> Identity {
+    let found = if host.is_stand_in() { stand_in::identity(host) } else { None };
+    found.map_or(Identity::ipv4_host(*host), |identity| *identity)
+}
+
+#[inline(always)]
+fn count(host: &Identity, direction: Direction, segments: u32, len: u32) {
+    if let Some(usage) = entry(host, direction == Direction::OUTBOUND) {
+        add_traffic(usage.traffic.of(direction), segments.into(), len.into());
+    }
+}
+
+global_fn!(
+    /// Counts an IPv4 packet that has no session here, as at a B4.
+    pub fn count_ipv4(host: Address, direction: Direction, segments: u32, len: u32) {
+        count(&Identity::ipv4_host(host), direction, segments, len);
+    }
+);
+
+global_fn!(
+    /// Counts an IPv6 packet that is routed while the IPv6 firewall is off.
+    pub fn count_ipv6(host: &Address6, direction: Direction, segments: u32, len: u32) {
+        count(&Identity::ipv6_host(*host), direction, segments, len);
+    }
+);
