@@ -75,6 +75,9 @@ fn the_server_is_off_by_default_read_only_and_closed_to_the_wan() {
         ("GET /status.json", "router.LAN:9470", "200"),
         ("HEAD /", "[::1]", "200"),
         ("GET /mappings.json?search=%ff%+%", "localhost", "200"),
+        ("GET /hosts.json?sort=rate", "localhost", "200"),
+        ("GET /hosts.json?sort=colour", "localhost", "400"),
+        ("GET /hosts.json", "rebound.example", "403"),
         ("GET /metrics", "rebound.example", "200"),
         ("GET /mappings.json", "rebound.example", "403"),
         ("POST /mappings.json", "localhost", "405"),
@@ -131,6 +134,10 @@ fn the_page_shows_the_chain_searches_plots_and_keeps_text_as_text() {
     assert_eq!(browser.evaluate("document.querySelectorAll('main img, main script').length"), 0);
     assert_plots_move(&lab, &mut browser);
     browser.wait_for_text("#drops", "foreign_destination");
+    browser.wait_for_text("#hosts", &CLIENT.to_string());
+    browser.wait_for_text("#hosts", &format!("{HOME_WAN} (this gateway)"));
+    browser.evaluate("const order = document.querySelector('#order'); order.value = 'host'; order.dispatchEvent(new Event('change'))");
+    browser.wait_for_text("#hosts tr", &HOME_WAN.to_string());
     for (width, scheme) in [(360, "light"), (768, "dark"), (1024, "dark"), (1280, "light")] {
         browser.resize(width, scheme);
         let overflow = "document.documentElement.scrollWidth - document.documentElement.clientWidth";

@@ -1,7 +1,7 @@
 //! What the tests share. Each helper panics with its reason, and a lab then prints its logs.
 
-use std::io::ErrorKind;
-use std::net::{SocketAddr, TcpStream, UdpSocket};
+use std::io::{ErrorKind, Read, Write};
+use std::net::{Ipv6Addr, SocketAddr, TcpStream, UdpSocket};
 use std::process::Command;
 use std::thread::sleep;
 use std::time::{Duration, SystemTime};
@@ -270,4 +270,31 @@ pub fn assert_libtorrent_maps(config: &str, source: &str) {
         lab.gateway("home").mappings().unwrap().iter().map(|it| it["source"].clone()).collect();
     assert_eq!(sources, [source; 2]);
     lab.host("remote").connect((PUBLIC, 6881)).unwrap();
+}
+
+/// Whether some bytes that one end of a connection writes now reach the other within [`SILENCE`].
+pub fn passes(mut from: &TcpStream, mut to: &TcpStream) -> bool {
+    // Bytes that an earlier call wrote may have come late.
+    to.set_nonblocking(true).unwrap();
+    while to.read(&mut [0; 64]).is_ok_and(|len| len != 0) {}
+    to.set_nonblocking(false).unwrap();
+    let patience = to.read_timeout().unwrap();
+    to.set_read_timeout(Some(SILENCE)).unwrap();
+    from.set_nodelay(true).unwrap();
+    let arrived = from.write_all(b"x").is_ok() && to.read(&mut [0]).is_ok_and(|len| len == 1);
+    to.set_read_timeout(patience).unwrap();
+    arrived
+}
+
+/// A connection from `caller` to `destination`, which `called` answers on `port`. It has carried enough for a fast path.
+pub fn connect_busy(
+    lab: &Lab,
+    (caller, destination): (&str, SocketAddr),
+    (called, port): (&str, u16),
+) -> (TcpStream, TcpStream) {
+    let listener = lab.host(called).listen((Ipv6Addr::UNSPECIFIED, port)).unwrap();
+    let calling = lab.host(caller).connect(destination).unwrap();
+    let answering = listener.accept().unwrap().0;
+    exchange(&calling, &answering, 1 << 20).unwrap();
+    (calling, answering)
 }
