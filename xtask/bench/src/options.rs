@@ -46,6 +46,8 @@ pub enum Measure {
     Shapes,
     /// The same, and new sessions, beside exemptions, a range and a second uplink
     Edge,
+    /// The same before, under and after `portgate capture` and `portgate monitor`
+    Observers,
     /// The same through two NATs
     Cascade,
     /// The same with a million sessions

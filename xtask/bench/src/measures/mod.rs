@@ -14,6 +14,7 @@ mod million;
 mod nat44;
 mod nat64;
 mod nics;
+mod observers;
 mod pcp;
 mod programs;
 mod resident;
@@ -38,6 +39,7 @@ pub fn run(measure: Measure, rig: &Rig) -> Result<Findings> {
         Measure::Nat44 => nat44::measure(rig),
         Measure::Shapes => shapes::measure(rig),
         Measure::Edge => edge::measure(rig),
+        Measure::Observers => observers::measure(rig),
         Measure::Cascade => cascade::measure(rig),
         Measure::Million => million::measure(rig),
         Measure::Sessions => sessions::measure(rig),
