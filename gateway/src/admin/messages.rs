@@ -122,6 +122,9 @@ pub struct Status {
     /// The configured interfaces that do not exist, and that the daemon waits for.
     #[serde(default)]
     pub absent_interfaces: Vec<String>,
+    /// The interfaces on which the kernel no longer has the programs of the slow path.
+    #[serde(default)]
+    pub detached_interfaces: Vec<String>,
     #[serde(default)]
     pub reloads: Reloads,
     /// `None` while nothing is logged or exported.
@@ -174,18 +177,48 @@ pub struct UplinkStatus {
 }
 
 /// What stands in the way of a mapping.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Trouble {
     /// As in "tcp port 2222 to 192.168.1.10:22".
     pub mapping: String,
     /// Whether the kernel translates for it all the same.
     pub in_force: bool,
     pub reason: String,
+    #[serde(default)]
+    pub cause: Cause,
+    /// How many ports of a range the next NAT has granted, if not all.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub granted_ports: Option<u16>,
+}
+
+/// The kind of a [`Trouble`], for programs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    PortTaken,
+    /// Its external address cannot be external, or its host is the gateway.
+    BadAddress,
+    /// The uplink has no address.
+    NoAddress,
+    /// Its external address may be that of an uplink which has none now.
+    DoubtfulAddress,
+    NoLan,
+    /// The next NAT cannot be asked for every port.
+    EveryPort,
+    UpstreamRefuses,
+    UpstreamSilent,
+    /// The next NAT has granted a part of a range.
+    UpstreamPartial,
+    /// The next NAT may keep the port for an earlier WAN address.
+    Renumbered,
+    #[default]
+    #[serde(other)]
+    Other,
 }
 
 impl fmt::Display for Trouble {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { mapping, in_force, reason } = self;
+        let Self { mapping, in_force, reason, .. } = self;
         write!(f, "{mapping}{}: {reason}", if *in_force { "" } else { " is not in force" })
     }
 }
@@ -302,6 +335,9 @@ pub struct MappingRow {
     /// Why a forward is not in force, or may not work.
     #[serde(default)]
     pub reason: Option<String>,
+    /// The two fields above, with their cause.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trouble: Option<Trouble>,
     /// Where else it is open, on the other uplinks.
     #[serde(default)]
     pub mirrors: Vec<SocketAddr>,
@@ -339,7 +375,8 @@ impl MappingRow {
     pub fn troubled(self, trouble: Option<Trouble>) -> Self {
         Self {
             in_force: trouble.as_ref().is_none_or(|it| it.in_force),
-            reason: trouble.map(|it| it.reason),
+            reason: trouble.as_ref().map(|it| it.reason.clone()),
+            trouble,
             ..self
         }
     }
@@ -373,6 +410,7 @@ impl MappingRow {
             ports: mapping.extent.width().get(),
             in_force: true,
             reason: None,
+            trouble: None,
             mirrors: Vec::new(),
             remote: mapping.remote(),
             tunnel: mapping.internal.host.tunnel,

@@ -18,8 +18,8 @@ pub use client::{NoDaemon, PATIENCE, Pages, ask, socket_path};
 pub use events::{Decision, DropEvent, Event, EventKind, RequestEvent, Subject};
 pub use hosts::{HostOrder, HostRow};
 pub use messages::{
-    Failover, FirewallState, FirewallStatus, Forgotten, MappingRow, NewMapping, Present, PublicPort, Reloads,
-    ServerSource, Source, Status, Trouble, UplinkStatus, UpstreamState, UpstreamStatus,
+    Cause, Failover, FirewallState, FirewallStatus, Forgotten, MappingRow, NewMapping, Present, PublicPort,
+    Reloads, ServerSource, Source, Status, Trouble, UplinkStatus, UpstreamState, UpstreamStatus,
 };
 pub use public::{PublicSource, StunStatus};
 pub use query::{Query, Reloaded};

@@ -83,6 +83,10 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
     if !absent.is_empty() {
         rows.insert(0, row("waiting for", format!("{}: no such interface", absent.join(", "))));
     }
+    if !status.detached_interfaces.is_empty() {
+        let names = status.detached_interfaces.join(", ");
+        rows.insert(0, row("NO PROGRAMS", format!("{names}: `portgate doctor` says how to put them back")));
+    }
     if let Some(error) = &status.reloads.error {
         rows.insert(0, row("last reload", format!("FAILED: {error}")));
     }
@@ -144,6 +148,9 @@ fn public_notes(status: &UplinkStatus) -> Vec<String> {
 /// Behind a one-to-one NAT the ports need no upstream server.
 fn upstream_of(status: &UplinkStatus) -> String {
     match status.upstream.state {
+        state if state != UpstreamState::Off && status.external_address.is_none() => {
+            format!("waiting for an address on {}", status.interface)
+        }
         UpstreamState::Searching | UpstreamState::NotNeeded if status.has_outer_address() => {
             "no server grants ports: the next NAT must forward them by itself".to_owned()
         }

@@ -14,6 +14,10 @@ use crate::config::{Config, DatapathMode};
 use crate::host::detour::{self, Ends, Plan};
 use crate::host::{Link, Network};
 
+/// The slow path of an uplink, and of a LAN, in the order in which it is attached.
+pub const ON_WAN: &[Hook] = &[Hook::WanIngress, Hook::WanEgress];
+pub const ON_LAN: &[Hook] = &[Hook::LanEgress, Hook::LanIngress];
+
 pub struct Interfaces {
     wans: Vec<String>,
     lans: Vec<String>,
@@ -83,12 +87,7 @@ impl Interfaces {
     ) -> Result<()> {
         let mut kept = Vec::new();
         for &(link, direction) in interfaces {
-            let hooks = if direction == Direction::INBOUND {
-                [Hook::WanIngress, Hook::WanEgress]
-            } else {
-                [Hook::LanEgress, Hook::LanIngress]
-            };
-            for hook in hooks {
+            for &hook in if direction == Direction::INBOUND { ON_WAN } else { ON_LAN } {
                 kept.push(self.ensure(programs, hook, link)?);
             }
         }

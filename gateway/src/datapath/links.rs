@@ -16,7 +16,7 @@ use nix::net::if_::if_indextoname;
 use super::programs::{Hook, Programs};
 use super::{clsact, sys};
 use crate::host::kernel;
-use crate::host::tc::Parent;
+use crate::host::tc::{Filters, Parent};
 
 /// The XDP programs of layout 1, which were attached themselves.
 const EARLIER_XDP: [&str; 2] = ["portgate_lan", "portgate_wan"];
@@ -162,6 +162,19 @@ impl Attachment {
         let id = program.attach_to_if_index(self.index, XdpMode::Driver)?;
         FdLink::try_from(program.take_link(id)?)?.pin(pin)?;
         Ok(())
+    }
+
+    /// Whether the kernel runs the program there now. A pin alone does not say so.
+    pub fn is_in_place(self, links: &Path) -> Result<bool> {
+        if let Some(side) = self.hook.side().filter(|_| self.filter) {
+            return Ok(Filters::of(self.index)?.under(side)?.iter().any(|filter| filter.runs(self.program)));
+        }
+        match sys::open_pin(&self.pin(links)) {
+            // A link ends with its pin.
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+            // The kernel tells a TCX link's device in the same field as an XDP link's.
+            link => Ok(sys::xdp_device(&link?)? == self.index),
+        }
     }
 
     pub fn remove(self, links: &Path) -> Result<()> {

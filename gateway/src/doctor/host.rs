@@ -1,13 +1,15 @@
-//! What the kernel, the interfaces and the routes say, whether or not a daemon runs.
+//! What the kernel and the interfaces say, whether or not a daemon runs.
 
 use std::net::IpAddr;
 
+use super::gateway::Gateway;
 use super::{Check, Finding};
 use crate::config::{Config, can_end_tunnel};
-use crate::datapath::{self, Obstruction, TcApi};
-use crate::host::{Link, Network, forwarding, kernel, sysctl};
-use crate::net::is_public;
+use crate::datapath;
+use crate::host::{forwarding, kernel, sysctl};
 use crate::uplink::{Transport, Uplink};
+
+const INTERFACES: Check = Check("interfaces");
 
 pub fn kernel() -> Finding {
     let (check, (major, minor), release) = (Check("kernel"), kernel::OLDEST, kernel::release());
@@ -17,46 +19,17 @@ pub fn kernel() -> Finding {
     check.fault(format!("Linux {release} is too old"), format!("boot Linux {major}.{minor} or later"))
 }
 
-pub fn examine(config: &Config, uplinks: &[Uplink], network: &Network, is_served: bool) -> Vec<Finding> {
-    let (mut findings, uplink) = (Vec::from_iter(pins(config)), Uplink::active(uplinks));
+pub fn examine(gateway: &Gateway) -> Vec<Finding> {
+    let Gateway { config, uplinks, .. } = gateway;
+    let mut findings = Vec::from_iter(pins(config));
     let is_standby = |name: &&str| uplinks.iter().any(|it| it.interface() == *name && !it.is_active());
     let needed = || config.interfaces().filter(|name| !is_standby(name));
-    let troubles = needed().filter_map(|name| interface(config, uplink, name, network)).collect();
+    let troubles = needed().filter_map(|name| interface(gateway, name)).chain(aftr(gateway)).collect();
     let names = Vec::from_iter(needed()).join(", ");
-    findings.extend(Check("interfaces").unless(troubles, format!("up, with addresses: {names}")));
-    findings.extend(uplinks.iter().filter(|_| uplinks.len() > 1).map(|it| role(config, it, network)));
+    findings.extend(INTERFACES.unless(troubles, format!("up, with addresses: {names}")));
+    findings.extend(uplinks.iter().filter(|_| uplinks.len() > 1).map(|it| role(gateway, it)));
     findings.extend(uplinks.iter().filter_map(|it| shared_address(it, uplinks)));
-    // A daemon reports these itself, and one that met any at its start has refused to run.
-    let holds_clsact = TcApi::of(&kernel::release()).is_ok_and(|api| api == TcApi::Clsact);
-    if !is_served && holds_clsact {
-        let obstructions = config.interfaces().filter_map(|name| Obstruction::of(network.link(name)?));
-        findings.extend(obstructions.map(|it| Check("hooks").fault(it.cause, it.remedy)));
-    }
-    findings.extend(unfed_shaper(uplink, network).filter(|_| holds_clsact));
-    // A B4's IPv4 route is the daemon's own, and leads into the tunnel.
-    let wan = uplink.link().filter(|_| uplink.transport() == Transport::Native);
-    findings.extend(wan.map(|wan| route(wan, uplinks, network)));
-    // Until the first start, forwarding is rightly off.
-    if is_served || datapath::is_pinned(&config.pin_dir) {
-        findings.push(forwarding(config, network));
-    }
     findings
-}
-
-/// SQM's usual recipe leaves this behind where clsact has kept it from adding the `ingress` qdisc.
-fn unfed_shaper(uplink: &Uplink, network: &Network) -> Option<Finding> {
-    let ifb = &network.links.iter().find(|link| link.is_a("ifb") && link.tc.shaper.is_some())?.name;
-    let may_feed =
-        |link: &Link| !link.tc.foreign_filters.is_empty() || link.diverts_ingress || link.diverts_egress;
-    (!network.links.iter().any(may_feed)).then(|| {
-        Check("hooks").warning(
-            format!("nothing sends packets to the shaper on {ifb}: before Linux 6.6, portgate's clsact leaves no room for an ingress qdisc"),
-            format!(
-                "run `tc filter add dev {} ingress prio 10 protocol all u32 match u32 0 0 action mirred egress redirect dev {ifb}`",
-                uplink.interface()
-            ),
-        )
-    })
 }
 
 fn pins(config: &Config) -> Option<Finding> {
@@ -65,49 +38,82 @@ fn pins(config: &Config) -> Option<Finding> {
     (!datapath::can_pin(&config.pin_dir)).then(|| Check("kernel").fault(message, advice))
 }
 
-fn interface(config: &Config, uplink: &Uplink, name: &str, network: &Network) -> Option<Finding> {
-    let (check, is_wan) = (Check("interfaces"), name == uplink.interface());
+/// What a configured interface lacks for the gateway's role.
+pub fn interface(gateway: &Gateway, name: &str) -> Option<Finding> {
+    let Gateway { config, network, .. } = gateway;
     let Some(link) = network.link(name) else {
         let key = config.key_of(name);
         let present = Vec::from_iter(network.links.iter().map(|link| link.name.as_str())).join(", ");
         let advice = format!("create it, or set {key} to one of: {present}");
-        return Some(check.fault(format!("there is no interface {name}"), advice));
+        return Some(INTERFACES.fault(format!("there is no interface {name}"), advice));
     };
     if !link.up {
         let advice = format!("run `ip link set {name} up`, and check its cable");
-        return Some(check.fault(format!("{name} is down, or has no carrier"), advice));
+        return Some(INTERFACES.fault(format!("{name} is down, or has no carrier"), advice));
     }
     let has_ipv4 = link.ipv4().is_some();
-    let has_ipv6 =
-        link.addresses.iter().any(|net| matches!(net.addr(), IpAddr::V6(it) if can_end_tunnel(it)));
-    let (has_address, family) = match is_wan {
-        true if uplink.transport() == Transport::Tunnel => (has_ipv6, "routable IPv6"),
-        false if config.forwards_ipv6() => (has_ipv4 || has_ipv6, "IPv4 or routable IPv6"),
-        _ => (has_ipv4, "IPv4"),
+    let mut ipv6 =
+        link.addresses.iter().filter_map(|net| if let IpAddr::V6(it) = net.addr() { Some(it) } else { None });
+    // A router needs only a link-local address on a link, and may have its routable one on any other.
+    let has_ipv6 = ipv6.clone().next().is_some();
+    let serves_ipv6 = config.nat64.is_some() || config.aftr.is_some() || config.firewall6.enabled;
+    let (has_address, family) = match gateway.uplinks.iter().find(|it| it.interface() == name) {
+        Some(uplink) if uplink.transport() == Transport::Tunnel => {
+            let has_tunnel =
+                gateway.status().and_then(|it| it.tunnel).is_some_and(|it| gateway.owns(it.b4.into()));
+            (has_tunnel || ipv6.any(can_end_tunnel), "routable IPv6")
+        }
+        Some(_) if gateway.is_ipv6_only() => (has_ipv6, "IPv6"),
+        // A pool may be routed to a link that has no address of its own.
+        Some(uplink) => {
+            let is_unnumbered = uplink.native_address().is_some() && network.default_link == Some(link.index);
+            (has_ipv4 || is_unnumbered, "IPv4")
+        }
+        None if serves_ipv6 => (has_ipv4 || has_ipv6, "IPv4 or IPv6"),
+        None => (has_ipv4, "IPv4"),
     };
     let advice = "give it one, by DHCP or by hand: portgate assigns no addresses";
-    (!has_address).then(|| check.fault(format!("{name} has no {family} address"), advice))
+    (!has_address).then(|| INTERFACES.fault(format!("{name} has no {family} address"), advice))
+}
+
+pub fn aftr(gateway: &Gateway) -> Option<Finding> {
+    let address = gateway.config.aftr?.address;
+    (!gateway.owns(address.into())).then(|| {
+        INTERFACES.fault(
+            format!("no interface has aftr.address, {address}, so the B4s find no AFTR"),
+            format!(
+                "run `ip address add {address}/128 dev lo` and have it routed here, or correct aftr.address"
+            ),
+        )
+    })
 }
 
 /// One of several uplinks. A standby may be down for as long as it likes.
-fn role(config: &Config, uplink: &Uplink, network: &Network) -> Finding {
+fn role(gateway: &Gateway, uplink: &Uplink) -> Finding {
     let (check, name) = (Check("uplinks"), uplink.interface());
     let address = uplink.external_address().map_or("no address".into(), |it| it.to_string());
-    let setting = |link: &str| sysctl::get(&format!("net/ipv4/conf/{link}/rp_filter")).unwrap_or_default();
-    match interface(config, uplink, name, network) {
+    match interface(gateway, name) {
         _ if uplink.is_active() => check.ok(format!("{name} is active, with {address}")),
         Some(trouble) => check
             .note(format!("{name} is a standby: {}", trouble.message), trouble.advice.unwrap_or_default()),
-        None if setting("all").max(setting(name)) == "1" => check.warning(
-            format!("{name} is a standby with a strict rp_filter, so the kernel drops what comes in by it"),
-            format!("run `sysctl net.ipv4.conf.{name}.rp_filter=2`"),
-        ),
+        None if let Some(trouble) = strict_filter(uplink) => trouble,
         None if uplink.link().is_some_and(|link| link.mac.is_some()) && uplink.router().is_none() => check.note(
             format!("{name} is a standby with no default route, so it can take no traffic and finds no PCP server"),
             format!("run `ip route add default via ROUTER dev {name} metric 100`"),
         ),
         None => check.ok(format!("{name} is a standby, with {address}")),
     }
+}
+
+pub fn strict_filter(uplink: &Uplink) -> Option<Finding> {
+    let name = uplink.interface();
+    let setting = |link: &str| sysctl::get(&format!("net/ipv4/conf/{link}/rp_filter")).unwrap_or_default();
+    (!uplink.is_active() && setting("all").max(setting(name)) == "1").then(|| {
+        Check("uplinks").warning(
+            format!("{name} is a standby with a strict rp_filter, so the kernel drops what comes in by it"),
+            format!("run `sysctl net.ipv4.conf.{name}.rp_filter=2`"),
+        )
+    })
 }
 
 /// The programs know an uplink by its address, when they steer a reply.
@@ -122,33 +128,9 @@ fn shared_address(uplink: &Uplink, all: &[Uplink]) -> Option<Finding> {
     ))
 }
 
-fn route(wan: &Link, uplinks: &[Uplink], network: &Network) -> Finding {
-    let (check, name) = (Check("route"), &wan.name);
-    let advice = format!("run `ip route replace default via ROUTER dev {name}`, or correct wan.interface");
-    if network.default_link == Some(wan.index) {
-        return check.ok(format!("the default route leaves by {name}"));
-    }
-    let mut routes = network.routes.iter();
-    let Some(route) = routes.find(|it| it.destination.prefix_len() == 0 && it.destination.addr().is_ipv4())
-    else {
-        // Policy routing may keep it in another table.
-        return check.warning("the main table has no IPv4 default route", advice);
-    };
-    match network
-        .links
-        .iter()
-        .find(|link| link.index == route.link && uplinks.iter().all(|it| it.index() != Some(link.index)))
-    {
-        Some(other) => check.fault(
-            format!("the default route leaves by {}, where nothing is translated", other.name),
-            format!("{advice}, or add an [[uplink]]"),
-        ),
-        None => check.ok(format!("the default route leaves by {name}")),
-    }
-}
-
-fn forwarding(config: &Config, network: &Network) -> Finding {
-    let off = config.interfaces().filter(|name| network.link(name).is_some() && !forwarding::is_on(name));
+pub fn forwarding<'a>(gateway: &Gateway, interfaces: impl Iterator<Item = &'a str>) -> Finding {
+    let Gateway { config, network, .. } = gateway;
+    let off = interfaces.filter(|name| network.link(name).is_some() && !forwarding::is_on(name));
     let mut off = Vec::from_iter(off.map(|name| format!("net.ipv4.conf.{name}.forwarding")));
     if config.forwards_ipv6() && !sysctl::get("net/ipv6/conf/all/forwarding").is_ok_and(|value| value != "0")
     {
@@ -158,15 +140,9 @@ fn forwarding(config: &Config, network: &Network) -> Finding {
     if off.is_empty() {
         return check.ok("on");
     }
-    let advice = "restart portgate, which turns it on, and look in /etc/sysctl.d for what turned it off";
+    let advice = format!(
+        "{}, which turns it on, and look in /etc/sysctl.d for what turned it off",
+        gateway.daemon.remedy()
+    );
     check.fault(format!("off: {}", off.join(", ")), advice)
-}
-
-/// With no daemon to ask, this is all that is known of the next NAT.
-pub fn private_wan(uplink: &Uplink) -> Option<Finding> {
-    let address = uplink.native_address().filter(|&address| !is_public(address))?;
-    Some(Check("upstream").warning(
-        format!("the WAN address {address} is not public, so ports open only if the next NAT serves PCP"),
-        "start the daemon, which looks for that server, or ask with `portgate pcp announce`",
-    ))
 }

@@ -1,27 +1,35 @@
 //! Why a gateway would not forward, or a port not open. docs/guide/troubleshooting.md lists the checks.
 //!
-//! It changes nothing. It reads the host, the firewall and what the daemon says, and asks the router above what it serves.
+//! It changes nothing. It reads the host, the firewall, the kernel's tables and what the daemon says, and asks the router
+//! above what it serves. What only follows from another finding is left out.
 
 mod daemon;
 mod exemptions;
 mod firewall;
+mod forwards;
+mod gateway;
+mod hooks;
 mod host;
 mod paths;
+mod port;
 mod public;
 pub mod router;
+mod routes;
+mod status;
 mod upstream;
 
 use std::fmt;
 use std::path::Path;
-use std::time::Instant;
 
 use serde::Serialize;
 
-use crate::admin::{self, MappingRow, Pages, Query, Selection, Status};
+use self::daemon::Answer;
+use self::gateway::Gateway;
+use self::hooks::Hooks;
+pub use self::port::AskedPort;
+use crate::admin::{Cause, Selection, Status};
 use crate::config::{Config, ConfigError, Wan};
 use crate::host::Network;
-use crate::table::{Forward, MappingId};
-use crate::uplink::Uplink;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -85,60 +93,77 @@ impl Check {
     }
 }
 
-/// `file` is what came of loading the configuration, and `None` if there is no file.
-pub fn examine(file: Option<Result<Config, ConfigError>>, run_dir: &Path, network: &Network) -> Vec<Finding> {
-    let answer = admin::ask::<Status>(run_dir, &Query::Status);
-    let status = answer.as_ref().ok();
-    let (config, about_file) = configuration(file, status);
-    let config = config.as_ref();
-    let uplinks = config.map(|config| Uplink::all(config, network));
-    let mut findings = vec![host::kernel(), about_file, daemon::presence(&answer, config)];
-    if let Some((config, uplinks)) = config.zip(uplinks.as_deref()) {
-        findings.extend(host::examine(config, uplinks, network, status.is_some()));
-        findings.extend(exemptions::examine(config, network));
-        let mappings =
-            status.and_then(|_| list_mappings(run_dir).ok()).unwrap_or_else(|| forwards_of(config));
-        findings.extend(firewall::examine(config, uplinks, network, status, &mappings));
-    }
-    let active = uplinks.as_deref().map(Uplink::active);
-    match status {
-        Some(status) => {
-            findings.extend(daemon::examine(status, config.zip(active)));
-            findings.extend(public::examine(status));
-        }
-        None => {
-            findings.extend(active.and_then(|it| public::configured(it).or_else(|| host::private_wan(it))))
-        }
-    }
-    if let (Some(config), Some(uplinks), Some(status)) = (config, &uplinks, status) {
-        let each = uplinks
-            .iter()
-            .filter_map(|it| Some((it, status.uplinks.iter().find(|of| of.interface == it.interface())?)));
-        let unused = each.flat_map(|(uplink, status)| upstream::unused_protocols(config, uplink, status));
-        // They belong beside what the daemon says of its relay.
-        let place =
-            findings.iter().rposition(|it| it.check == "upstream").map_or(findings.len(), |last| last + 1);
-        findings.splice(place..place, unused);
+/// What came of loading the configuration; `None` if there is no file.
+pub type File = Option<Result<Config, ConfigError>>;
+
+pub fn examine(file: File, run_dir: &Path, network: &Network) -> Vec<Finding> {
+    let daemon = Answer::ask(run_dir);
+    let (config, about_file) = configuration(file, daemon.status());
+    let mut findings = vec![host::kernel(), about_file];
+    let Some(config) = &config else {
+        findings.push(daemon.finding(None));
+        findings.extend(daemon.status().into_iter().flat_map(without_file));
+        return findings;
+    };
+    let gateway = Gateway::new(config, network, &daemon, run_dir);
+    let hooks = Hooks::of(&gateway);
+    findings.push(daemon.finding(hooks.translate()));
+    findings.extend(host::examine(&gateway));
+    let wan_is_sound = host::interface(&gateway, gateway.active().interface()).is_none();
+    findings.extend(routes::examine(&gateway, wan_is_sound));
+    findings.extend(gateway.uplinks.iter().filter_map(|uplink| routes::address(&gateway, uplink)));
+    // Until the first start, forwarding is rightly off.
+    findings.extend(gateway.has_started().then(|| host::forwarding(&gateway, config.interfaces())));
+    findings.extend(exemptions::examine(config, network));
+    let listed = gateway.list_mappings(Selection::default());
+    findings.extend(firewall::examine(&gateway, listed.as_deref().unwrap_or(&gateway.forwards())));
+    findings.extend(hooks.examine());
+    let above = upstream::examine(&gateway);
+    let lans_are_sound = config.lan.interfaces.iter().all(|name| host::interface(&gateway, name).is_none());
+    let is_explained = |cause| match cause {
+        Cause::NoAddress => !wan_is_sound,
+        Cause::UpstreamSilent | Cause::Renumbered => !wan_is_sound || has_fault(&above),
+        Cause::NoLan => !lans_are_sound,
+        _ => false,
+    };
+    let troubles = daemon.status().into_iter().flat_map(|status| &status.forward_troubles);
+    let troubles = Vec::from_iter(troubles.filter(|it| !is_explained(it.cause)).map(forwards::trouble));
+    findings.extend(above.into_iter().chain(troubles));
+    findings.extend(forwards::examine(&gateway, listed.as_deref()));
+    if let Some(status) = daemon.status() {
+        findings.extend(status::examine(status, Some(config)));
+        findings.extend(status::reload(status));
+        findings.extend(public::examine(status));
     }
     findings
 }
 
-fn list_mappings(run_dir: &Path) -> anyhow::Result<Vec<MappingRow>> {
-    Pages::ask(run_dir, &Query::ListMappings(Selection::default()))?.all()
+/// Follows one public port to its host. Only the last finding can be a fault.
+pub fn follow(file: File, run_dir: &Path, network: &Network, asked: AskedPort) -> Vec<Finding> {
+    let daemon = Answer::ask(run_dir);
+    match configuration(file, daemon.status()) {
+        (Some(config), _) => port::follow(&Gateway::new(&config, network, &daemon, run_dir), asked),
+        (None, about_file) => vec![about_file],
+    }
 }
 
-/// What a daemon would list, while none runs.
-fn forwards_of(config: &Config) -> Vec<MappingRow> {
-    let forwards = config.forward.iter().flat_map(Forward::all_of);
-    forwards
-        .map(|(forward, terms)| MappingRow::new(&forward.mapping(MappingId(0), terms), Instant::now()))
-        .collect()
+pub fn has_fault(findings: &[Finding]) -> bool {
+    findings.iter().any(|finding| finding.level == Level::Fault)
 }
 
-fn configuration(
-    file: Option<Result<Config, ConfigError>>,
-    status: Option<&Status>,
-) -> (Option<Config>, Finding) {
+/// What a daemon says of itself, while its file is spoilt.
+fn without_file(status: &Status) -> Vec<Finding> {
+    let present = status.datapath.interfaces.iter().filter(|it| !status.absent_interfaces.contains(&it.name));
+    let mut findings = Vec::from_iter(present.map(|interface| paths::judge(interface, None)));
+    let active = status.active_uplink().filter(|it| it.up && it.external_address.is_some());
+    findings.extend(active.filter(|it| !it.has_outer_address()).map(upstream::relay));
+    findings.extend(status.forward_troubles.iter().map(forwards::trouble));
+    findings.extend(status::examine(status, None));
+    findings.extend(public::examine(status));
+    findings
+}
+
+fn configuration(file: File, status: Option<&Status>) -> (Option<Config>, Finding) {
     let check = Check("configuration");
     match (file, status.and_then(defaults_between_interfaces)) {
         (Some(Ok(config)), _) => (Some(config), check.ok("the file is valid")),

@@ -1,33 +1,17 @@
 //! Which path each interface has, and whether that path does any good.
 
-use super::{Check, Finding, Level};
-use crate::admin::Status;
+use super::hooks::CHECK;
+use super::{Finding, Level};
 use crate::config::{Config, DatapathMode};
 use crate::datapath::{Interface, PacketPath, TranslatingHook};
 
-const CHECK: Check = Check("hooks");
-
-pub fn examine(status: &Status, config: Option<&Config>) -> Vec<Finding> {
+pub fn judge(interface: &Interface, config: Option<&Config>) -> Finding {
+    // This is the path that the configuration names, if it is not XDP.
     let chosen = config.and_then(|config| match config.datapath.mode {
         DatapathMode::TcFast => Some(PacketPath::TcFast),
         DatapathMode::Tc => Some(PacketPath::Tc),
         _ => (!config.changes_packets() && !config.firewall6.enabled).then_some(PacketPath::Tc),
     });
-    let is_absent_standby = |name: &String| {
-        status.absent_interfaces.contains(name)
-            && status.uplinks.iter().any(|it| it.interface == *name && !it.active)
-    };
-    status
-        .datapath
-        .interfaces
-        .iter()
-        .filter(|it| !is_absent_standby(&it.name))
-        .map(|interface| judge(interface, chosen))
-        .collect()
-}
-
-/// `chosen` is the path that the configuration names, if it is not XDP.
-fn judge(interface: &Interface, chosen: Option<PacketPath>) -> Finding {
     let Interface { name, path, .. } = interface;
     let uses = match (interface.hook, path) {
         (TranslatingHook::Xdp, _) => "XDP",

@@ -12,7 +12,9 @@ const CHECK: Check = Check("public");
 
 pub fn examine(status: &Status) -> Vec<Finding> {
     let is_one_of_several = status.uplinks.len() > 1;
-    let findings = status.uplinks.iter().flat_map(|uplink| {
+    // No server is to blame while the uplink lacks its link or its address.
+    let can_ask = |it: &&UplinkStatus| it.up && it.external_address.is_some();
+    let findings = status.uplinks.iter().filter(can_ask).flat_map(|uplink| {
         let on = if is_one_of_several { format!("on {}: ", uplink.interface) } else { String::new() };
         // What a standby lacks is no fault while clients are not told its address.
         let worst = if uplink.active { Level::Fault } else { Level::Note };
@@ -41,7 +43,7 @@ pub fn configured(uplink: &Uplink) -> Option<Finding> {
     }
 }
 
-fn address(status: &UplinkStatus) -> Option<Finding> {
+pub fn address(status: &UplinkStatus) -> Option<Finding> {
     let (public, external) = (status.public_address?, status.external_address?);
     if let Some(configured) = status.overridden_address() {
         return Some(CHECK.warning(

@@ -2,16 +2,89 @@
 
 use std::net::IpAddr;
 
+use super::gateway::Gateway;
 use super::router::Router;
-use super::{Check, Finding};
-use crate::admin::{FirewallState, FirewallStatus, UplinkStatus, UpstreamState, UpstreamStatus};
+use super::{Check, Finding, Level, forwards, host, public, routes};
+use crate::admin::{Cause, FirewallState, FirewallStatus, Status, UplinkStatus, UpstreamState};
 use crate::config::{Config, UpstreamProtocol};
 use crate::net::is_public;
-use crate::uplink::Uplink;
+use crate::uplink::{Transport, Uplink};
 
-const CHECK: Check = Check("upstream");
+pub const CHECK: Check = Check("upstream");
 
-pub fn relay(status: UpstreamStatus, external: Option<IpAddr>, public: Option<IpAddr>) -> Finding {
+pub fn examine(gateway: &Gateway) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    // Nobody can be asked by an uplink that lacks its link or its address.
+    let is_sound = |it: &&Uplink| host::interface(gateway, it.interface()).is_none();
+    for uplink in gateway.uplinks.iter().filter(is_sound).filter(|_| !gateway.is_ipv6_only()) {
+        match gateway.status_of(uplink) {
+            Some(status) if uplink.is_active() => findings.extend(above(gateway, uplink, status)),
+            Some(status) => findings.extend(above(gateway, uplink, status).into_iter().map(|it| {
+                // What an uplink lacks is no fault while clients are not told its address.
+                let message = format!("on {}: {}", status.interface, it.message);
+                Finding { level: it.level.min(Level::Note), message, ..it }
+            })),
+            None if uplink.is_active() => {
+                findings.extend(public::configured(uplink).or_else(|| private_wan(uplink)))
+            }
+            None => {}
+        }
+    }
+    for status in gateway.status().into_iter().flat_map(|status| &status.uplinks) {
+        findings.extend(leftovers(status).into_iter().chain(status.upstream.firewall6.map(firewall6)));
+        findings.extend(unmirrored(status));
+    }
+    findings
+}
+
+/// The way to the next NAT, and what it serves.
+pub fn above(gateway: &Gateway, uplink: &Uplink, status: &UplinkStatus) -> Vec<Finding> {
+    let is_b4 = uplink.transport() == Transport::Tunnel;
+    let mut findings = Vec::from_iter(gateway.status().filter(|_| is_b4).map(tunnel));
+    let is_stuck = matches!(status.upstream.state, UpstreamState::Searching | UpstreamState::Silent);
+    findings.extend(is_stuck.then(|| routes::silent_router(uplink)).flatten());
+    // An uplink with an outer address needs nobody.
+    if !super::has_fault(&findings) {
+        findings.extend((!status.has_outer_address()).then(|| relay(status)));
+        findings.extend(unused_protocols(gateway.config, uplink, status));
+    }
+    findings
+}
+
+fn tunnel(status: &Status) -> Finding {
+    let check = Check("tunnel");
+    match status.tunnel {
+        Some(tunnel) => check.ok(format!("{} to {}", tunnel.b4, tunnel.aftr)),
+        None => check.fault(
+            "there is no tunnel to the AFTR",
+            "see that wan.aftr resolves over IPv6, and that an IPv6 route leads there by the WAN",
+        ),
+    }
+}
+
+/// With no daemon to ask, this is all that is known of the next NAT.
+pub fn private_wan(uplink: &Uplink) -> Option<Finding> {
+    let address = uplink.native_address().filter(|&address| !is_public(address))?;
+    Some(CHECK.warning(
+        format!("the WAN address {address} is not public, so a port is open only if the next NAT has opened it too"),
+        "run this again when the daemon answers, or ask the next NAT with `portgate probe`",
+    ))
+}
+
+fn unmirrored(status: &UplinkStatus) -> impl Iterator<Item = Finding> {
+    let level = if status.active { Level::Warning } else { Level::Note };
+    let is_answered = !matches!(status.upstream.state, UpstreamState::Searching | UpstreamState::Silent);
+    let troubles = status.troubles.iter().filter(move |it| {
+        status.up && status.external_address.is_some() && (is_answered || it.cause != Cause::UpstreamSilent)
+    });
+    troubles.map(move |it| {
+        let advice = format!("nothing, unless it must be open there: then {}", forwards::advice(it));
+        Check("uplinks").at(level, format!("on {}: {it}", status.interface), advice)
+    })
+}
+
+pub fn relay(uplink: &UplinkStatus) -> Finding {
+    let (status, external, public) = (uplink.upstream, uplink.external_address, uplink.public_address);
     let private = |address| match address {
         Some(IpAddr::V4(address)) if !is_public(address) => Some(address),
         _ => None,
@@ -26,9 +99,13 @@ pub fn relay(status: UpstreamStatus, external: Option<IpAddr>, public: Option<Ip
         ),
         (UpstreamState::Off, ..) => CHECK.ok("off"),
         (UpstreamState::NotNeeded, ..) => CHECK.ok("not needed: the WAN has no private address"),
+        (UpstreamState::Searching, ..) if status.server.is_none() => CHECK.fault(
+            format!("there is no server to ask for ports, since no default route by {} names a router", uplink.interface),
+            format!("run `ip route add default via ROUTER dev {}`, or name the server in upstream.servers", uplink.interface),
+        ),
         (UpstreamState::Searching, Some(address), _) => CHECK.fault(
             format!("the WAN address {address} is not public, and no {server} has answered"),
-            format!("{name_it}; if your carrier has none, ask it for a public address"),
+            format!("{name_it}; if it forwards ports by hand, set wan.public_address; if your carrier offers neither, ask it for a public address"),
         ),
         (UpstreamState::Searching, ..) => CHECK.fault(format!("no {server} has answered"), name_it),
         (UpstreamState::Silent, ..) => {
@@ -62,7 +139,7 @@ pub fn relay(status: UpstreamStatus, external: Option<IpAddr>, public: Option<Ip
     }
 }
 
-pub fn leftovers(status: &UplinkStatus) -> Option<Finding> {
+fn leftovers(status: &UplinkStatus) -> Option<Finding> {
     let (name, count) = (&status.interface, status.upstream.leftovers);
     (count > 0).then(|| {
         CHECK.warning(
@@ -90,7 +167,7 @@ pub fn firewall6(FirewallStatus { state, server }: FirewallStatus) -> Finding {
 }
 
 /// Asks the router above this uplink in the protocols that are off, and in all of them if none works.
-pub fn unused_protocols(config: &Config, uplink: &Uplink, status: &UplinkStatus) -> Vec<Finding> {
+fn unused_protocols(config: &Config, uplink: &Uplink, status: &UplinkStatus) -> Vec<Finding> {
     let is_stuck = match status.upstream.state {
         UpstreamState::Off | UpstreamState::NotNeeded | UpstreamState::Loop => return Vec::new(),
         UpstreamState::Searching | UpstreamState::Silent => !status.has_outer_address(),
@@ -111,8 +188,7 @@ pub fn unused_protocols(config: &Config, uplink: &Uplink, status: &UplinkStatus)
         let advice = format!("add {:?} to upstream.protocols, and reload", protocol.keyword());
         findings.extend(offer.and_then(|offer| match (is_on(protocol), is_stuck) {
             (false, false) => Some(CHECK.ok(is_off)),
-            (false, true) if status.active => Some(CHECK.warning(is_off, advice)),
-            (false, true) => Some(CHECK.note(format!("on {}: {is_off}", status.interface), advice)),
+            (false, true) => Some(CHECK.warning(is_off, advice)),
             (true, _) => offer.address.is_none().then(|| {
                 let advice = "see to its own uplink; miniupnpd hides an address that is not public, unless ext_ip is set";
                 CHECK.note(format!("{offers}, but tells no public address"), advice)

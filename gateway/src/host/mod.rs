@@ -29,6 +29,7 @@ pub mod tc;
 #[cfg(test)]
 mod tests;
 mod watcher;
+pub mod way;
 
 pub use ethtool::{Offload, Offloads, set_offload};
 pub use neighbours::NeighbourTable;

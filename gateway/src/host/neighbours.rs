@@ -44,7 +44,7 @@ impl Neighbours {
     }
 }
 
-/// The kernel's IPv6 neighbours on one link, as they are at each question.
+/// The kernel's neighbours on one link, as they are at each question.
 pub struct NeighbourTable {
     route: Client,
     link: u32,
@@ -61,14 +61,14 @@ impl NeighbourTable {
         let is_confirmed = |it: &NeighbourMessage| {
             matches!(it.header.state, NeighbourState::Reachable | NeighbourState::Permanent)
         };
-        let entry = self.entry(address)?.filter(is_confirmed);
+        let entry = self.entry(address.into())?.filter(is_confirmed);
         Ok(entry.as_ref().and_then(link_address).filter(|it| !it.is_empty()).map(<[u8]>::to_vec))
     }
 
     /// Has the kernel send a Neighbor Solicitation for `address`, unless that is confirmed or being asked for.
     pub fn solicit(&self, address: Ipv6Addr) -> io::Result<()> {
-        let mut request = self.message(address);
-        match self.entry(address)?.map(|entry| entry.header.state) {
+        let mut request = self.message(address.into());
+        match self.entry(address.into())?.map(|entry| entry.header.state) {
             None | Some(NeighbourState::None | NeighbourState::Failed) => {
                 request.header.flags = NeighbourFlags::Use
             }
@@ -81,17 +81,31 @@ impl NeighbourTable {
         self.route.create(RouteNetlinkMessage::NewNeighbour(request))
     }
 
-    fn entry(&self, address: Ipv6Addr) -> io::Result<Option<NeighbourMessage>> {
+    /// Whether the neighbour has answered the kernel's ARP or Neighbor Solicitations, which a packet to it sets off.
+    /// `None` while the kernel has not asked, or is about to ask again. Nothing is sent.
+    pub fn has_answered(&self, address: IpAddr) -> io::Result<Option<bool>> {
+        Ok(self.entry(address)?.and_then(|entry| match entry.header.state {
+            NeighbourState::Reachable | NeighbourState::Permanent | NeighbourState::Noarp => Some(true),
+            NeighbourState::Incomplete | NeighbourState::Failed => Some(false),
+            _ => None,
+        }))
+    }
+
+    fn entry(&self, address: IpAddr) -> io::Result<Option<NeighbourMessage>> {
         match self.route.get(RouteNetlinkMessage::GetNeighbour(self.message(address))) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             reply => Ok(pick!(reply?, RouteNetlinkMessage::NewNeighbour).next()),
         }
     }
 
-    fn message(&self, address: Ipv6Addr) -> NeighbourMessage {
+    fn message(&self, address: IpAddr) -> NeighbourMessage {
+        let (family, address) = match address {
+            IpAddr::V4(it) => (AddressFamily::Inet, NeighbourAddress::Inet(it)),
+            IpAddr::V6(it) => (AddressFamily::Inet6, NeighbourAddress::Inet6(it)),
+        };
         let mut message = NeighbourMessage::default();
-        (message.header.family, message.header.ifindex) = (AddressFamily::Inet6, self.link);
-        message.attributes.push(NeighbourAttribute::Destination(NeighbourAddress::Inet6(address)));
+        (message.header.family, message.header.ifindex) = (family, self.link);
+        message.attributes.push(NeighbourAttribute::Destination(address));
         message
     }
 }

@@ -1,56 +1,22 @@
 //! Each fault that `doctor` knows is staged, found, and where that is quick, mended. A loop is in proxy.rs.
 
+mod findings;
+mod kernel;
+mod port;
+mod roles;
+
 use std::net::Ipv4Addr;
-use std::process::Command;
 
 use gateway::lab::{CLIENT, ControlPoint, Gateway, Lab, Links, PUBLIC, REMOTE, Topology, wait_for};
-use serde::Deserialize;
 
+use self::findings::{assert_are, troubles, troubles_by};
+pub use self::findings::{assert_finds, assert_follows};
 use crate::firewall;
 use crate::pcp_command::{granted, refused};
 use crate::raw::await_drop;
 use crate::support::*;
 
 const MARK_RULE: &str = "meta mark & 0x10000000 == 0x10000000 accept";
-
-#[derive(Debug, Deserialize)]
-struct Finding {
-    check: String,
-    level: String,
-    message: String,
-    advice: Option<String>,
-}
-
-/// Each finding that is not `ok`, as "level check: message -> advice".
-fn troubles_by(command: &mut Command) -> Vec<String> {
-    let outcome = Outcome::of(command);
-    let findings: Vec<Finding> =
-        serde_json::from_str(&outcome.stdout).unwrap_or_else(|_| panic!("{outcome:#?}"));
-    assert_eq!(outcome.code, Some(findings.iter().any(|it| it.level == "fault").into()), "{findings:#?}");
-    let troubles = findings.into_iter().filter(|it| it.level != "ok");
-    troubles
-        .map(|it| format!("{} {}: {} -> {}", it.level, it.check, it.message, it.advice.unwrap()))
-        .collect()
-}
-
-fn troubles(gateway: &Gateway) -> Vec<String> {
-    troubles_by(&mut gateway.command(&["doctor", "--json"]))
-}
-
-/// There are just these, in this order. In a pattern, `*` stands for any text.
-#[track_caller]
-fn assert_are(found: &[String], patterns: &[&str]) {
-    let fits = |(text, pattern): (&String, &&str)| {
-        pattern.split('*').try_fold(text.as_str(), |rest, part| Some(rest.split_once(part)?.1)).is_some()
-    };
-    let all_fit = found.len() == patterns.len() && found.iter().zip(patterns).all(fits);
-    assert!(all_fit, "found {found:#?}, and not {patterns:#?}");
-}
-
-#[track_caller]
-pub fn assert_finds(gateway: &Gateway, patterns: &[&str]) {
-    assert_are(&troubles(gateway), patterns);
-}
 
 /// As [`assert_finds`], for a `doctor` that is not told where the daemon's file is.
 #[track_caller]
@@ -78,7 +44,14 @@ fn a_host_is_examined_with_no_daemon() {
     let (home, host, stopped) =
         (lab.gateway("home"), lab.host("home"), "fault daemon: *nothing is translated");
     let old = through(home, &["setarch", "--uname-2.6"]);
-    assert_are(&old, &["fault kernel: Linux 2.6*6.1", "fault configuration: there is no /etc", stopped]);
+    assert_are(
+        &old,
+        &[
+            "fault kernel: Linux 2.6*6.1",
+            "fault configuration: there is no /etc",
+            "fault daemon: not running",
+        ],
+    );
     assert_finds(home, &[stopped, "warning upstream: *100.64.0.2 is not public"]);
 
     run(host, "ip route replace default via 192.168.1.10");
@@ -89,7 +62,7 @@ fn a_host_is_examined_with_no_daemon() {
     assert_finds(home, &[stopped, pins, unaddressed, absent, "fault route: *leaves by lan"]);
     host.set_down("lan").unwrap();
     let down = "fault interfaces: lan is down";
-    assert_finds(home, &[stopped, pins, unaddressed, down, absent, "warning route: *no IPv4 default"]);
+    assert_finds(home, &[stopped, pins, unaddressed, down, absent]);
 
     home.configure("nonsense = 1").unwrap();
     Outcome::of(&mut home.command(&["doctor"])).assert_refused(2, &["nonsense"]);
@@ -106,7 +79,7 @@ fn a_running_gateway_is_examined() {
     let mut stranger = host.command("setpriv");
     stranger.args(["--reuid=65534", "--inh-caps=+dac_override", "--ambient-caps=+dac_override", PORTGATE]);
     let found = troubles_by(stranger.args(["doctor", "--json", "--config", Gateway::CONFIG]));
-    assert_are(&found, &["fault daemon: *as root", "warning firewall: not checked"]);
+    assert_are(&found, &["fault daemon: *as root*sudo", "warning firewall: not checked"]);
 
     // A running daemon would turn it on again at the next change of the network.
     home.stop().unwrap();
@@ -117,8 +90,9 @@ fn a_running_gateway_is_examined() {
 
     let good = host.read(Gateway::CONFIG).unwrap();
     home.reconfigure("nat.udp_timeuot = 3").unwrap_err();
-    assert_finds(home, &["fault configuration: *did you mean", "fault reload: *udp_timeuot"]);
+    assert_finds(home, &["fault configuration: *did you mean"]);
     host.write(Gateway::CONFIG, &good).unwrap();
+    assert_finds(home, &["fault reload: *udp_timeuot*portgate reload"]);
     home.reload().unwrap();
 
     ControlPoint::discover(lab.host("client"), CLIENT).unwrap().call("ForceTermination", &[]).unwrap();
@@ -169,6 +143,24 @@ fn the_next_nat_is_missing_then_private_then_silent() {
     home.reconfigure("upstream.mode = 'auto'").unwrap();
     assert_finds(home, &["fault upstream: *100.64.0.2 is not public, and no PCP server at 100.64.0.1"]);
 
+    assert_follows(home, "tcp 8080", &["fault upstream: *no PCP server at 100.64.0.1"]);
+
+    // PCP is not to blame for a router that is not there, for a missing route, or for a WAN with no address.
+    let forward = "forward = [{ protocol = 'tcp', external_port = 2222, internal = '192.168.1.10' }]";
+    home.reconfigure(forward).unwrap();
+    run(home.host(), "ip route replace default via 100.64.0.77");
+    await_trouble(home, "fault route: the router 100.64.0.77 does not answer ARP");
+    run(home.host(), "ip route delete default");
+    await_trouble(home, "there is no server to ask");
+    run(home.host(), "ip address flush dev wan");
+    wait_for("the daemon to notice", || Ok(home.status()?["external_address"].is_null())).unwrap();
+    assert_finds(home, &["fault interfaces: wan has no IPv4 address"]);
+    assert_follows(home, "tcp 2222", &["fault interfaces: wan has no IPv4 address"]);
+    assert_contains(&home.output(&["status"]).unwrap(), &["waiting for an address on wan"]);
+    home.reconfigure("forward = []").unwrap();
+    run(home.host(), "ip address add 100.64.0.2/24 dev wan");
+    run(home.host(), "ip route add default via 100.64.0.1");
+
     let private = Ipv4Addr::new(10, 0, 0, 2);
     carrier.host().delete_address("wan", &format!("{PUBLIC}/24")).unwrap();
     carrier.host().add_address("wan", &format!("{private}/24")).unwrap();
@@ -191,7 +183,12 @@ fn a_b4_with_no_way_to_its_aftr_is_told_so() {
     run(home.host(), "ip -6 address flush dev wan scope global");
     home.start().unwrap();
     let address = "fault interfaces: wan has no routable IPv6";
-    assert_finds(home, &[address, "fault tunnel"]);
+    assert_finds(home, &[address]);
+    home.host().add_address("wan", "2001:db8:eeee::2/64").unwrap();
+    wait_for("the address", || Ok(troubles(home).len() == 1 && troubles(home)[0].contains("tunnel")))
+        .unwrap();
+    assert_finds(home, &["fault tunnel: there is no tunnel"]);
+    run(home.host(), "ip -6 address flush dev wan scope global");
     home.stop().unwrap();
     home.host().sysctl("net/ipv6/conf/all/forwarding", "0").unwrap();
     assert_finds(home, &["fault daemon", address, "fault forwarding: *net.ipv6"]);
@@ -203,20 +200,19 @@ fn forward_chains_are_judged_as_the_kernel_runs_them() {
     let lab = start_on("xdp", Topology::home());
     let home = lab.gateway("home");
     granted(lab.host("client"), "map tcp 8000 --external-port 8080");
-    let (mapped, lost) =
-        ("fault firewall: *drops packets to mapped ports", "fault firewall: *lost to the fast path");
+    let mapped = "fault firewall: *drops packets to mapped ports";
     let by_policy = format!("fault firewall: the policy of chain inet t f drops*mapped ports*{MARK_RULE}");
     let lans_out = "ct state established accept; ip saddr 192.168.0.0/16 oifname \"w*\" accept";
     let cases: [(String, &[&str]); 9] = [
         (format!("{MARK_RULE}; {lans_out}"), &[]),
         (format!("ip saddr @blocked drop; tcp dport < 1024 drop; jump back; {lans_out}; goto marked"), &[]),
         ("ct state vmap { established: accept, new: jump marked, invalid: jump marked }; iifname @lans accept".into(), &[]),
-        (format!("{lans_out}; ct status dnat accept; tcp dport 22 accept"), &[&by_policy, lost]),
-        (format!("{lans_out}; iifname != @lans reject; {MARK_RULE}"), &[mapped, lost]),
-        (format!("{lans_out}; goto back; {MARK_RULE}"), &[mapped, lost]),
+        (format!("{lans_out}; ct status dnat accept; tcp dport 22 accept"), &[&by_policy]),
+        (format!("{lans_out}; iifname != @lans reject; {MARK_RULE}"), &[mapped]),
+        (format!("{lans_out}; goto back; {MARK_RULE}"), &[mapped]),
         (format!("ct state invalid drop; {MARK_RULE}; {lans_out}"), &["fault firewall: the rule with handle*lost"]),
         (format!("{MARK_RULE}; ct state established accept"), &["fault firewall: *new flows from lan"]),
-        ("meta length > 1 accept".into(), &["warning firewall: *may drop"; 3]),
+        ("meta length > 1 accept".into(), &["warning firewall: *may drop"; 2]),
     ];
     for (rules, expected) in cases {
         set_rules(

@@ -3,6 +3,7 @@
 //!
 //! `cargo xtask test --kernel` runs these tests in a virtual machine.
 
+mod doctor;
 mod dslite;
 mod edge;
 #[allow(unused, reason = "it serves the other test target too")]

@@ -66,6 +66,8 @@ impl StatusReader {
             terminated: !datapath.with(|datapath| datapath.is_connected()),
             store_error: store_error.borrow().clone(),
             absent_interfaces: inputs.absent_interfaces(),
+            detached_interfaces: datapath
+                .with(|datapath| datapath.detached_interfaces(&inputs.config(), &inputs.network())),
             reloads: reloads.borrow().clone(),
             port_log: port_log.totals(),
             epoch: table.epoch(Instant::now()),

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::inputs::Inputs;
-use crate::admin::Trouble;
+use crate::admin::{Cause, Trouble};
 use crate::config::Ports;
 use crate::table::{Extent, Forward, Mapping, Owner, Refusal, Shortfall, View};
 use crate::uplink::Uplink;
@@ -56,50 +56,69 @@ pub fn of_refusal(mapping: &Mapping, refusal: Refusal, view: View) -> Trouble {
         Refusal::Upstream { result, .. } => format!("the next NAT refuses it with {}", ResultCode(result)),
         other => other.reason().replace('_', " "),
     };
-    Trouble { mapping: name(mapping), in_force: false, reason }
+    Trouble { mapping: name(mapping), in_force: false, reason, cause: cause_of(refusal), granted_ports: None }
+}
+
+fn cause_of(refusal: Refusal) -> Cause {
+    match refusal {
+        Refusal::PortTakenByOther | Refusal::PortTaken => Cause::PortTaken,
+        Refusal::Policy => Cause::BadAddress,
+        Refusal::NoExternalAddress => Cause::NoAddress,
+        Refusal::UnsupportedProtocol => Cause::EveryPort,
+        Refusal::UpstreamSilent => Cause::UpstreamSilent,
+        Refusal::Upstream { result, .. } if ResultCode(result) == ResultCode::NETWORK_FAILURE => {
+            Cause::UpstreamSilent
+        }
+        Refusal::Upstream { .. } => Cause::UpstreamRefuses,
+        _ => Cause::Other,
+    }
 }
 
 /// For a mapping that the table has. A client's mapping has a trouble only after the WAN address has changed.
 pub fn of_mapping(mapping: &Mapping, view: View, inputs: &Inputs) -> Option<Trouble> {
+    let trouble = |cause, reason: String| Trouble {
+        mapping: name(mapping),
+        in_force: true,
+        reason,
+        cause,
+        granted_ports: None,
+    };
     if mapping.upstream.is_some() && view.renumbered_at(mapping.id).is_some() {
         let reason = "the next NAT has not granted it for the new WAN address, and may keep its port for the old one; \
                       delete that entry there, or wait until its lease ends";
-        return Some(Trouble { mapping: name(mapping), in_force: false, reason: reason.into() });
+        return Some(Trouble { in_force: false, ..trouble(Cause::Renumbered, reason.into()) });
     }
     mapping.owner.is_static().then_some(())?;
     let (host, view) = (mapping.internal.host, view.on(mapping.uplink()));
-    let (in_force, reason) = if !mapping.has_chosen_address && view.external_address().is_none() {
-        return Some(of_refusal(mapping, Refusal::NoExternalAddress, view));
+    Some(if !mapping.has_chosen_address && view.external_address().is_none() {
+        of_refusal(mapping, Refusal::NoExternalAddress, view)
     } else if host.tunnel.is_none()
         && !inputs.network().is_behind_any(&inputs.config().lan.interfaces, host.address)
     {
-        (true, format!("{} is on no LAN", host.address))
+        trouble(Cause::NoLan, format!("{} is on no LAN", host.address))
     } else if let Some(uplink) = other_possible_home(mapping, inputs) {
         let doubt = format!(
             "the address may be {uplink}'s, which has none now, so the host's own flows may not use it"
         );
-        (true, format!("{doubt}; add it to its uplink's interface"))
+        trouble(Cause::DoubtfulAddress, format!("{doubt}; add it to its uplink's interface"))
     } else if mapping.extent == Extent::AllPorts && !mapping.has_chosen_address && view.is_relaying() {
-        (true, "the next NAT cannot be asked for every port; make this gateway its DMZ host".into())
+        let reason = "the next NAT cannot be asked for every port; make this gateway its DMZ host";
+        trouble(Cause::EveryPort, reason.into())
     } else {
         match view.shortfall(mapping)? {
-            Shortfall::Granted(ports)
-                if ports.get() == MAX_PORTS_WITHOUT_PCP && !view.is_relaying_by_pcp() =>
-            {
-                (
-                    true,
+            Shortfall::Granted(ports) => {
+                let reason = if ports.get() == MAX_PORTS_WITHOUT_PCP && !view.is_relaying_by_pcp() {
                     format!(
                         "only its first {ports} ports are public: a router without PCP is asked for no more"
-                    ),
-                )
+                    )
+                } else {
+                    format!("the next NAT has granted only {ports} of its ports")
+                };
+                Trouble { granted_ports: Some(ports.get()), ..trouble(Cause::UpstreamPartial, reason) }
             }
-            Shortfall::Granted(ports) => {
-                (true, format!("the next NAT has granted only {ports} of its ports"))
-            }
-            Shortfall::Refused(refusal) => (false, of_refusal(mapping, refusal, view).reason),
+            Shortfall::Refused(refusal) => of_refusal(mapping, refusal, view),
         }
-    };
-    Some(Trouble { mapping: name(mapping), in_force, reason })
+    })
 }
 
 /// The interface of an uplink that puts the home of a one-to-one address in doubt.

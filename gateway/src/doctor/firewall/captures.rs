@@ -8,11 +8,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 
 use super::packet::Packet;
-use super::ruleset::Ruleset;
-use super::{CHECK, is_marked};
+use super::ruleset::{Action, Ruleset};
+use super::{CHECK, spare_marked};
 use crate::admin::MappingRow;
-use crate::config::{Config, Ports};
+use crate::config::Config;
 use crate::doctor::Finding;
+use crate::doctor::forwards::{name, span};
 use crate::host::Network;
 use crate::uplink::Uplink;
 
@@ -28,10 +29,7 @@ pub fn examine(
     mappings: &[MappingRow],
 ) -> Vec<Finding> {
     let (mut captures, mut shadows) = (BTreeMap::new(), BTreeMap::new());
-    let remedy = format!(
-        "add `fib daddr type local` to that rule, or put `{} return` before it",
-        is_marked(config.datapath.mark)
-    );
+    let remedy = spare_marked(config.datapath.mark);
     let open = mappings.iter().filter(|it| !it.pinhole && it.remote.is_none() && it.in_force);
     let mut open = Vec::from_iter(open.take(MAX_MAPPINGS));
     open.sort_by_key(|it| span(it.external.port(), it.ports).len());
@@ -52,7 +50,7 @@ pub fn examine(
             let named =
                 rules.clone().flat_map(|rule| &rule.ports).filter_map(|ports| first_common(ports, &inner));
             for port in BTreeSet::from_iter(named.chain([*inner.start()])) {
-                let (destination, mark) = (Some(*internal.ip()), config.datapath.mark);
+                let (destination, mark) = (Some(IpAddr::V4(*internal.ip())), config.datapath.mark);
                 let packet = Packet {
                     protocol,
                     port,
@@ -60,7 +58,9 @@ pub fn examine(
                     mark,
                     ..Packet::between(uplink.ipv4_interface(), "lan")
                 };
-                for obstacle in ruleset.obstacles("prerouting", &packet) {
+                for obstacle in
+                    ruleset.obstacles("prerouting", &packet).filter(|it| it.action == Action::Translates)
+                {
                     let finding = match obstacle.is_certain {
                         true => {
                             CHECK.fault(format!("{} captures the mapping of {name}", obstacle.place), &remedy)
@@ -100,14 +100,6 @@ fn is_on(mapping: &MappingRow, address: IpAddr) -> bool {
     places.any(|it| it.ip() == address || it.ip().is_unspecified())
 }
 
-fn span(first: u16, count: u16) -> RangeInclusive<u16> {
-    if first == 0 { 1..=u16::MAX } else { first..=first.saturating_add(count.saturating_sub(1)) }
-}
-
 fn first_common(a: &RangeInclusive<u16>, b: &RangeInclusive<u16>) -> Option<u16> {
     Some(*a.start().max(b.start())).filter(|first| a.contains(first) && b.contains(first))
-}
-
-fn name(row @ MappingRow { protocol, external, ports, .. }: &MappingRow) -> String {
-    format!("{protocol} {} to {}", Ports(&span(external.port(), *ports)), row.destination())
 }

@@ -2,6 +2,7 @@
 
 mod captures;
 mod packet;
+pub mod port;
 mod ruleset;
 
 use std::io::ErrorKind;
@@ -9,10 +10,10 @@ use std::net::Ipv4Addr;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use ipnet::IpNet;
 
 use self::packet::Packet;
-use self::ruleset::Ruleset;
+use self::ruleset::{Action, Obstacle, Ruleset};
+use super::gateway::{Gateway, SOME_SERVER, some_host};
 use super::{Check, Finding, Level};
 use crate::admin::{MappingRow, Status, UpstreamState, UpstreamStatus};
 use crate::config::{Config, DatapathMode, UpstreamProtocol};
@@ -24,8 +25,7 @@ use crate::uplink::{Transport, Uplink};
 const CHECK: Check = Check("firewall");
 const SSDP_GROUP: Ipv4Addr = Ipv4Addr::new(239, 255, 255, 250);
 
-/// Addresses that no rule names: one that was withdrawn from use (RFC 7526), and one of those that stand in for hosts.
-const SOME_SERVER: Ipv4Addr = Ipv4Addr::new(192, 88, 99, 77);
+/// One of the addresses that stand in for hosts.
 const SOME_STAND_IN: Ipv4Addr = Ipv4Addr::new(252, 0, 0, 2);
 
 /// A packet that must pass a hook untouched.
@@ -34,43 +34,64 @@ struct Need {
     packet: Packet,
     /// Completes "drops" or "translates".
     what: String,
-    remedy: String,
+    /// What a rule must match to accept it; empty if drops are not looked for.
+    rule: String,
+    /// The remedy for a rule that translates it; `None` if those are not looked for.
+    untranslated: Option<String>,
     level: Level,
 }
 
 impl Need {
-    fn new(hook: &'static str, packet: Packet, what: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self { hook, packet, what: what.into(), remedy: remedy.into(), level: Level::Fault }
+    fn untranslated(
+        hook: &'static str,
+        packet: Packet,
+        what: impl Into<String>,
+        remedy: impl Into<String>,
+    ) -> Self {
+        Self { untranslated: Some(remedy.into()), ..Self::admitted(hook, packet, what, "") }
     }
 
     /// A need whose remedy is to accept what `rule` matches.
     fn admitted(hook: &'static str, packet: Packet, what: impl Into<String>, rule: &str) -> Self {
-        Self::new(hook, packet, what, format!("put `{rule} accept` before it"))
+        Self { hook, packet, what: what.into(), rule: rule.into(), untranslated: None, level: Level::Fault }
     }
 }
 
-pub fn examine(
-    config: &Config,
-    uplinks: &[Uplink],
-    network: &Network,
-    status: Option<&Status>,
-    mappings: &[MappingRow],
-) -> Vec<Finding> {
-    let mut troubles = Vec::from_iter(legacy_tables());
-    match read() {
-        Ok(ruleset) => {
-            let needs = uplinks.iter().flat_map(|uplink| needs(config, uplink, network, status));
-            for finding in needs.flat_map(|need| judge(&ruleset, &need)) {
-                if troubles.iter().all(|known| known.message != finding.message) {
-                    troubles.push(finding);
-                }
-            }
-            troubles.extend(captures::examine(&ruleset, config, uplinks, network, mappings));
-        }
-        Err(error) => troubles
-            .push(CHECK.warning(format!("not checked: {error:#}"), "install nftables, and run this as root")),
-    }
+pub fn examine(gateway: &Gateway, mappings: &[MappingRow]) -> Vec<Finding> {
+    let Gateway { config, uplinks, network, .. } = gateway;
+    let troubles = with_ruleset(|ruleset| {
+        let needs = uplinks.iter().flat_map(|uplink| needs(config, uplink, network, gateway.status()));
+        let mut troubles = judge_all(ruleset, needs);
+        troubles.extend(captures::examine(ruleset, config, uplinks, network, mappings));
+        troubles
+    });
     CHECK.unless(troubles, "no nftables rule is in the way")
+}
+
+/// What `judge` finds, and what could not be checked.
+fn with_ruleset(judge: impl FnOnce(&Ruleset) -> Vec<Finding>) -> Vec<Finding> {
+    let found = read().map(|ruleset| judge(&ruleset)).unwrap_or_else(|error| {
+        let is_missing =
+            error.downcast_ref::<std::io::Error>().is_some_and(|it| it.kind() == ErrorKind::NotFound);
+        let advice =
+            if is_missing { "install nftables, unless the host has no firewall" } else { "run this as root" };
+        vec![CHECK.warning(format!("not checked: {error:#}"), advice)]
+    });
+    legacy_tables().into_iter().chain(found).collect()
+}
+
+/// A rule that stops several kinds of packet is named once for each remedy.
+fn judge_all(ruleset: &Ruleset, needs: impl IntoIterator<Item = Need>) -> Vec<Finding> {
+    let mut known = Vec::<(String, Finding)>::new();
+    for (place, finding) in needs.into_iter().flat_map(|need| judge(ruleset, &need)) {
+        let repeats = |(at, it): &(String, Finding)| {
+            it.message == finding.message || (*at == place && it.advice == finding.advice)
+        };
+        if !known.iter().any(repeats) {
+            known.push((place, finding));
+        }
+    }
+    known.into_iter().map(|(_, finding)| finding).collect()
 }
 
 fn read() -> Result<Ruleset> {
@@ -92,21 +113,34 @@ fn legacy_tables() -> Option<Finding> {
     (!names.is_empty()).then(|| CHECK.warning(message, advice))
 }
 
-fn judge(ruleset: &Ruleset, need: &Need) -> Vec<Finding> {
-    let Need { what, remedy, .. } = need;
-    let (does, may) =
-        if need.hook == "postrouting" { ("translates", "translate") } else { ("drops", "drop") };
-    let findings = ruleset.obstacles(need.hook, &need.packet).map(|obstacle| match obstacle.is_certain {
-        true => CHECK.at(need.level, format!("{} {does} {what}", obstacle.place), remedy),
-        // A rule that is meant for other traffic does no harm.
-        false if need.hook == "postrouting" => CHECK.note(
-            format!("{} may {may} some {what}", obstacle.place),
-            "nothing, if that is what it is for: such flows work, as the gateway's own, on the slow path",
-        ),
-        false => CHECK.warning(
-            format!("{} may {may} {what}", obstacle.place),
-            format!("a rule on the way could not be judged; unless it sees to this, {remedy}"),
-        ),
+/// Each finding comes with the rule or the policy that it names.
+fn judge(ruleset: &Ruleset, need: &Need) -> Vec<(String, Finding)> {
+    let what = &need.what;
+    let findings = ruleset.obstacles(need.hook, &need.packet).filter_map(|obstacle| {
+        let Obstacle { place, action, is_certain } = obstacle;
+        let remedy = match action {
+            Action::Translates => need.untranslated.clone()?,
+            _ if need.rule.is_empty() => return None,
+            Action::Drops => format!("put `{} accept` before it", need.rule),
+            Action::DropsByPolicy => format!("add `{} accept` to that chain", need.rule),
+        };
+        let finding = match (action, is_certain) {
+            (Action::Translates, true) => CHECK.at(need.level, format!("{place} translates {what}"), remedy),
+            (_, true) => CHECK.at(need.level, format!("{place} drops {what}"), remedy),
+            // A rule that is meant for other traffic does no harm.
+            (Action::Translates, false) => CHECK.note(
+                format!("{place} may translate some {what}"),
+                match need.hook {
+                    "postrouting" => "nothing, if that is what it is for: such flows work, as the gateway's own, on the slow path".into(),
+                    _ => format!("nothing, if that is what it is for; else {remedy}"),
+                },
+            ),
+            (_, false) => CHECK.warning(
+                format!("{place} may drop {what}"),
+                format!("a rule on the way could not be judged; unless it sees to this, {remedy}"),
+            ),
+        };
+        Some((place, finding))
     });
     findings.collect()
 }
@@ -149,11 +183,6 @@ fn needs(config: &Config, uplink: &Uplink, network: &Network, status: Option<&St
     needs
 }
 
-/// The last address of the LAN's subnet.
-fn some_host(lan: &Link) -> Option<Ipv4Addr> {
-    lan.addresses.iter().find_map(|net| if let IpNet::V4(net) = net { net.hosts().next_back() } else { None })
-}
-
 fn forwarded(
     config: &Config,
     uplink: &Uplink,
@@ -163,8 +192,8 @@ fn forwarded(
 ) -> Vec<Need> {
     // This is the WAN as the `forward` chain sees it.
     let wan = uplink.ipv4_interface();
-    let outbound = Packet { source: host, ..Packet::between(lan, wan) };
-    let mut inbound = Packet { destination: host, ..Packet::between(wan, lan) };
+    let outbound = Packet { source: host.map(Into::into), ..Packet::between(lan, wan) };
+    let mut inbound = Packet { destination: host.map(Into::into), ..Packet::between(wan, lan) };
     let mut admits = format!("iifname {wan:?} oifname {lan:?}");
     let flows = format!("new flows from {lan}");
     let mut needs = vec![Need::admitted(
@@ -180,9 +209,12 @@ fn forwarded(
         inbound.mark = config.datapath.mark;
         admits = is_marked(inbound.mark);
         let remedy = "delete that rule, or keep these hosts out of it: portgate cannot tell them apart behind another NAT";
-        let outbound =
-            Packet { source: host.or(Some(SOME_STAND_IN)), destination: Some(SOME_SERVER), ..outbound };
-        needs.push(Need::new("postrouting", outbound, flows, remedy));
+        let outbound = Packet {
+            source: Some(host.unwrap_or(SOME_STAND_IN).into()),
+            destination: Some(SOME_SERVER.into()),
+            ..outbound
+        };
+        needs.push(Need::untranslated("postrouting", outbound, flows, remedy));
     }
     for protocol in ["tcp", "udp"] {
         let packet = Packet { protocol, ..inbound.clone() };
@@ -210,6 +242,11 @@ fn forwarded6(config: &Config, uplink: &Uplink, lan: &str) -> [Need; 2] {
     ]
 }
 
+/// The remedy for a `dnat` or `redirect` rule that takes a mapping's packets.
+fn spare_marked(mark: u32) -> String {
+    format!("add `fib daddr type local` to that rule, or put `{} return` before it", is_marked(mark))
+}
+
 fn is_marked(mark: u32) -> String {
     format!("meta mark & {mark:#x} == {mark:#x}")
 }
@@ -224,8 +261,8 @@ fn served(config: &Config, lan: &Link) -> Vec<Need> {
     ];
     let enabled = services.into_iter().filter(|service| service.0);
     let needs = enabled.map(|(_, service, protocol, port, destination)| {
-        let packet =
-            Packet { protocol, port, source: some_host(lan), destination, ..Packet::between(name, "") };
+        let (source, destination) = (some_host(lan).map(Into::into), destination.map(Into::into));
+        let packet = Packet { protocol, port, source, destination, ..Packet::between(name, "") };
         let packet = if own.is_some() { packet } else { packet.over_ipv6() };
         let rule = format!("iifname {name:?} {protocol} dport {port}");
         Need::admitted("input", packet, format!("{service} from {name}"), &rule)

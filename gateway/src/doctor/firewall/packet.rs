@@ -1,8 +1,8 @@
 //! An imagined packet, and how it compares with the expressions of libnftables-json(5).
 
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 
-use ipnet::Ipv4Net;
+use ipnet::IpNet;
 use serde_json::{Value, json};
 
 /// A port that no service is known by, and so no rule names.
@@ -16,8 +16,8 @@ pub struct Packet {
     pub family: &'static str,
     pub protocol: &'static str,
     /// `None` is an address that is not known.
-    pub source: Option<Ipv4Addr>,
-    pub destination: Option<Ipv4Addr>,
+    pub source: Option<IpAddr>,
+    pub destination: Option<IpAddr>,
     pub source_port: u16,
     pub port: u16,
     pub mark: u32,
@@ -46,6 +46,21 @@ impl Packet {
         Self { family: "ipv6", source: None, destination: None, ..self }
     }
 
+    /// What the receiver sends back, once conntrack knows the flow.
+    pub fn answer(&self) -> Self {
+        Self {
+            input: self.output.clone(),
+            output: self.input.clone(),
+            source: self.destination,
+            destination: self.source,
+            source_port: self.port,
+            port: self.source_port,
+            mark: 0,
+            state: "established",
+            ..*self
+        }
+    }
+
     /// The name of its network header, which is also the family of the tables that see it alone.
     pub fn header(&self) -> &'static str {
         if self.family == "ipv4" { "ip" } else { "ip6" }
@@ -66,6 +81,11 @@ impl Packet {
             ("ct", Some("status")) => json!(""),
             ("fib", _) if terms["result"] == "type" && terms["flags"] == json!(["daddr"]) => {
                 json!(if self.output.is_empty() { "local" } else { "unicast" })
+            }
+            ("concat", _) => {
+                let parts =
+                    terms.as_array()?.iter().map(|part| self.evaluate(part)).collect::<Option<Vec<_>>>()?;
+                if parts.contains(&Value::Null) { Value::Null } else { parts.into() }
             }
             ("&", _) => json!(self.evaluate(&terms[0])?.as_u64()? & terms[1].as_u64()?),
             ("payload", _) => self.field(terms["protocol"].as_str()?, terms["field"].as_str()?)?,
@@ -98,20 +118,27 @@ pub fn fits(value: &Value, term: &Value) -> Option<bool> {
         Value::Number(number) => Some(value.as_u64()? == number.as_u64()?),
         _ => match term.as_object()?.iter().next().map(|(kind, terms)| (kind.as_str(), terms))? {
             ("elem", element) => fits(value, &element["val"]),
+            ("concat", parts) => {
+                let pairs = value.as_array()?.iter().zip(parts.as_array()?);
+                pairs.map(|(value, part)| fits(value, part)).try_fold(true, |all, fits| Some(all && fits?))
+            }
             ("range", ends) => Some((ordinal(&ends[0])?..=ordinal(&ends[1])?).contains(&ordinal(value)?)),
             ("prefix", prefix) => {
                 let len = prefix["len"].as_u64()?.try_into().ok()?;
-                Some(Ipv4Net::new(address(&prefix["addr"])?, len).ok()?.contains(&address(value)?))
+                Some(IpNet::new(address(&prefix["addr"])?, len).ok()?.contains(&address(value)?))
             }
             _ => None,
         },
     }
 }
 
-pub fn ordinal(value: &Value) -> Option<u64> {
-    value.as_u64().or_else(|| Some(address(value)?.to_bits().into()))
+pub fn ordinal(value: &Value) -> Option<u128> {
+    value.as_u64().map(u128::from).or_else(|| match address(value)? {
+        IpAddr::V4(address) => Some(address.to_bits().into()),
+        IpAddr::V6(address) => Some(address.to_bits()),
+    })
 }
 
-fn address(value: &Value) -> Option<Ipv4Addr> {
+fn address(value: &Value) -> Option<IpAddr> {
     value.as_str()?.parse().ok()
 }

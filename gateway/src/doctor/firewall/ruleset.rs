@@ -26,7 +26,15 @@ pub struct Ruleset {
 /// A rule or a policy that drops a packet, or translates it.
 pub struct Obstacle {
     pub place: String,
+    pub action: Action,
     pub is_certain: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Action {
+    Drops,
+    DropsByPolicy,
+    Translates,
 }
 
 enum Fate {
@@ -59,21 +67,45 @@ impl Ruleset {
     }
 
     /// A packet must pass every chain on its hook, so each may have an obstacle.
-    pub fn obstacles(&self, hook: &str, packet: &Packet) -> impl Iterator<Item = Obstacle> {
+    pub fn obstacles<'a>(&'a self, hook: &str, packet: &'a Packet) -> impl Iterator<Item = Obstacle> {
+        self.walks(hook, packet).filter_map(|(walk, end)| match end {
+            Some((place, action)) => Some(Obstacle { place, action, is_certain: !walk.may_pass }),
+            None => {
+                Some(Obstacle { place: walk.may_translate?, action: Action::Translates, is_certain: false })
+            }
+        })
+    }
+
+    /// The first rule of each chain that drops the packet if a condition holds which cannot be judged.
+    pub fn block_lists<'a>(&'a self, hook: &str, packet: &'a Packet) -> impl Iterator<Item = String> {
+        self.walks(hook, packet).filter_map(|(walk, _)| walk.may_stop)
+    }
+
+    /// The packet's way through each base chain that sees it, and what ends it there.
+    fn walks<'a>(
+        &'a self,
+        hook: &str,
+        packet: &'a Packet,
+    ) -> impl Iterator<Item = (Walk<'a>, Option<(String, Action)>)> {
         let sees = move |chain: &&Value| {
             chain["hook"] == hook
                 && (chain["family"] == "inet" || chain["family"] == packet.header())
-                && (!matches!(hook, "prerouting" | "postrouting") || chain["type"] == "nat")
+                // Only the first packet of a flow passes a chain that translates.
+                && (chain["type"] != "nat" || packet.state == "new")
         };
         self.base_chains.iter().filter(sees).filter_map(move |chain| {
             let start = name(chain, chain["name"].as_str()?);
-            let mut walk = Walk { ruleset: self, packet, may_pass: false, may_translate: None };
-            let place = match walk.chain(&start, 0) {
-                Fate::Stopped(place) | Fate::Translated(place) => place,
-                Fate::Returned if chain["policy"] == "drop" => format!("the policy of {}", describe(&start)),
-                _ => return walk.may_translate.map(|place| Obstacle { place, is_certain: false }),
+            let mut walk =
+                Walk { ruleset: self, packet, may_pass: false, may_translate: None, may_stop: None };
+            let end = match walk.chain(&start, 0) {
+                Fate::Stopped(place) => Some((place, Action::Drops)),
+                Fate::Translated(place) => Some((place, Action::Translates)),
+                Fate::Returned if chain["policy"] == "drop" => {
+                    Some((format!("the policy of {}", describe(&start)), Action::DropsByPolicy))
+                }
+                Fate::Returned | Fate::Accepted => None,
             };
-            Some(Obstacle { place, is_certain: !walk.may_pass })
+            Some((walk, end))
         })
     }
 }
@@ -84,6 +116,7 @@ struct Walk<'a> {
     /// A rule that could not be judged might have let the packet by.
     may_pass: bool,
     may_translate: Option<String>,
+    may_stop: Option<String>,
 }
 
 impl<'a> Walk<'a> {
@@ -114,7 +147,7 @@ impl<'a> Walk<'a> {
             Fate::Accepted | Fate::Returned => self.may_pass = true,
             Fate::Translated(place) => self.may_translate = Some(place),
             // Block lists are meant to drop some packets.
-            Fate::Stopped(_) => {}
+            Fate::Stopped(place) => _ = self.may_stop.get_or_insert(place),
         }
         None
     }

@@ -1,0 +1,89 @@
+//! The firewall, judged for the packets to one port of one host, and for that host's answers.
+
+use std::net::{IpAddr, SocketAddr};
+
+use super::packet::Packet;
+use super::ruleset::Action;
+use super::{CHECK, Need, SOME_STAND_IN, is_marked, judge_all, read, spare_marked, with_ruleset};
+use crate::doctor::Finding;
+use crate::net::Protocol;
+
+/// One pass of a visitor's packet through the kernel's routing. A packet that changes its family makes two.
+pub struct Pass<'a> {
+    pub input: &'a str,
+    /// `None` for the gateway itself.
+    pub output: Option<&'a str>,
+    /// `None` for an address that stands in for the host.
+    pub destination: Option<IpAddr>,
+    /// Zero unless the NAT or the IPv6 firewall has admitted the packet.
+    pub mark: u32,
+}
+
+pub fn examine(protocol: Protocol, port: u16, passes: &[Pass]) -> Vec<Finding> {
+    let needs = Vec::from_iter(passes.iter().flat_map(|pass| needs(protocol, port, pass)));
+    let troubles = with_ruleset(|ruleset| {
+        let inbound = needs.iter().filter(|need| need.packet.state == "new");
+        let mut lists = Vec::from_iter(inbound.flat_map(|need| ruleset.block_lists(need.hook, &need.packet)));
+        lists.dedup();
+        let lists = lists.into_iter().map(|place| {
+            CHECK.note(
+                format!("{place} drops some visitors' packets"),
+                "nothing, unless it is those visitors who fail: `nft --handle list ruleset` shows the rule",
+            )
+        });
+        lists.chain(judge_all(ruleset, needs)).collect()
+    });
+    CHECK.unless(troubles, "no nftables rule is in the way of its packets, or of their answers")
+}
+
+fn packet(protocol: Protocol, destination: SocketAddr, input: &str, output: &str) -> Packet {
+    let packet = Packet::between(input, output);
+    Packet {
+        protocol: if protocol == Protocol::TCP { "tcp" } else { "udp" },
+        port: destination.port(),
+        destination: Some(destination.ip()),
+        ..if destination.is_ipv6() { packet.over_ipv6() } else { packet }
+    }
+}
+
+fn needs(protocol: Protocol, port: u16, pass: &Pass) -> Vec<Need> {
+    let destination = SocketAddr::new(pass.destination.unwrap_or(SOME_STAND_IN.into()), port);
+    let packet =
+        Packet { mark: pass.mark, ..packet(protocol, destination, pass.input, pass.output.unwrap_or("")) };
+    let to = pass.destination.map_or_else(|| format!("port {port} of the host"), |_| destination.to_string());
+    let (what, answers) = (format!("{protocol} packets to {to}"), format!("the answers from {to}"));
+    let (header, address) = (packet.header(), destination.ip());
+    let rule = match pass.output {
+        None => format!("iifname {:?} {protocol} dport {port}", pass.input),
+        Some(_) if pass.mark != 0 => is_marked(pass.mark),
+        Some(_) => format!("{header} daddr {address} {protocol} dport {port}"),
+    };
+    let (hooks, back): (&[_], &[_]) = match pass.output {
+        Some(_) => (&["prerouting", "forward", "postrouting"], &["prerouting", "forward", "postrouting"]),
+        None => (&["prerouting", "input"], &["output", "postrouting"]),
+    };
+    let mut needs =
+        Vec::from_iter(hooks.iter().map(|hook| Need::admitted(hook, packet.clone(), &what, &rule)));
+    needs[0].untranslated = Some(match pass.mark {
+        0 => "keep this port out of that rule".into(),
+        mark => spare_marked(mark),
+    });
+    needs.extend(
+        back.iter().map(|hook| Need::admitted(hook, packet.answer(), &answers, "ct state established")),
+    );
+    needs
+}
+
+/// The rule or policy that may keep the gateway's own packet from a host, or the host's answer from the gateway.
+pub fn hinders_probe(
+    protocol: Protocol,
+    source: Option<IpAddr>,
+    host: SocketAddr,
+    lan: &str,
+) -> Option<String> {
+    let (ruleset, probe) = (read().ok()?, Packet { source, ..packet(protocol, host, "", lan) });
+    let answer = probe.answer();
+    let way = [("output", &probe), ("postrouting", &probe), ("prerouting", &answer), ("input", &answer)];
+    let mut obstacles = way.into_iter().flat_map(|(hook, packet)| ruleset.obstacles(hook, packet));
+    obstacles.find(|it| it.action != Action::Translates).map(|it| it.place)
+}

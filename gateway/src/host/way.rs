@@ -1,0 +1,67 @@
+//! The route that the kernel chooses for one packet, by its rules and all its tables. Nothing is sent.
+
+use std::net::IpAddr;
+
+use rtnetlink::RouteMessageBuilder;
+use rtnetlink::packet_route::RouteNetlinkMessage;
+use rtnetlink::packet_route::route::{RouteAddress, RouteAttribute, RouteType, RouteVia};
+use rtnetlink::sys::protocols::NETLINK_ROUTE;
+
+use super::netlink::Client;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Way {
+    pub link: u32,
+    /// `None` if the destination is on the link itself.
+    pub router: Option<IpAddr>,
+    /// The address that the host's own packets get.
+    pub source: Option<IpAddr>,
+    /// The destination is one of the host's own addresses.
+    pub is_local: bool,
+}
+
+/// Each question gives `None` where the kernel has no route, or one that discards the packet.
+impl Way {
+    /// The way of the host's own packet.
+    pub fn to(destination: IpAddr) -> Option<Self> {
+        ask(destination, None, None)
+    }
+
+    /// The way of a packet that has come in by this link. There is none while the link does not forward.
+    pub fn forwarded(link: u32, source: IpAddr, destination: IpAddr) -> Option<Self> {
+        ask(destination, Some(source), Some(RouteAttribute::Iif(link)))
+    }
+}
+
+fn ask(destination: IpAddr, source: Option<IpAddr>, link: Option<RouteAttribute>) -> Option<Way> {
+    let len = if destination.is_ipv4() { 32 } else { 128 };
+    let mut request = RouteMessageBuilder::<IpAddr>::new().destination_prefix(destination, len).ok()?;
+    if let Some(source) = source {
+        request = request.source_prefix(source, len).ok()?;
+    }
+    let mut request = request.build();
+    request.attributes.extend(link);
+    let reply = Client::new(NETLINK_ROUTE).ok()?.get(RouteNetlinkMessage::GetRoute(request)).ok()?;
+    let route = pick!(reply, RouteNetlinkMessage::NewRoute).next()?;
+    let is_local = route.header.kind == RouteType::Local;
+    (is_local || route.header.kind == RouteType::Unicast).then_some(())?;
+    let mut way = Way { link: 0, router: None, source: None, is_local };
+    for attribute in route.attributes {
+        match attribute {
+            RouteAttribute::Oif(link) => way.link = link,
+            RouteAttribute::Gateway(router) => way.router = address(router),
+            RouteAttribute::Via(RouteVia::Inet6(router)) => way.router = Some(router.into()),
+            RouteAttribute::PrefSource(source) => way.source = address(source),
+            _ => {}
+        }
+    }
+    Some(way)
+}
+
+fn address(address: RouteAddress) -> Option<IpAddr> {
+    match address {
+        RouteAddress::Inet(it) => Some(it.into()),
+        RouteAddress::Inet6(it) => Some(it.into()),
+        _ => None,
+    }
+}
