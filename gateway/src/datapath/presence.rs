@@ -10,6 +10,7 @@ use super::pins::Pins;
 use super::programs::Hook;
 use super::{Datapath, features, paths};
 use crate::config::{Config, DatapathMode};
+use crate::host::tc::{Filter, Filters, Parent};
 use crate::host::{Network, detour, kernel};
 
 /// What the kernel has of the programs that a configuration needs.
@@ -50,6 +51,17 @@ impl Presence {
             }
         }
         Ok(lost)
+    }
+
+    /// Whether another's filter runs before one of portgate's, and so can hide packets from it.
+    pub fn is_overtaken(&self, link: u32) -> Result<bool> {
+        let filters = Filters::of(link)?;
+        for side in [Parent::INGRESS, Parent::EGRESS] {
+            if filters.under(side)?.iter().skip_while(|it| it.is_own()).any(Filter::is_own) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Whether an uplink or a LAN lacks the fast path on TC that the configuration gives it.

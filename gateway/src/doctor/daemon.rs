@@ -31,7 +31,7 @@ pub enum Answer {
 impl Answer {
     pub fn ask(run_dir: &Path) -> Self {
         let ((sender, answers), folder) = (mpsc::channel(), run_dir.to_owned());
-        thread::spawn(move || sender.send(admin::ask::<Status>(&folder, &Query::Status)));
+        thread::spawn(move || _ = sender.send(admin::ask::<Status>(&folder, &Query::Status)));
         for _ in 0..PATIENCE.as_millis() / POLL.as_millis() {
             match answers.recv_timeout(POLL) {
                 Ok(Ok(status)) => return Self::Serves(status.into()),

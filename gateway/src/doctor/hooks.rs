@@ -90,7 +90,12 @@ impl<'a> Hooks<'a> {
                 format!("the kernel does not run {lost} on {name}, so {effect}"),
                 format!("{remedy}, which attaches what is missing"),
             )),
-            (None, None) => None,
+            (None, None) => self.presence.as_ref()?.is_overtaken(link.index).ok()?.then(|| {
+                CHECK.warning(
+                    format!("a filter on {name} runs before portgate's, and hides from it each packet that it matches"),
+                    format!("{remedy}, which puts its own in front; or give that filter priority 2 or later"),
+                )
+            }),
         }
     }
 

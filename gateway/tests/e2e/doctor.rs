@@ -134,6 +134,26 @@ fn full_tables_and_the_slower_hook_are_explained() {
 }
 
 #[test]
+fn a_range_of_ports_is_to_be_widened_only_while_it_is_narrow() {
+    let lab = start_on(
+        "tc",
+        Topology::home().config("home", "wan.ports = '5000-5001'\nnat.port_sharing = 'never'"),
+    );
+    let (home, server) = (lab.gateway("home"), (REMOTE, 7000));
+    let outside = lab.host("remote").udp(server).unwrap();
+    let [first, second, third] =
+        [4000, 4001, 4002].map(|port| lab.host("client").udp((CLIENT, port)).unwrap());
+    for socket in [&first, &second] {
+        confirm(socket, server, &outside);
+    }
+    third.send_to(b"one too many", server).unwrap();
+    await_drop(home, "ports_exhausted");
+    assert_finds(home, &["warning tables: *ports_exhausted*rises, widen wan.ports, or set nat.port_sharing"]);
+    home.reconfigure("wan.ports = '1024-65535'\nnat.port_sharing = 'when-short'").unwrap();
+    assert_finds(home, &["warning tables: *ports_exhausted*rises, add addresses to wan.addresses"]);
+}
+
+#[test]
 fn the_next_nat_is_missing_then_private_then_silent() {
     let lab = Topology::cascade().config_all("datapath.mode = 'tc'").build(PORTGATE).unwrap();
     let (home, carrier) = (lab.gateway("home"), lab.gateway("carrier"));

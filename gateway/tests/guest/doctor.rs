@@ -50,4 +50,10 @@ fn programs_that_are_taken_from_the_wan_are_missed() {
     assert_finds(home, &["fault hooks: wan has lost*nothing is forwarded*an ingress qdisc*clsact"]);
     run(host, "tc qdisc delete dev wan ingress");
     wait_for("the programs to be back", || Ok(troubles(home).is_empty())).unwrap();
+
+    home.stop().unwrap();
+    let filter = "filter add dev wan egress prio 1 protocol all bpf bytecode";
+    host.output("tc", &Vec::from_iter(filter.split(' ').chain(["1,6 0 0 4294967295,"]))).unwrap();
+    assert_eq!(deliver(&client.udp((CLIENT, 0)).unwrap(), (REMOTE, 7), &outside).ip(), CLIENT);
+    assert_finds(home, &["fault daemon: not running: no port", "warning hooks: a filter on wan runs before"]);
 }

@@ -4,6 +4,7 @@
 
 mod holder;
 mod host;
+mod mapping;
 mod outside;
 mod probe;
 

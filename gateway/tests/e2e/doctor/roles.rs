@@ -39,6 +39,7 @@ fn every_gateway_of_every_scenario_is_healthy() {
             Scenario::Dslite => dslite(&lab),
             Scenario::Firewall6 => pinhole(&lab),
             Scenario::Uplinks => standby(&lab),
+            Scenario::UpnpRouter => refused_by_upnp(&lab),
             _ => {}
         }
     }
@@ -94,6 +95,14 @@ fn pinhole(lab: &Lab) {
     assert_follows(home, &door, &[]);
     assert_follows(home, "tcp 9000", &[]);
     assert_finds(home, &[]);
+}
+
+fn refused_by_upnp(lab: &Lab) {
+    let home = lab.gateway("home");
+    home.reconfigure("forward = [{ protocol = 'tcp', external_port = 443, internal = '192.168.1.10' }]")
+        .unwrap();
+    await_trouble(home, "the next NAT refuses it");
+    assert_follows(home, "tcp 443", &["fault upstream: tcp port 443*the next NAT refuses it"]);
 }
 
 fn standby(lab: &Lab) {
