@@ -12,15 +12,18 @@ const NEARLY_FULL_PERCENT: u64 = 90;
 
 /// Each drop for lack of room, with what makes more.
 fn shortages(config: Option<&Config>) -> [(DropReason, String); 9] {
+    let ports = more_ports(config.unwrap_or(&Config::default()));
+    // Without the key, a subscriber may have all but the reserve already.
+    let has_quota = config.is_none_or(|it| it.nat.ports_per_subscriber.is_some());
     [
         (DropReason::SessionsFull, "raise nat.max_sessions".into()),
         (DropReason::MappingsFull, "raise nat.max_sessions".into()),
         (DropReason::HostsFull, "raise nat.max_sessions".into()),
-        (DropReason::PortsExhausted, more_ports(config.unwrap_or(&Config::default()))),
+        (DropReason::PortsExhausted, ports.clone()),
         (DropReason::PoolExhausted, "add to wan.addresses, or lower carrier.port_block".into()),
         (DropReason::SessionQuota, "raise nat.sessions_per_subscriber".into()),
         (DropReason::VisitorQuota, "raise nat.visitors_per_subscriber or nat.max_sessions".into()),
-        (DropReason::PortQuota, "raise nat.ports_per_subscriber".into()),
+        (DropReason::PortQuota, if has_quota { "raise nat.ports_per_subscriber".into() } else { ports }),
         (DropReason::HostQuota, "raise nat.hosts_per_subscriber".into()),
     ]
 }

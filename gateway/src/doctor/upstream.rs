@@ -18,8 +18,8 @@ pub fn examine(gateway: &Gateway) -> Vec<Finding> {
     let is_sound = |it: &&Uplink| host::interface(gateway, it.interface()).is_none();
     for uplink in gateway.uplinks.iter().filter(is_sound).filter(|_| !gateway.is_ipv6_only()) {
         match gateway.status_of(uplink) {
-            Some(status) if uplink.is_active() => findings.extend(above(gateway, uplink, status)),
-            Some(status) => findings.extend(above(gateway, uplink, status).into_iter().map(|it| {
+            Some(status) if uplink.is_active() => findings.extend(above(gateway, uplink, status, true)),
+            Some(status) => findings.extend(above(gateway, uplink, status, true).into_iter().map(|it| {
                 // What an uplink lacks is no fault while clients are not told its address.
                 let message = format!("on {}: {}", status.interface, it.message);
                 Finding { level: it.level.min(Level::Note), message, ..it }
@@ -37,8 +37,9 @@ pub fn examine(gateway: &Gateway) -> Vec<Finding> {
     findings
 }
 
-/// The way to the next NAT, and what it serves.
-pub fn above(gateway: &Gateway, uplink: &Uplink, status: &UplinkStatus) -> Vec<Finding> {
+/// The way to the next NAT, and what it serves. It takes seconds to ask in the protocols that are off, so while one
+/// works that is done only if `is_thorough`.
+pub fn above(gateway: &Gateway, uplink: &Uplink, status: &UplinkStatus, is_thorough: bool) -> Vec<Finding> {
     let is_b4 = uplink.transport() == Transport::Tunnel;
     let mut findings = Vec::from_iter(gateway.status().filter(|_| is_b4).map(tunnel));
     let is_stuck = matches!(status.upstream.state, UpstreamState::Searching | UpstreamState::Silent);
@@ -46,7 +47,9 @@ pub fn above(gateway: &Gateway, uplink: &Uplink, status: &UplinkStatus) -> Vec<F
     // An uplink with an outer address needs nobody.
     if !super::has_fault(&findings) {
         findings.extend((!status.has_outer_address()).then(|| relay(status)));
-        findings.extend(unused_protocols(gateway.config, uplink, status));
+        if is_thorough || is_stuck {
+            findings.extend(unused_protocols(gateway.config, uplink, status));
+        }
     }
     findings
 }

@@ -135,22 +135,20 @@ fn full_tables_and_the_slower_hook_are_explained() {
 
 #[test]
 fn a_range_of_ports_is_to_be_widened_only_while_it_is_narrow() {
-    let lab = start_on(
-        "tc",
-        Topology::home().config("home", "wan.ports = '5000-5001'\nnat.port_sharing = 'never'"),
-    );
+    let neighbour = Ipv4Addr::new(192, 168, 1, 11);
+    let keys = "wan.ports = '5000-5031'\nnat.port_sharing = 'never'";
+    let lab = start_on("tc", Topology::home().lan_host("neighbour", neighbour).config("home", keys));
     let (home, server) = (lab.gateway("home"), (REMOTE, 7000));
     let outside = lab.host("remote").udp(server).unwrap();
-    let [first, second, third] =
-        [4000, 4001, 4002].map(|port| lab.host("client").udp((CLIENT, port)).unwrap());
-    for socket in [&first, &second] {
-        confirm(socket, server, &outside);
+    for (name, share, reason) in [("client", 30, "port_quota"), ("neighbour", 2, "ports_exhausted")] {
+        let socket = |number: u16| lab.host(name).udp(([0, 0, 0, 0], 4000 + number)).unwrap();
+        (0..share).for_each(|number| _ = confirm(&socket(number), server, &outside));
+        socket(share).send_to(b"one too many", server).unwrap();
+        await_drop(home, reason);
     }
-    third.send_to(b"one too many", server).unwrap();
-    await_drop(home, "ports_exhausted");
-    assert_finds(home, &["warning tables: *ports_exhausted*rises, widen wan.ports, or set nat.port_sharing"]);
+    assert_finds(home, &["warning tables: *rises, widen wan.ports, or set nat.port_sharing"; 2]);
     home.reconfigure("wan.ports = '1024-65535'\nnat.port_sharing = 'when-short'").unwrap();
-    assert_finds(home, &["warning tables: *ports_exhausted*rises, add addresses to wan.addresses"]);
+    assert_finds(home, &["warning tables: *rises, add addresses to wan.addresses"; 2]);
 }
 
 #[test]

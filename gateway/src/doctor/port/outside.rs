@@ -83,7 +83,7 @@ pub fn upstream(gateway: &Gateway, search: &Search) -> Vec<Finding> {
     {
         return vec![CHECK.ok("not needed: the external address is public")];
     }
-    let mut findings = upstream::above(gateway, uplink, status);
+    let mut findings = upstream::above(gateway, uplink, status, false);
     // A protocol that is off is the cure for the fault, and the trail ends at that.
     findings.retain(|it| it.level != Level::Ok || it.check != CHECK.0);
     findings.sort_by_key(|it| it.level);
