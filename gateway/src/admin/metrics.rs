@@ -61,6 +61,8 @@ impl Metrics {
         self.gauge("forwards_not_in_force", "Forwards that the kernel does not translate for", idle);
         let absent = status.absent_interfaces.len() as u64;
         self.gauge("absent_interfaces", "Configured interfaces that do not exist", absent);
+        let detached = status.detached_interfaces.len() as u64;
+        self.gauge("detached_interfaces", "Interfaces that have lost their programs", detached);
         for (name, help, holds) in [
             ("public_address_known", "1 while the public address is known", status.public_address.is_some()),
             ("connected", "0 while a control point has ended the WAN connection", !status.terminated),

@@ -17,7 +17,12 @@ impl Datapath {
     /// Takes over from itself as a restart would. After a failure the old programs and maps are in place.
     pub fn reconfigure(&mut self, old: &Config, new: &Config, network: &Network) -> Result<()> {
         if for_kernel(old) == for_kernel(new) {
-            return Ok(());
+            // The kernel tells nobody when a link is detached, so a reload is the occasion to attach it again.
+            return if self.detached_interfaces(new, network).is_empty() {
+                Ok(())
+            } else {
+                self.follow(network)
+            };
         }
         let pins = Pins::at(&new.pin_dir);
         let interfaces = Interfaces::new(new, self.interfaces.api, pins.links());

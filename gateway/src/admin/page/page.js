@@ -14,6 +14,7 @@
  * @property {boolean} terminated
  * @property {?string} store_error
  * @property {string[]} absent_interfaces
+ * @property {string[]} detached_interfaces
  * @property {{error: ?string}} reloads
  * @property {number} mappings
  * @property {number} sessions
@@ -159,6 +160,7 @@ function problemsOf(status) {
   return [
     status.terminated && 'A UPnP control point has ended the WAN connection. Nothing is forwarded.',
     absent.length > 0 && `Waiting for ${absent.join(', ')}: no such interface.`,
+    status.detached_interfaces.length > 0 && `The kernel does not run the programs on ${status.detached_interfaces.join(', ')}. Reload portgate.`,
     !status.external_address && 'The WAN has no IPv4 address.',
     !OUTER_SOURCES[status.public_source ?? ''] && UPSTREAM_PROBLEMS[status.upstream.state],
     ...status.uplinks.filter((it) => it.active).flatMap((it) => it.stun).map((it) => it.error && `The STUN server ${it.server} ${it.error}.`),

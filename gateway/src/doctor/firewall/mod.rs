@@ -1,6 +1,6 @@
 //! Follows the packets that a gateway needs through the host's nftables ruleset.
 
-mod captures;
+mod interceptions;
 mod packet;
 pub mod port;
 mod ruleset;
@@ -62,7 +62,7 @@ pub fn examine(gateway: &Gateway, mappings: &[MappingRow]) -> Vec<Finding> {
     let troubles = with_ruleset(|ruleset| {
         let needs = uplinks.iter().flat_map(|uplink| needs(config, uplink, network, gateway.status()));
         let mut troubles = judge_all(ruleset, needs);
-        troubles.extend(captures::examine(ruleset, config, uplinks, network, mappings));
+        troubles.extend(interceptions::examine(ruleset, config, uplinks, network, mappings));
         troubles
     });
     CHECK.unless(troubles, "no nftables rule is in the way")

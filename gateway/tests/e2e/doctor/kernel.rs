@@ -52,7 +52,8 @@ fn programs_that_are_gone_are_found_whether_the_daemon_serves_is_stopped_or_is_d
         assert_finds(home, &["fault hooks: *portgate_ingress on wan*restart portgate"]);
         assert_follows(home, "tcp 8080", &["fault hooks: *portgate_ingress on wan"]);
         assert_contains(&home.output(&["status"]).unwrap(), &["NO PROGRAMS"]);
-        home.restart().unwrap();
+        assert_contains(&home.output(&["failover", "check"]).unwrap_err().to_string(), &["programs on wan"]);
+        home.output(&["reload"]).unwrap();
     }
     assert_follows(home, "tcp 8080", &[]);
 }

@@ -88,14 +88,14 @@ fn flows_keep_off_the_ports_of_each_kind_of_rule() {
 }
 
 #[test]
-fn doctor_names_a_rule_that_captures_a_mapping_and_leaves_dockers_alone() {
+fn doctor_names_a_rule_that_intercepts_a_mapping_and_leaves_dockers_alone() {
     let lab = with_container("xdp");
     let home = lab.gateway("home");
     sh(home.host(), DOCKER);
     home.output(&["mappings", "add", "tcp", "2222", "192.168.1.10:8080"]).unwrap();
     assert_finds(home, &[]);
     assert_tcp_open(&lab, 2222, 8080);
-    // The rule captures this older and wider forward too.
+    // The rule intercepts this older and wider forward too.
     for edit in ["delete tcp 2222", "add all 192.168.1.10", "add tcp 2222 192.168.1.10:8080"] {
         home.output(&Vec::from_iter(["mappings"].into_iter().chain(edit.split(' ')))).unwrap();
     }
@@ -106,7 +106,7 @@ fn doctor_names_a_rule_that_captures_a_mapping_and_leaves_dockers_alone() {
     );
     assert_finds(
         home,
-        &["fault firewall: *ip own in captures the mapping of tcp port 2222*fib daddr type local"],
+        &["fault firewall: *ip own in intercepts the mapping of tcp port 2222*fib daddr type local"],
     );
     sh(home.host(), "nft delete table ip own");
     home.output(&["mappings", "add", "tcp", "8080", "192.168.1.10"]).unwrap();

@@ -6,7 +6,7 @@ use gateway::lab::{CLIENT, CLIENT6, Gateway, HOME_LAN6, HOME_WAN, Namespace, REM
 use serde_json::{Value, json};
 
 use super::flows::Flow;
-use super::recording::{Facts, assert_kept};
+use super::recording::{Facts, assert_kept, assert_kept_or_migrated};
 use super::scene::{Plan, Scene, json, parse};
 use crate::kept_lab::Named;
 use crate::monitor::Monitor;
@@ -44,7 +44,10 @@ fn every_field_of_ds_lite_stays() {
 
 #[test]
 fn every_field_of_nat64_and_the_ipv6_firewall_stays() {
-    assert_kept("json-ipv6.txt", |program, facts| {
+    // The IPv6 firewall's sessions had no counts in 321e87f. They now have the integers that the NAT's always had.
+    let counted = ["bytes_received", "bytes_sent", "packets_received", "packets_sent"];
+    let counted = counted.map(|field| format!("sessions[].{field}: null"));
+    assert_kept_or_migrated("json-ipv6.txt", &counted.each_ref().map(String::as_str), |program, facts| {
         let scene = Scene::start(Plan::Ipv6, program, "tc");
         observe_listings(&scene, facts);
         let nat64 = format!("--server {HOME_LAN6} --source {CLIENT6} --prefix64");

@@ -45,6 +45,8 @@ impl Failover {
             "there is no external address"
         );
         ensure!(self.datapath.with(|it| it.is_connected()), "a control point has ended the WAN connection");
+        let detached = self.datapath.with(|datapath| datapath.detached_interfaces(&config, &network));
+        ensure!(detached.is_empty(), "the kernel does not run the programs on {}", detached.join(", "));
         self.datapath.report().map(drop)
     }
 

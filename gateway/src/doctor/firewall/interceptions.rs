@@ -1,6 +1,6 @@
 //! Where a mapping and a `dnat` or `redirect` rule want the same packets.
 //!
-//! portgate translates before netfilter sees a packet. So a rule *captures* a mapping if it matches the packet with its
+//! portgate translates before netfilter sees a packet. So a rule *intercepts* a mapping if it matches the packet with its
 //! internal destination, and a mapping *shadows* a rule that has its external port.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -28,7 +28,7 @@ pub fn examine(
     network: &Network,
     mappings: &[MappingRow],
 ) -> Vec<Finding> {
-    let (mut captures, mut shadows) = (BTreeMap::new(), BTreeMap::new());
+    let (mut interceptions, mut shadows) = (BTreeMap::new(), BTreeMap::new());
     let remedy = spare_marked(config.datapath.mark);
     let open = mappings.iter().filter(|it| !it.pinhole && it.remote.is_none() && it.in_force);
     let mut open = Vec::from_iter(open.take(MAX_MAPPINGS));
@@ -62,15 +62,14 @@ pub fn examine(
                     ruleset.obstacles("prerouting", &packet).filter(|it| it.action == Action::Translates)
                 {
                     let finding = match obstacle.is_certain {
-                        true => {
-                            CHECK.fault(format!("{} captures the mapping of {name}", obstacle.place), &remedy)
-                        }
+                        true => CHECK
+                            .fault(format!("{} intercepts the mapping of {name}", obstacle.place), &remedy),
                         false => CHECK.warning(
-                            format!("{} may capture the mapping of {name}", obstacle.place),
+                            format!("{} may intercept the mapping of {name}", obstacle.place),
                             &remedy,
                         ),
                     };
-                    captures.entry(obstacle.place).or_insert(finding);
+                    interceptions.entry(obstacle.place).or_insert(finding);
                 }
             }
             // A mapping of every port leaves a rule its ports.
@@ -90,8 +89,8 @@ pub fn examine(
             }
         }
     }
-    shadows.retain(|place, _| !captures.contains_key(place));
-    captures.into_values().chain(shadows.into_values()).collect()
+    shadows.retain(|place, _| !interceptions.contains_key(place));
+    interceptions.into_values().chain(shadows.into_values()).collect()
 }
 
 /// A forward of a file that no daemon has read yet has no address.
