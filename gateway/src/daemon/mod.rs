@@ -76,7 +76,8 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
     let clock = Clock::read()?;
     let (store, contents) = Store::open(&config.state_dir, &clock)?;
     let epoch = contents.epoch.unwrap_or(Epoch { began: clock.now, address: None });
-    let table = Table::new(Policy::new(&config), epoch, rand::random());
+    let mut table = Table::new(Policy::new(&config), epoch, rand::random());
+    table.trust_kernel(contents.has_losses);
 
     let adopted = datapath::is_pinned(&config.pin_dir);
     let datapath = forwarding::withdraw(&config, [], || Datapath::open(&config, &network))?;

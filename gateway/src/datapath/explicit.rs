@@ -1,5 +1,7 @@
 //! The mapping table's way into the kernel: explicit mappings as commands to the control program.
 
+mod standing;
+
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZeroU16;
@@ -19,7 +21,7 @@ use ipnet::IpNet;
 use super::Datapath;
 use super::sys::Scan;
 use crate::net::{Filter, Host, Internal, Port, Protocol, UplinkId};
-use crate::table::{Blocks, Entry, Held, Kernel, KernelError, MAX_FILTERS, Rank, Release, Target};
+use crate::table::{Blocks, Entry, Held, Kernel, KernelError, MAX_FILTERS, Rank, Release, Standing, Target};
 
 const _: () = assert!(MAX_FILTERS == mapping::MAX_FILTERS);
 
@@ -187,6 +189,10 @@ impl Kernel for Datapath {
 
     fn explicit(&self) -> Result<Vec<Held>, KernelError> {
         Ok([self.list(|_, _, explicit| explicit)?, self.pinholes()?].concat())
+    }
+
+    fn standing(&self, now: Instant) -> Result<Vec<Standing>, KernelError> {
+        Ok([self.standing_ports(now)?, self.standing_pinholes(now)?].concat())
     }
 
     fn ranges(&self) -> Result<Vec<(Held, NonZeroU16)>, KernelError> {

@@ -38,12 +38,12 @@ pub fn discarded(folder: &Path, features: Features) -> anyhow::Result<&'static [
 
 pub struct Maps {
     policy: Table<u32, u32>,
-    filters: Table<Tuple, Filters6>,
+    pub filters: Table<Tuple, Filters6>,
     contacts: Table<Tuple, Tick>,
     pub annexes: Table<Tuple, Annex>,
     // The rest is only read here.
     pub sessions: Table<Tuple, Session>,
-    pinholes: Table<Tuple, Pinhole>,
+    pub pinholes: Table<Tuple, Pinhole>,
 }
 
 impl Maps {

@@ -42,6 +42,7 @@ pub struct Maps {
     // The rest is only read here. The control program makes the daemon's changes.
     pub flows: SlotTable<FlowKey, Flow>,
     pub mappings: SlotTable<Endpoint, Mapping>,
+    pub filters: Table<Endpoint, gateway_common::mapping::Filters>,
     pub contacts: Table<Contact, Tick>,
     pub identities: Table<Identity, Address>,
     pub stand_ins: Table<Address, StandIn>,
@@ -57,6 +58,7 @@ impl Maps {
             seen: Map::DevMapHash(MapData::from_pin(folder.join("seen"))?).try_into()?,
             lans: Table::open(&folder.join("lans"))?,
             aliases: Table::open(&folder.join("aliases"))?,
+            filters: Table::open(&folder.join("filters"))?,
             tunnel: Table::open(&folder.join("tunnel"))?,
             passed_flows: Table::open(&folder.join("passages"))?,
             watched: Table::open(&folder.join("watched"))?,

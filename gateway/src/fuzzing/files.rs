@@ -35,3 +35,10 @@ pub fn record(input: &[u8]) {
     bench.restart();
     bench.advance(Duration::from_hours(24 * 8));
 }
+
+/// A table can start on whatever is salvaged from a damaged store.
+pub fn salvage(input: &[u8]) {
+    let (clock, mut bench) = (Clock::read().unwrap(), Bench::new());
+    bench.disk.extend(store::fuzzing::salvage(input, &clock).into_iter().map(|it| (it.mapping.id, it)));
+    bench.restart();
+}

@@ -74,6 +74,12 @@ pub(super) struct Mark {
     age_ms: u64,
 }
 
+impl Mark {
+    pub fn later(one: Option<Self>, other: Option<Self>) -> Option<Self> {
+        other.into_iter().chain(one).max_by_key(|mark| mark.age_ms)
+    }
+}
+
 /// A point on the timeline.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Moment {
@@ -102,6 +108,13 @@ impl Timeline {
         let ahead = millis(at.saturating_duration_since(self.started)).saturating_add(self.age_ms);
         let behind = millis(self.started.saturating_duration_since(at));
         Moment { offset_ms: ahead.checked_signed_diff(behind).unwrap_or(i64::MAX) }
+    }
+
+    /// The next point after `at` that is a whole number of steps from the store's first start.
+    pub fn round_up(self, at: Instant, step: Duration) -> Instant {
+        let (offset_ms, step) = (self.moment(at).offset_ms, millis(step));
+        let past = offset_ms.unsigned_abs().checked_rem(step).unwrap_or(0);
+        self.instant(Moment { offset_ms: offset_ms.saturating_add_unsigned(step - past) })
     }
 
     pub fn instant(self, moment: Moment) -> Instant {

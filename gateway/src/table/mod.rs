@@ -39,7 +39,7 @@ pub use self::model::{
 };
 pub use self::policy::{Blocks, Policy};
 use self::ports::Stock;
-pub use self::ports::{Entry, Held, Kernel, KernelError, Rank};
+pub use self::ports::{Entry, Held, Kernel, KernelError, Rank, Standing};
 use self::reconcile::Reload;
 use self::state::{Admission, LoopWatch, State};
 pub use self::state::{Learnt, PortEvent};
@@ -74,6 +74,8 @@ pub struct Table {
     /// Each uplink's external address, and the active uplink, until they take effect.
     next_uplinks: Option<(Vec<Option<IpAddr>>, UplinkId)>,
     next_outer_sources: Option<Vec<OuterSource>>,
+    /// The store has lost records, so the kernel's own mappings are not all strays.
+    trusts_kernel: bool,
     inbox: VecDeque<Input>,
     last_ticket: Ticket,
 }
@@ -120,6 +122,7 @@ impl Table {
             loop_watches: Default::default(),
             next_uplinks: None,
             next_outer_sources: None,
+            trusts_kernel: false,
             inbox: VecDeque::new(),
             last_ticket: Ticket(0),
         }
@@ -155,6 +158,11 @@ impl Table {
     /// Comes before [`Self::restore`], which closes the stored forwards that are not among these.
     pub fn set_forwards(&mut self, forwards: &[config::Forward], now: Instant) {
         self.state.forwards.configure(forwards, now);
+    }
+
+    /// Comes before [`Self::restore`] if damage has cost the store records. The kernel's copies then take their place.
+    pub fn trust_kernel(&mut self, trusts: bool) {
+        self.trusts_kernel = trusts;
     }
 
     /// Puts the stored mappings in force, and closes those that only the kernel knows.
@@ -276,6 +284,10 @@ impl Table {
         self.state.outbox.has_errands()
     }
 
+    pub fn has_writes(&self) -> bool {
+        self.state.journal.has_batch()
+    }
+
     /// The next batch for the store, once the last one has been answered by [`Self::stored`].
     pub fn take_writes(&mut self) -> Option<Vec<Write>> {
         self.state.journal.take()
@@ -353,7 +365,7 @@ impl Table {
 
     /// Acts on the time and on one input. False once there is none left.
     fn step(&mut self, kernel: &mut dyn Kernel, now: Instant) -> bool {
-        let Self { policy, state, stock, reload, admission, loop_watches, inbox, .. } = self;
+        let Self { policy, state, stock, reload, admission, loop_watches, trusts_kernel, inbox, .. } = self;
         let loop_watch = &mut loop_watches[state.addresses.active().index()];
         let lifecycle = &mut Lifecycle::new(policy, state, stock, kernel, now);
         lifecycle.expire();
@@ -378,6 +390,7 @@ impl Table {
             Input::Relaying(id) => reconcile::follow_relaying(lifecycle, reload, id),
             Input::Barred => reconcile::forwards::close_barred(lifecycle),
             Input::OuterAddress => reconcile::outer::follow_all(lifecycle),
+            Input::Restore(records) if *trusts_kernel => reconcile::salvage(lifecycle, records),
             Input::Restore(records) => reconcile::restore(lifecycle, records),
         }
         true

@@ -194,6 +194,19 @@ impl Kernel for MemoryKernel {
             .collect())
     }
 
+    fn standing(&self, now: Instant) -> Result<Vec<super::Standing>, KernelError> {
+        let explicit = self.ports.iter().filter(|(_, held)| held.explicit && held.is_live(now));
+        let standing = explicit.map(|(&(protocol, external), held)| super::Standing {
+            held: (protocol, held.internal, target_at(external)),
+            public: None,
+            deadline: held.deadline,
+            filters: held.filters.clone(),
+            enabled: held.enabled,
+            hold_down: false,
+        });
+        Ok(standing.collect())
+    }
+
     fn ranges(&self) -> Result<Vec<(super::Held, NonZeroU16)>, KernelError> {
         let all = self.ranges.iter();
         Ok(all

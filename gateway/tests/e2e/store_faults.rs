@@ -1,5 +1,9 @@
 //! A disk that is full or read-only, and a store that is corrupt or from another version.
 
+mod removal;
+mod salvage;
+mod wear;
+
 use std::fs;
 use std::net::{Ipv4Addr, UdpSocket};
 

@@ -1,4 +1,6 @@
+mod damage;
 mod fixture;
+mod writes;
 
 use std::net::SocketAddr;
 use std::time::Duration;

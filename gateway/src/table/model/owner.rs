@@ -116,6 +116,9 @@ pub struct PcpData {
 }
 
 impl PcpData {
+    /// Stands for the nonce of a mapping that was saved from the kernel. Any request of its host replaces it.
+    pub const LOST_NONCE: Nonce = Nonce(*b"\0lost nonce\0");
+
     /// A request that had no options.
     pub fn new(nonce: Nonce, client: SocketAddr) -> Self {
         Self {

@@ -13,7 +13,7 @@ use ipnet::Ipv4Net;
 
 pub use self::allowed::{AllowedPorts, Blocks};
 use self::pool::Pool;
-use super::model::{Forward, Kind, Mapping, Owner, Refusal, Request, Shape};
+use super::model::{Forward, Kind, Mapping, Owner, PcpData, Refusal, Request, Shape};
 use crate::config::{Config, NoncePolicy, Rule, Wan};
 use crate::net::{Host, Internal, Port, Protocol, UplinkId, is_host};
 
@@ -239,6 +239,9 @@ impl Policy {
             (Owner::Pcp(holder), Owner::Pcp(requester)) => {
                 let is_host = requester.names_sibling
                     || Host::from(requester.client.ip()).includes(mapping.internal.host);
+                if holder.nonce == PcpData::LOST_NONCE {
+                    return is_host || holder.client.ip() == requester.client.ip();
+                }
                 holder.nonce == requester.nonce || same_host && is_host
             }
             (Owner::Pcp(_), Owner::NatPmp) => same_host,

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::kernel::{Entry, Held, Kernel, KernelError, Rank};
+use super::kernel::{Entry, Held, Kernel, KernelError, Rank, Standing};
 use super::pinholes;
 use crate::net::{Host, Internal, Port, Protocol, UplinkId};
 use crate::table::model::{Kind, Mapping, Refusal, Release, Target};
@@ -289,6 +289,13 @@ impl<'a> Ports<'a> {
         if let Err(error) = closed {
             tracing::error!("the kernel's mappings could not be reconciled with the store: {error}");
         }
+    }
+
+    pub fn standing(&self) -> Vec<Standing> {
+        let standing = self.kernel.standing(self.now);
+        standing
+            .inspect_err(|error| tracing::error!("cannot read the kernel's mappings: {error}"))
+            .unwrap_or_default()
     }
 }
 

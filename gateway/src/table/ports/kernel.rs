@@ -96,6 +96,17 @@ impl<'a> Entry<'a> {
 /// Names a port or a pinhole that the kernel holds.
 pub type Held = (Protocol, Internal, Target);
 
+/// All that the kernel knows of an explicit mapping of one port, or of all ports. The fields are those of [`Entry`].
+#[derive(Clone, Debug)]
+pub struct Standing {
+    pub held: Held,
+    pub public: Option<SocketAddr>,
+    pub deadline: Option<Instant>,
+    pub filters: Vec<Filter>,
+    pub enabled: bool,
+    pub hold_down: bool,
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum KernelError {
     #[error("a mapping, a hold-down or one of the gateway's own sockets has the port")]
@@ -186,6 +197,9 @@ pub trait Kernel {
 
     /// Every explicit mapping that the kernel holds but for the ranges, to be reconciled with the store at start.
     fn explicit(&self) -> Result<Vec<Held>, KernelError>;
+
+    /// The same with their terms, for when the store has lost records.
+    fn standing(&self, now: Instant) -> Result<Vec<Standing>, KernelError>;
 
     /// Every range, by its first port and its number of ports.
     fn ranges(&self) -> Result<Vec<(Held, NonZeroU16)>, KernelError>;

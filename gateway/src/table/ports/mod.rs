@@ -10,4 +10,4 @@ mod pinholes;
 pub mod placement;
 
 pub use self::claims::{Ports, Stock};
-pub use self::kernel::{Entry, Held, Kernel, KernelError, Rank};
+pub use self::kernel::{Entry, Held, Kernel, KernelError, Rank, Standing};

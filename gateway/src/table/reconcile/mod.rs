@@ -9,10 +9,12 @@ mod relayed;
 mod reload;
 mod relocate;
 mod restore;
+mod salvage;
 
 pub use self::reload::Reload;
 pub use self::relocate::renumber;
 pub use self::restore::restore;
+pub use self::salvage::salvage;
 use super::lifecycle::{Lifecycle, Progress};
 use super::model::{Kind, MappingId, Release, Reply};
 use crate::net::UplinkId;

@@ -24,8 +24,12 @@ impl Journal {
         self.awaiting.push(id);
     }
 
+    pub fn has_batch(&self) -> bool {
+        self.committing.is_none() && !self.writes.is_empty()
+    }
+
     pub fn take(&mut self) -> Option<Vec<Write>> {
-        if self.committing.is_some() || self.writes.is_empty() {
+        if !self.has_batch() {
             return None;
         }
         self.committing = Some(mem::take(&mut self.awaiting));

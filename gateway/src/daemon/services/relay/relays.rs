@@ -129,6 +129,7 @@ impl Relays {
         (self.places.iter().filter_map(|it| it.relay.poll_timeout()))
             .chain(self.pinholes.as_ref().and_then(PinholeRelay::poll_timeout))
             .chain(self.removed.poll_timeout())
+            .chain(self.records.as_ref().and_then(RecordFile::poll_timeout))
             .min()
     }
 
