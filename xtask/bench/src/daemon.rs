@@ -46,7 +46,7 @@ fn folder(gateway: &Gateway) -> Result<String> {
     Ok(format!("/proc/{}", gateway.pid().context("the daemon is not running")?))
 }
 
-fn fields(text: &str) -> Fields {
+pub fn fields(text: &str) -> Fields {
     let field = |line: &str| {
         let (name, value) = line.split_once(':')?;
         Some((name.to_owned(), value.split_whitespace().next()?.parse().ok()?))

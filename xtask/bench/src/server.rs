@@ -19,9 +19,9 @@ pub const NO_QUOTA: &str = "policy.mappings_per_subscriber = 131072";
 
 pub struct Server {
     pub name: &'static str,
-    _miniupnpd: Option<Miniupnpd>,
+    miniupnpd: Option<Miniupnpd>,
     pub lab: Lab,
-    _state: TempDir,
+    state: TempDir,
 }
 
 impl Server {
@@ -31,7 +31,7 @@ impl Server {
         let config = format!("state_dir = '{}'\n{NO_QUOTA}", state.path().display());
         let lab = Topology::home().config("home", &config).build(&rig.portgate)?;
         daemon::start(lab.gateway("home"))?;
-        Ok(Self { name: "portgate", _miniupnpd: None, lab, _state: state })
+        Ok(Self { name: "portgate", miniupnpd: None, lab, state })
     }
 
     pub fn miniupnpd(rig: &Rig) -> Result<Self> {
@@ -39,7 +39,17 @@ impl Server {
         let (state, lab) = (state_dir()?, Topology::home().router("home").build(&rig.portgate)?);
         let leases = format!("lease_file={}/leases", state.path().display());
         let daemon = Miniupnpd::start(lab.host("home"), "wan", "lan", &leases)?;
-        Ok(Self { name: "miniupnpd", _miniupnpd: Some(daemon), lab, _state: state })
+        Ok(Self { name: "miniupnpd", miniupnpd: Some(daemon), lab, state })
+    }
+
+    pub fn pid(&self) -> Result<u32> {
+        let peer = self.miniupnpd.as_ref().map(Miniupnpd::pid);
+        peer.or_else(|| self.lab.gateway("home").pid()).context("the daemon is not running")
+    }
+
+    /// Writes out whatever is dirty on the file system that has the daemon's state.
+    pub fn sync(&self) -> Result<()> {
+        Ok(nix::unistd::syncfs(std::fs::File::open(self.state.path())?)?)
     }
 }
 
