@@ -76,6 +76,8 @@ pub enum Measure {
     Explicit,
     /// UPnP adds and listings, beside miniupnpd
     Upnp,
+    /// Bytes written for each renewal, beside miniupnpd
+    Flash,
     /// The daemon's memory over a million requests
     Resident,
     /// A start with 100,000 stored mappings

@@ -8,6 +8,7 @@ mod churn;
 mod cores;
 mod edge;
 mod explicit;
+mod flash;
 mod latency;
 mod memory;
 mod million;
@@ -54,6 +55,7 @@ pub fn run(measure: Measure, rig: &Rig) -> Result<Findings> {
         Measure::Pcp => pcp::measure(rig),
         Measure::Explicit => explicit::measure(rig),
         Measure::Upnp => upnp::measure(rig),
+        Measure::Flash => flash::measure(rig),
         Measure::Resident => resident::measure(rig),
         Measure::Start => start::measure(rig),
         Measure::Carrier => carrier::measure(rig),
