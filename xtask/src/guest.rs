@@ -3,7 +3,7 @@
 //! The guest has no disk, and no network but cables between its own NICs. It sees this machine's files, read-only, so the tests and
 //! their tools run from where they are.
 
-mod initramfs;
+pub mod initramfs;
 mod kernel;
 mod nics;
 
@@ -13,7 +13,8 @@ use std::{env, fs};
 
 use anyhow::{Result, bail, ensure};
 
-use self::kernel::Kernel;
+pub use self::kernel::Kernel;
+use crate::architecture::Architecture;
 use crate::{program, system, test};
 
 /// The Debian packages that run the guest, and whose programs run in it. pppd needs libpcap.
@@ -28,7 +29,7 @@ const MODULES: &str =
 
 /// A kernel warning ends the run as a failure. The last three save time under emulation: QEMU carries out a string
 /// instruction one element at a time, and the verifier clears and copies a megabyte for each instruction that it patches.
-const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet panic=-1 panic_on_warn=1 oops=panic \
+const KERNEL_ARGUMENTS: &str = "quiet panic=-1 panic_on_warn=1 oops=panic \
                                 mitigations=off cryptomgr.notests clearcpuid=erms,fsrm,rep_good";
 
 /// Ends a guest that hangs, well after the lab has given up on any one wait.
@@ -65,7 +66,7 @@ pub fn run(series: &str, command: &str, results: &Path) -> Result<()> {
     );
     system::install_packages(PACKAGES)?;
     UNPACKED.iter().try_for_each(|package| test::unpack(package))?;
-    let (kernel, work) = (Kernel::fetch(series)?, tempfile::tempdir()?);
+    let (kernel, work) = (Kernel::fetch(series, Architecture::Amd64)?, tempfile::tempdir()?);
     let cache = quoted(system::cache_dir()?.with_file_name("").display());
     let job = format!(
         "mkdir {RESULTS} && mount -t 9p -o trans=virtio results {RESULTS} && modprobe -a {MODULES} && \
@@ -73,8 +74,13 @@ pub fn run(series: &str, command: &str, results: &Path) -> Result<()> {
     );
     initramfs::write(&work.path().join("initramfs"), &kernel, &job)?;
     eprintln!("Booting Linux {}", kernel.release);
-    system::run(qemu(&kernel, results).current_dir(&work))?;
-    match fs::read_to_string(work.path().join("status"))?.trim() {
+    system::run(qemu_with_files(&kernel, results).current_dir(&work))?;
+    judge(&fs::read_to_string(work.path().join("status"))?, &kernel)
+}
+
+/// Fails unless the exit `status` that the guest printed for its job is 0.
+pub fn judge(status: &str, kernel: &Kernel) -> Result<()> {
+    match status.trim() {
         "0" => Ok(()),
         "" => bail!("the guest stopped before its job ended"),
         _ => bail!("the job failed on Linux {}", kernel.release),
@@ -86,25 +92,25 @@ pub fn quoted(word: impl ToString) -> String {
     format!("'{}'", word.to_string().replace('\'', r"'\''"))
 }
 
+/// Boots `kernel` with the file `initramfs` of the current folder, and with no device but those that the caller adds.
 /// Software emulation needs no privilege, and works inside another virtual machine.
-fn qemu(kernel: &Kernel, results: &Path) -> Command {
+pub fn qemu(kernel: &Kernel, console: &str) -> Command {
     let mut qemu = Command::new("timeout");
-    qemu.args([
-        "--foreground",
-        TIME_LIMIT,
-        "qemu-system-x86_64",
-        "-nodefaults",
-        "-no-user-config",
-        "-no-reboot",
-    ]);
-    qemu.args([
-        "-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "1536", "-nic", "none", "-display", "none",
-    ]);
+    qemu.args(["--foreground", TIME_LIMIT, &format!("qemu-system-{}", kernel.architecture.processor())]);
+    qemu.args(["-nodefaults", "-no-user-config", "-no-reboot"]);
+    qemu.args(["-accel", "tcg", "-nic", "none", "-display", "none"]).stdin(Stdio::null());
+    qemu.arg("-kernel").arg(kernel.image()).args(["-initrd", "initramfs"]);
+    qemu.arg("-append").arg(format!("console={console} {KERNEL_ARGUMENTS}"));
+    qemu
+}
+
+fn qemu_with_files(kernel: &Kernel, results: &Path) -> Command {
+    let mut qemu = qemu(kernel, "ttyS0");
+    qemu.args(["-cpu", "max", "-smp", "2", "-m", "1536"]);
     qemu.args(["-virtfs", "local,path=/,mount_tag=host,readonly=on,security_model=none,multidevs=remap"]);
     qemu.arg("-virtfs")
         .arg(format!("local,path={},mount_tag=results,security_model=none", results.display()));
     qemu.args(nics::qemu_arguments());
-    qemu.args(["-serial", "stdio", "-serial", "file:status"]).stdin(Stdio::null());
-    qemu.arg("-kernel").arg(kernel.image()).args(["-initrd", "initramfs", "-append", KERNEL_ARGUMENTS]);
+    qemu.args(["-serial", "stdio", "-serial", "file:status"]);
     qemu
 }

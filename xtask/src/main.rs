@@ -1,5 +1,7 @@
 //! `cargo xtask`: builds, tests and benchmarks portgate.
 
+mod architecture;
+mod archive;
 mod bench;
 mod demo;
 mod ebpf;

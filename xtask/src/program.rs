@@ -1,6 +1,7 @@
 //! Builds one of the workspace's programs.
 
 use std::path::PathBuf;
+use std::process::Command;
 
 use anyhow::{Context, Result};
 
@@ -8,17 +9,21 @@ use crate::system;
 
 /// Builds the program with a cargo profile, and returns where cargo put it.
 pub fn build(name: &str, profile: &str) -> Result<PathBuf> {
-    executable(name, &["build", "--bin", name, "--profile", profile])
+    let mut cargo = system::cargo();
+    cargo.args(["build", "--bin", name, "--profile", profile]);
+    executable(name, cargo)
 }
 
 /// The same for a test target.
 pub fn build_test(name: &str) -> Result<PathBuf> {
-    executable(name, &["test", "--no-run", "--test", name])
+    let mut cargo = system::cargo();
+    cargo.args(["test", "--no-run", "--test", name]);
+    executable(name, cargo)
 }
 
-fn executable(name: &str, arguments: &[&str]) -> Result<PathBuf> {
-    let mut cargo = system::cargo();
-    cargo.args(arguments).args(["--locked", "--workspace"]);
+/// Runs a cargo command that builds the program `name`, and returns where cargo put it.
+pub fn executable(name: &str, mut cargo: Command) -> Result<PathBuf> {
+    cargo.args(["--locked", "--workspace"]);
     let messages = system::output(cargo.arg("--message-format=json-render-diagnostics"))?;
     messages
         .lines()

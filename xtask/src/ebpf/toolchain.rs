@@ -8,13 +8,9 @@ use anyhow::{Context, Result, ensure};
 
 use crate::system;
 
-const RUSTC_PACKAGES: [&str; 5] = [
-    "rustc-web",
-    "libstd-rust-web-1.96",
-    "libstd-rust-web-dev",
-    "libstd-rust-web-dev-bpf",
-    "rust-web-clippy",
-];
+/// Debian's compiler, with the standard library for this machine.
+pub const RUSTC_PACKAGES: [&str; 3] = ["rustc-web", "libstd-rust-web-1.96", "libstd-rust-web-dev"];
+const EBPF_PACKAGES: [&str; 2] = ["libstd-rust-web-dev-bpf", "rust-web-clippy"];
 const LLVM_PACKAGE: &str = "llvm-22-dev";
 const LLVM_TOOLS: &str = "/usr/lib/llvm-22/bin";
 const LINKER: [&str; 7] =
@@ -106,7 +102,9 @@ fn unpack_rustc(destination: &Path) -> Result<()> {
     }
     fs::create_dir_all(&work)?;
     system::update_package_lists()?;
-    system::run(Command::new("apt-get").arg("download").args(RUSTC_PACKAGES).current_dir(&work))?;
+    system::run(
+        Command::new("apt-get").arg("download").args(RUSTC_PACKAGES).args(EBPF_PACKAGES).current_dir(&work),
+    )?;
     let tree = work.join("tree");
     for package in fs::read_dir(&work)?.collect::<Result<Vec<_>, _>>()? {
         system::run(Command::new("dpkg").arg("--extract").arg(package.path()).arg(&tree))?;

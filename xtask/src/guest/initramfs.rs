@@ -34,7 +34,12 @@ pub fn write(archive: &Path, kernel: &Kernel, job: &str) -> Result<()> {
         fs::write(root.join(name), script)?;
         fs::set_permissions(root.join(name), Permissions::from_mode(0o755))?;
     }
+    pack(root, "./busybox cpio", archive)
+}
+
+/// Writes the files under `root` as an archive that the kernel unpacks. `cpio` is the command to do it with.
+pub fn pack(root: &Path, cpio: &str, archive: &Path) -> Result<()> {
     let mut pack = Command::new("sh");
-    pack.args(["-c", "find . | ./busybox cpio -o -H newc -R 0:0"]);
+    pack.args(["-c", &format!("find . | {cpio} -o -H newc -R 0:0")]);
     system::run(pack.current_dir(root).stdout(File::create(archive)?))
 }

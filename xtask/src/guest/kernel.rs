@@ -6,7 +6,9 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use crate::{system, test};
+use crate::architecture::Architecture;
+use crate::archive::{self, Archive};
+use crate::system;
 
 const PREFIX: &str = "linux-image-";
 /// The series of `linux-image-amd64`. The package of any other has the series in its name.
@@ -15,21 +17,22 @@ const DEFAULT_SERIES: &str = "6.1";
 pub struct Kernel {
     /// As `uname -r` prints it.
     pub release: String,
+    pub architecture: Architecture,
     /// Holds `boot` and `lib/modules`.
     pub root: PathBuf,
 }
 
 impl Kernel {
     /// The one in the cache, or else Debian's current one.
-    pub fn fetch(series: &str) -> Result<Self> {
+    pub fn fetch(series: &str, architecture: Architecture) -> Result<Self> {
         let cache = system::cache_dir()?;
         let cached = fs::read_dir(&cache)?
             .flatten()
-            .filter_map(|entry| release_of(series, entry.file_name().to_str()?));
-        let release = cached.max().map_or_else(|| current_release(series), Ok)?;
+            .filter_map(|entry| release_of(series, architecture, entry.file_name().to_str()?));
+        let release = cached.max().map_or_else(|| current_release(series, architecture), Ok)?;
         let package = format!("{PREFIX}{release}");
-        test::unpack(&package)?;
-        let kernel = Self { release, root: cache.join(package) };
+        let root = archive::cached(&package, |tree| Archive::open(architecture)?.extract(&[&package], tree))?;
+        let kernel = Self { release, architecture, root };
         // A later package keeps its modules under `usr`, where Debian 12's kmod does not look.
         if !kernel.root.join("lib").exists() {
             std::os::unix::fs::symlink("usr/lib", kernel.root.join("lib"))?;
@@ -62,21 +65,23 @@ impl Kernel {
     }
 }
 
-fn release_of(series: &str, package: &str) -> Option<String> {
+fn release_of(series: &str, architecture: Architecture, package: &str) -> Option<String> {
     package
         .strip_prefix(PREFIX)
-        .filter(|it| it.starts_with(&format!("{series}.")) && it.ends_with("-amd64"))
+        .filter(|it| it.starts_with(&format!("{series}.")) && it.ends_with(&format!("-{architecture}")))
         .map(String::from)
 }
 
 /// The package's name changes with each update, so it is read from the one that depends on it.
-fn current_release(series: &str) -> Result<String> {
-    system::update_package_lists()?;
-    let package =
-        if series == DEFAULT_SERIES { format!("{PREFIX}amd64") } else { format!("{PREFIX}{series}-amd64") };
-    let depends = system::output(Command::new("apt-cache").args(["depends", &package]))?;
+fn current_release(series: &str, architecture: Architecture) -> Result<String> {
+    let package = if series == DEFAULT_SERIES {
+        format!("{PREFIX}{architecture}")
+    } else {
+        format!("{PREFIX}{series}-{architecture}")
+    };
+    let depends = Archive::open(architecture)?.depends(&package)?;
     depends
         .split_whitespace()
-        .find_map(|name| release_of(series, name))
+        .find_map(|name| release_of(series, architecture, name))
         .with_context(|| format!("apt offers no Linux {series}: this task needs Debian 12"))
 }

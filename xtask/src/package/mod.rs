@@ -1,13 +1,17 @@
 //! `cargo xtask package`: builds the Debian package. Its maintainer scripts are beside this file.
 
 mod check;
+mod cross;
+mod emulated;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
+use self::cross::Cross;
+use crate::architecture::Architecture;
 use crate::{program, system};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -27,22 +31,35 @@ const DESCRIPTION: &str = "NAT gateway in eBPF, with UPnP IGD, PCP and NAT-PMP
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// The architecture to build for [default: this machine's]
+    #[arg(long)]
+    arch: Option<Architecture>,
     /// Package this portgate, and build none
     #[arg(long, value_name = "FILE")]
     program: Option<PathBuf>,
-    /// Then run every demo from the package, and install, upgrade and remove it in a scratch root
+    /// Then run every demo from the package, and install, upgrade and remove it in a scratch root.
+    /// For another architecture, run the cascade demo in an emulated guest
     #[arg(long)]
     check: bool,
 }
 
 pub fn run(args: Args) -> Result<()> {
     system::install_packages(&["binutils", "dpkg-dev"])?;
-    let program = args.program.map_or_else(|| program::build("portgate", "release"), Ok)?;
+    let cross = args.arch.filter(|it| !it.is_native()).map(Cross::install).transpose()?;
+    let architecture = match &cross {
+        Some(Cross(architecture)) => architecture.to_string(),
+        None => system::output(Command::new("dpkg").arg("--print-architecture"))?.trim().to_owned(),
+    };
+    let program = match (args.program, &cross) {
+        (Some(program), _) => program,
+        (None, Some(cross)) => cross.build()?,
+        (None, None) => program::build("portgate", "release")?,
+    };
+    require_architecture(&program, args.arch)?;
     let work = tempfile::tempdir()?;
     let root = work.path().join("debian/portgate");
-    lay_out(&program, &root)?;
-    let architecture = system::output(Command::new("dpkg").arg("--print-architecture"))?.trim().to_owned();
-    describe(work.path(), &root, &architecture)?;
+    lay_out(&program, &root, cross.as_ref())?;
+    describe(work.path(), &root, &architecture, cross.as_ref())?;
 
     let folder = system::workspace_root().join("target/debian");
     fs::create_dir_all(&folder)?;
@@ -55,8 +72,10 @@ pub fn run(args: Args) -> Result<()> {
             .arg(&root)
             .arg(&package),
     )?;
-    if args.check {
-        check::run(&package)?;
+    match cross {
+        _ if !args.check => {}
+        Some(Cross(architecture)) => emulated::run(&package, architecture)?,
+        None => check::run(&package)?,
     }
     println!("{}", package.display());
     Ok(())
@@ -66,33 +85,51 @@ fn source(name: &str) -> PathBuf {
     system::workspace_root().join("xtask/src/package").join(name)
 }
 
-fn lay_out(program: &Path, root: &Path) -> Result<()> {
+/// A package must not claim another architecture than its program's.
+fn require_architecture(program: &Path, wanted: Option<Architecture>) -> Result<()> {
+    let bytes = fs::read(program).with_context(|| format!("cannot read {}", program.display()))?;
+    let Some(wanted) = wanted.or_else(Architecture::native) else { return Ok(()) };
+    ensure!(
+        Architecture::of_elf(&bytes) == Some(wanted),
+        "{} is not a program for {wanted}: name its architecture with --arch",
+        program.display()
+    );
+    Ok(())
+}
+
+fn lay_out(program: &Path, root: &Path, cross: Option<&Cross>) -> Result<()> {
     for folder in ["DEBIAN", "etc/portgate", "lib/systemd/system", "usr/bin", DOC] {
         fs::create_dir_all(root.join(folder))?;
     }
     let installed = root.join("usr/bin/portgate");
-    system::run(Command::new("install").arg("--strip").arg(program).arg(&installed))?;
+    let strip = cross.map_or_else(|| "strip".into(), |cross| cross.tool("strip"));
+    system::run(
+        Command::new("install").args(["--strip", "--strip-program", &strip]).arg(program).arg(&installed),
+    )?;
     for (from, to) in CONTENTS {
         system::run(
             Command::new("cp").arg("-r").arg(system::workspace_root().join(from)).arg(root.join(to)),
         )?;
     }
-    let unit = "portgate.service";
-    fs::rename(root.join("usr/share/portgate").join(unit), root.join("lib/systemd/system").join(unit))?;
+    for unit in ["portgate.service"] {
+        fs::rename(root.join("usr/share/portgate").join(unit), root.join("lib/systemd/system").join(unit))?;
+    }
     // The manual's links lead there.
     std::os::unix::fs::symlink("../../portgate", root.join(DOC).join("deploy"))?;
     let licence = fs::read_to_string(system::workspace_root().join("LICENSE-MIT"))?;
     let choice = "portgate is under the MIT licence below or Apache-2.0, and its eBPF programs under that MIT\n\
                   licence or GPL-2.0, at your choice. /usr/share/common-licenses has the other two.";
     fs::write(root.join(DOC).join("copyright"), format!("{choice}\n\n{licence}"))?;
-    system::run(Command::new(installed).arg("manuals").arg(root.join("usr/share")))?;
+    let mut portgate = cross.map_or_else(|| Command::new(&installed), |cross| cross.emulate(&installed));
+    system::run(portgate.arg("manuals").arg(root.join("usr/share")))?;
     system::run(Command::new("gzip").arg("-9nr").arg(root.join("usr/share/man")))
 }
 
 /// Writes what dpkg reads: deb-control(5), the checksums and the scripts.
-fn describe(work: &Path, root: &Path, architecture: &str) -> Result<()> {
+fn describe(work: &Path, root: &Path, architecture: &str, cross: Option<&Cross>) -> Result<()> {
     let shell = |line| system::output(Command::new("sh").args(["-c", line]).current_dir(root));
-    let (kibibytes, libraries) = (shell("du -sk --apparent-size . | cut -f1")?, libraries(work, root)?);
+    let (kibibytes, libraries) =
+        (shell("du -sk --apparent-size . | cut -f1")?, libraries(work, root, cross)?);
     let maintainer = match (env::var("DEBFULLNAME"), env::var("DEBEMAIL")) {
         (Ok(name), Ok(address)) => format!("{name} <{address}>"),
         _ => "Local build <root@localhost>".into(),
@@ -103,8 +140,8 @@ fn describe(work: &Path, root: &Path, architecture: &str) -> Result<()> {
         ("Architecture", architecture),
         ("Maintainer", &maintainer),
         ("Installed-Size", kibibytes.trim()),
-        // procps has the `kill` that reloads.
-        ("Depends", &format!("{libraries}, init-system-helpers, procps")),
+        // iproute2 has the `ip` that guards the boot, and procps the `kill` that reloads.
+        ("Depends", &format!("{libraries}, init-system-helpers, iproute2, procps")),
         ("Suggests", "nftables"),
         ("Section", "net"),
         ("Priority", "optional"),
@@ -117,10 +154,14 @@ fn describe(work: &Path, root: &Path, architecture: &str) -> Result<()> {
 }
 
 /// The packages, with their versions, that the program is linked against.
-fn libraries(work: &Path, root: &Path) -> Result<String> {
+fn libraries(work: &Path, root: &Path, cross: Option<&Cross>) -> Result<String> {
     // dpkg-shlibdeps insists on a source package.
     fs::write(work.join("debian/control"), "Source: portgate\n\nPackage: portgate\nArchitecture: any\n")?;
     let mut command = Command::new("dpkg-shlibdeps");
+    if let Some(cross) = cross {
+        command.env("DEB_HOST_ARCH", cross.0.to_string()).arg(format!("-l{}/lib", cross.prefix().display()));
+    }
     let printed = system::output(command.arg("-O").arg(root.join("usr/bin/portgate")).current_dir(work))?;
-    Ok(printed.trim().strip_prefix("shlibs:Depends=").context("dpkg-shlibdeps names no library")?.into())
+    let listed = printed.trim().strip_prefix("shlibs:Depends=").context("dpkg-shlibdeps names no library")?;
+    Ok(cross.map_or_else(|| listed.into(), |cross| cross.native_names(listed)))
 }
