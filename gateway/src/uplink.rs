@@ -3,20 +3,19 @@
 //! The daemon, `doctor` and the data path all take their view of them from [`Uplink::all`], so they
 //! cannot disagree about a link or an address.
 
-use std::collections::BTreeMap;
+mod sources;
+
 use std::net::{IpAddr, Ipv4Addr};
 use std::ops::RangeInclusive;
 
 use gateway_common::dslite::B4;
 use ipnet::{IpNet, Ipv4Net};
 
+pub use self::sources::Survey;
 pub use crate::config::wan::{Translation, Transport};
 use crate::config::{AftrLocation, Config, OuterSource, StunServer, Wan};
 use crate::host::{Link, Network, Redirection, Route, detour};
 use crate::net::{UplinkId, is_public};
-
-/// The most routes of one uplink whose source addresses the programs are told of.
-const MAX_SOURCES: usize = 4096;
 
 /// A snapshot. Resolve it again after a reload, and after any change of the network.
 #[derive(Clone, Debug)]
@@ -86,32 +85,11 @@ fn ipv4_destination(route: &Route) -> Option<Ipv4Net> {
     if let IpNet::V4(net) = route.destination { Some(net) } else { None }
 }
 
-/// The address of `link` that `route` gives to a packet: its `src`, or else the one beside its next hop.
-fn source_by(route: &Route, link: &Link) -> Option<Ipv4Addr> {
-    let named = link.subnets().find(|net| route.source == Some(net.addr().into()));
-    let next_hop = route.router.unwrap_or(route.destination.addr());
-    named.or_else(|| link.subnets().find(|&net| IpNet::V4(net).contains(&next_hop))).map(|net| net.addr())
-}
-
-/// The routes of `link` that give another source than the `usual` one, and those that are carved out of them.
-fn sources(network: &Network, link: &Link, usual: Option<Ipv4Addr>) -> Vec<(Ipv4Net, Option<Ipv4Addr>)> {
-    if link.subnets().nth(1).is_none() {
-        return Vec::new();
-    }
-    let all = || {
-        let specific = network.ipv4_routes_by(link).filter(|route| route.destination.prefix_len() != 0);
-        specific.filter_map(|route| {
-            Some((ipv4_destination(route)?, source_by(route, link).filter(|&it| Some(it) != usual)))
-        })
-    };
-    let unusual =
-        Vec::from_iter(all().filter(|(_, source)| source.is_some()).map(|(net, _)| net).take(MAX_SOURCES));
-    let mut found = BTreeMap::new();
-    for (net, source) in all().filter(|(net, _)| unusual.iter().any(|it| it.contains(net))).take(MAX_SOURCES)
-    {
-        found.entry(net).or_insert(source);
-    }
-    found.into_iter().collect()
+/// The source address that the link's default route gives, or else its first public one, or else its first.
+fn usual_source(network: &Network, link: &Link) -> Option<Ipv4Addr> {
+    let subnets = Vec::from_iter(link.subnets());
+    let routed = network.ipv4_routes_by(link).next().and_then(|route| sources::source_by(route, &subnets));
+    routed.or_else(|| subnets.iter().map(Ipv4Net::addr).find(|&it| is_public(it))).or(link.ipv4())
 }
 
 impl Uplink {
@@ -152,11 +130,7 @@ impl Uplink {
 
     fn resolve(id: UplinkId, wan: &Wan, network: &Network) -> Self {
         let link = network.link(&wan.interface);
-        let address = link.and_then(|link| {
-            let default = network.ipv4_routes_by(link).find(|route| route.destination.prefix_len() == 0);
-            let public = || link.subnets().map(|net| net.addr()).find(|&it| is_public(it));
-            default.and_then(|route| source_by(route, link)).or_else(public).or(link.ipv4())
-        });
+        let address = link.and_then(|link| usual_source(network, link));
         let held = wan
             .public_address
             .filter(|&it| link.is_some_and(|link| link.subnets().any(|net| net.addr() == it)));
@@ -167,7 +141,7 @@ impl Uplink {
             router: link.and_then(|it| network.default_router(it)),
             // The held address takes the place of the usual one on every route, or a mapped host would have two.
             address: held.or(address),
-            sources: link.map(|link| sources(network, link, address)).unwrap_or_default(),
+            sources: link.map(|link| sources::of(network, link, address)).unwrap_or_default(),
             members: if id == UplinkId::FIRST { Vec::new() } else { wan.pool().collect() },
             is_active: false,
         }

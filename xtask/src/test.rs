@@ -37,6 +37,7 @@ const PACKAGES: &[&str] = &[
     "python3-libtorrent",
     "python3-pip",
     "python3-prometheus-client",
+    "strace",
     "tcpdump",
     "traceroute",
     "tshark",

@@ -36,7 +36,6 @@ use self::system::{forwarding, heap, privileges, systemd};
 use crate::admin::Reloads;
 use crate::config::Config;
 use crate::datapath::{self, Datapath};
-use crate::host;
 use crate::store::{Clock, Store};
 use crate::table::{Epoch, Policy, Table};
 
@@ -69,7 +68,7 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
     // Watching begins before the first read, so that no change falls between them.
     let mut follower = Follower::new()?;
-    let network = host::read().await?;
+    let network = follower.read(&config).await?;
     preflight::require_interfaces(&config, file.is_some(), &network)?;
     let mut exclusive = Exclusive::take(&config)?;
 
@@ -117,9 +116,13 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hangup.recv() => drop(reload::reload(file, &gateway, &mut services, &reloads).await),
+            _ = hangup.recv() => {
+                drop(reload::reload(file, &gateway, &mut services, &reloads).await);
+                follower.reconsider();
+            }
             Some(reply) = reload_requests.recv() => {
                 let _ = reply.send(reload::reload(file, &gateway, &mut services, &reloads).await);
+                follower.reconsider();
             }
             change = follower.next() => follower.follow(change.context("netlink stopped")?, &gateway).await,
             ended = &mut writer => return ended?.context("the store stopped"),

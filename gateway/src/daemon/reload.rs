@@ -45,7 +45,8 @@ pub async fn reload(
 async fn switch(file: Option<&Path>, gateway: &Gateway, services: &Services) -> Result<()> {
     let inputs = gateway.writer.inputs();
     let file = file.context("the daemon was started with --wan and --lan, and so has no file to read")?;
-    let (old, new, network) = (inputs.config(), Config::load(file)?, host::read().await?);
+    let (old, new, network) =
+        (inputs.config(), Config::load(file)?, host::read_again(&inputs.network()).await?);
     check(&old, &new, &network)?;
     services.check(&old, &new, &network)?;
     if let Err(error) = switch_kernel(&gateway.datapath, &old, &new, &network) {

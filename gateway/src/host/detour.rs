@@ -10,18 +10,21 @@ use rtnetlink::packet_route::RouteNetlinkMessage::{
     DelAddress, DelLink, DelRoute, NewAddress, NewLink, NewRoute, SetLink,
 };
 use rtnetlink::packet_route::address::AddressMessage;
-use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkFlags};
+use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkAttribute, LinkFlags};
 use rtnetlink::packet_route::route::{RouteAttribute, RouteMessage, RouteMetric};
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use rtnetlink::{AddressMessageBuilder, LinkUnspec, LinkVeth, RouteMessageBuilder};
 
 use super::netlink::Client;
-use super::{Link, Network, Offload, set_offload, sysctl};
+use super::route::MAIN_TABLE;
+use super::{Link, Network, Offload, each_route_by, set_offload, sysctl};
 
 /// The end that has the routes, and that the kernel receives from.
 pub const ROUTED: &str = "portgate0";
 /// The end whose program does the work.
 pub const FAR: &str = "portgate1";
+/// Begins the alias of [`ROUTED`], which lists its routes, so that no routing table need be searched for them.
+const ALIAS: &str = "portgate routes here:";
 /// The gateway's own IPv4 packets into a B4's tunnel are no longer than those of its hosts.
 const DEFAULT_ROUTE_MTU: u32 = 1500;
 
@@ -80,11 +83,22 @@ pub fn route(plan: &Plan, ends: Ends, network: &Network) -> Result<()> {
     let (client, index) = (Client::new(NETLINK_ROUTE)?, ends.routed);
     let own = |link: &Link| Vec::from_iter(link.addresses.iter().filter_map(ipv4));
     let addresses = network.link(ROUTED).map(own).unwrap_or_default();
-    let routes = network.routes.iter().filter(|route| route.link == index).map(|route| route.destination);
-    let routes =
-        Vec::from_iter(routes.filter(|route| !addresses.iter().any(|net| *route == net.trunc().into())));
-    for stale in routes.iter().filter(|route| !plan.routes.contains(route)) {
-        client.get(DelRoute(route_message(index, *stale)?))?;
+    let (alias, earlier_alias) = (alias(plan), network.link(ROUTED).and_then(|link| link.alias.as_deref()));
+    let earlier = match earlier_alias.and_then(|it| it.strip_prefix(ALIAS)) {
+        Some(listed) => listed.split_whitespace().filter_map(|net| net.parse().ok()).collect(),
+        None if network.link(ROUTED).is_some() => unlisted_routes(index)?,
+        None => Vec::new(),
+    };
+    for stale in earlier.iter().filter(|route| !plan.routes.contains(route)) {
+        match client.get(DelRoute(route_message(index, *stale)?)) {
+            Err(error) if error.raw_os_error() != Some(libc::ESRCH) => return Err(error.into()),
+            _ => {}
+        }
+    }
+    if earlier_alias != Some(&alias) {
+        let mut link = LinkUnspec::new_with_index(index).build();
+        link.attributes.push(LinkAttribute::IfAlias(alias));
+        client.get(SetLink(link))?;
     }
     for stale in addresses.iter().filter(|net| !plan.addresses.contains(net)) {
         client.get(DelAddress(address_message(index, *stale)))?;
@@ -94,12 +108,31 @@ pub fn route(plan: &Plan, ends: Ends, network: &Network) -> Result<()> {
             .create(NewAddress(address_message(index, *net)))
             .with_context(|| format!("cannot add {net} to {ROUTED}"))?;
     }
-    for net in plan.routes.iter().filter(|route| !routes.contains(route)) {
+    // The network shows only default routes. To add any other a second time changes nothing.
+    let is_there = |net: &IpNet| network.routes.iter().any(|it| it.link == index && it.destination == *net);
+    for net in plan.routes.iter().filter(|net| !is_there(net)) {
         client
             .create(NewRoute(route_message(index, *net)?))
             .with_context(|| format!("cannot route {net} to {ROUTED}"))?;
     }
     Ok(())
+}
+
+fn alias(plan: &Plan) -> String {
+    plan.routes.iter().fold(ALIAS.into(), |alias, net| format!("{alias} {net}"))
+}
+
+/// The routes of a pair that an earlier release has made, which gave it no alias.
+fn unlisted_routes(index: u32) -> Result<Vec<IpNet>> {
+    let mut routes = Vec::new();
+    for is_ipv6 in [false, true] {
+        each_route_by(index, is_ipv6, |entry| {
+            if entry.table == MAIN_TABLE && !entry.is_automatic {
+                routes.push(entry.destination);
+            }
+        })?;
+    }
+    Ok(routes)
 }
 
 /// Removes the pair with its routes, if its far end has this index.

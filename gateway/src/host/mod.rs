@@ -10,6 +10,7 @@ macro_rules! pick {
 pub mod bridge;
 pub mod detour;
 mod ethtool;
+mod fib;
 pub mod forwarding;
 pub mod http;
 pub mod kernel;
@@ -22,22 +23,28 @@ mod nftables;
 mod raw;
 mod read;
 mod redirections;
+mod route;
+mod route_changes;
 mod ruleset;
 mod stacking;
 pub mod sysctl;
+mod tables;
 pub mod tc;
 #[cfg(test)]
 mod tests;
 mod watcher;
 pub mod way;
+mod ways;
 
 pub use ethtool::{Offload, Offloads, set_offload};
 pub use neighbours::NeighbourTable;
-pub use network::{Link, Network, Route, XdpFeatures};
-pub use read::read;
+pub use network::{Link, Network, XdpFeatures};
+pub use read::{read, read_again};
 pub use redirections::Redirection;
+pub use route::{Entry, Route};
 pub use ruleset::Ruleset;
 pub use stacking::{Membership, Upper};
+pub use tables::each_route_by;
 pub use watcher::{Change, Watcher};
 
 /// Gives any bytes to each parser of netlink messages that is portgate's own.

@@ -4,12 +4,14 @@
 //! uses the sockets and messages beneath them.
 
 use std::io;
+use std::ops::ControlFlow;
 
 use rtnetlink::packet_core::{
     NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_EXCL, NLM_F_REQUEST, NetlinkBuffer,
     NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload, NetlinkSerializable,
 };
 use rtnetlink::sys::Socket;
+use socket2::{SockFilter, SockRef};
 use tokio::io::unix::AsyncFd;
 
 /// Twice the largest datagram that the kernel fills for a dump.
@@ -67,28 +69,52 @@ impl Client {
         Err(io::Error::other("the network kept changing while it was read"))
     }
 
+    /// A dump that the kernel filters by the request's fields, and that goes on only while `visit` wants more. It takes
+    /// the client, since only closing a socket ends its dump.
+    pub fn scan<M: NetlinkSerializable + NetlinkDeserializable>(
+        self,
+        request: M,
+        visit: impl FnMut(M) -> ControlFlow<()>,
+    ) -> io::Result<()> {
+        self.0.set_netlink_get_strict_chk(true)?;
+        self.send(request, NLM_F_DUMP)?;
+        self.replies(visit).map(drop)
+    }
+
     fn exchange<M: NetlinkSerializable + NetlinkDeserializable>(
         &self,
         request: M,
         flags: u16,
     ) -> io::Result<Replies<M>> {
         self.send(request, flags)?;
-        let mut replies = Replies { messages: Vec::new(), interrupted: false };
-        let mut datagram = Vec::with_capacity(DATAGRAM_BYTES);
+        let mut messages = Vec::new();
+        let interrupted = self.replies(|reply| {
+            messages.push(reply);
+            ControlFlow::Continue(())
+        })?;
+        Ok(Replies { messages, interrupted })
+    }
+
+    /// Returns whether the dump was interrupted.
+    fn replies<M: NetlinkDeserializable>(
+        &self,
+        mut visit: impl FnMut(M) -> ControlFlow<()>,
+    ) -> io::Result<bool> {
+        let (mut datagram, mut interrupted) = (Vec::with_capacity(DATAGRAM_BYTES), false);
         loop {
             receive(&self.0, &mut datagram)?;
             for message in split(&datagram) {
-                replies.interrupted |= message.flags() & NLM_F_DUMP_INTR != 0;
+                interrupted |= message.flags() & NLM_F_DUMP_INTR != 0;
                 let code = match decode(message) {
-                    Some(NetlinkPayload::InnerMessage(reply)) => {
-                        replies.messages.push(reply);
-                        continue;
-                    }
+                    Some(NetlinkPayload::InnerMessage(reply)) => match visit(reply) {
+                        ControlFlow::Continue(()) => continue,
+                        ControlFlow::Break(()) => 0,
+                    },
                     Some(NetlinkPayload::Done(done)) => done.code,
                     Some(NetlinkPayload::Error(error)) => error.raw_code(),
                     _ => continue,
                 };
-                return if code < 0 { Err(io::Error::from_raw_os_error(-code)) } else { Ok(replies) };
+                return if code < 0 { Err(io::Error::from_raw_os_error(-code)) } else { Ok(interrupted) };
             }
         }
     }
@@ -125,6 +151,29 @@ impl Subscription {
         #[allow(unsafe_code)]
         let socket = unsafe { AsyncFd::register(socket) }?;
         Ok(Self { socket, datagram: Vec::with_capacity(DATAGRAM_BYTES) })
+    }
+
+    /// Has the kernel queue only the notifications that this classic BPF program accepts.
+    pub fn filtered(self, program: &[SockFilter]) -> io::Result<Self> {
+        SockRef::from(self.socket.get_ref()).attach_filter(program).map(|()| self)
+    }
+
+    /// Waits until a notification may be queued, and reads none. Cancel-safe.
+    pub async fn ready(&self) -> io::Result<()> {
+        self.socket.readable().await.map(|mut ready| ready.clear_ready())
+    }
+
+    /// Hands over the queued notifications, without waiting. In a flood it stops at `limit`, and returns false.
+    pub fn take(&mut self, limit: usize, mut handle: impl FnMut(Notification)) -> io::Result<bool> {
+        for _ in 0..limit {
+            match receive(self.socket.get_ref(), &mut self.datagram) {
+                Ok(()) => split(&self.datagram).map(Notification::Message).for_each(&mut handle),
+                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => handle(Notification::Overrun),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(true),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(false)
     }
 
     /// Waits for notifications, and hands over all that are queued. Cancel-safe.

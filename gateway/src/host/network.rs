@@ -1,33 +1,42 @@
 //! The host's network, as netlink last reported it.
+//!
+//! The routing tables may be huge, so it holds only a few of their routes. [`Network::ways_to`] asks for any other.
 
 use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::{IpNet, Ipv4Net};
 
 use super::bridge::BridgeVlans;
+use super::fib::Fib;
 use super::tc::TrafficControl;
-use super::{Membership, Offloads, Redirection, Upper};
+use super::{Membership, Offloads, Redirection, Route, Upper};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Network {
     pub links: Vec<Link>,
-    /// Unicast routes of the main table, lowest metric first.
+    /// The default routes of the main table, lowest metric first. Of IPv6's, only each link's best is certain to be here.
     pub routes: Vec<Route>,
     /// Whether a routing rule looks at a packet's mark.
     pub routes_by_mark: bool,
-    /// The IPv4 unicast routes of the tables that only routing rules lead to.
+    /// The IPv4 default routes of the tables that only routing rules lead to.
     pub policy_routes: Vec<Route>,
     /// The IPv4 prefixes that are the host's own, each with the link that has it.
     pub local_routes: Vec<Route>,
+    /// Those of them that belong to no address, as the kernel last listed them.
+    pub added_local_routes: Vec<Route>,
+    /// The uplinks' routes that bear on the source address. The daemon's survey finds them, and a reading does not.
+    pub source_routes: Vec<Route>,
     /// The link by which the host's own packets leave for the Internet, by its rules and routes.
     pub default_link: Option<u32>,
     pub redirections: Vec<Redirection>,
+    pub fib: Fib,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Link {
     pub index: u32,
     pub name: String,
+    pub alias: Option<String>,
     /// Up, with a carrier.
     pub up: bool,
     pub mtu: u32,
@@ -63,44 +72,12 @@ pub struct XdpFeatures {
     pub takes_frags: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Route {
-    pub destination: IpNet,
-    pub router: Option<IpAddr>,
-    pub link: u32,
-    /// Its `src`.
-    pub source: Option<IpAddr>,
-}
-
 impl Network {
     pub fn link(&self, name: &str) -> Option<&Link> {
         self.links.iter().find(|link| link.name == name)
     }
 
-    /// Whether no other link has a more specific way to the host. Link-local prefixes are on every link alike.
-    pub fn is_behind(&self, link: u32, host: IpAddr) -> bool {
-        let connected =
-            self.links.iter().flat_map(|link| link.addresses.iter().map(|&net| (net, link.index)));
-        let routed = self.routes.iter().map(|route| (route.destination, route.link));
-        let ways = connected.chain(routed).filter(|(net, _)| net.contains(&host));
-        ways.map(|(net, via)| (net.prefix_len(), via == link)).max().is_some_and(|(_, here)| here)
-    }
-
-    /// Whether the host is on the link itself, and not beyond a router there.
-    pub fn is_on_link(&self, link: u32, host: IpAddr) -> bool {
-        let connected = self.links.iter().flat_map(|link| &link.addresses).map(|&net| (net, false));
-        let routed = self.routes.iter().map(|route| (route.destination, route.router.is_some()));
-        let ways = connected.chain(routed).filter(|(net, _)| net.contains(&host));
-        let best = ways.map(|(net, by_router)| (net.prefix_len(), by_router)).max();
-        self.is_behind(link, host) && best.is_some_and(|(_, by_router)| !by_router)
-    }
-
-    /// Whether the host is behind one of the links that have these names.
-    pub fn is_behind_any(&self, names: &[String], host: IpAddr) -> bool {
-        names.iter().filter_map(|name| self.link(name)).any(|link| self.is_behind(link.index, host))
-    }
-
-    /// The IPv4 routes that leave by `link`: those of the main table first, by their metrics.
+    /// The IPv4 default routes that leave by `link`: those of the main table first, by their metrics.
     pub fn ipv4_routes_by(&self, link: &Link) -> impl Iterator<Item = &Route> {
         let all = self.routes.iter().chain(&self.policy_routes);
         all.filter(|route| route.link == link.index && route.destination.addr().is_ipv4())
@@ -108,9 +85,7 @@ impl Network {
 
     /// The IPv4 default router that is reached through `link`.
     pub fn default_router(&self, link: &Link) -> Option<IpAddr> {
-        self.ipv4_routes_by(link)
-            .filter(|route| route.destination.prefix_len() == 0)
-            .find_map(|route| route.router.filter(IpAddr::is_ipv4))
+        self.ipv4_routes_by(link).find_map(|route| route.router.filter(IpAddr::is_ipv4))
     }
 }
 

@@ -2,40 +2,58 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::Context;
 use ipnet::IpNet;
-use rtnetlink::RouteMessageBuilder;
+use rtnetlink::packet_route::RouteNetlinkMessage;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage};
-use rtnetlink::packet_route::route::{
-    RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteNextHopFlags, RouteType, RouteVia,
-};
 use rtnetlink::packet_route::rule::{RuleAttribute, RuleMessage};
-use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
 use rtnetlink::sys::protocols::{NETLINK_GENERIC, NETLINK_NETFILTER, NETLINK_ROUTE};
 
 use super::ethtool::Ethtool;
+use super::fib::Fib;
 use super::netdev::Family;
 use super::netlink::Client;
-use super::{Link, Network, Offloads, Route, Upper, bridge, nftables, redirections, stacking, tc};
+use super::route::MAIN_TABLE;
+use super::{Link, Network, Offloads, Route, Upper, bridge, nftables, redirections, stacking, tables, tc};
 
-/// The network of the calling thread's namespace.
+/// The network of the calling thread's namespace, in which the runtime must have been made too.
 pub async fn read() -> anyhow::Result<Network> {
+    read_with(None).await
+}
+
+/// The same, but for what only a pass over the routing tables would find: that is taken from the `earlier` reading.
+pub async fn read_again(earlier: &Network) -> anyhow::Result<Network> {
+    let network = read_with(Some(earlier.added_local_routes.clone())).await?;
+    Ok(Network { source_routes: earlier.source_routes.clone(), ..network })
+}
+
+async fn read_with(added_local_routes: Option<Vec<Route>>) -> anyhow::Result<Network> {
     let route = Client::new(NETLINK_ROUTE).context("cannot open a netlink socket")?;
     let generic = Client::new(NETLINK_GENERIC).context("cannot open a generic netlink socket")?;
     let ethtool = Ethtool::new().context("cannot open a socket")?;
     // A kernel may have no netfilter at all.
     let netfilter = Client::new(NETLINK_NETFILTER).ok();
-    // A carrier's routing table takes a while, and requests must not wait for it.
+    let fib = Fib::open().context("cannot open a netlink socket")?;
+    // Thousands of links take a while, and requests must not wait for them.
     let reading = tokio::task::spawn_blocking(move || {
+        let (links, rules) = (links(&route, &generic, netfilter.as_ref(), &ethtool)?, rules(&route)?);
+        let (routes, policy_routes) = default_routes(&fib, &links, &rules)?;
+        let added_local_routes = added_local_routes.map_or_else(tables::added_local_routes, Ok)?;
         io::Result::Ok(Network {
-            links: links(&route, &generic, netfilter.as_ref(), &ethtool)?,
-            routes_by_mark: routes_by_mark(&route)?,
-            default_link: default_link(&route),
+            routes,
+            routes_by_mark: rules
+                .iter()
+                .any(|it| matches!(it, RuleAttribute::FwMark(_) | RuleAttribute::FwMask(_))),
+            policy_routes,
+            local_routes: tables::local_routes(&fib, &links, &added_local_routes),
+            added_local_routes,
+            source_routes: Vec::new(),
+            default_link: fib.link_to(tables::ELSEWHERE),
             redirections: netfilter.as_ref().map(redirections::read).unwrap_or_default(),
-            ..routes(&route)?
+            links,
+            fib,
         })
     });
     reading.await?.context("cannot read the network from netlink")
@@ -91,6 +109,7 @@ fn parse_link(message: LinkMessage) -> Link {
     for attribute in message.attributes {
         match attribute {
             LinkAttribute::IfName(name) => link.name = name,
+            LinkAttribute::IfAlias(alias) => link.alias = Some(alias),
             LinkAttribute::Mtu(mtu) => link.mtu = mtu,
             LinkAttribute::Address(mac) if header.link_layer_type == LinkLayerType::Ether => {
                 link.mac = mac.try_into().ok();
@@ -127,77 +146,24 @@ fn parse_address(message: &AddressMessage) -> Option<IpNet> {
     IpNet::new(*address, message.header.prefix_len).ok()
 }
 
-/// A network that has only its routes.
-fn routes(route: &Client) -> io::Result<Network> {
-    const LOCAL_TABLE: u8 = 255;
-    let messages = route.dump(RouteNetlinkMessage::GetRoute(RouteMessage::default()))?;
-    let mut messages = Vec::from_iter(pick!(messages, RouteNetlinkMessage::NewRoute));
-    messages
-        .sort_by_key(|route| pick!(&route.attributes, RouteAttribute::Priority).next().copied().unwrap_or(0));
-    let mut network = Network::default();
-    for message @ RouteMessage { header, .. } in &messages {
-        let list = match (header.kind, header.table, header.address_family) {
-            (RouteType::Unicast, RouteHeader::RT_TABLE_MAIN, _) => &mut network.routes,
-            (RouteType::Unicast, _, AddressFamily::Inet) => &mut network.policy_routes,
-            (RouteType::Local, LOCAL_TABLE, AddressFamily::Inet) => &mut network.local_routes,
-            _ => continue,
-        };
-        list.extend(parse_route(message).into_iter().flatten());
-    }
-    Ok(network)
-}
-
-/// Asks for the route to an address that was withdrawn from use (RFC 7526), and so has no route of its own. Nothing is sent.
-fn default_link(route: &Client) -> Option<u32> {
-    let request =
-        RouteMessageBuilder::<Ipv4Addr>::new().destination_prefix(Ipv4Addr::new(192, 88, 99, 77), 32);
-    let reply = route.get(RouteNetlinkMessage::GetRoute(request.build())).ok()?;
-    let found = pick!(reply, RouteNetlinkMessage::NewRoute).next()?;
-    pick!(found.attributes, RouteAttribute::Oif).next()
-}
-
-fn routes_by_mark(route: &Client) -> io::Result<bool> {
+fn rules(route: &Client) -> io::Result<Vec<RuleAttribute>> {
     let messages = route.dump(RouteNetlinkMessage::GetRule(RuleMessage::default()))?;
-    let mut attributes = pick!(messages, RouteNetlinkMessage::NewRule).flat_map(|rule| rule.attributes);
-    Ok(attributes.any(|attribute| matches!(attribute, RuleAttribute::FwMark(_) | RuleAttribute::FwMask(_))))
+    Ok(pick!(messages, RouteNetlinkMessage::NewRule).flat_map(|rule| rule.attributes).collect())
 }
 
-/// One route for each live next hop.
-fn parse_route(message: &RouteMessage) -> Option<Vec<Route>> {
-    let attributes = &message.attributes;
-    let default: IpAddr = match message.header.address_family {
-        AddressFamily::Inet => Ipv4Addr::UNSPECIFIED.into(),
-        AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
-        _ => return None,
-    };
-    let address = pick!(attributes, RouteAttribute::Destination).find_map(ip_address).unwrap_or(default);
-    let destination = IpNet::new(address, message.header.destination_prefix_length).ok()?;
-    let single = pick!(attributes, RouteAttribute::Oif).map(|link| (*link, attributes));
-    let several = pick!(attributes, RouteAttribute::MultiPath)
-        .flatten()
-        .filter(|hop| !hop.flags.contains(RouteNextHopFlags::Dead))
-        .map(|hop| (hop.interface_index, &hop.attributes));
-    let source = pick!(attributes, RouteAttribute::PrefSource).find_map(ip_address);
-    Some(
-        single
-            .chain(several)
-            .map(|(link, hop)| Route { destination, router: router(hop), link, source })
-            .collect(),
-    )
-}
-
-fn router(attributes: &[RouteAttribute]) -> Option<IpAddr> {
-    attributes.iter().find_map(|attribute| match attribute {
-        RouteAttribute::Gateway(address) => ip_address(address),
-        RouteAttribute::Via(RouteVia::Inet6(address)) => Some((*address).into()),
-        _ => None,
-    })
-}
-
-fn ip_address(address: &RouteAddress) -> Option<IpAddr> {
-    match address {
-        RouteAddress::Inet(address) => Some((*address).into()),
-        RouteAddress::Inet6(address) => Some((*address).into()),
-        _ => None,
+/// Those of the main table, and those of the others.
+fn default_routes(
+    fib: &Fib,
+    links: &[Link],
+    rules: &[RuleAttribute],
+) -> io::Result<(Vec<Route>, Vec<Route>)> {
+    let mut entries = tables::ipv4_defaults(pick!(rules, RuleAttribute::Table).copied())?;
+    entries.extend(tables::ipv6_defaults(fib, links));
+    entries.sort_by_key(|entry| entry.metric);
+    let (mut main, mut others) = (Vec::new(), Vec::new());
+    for entry in entries {
+        let is_main = entry.table == MAIN_TABLE || entry.destination.addr().is_ipv6();
+        if is_main { &mut main } else { &mut others }.extend(entry.routes);
     }
+    Ok((main, others))
 }

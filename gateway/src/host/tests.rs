@@ -80,32 +80,141 @@ fn addresses_are_our_own_and_primary_first() {
 }
 
 #[test]
-fn routes_are_the_main_tables_lowest_metric_first() {
+fn default_routes_are_kept_lowest_metric_first() {
     isolated(async || {
         sh("ip route add default via 192.0.2.20 metric 20
-            ip route add default via 192.0.2.10 metric 10
+            ip nexthop add id 7 via 192.0.2.10 dev wan
+            ip route add default nhid 7 metric 10
+            ip route add default metric 30 nexthop via 192.0.2.31 nexthop via 192.0.2.32
+            ip route add blackhole default metric 40
+            ip route add 0.0.0.0/1 via 192.0.2.50
             ip route add default via 192.0.2.99 table 1000
-            ip route add blackhole 203.0.113.0/24
-            ip route add 198.51.100.0/24 metric 30 nexthop via 192.0.2.31 nexthop via 192.0.2.32");
+            seq 0 299 | while read n; do echo route add 198.18.$((n / 200)).$((n % 200)) dev wan table 1000; done | ip -batch -
+            ip route add default via 192.0.2.98 table 1001
+            ip rule add from 192.0.2.7 table 1001");
         let network = read().await.unwrap();
-        let wan = network.link("wan").unwrap();
-        let route = |destination: &str, router: &str| Route {
-            destination: destination.parse().unwrap(),
-            router: router.parse().ok(),
-            link: wan.index,
-            source: (router == "on link")
-                .then(|| wan.addresses[0].addr())
-                .and_then(|it| it.to_string().parse().ok()),
+        assert_eq!(routers(&network.routes), ["192.0.2.10", "192.0.2.20", "192.0.2.31", "192.0.2.32"]);
+        assert_eq!(routers(&network.policy_routes), ["192.0.2.99", "192.0.2.98"]);
+        assert_eq!(network.default_router(network.link("wan").unwrap()), "192.0.2.10".parse().ok());
+    });
+}
+
+fn routers(routes: &[Route]) -> Vec<String> {
+    routes.iter().map(|route| route.router.unwrap().to_string()).collect()
+}
+
+const IPV6: &str = "for link in wan peer; do
+        echo 0 > /proc/sys/net/ipv6/conf/$link/accept_dad
+        echo 0 > /proc/sys/net/ipv6/conf/$link/disable_ipv6
+    done
+    ip address add 2001:db8::2/64 dev wan nodad";
+
+#[test]
+fn each_links_ipv6_default_route_is_found() {
+    isolated(async || {
+        sh(IPV6);
+        sh("ip route add ::/0 via fe80::20 dev peer metric 20
+            ip route add ::/0 metric 10 nexthop via fe80::11 dev wan nexthop via fe80::12 dev wan
+            ip route add 2000::/3 via fe80::30 dev wan");
+        assert_eq!(routers(&read().await.unwrap().routes), ["fe80::11", "fe80::12", "fe80::20"]);
+    });
+}
+
+#[test]
+fn the_kernel_says_which_link_a_host_is_behind() {
+    isolated(async || {
+        sh(IPV6);
+        sh("ip address add 192.168.1.1/24 dev peer; ip route add default via 192.0.2.1");
+        // The routes come after the reading, which therefore cannot hold them.
+        let network = read().await.unwrap();
+        sh("ip route add 10.0.0.0/8 via 192.168.1.2
+            ip route add 10.1.0.0/16 via 192.0.2.1
+            ip route add 10.2.0.0/16 nexthop via 192.0.2.1 nexthop via 192.168.1.2
+            ip route add 10.3.0.0/16 via 192.0.2.1 metric 1
+            ip route add 10.3.0.0/16 via 192.168.1.2 metric 2
+            ip nexthop add id 7 via 192.168.1.2 dev peer
+            ip route add 172.16.0.0/16 nhid 7
+            ip route add 172.17.0.0/16 dev peer
+            ip route add 192.168.1.77 via 192.0.2.1
+            ip route add 2001:db8:1::/48 via fe80::1 dev peer");
+        let [wan, peer] = ["wan", "peer"].map(|name| network.link(name).unwrap().index);
+        for (host, behind_wan, behind_peer, on_peer) in [
+            ("198.51.100.1", true, false, false),
+            ("192.168.1.9", false, true, true),
+            ("192.168.1.1", false, true, true),
+            ("192.168.1.77", true, false, false),
+            ("10.9.0.1", false, true, false),
+            ("10.1.0.1", true, false, false),
+            ("10.2.0.1", true, true, false),
+            ("10.3.0.1", true, true, false),
+            ("172.16.0.1", false, true, false),
+            ("172.17.0.1", false, true, true),
+            ("2001:db8:1::9", false, true, false),
+            ("2001:db8::9", true, false, false),
+            ("2001:db8:2::9", false, false, false),
+        ] {
+            let it = host.parse().unwrap();
+            let found =
+                (network.is_behind(wan, it), network.is_behind(peer, it), network.is_on_link(peer, it));
+            assert_eq!(found, (behind_wan, behind_peer, on_peer), "{host}");
+        }
+    });
+}
+
+#[test]
+fn local_prefixes_are_found_and_only_added_ones_need_a_new_listing() {
+    isolated(async || {
+        let prefixes = |network: &Network| {
+            String::from_iter(network.local_routes.iter().map(|route| format!("{} ", route.destination)))
         };
-        let expected = [
-            route("192.0.2.0/24", "on link"),
-            route("0.0.0.0/0", "192.0.2.10"),
-            route("0.0.0.0/0", "192.0.2.20"),
-            route("198.51.100.0/24", "192.0.2.31"),
-            route("198.51.100.0/24", "192.0.2.32"),
-        ];
-        assert_eq!(network.routes, expected);
-        assert_eq!(network.default_router(wan), "192.0.2.10".parse().ok());
+        let mut watcher = Watcher::new().unwrap();
+        sh("ip link set lo up
+            ip address add 198.51.100.1/29 dev lo
+            ip address add 198.51.100.16/29 dev lo noprefixroute");
+        assert_eq!(next(&mut watcher).await, Change::Network);
+        assert!(!watcher.take_outdated().local_routes);
+        sh("ip route add local 203.0.113.0/24 dev lo");
+        assert_eq!(next(&mut watcher).await, Change::Network);
+        assert!(watcher.take_outdated().local_routes);
+        let network = read().await.unwrap();
+        let of_addresses =
+            "198.51.100.1/32 198.51.100.16/32 127.0.0.1/32 192.0.2.2/32 198.51.100.0/29 127.0.0.0/8 ";
+        assert_eq!(prefixes(&read_again(&network).await.unwrap()), format!("{of_addresses}203.0.113.0/24 "));
+        sh("ip route delete local 203.0.113.0/24 dev lo");
+        assert_eq!(prefixes(&read_again(&network).await.unwrap()), of_addresses);
+    });
+}
+
+#[test]
+fn a_flood_of_routes_is_one_change_and_hides_no_default_route() {
+    isolated(async || {
+        let mut watcher = Watcher::new().unwrap();
+        let flood = |verb| {
+            sh(&format!(
+                "seq 0 4999 | while read n; do echo route {verb} 198.18.$((n / 200)).$((n % 200)) dev wan; done | ip -batch -"
+            ))
+        };
+        flood("add");
+        assert_eq!(next(&mut watcher).await, Change::Routes);
+        assert_quiet(&mut watcher, "routes").await;
+        flood("delete");
+        sh("ip route add default via 192.0.2.1");
+        assert_eq!(next(&mut watcher).await, Change::Network);
+        assert_quiet(&mut watcher, "a default route").await;
+        assert_eq!(watcher.take_outdated(), Default::default());
+    });
+}
+
+#[test]
+fn the_detour_of_an_earlier_release_loses_its_stale_routes() {
+    isolated(async || {
+        let ends = detour::create(&read().await.unwrap()).unwrap();
+        sh("ip route add 64:ff9b::/96 dev portgate0 proto static
+            ip route add default dev portgate0 proto static scope global mtu 1500");
+        let plan = detour::Plan { routes: vec!["2001:db8:64::/96".parse().unwrap()], ..Default::default() };
+        detour::route(&plan, ends, &read().await.unwrap()).unwrap();
+        sh(r#"[ -z "$(ip -4 route show dev portgate0)" ]
+            [ "$(ip -6 route show dev portgate0 | cut -d' ' -f1)" = 2001:db8:64::/96 ]"#);
     });
 }
 
@@ -159,7 +268,7 @@ fn each_burst_of_network_changes_is_reported_once() {
         for command in [
             "ip link set wan mtu 1300",
             "ip address add 198.51.100.1/24 dev wan",
-            "for host in 1 2 3 4 5; do ip route add 203.0.113.$host via 192.0.2.1; done",
+            "for host in 1 2 3 4 5; do ip route add default via 192.0.2.1 metric $host; done",
             "ip rule add from 192.0.2.7 table 7",
             "tc qdisc add dev wan root handle 1: htb",
         ] {

@@ -13,29 +13,30 @@ use tokio::time::{Instant, sleep_until};
 use super::neighbours::Neighbours;
 use super::netdev::Family;
 use super::netlink::{self, Client, Notification, Subscription};
+use super::route_changes::{Concern, Outdated, RouteChanges};
 
 /// How long the rest of a burst gets to arrive. More notifications do not extend it.
 const BURST: Duration = Duration::from_millis(10);
 
-const GROUPS: [MulticastGroup; 11] = [
+const GROUPS: [MulticastGroup; 9] = [
     MulticastGroup::Brvlan,
     MulticastGroup::Link,
     MulticastGroup::Neigh,
     MulticastGroup::Tc,
     MulticastGroup::Ipv4Ifaddr,
-    MulticastGroup::Ipv4Route,
     MulticastGroup::Ipv4Rule,
     MulticastGroup::Ipv6Ifaddr,
-    MulticastGroup::Ipv6Route,
     MulticastGroup::Ipv6Rule,
     MulticastGroup::Nexthop,
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
-    /// A link, address, route, routing rule, qdisc, filter, VLAN, XDP feature or nftables rule changed:
+    /// A link, address, default or local route, routing rule, qdisc, filter, VLAN, XDP feature or nftables rule changed:
     /// [`super::read`] again. Next hops may have changed even if it returns the same, since it leaves the rules out.
     Network,
+    /// Other routes changed, as they do all the time under BGP.
+    Routes,
     /// A neighbour changed its link address, failed or went away.
     Neighbours,
     /// A bridge has learnt or forgotten where a host is.
@@ -46,6 +47,7 @@ pub enum Change {
 pub struct Watcher {
     client: Client,
     route: Subscription,
+    routes: RouteChanges,
     netdev: Option<Subscription>,
     nftables: Option<Subscription>,
     neighbours: Neighbours,
@@ -57,6 +59,7 @@ pub struct Watcher {
 #[derive(Default)]
 struct Unreported {
     network: bool,
+    routes: bool,
     neighbours: bool,
     forwarding_database: bool,
     overrun: bool,
@@ -76,20 +79,44 @@ impl Watcher {
         let nftables = Subscription::new(NETLINK_NETFILTER, [libc::NFNLGRP_NFTABLES as u32]).ok();
         let client = Client::new(NETLINK_ROUTE)?;
         let neighbours = Neighbours::read(&client)?;
-        Ok(Self { client, route, netdev, nftables, neighbours, unreported: Unreported::default(), due: None })
+        let routes = RouteChanges::subscribe()?;
+        Ok(Self {
+            client,
+            route,
+            routes,
+            netdev,
+            nftables,
+            neighbours,
+            unreported: Unreported::default(),
+            due: None,
+        })
+    }
+
+    /// Has [`Outdated::source_routes`] tell of the routes for which `concerns` holds.
+    pub fn heed(&mut self, concerns: Option<Concern>) {
+        self.routes.concerns = concerns;
+    }
+
+    /// What the changes since the last call have made doubtful, of that which [`super::read_again`] does not read.
+    pub fn take_outdated(&mut self) -> Outdated {
+        mem::take(&mut self.routes.outdated)
     }
 
     /// Waits for a change. A burst is reported once for each kind of change in it. Cancel-safe.
     pub async fn next(&mut self) -> anyhow::Result<Change> {
         loop {
             if self.due.is_some_and(|due| due <= Instant::now()) {
-                match self.unreported.take() {
-                    Some(change) => return Ok(change),
-                    None => self.due = None,
+                // The routes' notifications are read only now, so that a flood of them costs one reading in each burst.
+                if self.unreported.network || self.unreported.routes {
+                    self.unreported.routes = self.routes.take().context("cannot receive from netlink")?;
                 }
+                if let Some(change) = self.unreported.take() {
+                    return Ok(change);
+                }
+                self.due = None;
             }
             self.listen().await.context("cannot receive from netlink")?;
-            if self.unreported.network || self.unreported.neighbours || self.unreported.forwarding_database {
+            if self.unreported.has_any() {
                 self.due.get_or_insert_with(|| Instant::now() + BURST);
             }
         }
@@ -97,9 +124,14 @@ impl Watcher {
 
     /// Takes in notifications, returning after some have come or the burst has ended.
     async fn listen(&mut self) -> io::Result<()> {
-        let Self { route, netdev, nftables, neighbours, unreported, due, .. } = self;
+        let Self { route, routes, netdev, nftables, neighbours, unreported, due, .. } = self;
+        let knows_of_routes = unreported.routes;
         tokio::select! {
             drained = route.drain(|notification| unreported.note(notification, neighbours)) => drained?,
+            is_notable = routes.wait(knows_of_routes) => match is_notable? {
+                true => unreported.network = true,
+                false => unreported.routes = true,
+            },
             changed = has_any(netdev, |_, _| true) => unreported.network |= changed?,
             changed = has_any(nftables, concerns_ruleset) => unreported.network |= changed?,
             () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
@@ -107,7 +139,7 @@ impl Watcher {
         if unreported.overrun {
             tracing::warn!("netlink has lost notifications; reading the network afresh");
             *neighbours = Neighbours::read(&self.client)?;
-            *unreported = Unreported { network: true, neighbours: true, ..Unreported::default() };
+            (unreported.network, unreported.neighbours, unreported.overrun) = (true, true, false);
         }
         Ok(())
     }
@@ -155,9 +187,16 @@ impl Unreported {
         }
     }
 
+    fn has_any(&self) -> bool {
+        self.network || self.routes || self.neighbours || self.forwarding_database
+    }
+
     fn take(&mut self) -> Option<Change> {
+        let routes = mem::take(&mut self.routes);
         if mem::take(&mut self.network) {
             return Some(Change::Network);
+        } else if routes {
+            return Some(Change::Routes);
         } else if mem::take(&mut self.forwarding_database) {
             return Some(Change::ForwardingDatabase);
         }

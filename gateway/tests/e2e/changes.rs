@@ -1,5 +1,7 @@
 //! Routes, neighbours, MTUs, shapers and whole interfaces change under running flows.
 
+mod routes;
+
 use std::net::{IpAddr, Ipv4Addr, UdpSocket};
 
 use gateway::lab::{CLIENT, HOME_LAN, Lab, Namespace, Offload, PUBLIC, REMOTE, Topology, exchange, wait_for};

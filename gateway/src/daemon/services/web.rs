@@ -131,11 +131,11 @@ impl Site {
     fn is_outsider(&self, peer: IpAddr) -> bool {
         let (network, uplinks) = (self.web.inputs.network(), self.web.inputs.uplinks());
         let wans = || uplinks.iter().filter_map(Uplink::link);
-        let is_inside =
-            |link: &Link| wans().all(|wan| wan.index != link.index) && network.is_behind(link.index, peer);
+        let is_inside = |link: &&Link| wans().all(|wan| wan.index != link.index);
+        let ways = network.ways_to(peer);
         let is_own = |address| wans().flat_map(|wan| &wan.addresses).any(|own| own.addr() == address);
         let inside =
-            network.links.iter().any(is_inside) && !wans().any(|wan| network.is_behind(wan.index, peer));
+            ways.find(wans()).is_none() && ways.find(network.links.iter().filter(is_inside)).is_some();
         wans().next().is_some()
             && !(peer.is_loopback() || inside || is_own(peer) || is_own(self.address.ip()))
     }

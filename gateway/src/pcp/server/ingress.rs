@@ -43,18 +43,18 @@ impl<'a> Server<'a> {
 
     /// The LAN link that a client is reached through.
     pub(super) fn lan_of(&self, client: SocketAddr) -> Option<&'a Link> {
-        self.lans().find(|lan| match client {
-            SocketAddr::V6(v6) if v6.scope_id() != 0 => v6.scope_id() == lan.index,
-            _ => self.network.is_behind(lan.index, client.ip()),
-        })
+        match client {
+            SocketAddr::V6(v6) if v6.scope_id() != 0 => self.lans().find(|lan| lan.index == v6.scope_id()),
+            _ => self.network.ways_to(client.ip()).find(self.lans()),
+        }
     }
 
     /// Whether the address is that of one host on the inside: never on the WAN side, nor a whole subnet's.
     pub(super) fn is_inside(&self, host: IpAddr) -> bool {
-        let behind = |link: &Link| self.network.is_behind(link.index, host);
+        let ways = self.network.ways_to(host);
         let is_broadcast = |net: &IpNet| host.is_ipv4() && net.prefix_len() < 31 && net.broadcast() == host;
-        self.lans().any(|lan| behind(lan) && !lan.addresses.iter().any(is_broadcast))
-            && !self.config.wans().filter_map(|wan| self.network.link(&wan.interface)).any(behind)
+        ways.find(self.lans().filter(|lan| !lan.addresses.iter().any(is_broadcast))).is_some()
+            && ways.find(self.config.wans().filter_map(|wan| self.network.link(&wan.interface))).is_none()
     }
 }
 
