@@ -53,7 +53,7 @@ pub fn run(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
 pub fn detach(config: &Config) -> anyhow::Result<()> {
     privileges::require()?;
     let _exclusive = Exclusive::take(config)?;
-    undo(config)
+    undo(config).and_then(|()| forwarding::lift_guard())
 }
 
 fn undo(config: &Config) -> anyhow::Result<()> {

@@ -1,4 +1,4 @@
-//! IPv4 forwarding, interface by interface, so that the host's other interfaces stay as they are.
+//! IPv4 forwarding, interface by interface, so that the host's other interfaces stay as they are. IPv6's is only read here.
 
 use std::io;
 
@@ -31,6 +31,20 @@ pub fn disable(interfaces: &[&str]) -> io::Result<()> {
 
 pub fn is_on(interface: &str) -> bool {
     sysctl::get(&setting(interface)).is_ok_and(|value| value != "0")
+}
+
+/// Whether the IPv6 packets that arrive on the interface are forwarded. Before Linux 6.17 there is one switch for all.
+pub fn is_on_for_ipv6(interface: &str) -> bool {
+    ["net/ipv6/conf/all/forwarding", &format!("net/ipv6/conf/{interface}/force_forwarding")]
+        .iter()
+        .any(|name| sysctl::get(name).is_ok_and(|value| value != "0"))
+}
+
+/// Every interface on which a packet can arrive from another host.
+pub fn interfaces() -> Vec<String> {
+    let mut names = sysctl::list("net/ipv4/conf");
+    names.retain(|name| !matches!(name.as_str(), "all" | "default" | "lo"));
+    names
 }
 
 fn setting(interface: &str) -> String {

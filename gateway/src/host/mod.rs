@@ -12,6 +12,7 @@ pub mod detour;
 mod ethtool;
 mod fib;
 pub mod forwarding;
+pub mod guard;
 pub mod http;
 pub mod kernel;
 mod neighbours;

@@ -17,6 +17,14 @@ pub fn set(name: &str, value: &str) -> io::Result<Option<String>> {
     Ok(Some(old))
 }
 
+/// The names under a folder such as `net/ipv6/conf`, in order. A folder that the kernel lacks has none.
+pub fn list(folder: &str) -> Vec<String> {
+    let entries = fs::read_dir(path(folder)).into_iter().flatten().flatten();
+    let mut names = Vec::from_iter(entries.filter_map(|entry| entry.file_name().into_string().ok()));
+    names.sort();
+    names
+}
+
 fn path(name: &str) -> String {
     format!("/proc/sys/{name}")
 }

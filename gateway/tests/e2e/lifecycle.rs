@@ -1,5 +1,7 @@
 //! Stopping, restarting and detaching a gateway.
 
+mod forwarding;
+
 use gateway::lab::{CLIENT, Gateway, PUBLIC, Topology, exchange};
 use serde_json::Value;
 
@@ -67,17 +69,6 @@ fn detach_removes_everything(mode: &str) {
         home.output(&["detach"]).unwrap();
         assert_untouched(home.host());
     }
-}
-
-#[test]
-fn detach_leaves_forwarding_on_if_it_was_on_before() {
-    let lab = Topology::home().build(PORTGATE).unwrap();
-    let home = lab.gateway("home");
-    home.host().sysctl("net/ipv4/ip_forward", "1").unwrap();
-    home.start().unwrap();
-    home.stop().unwrap();
-    home.output(&["detach"]).unwrap();
-    assert_eq!(home.host().read("/proc/sys/net/ipv4/conf/wan/forwarding").unwrap().trim(), "1");
 }
 
 /// The one TCP mapping, without the time that it has left, and the counts that go with the kernel's tables.

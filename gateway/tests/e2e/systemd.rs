@@ -1,5 +1,7 @@
 //! The notify protocol, heard on a socket of the test's own.
 
+mod guard;
+
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 

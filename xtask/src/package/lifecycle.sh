@@ -55,13 +55,22 @@ package --install /run/portgate.deb
 ! systemd-analyze condition "$(grep ^Condition /lib/systemd/system/portgate.service)" >/dev/null 2>&1 ||
     fail "the unit would start with no configuration"
 # A key that systemd does not know draws only a warning.
-complaints=$(systemd-analyze verify --man=no portgate.service 2>&1) || fail "$complaints"
+complaints=$(systemd-analyze verify --man=no portgate.service portgate-guard.service 2>&1) || fail "$complaints"
 ! echo "$complaints" | grep portgate || fail "systemd-analyze complains"
 zgrep -q doctor /usr/share/man/man1/portgate.1.gz || fail "the man page lacks a command"
 offered=$(bash -c '. /usr/share/bash-completion/completions/portgate
     COMP_WORDS=(portgate doc) COMP_CWORD=1; _portgate portgate doc portgate; echo "${COMPREPLY[@]}"')
 [ "$offered" = doctor ] || fail "bash completes doc to: $offered"
 echo "installed: systemd-analyze accepts the unit, which waits for a configuration"
+
+# systemd works out the boot, as an ordinary user and without running it.
+setpriv --reuid 65534 /lib/systemd/systemd --test --system --unit=multi-user.target >/run/boot 2>/dev/null
+grep -q 'Action: portgate-guard.service -> start' /run/boot || fail "the boot does not start the guard"
+for later in network-pre.target portgate.service; do
+    sed -n '/-> Unit portgate-guard.service:/,/-> Unit /p' /run/boot | grep -q "Before: $later" ||
+        fail "the guard does not come before $later"
+done
+echo "booted: the guard comes before the network"
 
 cp /usr/share/portgate/home.toml $config
 run_once

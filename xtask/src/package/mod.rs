@@ -111,7 +111,7 @@ fn lay_out(program: &Path, root: &Path, cross: Option<&Cross>) -> Result<()> {
             Command::new("cp").arg("-r").arg(system::workspace_root().join(from)).arg(root.join(to)),
         )?;
     }
-    for unit in ["portgate.service"] {
+    for unit in ["portgate.service", "portgate-guard.service"] {
         fs::rename(root.join("usr/share/portgate").join(unit), root.join("lib/systemd/system").join(unit))?;
     }
     // The manual's links lead there.

@@ -7,7 +7,9 @@ use std::path::PathBuf;
 use anyhow::Context;
 
 use crate::config::Config;
-use crate::host::{Network, forwarding};
+use crate::host::{Network, forwarding, guard};
+
+const CANNOT_LIFT: &str = "cannot remove the routing rules of portgate-guard.service";
 
 /// Under `run_dir`, which a reboot clears, as it does the setting.
 fn note(config: &Config) -> PathBuf {
@@ -23,17 +25,24 @@ fn noted(config: &Config) -> anyhow::Result<BTreeSet<String>> {
     }
 }
 
+/// Call this only once each interface that `network` has is attached.
 pub fn enable(config: &Config, network: &Network) -> anyhow::Result<()> {
     super::forwarding6::enable(config, network)?;
-    let present: Vec<_> = config.interfaces().filter(|name| network.link(name).is_some()).collect();
-    let changed = forwarding::enable(&present)?;
-    if changed.is_empty() {
-        return Ok(());
+    let (present, absent): (Vec<_>, Vec<_>) =
+        config.interfaces().partition(|name| network.link(name).is_some());
+    let off = Vec::from_iter(present.into_iter().filter(|name| !forwarding::is_on(name)));
+    if !off.is_empty() {
+        // The note comes first, so that a crash in between leaves nothing on that `detach` does not know of.
+        let mut all = noted(config)?;
+        all.extend(off.iter().map(|&name| name.into()));
+        write_note(config, all)?;
+        forwarding::enable(&off)?;
+        tracing::info!("turned IPv4 forwarding on for {}", off.join(", "));
     }
-    tracing::info!("turned IPv4 forwarding on for {}", changed.join(", "));
-    let mut all = noted(config)?;
-    all.extend(changed);
-    write_note(config, all)
+    if guard::lift(&absent).context(CANNOT_LIFT)? {
+        tracing::info!("lifted the guard that has kept packets from being forwarded since the boot");
+    }
+    Ok(())
 }
 
 fn write_note(config: &Config, interfaces: BTreeSet<String>) -> anyhow::Result<()> {
@@ -78,4 +87,9 @@ pub fn restore(config: &Config) -> anyhow::Result<()> {
         std::fs::remove_file(note(config))?;
     }
     Ok(())
+}
+
+/// For `detach` alone: a start that fails leaves the guard in place.
+pub fn lift_guard() -> anyhow::Result<()> {
+    guard::lift(&[]).map(drop).context(CANNOT_LIFT)
 }

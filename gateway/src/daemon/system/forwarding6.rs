@@ -11,7 +11,7 @@ use crate::host::{Network, sysctl};
 
 const FORWARDING: &str = "net/ipv6/conf/all/forwarding";
 
-/// Each line is a setting's name and its earlier value.
+/// Each line is a setting's name and its earlier value. They are put back from the last to the first.
 fn note(config: &Config) -> PathBuf {
     config.run_dir.join("forwarding6")
 }
@@ -26,7 +26,8 @@ pub fn enable(config: &Config, network: &Network) -> anyhow::Result<()> {
         keep_accepting_advertisements(config, network)?;
     }
     if is_off {
-        change(config, FORWARDING, "1")?;
+        remember(config, &overwritten())?;
+        sysctl::set(FORWARDING, "1")?;
         tracing::info!("turned IPv6 forwarding on");
     }
     Ok(())
@@ -38,20 +39,44 @@ fn keep_accepting_advertisements(config: &Config, network: &Network) -> io::Resu
     for link in network.links.iter().filter(|link| !config.lan.interfaces.contains(&link.name)) {
         let name = format!("net/ipv6/conf/{}/accept_ra", link.name);
         if sysctl::get(&name).is_ok_and(|value| value == "1") {
-            change(config, &name, "2")?;
+            remember(config, &[(name.clone(), "1".into())])?;
+            // The link may have gone since it was read.
+            set_if_present(&name, "2")?;
         }
     }
     Ok(())
 }
 
-/// Links come and go, so the note keeps only the settings that exist, each once.
-fn change(config: &Config, name: &str, value: &str) -> io::Result<()> {
-    let Some(old) = sysctl::set(name, value)? else { return Ok(()) };
+/// The switch, and the settings that are on although it is off. Writing the switch overwrites those of every interface,
+/// and the default for new ones, so it must be put back first.
+fn overwritten() -> Vec<(String, String)> {
+    let names = sysctl::list("net/ipv6/conf").into_iter().flat_map(|scope| {
+        ["forwarding", "force_forwarding"].map(|key| format!("net/ipv6/conf/{scope}/{key}"))
+    });
+    let settings = names.filter_map(|name| sysctl::get(&name).ok().map(|value| (name, value)));
+    let mut settings = Vec::from_iter(settings.filter(|(name, value)| value != "0" && name != FORWARDING));
+    settings.push((FORWARDING.into(), "0".into()));
+    settings
+}
+
+/// Notes settings before they are changed, so that no crash comes between. Links come and go, so the note keeps only the
+/// settings that exist, each once.
+fn remember(config: &Config, settings: &[(String, String)]) -> io::Result<()> {
     let noted = fs::read_to_string(note(config)).unwrap_or_default();
     let stays =
-        |line: &&str| line.split_once(' ').is_some_and(|(it, _)| it != name && sysctl::get(it).is_ok());
-    let kept = String::from_iter(noted.lines().filter(stays).flat_map(|line| [line, "\n"]));
-    fs::write(note(config), format!("{kept}{name} {old}\n"))
+        |(it, _): &(&str, &str)| settings.iter().all(|(name, _)| name != it) && sysctl::get(it).is_ok();
+    let kept = noted.lines().filter_map(|line| line.split_once(' ')).filter(stays);
+    let all = kept.chain(settings.iter().map(|(name, old)| (name.as_str(), old.as_str())));
+    let draft = note(config).with_extension("new");
+    fs::write(&draft, String::from_iter(all.flat_map(|(name, old)| [name, " ", old, "\n"])))?;
+    fs::rename(draft, note(config))
+}
+
+fn set_if_present(name: &str, value: &str) -> io::Result<()> {
+    match sysctl::set(name, value) {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+        _ => Ok(()),
+    }
 }
 
 pub fn restore(config: &Config) -> anyhow::Result<()> {
@@ -60,10 +85,7 @@ pub fn restore(config: &Config) -> anyhow::Result<()> {
         read => read.with_context(|| note(config).display().to_string())?,
     };
     for (name, old) in noted.lines().rev().filter_map(|line| line.split_once(' ')) {
-        match sysctl::set(name, old) {
-            Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
-            _ => {}
-        }
+        set_if_present(name, old)?;
     }
     Ok(fs::remove_file(note(config))?)
 }
