@@ -82,6 +82,8 @@ pub enum Measure {
     Resident,
     /// A start with 100,000 stored mappings
     Start,
+    /// The daemon's time and memory with a million routes that keep changing, beside miniupnpd
+    Routes,
     /// 10,000 subscribers, a million sessions and 100,000 mappings: memory, and a packet's cost
     Carrier,
     /// A gateway outside this machine; needs --nics

@@ -19,6 +19,7 @@ mod observers;
 mod pcp;
 mod programs;
 mod resident;
+mod routes;
 mod sessions;
 mod shapes;
 mod start;
@@ -58,6 +59,7 @@ pub fn run(measure: Measure, rig: &Rig) -> Result<Findings> {
         Measure::Flash => flash::measure(rig),
         Measure::Resident => resident::measure(rig),
         Measure::Start => start::measure(rig),
+        Measure::Routes => routes::measure(rig),
         Measure::Carrier => carrier::measure(rig),
         Measure::Nics => nics::measure(rig),
     }
