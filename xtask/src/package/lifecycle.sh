@@ -63,14 +63,14 @@ offered=$(bash -c '. /usr/share/bash-completion/completions/portgate
 [ "$offered" = doctor ] || fail "bash completes doc to: $offered"
 echo "installed: systemd-analyze accepts the unit, which waits for a configuration"
 
-# systemd works out the boot, as an ordinary user and without running it.
-setpriv --reuid 65534 /lib/systemd/systemd --test --system --unit=multi-user.target >/run/boot 2>/dev/null
-grep -q 'Action: portgate-guard.service -> start' /run/boot || fail "the boot does not start the guard"
-for later in network-pre.target portgate.service; do
-    sed -n '/-> Unit portgate-guard.service:/,/-> Unit /p' /run/boot | grep -q "Before: $later" ||
-        fail "the guard does not come before $later"
-done
-echo "booted: the guard comes before the network"
+# At this level systemd-analyze prints each unit as systemd understands it, and the jobs that its start brings.
+explain() {
+    SYSTEMD_LOG_LEVEL=debug systemd-analyze verify --man=no "$1" 2>&1
+}
+explain portgate.service | grep -q 'job portgate-guard.service/start' || fail "the unit does not start its guard"
+explain portgate.service | grep -q 'After: portgate-guard.service' || fail "the unit does not wait for its guard"
+explain portgate-guard.service | grep -q 'Before: network-pre.target' || fail "the guard comes after the network"
+echo "ordered: the guard comes before the network"
 
 cp /usr/share/portgate/home.toml $config
 run_once
