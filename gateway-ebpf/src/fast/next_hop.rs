@@ -183,10 +183,14 @@ impl NextHop {
 
     #[inline(always)]
     fn holds(&self, cx: &Context, route: &Route, len: u32) -> bool {
+        self.leads_as(route, len) && self.routing.get() == cx.settings.routing
+    }
+
+    #[inline(always)]
+    fn leads_as(&self, route: &Route, len: u32) -> bool {
         let difference = self.macs.iter().zip(route.macs).fold(0, |sum, (own, word)| sum | own.get() ^ word);
         let target = self.way[0].get() ^ route.way.target;
         difference | target | self.index.get() ^ route.index | u32::from(self.len.get()) ^ len == 0
-            && self.routing.get() == cx.settings.routing
     }
 
     #[inline(always)]
@@ -196,11 +200,14 @@ impl NextHop {
 
     #[inline(always)]
     fn write(&self, cx: &Context, route: &Route, len: u32) {
+        // Where routes change every second, a new expiry each time would put the neighbour's check off for ever.
+        if !self.leads_as(route, len) {
+            self.expires.set(cx.after(cx.settings.next_hop_timeout));
+        }
         let way: [u32; 2] = zerocopy::transmute!(route.way);
         self.way.iter().zip(way).for_each(|(place, word)| place.set(word));
         self.index.set(route.index);
         self.macs.iter().zip(route.macs).for_each(|(place, word)| place.set(word));
-        self.expires.set(cx.after(cx.settings.next_hop_timeout));
         self.routing.set(cx.settings.routing);
         self.len.set(len as u16);
     }

@@ -17,7 +17,7 @@ const NEXT_MAC: &str = "02:00:00:00:00:99";
 on_every_path!(
     flows_follow_their_routes,
     flows_follow_their_neighbours,
-    a_neighbour_that_changes_in_silence_is_found_without_the_daemon,
+    a_neighbour_that_changes_in_silence_is_found_with_or_without_the_daemon,
     flows_learn_of_a_smaller_mtu_on_either_side,
     a_wan_that_is_made_again_leaks_nothing_before_the_daemon_sees_it,
     flows_outlast_each_interface_and_the_external_address,
@@ -71,7 +71,7 @@ fn flows_follow_their_neighbours(mode: &str) {
 }
 
 /// The receiver sends nothing, so only the kernel's probes can find it, and only packets prompt those.
-fn a_neighbour_that_changes_in_silence_is_found_without_the_daemon(mode: &str) {
+fn a_neighbour_that_changes_in_silence_is_found_with_or_without_the_daemon(mode: &str) {
     let lab = start_on(mode, Topology::home());
     for (key, value) in
         [("base_reachable_time_ms", "200"), ("delay_first_probe_time", "1"), ("retrans_time_ms", "50")]
@@ -79,6 +79,19 @@ fn a_neighbour_that_changes_in_silence_is_found_without_the_daemon(mode: &str) {
         lab.host("home").sysctl(&format!("net/ipv4/neigh/wan/{key}"), value).unwrap();
     }
     let flow = Flow::from(&lab, "client");
+    flow.assert_on(&lab, mode);
+    // Each change of a route makes the fast path look its next hops up again.
+    run(lab.host("remote"), "ip link set eth0 address 02:00:00:00:00:77");
+    let mut metrics = 1..;
+    wait_for("the flow to get out while routes change", || {
+        run(
+            lab.host("home"),
+            &format!("ip route add blackhole 10.99.0.0/16 metric {}", metrics.next().unwrap()),
+        );
+        Ok(flow.gets_out())
+    })
+    .unwrap();
+    flow.recover();
     flow.assert_on(&lab, mode);
     lab.gateway("home").stop().unwrap();
     run(lab.host("remote"), &format!("ip link set eth0 address {NEXT_MAC}"));
