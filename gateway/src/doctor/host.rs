@@ -6,7 +6,7 @@ use super::gateway::Gateway;
 use super::{Check, Finding};
 use crate::config::{Config, can_end_tunnel};
 use crate::datapath;
-use crate::host::{forwarding, kernel, sysctl};
+use crate::host::{forwarding, guard, kernel, sysctl};
 use crate::uplink::{Transport, Uplink};
 
 const INTERFACES: Check = Check("interfaces");
@@ -145,4 +145,14 @@ pub fn forwarding<'a>(gateway: &Gateway, interfaces: impl Iterator<Item = &'a st
         gateway.daemon.remedy()
     );
     check.fault(format!("off: {}", off.join(", ")), advice)
+}
+
+/// The guard also stops what portgate has no part in, such as a container's packets.
+pub fn guard(gateway: &Gateway) -> Option<Finding> {
+    guard::is_closed().ok()?.then(|| {
+        Check("forwarding").fault(
+            "the routing rules of portgate-guard.service discard every forwarded packet until portgate has attached",
+            format!("{}, which lifts them; or run `portgate detach` to forward without it", gateway.daemon.remedy()),
+        )
+    })
 }

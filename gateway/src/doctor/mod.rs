@@ -114,6 +114,7 @@ pub fn examine(file: File, run_dir: &Path, network: &Network) -> Vec<Finding> {
     findings.extend(gateway.uplinks.iter().filter_map(|uplink| routes::address(&gateway, uplink)));
     // Until the first start, forwarding is rightly off.
     findings.extend(gateway.has_started().then(|| host::forwarding(&gateway, config.interfaces())));
+    findings.extend(host::guard(&gateway));
     findings.extend(exemptions::examine(config, network));
     let listed = gateway.list_mappings(Selection::default());
     findings.extend(firewall::examine(&gateway, listed.as_deref().unwrap_or(&gateway.forwards())));

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::gateway::{Gateway, SOME_SERVER, SOME_SERVER6, some_host};
 use super::{Check, Finding};
 use crate::config::OuterSource;
-use crate::host::way::Way;
+use crate::host::ChosenRoute;
 use crate::host::{Link, NeighbourTable, detour};
 use crate::uplink::{Translation, Transport, Uplink};
 
@@ -31,9 +31,11 @@ pub fn examine(gateway: &Gateway, wan_is_sound: bool) -> Vec<Finding> {
 /// Rules may send the gateway's own packets, or one LAN's, elsewhere on purpose. Some must leave by an uplink.
 fn ipv4(gateway: &Gateway, wan_is_sound: bool) -> Option<Finding> {
     let (uplink, server) = (gateway.active(), SOME_SERVER.into());
-    let of_lans = gateway.lans().filter_map(|lan| Way::forwarded(lan.index, some_host(lan)?.into(), server));
-    let exits =
-        Vec::from_iter(Way::to(server).into_iter().chain(of_lans).filter_map(|it| gateway.link_at(it.link)));
+    let of_lans =
+        gateway.lans().filter_map(|lan| ChosenRoute::forwarded(lan.index, some_host(lan)?.into(), server));
+    let exits = Vec::from_iter(
+        ChosenRoute::to(server).into_iter().chain(of_lans).filter_map(|it| gateway.link_at(it.link)),
+    );
     let is_uplink = |link: &&&Link| gateway.uplinks.iter().any(|it| it.ipv4_interface() == link.name);
     let (name, is_b4) = (uplink.interface(), uplink.transport() == Transport::Tunnel);
     let advice = format!("run `ip route replace default via ROUTER dev {name}`, or correct wan.interface");
@@ -69,7 +71,7 @@ fn ipv6(gateway: &Gateway) -> Finding {
     let advice = format!(
         "run `ip -6 route replace default via ROUTER dev {name}`, or have it learnt with `sysctl net.ipv6.conf.{name}.accept_ra=2`"
     );
-    match Way::to(SOME_SERVER6.into()).and_then(|way| gateway.link_at(way.link)) {
+    match ChosenRoute::to(SOME_SERVER6.into()).and_then(|chosen| gateway.link_at(chosen.link)) {
         Some(link) if gateway.uplinks.iter().any(|it| it.interface() == link.name) => {
             CHECK.ok(format!("the IPv6 default route leaves by {}", link.name))
         }
@@ -88,8 +90,8 @@ fn ipv6(gateway: &Gateway) -> Finding {
 fn nat64(gateway: &Gateway) -> Option<Finding> {
     let prefix = gateway.config.nat64.as_ref()?.prefix;
     let detour = gateway.network.link(detour::ROUTED).filter(|link| link.up)?;
-    let way = Way::to(prefix.broadcast().into());
-    Some(match way.filter(|way| way.link == detour.index) {
+    let chosen = ChosenRoute::to(prefix.broadcast().into());
+    Some(match chosen.filter(|chosen| chosen.link == detour.index) {
         Some(_) => CHECK.ok(format!("{prefix} leads to the NAT64")),
         None => CHECK.fault(
             format!("{prefix} is not routed to {}, so the NAT64 gets no packet", detour.name),
@@ -116,8 +118,9 @@ pub fn address(gateway: &Gateway, uplink: &Uplink) -> Option<Finding> {
     }
     // A source that is not on the link, as one on `lo` is, serves the gateway's own packets alone.
     let is_other = |source: &IpAddr| *source != due && link.addresses.iter().any(|net| net.addr() == *source);
-    let by_route =
-        Way::to(SOME_SERVER.into()).filter(|way| way.link == link.index).and_then(|way| way.source);
+    let by_route = ChosenRoute::to(SOME_SERVER.into())
+        .filter(|chosen| chosen.link == link.index)
+        .and_then(|chosen| chosen.source);
     Some(match by_route.filter(is_other).filter(|_| !is_named) {
         Some(other) => ADDRESS.warning(
             format!(

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use super::route::Entry;
 use super::{Link, Network, Route};
 
-/// The most specific ways to one host. Link-local prefixes are on every link alike.
-pub struct Ways<'a> {
+/// The most specific routes to one host. Link-local prefixes are on every link alike.
+pub struct BestRoutes<'a> {
     network: &'a Network,
     host: IpAddr,
     best: Vec<Route>,
@@ -16,7 +16,7 @@ pub struct Ways<'a> {
 
 impl Network {
     /// Asks the kernel for one route.
-    pub fn ways_to(&self, host: IpAddr) -> Ways<'_> {
+    pub fn routes_to(&self, host: IpAddr) -> BestRoutes<'_> {
         let subnets = self.links.iter().flat_map(|link| {
             let route = |&destination| Route { destination, router: None, link: link.index, source: None };
             link.addresses.iter().map(route)
@@ -30,28 +30,28 @@ impl Network {
         );
         let longest = best.iter().map(length).max();
         best.retain(|route| Some(length(route)) == longest);
-        Ways { network: self, host, best, is_connected: longest_subnet == longest }
+        BestRoutes { network: self, host, best, is_connected: longest_subnet == longest }
     }
 
     /// Whether no other link has a more specific way to the host.
     pub fn is_behind(&self, link: u32, host: IpAddr) -> bool {
-        self.ways_to(host).include(link)
+        self.routes_to(host).include(link)
     }
 
     /// Whether the host is on the link itself, and not beyond a router there.
     pub fn is_on_link(&self, link: u32, host: IpAddr) -> bool {
-        let ways = self.ways_to(host);
-        ways.include(link) && ways.best.iter().all(|route| route.router.is_none())
+        let routes = self.routes_to(host);
+        routes.include(link) && routes.best.iter().all(|route| route.router.is_none())
     }
 
     /// Whether the host is behind one of the links that have these names.
     pub fn is_behind_any(&self, names: &[String], host: IpAddr) -> bool {
         let links = names.iter().filter_map(|name| self.link(name));
-        !names.is_empty() && self.ways_to(host).find(links).is_some()
+        !names.is_empty() && self.routes_to(host).find(links).is_some()
     }
 }
 
-impl Ways<'_> {
+impl BestRoutes<'_> {
     pub fn include(&self, link: u32) -> bool {
         self.lead_by(link) || self.have_spare_by(link)
     }

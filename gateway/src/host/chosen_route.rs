@@ -10,7 +10,7 @@ use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use super::netlink::Client;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Way {
+pub struct ChosenRoute {
     pub link: u32,
     /// `None` if the destination is on the link itself.
     pub router: Option<IpAddr>,
@@ -21,19 +21,19 @@ pub struct Way {
 }
 
 /// Each question gives `None` where the kernel has no route, or one that discards the packet.
-impl Way {
-    /// The way of the host's own packet.
+impl ChosenRoute {
+    /// The route of the host's own packet.
     pub fn to(destination: IpAddr) -> Option<Self> {
         ask(destination, None, None)
     }
 
-    /// The way of a packet that has come in by this link. There is none while the link does not forward.
+    /// The route of a packet that has come in by this link. There is none while the link does not forward.
     pub fn forwarded(link: u32, source: IpAddr, destination: IpAddr) -> Option<Self> {
         ask(destination, Some(source), Some(RouteAttribute::Iif(link)))
     }
 }
 
-fn ask(destination: IpAddr, source: Option<IpAddr>, link: Option<RouteAttribute>) -> Option<Way> {
+fn ask(destination: IpAddr, source: Option<IpAddr>, link: Option<RouteAttribute>) -> Option<ChosenRoute> {
     let len = if destination.is_ipv4() { 32 } else { 128 };
     let mut request = RouteMessageBuilder::<IpAddr>::new().destination_prefix(destination, len).ok()?;
     if let Some(source) = source {
@@ -45,17 +45,17 @@ fn ask(destination: IpAddr, source: Option<IpAddr>, link: Option<RouteAttribute>
     let route = pick!(reply, RouteNetlinkMessage::NewRoute).next()?;
     let is_local = route.header.kind == RouteType::Local;
     (is_local || route.header.kind == RouteType::Unicast).then_some(())?;
-    let mut way = Way { link: 0, router: None, source: None, is_local };
+    let mut chosen = ChosenRoute { link: 0, router: None, source: None, is_local };
     for attribute in route.attributes {
         match attribute {
-            RouteAttribute::Oif(link) => way.link = link,
-            RouteAttribute::Gateway(router) => way.router = address(router),
-            RouteAttribute::Via(RouteVia::Inet6(router)) => way.router = Some(router.into()),
-            RouteAttribute::PrefSource(source) => way.source = address(source),
+            RouteAttribute::Oif(link) => chosen.link = link,
+            RouteAttribute::Gateway(router) => chosen.router = address(router),
+            RouteAttribute::Via(RouteVia::Inet6(router)) => chosen.router = Some(router.into()),
+            RouteAttribute::PrefSource(source) => chosen.source = address(source),
             _ => {}
         }
     }
-    Some(way)
+    Some(chosen)
 }
 
 fn address(address: RouteAddress) -> Option<IpAddr> {

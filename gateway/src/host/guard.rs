@@ -19,11 +19,9 @@ const MARKS: [RuleAttribute; 2] =
 /// interface may come up before it has its programs. Returns whether the rule for all interfaces was still there.
 pub fn lift(absent: &[&str]) -> io::Result<bool> {
     let client = Client::new(NETLINK_ROUTE)?;
-    let rules = client.dump(GetRule(RuleMessage::default()))?;
-    let is_guards = |rule: &RuleMessage| MARKS.iter().all(|mark| rule.attributes.contains(mark));
     let mut was_closed = false;
     // The last rule discards packets, and those before it are its exceptions.
-    for rule in pick!(rules, NewRule).filter(is_guards).rev() {
+    for rule in rules(&client)?.into_iter().rev() {
         let interface = pick!(&rule.attributes, RuleAttribute::Iifname).next();
         if rule.header.flags.contains(RuleFlags::Invert) {
             was_closed = true;
@@ -34,6 +32,16 @@ pub fn lift(absent: &[&str]) -> io::Result<bool> {
         client.get(DelRule(rule))?;
     }
     Ok(was_closed)
+}
+
+/// Whether the rule for all interfaces is there.
+pub fn is_closed() -> io::Result<bool> {
+    Ok(rules(&Client::new(NETLINK_ROUTE)?)?.iter().any(|rule| rule.header.flags.contains(RuleFlags::Invert)))
+}
+
+fn rules(client: &Client) -> io::Result<Vec<RuleMessage>> {
+    let is_guards = |rule: &RuleMessage| MARKS.iter().all(|mark| rule.attributes.contains(mark));
+    Ok(pick!(client.dump(GetRule(RuleMessage::default()))?, NewRule).filter(is_guards).collect())
 }
 
 fn only_for(interface: &str, general: &RuleMessage) -> RuleMessage {

@@ -7,7 +7,9 @@ macro_rules! pick {
     };
 }
 
+mod best_routes;
 pub mod bridge;
+mod chosen_route;
 pub mod detour;
 mod ethtool;
 mod fib;
@@ -34,9 +36,8 @@ pub mod tc;
 #[cfg(test)]
 mod tests;
 mod watcher;
-pub mod way;
-mod ways;
 
+pub use chosen_route::ChosenRoute;
 pub use ethtool::{Offload, Offloads, set_offload};
 pub use neighbours::NeighbourTable;
 pub use network::{Link, Network, XdpFeatures};

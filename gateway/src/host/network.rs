@@ -1,6 +1,6 @@
 //! The host's network, as netlink last reported it.
 //!
-//! The routing tables may be huge, so it holds only a few of their routes. [`Network::ways_to`] asks for any other.
+//! The routing tables may be huge, so it holds only a few of their routes. [`Network::routes_to`] asks for any other.
 
 use std::net::{IpAddr, Ipv4Addr};
 

@@ -25,7 +25,7 @@ pub struct Batch {
     pub epoch: Option<Vec<u8>>,
 }
 
-pub enum Way {
+pub enum Method {
     /// The store holds all of it already.
     Nothing,
     /// Every change is a renewal. These are the checksums of the records that they renew.
@@ -75,7 +75,7 @@ impl Batch {
         from: &ReadTransaction,
         log: &RenewalLog,
         timeline: Timeline,
-    ) -> anyhow::Result<Way> {
+    ) -> anyhow::Result<Method> {
         let (mappings, meta) = (from.open_table(MAPPINGS)?, from.open_table(META)?);
         let epoch = meta.get("epoch")?;
         self.epoch.take_if(|new| epoch.is_some_and(|old| old.value() == *new));
@@ -96,15 +96,15 @@ impl Batch {
             self.records.insert(id, new);
         }
         Ok(match renews_only {
-            true if self.records.is_empty() => Way::Nothing,
-            true if log.is_full(mappings.len()?) => Way::Rewrite,
-            true => Way::Log(bases),
-            false if revives_line => Way::Rewrite,
-            false => Way::Database,
+            true if self.records.is_empty() => Method::Nothing,
+            true if log.is_full(mappings.len()?) => Method::Rewrite,
+            true => Method::Log(bases),
+            false if revives_line => Method::Rewrite,
+            false => Method::Database,
         })
     }
 
-    /// `bases` are those of [`Way::Log`].
+    /// `bases` are those of [`Method::Log`].
     pub fn renewals(&self, bases: Vec<u64>) -> Vec<Renewal<'_>> {
         let renewals = self.records.iter().zip(bases);
         renewals.filter_map(|((&id, it), base)| Some(Renewal { id, base, record: it.as_ref()? })).collect()

@@ -21,7 +21,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 
 use anyhow::{Context, anyhow, ensure};
-use batch::{Batch, Way};
+use batch::{Batch, Method};
 pub use clock::Clock;
 use clock::Timeline;
 use folder::{Folder, is_disk_fault};
@@ -141,16 +141,16 @@ impl Store {
         self.require_undisturbed()?;
         let mut batch = Batch::of(writes, self.timeline, clock.now)?;
         let database = self.database.take().context("it is closed")?;
-        let (way, database) = without_panic(|| {
-            let way = batch.reduce(&database.begin_read()?, &self.renewals, self.timeline)?;
-            Ok((way, database))
+        let (method, database) = without_panic(|| {
+            let method = batch.reduce(&database.begin_read()?, &self.renewals, self.timeline)?;
+            Ok((method, database))
         })?;
         self.database = Some(database);
-        match way {
-            Way::Nothing => return Ok(false),
-            Way::Log(bases) => self.append(&batch.renewals(bases), clock)?,
-            Way::Database => self.transact(|store, to| store.apply(to, &batch, clock))?,
-            Way::Rewrite => return Err(RewriteNeeded::Renewals.into()),
+        match method {
+            Method::Nothing => return Ok(false),
+            Method::Log(bases) => self.append(&batch.renewals(bases), clock)?,
+            Method::Database => self.transact(|store, to| store.apply(to, &batch, clock))?,
+            Method::Rewrite => return Err(RewriteNeeded::Renewals.into()),
         }
         Ok(self.require_undisturbed().map(|()| true)?)
     }

@@ -132,10 +132,10 @@ impl Site {
         let (network, uplinks) = (self.web.inputs.network(), self.web.inputs.uplinks());
         let wans = || uplinks.iter().filter_map(Uplink::link);
         let is_inside = |link: &&Link| wans().all(|wan| wan.index != link.index);
-        let ways = network.ways_to(peer);
+        let routes = network.routes_to(peer);
         let is_own = |address| wans().flat_map(|wan| &wan.addresses).any(|own| own.addr() == address);
         let inside =
-            ways.find(wans()).is_none() && ways.find(network.links.iter().filter(is_inside)).is_some();
+            routes.find(wans()).is_none() && routes.find(network.links.iter().filter(is_inside)).is_some();
         wans().next().is_some()
             && !(peer.is_loopback() || inside || is_own(peer) || is_own(self.address.ip()))
     }

@@ -11,8 +11,8 @@ use crate::doctor::firewall::port::hinders_probe;
 use crate::doctor::forwards::span;
 use crate::doctor::gateway::Gateway;
 use crate::doctor::{Check, Finding, Level, host, routes};
+use crate::host::ChosenRoute;
 use crate::host::Link;
-use crate::host::way::Way;
 use crate::net::{Protocol, is_public};
 use crate::uplink::Uplink;
 
@@ -26,7 +26,7 @@ pub struct Route<'a> {
     pub lan: &'a Link,
     /// The host, or its B4.
     destination: IpAddr,
-    way: Way,
+    chosen: ChosenRoute,
 }
 
 /// The error is the finding that ends the trail.
@@ -35,21 +35,21 @@ pub fn route<'a>(gateway: &Gateway<'a>, opening: &Opening) -> Result<Route<'a>, 
     if destination == Ipv4Addr::BROADCAST {
         return Err(HOST.ok("each datagram is broadcast on the LANs, so there is no one host to ask"));
     }
-    let way = Way::to(destination);
-    let exit = way.and_then(|way| gateway.link_at(way.link));
+    let chosen = ChosenRoute::to(destination);
+    let exit = chosen.and_then(|chosen| gateway.link_at(chosen.link));
     // A LAN that is down has taken its routes along.
     let on_subnet = || gateway.lans().find(|lan| lan.addresses.iter().any(|net| net.contains(&destination)));
     let lan = exit.filter(|exit| gateway.lans().any(|lan| lan.index == exit.index));
     let advice = "correct the host's address, or add the interface that leads to it to lan.interfaces";
-    match (way, lan) {
+    match (chosen, lan) {
         _ if let Some(trouble) =
             lan.or_else(on_subnet).and_then(|lan| host::interface(gateway, &lan.name)) =>
         {
             Err(trouble)
         }
-        (Some(way), _) if way.is_local => Err(routes::CHECK
+        (Some(chosen), _) if chosen.is_local => Err(routes::CHECK
             .fault(format!("{destination} is the gateway's own address"), "correct the host's address")),
-        (Some(way), Some(lan)) => Ok(Route { lan, destination, way }),
+        (Some(chosen), Some(lan)) => Ok(Route { lan, destination, chosen }),
         _ => Err(match exit {
             Some(exit) => routes::CHECK.fault(
                 format!("the route to {destination} leaves by {}, which is no LAN", exit.name),
@@ -67,8 +67,8 @@ pub fn examine(
     opening: &Opening,
     route: &Route,
 ) -> Vec<Finding> {
-    let Route { lan, destination, way } = route;
-    let by_router = way.router.map(|router| format!(", through {router}")).unwrap_or_default();
+    let Route { lan, destination, chosen } = route;
+    let by_router = chosen.router.map(|router| format!(", through {router}")).unwrap_or_default();
     let mut findings = vec![routes::CHECK.ok(format!("{destination} is reached by {}{by_router}", lan.name))];
     if let Some(b4) = opening.tunnel {
         findings.extend(host::aftr(gateway));
@@ -82,7 +82,7 @@ pub fn examine(
         return findings;
     }
     let answer = knock(protocol, None, opening.host);
-    let hindrance = || hinders_probe(protocol, way.source, opening.host, &lan.name);
+    let hindrance = || hinders_probe(protocol, chosen.source, opening.host, &lan.name);
     if matches!(answer, Knock::Silent | Knock::NotSent(_) | Knock::Refused)
         && let Some(place) = hindrance()
     {
@@ -101,9 +101,9 @@ pub fn examine(
 }
 
 /// The knock has had the kernel ask for the neighbour.
-fn neighbour(Route { lan, destination, way }: &Route, answer: &Knock) -> Option<Finding> {
+fn neighbour(Route { lan, destination, chosen }: &Route, answer: &Knock) -> Option<Finding> {
     lan.mac?;
-    let (next, name) = (way.router.unwrap_or(*destination), &lan.name);
+    let (next, name) = (chosen.router.unwrap_or(*destination), &lan.name);
     let question = if next.is_ipv4() { "ARP" } else { "Neighbor Solicitations" };
     let verdict = match answer {
         Knock::Answered | Knock::Refused => Some(true),

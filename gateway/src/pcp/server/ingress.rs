@@ -45,16 +45,16 @@ impl<'a> Server<'a> {
     pub(super) fn lan_of(&self, client: SocketAddr) -> Option<&'a Link> {
         match client {
             SocketAddr::V6(v6) if v6.scope_id() != 0 => self.lans().find(|lan| lan.index == v6.scope_id()),
-            _ => self.network.ways_to(client.ip()).find(self.lans()),
+            _ => self.network.routes_to(client.ip()).find(self.lans()),
         }
     }
 
     /// Whether the address is that of one host on the inside: never on the WAN side, nor a whole subnet's.
     pub(super) fn is_inside(&self, host: IpAddr) -> bool {
-        let ways = self.network.ways_to(host);
+        let routes = self.network.routes_to(host);
         let is_broadcast = |net: &IpNet| host.is_ipv4() && net.prefix_len() < 31 && net.broadcast() == host;
-        ways.find(self.lans().filter(|lan| !lan.addresses.iter().any(is_broadcast))).is_some()
-            && ways.find(self.config.wans().filter_map(|wan| self.network.link(&wan.interface))).is_none()
+        routes.find(self.lans().filter(|lan| !lan.addresses.iter().any(is_broadcast))).is_some()
+            && routes.find(self.config.wans().filter_map(|wan| self.network.link(&wan.interface))).is_none()
     }
 }
 

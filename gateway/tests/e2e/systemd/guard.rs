@@ -47,6 +47,7 @@ fn nothing_is_forwarded_until_portgate_has_attached_however_often_it_fails() {
     home.start().unwrap_err();
     assert_stays_inside(&lab, CLIENT, REMOTE);
     assert_stays_inside(&lab, CLIENT6, REMOTE6);
+    assert_contains(&crate::listings::run(home, "doctor").stdout, &["portgate-guard.service discard"]);
     // The administrator can still log in to mend it.
     for own in [IpAddr::from(HOME_LAN), HOME_LAN6.into()] {
         let _server = host.listen((own, 22)).unwrap();
