@@ -18,8 +18,17 @@ use crate::architecture::Architecture;
 use crate::{program, system, test};
 
 /// The Debian packages that run the guest, and whose programs run in it. pppd needs libpcap.
-const PACKAGES: &[&str] =
-    &["bpftool", "ethtool", "iproute2", "kmod", "libpcap0.8", "natpmpc", "nftables", "qemu-system-x86"];
+const PACKAGES: &[&str] = &[
+    "bpftool",
+    "ethtool",
+    "iproute2",
+    "kmod",
+    "libpcap0.8",
+    "natpmpc",
+    "nftables",
+    "qemu-system-x86",
+    "tcpdump",
+];
 /// To install these would change how the machine boots, or bring hooks for its own interfaces.
 const UNPACKED: &[&str] = &["busybox-static", "ppp"];
 

@@ -3,6 +3,7 @@
 //!
 //! `cargo xtask test --kernel` runs these tests in a virtual machine.
 
+mod capture;
 mod doctor;
 mod dslite;
 mod edge;
