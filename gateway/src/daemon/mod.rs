@@ -8,7 +8,8 @@
 //! 2. **[`services`]** own the sockets: PCP, UPnP, the relay to the next NAT, STUN, the softwire, the status page,
 //!    the control socket and the port log. The protocols' logic lives outside the daemon, and does no I/O. A
 //!    service feeds that logic with packets and the time, and sends what it returns. Beside the services,
-//!    [`system`] looks after the process and the host: privileges, locks, IP forwarding and systemd.
+//!    [`system`] looks after the process and the host: privileges, locks, IP forwarding, the nftables
+//!    ruleset and systemd.
 //! 3. **[`core`]** has the handles that services are given: on the table, the data path, the watched inputs,
 //!    telemetry and the status. It also has the store writer, and the sockets and the fair queue that several
 //!    services use. Each service is handed only the handles that it uses.
@@ -32,7 +33,7 @@ use self::core::store_writer;
 use self::gateway::Gateway;
 use self::network::Follower;
 use self::system::preflight::{self, Exclusive};
-use self::system::{forwarding, heap, privileges, systemd};
+use self::system::{forwarding, heap, privileges, ruleset, systemd};
 use crate::admin::Reloads;
 use crate::config::Config;
 use crate::datapath::{self, Datapath};
@@ -106,7 +107,7 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
         spawn_local(store_writer::run(gateway.table.clone(), store, clock, store_error, stopping));
     spawn_local(gateway.datapath.clone().sweep());
     spawn_local(gateway.datapath.clone().attend());
-    spawn_local(gateway.datapath.clone().follow_ruleset());
+    spawn_local(ruleset::follow(gateway.datapath.clone()));
     spawn_local(systemd::feed_watchdog());
     spawn_local(heap::trim());
     tracing::info!("serving");

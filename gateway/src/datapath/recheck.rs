@@ -3,6 +3,7 @@
 use std::io;
 
 use anyhow::Result;
+use gateway_common::Tick;
 use gateway_common::settings::Settings;
 
 use super::Datapath;
@@ -15,9 +16,19 @@ use crate::host::sysctl;
 const BE_LIBERAL: &str = "net/netfilter/nf_conntrack_tcp_be_liberal";
 
 impl Datapath {
+    /// Whether the offloaded flows have yet to pass this generation of the nftables ruleset.
+    pub fn is_new_ruleset(&self, generation: u32) -> bool {
+        self.settings.ruleset != generation
+    }
+
+    /// A number that changes with each recheck.
+    pub fn last_recheck(&self) -> Tick {
+        self.settings.rechecked_at
+    }
+
     /// Begins a recheck, unless the offloaded flows have passed this generation of the nftables ruleset.
     pub fn follow_ruleset(&mut self, generation: u32) -> Result<()> {
-        if self.settings.ruleset == generation {
+        if !self.is_new_ruleset(generation) {
             return Ok(());
         }
         // A gateway that has yet to pass a packet has nothing to take back.

@@ -10,6 +10,7 @@ macro_rules! pick {
 mod best_routes;
 pub mod bridge;
 mod chosen_route;
+pub mod conntrack;
 pub mod detour;
 mod ethtool;
 mod fib;

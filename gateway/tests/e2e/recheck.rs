@@ -1,6 +1,7 @@
 //! A new nftables rule binds the flows that a fast path carries already.
 
-use std::net::{IpAddr, SocketAddr, TcpStream};
+use std::io::{Read, Write};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, TcpStream, UdpSocket};
 
 use gateway::lab::{CLIENT, Lab, PUBLIC, REMOTE, REMOTE6, Topology, embedded, exchange, wait_for};
 
@@ -72,6 +73,15 @@ fn a_new_rule_stops_a_visitor_and_nobody_else(mode: &str) {
     flow.assert_on(&lab, mode);
 }
 
+/// A stream of UDP from `remote` to `client`, which has asked for it: both sockets, and the client's public endpoint.
+fn sockets(lab: &Lab, server: IpAddr, port: u16) -> (UdpSocket, UdpSocket, SocketAddr) {
+    let [inside, outside] =
+        ["client", "remote"].map(|host| lab.host(host).udp((Ipv6Addr::UNSPECIFIED, port)).unwrap());
+    let public = deliver(&inside, (server, port), &outside);
+    (0..5).for_each(|_| _ = deliver(&outside, public, &inside));
+    (inside, outside, public)
+}
+
 /// This firewall has no rule for portgate's mark, so only conntrack lets the bystander's segments through.
 #[test]
 fn a_new_rule_binds_every_kind_of_flow_and_stalls_no_other() {
@@ -91,13 +101,19 @@ fn a_new_rule_binds_every_kind_of_flow_and_stalls_no_other() {
         let is_liberal = || lab.host(gateway).read(LIBERAL).unwrap().trim() == "1";
         assert!(!is_liberal(), "conntrack is changed before any rule is");
         for (server, port) in servers.into_iter().zip((7000..).step_by(3)) {
-            let [up, down, bystander] = [port, port + 1, port + 2]
+            let [up, down, mut bystander] = [port, port + 1, port + 2]
                 .map(|port| connect_busy(&lab, ("client", SocketAddr::new(server, port)), ("remote", port)));
             [&up, &down, &bystander].into_iter().for_each(|it| await_fast(&lab, gateway, it));
+            let flow = sockets(&lab, server, port);
+            // conntrack forgets the flows, as it does in time, and the first packets after the change come from outside.
+            run(lab.host(gateway), "conntrack --flush");
             let insert = "insert rule inet plain through tcp";
             nft(&lab, gateway, &format!("{insert} dport {port} drop; {insert} sport {} drop", port + 1));
             await_stop(&up.0, &up.1);
             await_stop(&down.1, &down.0);
+            deliver(&flow.1, flow.2, &flow.0);
+            bystander.1.write_all(b"x").unwrap();
+            bystander.0.read_exact(&mut [0]).unwrap();
             await_fast(&lab, gateway, &bystander);
         }
         assert!(is_liberal());

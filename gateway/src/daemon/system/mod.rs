@@ -5,4 +5,5 @@ mod forwarding6;
 pub mod heap;
 pub mod preflight;
 pub mod privileges;
+pub mod ruleset;
 pub mod systemd;

@@ -63,7 +63,7 @@ fn lock(dir: &Path, key: &str) -> anyhow::Result<File> {
     match file.try_lock() {
         Ok(()) => Ok(file),
         Err(TryLockError::WouldBlock) => bail!(
-            "another portgate is already running with the {key} {}; stop it first, or give a second gateway \
+            "another portgate is already running with the {key} {}; stop that daemon first. A second gateway needs \
              its own state_dir, run_dir and pin_dir",
             dir.display()
         ),
