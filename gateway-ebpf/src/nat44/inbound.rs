@@ -12,7 +12,7 @@ use crate::base::verdict::Stop;
 use crate::net::ipv4::{End, Headers};
 use crate::net::packet::{Packet, Parsed};
 use crate::net::rewrite::set_endpoint;
-use crate::state::uplink;
+use crate::state::{uplink, usage};
 
 /// A packet that belongs to no mapping is left as it is, for the gateway itself.
 #[inline(always)]
@@ -27,6 +27,9 @@ pub fn translate(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), Stop>
     // No mapping took the packet, and the host lacks its address, so the kernel would route it back to the WAN.
     if to == headers.ip.destination && !uplink::is_own(cx, to) {
         return Err(DropReason::Filtered.into());
+    }
+    if headers.ip.fragment_offset() != 0 && to != headers.ip.destination {
+        usage::count_fragment(to, Direction::INBOUND, headers.ip.total_len().into());
     }
     if to == Address::BROADCAST { Err(broadcast::to_lans(skb, headers.start())) } else { Ok(()) }
 }

@@ -19,6 +19,7 @@ use crate::state::pool::allotment;
 use crate::state::removal::{self, Ground};
 use crate::state::source;
 use crate::state::uplink::{self, Uplink};
+use crate::state::usage;
 
 /// `own` says that the gateway itself sent the packet.
 #[inline(always)]
@@ -150,6 +151,7 @@ global_fn!(
         }
         fragment::check(headers)?;
         cx.count(Counter::TranslatedByTc, 1);
+        usage::count_fragment(headers.ip.source, Direction::OUTBOUND, headers.ip.total_len().into());
         set_address(skb, headers, End::Source, external.address)
     }
 );

@@ -65,6 +65,24 @@ global_fn!(
 );
 
 global_fn!(
+    /// Counts a fragment of the NAT's that is not its datagram's first, and so shows no session.
+    pub fn count_fragment(host: Address, direction: Direction, len: u32) {
+        if let Some(usage) = entry(&identity(&host), true) {
+            add_traffic(usage.traffic.of(direction), 1, len.into());
+        }
+    }
+);
+
+global_fn!(
+    /// The same for the IPv6 firewall.
+    pub fn count_fragment6(host: &Address6, direction: Direction, len: u32) {
+        if let Some(usage) = entry(&Identity::ipv6_host(*host), true) {
+            add_traffic(usage.traffic.of(direction), 1, len.into());
+        }
+    }
+);
+
+global_fn!(
     /// Counts an IPv6 packet that is routed while the IPv6 firewall is off.
     pub fn count_ipv6(host: &Address6, direction: Direction, segments: u32, len: u32) {
         count(&Identity::ipv6_host(*host), direction, segments, len);

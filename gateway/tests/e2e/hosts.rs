@@ -78,6 +78,21 @@ fn totals_are_exact_in_each_family_and_outlast_their_sessions(mode: &str) {
     text(home, "sessions delete --all");
     home.restart().unwrap();
     assert_totals(0);
+
+    for (server, host) in [(IpAddr::from(REMOTE), CLIENT.to_string()), (REMOTE6.into(), CLIENT6.to_string())]
+    {
+        let (inside, outside) = talk(&lab, "client", server, 0);
+        inside.send_to(&[0; 30_000], (server, outside.local_addr().unwrap().port())).unwrap();
+        outside.send_to(&[0; 30_000], outside.recv_from(&mut [0; 30_000]).unwrap().1).unwrap();
+        inside.recv(&mut [0; 30_000]).unwrap();
+        let counted = list(home, &format!("hosts --host {host}")).remove(0);
+        for field in ["bytes_sent", "bytes_received"] {
+            assert!(
+                (30_000..34_000).contains(&counted[field].as_u64().unwrap()),
+                "with fragments: {counted}"
+            );
+        }
+    }
 }
 
 fn both_ends_of_a_tunnel_count_their_hosts(mode: &str) {

@@ -22,6 +22,7 @@ use crate::net::mangling;
 use crate::net::trace::{self, Decision, Outcome};
 use crate::state::connection::{self, GRACE, Standing};
 use crate::state::uplink::Uplink;
+use crate::state::usage;
 
 /// A packet, as far as it could be read.
 #[derive(Default, FromBytes, IntoBytes)]
@@ -49,6 +50,12 @@ impl Case {
         packet::read(skb, &self.headers, direction, &mut self.packet)
     }
 
+    /// From the IP header on.
+    #[inline(always)]
+    fn len(&self) -> u32 {
+        IPV6_LEN as u32 + u32::from(self.headers.ip.payload_len())
+    }
+
     #[inline(always)]
     fn session(&self) -> Option<&'static Session> {
         if self.packet.is_of_flow() { SESSIONS.get(&self.packet.tuple) } else { None }
@@ -66,8 +73,7 @@ global_fn!(
     /// Hands `standing` back, so that the caller need not keep it on its stack.
     fn count_if_live(skb: &Skb, case: &Case, direction: Direction, standing: Standing) -> Standing {
         if standing == Standing::Live {
-            let len = IPV6_LEN as u32 + u32::from(case.headers.ip.payload_len());
-            annex::count(&{ case.packet.tuple }, direction, skb.segments() as u32, len);
+            annex::count(&{ case.packet.tuple }, direction, skb.segments() as u32, case.len());
         }
         standing
     }
@@ -95,6 +101,7 @@ fn receive(cx: &Context, skb: &Skb, Docket { case, terms }: &mut Docket) -> Resu
         perimeter::check(cx, skb, &case.headers.ip, Direction::INBOUND)?;
         if case.packet.kind == Kind::LATER_FRAGMENT {
             fragment::follow(cx, skb, &case.headers)?;
+            usage::count_fragment6(&case.headers.ip.destination, Direction::INBOUND, case.len());
         } else if !plain && fragment::release(cx, skb, &case.headers) {
             return Err(Stop::Taken);
         } else {
@@ -177,6 +184,9 @@ fn send(cx: &Context, skb: &Skb, Docket { case, terms }: &mut Docket) -> Result<
         }
         read?;
         perimeter::check(cx, skb, &case.headers.ip, Direction::OUTBOUND)?;
+        if case.packet.kind == Kind::LATER_FRAGMENT {
+            usage::count_fragment6(&case.headers.ip.source, Direction::OUTBOUND, case.len());
+        }
         let asks = matches!(case.packet.kind, Kind::TRANSPORT | Kind::ECHO_REQUEST);
         if asks && connection::may_begin(case.packet.segment).is_ok() {
             // A server repeats its answers to a flood after their sessions have given way.
