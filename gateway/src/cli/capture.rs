@@ -9,23 +9,23 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{self, ExitCode};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fs, thread};
 
 use anyhow::Context;
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{SigSet, Signal};
 
 use super::selection::SessionFilters;
 use super::{ConfigFile, output, refuse};
 use crate::admin::{CaptureTerms, Pages, Query};
+use crate::wire::pcapng;
 
 /// libpcap's own bound, which every packet fits.
 const WHOLE_PACKET: u32 = 262_144;
 /// After Ctrl-C, a reader that takes nothing for so long is given up.
-const PATIENCE: Duration = Duration::from_secs(2);
-/// A write of this much returns as soon as a reader has taken anything.
-const PIECE: usize = 1 << 16;
+const PATIENCE_MS: u16 = 2000;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -42,19 +42,47 @@ pub struct Args {
     snap_length: u32,
 }
 
-/// What the thread that waits for signals knows of the capture.
-#[derive(Default)]
-struct Progress {
-    packets: AtomicU64,
-    lost: AtomicU64,
-    /// It rises before each write and after it, so it is odd while one waits for the reader.
-    writes: AtomicU64,
+/// Where the file goes.
+struct Sink {
+    file: fs::File,
+    is_interrupted: Arc<AtomicBool>,
+    /// The packets that it has taken.
+    packets: u64,
+    /// Set once Ctrl-C has found the reader stuck. Nothing more is written then.
+    is_given_up: bool,
 }
 
-impl Progress {
-    fn report(&self) {
-        let packets = output::counted(self.packets.load(Relaxed), "packet");
-        eprintln!("portgate: {packets} captured, {} lost", self.lost.load(Relaxed));
+impl Sink {
+    fn write(&mut self, part: &[u8]) -> io::Result<()> {
+        if self.file.metadata()?.is_file() {
+            self.file.write_all(part)?;
+            self.packets += pcapng::blocks(part).filter(|&(_, is_packet)| is_packet).count() as u64;
+            return Ok(());
+        }
+        for (block, is_packet) in pcapng::blocks(part) {
+            // A pipe that is ready takes this much without a wait.
+            for piece in block.chunks(libc::PIPE_BUF) {
+                if !self.await_reader()? {
+                    return Ok(());
+                }
+                self.file.write_all(piece)?;
+            }
+            self.packets += u64::from(is_packet);
+        }
+        Ok(())
+    }
+
+    fn await_reader(&mut self) -> io::Result<bool> {
+        while !self.is_given_up {
+            let was_interrupted = self.is_interrupted.load(Relaxed);
+            match poll(&mut [PollFd::new(self.file.as_fd(), PollFlags::POLLOUT)], PATIENCE_MS) {
+                Ok(0) => self.is_given_up = was_interrupted,
+                Ok(_) => return Ok(true),
+                Err(Errno::EINTR) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(false)
     }
 }
 
@@ -67,42 +95,38 @@ pub fn run(file: &ConfigFile, args: Args) -> anyhow::Result<ExitCode> {
     }
     // An existing file is emptied only once the capture has begun.
     let (is_new, name) = (!is_piped && !args.write.exists(), args.write.display());
-    let mut sink = open(&args.write, is_piped).with_context(|| format!("cannot write {name}"))?;
+    let target = open(&args.write, is_piped).with_context(|| format!("cannot write {name}"))?;
     let snap_len = if args.snap_length == 0 { WHOLE_PACKET } else { args.snap_length.min(WHOLE_PACKET) };
     let terms = CaptureTerms { selection: args.filters.selection(), snap_len, count: args.count };
     let begin = || -> anyhow::Result<_> {
         let mut pages = Pages::ask(&file.run_dir()?, &Query::Capture(terms))?;
-        let progress = Arc::new(Progress::default());
-        end_on_signal(pages.socket()?, progress.clone())?;
-        Ok((pages.next_part()?, pages, progress))
+        let is_interrupted = end_on_signal(pages.socket()?)?;
+        Ok((pages.next_part()?, pages, is_interrupted))
     };
-    let (mut part, mut pages, progress) = begin().inspect_err(|_| {
+    let (mut part, mut pages, is_interrupted) = begin().inspect_err(|_| {
         if is_new {
             let _ = fs::remove_file(&args.write);
         }
     })?;
-    if !is_piped && sink.metadata()?.is_file() {
-        sink.set_len(0)?;
+    if !is_piped && target.metadata()?.is_file() {
+        target.set_len(0)?;
     }
     eprintln!("portgate: capturing until Ctrl-C");
+    let (mut sink, mut lost) = (Sink { file: target, is_interrupted, packets: 0, is_given_up: false }, 0);
     let mut copy = || -> anyhow::Result<()> {
         while let Some((counts, bytes)) = part.take() {
-            progress.packets.store(counts.packets, Relaxed);
-            progress.lost.store(counts.lost, Relaxed);
-            for piece in bytes.chunks(PIECE) {
-                progress.writes.fetch_add(1, Relaxed);
-                match sink.write_all(piece) {
-                    Err(error) if error.kind() == ErrorKind::BrokenPipe => return Ok(()),
-                    written => written.with_context(|| format!("cannot write {name}"))?,
-                }
-                progress.writes.fetch_add(1, Relaxed);
+            match sink.write(&bytes) {
+                // The reader has seen enough, as `head` has.
+                Err(error) if error.kind() == ErrorKind::BrokenPipe => return Ok(()),
+                written => written.with_context(|| format!("cannot write {name}"))?,
             }
+            lost = counts.lost + counts.packets.saturating_sub(sink.packets);
             part = pages.next_part()?;
         }
         Ok(())
     };
     let copied = copy();
-    progress.report();
+    eprintln!("portgate: {} captured, {lost} lost", output::counted(sink.packets, "packet"));
     copied.map(|()| ExitCode::SUCCESS)
 }
 
@@ -114,24 +138,18 @@ fn open(path: &Path, is_piped: bool) -> io::Result<fs::File> {
     OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)
 }
 
-/// On Ctrl-C or SIGTERM, has the daemon send the rest of the file and its end.
-fn end_on_signal(socket: UnixStream, progress: Arc<Progress>) -> anyhow::Result<()> {
-    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+/// On Ctrl-C or SIGTERM, sets the flag and has the daemon send the rest of the file. A second signal ends the program.
+fn end_on_signal(socket: UnixStream) -> anyhow::Result<Arc<AtomicBool>> {
+    let (signals, is_interrupted) =
+        (SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]), Arc::<AtomicBool>::default());
     signals.thread_block()?;
-    let wait = move || {
+    let flag = is_interrupted.clone();
+    thread::Builder::new().spawn(move || {
         let _ = signals.wait();
+        flag.store(true, Relaxed);
         let _ = socket.shutdown(Shutdown::Write);
-        // A second signal ends the program at once.
-        let _ = signals.thread_unblock();
-        loop {
-            let writes = progress.writes.load(Relaxed);
-            thread::sleep(PATIENCE);
-            if !writes.is_multiple_of(2) && progress.writes.load(Relaxed) == writes {
-                progress.report();
-                eprintln!("portgate: the reader has not taken them all");
-                process::exit(1);
-            }
-        }
-    };
-    Ok(thread::Builder::new().spawn(wait).map(drop)?)
+        let _ = signals.wait();
+        process::exit(1);
+    })?;
+    Ok(is_interrupted)
 }

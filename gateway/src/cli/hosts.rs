@@ -14,6 +14,9 @@ use crate::config::parse_prefix;
 
 /// Moves the cursor to the top, and clears the screen.
 const CLEAR: &str = "\x1b[H\x1b[J";
+/// Between these two, the terminal cuts a line that is too long.
+const NO_WRAP: &str = "\x1b[?7l";
+const WRAP: &str = "\x1b[?7h";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -56,7 +59,7 @@ pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<()> {
             output::line(serde_json::to_string(&rows)?)?;
         } else {
             let text = table::render(rows);
-            output::text(&if redraws { format!("{CLEAR}{text}") } else { text + "\n" })?;
+            output::text(&if redraws { format!("{CLEAR}{NO_WRAP}{text}{WRAP}") } else { text + "\n" })?;
         }
         thread::sleep(Duration::from_secs(seconds).saturating_sub(began.elapsed()));
     }

@@ -196,10 +196,14 @@ impl Datapath {
     }
 
     fn behind_nat64(&self, remote: SocketAddr) -> SocketAddr {
-        let IpAddr::V6(address) = remote.ip() else { return remote };
-        let prefix = self.features.any(Features::NAT64).then(|| self.maps.nat64.get(&0).ok()).flatten();
-        let prefix = prefix.filter(|prefix| prefix.contains(&address.into()));
-        prefix.map_or(remote, |it| (Ipv4Addr::from(it.extract(&address.into())), remote.port()).into())
+        self.embedded_in(remote.ip()).map_or(remote, |address| (address, remote.port()).into())
+    }
+
+    /// The IPv4 address that an address in NAT64's prefix stands for.
+    pub fn embedded_in(&self, address: IpAddr) -> Option<Ipv4Addr> {
+        let IpAddr::V6(address) = address else { return None };
+        let prefix = self.features.any(Features::NAT64).then(|| self.maps.nat64.get(&0).ok())??;
+        prefix.contains(&address.into()).then(|| prefix.extract(&address.into()).into())
     }
 
     fn key_of(

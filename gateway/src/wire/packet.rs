@@ -29,7 +29,8 @@ pub struct Packet {
     pub headers: Headers,
     /// Those of the packet that an ICMP error is about.
     pub quoted: Option<Headers>,
-    pub fragment_of: Option<Datagram>,
+    /// The outermost datagram that it is a fragment of, and that inside its tunnel.
+    pub fragment_of: [Option<Datagram>; 2],
 }
 
 impl Packet {
@@ -53,7 +54,7 @@ impl Packet {
             (IpAddr::V6(from), IpAddr::V6(to), Some((inner, payload))) => {
                 let headers = Headers { tunnel: Some((from, to)), ..inner.headers };
                 (
-                    Self { headers, quoted: None, fragment_of: outer.fragment_of.or(inner.fragment_of) },
+                    Self { headers, quoted: None, fragment_of: [outer.fragment_of[0], inner.fragment_of[0]] },
                     payload,
                 )
             }
@@ -86,7 +87,7 @@ impl Packet {
             tunnel: None,
         };
         let fragment_of = fragment.map(|(identification, _)| Datagram(source, destination, identification));
-        Some((Self { headers, quoted: None, fragment_of }, payload))
+        Some((Self { headers, quoted: None, fragment_of: [fragment_of, None] }, payload))
     }
 }
 

@@ -6,13 +6,14 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
-use pcap_file::DataLink;
+use pcap_file::pcapng::blocks::ENHANCED_PACKET_BLOCK;
 use pcap_file::pcapng::blocks::enhanced_packet::{EnhancedPacketBlock, EnhancedPacketOption};
 use pcap_file::pcapng::blocks::interface_description::{
     InterfaceDescriptionBlock, InterfaceDescriptionOption,
 };
 use pcap_file::pcapng::blocks::interface_statistics::{InterfaceStatisticsBlock, InterfaceStatisticsOption};
 use pcap_file::pcapng::{PcapNgWriteError, PcapNgWriter};
+use pcap_file::{DataLink, Endianness};
 
 const MACS_LEN: usize = 12;
 const ETHERNET_LEN: usize = 14;
@@ -40,7 +41,11 @@ pub struct Writer {
 
 impl Writer {
     pub fn new(snap_len: u32) -> Result<Self, PcapNgWriteError> {
-        Ok(Self { blocks: PcapNgWriter::new(Vec::new())?, interfaces: HashMap::new(), snap_len })
+        Ok(Self {
+            blocks: PcapNgWriter::with_endianness(Vec::new(), Endianness::native())?,
+            interfaces: HashMap::new(),
+            snap_len,
+        })
     }
 
     /// Describes the interface, unless that has been done, and returns its number in the file.
@@ -108,4 +113,15 @@ impl Writer {
 
 fn since_1970(time: SystemTime) -> Duration {
     time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
+}
+
+/// Each block of what a [`Writer`] on this machine has written, and whether it is a packet.
+pub fn blocks(mut bytes: &[u8]) -> impl Iterator<Item = (&[u8], bool)> {
+    std::iter::from_fn(move || {
+        let word = |at: usize| Some(u32::from_ne_bytes(*bytes.get(at..)?.first_chunk()?));
+        let (is_packet, len) = (word(0)? == ENHANCED_PACKET_BLOCK, word(4).filter(|&len| len != 0)?);
+        let block;
+        (block, bytes) = bytes.split_at_checked(len as usize)?;
+        Some((block, is_packet))
+    })
 }

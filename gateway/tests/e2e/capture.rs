@@ -158,6 +158,24 @@ fn a_host_is_followed_through_a_tunnel(mode: &str) {
         format!("lan 4 {REMOTE}"),
     ];
     assert_rounds(&at_aftr, &round, 10);
+
+    // This datagram is fragmented both inside the tunnel and outside it. On the WAN its last fragment may come first.
+    let captures =
+        ["--port 4002", "--protocol udp,4"].map(|filter| Capture::start(lab.gateway("carrier"), filter));
+    let (inside, outside) = sockets(&lab, "client", (CLIENT, 4002), 7002);
+    inside.send_to(&[0; 3000], (REMOTE, 7002)).unwrap();
+    wait_for("the datagram", || {
+        outside.set_read_timeout(Some(SILENCE))?;
+        Ok(outside.recv(&mut [0; 3000]).is_ok() || inside.send_to(&[0; 3000], (REMOTE, 7002)).is_err())
+    })
+    .unwrap();
+    let [by_port, all] = captures.map(|it| it.finish(&["frame.interface_name", "ip.id", "ip.frag_offset"]));
+    let of_ipv4 = |packets: Vec<String>| {
+        packets.into_iter().filter(|it| it.starts_with("lan 0x") && !it.ends_with(" 0")).count()
+    };
+    let later_fragments = of_ipv4(all);
+    assert!(later_fragments >= 2);
+    assert_eq!(of_ipv4(by_port), later_fragments);
 }
 
 fn a_host_is_followed_into_the_other_family(mode: &str) {
@@ -216,6 +234,12 @@ fn a_slow_reader_loses_packets_and_the_flow_none() {
     let lab = start(Topology::home());
     let (home, file) = (lab.gateway("home"), NamedTempFile::new().unwrap());
     let mut slow = Capture::spawn(home, "--protocol udp --port 7000 -w -", Stdio::piped(), file);
+    let mut stuck = Capture::spawn(
+        home,
+        "--protocol udp --port 7000 -w -",
+        Stdio::piped(),
+        NamedTempFile::new().unwrap(),
+    );
     let (inside, outside) = sockets(&lab, "client", (CLIENT, 4000), 7000);
     let send = |rounds| {
         for _ in 0..rounds {
@@ -237,6 +261,12 @@ fn a_slow_reader_loses_packets_and_the_flow_none() {
     reader.join().unwrap();
     assert!(lost > 0 && captured + lost == 4 * ROUNDS, "{captured} captured, {lost} lost");
     assert_eq!(decode(slow.file.path(), &["udp.dstport"]), vec!["7000"; captured]);
+
+    // What a reader has not taken some seconds after Ctrl-C is lost too.
+    stuck.process.signal(Signal::SIGINT).unwrap();
+    let [captured, lost] = stuck.counts();
+    std::io::copy(stuck.process.child().stdout.as_mut().unwrap(), &mut stuck.file.reopen().unwrap()).unwrap();
+    assert_eq!((decode(stuck.file.path(), &["udp.dstport"]).len(), captured + lost), (captured, 4 * ROUNDS));
 }
 
 #[test]

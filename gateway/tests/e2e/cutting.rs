@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpStream};
 use std::thread::sleep;
 use std::time::Duration;
 
-use gateway::lab::{CLIENT, CLIENT6, Gateway, PUBLIC, REMOTE, REMOTE6, Topology, embedded, exchange};
+use gateway::lab::{CLIENT, Gateway, PUBLIC, REMOTE, REMOTE6, Topology, embedded, exchange};
 use serde_json::{Value, json};
 
 use crate::listings::{run, text};
@@ -75,7 +75,11 @@ fn only_what_is_named_is_cut_in_every_table() {
     assert_eq!(delete(home, &format!("--host {REMOTE6}"))["deleted"], 1);
     assert_cut(&ipv6);
     exchange(&nat64.0, &nat64.1, 1 << 16).unwrap();
-    assert_eq!(delete(home, &format!("--host {CLIENT6}"))["deleted"], 1);
+    assert_eq!(
+        delete(home, &format!("--host {} --port {}", embedded(REMOTE), nat64.0.local_addr().unwrap().port()))
+            ["deleted"],
+        1
+    );
     assert_cut(&nat64);
     exchange(&ipv4.0, &ipv4.1, 1 << 16).unwrap();
 

@@ -14,6 +14,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
+use ipnet::IpNet;
 use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
@@ -108,15 +109,19 @@ impl Control {
             }
             Ok(Query::Status) => encode(self.status.read()),
             Ok(Query::ListMappings(selection)) => encode(self.list_mappings(&selection, &mut stream).await),
-            Ok(Query::ListSessions(selection)) => encode(self.list_sessions(selection, &mut stream).await),
-            Ok(Query::Monitor(selection)) => encode(self.monitor(selection, &mut stream).await),
+            Ok(Query::ListSessions(selection)) => {
+                encode(self.list_sessions(self.in_both_families(selection), &mut stream).await)
+            }
+            Ok(Query::Monitor(selection)) => {
+                encode(self.monitor(self.in_both_families(selection), &mut stream).await)
+            }
             Ok(Query::ListHosts { hosts, order, most }) => {
                 let selection = Selection { hosts, ..Selection::default() };
                 encode(self.list_hosts(&selection, order, most, &mut stream).await)
             }
             Ok(Query::Capture(terms)) => encode(self.capture(terms, &mut stream).await),
             Ok(Query::DeleteSessions(selection)) => {
-                encode(self.cutter.delete(&selection).await.map_err(Into::into))
+                encode(self.cutter.delete(&self.in_both_families(selection)).await.map_err(Into::into))
             }
             Ok(Query::Reload) => encode(self.reload().await),
             Ok(Query::AddMapping(new)) => encode(self.editor.add(new).await),
@@ -131,6 +136,15 @@ impl Control {
             Err(_) => encode::<()>(Err(anyhow!("the running daemon does not know this command; restart it"))),
         };
         stream.write_all(&reply?).await
+    }
+
+    /// A NAT64 host knows its peer by an IPv6 address, and the session has the IPv4 one.
+    fn in_both_families(&self, mut selection: Selection) -> Selection {
+        let single = selection.hosts.iter().filter(|net| net.prefix_len() == net.max_prefix_len());
+        let embedded =
+            Vec::from_iter(single.filter_map(|net| self.datapath.with(|it| it.embedded_in(net.addr()))));
+        selection.hosts.extend(embedded.into_iter().map(|address| IpNet::from(IpAddr::V4(address))));
+        selection
     }
 
     async fn reload(&self) -> anyhow::Result<Reloaded> {
@@ -185,7 +199,12 @@ impl Control {
 
     /// Ends when the reader shuts its side of the socket. It then still gets what has passed until that moment.
     async fn capture(&self, terms: CaptureTerms, stream: &mut UnixStream) -> anyhow::Result<()> {
-        let (reader, mut ignored) = (self.capturer.begin(terms).await?, [0]);
+        let (reader, mut ignored) = (
+            self.capturer
+                .begin(CaptureTerms { selection: self.in_both_families(terms.selection), ..terms })
+                .await?,
+            [0],
+        );
         while !reader.is_complete() {
             send_part(stream, reader.take()).await?;
             tokio::select! {

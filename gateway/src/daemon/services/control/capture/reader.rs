@@ -77,13 +77,13 @@ impl Reader {
         }
         let Some(packet) = Packet::read(captured.split().1) else { return false };
         let datagrams = &mut self.state.borrow_mut().datagrams;
-        if packet.fragment_of.is_some_and(|it| datagrams.contains(&it)) {
-            return true;
-        }
-        let is_selected = flows.is_selected(&packet, captured.tap, &self.terms.selection);
-        if let Some(datagram) = packet.fragment_of.filter(|_| is_selected) {
-            datagrams.truncate(MAX_DATAGRAMS - 1);
-            datagrams.push_front(datagram);
+        let is_selected = packet.fragment_of.iter().flatten().any(|it| datagrams.contains(it))
+            || flows.is_selected(&packet, captured.tap, &self.terms.selection);
+        for datagram in packet.fragment_of.into_iter().flatten().filter(|_| is_selected) {
+            if !datagrams.contains(&datagram) {
+                datagrams.truncate(MAX_DATAGRAMS - 1);
+                datagrams.push_front(datagram);
+            }
         }
         is_selected
     }
