@@ -102,6 +102,9 @@ pub struct Forgotten {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
     pub version: String,
+    /// The absolute path of the file that the daemon reads; `None` if it was started without one.
+    #[serde(default)]
+    pub config_file: Option<String>,
     pub public_address: Option<IpAddr>,
     #[serde(default)]
     pub public_source: Option<PublicSource>,

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::process::ExitCode;
 
 use super::{ConfigFile, output, selection};
-use crate::doctor::{self, AskedPort, Finding};
+use crate::doctor::{self, AskedPort, File, Finding};
 use crate::host;
 use crate::net::Protocol;
 
@@ -24,7 +24,10 @@ pub struct Args {
 pub fn run(file: &ConfigFile, args: &Args) -> anyhow::Result<ExitCode> {
     let run_dir = file.run_dir()?;
     let network = tokio::runtime::Builder::new_current_thread().build()?.block_on(host::read())?;
-    let loaded = file.is_used().then(|| file.load());
+    let loaded = match file.path {
+        Some(_) => File::Named(file.load()),
+        None => File::Usual(file.is_used().then(|| file.load())),
+    };
     let findings = match args.protocol.zip(args.port) {
         Some((protocol, (address, port))) => {
             doctor::follow(loaded, &run_dir, &network, AskedPort { protocol, address, port })

@@ -89,6 +89,7 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
     let (reload, mut reload_requests) = mpsc::channel(1);
     let started = wiring::start_services(
         &gateway,
+        file,
         identity,
         records,
         store_error.subscribe(),

@@ -1,5 +1,6 @@
 //! Makes the handles, gives each service those that it uses, and starts the services in order.
 
+use std::path::{self, Path};
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -29,6 +30,7 @@ use crate::table::Record;
 /// Binds every socket, and restores the table from `records`. Nothing is served until the caller next awaits.
 pub fn start_services(
     gateway: &Gateway,
+    file: Option<&Path>,
     identity: Identity,
     records: Vec<Record>,
     store_error: watch::Receiver<StoreError>,
@@ -43,6 +45,7 @@ pub fn start_services(
     let hosts = HostMeter::new(inputs.clone(), datapath.clone());
     let stun = watch::Sender::new(Vec::new());
     let status = StatusReader::new(Sources {
+        config_file: file.and_then(|it| path::absolute(it).ok()?.into_os_string().into_string().ok()),
         inputs: inputs.clone(),
         table: table.reader(),
         datapath: datapath.clone(),

@@ -93,8 +93,13 @@ impl Check {
     }
 }
 
-/// What came of loading the configuration; `None` if there is no file.
-pub type File = Option<Result<Config, ConfigError>>;
+/// What came of loading the configuration.
+pub enum File {
+    /// The file that `--config` names.
+    Named(Result<Config, ConfigError>),
+    /// The file in the usual place, if there is one. It gives way to the file that a daemon reads.
+    Usual(Option<Result<Config, ConfigError>>),
+}
 
 pub fn examine(file: File, run_dir: &Path, network: &Network) -> Vec<Finding> {
     let daemon = Answer::ask(run_dir);
@@ -166,8 +171,13 @@ fn without_file(status: &Status) -> Vec<Finding> {
 
 fn configuration(file: File, status: Option<&Status>) -> (Option<Config>, Finding) {
     let check = Check("configuration");
-    match (file, status.and_then(defaults_between_interfaces)) {
-        (Some(Ok(config)), _) => (Some(config), check.ok("the file is valid")),
+    let (loaded, name) = match (file, status.and_then(|it| it.config_file.as_deref())) {
+        (File::Named(loaded), _) => (Some(loaded), "the file"),
+        (File::Usual(_), Some(path)) => (Some(Config::load(Path::new(path))), path),
+        (File::Usual(loaded), None) => (loaded, "the file"),
+    };
+    match (loaded, status.and_then(defaults_between_interfaces)) {
+        (Some(Ok(config)), _) => (Some(config), check.ok(format!("{name} is valid"))),
         (Some(Err(error)), _) => {
             (None, check.fault(error.0, "mend the file: the daemon cannot start or reload with it"))
         }

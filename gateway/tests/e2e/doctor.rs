@@ -91,6 +91,7 @@ fn a_running_gateway_is_examined() {
     let good = host.read(Gateway::CONFIG).unwrap();
     home.reconfigure("nat.udp_timeuot = 3").unwrap_err();
     assert_finds(home, &["fault configuration: *did you mean"]);
+    assert_finds_with_no_file(home, &["fault configuration: *did you mean"]);
     host.write(Gateway::CONFIG, &good).unwrap();
     assert_finds(home, &["fault reload: *udp_timeuot*portgate reload"]);
     home.reload().unwrap();

@@ -24,6 +24,7 @@ const MAX_TROUBLES: usize = 100;
 
 /// What a status is read from.
 pub struct Sources {
+    pub config_file: Option<String>,
     pub inputs: Inputs,
     pub table: TableReader,
     pub datapath: DatapathHandle,
@@ -45,14 +46,25 @@ impl StatusReader {
     }
 
     pub fn read(&self) -> anyhow::Result<Status> {
-        let Sources { inputs, table, datapath, telemetry, port_log, store_error, upstream, stun, reloads } =
-            &*self.0;
+        let Sources {
+            inputs,
+            table,
+            datapath,
+            telemetry,
+            port_log,
+            store_error,
+            upstream,
+            stun,
+            reloads,
+            ..
+        } = &*self.0;
         let report = datapath.report()?;
         let pool = datapath.with(|datapath| datapath.pool_usage())?;
         let upstream_of =
             |uplink: UplinkId| upstream.borrow().get(uplink.index()).copied().unwrap_or_default();
         Ok(table.read(|table| Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
+            config_file: self.0.config_file.clone(),
             public_address: table.public_address(),
             public_source: public_source(&inputs.active_uplink(), table.view()),
             external_address: table.view().external_address(),

@@ -26,11 +26,15 @@ fn every_gateway_of_every_scenario_is_healthy() {
             set_rules(&lab, "");
         }
         for gateway in lab.gateways() {
-            assert_finds(gateway, &[]);
+            assert_finds_with_no_file(gateway, &[]);
             let is_aftr = scenario == Scenario::Dslite && gateway.name() == "carrier";
             let unchecked = format!("warning host: not checked: *inside the tunnel of {B4}");
             assert_follows(gateway, "tcp 8080", &Vec::from_iter(is_aftr.then_some(&*unchecked)));
         }
+        assert_are(
+            &troubles_by(home.host().command(PORTGATE).args(["doctor", "--json", "tcp", "8080"])),
+            &[],
+        );
         drop(listener);
         assert_follows(home, "tcp 8080", &[&format!("fault host: {host} refuses")]);
         let _listener = client.listen(host).unwrap();
