@@ -28,6 +28,9 @@ const SSDP_GROUP: Ipv4Addr = Ipv4Addr::new(239, 255, 255, 250);
 /// One of the addresses that stand in for hosts.
 const SOME_STAND_IN: Ipv4Addr = Ipv4Addr::new(252, 0, 0, 2);
 
+const SEES_INTERNAL: &str = "this hook sees internal addresses, since portgate translates outside netfilter. \
+    portgate itself drops what comes from the WAN for such an address, and translates what leaves";
+
 /// A packet that must pass a hook untouched.
 struct Need {
     hook: &'static str,
@@ -38,6 +41,8 @@ struct Need {
     rule: String,
     /// The remedy for a rule that translates it; `None` if those are not looked for.
     untranslated: Option<String>,
+    /// The packet with a public address for its internal one, which is what this hook would see under `masquerade`.
+    masqueraded: Option<Packet>,
     level: Level,
 }
 
@@ -53,7 +58,31 @@ impl Need {
 
     /// A need whose remedy is to accept what `rule` matches.
     fn admitted(hook: &'static str, packet: Packet, what: impl Into<String>, rule: &str) -> Self {
-        Self { hook, packet, what: what.into(), rule: rule.into(), untranslated: None, level: Level::Fault }
+        Self {
+            hook,
+            packet,
+            what: what.into(),
+            rule: rule.into(),
+            untranslated: None,
+            masqueraded: None,
+            level: Level::Fault,
+        }
+    }
+
+    /// Has it look for a rule that drops the packet for its internal address, in `prerouting` or `postrouting`.
+    fn with_internal_address(self) -> Self {
+        let (mut packet, public) = (self.packet.clone(), Some(SOME_SERVER.into()));
+        match self.hook {
+            "prerouting" => packet.destination = public,
+            _ => packet.source = public,
+        }
+        Self { masqueraded: Some(packet), ..self }
+    }
+
+    /// The same for a packet from the WAN, whose source is made up so that a rule which spares some sources is judged.
+    fn from_some_server(packet: Packet, what: &str) -> Self {
+        let packet = Packet { source: Some(SOME_SERVER.into()), ..packet };
+        Self::admitted("prerouting", packet, what, "").with_internal_address()
     }
 }
 
@@ -118,8 +147,14 @@ fn judge(ruleset: &Ruleset, need: &Need) -> Vec<(String, Finding)> {
     let what = &need.what;
     let findings = ruleset.obstacles(need.hook, &need.packet).filter_map(|obstacle| {
         let Obstacle { place, action, is_certain } = obstacle;
+        let is_for_address =
+            need.masqueraded.as_ref().is_some_and(|packet| ruleset.obstacles(need.hook, packet).all(|it| it.place != place));
         let remedy = match action {
             Action::Translates => need.untranslated.clone()?,
+            Action::Drops if is_for_address => format!("delete that rule: {SEES_INTERNAL}"),
+            Action::DropsByPolicy if is_for_address => {
+                format!("accept the hosts' addresses in that chain: {SEES_INTERNAL}")
+            }
             _ if need.rule.is_empty() => return None,
             Action::Drops => format!("put `{} accept` before it", need.rule),
             Action::DropsByPolicy => format!("add `{} accept` to that chain", need.rule),
@@ -214,7 +249,14 @@ fn forwarded(
             destination: Some(SOME_SERVER.into()),
             ..outbound
         };
-        needs.push(Need::untranslated("postrouting", outbound, flows, remedy));
+        needs
+            .push(Need::untranslated("postrouting", outbound.clone(), flows, remedy).with_internal_address());
+        for state in ["established", "new"] {
+            let packet = Packet { destination: outbound.source, state, ..inbound.clone() };
+            let what = format!("packets from {wan} to the hosts of {lan}");
+            needs.push(Need::admitted("prerouting", packet.clone(), &what, "").with_internal_address());
+            needs.push(Need::from_some_server(packet, &what));
+        }
     }
     for protocol in ["tcp", "udp"] {
         let packet = Packet { protocol, ..inbound.clone() };

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use super::packet::Packet;
 use super::ruleset::Action;
 use super::{CHECK, Need, SOME_STAND_IN, is_marked, judge_all, read, spare_marked, with_ruleset};
-use crate::doctor::Finding;
+use crate::doctor::{Finding, has_fault};
 use crate::net::Protocol;
 
 /// One pass of a visitor's packet through the kernel's routing. A packet that changes its family makes two.
@@ -31,7 +31,10 @@ pub fn examine(protocol: Protocol, port: u16, passes: &[Pass]) -> Vec<Finding> {
                 "nothing, unless it is those visitors who fail: `nft --handle list ruleset` shows the rule",
             )
         });
-        lists.chain(judge_all(ruleset, needs)).collect()
+        let found = judge_all(ruleset, needs);
+        // What may stop the port is of no interest beside what does.
+        let is_shut = has_fault(&found);
+        lists.filter(|_| !is_shut).chain(found).collect()
     });
     CHECK.unless(troubles, "no nftables rule is in the way of its packets, or of their answers")
 }
@@ -71,7 +74,15 @@ fn needs(protocol: Protocol, port: u16, pass: &Pass) -> Vec<Need> {
     needs.extend(
         back.iter().map(|hook| Need::admitted(hook, packet.answer(), &answers, "ct state established")),
     );
-    needs
+    if pass.mark == 0 || destination.is_ipv6() {
+        return needs;
+    }
+    let faces_wan = |need: &Need| {
+        matches!((need.hook, need.packet.state), ("prerouting", "new") | ("postrouting", "established"))
+    };
+    let needs =
+        needs.into_iter().map(|need| if faces_wan(&need) { need.with_internal_address() } else { need });
+    needs.chain([Need::from_some_server(packet, &what)]).collect()
 }
 
 /// The rule or policy that may keep the gateway's own packet from a host, or the host's answer from the gateway.

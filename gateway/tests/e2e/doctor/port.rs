@@ -127,7 +127,7 @@ fn the_firewall_is_judged_for_that_very_port_and_host() {
         (
             "forward",
             "ip saddr 192.168.1.10 drop".into(),
-            &["note firewall", "fault firewall: *drops the answers from 192.168.1.10:8000"],
+            &["fault firewall: *drops the answers from 192.168.1.10:8000"],
         ),
         (
             "forward",
@@ -147,6 +147,21 @@ fn the_firewall_is_judged_for_that_very_port_and_host() {
         let patience = if is_shut { SILENCE } else { gateway::lab::PATIENCE };
         assert_eq!(lab.host("remote").connect_within((PUBLIC, 8080), patience).is_err(), is_shut, "{rules}");
     }
+
+    // Under masquerade, these hooks would see the public address.
+    for (hook, rule) in [
+        ("prerouting priority -300", "iifname wan ip daddr 192.168.0.0/16 drop"),
+        ("prerouting priority -300", "iifname wan ip saddr != 172.20.0.0/16 ip daddr 192.168.0.0/22 drop"),
+        ("postrouting priority 200", "oifname wan ip saddr 192.168.0.0/16 drop"),
+    ] {
+        set_rules(&lab, &format!("table ip t {{ chain c {{ type filter hook {hook}; {rule}; }}; }}"));
+        assert!(lab.host("remote").connect_within((PUBLIC, 8080), SILENCE).is_err(), "{rule}");
+        let fault = "fault firewall: the rule with handle*drops*delete that rule: this hook sees internal";
+        assert_finds(home, &[fault]);
+        assert_follows(home, "tcp 8080", &[fault]);
+    }
+    set_chain(host, "prerouting", "iifname wan ip saddr { 192.168.0.0/16, 192.88.99.0/24 } drop");
+    assert_finds(home, &[]);
 }
 
 #[test]
