@@ -1,5 +1,6 @@
 //! The firewall, judged for the packets to one port of one host, and for that host's answers.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 
 use super::packet::Packet;
@@ -22,13 +23,12 @@ pub struct Pass<'a> {
 pub fn examine(protocol: Protocol, port: u16, passes: &[Pass]) -> Vec<Finding> {
     let needs = Vec::from_iter(passes.iter().flat_map(|pass| needs(protocol, port, pass)));
     let troubles = with_ruleset(|ruleset| {
-        let inbound = needs.iter().filter(|need| need.packet.state == "new");
-        let mut lists = Vec::from_iter(inbound.flat_map(|need| ruleset.block_lists(need.hook, &need.packet)));
-        lists.dedup();
+        let lists =
+            BTreeSet::from_iter(needs.iter().flat_map(|need| ruleset.block_lists(need.hook, &need.packet)));
         let lists = lists.into_iter().map(|place| {
-            CHECK.note(
-                format!("{place} drops some visitors' packets"),
-                "nothing, unless it is those visitors who fail: `nft --handle list ruleset` shows the rule",
+            CHECK.warning(
+                format!("{place} could not be judged, and may drop the packets of some visitors or of all"),
+                "read the rule in `nft --handle list ruleset`, or in `iptables-nft-save` if iptables has made it",
             )
         });
         let found = judge_all(ruleset, needs);

@@ -132,7 +132,7 @@ fn the_firewall_is_judged_for_that_very_port_and_host() {
         (
             "forward",
             "ip saddr 198.51.100.0/24 ct state new drop".into(),
-            &["note firewall: *drops some visitors"],
+            &["warning firewall: *could not be judged"],
         ),
         (
             "output",
@@ -146,6 +146,11 @@ fn the_firewall_is_judged_for_that_very_port_and_host() {
         let is_shut = expected.iter().any(|it| it.starts_with("fault"));
         let patience = if is_shut { SILENCE } else { gateway::lab::PATIENCE };
         assert_eq!(lab.host("remote").connect_within((PUBLIC, 8080), patience).is_err(), is_shut, "{rules}");
+    }
+    for rule in ["-i wan -m conntrack --ctstate NEW", "-p tcp -m multiport --dports 8000,8001"] {
+        set_rules(&lab, "");
+        run(host, &format!("iptables-nft -A FORWARD {rule} -j DROP"));
+        assert_follows(home, "tcp 8080", &["warning firewall: *ip filter FORWARD could not be judged"]);
     }
 
     // Under masquerade, these hooks would see the public address.
