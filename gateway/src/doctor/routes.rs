@@ -1,13 +1,13 @@
 //! Whether the kernel's routes lead where the NAT is, and give the address that it translates to.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
 use super::gateway::{Gateway, SOME_SERVER, SOME_SERVER6, some_host};
-use super::{Check, Finding};
+use super::{Check, Finding, Level};
 use crate::config::OuterSource;
 use crate::host::ChosenRoute;
-use crate::host::{Link, NeighbourTable, detour};
+use crate::host::{Link, NeighbourTable, detour, forwarding, guard};
 use crate::uplink::{Translation, Transport, Uplink};
 
 pub const CHECK: Check = Check("route");
@@ -19,7 +19,9 @@ const ARP_TIME: Duration = Duration::from_millis(3500);
 pub fn examine(gateway: &Gateway, wan_is_sound: bool) -> Vec<Finding> {
     let mut findings = Vec::new();
     if !gateway.is_ipv6_only() {
-        findings.extend(ipv4(gateway, wan_is_sound));
+        let barred = barred_lans(gateway);
+        findings.extend(ipv4(gateway, wan_is_sound).filter(|it| it.level != Level::Ok || barred.is_empty()));
+        findings.extend(barred);
     }
     if wan_is_sound && gateway.config.firewall6.enabled {
         findings.push(ipv6(gateway));
@@ -64,6 +66,43 @@ fn ipv4(gateway: &Gateway, wan_is_sound: bool) -> Option<Finding> {
         // A box with a full table needs none, and rules may choose one by a mark.
         (None, None) => wan_is_sound.then(|| CHECK.warning("there is no IPv4 default route", advice))?,
     })
+}
+
+/// One LAN among several may be kept from the Internet on purpose.
+fn barred_lans(gateway: &Gateway) -> Vec<Finding> {
+    let host_of =
+        |lan: &Link| lan.subnets().flat_map(|net| net.hosts().rev()).find(|&it| !gateway.owns(it.into()));
+    let lans =
+        Vec::from_iter(gateway.lans().filter(|lan| lan.up).filter_map(|lan| Some((lan, host_of(lan)?))));
+    let found = Vec::from_iter(lans.iter().filter_map(|&(lan, host)| barred(gateway, lan, host)));
+    let level = if found.len() == lans.len() { Level::Fault } else { Level::Warning };
+    found.into_iter().map(|it| Finding { level, ..it }).collect()
+}
+
+/// Finds routing rules that discard a host's packets, or those for it, while the gateway's own leave by an uplink.
+pub fn barred(gateway: &Gateway, lan: &Link, host: Ipv4Addr) -> Option<Finding> {
+    let (host, server) = (host.into(), SOME_SERVER.into());
+    let wan = gateway.link_at(ChosenRoute::to(server)?.link)?;
+    let is_uplink = gateway.uplinks.iter().any(|it| it.ipv4_interface() == wan.name);
+    // Forwarding that is off and the boot's guard have findings of their own.
+    let forwards = [lan, wan].iter().all(|link| forwarding::is_on(&link.name)) && !guard::is_closed().ok()?;
+    (is_uplink && forwards).then_some(())?;
+    let (link, source, destination) =
+        [(lan, host, server), (wan, server, host)].into_iter().find(|&(link, source, destination)| {
+            ChosenRoute::forwarded(link.index, source, destination).is_none()
+        })?;
+    let way = if source == host {
+        format!("from {} to the Internet", lan.name)
+    } else {
+        format!("from {} to {}", wan.name, lan.name)
+    };
+    Some(CHECK.fault(
+        format!("the routing rules discard packets that are forwarded {way}"),
+        format!(
+            "delete the rule in `ip rule`, or mend the table that it names, until `ip route get {destination} from {source} iif {}` gives a route",
+            link.name
+        ),
+    ))
 }
 
 fn ipv6(gateway: &Gateway) -> Finding {

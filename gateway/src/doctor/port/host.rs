@@ -49,6 +49,12 @@ pub fn route<'a>(gateway: &Gateway<'a>, opening: &Opening) -> Result<Route<'a>, 
         }
         (Some(chosen), _) if chosen.is_local => Err(routes::CHECK
             .fault(format!("{destination} is the gateway's own address"), "correct the host's address")),
+        (Some(_), Some(lan))
+            if let IpAddr::V4(host) = destination
+                && let Some(barred) = routes::barred(gateway, lan, host) =>
+        {
+            Err(barred)
+        }
         (Some(chosen), Some(lan)) => Ok(Route { lan, destination, chosen }),
         _ => Err(match exit {
             Some(exit) => routes::CHECK.fault(

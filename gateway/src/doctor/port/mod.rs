@@ -112,6 +112,7 @@ fn programs(
         hooks::CHECK.unless(troubles, format!("the kernel runs the programs on {}", names.join(", ")));
     findings
         .extend(Some(super::host::forwarding(gateway, ends.into_iter())).filter(|it| it.level != Level::Ok));
+    findings.extend(super::host::guard(gateway));
     findings
 }
 

@@ -196,6 +196,17 @@ fn the_way_to_the_host_and_its_answer_are_checked() {
         }
     });
     assert_follows(home, "tcp 8000", &[]);
+    run(home.host(), "ip route add unreachable default table 9");
+    for rule in
+        ["iif lan lookup 9", "from 192.168.1.0/24 iif lan prohibit", "iif wan to 192.168.1.0/24 blackhole"]
+    {
+        run(home.host(), &format!("ip rule add {rule}"));
+        assert!(lab.host("remote").connect_within((PUBLIC, 8000), SILENCE).is_err(), "{rule}");
+        let fault = "fault route: the routing rules discard";
+        assert_finds(home, &[fault, "warning forwards: *10.9.9.9"]);
+        assert_follows(home, "tcp 8000", &[fault]);
+        run(home.host(), &format!("ip rule delete {rule}"));
+    }
     run(client, "ip route delete default");
     assert!(lab.host("remote").connect_within((PUBLIC, 8000), SILENCE).is_err());
     assert_follows(home, "tcp 8000", &["fault host: *no connection from 203.0.113.1*default router"]);
