@@ -125,6 +125,10 @@ pub fn examine(file: File, run_dir: &Path, network: &Network) -> Vec<Finding> {
     findings.extend(firewall::examine(&gateway, listed.as_deref().unwrap_or(&gateway.forwards())));
     findings.extend(hooks.examine());
     let above = upstream::examine(&gateway);
+    // A route is not well while its router is silent.
+    if above.iter().any(|it| it.check == routes::CHECK.0 && it.level == Level::Fault) {
+        findings.retain(|it| it.check != routes::CHECK.0 || it.level != Level::Ok);
+    }
     let lans_are_sound = config.lan.interfaces.iter().all(|name| host::interface(&gateway, name).is_none());
     let is_explained = |cause| match cause {
         Cause::NoAddress => !wan_is_sound,

@@ -171,12 +171,13 @@ pub fn address(gateway: &Gateway, uplink: &Uplink) -> Option<Finding> {
     })
 }
 
-/// A router that is not there serves no protocol. The daemon's search for a server has had the kernel ask for it.
+/// The hosts' packets, or the daemon's search for a server, have had the kernel ask for the router.
 pub fn silent_router(uplink: &Uplink) -> Option<Finding> {
     let (link, router) = (uplink.link()?, uplink.router()?);
-    let is_silent = has_answered(link, router, Duration::ZERO) == Some(false)
-        && has_answered(link, router, ARP_TIME) == Some(false);
-    is_silent.then(|| {
+    (has_answered(link, router, Duration::ZERO) == Some(false)).then_some(())?;
+    // An entry stays failed until it is used again, even if the router is back. Without privilege it is taken as it is.
+    let _ = NeighbourTable::open(link.index).and_then(|table| table.solicit(router));
+    (has_answered(link, router, ARP_TIME) == Some(false)).then(|| {
         CHECK.fault(
             format!("the router {router} does not answer ARP on {}", link.name),
             "see that it is on and plugged in, and that the default route names the right one",

@@ -25,6 +25,7 @@ pub fn examine(gateway: &Gateway) -> Vec<Finding> {
                 Finding { level: it.level.min(Level::Note), message, ..it }
             })),
             None if uplink.is_active() => {
+                findings.extend(routes::silent_router(uplink));
                 findings.extend(public::configured(uplink).or_else(|| private_wan(uplink)))
             }
             None => {}
@@ -43,7 +44,7 @@ pub fn above(gateway: &Gateway, uplink: &Uplink, status: &UplinkStatus, is_thoro
     let is_b4 = uplink.transport() == Transport::Tunnel;
     let mut findings = Vec::from_iter(gateway.status().filter(|_| is_b4).map(tunnel));
     let is_stuck = matches!(status.upstream.state, UpstreamState::Searching | UpstreamState::Silent);
-    findings.extend(is_stuck.then(|| routes::silent_router(uplink)).flatten());
+    findings.extend(routes::silent_router(uplink));
     // An uplink with an outer address needs nobody.
     if !super::has_fault(&findings) {
         findings.extend((!status.has_outer_address()).then(|| relay(status)));

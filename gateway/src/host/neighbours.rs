@@ -65,10 +65,11 @@ impl NeighbourTable {
         Ok(entry.as_ref().and_then(link_address).filter(|it| !it.is_empty()).map(<[u8]>::to_vec))
     }
 
-    /// Has the kernel send a Neighbor Solicitation for `address`, unless that is confirmed or being asked for.
-    pub fn solicit(&self, address: Ipv6Addr) -> io::Result<()> {
-        let mut request = self.message(address.into());
-        match self.entry(address.into())?.map(|entry| entry.header.state) {
+    /// Has the kernel ask for `address`, by ARP or a Neighbor Solicitation, unless that is confirmed or being asked for.
+    pub fn solicit(&self, address: impl Into<IpAddr>) -> io::Result<()> {
+        let address = address.into();
+        let mut request = self.message(address);
+        match self.entry(address)?.map(|entry| entry.header.state) {
             None | Some(NeighbourState::None | NeighbourState::Failed) => {
                 request.header.flags = NeighbourFlags::Use
             }

@@ -129,6 +129,17 @@ fn forwards_and_the_address_are_those_that_the_kernel_has() {
     home.start().unwrap();
     assert_finds(home, &[]);
 
+    run(host, "ip route replace default via 203.0.113.99 src 203.0.113.2");
+    let socket = lab.host("client").udp((CLIENT, 0)).unwrap();
+    wait_for("the kernel to ask for the router", || {
+        socket.send_to(b"anyone?", ("198.51.100.7", 7))?;
+        Ok(!run(host, "ip neighbour show 203.0.113.99").is_empty())
+    })
+    .unwrap();
+    assert_finds(home, &["fault route: the router 203.0.113.99 does not answer ARP on wan"]);
+    lab.host("remote").add_address("eth0", "203.0.113.99/24").unwrap();
+    assert_finds(home, &[]);
+
     run(host, &format!("ip route add default via {REMOTE} src {PUBLIC} table 7"));
     run(host, "ip rule add lookup 7");
     assert_finds(
