@@ -11,6 +11,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::{Check, Finding};
 use crate::admin::{self, NoDaemon, Query, Status};
+use crate::config::{Config, DatapathMode};
 
 const CHECK: Check = Check("daemon");
 /// A daemon answers in milliseconds, unless a reload has it wait for the kernel's verifier.
@@ -59,13 +60,20 @@ impl Answer {
     }
 
     /// `translates` is whether the kernel has all the programs; `None` if some are left, or if that is not known.
-    pub fn finding(&self, translates: Option<bool>) -> Finding {
+    pub fn finding(&self, translates: Option<bool>, config: Option<&Config>) -> Finding {
+        let has_fast_path = config.is_some_and(|it| {
+            it.datapath.mode != DatapathMode::Tc && (it.changes_packets() || it.firewall6.enabled)
+        });
+        let rules =
+            if has_fast_path { ", and a new nftables rule does not reach flows on a fast path" } else { "" };
         let without = |state: &str| match translates {
             Some(true) => {
-                format!("{state}: the kernel goes on translating, but no port can be opened or renewed")
+                format!(
+                    "{state}: the kernel goes on translating, but no port can be opened or renewed{rules}"
+                )
             }
             Some(false) => format!("{state}, and nothing is translated"),
-            None => format!("{state}: no port can be opened or renewed"),
+            None => format!("{state}: no port can be opened or renewed{rules}"),
         };
         let restart = "run `systemctl restart portgate`, which ends no flow";
         match self {

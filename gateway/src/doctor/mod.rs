@@ -106,13 +106,13 @@ pub fn examine(file: File, run_dir: &Path, network: &Network) -> Vec<Finding> {
     let (config, about_file) = configuration(file, daemon.status());
     let mut findings = vec![host::kernel(), about_file];
     let Some(config) = &config else {
-        findings.push(daemon.finding(None));
+        findings.push(daemon.finding(None, None));
         findings.extend(daemon.status().into_iter().flat_map(without_file));
         return findings;
     };
     let gateway = Gateway::new(config, network, &daemon, run_dir);
     let hooks = Hooks::of(&gateway);
-    findings.push(daemon.finding(hooks.translate()));
+    findings.push(daemon.finding(hooks.translate(), Some(config)));
     findings.extend(host::examine(&gateway));
     let wan_is_sound = host::interface(&gateway, gateway.active().interface()).is_none();
     findings.extend(routes::examine(&gateway, wan_is_sound));

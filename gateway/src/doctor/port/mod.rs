@@ -87,7 +87,7 @@ fn walk(gateway: &Gateway, asked: AskedPort, trail: &mut Trail) -> Step {
 
 /// A port that is open needs no daemon until its lease ends.
 fn presence(gateway: &Gateway, hooks: &Hooks) -> Option<Finding> {
-    let finding = gateway.daemon.finding(hooks.translate());
+    let finding = gateway.daemon.finding(hooks.translate(), Some(gateway.config));
     match (gateway.daemon, gateway.pinned()) {
         (Answer::Serves(_), _) => Some(finding).filter(|it| it.level != Level::Ok),
         (_, Some(pinned)) if pinned.is_connected() => Some(Finding { level: Level::Warning, ..finding }),

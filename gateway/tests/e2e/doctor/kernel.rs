@@ -32,7 +32,7 @@ fn programs_that_are_gone_are_found_whether_the_daemon_serves_is_stopped_or_is_d
 
     home.signal(Signal::SIGSTOP).unwrap();
     let resume = format!("run `kill -CONT {}`", home.pid().unwrap());
-    assert_finds(home, &[&format!("fault daemon: stopped*goes on translating*{resume}")]);
+    assert_finds(home, &[&format!("fault daemon: stopped*goes on translating*new nftables rule*{resume}")]);
     detach(host, "portgate_egress", "wan");
     let (outside, inside) =
         (lab.host("remote").udp((REMOTE, 7)).unwrap(), lab.host("client").udp((CLIENT, 0)).unwrap());
@@ -124,7 +124,7 @@ fn forwards_and_the_address_are_those_that_the_kernel_has() {
     host.add_address("wan", "203.0.113.2/24").unwrap();
     run(host, &format!("ip route replace default via {REMOTE} src 203.0.113.2"));
     let stale = "fault address: on wan the kernel translates to 203.0.113.1, but the route gives 203.0.113.2";
-    assert_finds(home, &["fault daemon", stale]);
+    assert_finds(home, &["fault daemon: *opened or renewed -> ", stale]);
     assert_follows(home, "tcp 9000", &["warning daemon", stale]);
     home.start().unwrap();
     assert_finds(home, &[]);
