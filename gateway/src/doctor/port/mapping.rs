@@ -8,7 +8,9 @@ use super::holder::{Holder, Opening, Search, has, shift};
 use crate::admin::{Cause, MappingRow, Source};
 use crate::doctor::forwards::{self, span};
 use crate::doctor::{Check, Finding};
+use crate::net::Protocol;
 use crate::uplink::Translation;
+use crate::wire::pcp::SERVER_PORT;
 
 const CHECK: Check = Check("mapping");
 /// So many other mappings of the port are named.
@@ -32,6 +34,10 @@ impl Search<'_> {
         }));
         match &self.holder {
             Holder::Mapping(opening) => findings.extend(self.judge(opening)),
+            Holder::Service(_) if self.is_pcp() => findings.push(CHECK.fault(
+                format!("udp port {port} is that of portgate's PCP and NAT-PMP server, which never answers the WAN"),
+                "ask from a LAN, or choose another public port",
+            )),
             Holder::Service(address) => findings.push(CHECK.ok(format!(
                 "none is needed: a service of the gateway's has {protocol} {}",
                 SocketAddr::new(*address, port)
@@ -43,6 +49,11 @@ impl Search<'_> {
             Holder::Nobody => findings.push(self.none()),
         }
         findings
+    }
+
+    fn is_pcp(&self) -> bool {
+        let pcp = &self.gateway.config.pcp;
+        (pcp.enabled || pcp.natpmp) && (self.asked.protocol, self.asked.port) == (Protocol::UDP, SERVER_PORT)
     }
 
     fn judge(&self, opening: &Opening) -> Vec<Finding> {

@@ -1,13 +1,15 @@
 //! The steps before the gateway's own mapping: the address that visitors use, and the next NAT.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use super::holder::{Holder, Opening, Search};
 use crate::admin::{Cause, MappingRow, UplinkStatus, UpstreamState};
+use crate::config::UpstreamProtocol;
 use crate::doctor::gateway::Gateway;
 use crate::doctor::routes::{self, ADDRESS};
 use crate::doctor::upstream::{self, CHECK};
 use crate::doctor::{Finding, Level, forwards, host, public};
+use crate::host::ChosenRoute;
 use crate::net::is_public;
 
 fn opening<'a>(search: &'a Search) -> Option<&'a Opening> {
@@ -35,6 +37,9 @@ pub fn address(gateway: &Gateway, search: &Search) -> Vec<Finding> {
         findings.extend(host::strict_filter(uplink).map(|it| Finding { level: Level::Fault, ..it }));
     }
     findings.extend(stranger(gateway, search));
+    if let Some(IpAddr::V6(address)) = address {
+        findings.extend(unreachable6(gateway, address));
+    }
     findings.extend(address.map(|address| {
         let door = SocketAddr::new(address, opening(search).map_or(search.asked.port, |it| it.public.port()));
         match address {
@@ -46,6 +51,22 @@ pub fn address(gateway: &Gateway, search: &Search) -> Vec<Finding> {
     }));
     findings.extend(gateway.status_of(uplink).filter(|_| !is_ipv6).and_then(public::address));
     findings
+}
+
+/// The WAN needs only a link-local address, so any interface's shows that the gateway has IPv6.
+fn unreachable6(gateway: &Gateway, address: Ipv6Addr) -> Option<Finding> {
+    let is_routable = |it: Ipv6Addr| {
+        !(it.is_loopback() || it.is_unspecified() || it.is_multicast() || it.is_unicast_link_local())
+    };
+    let mut own = gateway.network.links.iter().flat_map(|link| &link.addresses);
+    let has_ipv6 = own.any(|net| matches!(net.addr(), IpAddr::V6(it) if is_routable(it)))
+        || ChosenRoute::to(address.into()).is_some();
+    let message = match is_routable(address) {
+        false => format!("no visitor can send to {address}"),
+        true if has_ipv6 => return None,
+        true => format!("the gateway has no routable IPv6 address, and no route to {address}"),
+    };
+    Some(ADDRESS.fault(message, "name the address that visitors use, or the port alone"))
 }
 
 /// The address that was asked for, if it is none of the gateway's.
@@ -139,6 +160,10 @@ fn grant(search: &Search, status: &UplinkStatus) -> Option<Finding> {
             format!("the {server} has yet to grant the port"),
             "run this again in some seconds; `portgate monitor` shows its answer",
         ),
+        None if status.upstream.protocol != Some(UpstreamProtocol::Pcp) => CHECK.ok(format!(
+            "the {server} granted {} for {} when it was last asked",
+            opening.public, opening.external
+        )),
         None => CHECK.ok(format!("the {server} leads {} to {}", opening.public, opening.external)),
     })
 }

@@ -39,6 +39,9 @@ fn each_kind_of_holder_is_found() {
     let (home, host, client) = (lab.gateway("home"), lab.host("home"), lab.host("client"));
     let _listeners = [8000, 8005, 4444].map(|port| client.listen((CLIENT, port)).unwrap());
     assert_follows(home, "tcp 443", &["fault mapping: no forward*mappings add tcp 443*below 1024"]);
+    assert_follows(home, "udp 5351", &["fault mapping: *never answers the WAN"]);
+    assert_follows(home, "tcp [::1]:80", &["fault address: no visitor can send to ::1"]);
+    assert_follows(home, "tcp [2001:db8:9::9]:80", &["fault address: *no routable IPv6 address"]);
     granted(client, "map tcp 8000 --external-port 8080");
     assert_follows(home, "tcp 8080", &[]);
     assert_follows(home, "udp 8080", &["fault mapping: no forward and no mapping has udp port 8080"]);

@@ -103,6 +103,10 @@ fn pinhole(lab: &Lab) {
 
 fn refused_by_upnp(lab: &Lab) {
     let home = lab.gateway("home");
+    assert_contains(
+        &home.output(&["doctor", "tcp", "8080"]).unwrap(),
+        &["granted 203.0.113.1:8080", "last asked"],
+    );
     home.reconfigure("forward = [{ protocol = 'tcp', external_port = 443, internal = '192.168.1.10' }]")
         .unwrap();
     await_trouble(home, "the next NAT refuses it");
