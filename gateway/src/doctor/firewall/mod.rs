@@ -28,6 +28,9 @@ const SSDP_GROUP: Ipv4Addr = Ipv4Addr::new(239, 255, 255, 250);
 /// One of the addresses that stand in for hosts.
 const SOME_STAND_IN: Ipv4Addr = Ipv4Addr::new(252, 0, 0, 2);
 
+/// Lists of bogons have [`SOME_SERVER`] beside the internal addresses, and lack this one. Nothing is sent to it.
+const SOME_PUBLIC: Ipv4Addr = Ipv4Addr::new(192, 88, 100, 77);
+
 const SEES_INTERNAL: &str = "this hook sees internal addresses, since portgate translates outside netfilter. \
     portgate itself drops what comes from the WAN for such an address, and translates what leaves";
 
@@ -71,7 +74,7 @@ impl Need {
 
     /// Has it look for a rule that drops the packet for its internal address, in `prerouting` or `postrouting`.
     fn with_internal_address(self) -> Self {
-        let (mut packet, public) = (self.packet.clone(), Some(SOME_SERVER.into()));
+        let (mut packet, public) = (self.packet.clone(), Some(SOME_PUBLIC.into()));
         match self.hook {
             "prerouting" => packet.destination = public,
             _ => packet.source = public,

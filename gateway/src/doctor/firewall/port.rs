@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use super::packet::Packet;
 use super::ruleset::Action;
 use super::{CHECK, Need, SOME_STAND_IN, is_marked, judge_all, read, spare_marked, with_ruleset};
+use crate::doctor::gateway::{SOME_SERVER, SOME_SERVER6};
 use crate::doctor::{Finding, has_fault};
 use crate::net::Protocol;
 
@@ -23,8 +24,14 @@ pub struct Pass<'a> {
 pub fn examine(protocol: Protocol, port: u16, passes: &[Pass]) -> Vec<Finding> {
     let needs = Vec::from_iter(passes.iter().flat_map(|pass| needs(protocol, port, pass)));
     let troubles = with_ruleset(|ruleset| {
-        let lists =
-            BTreeSet::from_iter(needs.iter().flat_map(|need| ruleset.block_lists(need.hook, &need.packet)));
+        let unjudged = |need: &Need| {
+            // A rule that keeps the hosts from some destinations is not meant for the answers to visitors.
+            let visitor = if need.packet.family == "ipv4" { SOME_SERVER.into() } else { SOME_SERVER6.into() };
+            let packet =
+                Packet { destination: need.packet.destination.or(Some(visitor)), ..need.packet.clone() };
+            Vec::from_iter(ruleset.block_lists(need.hook, &packet))
+        };
+        let lists = BTreeSet::from_iter(needs.iter().flat_map(unjudged));
         let lists = lists.into_iter().map(|place| {
             CHECK.warning(
                 format!("{place} could not be judged, and may drop the packets of some visitors or of all"),

@@ -160,7 +160,7 @@ fn the_firewall_is_judged_for_that_very_port_and_host() {
     for (hook, rule) in [
         ("prerouting priority -300", "iifname wan ip daddr 192.168.0.0/16 drop"),
         ("prerouting priority -300", "iifname wan ip saddr != 172.20.0.0/16 ip daddr 192.168.0.0/22 drop"),
-        ("postrouting priority 200", "oifname wan ip saddr 192.168.0.0/16 drop"),
+        ("postrouting priority 200", "oifname wan ip saddr { 192.168.0.0/16, 192.88.99.0/24 } drop"),
     ] {
         set_rules(&lab, &format!("table ip t {{ chain c {{ type filter hook {hook}; {rule}; }}; }}"));
         assert!(lab.host("remote").connect_within((PUBLIC, 8080), SILENCE).is_err(), "{rule}");
