@@ -75,8 +75,11 @@ fn barred_lans(gateway: &Gateway) -> Vec<Finding> {
     let lans =
         Vec::from_iter(gateway.lans().filter(|lan| lan.up).filter_map(|lan| Some((lan, host_of(lan)?))));
     let found = Vec::from_iter(lans.iter().filter_map(|&(lan, host)| barred(gateway, lan, host)));
-    let level = if found.len() == lans.len() { Level::Fault } else { Level::Warning };
-    found.into_iter().map(|it| Finding { level, ..it }).collect()
+    let is_every_lan = found.len() == lans.len();
+    found
+        .into_iter()
+        .map(|it| if is_every_lan { it } else { Finding { level: Level::Warning, ..it } })
+        .collect()
 }
 
 /// Finds routing rules that discard a host's packets, or those for it, while the gateway's own leave by an uplink.
@@ -96,8 +99,15 @@ pub fn barred(gateway: &Gateway, lan: &Link, host: Ipv4Addr) -> Option<Finding> 
     } else {
         format!("from {} to {}", wan.name, lan.name)
     };
-    Some(CHECK.fault(
-        format!("the routing rules discard packets that are forwarded {way}"),
+    // The kernel was asked without a mark, and the firewall may give the packets one that leads them past those rules.
+    let (level, which) = if gateway.network.routes_by_mark {
+        (Level::Warning, "unmarked packets")
+    } else {
+        (Level::Fault, "packets")
+    };
+    Some(CHECK.at(
+        level,
+        format!("the routing rules discard {which} that are forwarded {way}"),
         format!(
             "delete the rule in `ip rule`, or mend the table that it names, until `ip route get {destination} from {source} iif {}` gives a route",
             link.name

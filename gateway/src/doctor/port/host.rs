@@ -51,7 +51,8 @@ pub fn route<'a>(gateway: &Gateway<'a>, opening: &Opening) -> Result<Route<'a>, 
             .fault(format!("{destination} is the gateway's own address"), "correct the host's address")),
         (Some(_), Some(lan))
             if let IpAddr::V4(host) = destination
-                && let Some(barred) = routes::barred(gateway, lan, host) =>
+                && let Some(barred) =
+                    routes::barred(gateway, lan, host).filter(|it| it.level == Level::Fault) =>
         {
             Err(barred)
         }

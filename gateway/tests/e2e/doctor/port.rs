@@ -210,6 +210,11 @@ fn the_way_to_the_host_and_its_answer_are_checked() {
         assert_follows(home, "tcp 8000", &[fault]);
         run(home.host(), &format!("ip rule delete {rule}"));
     }
+    // The firewall may mark the packets for the first of these rules.
+    let rules = ["priority 10 fwmark 5 lookup main", "priority 11 iif lan prohibit"];
+    rules.iter().for_each(|rule| _ = run(home.host(), &format!("ip rule add {rule}")));
+    assert_finds(home, &["warning route: *discard unmarked packets", "warning forwards: *10.9.9.9"]);
+    rules.iter().for_each(|rule| _ = run(home.host(), &format!("ip rule delete {rule}")));
     run(client, "ip route delete default");
     assert!(lab.host("remote").connect_within((PUBLIC, 8000), SILENCE).is_err());
     assert_follows(home, "tcp 8000", &["fault host: *no connection from 203.0.113.1*default router"]);
