@@ -111,7 +111,12 @@ fn a_new_rule_binds_every_kind_of_flow_and_stalls_no_other() {
             nft(&lab, gateway, &format!("{insert} dport {port} drop; {insert} sport {} drop", port + 1));
             await_stop(&up.0, &up.1);
             await_stop(&down.1, &down.0);
-            deliver(&flow.1, flow.2, &flow.0);
+            // On a loaded machine the entries may come after the recheck. The client sends nothing that would make one.
+            flow.0.set_read_timeout(Some(SILENCE)).unwrap();
+            wait_for("the stream", || {
+                Ok(flow.1.send_to(b"x", flow.2).and_then(|_| flow.0.recv(&mut [0])).is_ok())
+            })
+            .unwrap();
             bystander.1.write_all(b"x").unwrap();
             bystander.0.read_exact(&mut [0]).unwrap();
             await_fast(&lab, gateway, &bystander);
