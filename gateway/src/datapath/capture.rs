@@ -23,7 +23,7 @@ use zerocopy::{FromBytes, FromZeros};
 
 use super::Datapath;
 use super::listing::Session;
-use super::pins::Pins;
+use super::pins::{Pins, remove_folder};
 use super::placement::Phase;
 use super::programs::Programs;
 use super::sys::Table;
@@ -54,10 +54,7 @@ pub fn maps(pins: &Pins) -> Result<Vec<(&'static str, u32, PathBuf)>> {
 
 /// Has the programs that are loaded next leave the capture out.
 pub fn unpin(pins: &Pins) -> io::Result<()> {
-    match fs::remove_dir_all(pins.capture()) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        outcome => outcome,
-    }
+    remove_folder(&pins.capture())
 }
 
 /// What some capture may want. `None` stands for any.

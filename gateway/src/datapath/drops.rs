@@ -61,7 +61,7 @@ impl Drops {
     pub fn take(&mut self, datapath: &Datapath, network: &Network) -> Vec<(&'static str, DroppedPacket)> {
         let read = |sample: Sample| {
             let reason = DropReason::from_number(sample.reason);
-            let link = network.links.iter().find(|link| link.index == sample.interface);
+            let link = network.link_at(sample.interface);
             let start = if link.is_some_and(|link| link.mac.is_none()) { 0 } else { ETHERNET_HEADER_LEN };
             let mut packet = DroppedPacket {
                 interface: link.map_or_else(|| sample.interface.to_string(), |link| link.name.clone()),

@@ -16,22 +16,25 @@ use crate::net::Protocol;
 /// A flow of UDP with no more packets than this is a query and its answer, which is over.
 const QUERY_PACKETS: u64 = 2;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub enum OffloadedCursor {
-    #[default]
-    Start,
     Nat(Cursor),
     Firewall6(Cursor),
     B4(Cursor),
 }
 
+impl Default for OffloadedCursor {
+    fn default() -> Self {
+        Self::Nat(Cursor::default())
+    }
+}
+
 impl Datapath {
-    /// A few hundred of them, and where the next ones are. NAT64's are there once in each family.
+    /// A few hundred offloaded flows, and where the next ones are. A flow of NAT64 is listed once in each family.
     pub fn offloaded(&self, from: OffloadedCursor) -> io::Result<(Vec<Tracked>, Option<OffloadedCursor>)> {
-        use OffloadedCursor::{B4, Firewall6, Nat, Start};
+        use OffloadedCursor::{B4, Firewall6, Nat};
         let (now, mut found) = (self.now()?, Vec::new());
         let next = match from {
-            Start => Some(Nat(Cursor::default())),
             Nat(at) => {
                 let batch = self.maps.flows.batch(at)?;
                 for (key, flow) in batch.entries.iter().filter(|(key, flow)| self.is_hidden(key, flow)) {
@@ -113,12 +116,12 @@ impl Datapath {
     /// A B4 does not know who has opened a flow, and takes it for the host.
     fn passed(&self, key: &FlowKey, flow: &PassedFlow, now: Tick) -> Option<Tracked> {
         let is_open = |flow: &PassedFlow| now < flow.expires.get() && flow.stage.get() == PassedFlow::OPEN;
-        (is_open(flow) && matches!(key.near.protocol, TCP | UDP)).then_some(())?;
+        (key.is_outbound() && is_open(flow) && matches!(key.near.protocol, TCP | UDP)).then_some(())?;
         let is_answered =
             self.maps.passed_flows.get(&key.reversed(key.near)).is_ok_and(|twin| is_open(&twin));
         let ((opener, called), protocol) = (ends_of(key), Protocol(key.near.protocol));
         let timeout = self.clock.duration(self.settings.timeout(protocol.0, true));
-        key.is_outbound().then_some(Tracked { protocol, opener, called, is_answered, timeout })
+        Some(Tracked { protocol, opener, called, is_answered, timeout })
     }
 }
 

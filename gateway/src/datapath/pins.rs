@@ -117,14 +117,17 @@ impl Pins {
             self.filled(),
             self.capture(),
         ] {
-            match fs::remove_dir_all(&folder) {
-                Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                    return Err(error).with_context(|| format!("cannot remove {}", folder.display()));
-                }
-                _ => {}
-            }
+            remove_folder(&folder).with_context(|| format!("cannot remove {}", folder.display()))?;
         }
         let _ = fs::remove_dir(&self.0);
         Ok(())
+    }
+}
+
+/// Removes a folder of pins, if it is there.
+pub fn remove_folder(folder: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(folder) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        outcome => outcome,
     }
 }

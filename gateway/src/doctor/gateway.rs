@@ -61,7 +61,7 @@ impl<'a> Gateway<'a> {
     }
 
     pub fn link_at(&self, index: u32) -> Option<&'a Link> {
-        self.network.links.iter().find(|link| link.index == index)
+        self.network.link_at(index)
     }
 
     pub fn owns(&self, address: IpAddr) -> bool {

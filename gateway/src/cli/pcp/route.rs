@@ -59,7 +59,7 @@ fn default_router(args: &Common, network: &Network) -> anyhow::Result<(SocketAdd
 /// `None` leaves the choice to the kernel.
 pub fn source(server: SocketAddr, network: &Network) -> Option<IpAddr> {
     let SocketAddr::V6(server) = server else { return None };
-    let link = network.links.iter().find(|link| link.index == server.scope_id())?;
+    let link = network.link_at(server.scope_id())?;
     let routable = link.addresses.iter().filter_map(|net| match net.addr() {
         IpAddr::V6(v6) if !v6.is_unicast_link_local() => Some(v6),
         _ => None,

@@ -23,7 +23,7 @@ use gateway_common::settings::Features;
 
 use super::Datapath;
 use super::maps::Maps;
-use super::pins::Pins;
+use super::pins::{Pins, remove_folder};
 use super::placement::{GATE, Phase, SUCCESSORS, maps_of};
 use super::programs::{Hook, Programs};
 use super::sys::Table;
@@ -50,10 +50,7 @@ pub fn prepare(pins: &Pins, config: &Config, features: Features) -> Result<Phase
 
 /// Lets go of the new tables of a resize whose gate is still open.
 pub fn abandon(pins: &Pins) -> io::Result<()> {
-    match fs::remove_dir_all(pins.next()) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        outcome => outcome,
-    }
+    remove_folder(&pins.next())
 }
 
 fn rename_filled(pins: &Pins) -> io::Result<()> {

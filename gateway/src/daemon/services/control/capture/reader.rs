@@ -32,7 +32,7 @@ struct State {
     file: Writer,
     packets: u64,
     lost: u64,
-    /// How many of those the file has told of.
+    /// How many of the lost packets the file has told of.
     told: u64,
     datagrams: VecDeque<Datagram>,
 }
@@ -60,8 +60,8 @@ impl Reader {
             (captured, captured.split());
         let len = len.saturating_sub(link_header.len() as u32);
         let frame = Frame { time, interface, is_leaving: tap.is_leaving(), link_header, packet, len };
-        let link = || network.links.iter().find(|link| link.index == interface);
-        let name = || link().map_or_else(|| interface.to_string(), |link| link.name.clone());
+        let name =
+            || network.link_at(interface).map_or_else(|| interface.to_string(), |link| link.name.clone());
         let State { file, packets, lost, told, .. } = &mut *self.state.borrow_mut();
         if file.waiting() < MOST_WAITING && file.write(&frame, name, *lost - *told).is_ok() {
             (*packets, *told) = (*packets + 1, *lost);
