@@ -35,4 +35,9 @@ impl Datagram {
             interface: skb.interface(),
         }
     }
+
+    #[inline(always)]
+    pub fn digest(&self) -> u32 {
+        self.source.0 ^ self.destination.0.rotate_left(16) ^ u32::from(self.identification)
+    }
 }

@@ -53,10 +53,14 @@ pub fn route(
         if ip.is_fragment() && waiting::release(cx, skb, headers) {
             return Err(Stop::Taken);
         }
-        translate()?;
+        let translated = translate();
         if ip.is_fragment() {
-            lead(cx, skb, headers, skb.mark() & !mark);
+            if translated.is_ok() {
+                lead(cx, skb, headers, skb.mark() & !mark);
+            }
+            waiting::finish(cx, skb, headers);
         }
+        translated?;
     }
     Ok(skb.load(headers.start() + End::Destination.address()).unwrap_or_default())
 }
@@ -103,9 +107,13 @@ global_fn!(
     fn follow(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), Stop> {
         check(headers)?;
         let datagram = Datagram::of(skb, headers, false);
-        let Some(progress) = lookup_recent(&DATAGRAMS, &datagram).filter(|it| cx.now < it.expires) else {
-            return Err(waiting::hold(cx, skb, headers, &datagram));
-        };
+        let progress = waiting::unless_led(
+            cx,
+            skb,
+            headers,
+            #[inline(always)]
+            || lookup_recent(&DATAGRAMS, &datagram).filter(|it| cx.now < it.expires),
+        )?;
         let (to, mark) = (Address(progress.value), progress.detail);
         pass(&datagram, progress, headers);
         if to == headers.ip.destination {

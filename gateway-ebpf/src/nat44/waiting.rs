@@ -2,6 +2,10 @@
 //!
 //! A program cannot keep a packet, but it can keep its bytes. They wait in a ring, where a newcomer
 //! takes the oldest place, so a flood of them costs no other traffic anything (REQ-14a).
+//!
+//! A first fragment may be on one CPU while a later one is on another. So the first is counted as under way before it
+//! looks into the ring, and until its fate is noted. The later one takes its place, waits for that count, and then asks
+//! for the fate again. One of the two always finds the other.
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::Array;
@@ -10,14 +14,19 @@ use gateway_common::{Shared, Tick};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::datagram::{Datagram, PATIENCE};
-use crate::base::context::Context;
-use crate::base::kernel::{Skb, compare_and_swap, element, fetch_add, only, repeat};
+use crate::base::context::{Context, scramble};
+use crate::base::kernel::{
+    Skb, add_in_order, compare_and_swap, element, fetch_add, only, opaque, repeat, wait_while,
+};
 use crate::base::verdict::Stop;
 use crate::net::ipv4::Headers;
 
 const PLACES: u32 = 512;
 /// The longest fragment that can wait: Ethernet's.
 const MAX_LEN: usize = 1500;
+
+/// Datagrams share this many counts of first fragments that are under way.
+const COUNTS: usize = 256;
 
 const FREE: u32 = 0;
 const BUSY: u32 = 1;
@@ -42,6 +51,7 @@ struct Ring {
     next: Shared<u32>,
     /// After this time nothing waits, and nobody need look.
     occupied_until: Shared<Tick>,
+    under_way: [Shared<u32>; COUNTS],
 }
 
 #[map(name = "waiting")]
@@ -50,38 +60,73 @@ static WAITING: Array<Place> = Array::with_max_entries(PLACES, 0);
 #[map(name = "waiting_ring")]
 static RING: Array<Ring> = Array::with_max_entries(1, 0);
 
+/// The count that this datagram's first fragment is in. A sender cannot tell which other datagrams share it.
+#[inline(always)]
+fn under_way(cx: &Context, datagram: &Datagram) -> Option<&'static Shared<u32>> {
+    let index = opaque(scramble(cx, datagram.digest()).into()) as usize % COUNTS;
+    only(&RING)?.under_way.get(index)
+}
+
+/// What `fate` finds for a later fragment's datagram. If its first fragment has not come, this one waits.
+#[inline(always)]
+pub fn unless_led<T>(
+    cx: &Context,
+    skb: &Skb,
+    headers: &Headers,
+    fate: impl Fn() -> Option<&'static T>,
+) -> Result<&'static T, Stop> {
+    if let Some(fate) = fate() {
+        return Ok(fate);
+    }
+    let index = hold(cx, skb, headers);
+    let place = element(&WAITING, index).ok_or(DropReason::Fragment)?;
+    // A place that is no longer full has been found by the first fragment.
+    fate().filter(|_| compare_and_swap(&place.state, FULL, FREE)).ok_or(Stop::Taken)
+}
+
 global_fn!(
-    pub fn hold(cx: &Context, skb: &Skb, headers: &Headers, datagram: &Datagram) -> Stop {
-        let dropped = DropReason::Fragment.into();
-        let Some(ring) = only(&RING) else { return dropped };
-        let Some(place) = element(&WAITING, fetch_add(&ring.next, 1) % PLACES) else { return dropped };
+    /// Returns the fragment's place, or [`PLACES`] if it cannot wait.
+    fn hold(cx: &Context, skb: &Skb, headers: &Headers) -> u32 {
+        let Some(ring) = only(&RING) else { return PLACES };
+        let index = fetch_add(&ring.next, 1) % PLACES;
+        let Some(place) = element(&WAITING, index) else { return PLACES };
         let state = place.state.get();
         if state == BUSY || !compare_and_swap(&place.state, state, BUSY) {
-            return dropped;
+            return PLACES;
         }
         if state != FREE {
             cx.count_drop(DropReason::FirstFragmentMissing);
         }
         let (len, expires) = (headers.ip.total_len().into(), cx.after(PATIENCE));
-        let copied = skb.copy_out(headers.start(), &place.bytes, len);
+        let (copied, datagram) =
+            (skb.copy_out(headers.start(), &place.bytes, len), Datagram::of(skb, headers, false));
         place.len.set(len);
         place.expires.set(expires);
-        place.datagram.set(*datagram);
+        place.datagram.set(datagram);
         ring.occupied_until.set(expires);
         compare_and_swap(&place.state, BUSY, if copied { FULL } else { FREE });
-        if copied { Stop::Taken } else { dropped }
+        let Some(count) = under_way(cx, &datagram).filter(|_| copied) else { return PLACES };
+        wait_while(
+            #[inline(always)]
+            || fetch_add(count, opaque(0) as u32) != 0,
+        );
+        index
     }
 );
 
 global_fn!(
     /// Has the fragments that wait for this first one received anew, and returns true if that used the packet up.
+    /// Otherwise the caller must note the fragment's fate, and then call [`finish`].
     ///
     /// The waiting bytes need a packet to carry them. So the first fragment goes on at once, and leaves a copy to come
     /// by again and do that. Were it queued itself, more fragments could get ahead of it each time, for ever.
     pub fn release(cx: &Context, skb: &Skb, headers: &Headers) -> bool {
+        let datagram = Datagram::of(skb, headers, false);
+        let Some(count) = under_way(cx, &datagram) else { return false };
+        add_in_order(count, 1);
         let Some(ring) = only(&RING).filter(|ring| cx.now < ring.occupied_until.get()) else { return false };
         // `found` is the state of the places that this packet serves.
-        let (datagram, oldest, mut found) = (Datagram::of(skb, headers, false), ring.next.get(), FREE);
+        let (oldest, mut found) = (ring.next.get(), FREE);
         repeat(
             PLACES,
             #[inline(always)]
@@ -101,8 +146,19 @@ global_fn!(
         );
         if found == FULL {
             skb.receive_copy();
+        } else if found == DUE {
+            add_in_order(count, u32::MAX);
         }
         found == DUE
+    }
+);
+
+global_fn!(
+    /// Says that the fate of a first fragment is noted.
+    pub fn finish(cx: &Context, skb: &Skb, headers: &Headers) {
+        if let Some(count) = under_way(cx, &Datagram::of(skb, headers, false)) {
+            add_in_order(count, u32::MAX);
+        }
     }
 );
 

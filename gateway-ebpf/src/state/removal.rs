@@ -14,7 +14,7 @@ use super::session::{self, Condition, Session, lane_of, mapping_of, twin_of};
 use super::{account, mapping, queue, stand_in, usage};
 use crate::base::context::Context;
 use crate::base::kernel::{
-    add_traffic, atomic_add, atomic_and, compare_and_swap, fetch_or, overwrite, repeat,
+    add_traffic, atomic_add, atomic_and, compare_and_swap, fetch_or, overwrite, wait_while,
 };
 use crate::base::maps::FLOWS;
 use crate::base::table::Table;
@@ -60,6 +60,7 @@ pub fn replace_if(cx: &Context, key: &FlowKey, ground: Ground) {
 }
 
 global_fn!(
+    /// A new session that met the old one's remains would lose its packet.
     fn await_removal(key: &FlowKey) {
         let key = *key;
         wait_while(
@@ -68,18 +69,6 @@ global_fn!(
         );
     }
 );
-
-/// Waits for another CPU to finish a removal. A new session that met the old one's remains would lose its packet.
-#[inline(always)]
-pub fn wait_while(is_under_way: impl Fn() -> bool) {
-    /// A removal takes less than a microsecond. These rounds last milliseconds, since a virtual CPU may be held up.
-    const MOST_ROUNDS: u32 = 1 << 20;
-    repeat(
-        MOST_ROUNDS,
-        #[inline(always)]
-        move |_| is_under_way(),
-    );
-}
 
 #[inline(always)]
 fn applies(cx: &Context, key: &FlowKey, flow: &Flow, ground: Ground) -> bool {

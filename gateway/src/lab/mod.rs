@@ -32,7 +32,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 
 pub use crate::host::Offload;
-pub use affinity::{Pinned, cores};
+pub use affinity::{Pinned, StartingLine, cores, on_two_cores};
 pub use control_point::{ControlPoint, Elements};
 pub use dslite::{AFTR, B4};
 pub use firewall6::{PUBLIC6, REMOTE6};

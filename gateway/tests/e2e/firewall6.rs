@@ -1,6 +1,6 @@
 //! The IPv6 firewall, between real hosts.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddrV6, UdpSocket};
+use std::net::{IpAddr, Ipv6Addr, UdpSocket};
 
 use gateway::lab::{
     AFTR, B4, CLIENT, CLIENT6, HOME_LAN6, Lab, Namespace, PATIENCE, PUBLIC, PUBLIC6, REMOTE, REMOTE6,
@@ -128,23 +128,36 @@ fn fragments_may_come_last_first() {
     let lab = start(Topology::firewall6());
     let inside = lab.host("client").udp((CLIENT6, 4000)).unwrap();
     round_trip(&inside, (REMOTE6, 53), &lab.host("remote").udp((REMOTE6, 53)).unwrap());
-    let (mut packet, payload) = (Vec::new(), [9; 2000]);
-    let builder = etherparse::PacketBuilder::ipv6(REMOTE6.octets(), CLIENT6.octets(), 64);
-    builder.udp(53, 4000).write(&mut packet, &payload).unwrap();
-    for (index, piece) in packet[40..].chunks(800).enumerate().rev() {
-        let [high, low] = (index as u16 * 800 + u16::from(piece.len() == 800)).to_be_bytes();
-        let mut fragment = [&packet[..40], &[17, 0, high, low, 0, 0, 0, 1], piece].concat();
-        fragment[4..6].copy_from_slice(&(piece.len() as u16 + 8).to_be_bytes());
-        fragment[6] = 44;
-        send_raw(lab.host("remote"), &fragment);
+    let payload = [9; 2000];
+    for fragment in fragments_to_client(1, &payload, 800).iter().rev() {
+        send_raw(lab.host("remote"), fragment);
     }
     assert_eq!(inside.recv(&mut [0; 4096]).unwrap(), payload.len());
 }
 
+/// A datagram from `remote`'s port 53 to `client`'s port 4000, in packets that each carry `size` bytes of it.
+pub fn fragments_to_client(id: u16, payload: &[u8], size: usize) -> Vec<Vec<u8>> {
+    let mut packet = Vec::new();
+    let builder = etherparse::PacketBuilder::ipv6(REMOTE6.octets(), CLIENT6.octets(), 64);
+    builder.udp(53, 4000).write(&mut packet, payload).unwrap();
+    let (header, datagram) = packet.split_at(40);
+    let fragment = |(index, piece): (usize, &[u8])| {
+        let place = (index * size) as u16 + u16::from((index + 1) * size < datagram.len());
+        let mut fragment = [header, &[17 << 8, place, 0, id].map(u16::to_be_bytes).concat(), piece].concat();
+        fragment[4..6].copy_from_slice(&(piece.len() as u16 + 8).to_be_bytes());
+        fragment[6] = 44;
+        fragment
+    };
+    datagram.chunks(size).enumerate().map(fragment).collect()
+}
+
+/// Sends packets that have their IPv6 header already.
+pub fn raw_sender(host: &Namespace) -> UdpSocket {
+    host.run(|| Socket::new(Domain::IPV6, Type::RAW, Some(Protocol::from(libc::IPPROTO_RAW)))).unwrap().into()
+}
+
 fn send_raw(host: &Namespace, packet: &[u8]) {
-    let socket =
-        host.run(|| Socket::new(Domain::IPV6, Type::from(libc::SOCK_RAW), Some(Protocol::from(255))));
-    socket.unwrap().send_to(packet, &SocketAddrV6::new(CLIENT6, 0, 0, 0).into()).unwrap();
+    raw_sender(host).send_to(packet, (CLIENT6, 0)).unwrap();
 }
 
 fn works_beside_nat44_nat64_and_nftables(mode: &str) {

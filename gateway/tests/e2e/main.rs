@@ -20,6 +20,7 @@ mod firewall6;
 mod floods;
 mod flow;
 mod forged;
+mod fragment_races;
 mod hairpin;
 mod hooks;
 mod hosts;

@@ -6,7 +6,7 @@ mod hosts;
 mod packets;
 mod paths;
 mod tayga;
-mod wire;
+pub mod wire;
 
 use std::io::ErrorKind;
 use std::net::Ipv6Addr;

@@ -64,5 +64,11 @@ pub fn fetch_add<T: Copy + Ord>(word: &Shared<T>, amount: T) -> T {
 /// keeps its value.
 #[inline(always)]
 pub fn barrier(word: &Shared<u32>) {
-    opaque(fetch_add(word, opaque(0) as u32).into());
+    add_in_order(word, opaque(0) as u32);
+}
+
+/// Adds to the word, as a full [`barrier`]. The compiler would drop the fetch if nothing used its result.
+#[inline(always)]
+pub fn add_in_order(word: &Shared<u32>, amount: u32) {
+    opaque(fetch_add(word, amount).into());
 }

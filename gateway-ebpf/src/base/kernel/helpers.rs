@@ -76,6 +76,18 @@ pub fn repeat<F: FnMut(u32) -> bool>(limit: u32, mut step: F) {
     unsafe { helpers::bpf_loop(limit, call::<F> as *mut _, (&raw mut step).cast(), 0) };
 }
 
+/// Waits for another CPU to finish a step that takes it some microseconds at most.
+#[inline(always)]
+pub fn wait_while(is_under_way: impl Fn() -> bool) {
+    /// These rounds last milliseconds, since a virtual CPU may be held up.
+    const MOST_ROUNDS: u32 = 1 << 20;
+    repeat(
+        MOST_ROUNDS,
+        #[inline(always)]
+        move |_| is_under_way(),
+    );
+}
+
 /// The same number, of which the compiler knows nothing. So it keeps a check that the verifier needs.
 #[inline(always)]
 pub fn opaque(mut number: u64) -> u64 {

@@ -19,7 +19,8 @@ mod tracepoint;
 mod xdp;
 
 pub use self::atomic::{
-    add_traffic, atomic_add, atomic_and, atomic_or, barrier, compare_and_swap, fetch_add, fetch_and, fetch_or,
+    add_in_order, add_traffic, atomic_add, atomic_and, atomic_or, barrier, compare_and_swap, fetch_add,
+    fetch_and, fetch_or,
 };
 pub use self::bytes::Bytes;
 pub use self::ethernet::{
@@ -29,6 +30,7 @@ pub use self::ethernet::{
 pub use self::frame::{Buffer, Frame, linear_len, load_link, store_link, tail_call};
 pub use self::helpers::{
     boot_time, checked, cpu, in_memory, is_on, jiffies, opaque, random, receive_on, redirect, repeat, size,
+    wait_while,
 };
 pub use self::map::{
     EXISTS, element, fill_slot, for_each, longest_match, lookup, lookup_recent, only, overwrite, own_element,

@@ -12,7 +12,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use crate::base::context::Context;
 use crate::base::kernel::{Skb, lookup_recent};
 use crate::base::verdict::Stop;
-use crate::nat44::datagram::{Datagram, PATIENCE};
+use crate::nat44::datagram::PATIENCE;
 use crate::nat44::waiting;
 use crate::net::ipv4::{Headers, Ipv4};
 use crate::net::ipv6::{FRAGMENT, Headers6, IPV6_LEN};
@@ -60,26 +60,27 @@ fn likeness(headers: &Headers6) -> Headers {
 
 global_fn!(
     /// Notes what became of a first fragment.
-    pub fn lead(cx: &Context, headers: &Headers6, admitted: bool) {
+    pub fn lead(cx: &Context, skb: &Skb, headers: &Headers6, admitted: bool) {
         if headers.fragment.has_more() {
             let fate = Fate { expires: cx.after(PATIENCE), admitted: admitted.into() };
             // Without the entry, the other fragments wait in vain, and are counted.
             let _ = DATAGRAMS.insert(&Datagram6::of(headers), &fate, BPF_ANY.into());
         }
+        waiting::finish(cx, skb, &likeness(headers));
     }
 );
 
 global_fn!(
     /// For a later fragment. One that is ahead of its first waits.
     pub fn follow(cx: &Context, skb: &Skb, headers: &Headers6) -> Result<(), Stop> {
-        match lookup_recent(&DATAGRAMS, &Datagram6::of(headers)).filter(|fate| cx.now < fate.expires) {
-            Some(fate) if fate.admitted != 0 => Ok(()),
-            Some(_) => Err(DropReason::Filtered.into()),
-            None => {
-                let likeness = likeness(headers);
-                Err(waiting::hold(cx, skb, &likeness, &Datagram::of(skb, &likeness, false)))
-            }
-        }
+        let fate = waiting::unless_led(
+            cx,
+            skb,
+            &likeness(headers),
+            #[inline(always)]
+            || lookup_recent(&DATAGRAMS, &Datagram6::of(headers)).filter(|fate| cx.now < fate.expires),
+        )?;
+        if fate.admitted != 0 { Ok(()) } else { Err(DropReason::Filtered.into()) }
     }
 );
 

@@ -9,9 +9,9 @@ use gateway_common::session::State;
 use super::session::{self, SESSIONS, lane_of};
 use super::{annex, pinhole};
 use crate::base::context::Context;
-use crate::base::kernel::compare_and_swap;
+use crate::base::kernel::{compare_and_swap, wait_while};
 use crate::base::table::Table;
-use crate::state::removal::{Ground, mark_gone, wait_while};
+use crate::state::removal::{Ground, mark_gone};
 use crate::state::{account, queue};
 
 global_fn!(

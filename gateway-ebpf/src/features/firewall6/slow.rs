@@ -107,7 +107,7 @@ fn receive(cx: &Context, skb: &Skb, Docket { case, terms }: &mut Docket) -> Resu
         } else {
             let admitted = admit(cx, skb, case, terms, plain);
             if !plain {
-                fragment::lead(cx, &case.headers, admitted.is_ok());
+                fragment::lead(cx, skb, &case.headers, admitted.is_ok());
             }
             admitted?;
         }

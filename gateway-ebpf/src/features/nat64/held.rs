@@ -14,7 +14,7 @@ use gateway_common::{Shared, Tick};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::base::context::Context;
-use crate::base::kernel::{Bytes, ETHERNET_LEN, Skb, compare_and_swap, element};
+use crate::base::kernel::{Bytes, ETHERNET_LEN, Skb, compare_and_swap, element, wait_while};
 use crate::base::verdict::Stop;
 use crate::nat44::datagram::PATIENCE;
 use crate::net::checksum;
@@ -93,7 +93,7 @@ global_fn!(
         };
         if !concerned {
             return send(cx, skb);
-        } else if !compare_and_swap(&place.busy, 0, 1) {
+        } else if !lock(&place.busy) {
             return DropReason::Fragment.into();
         }
         if !place.is_for(cx, name) {
@@ -102,6 +102,21 @@ global_fn!(
         let stop = add(cx, skb, headers, place);
         compare_and_swap(&place.busy, 1, 0);
         stop
+    }
+);
+
+global_fn!(
+    /// Waits for any other CPU that is counting a fragment in this place.
+    fn lock(busy: &Shared<u32>) -> bool {
+        /// Each CPU that has a fragment for the place may win one of these.
+        const ATTEMPTS: u32 = 4;
+        (0..ATTEMPTS).any(|_| {
+            wait_while(
+                #[inline(always)]
+                || busy.get() != 0,
+            );
+            compare_and_swap(busy, 0, 1)
+        })
     }
 );
 
