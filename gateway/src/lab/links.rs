@@ -1,6 +1,6 @@
 //! A host's interfaces, addresses and routes, by netlink.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result};
@@ -8,6 +8,7 @@ use futures_util::TryStreamExt;
 use ipnet::IpNet;
 use rtnetlink::packet_route::address::AddressHeaderFlags;
 use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkFlags, LinkMessage};
+use rtnetlink::packet_route::route::{RouteAttribute, RouteMessage, RouteType};
 use rtnetlink::{
     AddressMessageBuilder, Handle, LinkBridge, LinkMessageBuilder, LinkUnspec, LinkVeth, LinkVlan,
     RouteMessageBuilder,
@@ -96,7 +97,8 @@ impl Namespace {
             .with_context(|| format!("{name} is not Ethernet"))
     }
 
-    /// Adds an address of either family, written as `192.168.1.1/24`.
+    /// Adds an address of either family, written as `192.168.1.1/24`. On an interface that carries, the host receives
+    /// for the address when this returns.
     pub fn add_address(&self, name: &str, address: &str) -> Result<()> {
         let (index, network) = (self.index(name)?, prefix(address)?);
         self.netlink(async |handle| {
@@ -105,7 +107,11 @@ impl Namespace {
             request.message_mut().header.flags = AddressHeaderFlags::Nodad;
             Ok(request.execute().await?)
         })
-        .with_context(|| format!("cannot add {address} to {name}"))
+        .with_context(|| format!("cannot add {address} to {name}"))?;
+        match network {
+            IpNet::V6(network) if self.carries(name)? => self.wait_until_local(network.addr()),
+            _ => Ok(()),
+        }
     }
 
     pub fn delete_address(&self, name: &str, address: &str) -> Result<()> {
@@ -115,7 +121,7 @@ impl Namespace {
                 .index(index)
                 .address(net.addr(), net.prefix_len())
                 .build(),
-            IpNet::V6(net) => AddressMessageBuilder::<std::net::Ipv6Addr>::new()
+            IpNet::V6(net) => AddressMessageBuilder::<Ipv6Addr>::new()
                 .index(index)
                 .address(net.addr(), net.prefix_len())
                 .build(),
@@ -168,8 +174,25 @@ impl Namespace {
 
     /// The kernel takes up to a second to notice a carrier, and drops what is sent meanwhile.
     fn wait_until_running(&self, name: &str) -> Result<()> {
-        wait_for(&format!("a carrier on {name}"), || {
-            Ok(self.link(name)?.header.flags.contains(LinkFlags::Running))
+        wait_for(&format!("a carrier on {name}"), || self.carries(name))
+    }
+
+    fn carries(&self, name: &str) -> Result<bool> {
+        Ok(self.link(name)?.header.flags.contains(LinkFlags::Running))
+    }
+
+    /// The kernel adds an IPv6 address's local route later, in one work queue for all namespaces, and drops what
+    /// comes for the address meanwhile.
+    fn wait_until_local(&self, address: Ipv6Addr) -> Result<()> {
+        let is_its_route = |route: &RouteMessage| {
+            route.header.kind == RouteType::Local
+                && route.attributes.contains(&RouteAttribute::Destination(address.into()))
+        };
+        wait_for(&format!("the local route of {address}"), || {
+            self.netlink(async |handle| {
+                let routes = handle.route().get(RouteMessageBuilder::<Ipv6Addr>::new().build()).execute();
+                Ok(routes.try_collect::<Vec<_>>().await?.iter().any(is_its_route))
+            })
         })
     }
 }

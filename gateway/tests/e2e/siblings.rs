@@ -26,7 +26,8 @@ fn lab() -> Lab {
 
 /// A deprecated address is never chosen as a source.
 fn add_quiet(lab: &Lab, host: &str, address: Ipv6Addr) {
-    run(lab.host(host), &format!("ip address add {address}/64 dev eth0 nodad preferred_lft 0"));
+    lab.host(host).add_address("eth0", &format!("{address}/64")).unwrap();
+    run(lab.host(host), &format!("ip address change {address}/64 dev eth0 nodad preferred_lft 0"));
 }
 
 fn is_open(lab: &Lab, host: &str, address: Ipv6Addr) -> bool {

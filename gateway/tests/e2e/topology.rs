@@ -2,6 +2,8 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
 
 use gateway::lab::{CLIENT, HOME_LAN, Links, Namespace, Topology};
 
@@ -61,4 +63,33 @@ fn a_host_cannot_write_to_the_machines_console() {
     let device = |path| std::fs::metadata(path).ok().map(|file| file.rdev());
     let console = Namespace::new().unwrap().run(|| device("/dev/console"));
     assert_eq!(console, device("/dev/console").and(device("/dev/null")));
+}
+
+/// The kernel finishes an IPv6 address in a work queue, which other labs can hold up.
+#[test]
+fn an_ipv6_address_receives_as_soon_as_it_is_added() {
+    let lab = Topology::firewall6().build(PORTGATE).unwrap();
+    let (client, is_over) = (lab.host("client"), AtomicBool::new(false));
+    let late = thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| {
+                while !is_over.load(Ordering::Relaxed) {
+                    Topology::firewall6().build(PORTGATE).unwrap();
+                }
+            });
+        }
+        let is_late = |host: &u16| {
+            let address = Ipv6Addr::new(0x2001, 0xdb8, 7, 0, 0, 0, 0, *host);
+            let is_added = client.add_address("eth0", &format!("{address}/128")).is_ok();
+            let (routes, name) =
+                (client.read("/proc/thread-self/net/ipv6_route"), format!("{:032x} 80", address.to_bits()));
+            // One route is for the prefix, and the other delivers locally.
+            !is_added
+                || routes.unwrap_or_default().lines().filter(|route| route.starts_with(&name)).count() != 2
+        };
+        let late = Vec::from_iter((1..=100).filter(is_late));
+        is_over.store(true, Ordering::Relaxed);
+        late
+    });
+    assert_eq!(late, [0_u16; 0]);
 }

@@ -121,11 +121,11 @@ fn spoofed_and_bad_packets_are_dropped_with_a_reason(mode: &str) {
         start_on(mode, Topology::dslite().plug("access", "stranger", "eth0", &[&format!("{STRANGER}/64")]));
     let (stranger, remote, client) = (lab.host("stranger"), lab.host("remote"), lab.host("client"));
     let internet = Ipv6Addr::new(0x2001, 0xdb8, 0xeeee, 0, 0, 0, 0, 2);
-    run(lab.host("carrier"), "ip address add 2001:db8:eeee::1/64 dev wan");
-    run(remote, &format!("ip address add {internet}/64 dev eth0"));
+    lab.host("carrier").add_address("wan", "2001:db8:eeee::1/64").unwrap();
+    remote.add_address("eth0", &format!("{internet}/64")).unwrap();
     run(remote, "ip route add ::/0 via 2001:db8:eeee::1");
-    run(lab.host("home"), "ip address add 2001:db8:1::1/64 dev lan");
-    run(client, "ip address add 2001:db8:1::2/64 dev eth0");
+    lab.host("home").add_address("lan", "2001:db8:1::1/64").unwrap();
+    client.add_address("eth0", "2001:db8:1::2/64").unwrap();
     run(client, "ip route add ::/0 via 2001:db8:1::1");
     let barred = Ipv6Addr::new(0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, 0xbad);
     run(lab.host("carrier"), &format!("ip route add blackhole {barred}"));
