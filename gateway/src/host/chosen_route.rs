@@ -2,11 +2,11 @@
 
 use std::net::IpAddr;
 
-use rtnetlink::RouteMessageBuilder;
 use rtnetlink::packet_route::RouteNetlinkMessage;
-use rtnetlink::packet_route::route::{RouteAddress, RouteAttribute, RouteType, RouteVia};
+use rtnetlink::packet_route::route::{RouteAddress, RouteAttribute, RouteFlags, RouteType, RouteVia};
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 
+use super::fib;
 use super::netlink::Client;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,24 +24,19 @@ pub struct ChosenRoute {
 impl ChosenRoute {
     /// The route of the host's own packet.
     pub fn to(destination: IpAddr) -> Option<Self> {
-        ask(destination, None, None)
+        ask(destination, [])
     }
 
     /// The route of a packet that has come in by this link. There is none while the link does not forward.
     pub fn forwarded(link: u32, source: IpAddr, destination: IpAddr) -> Option<Self> {
-        ask(destination, Some(source), Some(RouteAttribute::Iif(link)))
+        (source.is_ipv4() == destination.is_ipv4()).then_some(())?;
+        ask(destination, [RouteAttribute::Source(source.into()), RouteAttribute::Iif(link)])
     }
 }
 
-fn ask(destination: IpAddr, source: Option<IpAddr>, link: Option<RouteAttribute>) -> Option<ChosenRoute> {
-    let len = if destination.is_ipv4() { 32 } else { 128 };
-    let mut request = RouteMessageBuilder::<IpAddr>::new().destination_prefix(destination, len).ok()?;
-    if let Some(source) = source {
-        request = request.source_prefix(source, len).ok()?;
-    }
-    let mut request = request.build();
-    request.attributes.extend(link);
-    let reply = Client::new(NETLINK_ROUTE).ok()?.get(RouteNetlinkMessage::GetRoute(request)).ok()?;
+fn ask(destination: IpAddr, details: impl IntoIterator<Item = RouteAttribute>) -> Option<ChosenRoute> {
+    let request = fib::request(destination, RouteFlags::empty(), details);
+    let reply = Client::new(NETLINK_ROUTE).ok()?.get(request).ok()?;
     let route = pick!(reply, RouteNetlinkMessage::NewRoute).next()?;
     let is_local = route.header.kind == RouteType::Local;
     (is_local || route.header.kind == RouteType::Unicast).then_some(())?;

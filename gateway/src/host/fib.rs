@@ -38,22 +38,32 @@ impl Fib {
 
     /// The kernel answers with an error where there is no route, or where the route discards packets.
     fn ask(&self, destination: IpAddr, flags: RouteFlags, detail: Option<RouteAttribute>) -> Option<Entry> {
-        let (mut request, bits) = (RouteMessage::default(), IpNet::from(destination).prefix_len());
-        request.header.address_family =
-            if destination.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
-        request.header.table = 0;
-        request.header.destination_prefix_length = bits;
-        request.header.source_prefix_length =
-            if matches!(detail, Some(RouteAttribute::Source(_))) { bits } else { 0 };
-        request.header.flags = flags;
-        request.attributes.push(RouteAttribute::Destination(destination.into()));
-        request.attributes.extend(detail);
+        let request = request(destination, flags, detail);
         let client = self.0.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner);
-        Entry::of(client.get(RouteNetlinkMessage::GetRoute(request)).ok()??)
+        Entry::of(client.get(request).ok()??)
     }
 }
 
-/// It is a way to ask, and holds nothing that could tell two readings of a network apart.
+/// Asks for the route of one packet to `destination`. `details` say more about that packet.
+pub(super) fn request(
+    destination: IpAddr,
+    flags: RouteFlags,
+    details: impl IntoIterator<Item = RouteAttribute>,
+) -> RouteNetlinkMessage {
+    let (mut request, bits) = (RouteMessage::default(), IpNet::from(destination).prefix_len());
+    request.attributes.push(RouteAttribute::Destination(destination.into()));
+    request.attributes.extend(details);
+    let has_source = request.attributes.iter().any(|detail| matches!(detail, RouteAttribute::Source(_)));
+    request.header.address_family =
+        if destination.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+    request.header.table = 0;
+    request.header.destination_prefix_length = bits;
+    request.header.source_prefix_length = if has_source { bits } else { 0 };
+    request.header.flags = flags;
+    RouteNetlinkMessage::GetRoute(request)
+}
+
+/// A `Fib` is a way to ask, and holds nothing that could tell two readings of a network apart.
 impl PartialEq for Fib {
     fn eq(&self, _: &Self) -> bool {
         true
