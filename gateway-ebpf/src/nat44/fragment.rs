@@ -107,7 +107,7 @@ global_fn!(
     fn follow(cx: &Context, skb: &Skb, headers: &Headers) -> Result<(), Stop> {
         check(headers)?;
         let datagram = Datagram::of(skb, headers, false);
-        let progress = waiting::unless_led(
+        let progress = waiting::find_or_hold(
             cx,
             skb,
             headers,

@@ -3,9 +3,9 @@
 //! A program cannot keep a packet, but it can keep its bytes. They wait in a ring, where a newcomer
 //! takes the oldest place, so a flood of them costs no other traffic anything (REQ-14a).
 //!
-//! A first fragment may be on one CPU while a later one is on another. So the first is counted as under way before it
-//! looks into the ring, and until its fate is noted. The later one takes its place, waits for that count, and then asks
-//! for the fate again. One of the two always finds the other.
+//! A first fragment may be on one CPU while a later one is on another. So the first CPU raises a count before it looks
+//! into the ring, and lowers it once it has noted the datagram's fate. The second CPU puts its fragment into the ring,
+//! waits for that count to be zero, and looks for the fate again. Either the fragment or the fate is then found.
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::Array;
@@ -25,7 +25,7 @@ const PLACES: u32 = 512;
 /// The longest fragment that can wait: Ethernet's.
 const MAX_LEN: usize = 1500;
 
-/// Datagrams share this many counts of first fragments that are under way.
+/// Datagrams share this many counts of the first fragments that CPUs are judging.
 const COUNTS: usize = 256;
 
 const FREE: u32 = 0;
@@ -67,9 +67,9 @@ fn under_way(cx: &Context, datagram: &Datagram) -> Option<&'static Shared<u32>> 
     only(&RING)?.under_way.get(index)
 }
 
-/// What `fate` finds for a later fragment's datagram. If its first fragment has not come, this one waits.
+/// What `fate` finds for a later fragment's datagram. If it finds nothing, the fragment waits in the ring.
 #[inline(always)]
-pub fn unless_led<T>(
+pub fn find_or_hold<T>(
     cx: &Context,
     skb: &Skb,
     headers: &Headers,

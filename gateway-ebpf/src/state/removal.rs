@@ -60,7 +60,7 @@ pub fn replace_if(cx: &Context, key: &FlowKey, ground: Ground) {
 }
 
 global_fn!(
-    /// A new session that met the old one's remains would lose its packet.
+    /// Waits for another CPU to finish a removal. A new session that met the old one's remains would lose its packet.
     fn await_removal(key: &FlowKey) {
         let key = *key;
         wait_while(

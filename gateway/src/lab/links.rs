@@ -97,8 +97,8 @@ impl Namespace {
             .with_context(|| format!("{name} is not Ethernet"))
     }
 
-    /// Adds an address of either family, written as `192.168.1.1/24`. On an interface that carries, the host receives
-    /// for the address when this returns.
+    /// Adds an address of either family, written as `192.168.1.1/24`. If the interface has a carrier, this waits
+    /// until the host accepts packets for the address.
     pub fn add_address(&self, name: &str, address: &str) -> Result<()> {
         let (index, network) = (self.index(name)?, prefix(address)?);
         self.netlink(async |handle| {

@@ -73,7 +73,7 @@ global_fn!(
 global_fn!(
     /// For a later fragment. One that is ahead of its first waits.
     pub fn follow(cx: &Context, skb: &Skb, headers: &Headers6) -> Result<(), Stop> {
-        let fate = waiting::unless_led(
+        let fate = waiting::find_or_hold(
             cx,
             skb,
             &likeness(headers),

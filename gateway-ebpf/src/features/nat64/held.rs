@@ -108,7 +108,7 @@ global_fn!(
 global_fn!(
     /// Waits for any other CPU that is counting a fragment in this place.
     fn lock(busy: &Shared<u32>) -> bool {
-        /// Each CPU that has a fragment for the place may win one of these.
+        /// A third CPU may take the place first, so this one tries several times.
         const ATTEMPTS: u32 = 4;
         (0..ATTEMPTS).any(|_| {
             wait_while(
