@@ -11,7 +11,7 @@ use http::Uri;
 use quick_xml::escape::escape;
 use quick_xml::events::Event;
 
-use super::{Namespace, wait_for};
+use super::{CLIENT, Namespace, wait_for};
 
 const SEARCH: &str = "M-SEARCH * HTTP/1.1\r\nHOST: 239.255.255.250:1900\r\nMAN: \"ssdp:discover\"\r\nMX: 1\r\n\
                       ST: urn:schemas-upnp-org:device:InternetGatewayDevice:1\r\n\r\n";
@@ -25,6 +25,32 @@ pub struct ControlPoint {
     pub server: SocketAddr,
     service_type: String,
     control_path: String,
+}
+
+/// What AddPortMapping asks for. The internal client is [`CLIENT`].
+pub struct PortMapping<'a> {
+    pub remote_host: &'a str,
+    pub external_port: u16,
+    pub protocol: &'a str,
+    pub internal_port: u16,
+    pub enabled: &'a str,
+    pub description: &'a str,
+    pub lease: &'a str,
+}
+
+impl<'a> PortMapping<'a> {
+    /// An enabled mapping for any remote host, with no description and a lease of an hour.
+    pub fn new(protocol: &'a str, external_port: u16, internal_port: u16) -> Self {
+        Self {
+            remote_host: "",
+            external_port,
+            protocol,
+            internal_port,
+            enabled: "1",
+            description: "",
+            lease: "3600",
+        }
+    }
 }
 
 impl ControlPoint {
@@ -44,6 +70,20 @@ impl ControlPoint {
         let (_, control_path) =
             service.find(|(name, _)| name == "controlURL").context("the service has no controlURL")?;
         Ok(Self { host: host.clone(), location, server, service_type, control_path })
+    }
+
+    pub fn add(&self, mapping: &PortMapping) -> Result<()> {
+        let arguments = [
+            ("NewRemoteHost", mapping.remote_host),
+            ("NewExternalPort", &mapping.external_port.to_string()),
+            ("NewProtocol", mapping.protocol),
+            ("NewInternalPort", &mapping.internal_port.to_string()),
+            ("NewInternalClient", &CLIENT.to_string()),
+            ("NewEnabled", mapping.enabled),
+            ("NewPortMappingDescription", mapping.description),
+            ("NewLeaseDuration", mapping.lease),
+        ];
+        self.call("AddPortMapping", &arguments).map(drop)
     }
 
     /// Invokes an action. A SOAP fault is an error.

@@ -33,7 +33,7 @@ use anyhow::{Result, bail};
 
 pub use crate::host::Offload;
 pub use affinity::{Pinned, StartingLine, cores, on_two_cores};
-pub use control_point::{ControlPoint, Elements};
+pub use control_point::{ControlPoint, Elements, PortMapping};
 pub use dslite::{AFTR, B4};
 pub use firewall6::{PUBLIC6, REMOTE6};
 pub use gateway::Gateway;

@@ -4,8 +4,8 @@ use std::io::{BufRead, BufReader, Read};
 use std::process::Stdio;
 
 use gateway::lab::{
-    B4, CLIENT, CLIENT6, ControlPoint, Gateway, HOME_LAN6, HOME_WAN, Lab, PUBLIC, Process, REMOTE, REMOTE6,
-    Topology, embedded, wait_for,
+    B4, CLIENT, CLIENT6, ControlPoint, Gateway, HOME_LAN6, HOME_WAN, Lab, PUBLIC, PortMapping, Process,
+    REMOTE, REMOTE6, Topology, embedded, wait_for,
 };
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
@@ -50,17 +50,8 @@ fn assert_only(rows: &[Value], fields: &Value) {
 
 /// Maps a UDP port to the client's port 3074, by UPnP.
 pub fn map_described(lab: &Lab, port: &str, description: &str) -> anyhow::Result<()> {
-    let arguments = [
-        ("NewRemoteHost", ""),
-        ("NewExternalPort", port),
-        ("NewProtocol", "UDP"),
-        ("NewInternalPort", "3074"),
-        ("NewInternalClient", &CLIENT.to_string()),
-        ("NewEnabled", "1"),
-        ("NewPortMappingDescription", description),
-        ("NewLeaseDuration", "3600"),
-    ];
-    ControlPoint::discover(lab.host("client"), CLIENT)?.call("AddPortMapping", &arguments).map(drop)
+    let mapping = PortMapping { description, ..PortMapping::new("UDP", port.parse()?, 3074) };
+    ControlPoint::discover(lab.host("client"), CLIENT)?.add(&mapping)
 }
 
 on_both_hooks!(listings_show_the_chain_and_count_every_packet);

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use etherparse::IpNumber;
 use gateway::lab::{
-    CLIENT, ControlPoint, HOME_LAN, Lab, PATIENCE, PUBLIC, REMOTE, Topology, exchange, wait_for,
+    CLIENT, ControlPoint, HOME_LAN, Lab, PATIENCE, PUBLIC, PortMapping, REMOTE, Topology, exchange, wait_for,
 };
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -191,19 +191,14 @@ fn ask_by_pcp(socket: &UdpSocket, port: u16, lease: u32) -> Option<u32> {
 }
 
 fn ask_by_upnp(control_point: &ControlPoint, port: u16, lease: u32) -> Option<u32> {
-    let (port, client, duration) = (port.to_string(), CLIENT.to_string(), lease.to_string());
-    let arguments = [
-        ("NewRemoteHost", ""),
-        ("NewExternalPort", &*port),
-        ("NewProtocol", "UDP"),
-        ("NewInternalPort", &port),
-        ("NewInternalClient", &client),
-        ("NewEnabled", "1"),
-        ("NewPortMappingDescription", "test"),
-        ("NewLeaseDuration", &duration),
-    ];
-    let (action, count) = if lease == 0 { ("DeletePortMapping", 3) } else { ("AddPortMapping", 8) };
-    control_point.call(action, &arguments[..count]).ok().map(|_| lease)
+    let outcome = if lease == 0 {
+        let key = [("NewRemoteHost", ""), ("NewExternalPort", &port.to_string()), ("NewProtocol", "UDP")];
+        control_point.call("DeletePortMapping", &key).map(drop)
+    } else {
+        let lease = &lease.to_string();
+        control_point.add(&PortMapping { description: "test", lease, ..PortMapping::new("UDP", port, port) })
+    };
+    outcome.ok().map(|()| lease)
 }
 
 fn port_of(row: &Value, field: &str) -> u16 {

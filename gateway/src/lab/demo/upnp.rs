@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use anyhow::{Result, ensure};
 
 use super::Demo;
-use crate::lab::{CLIENT, ControlPoint, PUBLIC, REMOTE};
+use crate::lab::{CLIENT, ControlPoint, PUBLIC, PortMapping, REMOTE};
 
 const SERVICE: SocketAddr = SocketAddr::new(IpAddr::V4(CLIENT), 8000);
 const DOOR: SocketAddr = SocketAddr::new(IpAddr::V4(PUBLIC), 8080);
@@ -42,19 +42,10 @@ fn discover(demo: &mut Demo) -> Result<ControlPoint> {
 }
 
 fn add_mapping(demo: &mut Demo, upnp: &ControlPoint) -> Result<()> {
-    upnp.call(
-        "AddPortMapping",
-        &[
-            ("NewRemoteHost", ""),
-            ("NewExternalPort", &DOOR.port().to_string()),
-            ("NewProtocol", "TCP"),
-            ("NewInternalPort", &SERVICE.port().to_string()),
-            ("NewInternalClient", &CLIENT.to_string()),
-            ("NewEnabled", "1"),
-            ("NewPortMappingDescription", "portgate demo"),
-            ("NewLeaseDuration", "3600"),
-        ],
-    )?;
+    upnp.add(&PortMapping {
+        description: "portgate demo",
+        ..PortMapping::new("TCP", DOOR.port(), SERVICE.port())
+    })?;
     demo.say(format_args!("AddPortMapping, TCP port {} to {SERVICE}: granted", DOOR.port()))
 }
 

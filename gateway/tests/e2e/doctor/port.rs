@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use gateway::lab::Namespace;
+use gateway::lab::{Namespace, PortMapping};
 
 use super::*;
 
@@ -52,17 +52,8 @@ fn each_kind_of_holder_is_found() {
         &["fault address: 198.51.100.7 is not*connect to 203.0.113.1"],
     );
 
-    let arguments = [
-        ("NewRemoteHost", ""),
-        ("NewExternalPort", "8090"),
-        ("NewProtocol", "TCP"),
-        ("NewInternalPort", "8001"),
-        ("NewInternalClient", "192.168.1.10"),
-        ("NewEnabled", "0"),
-        ("NewPortMappingDescription", ""),
-        ("NewLeaseDuration", "0"),
-    ];
-    ControlPoint::discover(client, CLIENT).unwrap().call("AddPortMapping", &arguments).unwrap();
+    let disabled = PortMapping { enabled: "0", lease: "0", ..PortMapping::new("TCP", 8090, 8001) };
+    ControlPoint::discover(client, CLIENT).unwrap().add(&disabled).unwrap();
     assert_follows(home, "tcp 8090", &["fault mapping: a mapping by upnp*is disabled"]);
     add(home, "tcp 7000 192.168.1.10:4444 --from 192.0.2.0/24");
     assert_follows(home, "tcp 7000", &["warning mapping: it admits only 192.0.2.0/24"]);

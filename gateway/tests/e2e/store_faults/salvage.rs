@@ -1,6 +1,6 @@
 //! What is saved of a damaged store: from the file, and from the kernel.
 
-use gateway::lab::{CLIENT, CLIENT6, ControlPoint, Gateway, Lab, REMOTE6, Topology};
+use gateway::lab::{CLIENT, CLIENT6, ControlPoint, Gateway, Lab, PortMapping, REMOTE6, Topology};
 use serde_json::Value;
 
 use super::{STORE, change_bytes, map, ports, read};
@@ -8,18 +8,8 @@ use crate::pcp_command::{NONCE, granted};
 use crate::support::*;
 
 pub fn add(point: &ControlPoint, port: u16, remote_host: &str, enabled: &str, lease: &str) {
-    let (port, client) = (port.to_string(), CLIENT.to_string());
-    let arguments = [
-        ("NewRemoteHost", remote_host),
-        ("NewExternalPort", &*port),
-        ("NewProtocol", "TCP"),
-        ("NewInternalPort", &port),
-        ("NewInternalClient", &client),
-        ("NewEnabled", enabled),
-        ("NewPortMappingDescription", "test"),
-        ("NewLeaseDuration", lease),
-    ];
-    point.call("AddPortMapping", &arguments).unwrap();
+    let mapping = PortMapping::new("TCP", port, port);
+    point.add(&PortMapping { remote_host, enabled, description: "test", lease, ..mapping }).unwrap();
 }
 
 /// Changes one record wherever the file has it, since stale pages have copies.

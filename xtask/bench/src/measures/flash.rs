@@ -3,7 +3,7 @@
 use std::fs;
 
 use anyhow::{Context, Result, ensure};
-use gateway::lab::{CLIENT, ControlPoint};
+use gateway::lab::{CLIENT, ControlPoint, PortMapping};
 
 use crate::daemon::fields;
 use crate::pcp_client::{PcpClient, UDP, ports};
@@ -58,7 +58,9 @@ fn kibibytes(server: &Server, held: usize, requests: usize) -> Result<Vec<f64>> 
         (PcpClient::new(&server.lab)?, ControlPoint::discover(server.lab.host("client"), CLIENT)?);
     let ask = |repeat, port: u16| match repeat {
         Repeat::Pcp => pcp.map(UDP, [port].into_iter()),
-        Repeat::Upnp(lease) => add(&point, port, lease),
+        Repeat::Upnp(lease) => {
+            point.add(&PortMapping { description: "benchmark", lease, ..PortMapping::new("UDP", port, port) })
+        }
     };
     let shares = || (0..).step_by(held).map(|first| ports(first..first + held)).zip(REPEATS);
     for (mut ports, (.., repeat)) in shares() {
@@ -83,19 +85,4 @@ fn kibibytes(server: &Server, held: usize, requests: usize) -> Result<Vec<f64>> 
 fn written(server: &Server) -> Result<u64> {
     let io = fields(&fs::read_to_string(format!("/proc/{}/io", server.pid()?))?);
     io.get("write_bytes").copied().context("the kernel has no write_bytes")
-}
-
-fn add(point: &ControlPoint, port: u16, lease: &str) -> Result<()> {
-    let (port, client) = (port.to_string(), CLIENT.to_string());
-    let arguments = [
-        ("NewRemoteHost", ""),
-        ("NewExternalPort", &*port),
-        ("NewProtocol", "UDP"),
-        ("NewInternalPort", &port),
-        ("NewInternalClient", &client),
-        ("NewEnabled", "1"),
-        ("NewPortMappingDescription", "benchmark"),
-        ("NewLeaseDuration", lease),
-    ];
-    point.call("AddPortMapping", &arguments).map(drop)
 }
