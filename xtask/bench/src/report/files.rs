@@ -30,10 +30,13 @@ impl Report {
     fn write_pages(&self, folder: &Path) -> Result<()> {
         create_folder(&std::path::absolute(folder)?)?;
         for Section { name, findings, .. } in &self.measures {
-            let head = format!("# `cargo xtask bench --only {name}`\n\n{}", self.conditions());
-            let page = format!("{head}\n\n![The tables below, as bars]({name}.svg)\n\n{findings}");
-            write(&folder.join(format!("{name}.md")), &page)?;
-            write(&folder.join(format!("{name}.svg")), &plot::svg(&findings.tables))?;
+            let head = format!("# `portgate-bench --only {name}`\n\n{}", self.conditions());
+            let mut picture = String::new();
+            if let Some(svg) = plot::file(&findings.tables) {
+                write(&folder.join(format!("{name}.svg")), &svg)?;
+                picture = format!("![The tables below, plotted]({name}.svg)\n\n");
+            }
+            write(&folder.join(format!("{name}.md")), &format!("{head}\n\n{picture}{findings}"))?;
         }
         Ok(())
     }
@@ -46,7 +49,10 @@ impl Report {
             let link = format!("[{name}](figures/{name}.md)");
             match self.measures.iter().find(|section| section.name == name).map(|it| &it.findings) {
                 Some(findings) if findings.goals.is_empty() => {
-                    lines.push(format!("| {link} | {} | | | |", findings.tables.first()?.title));
+                    lines.push(format!(
+                        "| {link} | {} | | | |",
+                        findings.tables.first().map_or("", |table| &table.title)
+                    ));
                 }
                 Some(findings) => lines.extend(findings.goals.iter().map(|goal| row(&goal.cells(&link)))),
                 None => lines.extend(old.lines().filter(|line| line.contains(&link)).map(String::from)),

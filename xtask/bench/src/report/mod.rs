@@ -96,7 +96,7 @@ pub struct Report {
     #[serde(skip_serializing_if = "Option::is_none")]
     packet_cost: Option<PacketCost>,
     measures: Vec<Section>,
-    /// Why each of these measures gave no figure.
+    /// Why each of these measures or contenders gave no figure.
     pub failures: BTreeMap<String, String>,
 }
 
@@ -120,7 +120,15 @@ impl Report {
                 self.packet_cost = findings.packet_cost.take().or(self.packet_cost.take());
                 self.measures.push(Section { name, seconds: start.elapsed().as_secs_f64(), findings });
             }
-            Err(why) => drop(self.failures.insert(name, format!("{why:#}"))),
+            Err(why) => self.fail(name, why),
+        }
+    }
+
+    /// Records that one contender gave no figure, while its measure went on.
+    pub fn fail(&mut self, name: impl Into<String>, why: impl fmt::Display) {
+        let (why, known) = (format!("{why:#}"), self.failures.entry(name.into()).or_default());
+        if !known.contains(&why) {
+            *known += &format!("{}{why}", if known.is_empty() { "" } else { "; " });
         }
     }
 

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use crate::statistics::{Spread, rounded};
 
-#[derive(Clone, Copy, Serialize)]
+#[derive(Clone, Serialize)]
 #[serde(untagged)]
 pub enum Cell {
     Spread(Spread),
@@ -16,50 +16,96 @@ pub enum Cell {
     Number(f64),
     Ratio(Option<f64>),
     Share(Option<f64>),
+    Text(String),
+    Empty,
 }
 
+impl Cell {
+    /// A lone number is its own quartiles.
+    pub fn spread(&self) -> Option<Spread> {
+        match *self {
+            Self::Spread(spread) => Some(spread),
+            Self::Count(count) => Some(Spread::of([count as f64])),
+            Self::Number(number) => Some(Spread::of([number])),
+            Self::Ratio(number) | Self::Share(number) => number.map(|number| Spread::of([number])),
+            Self::Text(_) | Self::Empty => None,
+        }
+        .filter(|spread| spread.median.is_finite())
+    }
+}
+
+#[derive(Serialize)]
 pub struct Column {
-    key: &'static str,
+    pub key: String,
     pub heading: String,
+    #[serde(skip)]
     pub cells: Vec<Cell>,
 }
 
+impl Column {
+    pub fn has_numbers(&self) -> bool {
+        self.cells.iter().any(|cell| cell.spread().is_some())
+    }
+}
+
+/// What the columns of a sweep vary, and what its cells count.
+#[derive(Serialize)]
+pub struct Axes {
+    pub x_label: String,
+    pub y_label: String,
+}
+
 pub struct Table {
-    id: String,
+    pub id: String,
     pub title: String,
     pub names: Vec<String>,
-    columns: Vec<Column>,
-    plotted: usize,
+    pub columns: Vec<Column>,
+    pub sweep: Option<Axes>,
+    plotted: Option<usize>,
 }
 
 impl Table {
     pub fn new(id: &str, title: &str, names: impl IntoIterator<Item: ToString>) -> Self {
         let names = names.into_iter().map(|name| name.to_string()).collect();
-        Self { id: id.into(), title: title.into(), names, columns: Vec::new(), plotted: 0 }
+        Self { id: id.into(), title: title.into(), names, columns: Vec::new(), sweep: None, plotted: None }
     }
 
     /// Adds a cell to each row. `key` names it in JSON.
     pub fn column(
         mut self,
-        key: &'static str,
+        key: impl Into<String>,
         heading: &str,
         cells: impl IntoIterator<Item: Into<Cell>>,
     ) -> Self {
-        self.columns.push(Column {
-            key,
-            heading: heading.into(),
-            cells: cells.into_iter().map(Into::into).collect(),
-        });
+        let mut cells: Vec<Cell> = cells.into_iter().map(Into::into).collect();
+        cells.resize(self.names.len(), Cell::Empty);
+        self.columns.push(Column { key: key.into(), heading: heading.into(), cells });
         self
     }
 
-    /// Has the plot show the latest column, in place of the first.
+    /// Has the plot show the latest column, in place of the first that has numbers.
     pub fn plotted(self) -> Self {
-        Self { plotted: self.columns.len() - 1, ..self }
+        Self { plotted: self.columns.len().checked_sub(1), ..self }
     }
 
-    pub fn plotted_column(&self) -> &Column {
-        &self.columns[self.plotted]
+    /// Has the plot show a line for each row, across the columns.
+    #[allow(dead_code, reason = "no measure sweeps yet")]
+    pub fn swept(self, x_label: &str, y_label: &str) -> Self {
+        Self { sweep: Some(Axes { x_label: x_label.into(), y_label: y_label.into() }), ..self }
+    }
+
+    /// `None` if the table has no number.
+    pub fn plotted_column(&self) -> Option<&Column> {
+        let chosen = self.plotted.and_then(|index| self.columns.get(index));
+        chosen.into_iter().chain(&self.columns).find(|column| column.has_numbers())
+    }
+
+    /// The title, with the unit of a sweep, whose headings do not name it.
+    pub fn caption(&self) -> String {
+        match &self.sweep {
+            Some(Axes { x_label, y_label }) => format!("{} ({y_label}; columns: {x_label})", self.title),
+            None => self.title.clone(),
+        }
     }
 }
 
@@ -67,7 +113,10 @@ impl Table {
 pub fn markdown(header: Vec<String>, rows: impl IntoIterator<Item = Vec<String>>, words: usize) -> String {
     let mut table = comfy_table::Table::new();
     table.load_style(presets::ASCII_MARKDOWN);
-    table.set_header(header).add_rows(rows);
+    let escaped = |cells: Vec<String>| -> Vec<String> {
+        cells.iter().map(|cell| cell.replace('|', "\\|").replace(char::is_control, " ")).collect()
+    };
+    table.set_header(escaped(header)).add_rows(rows.into_iter().map(escaped));
     table.column_iter_mut().skip(words).for_each(|column| column.set_cell_alignment(CellAlignment::Right));
     table.to_string()
 }
@@ -79,7 +128,9 @@ impl fmt::Display for Table {
         };
         let rows =
             self.names.iter().enumerate().map(|(row, name)| line(name, &|it| it.cells[row].to_string()));
-        write!(f, "{}:\n\n{}", self.title, markdown(line("", &|column| column.heading.clone()), rows, 1))
+        let is_text = |column: &&Column| column.cells.iter().any(|cell| matches!(cell, Cell::Text(_)));
+        let words = 1 + self.columns.iter().take_while(|it| is_text(it) && !it.has_numbers()).count();
+        write!(f, "{}:\n\n{}", self.caption(), markdown(line("", &|it| it.heading.clone()), rows, words))
     }
 }
 
@@ -87,10 +138,12 @@ impl Serialize for Table {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let rows = self.names.iter().enumerate().map(|(row, name)| {
             let mut object = json!({ "name": name });
-            self.columns.iter().for_each(|column| object[column.key] = json!(column.cells[row]));
+            self.columns.iter().for_each(|column| object[&column.key] = json!(column.cells[row]));
             object
         });
-        json!({ "id": self.id, "title": self.title, "rows": rows.collect::<Vec<_>>() }).serialize(serializer)
+        let (Self { id, title, columns, sweep, .. }, rows) = (self, rows.collect::<Vec<_>>());
+        json!({ "id": id, "title": title, "columns": columns, "sweep": sweep, "rows": rows })
+            .serialize(serializer)
     }
 }
 
@@ -112,6 +165,18 @@ impl From<f64> for Cell {
     }
 }
 
+impl From<String> for Cell {
+    fn from(text: String) -> Self {
+        Self::Text(text)
+    }
+}
+
+impl<T: Into<Self>> From<Option<T>> for Cell {
+    fn from(cell: Option<T>) -> Self {
+        cell.map_or(Self::Empty, Into::into)
+    }
+}
+
 impl fmt::Display for Cell {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match *self {
@@ -119,7 +184,8 @@ impl fmt::Display for Cell {
             Self::Count(count) => count.fmt(f),
             Self::Number(number) | Self::Ratio(Some(number)) => f.write_str(&rounded(number)),
             Self::Share(Some(share)) => write!(f, "{:.2}%", share * 100.0),
-            Self::Ratio(None) | Self::Share(None) => Ok(()),
+            Self::Text(ref text) => f.write_str(text),
+            Self::Ratio(None) | Self::Share(None) | Self::Empty => Ok(()),
         }
     }
 }
