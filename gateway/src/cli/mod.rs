@@ -128,6 +128,9 @@ impl ConfigFile {
 
 /// Runs the `portgate` program. Exit status: 0 done, 1 failed, 2 bad usage or configuration.
 pub fn main() -> ExitCode {
+    if let Some(status) = crate::lab::supervise_if_asked() {
+        return status;
+    }
     let Cli { file, command } = Cli::parse();
     let done = |()| ExitCode::SUCCESS;
     let result = match command {

@@ -125,6 +125,12 @@ impl Config {
     }
 }
 
+/// Reads another kind of TOML file as the configuration is read: in any encoding, and with a fault shown on its line.
+pub fn read_toml<T: serde::de::DeserializeOwned>(name: &str, bytes: &[u8]) -> Result<T, ConfigError> {
+    let source = Source::decode(name, bytes);
+    toml::from_str(&source.text).map_err(|error| source.explain(&error))
+}
+
 /// So that every command finds the same daemon, whichever folder it is run from.
 fn beside(file: &Path, dir: &Path) -> PathBuf {
     std::path::absolute(file)

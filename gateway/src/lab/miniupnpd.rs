@@ -6,7 +6,7 @@ use std::process::Stdio;
 
 use anyhow::{Result, bail};
 
-use super::{Namespace, Process, cached_tool, wait_for};
+use super::{Namespace, Process, peer_program, wait_for};
 
 const CONFIG: &str = "/run/miniupnpd.conf";
 const LOG: &str = "/run/miniupnpd.log";
@@ -30,7 +30,7 @@ impl Miniupnpd {
         host.output("nft", &[&ruleset(wan)])?;
         host.write(CONFIG, &config(wan, lan, extra))?;
         let log = host.run(|| File::create(LOG))?;
-        let mut command = host.command(cached_tool("miniupnpd-nftables/usr/sbin/miniupnpd")?);
+        let mut command = host.command(peer_program("miniupnpd-nftables", "miniupnpd")?);
         command.args(["-d", "-f", CONFIG, "-P", "/run/miniupnpd.pid"]);
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         let mut started = Self { host: host.clone(), daemon: Process::spawn(command)? };

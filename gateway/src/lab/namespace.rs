@@ -154,7 +154,7 @@ impl Descriptors {
     }
 }
 
-pub(crate) fn require_root() -> Result<()> {
+pub fn require_root() -> Result<()> {
     let held = caps::read(None, CapSet::Effective)?;
     ensure!(
         held.contains(&Capability::CAP_SYS_ADMIN) && held.contains(&Capability::CAP_NET_ADMIN),

@@ -88,3 +88,12 @@ pub fn cached_tool(path: &str) -> Result<PathBuf> {
     ensure!(tool.exists(), "there is no {}: `cargo xtask test` installs it", tool.display());
     Ok(tool)
 }
+
+/// Another project's daemon: the one that `cargo xtask` has unpacked from this Debian package, or else an installed one.
+pub fn peer_program(package: &str, name: &str) -> Result<PathBuf> {
+    let path = env::var_os("PATH").unwrap_or_default();
+    let folders = env::split_paths(&path).chain(["/usr/local/sbin", "/usr/sbin"].map(PathBuf::from));
+    let unpacked = cached_tool(&format!("{package}/usr/sbin/{name}"));
+    let found = unpacked.into_iter().chain(folders.map(|it| it.join(name))).find(|it| it.is_file());
+    found.with_context(|| format!("{name} is not installed: Debian has it in the package {package}"))
+}
