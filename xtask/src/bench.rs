@@ -6,10 +6,11 @@ mod options;
 
 use std::ffi::OsString;
 use std::fs;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use crate::ebpf::toolchain::Toolchain;
 use crate::guest::{self, RESULTS};
@@ -21,6 +22,7 @@ const UNPACKED: &[&str] = &["miniupnpd-nftables", "tayga"];
 const TARGET: &str = "bpfel-unknown-none";
 
 #[derive(clap::Args)]
+#[command(args_conflicts_with_subcommands = true)]
 pub struct Args {
     #[command(flatten)]
     options: options::Options,
@@ -32,6 +34,10 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     if args.lint {
         return system::run(cargo_for_programs("clippy")?.args(["--", "-D", "warnings"]));
+    }
+    if args.options.command.is_some() {
+        // It only reads files, so it needs neither root nor an optimised build.
+        return Err(Command::new(program::build("portgate-bench", "dev")?).args(own_words()).exec().into());
     }
     system::install_packages(PACKAGES)?;
     UNPACKED.iter().try_for_each(|package| test::unpack(package))?;
@@ -71,14 +77,26 @@ fn run_in_guest(
     let words = String::from_iter(own_words().map(|word| format!(" {}", guest::quoted(word.display()))));
     let (bench, portgate, programs) = (quoted(bench), quoted(portgate), quoted(programs));
     let command = format!("{bench} --portgate {portgate} --programs {programs} --docs-dir {RESULTS}{words}");
+    // The guest cannot tell whether these can be written, and its run takes long.
+    let cannot_write = |path: &Path| format!("cannot write {}", path.display());
+    for folder in options.out.iter() {
+        fs::create_dir_all(folder)
+            .and_then(|()| tempfile::tempfile_in(folder))
+            .context(cannot_write(folder))?;
+    }
+    for file in options.html.iter() {
+        fs::File::options().create(true).append(true).open(file).context(cannot_write(file))?;
+    }
     guest::run(series, &command, results.path())?;
+    for file in options.html.iter() {
+        fs::write(file, fs::read(results.path().join("report.html"))?).context(cannot_write(file))?;
+    }
+    let is_page = |path: PathBuf| path.extension().is_some_and(|it| it == "md" || it == "svg");
     let docs = options.docs.then(|| docs_dir().join("figures/emulated"));
     for (folder, is_docs) in options.out.iter().map(|it| (it, false)).chain(docs.iter().map(|it| (it, true)))
     {
         fs::create_dir_all(folder)?;
-        for entry in
-            fs::read_dir(results.path())?.flatten().filter(|it| !is_docs || it.file_name() != "results.json")
-        {
+        for entry in fs::read_dir(results.path())?.flatten().filter(|it| !is_docs || is_page(it.path())) {
             fs::copy(entry.path(), folder.join(entry.file_name()))?;
         }
     }

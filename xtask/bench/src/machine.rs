@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use gateway::lab::cores;
 use nix::sys::utsname::uname;
 
-#[derive(serde::Serialize)]
+#[derive(PartialEq, serde::Deserialize, serde::Serialize)]
 pub struct Machine {
     pub cpu: String,
     pub cores: usize,
@@ -25,11 +25,15 @@ impl Machine {
             kernel: system.release().display().to_string(),
         })
     }
+
+    pub fn is_emulated(&self) -> bool {
+        self.cpu.contains("QEMU TCG")
+    }
 }
 
 impl fmt::Display for Machine {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let emulated = if self.cpu.contains("QEMU TCG") { "**Emulated**: " } else { "" };
+        let emulated = if self.is_emulated() { "**Emulated**: " } else { "" };
         write!(f, "{emulated}{}, {} cores, Linux {}", self.cpu, self.cores, self.kernel)
     }
 }

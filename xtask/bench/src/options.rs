@@ -30,12 +30,40 @@ pub struct Options {
     /// Print JSON in place of the tables
     #[arg(long)]
     pub json: bool,
-    /// Also write each measure's SVG plot and Markdown page, and results.json, into this folder
+    /// Print CSV in place of the tables, one figure to a line
+    #[arg(long, conflicts_with = "json")]
+    pub csv: bool,
+    /// Also write the report, as one page with its plots
+    #[arg(long, value_name = "FILE")]
+    pub html: Option<PathBuf>,
+    /// Also write report.html, results.json, results.csv, and each measure's SVG plot and Markdown page, into this folder
     #[arg(long, value_name = "FOLDER")]
     pub out: Option<PathBuf>,
     /// Replace the figures in docs/reference with those of this run
     #[arg(long, conflicts_with_all = ["quick", "dev"])]
     pub docs: bool,
+    #[command(subcommand)]
+    pub command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Compare two saved runs, and say which differences are within the noise
+    Compare(Compare),
+}
+
+#[derive(clap::Args)]
+pub struct Compare {
+    /// The earlier run: what --json printed, or the folder of --out
+    pub a: PathBuf,
+    /// The later run
+    pub b: PathBuf,
+    /// Print JSON in place of the tables
+    #[arg(long)]
+    pub json: bool,
+    /// Print CSV in place of the tables, one figure to a line
+    #[arg(long, conflicts_with = "json")]
+    pub csv: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]

@@ -14,11 +14,6 @@ const BEGIN: &str = "<!-- `cargo xtask bench --docs` writes from here -->\n";
 const END: &str = "<!-- to here -->\n";
 
 impl Report {
-    pub fn write_folder(&self, folder: &Path) -> Result<()> {
-        self.write_pages(folder)?;
-        write(&folder.join("results.json"), &serde_json::to_string_pretty(self)?)
-    }
-
     /// Replaces the figures of the measures that have run, and keeps the others'.
     pub fn write_docs(&self, docs: &Path) -> Result<()> {
         self.write_pages(&docs.join("figures"))?;
@@ -27,7 +22,7 @@ impl Report {
         write(&path, &self.with_goals(&page).with_context(|| format!("{} lacks {BEGIN}", path.display()))?)
     }
 
-    fn write_pages(&self, folder: &Path) -> Result<()> {
+    pub(super) fn write_pages(&self, folder: &Path) -> Result<()> {
         create_folder(&std::path::absolute(folder)?)?;
         for Section { name, findings, .. } in &self.measures {
             let head = format!("# `portgate-bench --only {name}`\n\n{}", self.conditions());
@@ -75,28 +70,28 @@ fn create_folder(folder: &Path) -> Result<()> {
     Ok(())
 }
 
-fn write(path: &Path, contents: &str) -> Result<()> {
+pub fn write(path: &Path, contents: &str) -> Result<()> {
+    let is_new = path.symlink_metadata().is_err();
     fs::write(path, contents).with_context(|| format!("cannot write {}", path.display()))?;
-    disown(path)
+    if is_new { disown(path) } else { Ok(()) }
 }
 
 /// The rig runs as root, and its files belong to whoever owns their folder.
 fn disown(path: &Path) -> Result<()> {
     let folder = std::path::absolute(path)?.with_file_name("").metadata()?;
-    Ok(chown(path, Some(folder.uid()), Some(folder.gid()))?)
+    // A file system without owners refuses, and the file is none the worse.
+    let _ = chown(path, Some(folder.uid()), Some(folder.gid()));
+    Ok(())
 }
 
 #[cfg(test)]
 mod tests {
-    use clap::Parser;
-
     use super::*;
-    use crate::Arguments;
+    use crate::report::tests::options;
     use crate::report::{Bound, Findings};
 
     fn rewritten(page: &str, measure: Measure, measured: f64) -> String {
-        let arguments = Arguments::parse_from(["rig", "--portgate=a", "--programs=b", "--docs-dir=c"]);
-        let (mut report, mut findings) = (Report::new(&arguments.options).unwrap(), Findings::default());
+        let (mut report, mut findings) = (Report::new(&options(&[])).unwrap(), Findings::default());
         findings.goal("speed", measured, Bound::AtLeast(4.0));
         report.run(measure, || Ok(findings));
         report.with_goals(page).unwrap()

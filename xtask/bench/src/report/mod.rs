@@ -1,17 +1,26 @@
-//! A run's results: as text, as JSON, and as pages with plots.
+//! A run's results: as text, as JSON, as CSV, and as pages with plots.
 
+mod csv;
 mod files;
+mod html;
+mod output;
 mod plot;
 mod table;
+#[cfg(test)]
+mod tests;
+mod versions;
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::time::Instant;
+use std::path::Path;
+use std::time::{Instant, SystemTime};
 
 use anyhow::Result;
 use serde::Serialize;
 
-pub use self::table::{Cell, Table};
+pub use self::csv::csv;
+pub use self::output::{JSON, check_destinations, print};
+pub use self::table::{Cell, Table, markdown};
 use crate::machine::Machine;
 use crate::measures::PacketCost;
 use crate::options::{Measure, Options};
@@ -64,19 +73,13 @@ impl Findings {
 
 impl Goal {
     /// The cells under [`GOAL_HEADINGS`].
-    fn cells(&self, measure: &str) -> Vec<String> {
+    fn cells(&self, measure: &str) -> [String; 5] {
         let bound = match self.bound {
             Bound::AtLeast(least) => format!("{least} or more"),
             Bound::AtMost(most) => format!("{most} or less"),
         };
         let measured = self.measured.map_or("unclear".into(), rounded);
-        vec![
-            measure.into(),
-            self.figure.clone(),
-            measured,
-            bound,
-            if self.reached { "yes" } else { "no" }.into(),
-        ]
+        [measure.into(), self.figure.clone(), measured, bound, if self.reached { "yes" } else { "no" }.into()]
     }
 }
 
@@ -91,6 +94,10 @@ struct Section {
 #[derive(Serialize)]
 pub struct Report {
     machine: Machine,
+    /// When the run began, by RFC 3339.
+    date: String,
+    command: String,
+    versions: BTreeMap<String, String>,
     quick: bool,
     dev: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -102,14 +109,25 @@ pub struct Report {
 
 impl Report {
     pub fn new(options: &Options) -> Result<Self> {
+        let machine = Machine::describe()?;
+        let versions = [("kernel", machine.kernel.as_str()), ("portgate-bench", env!("CARGO_PKG_VERSION"))];
+        let words = std::env::args_os().skip(1).map(|word| format!(" {}", quoted(&word.to_string_lossy())));
         Ok(Self {
-            machine: Machine::describe()?,
+            date: humantime::format_rfc3339_seconds(SystemTime::now()).to_string(),
+            command: format!("portgate-bench{}", String::from_iter(words)),
+            versions: versions.map(|(name, version)| (name.into(), version.into())).into(),
+            machine,
             quick: options.quick,
             dev: options.dev,
             packet_cost: None,
             measures: Vec::new(),
             failures: BTreeMap::new(),
         })
+    }
+
+    /// Records the versions of the `portgate` that is measured, and of the peers that are found.
+    pub fn add_versions(&mut self, portgate: &Path) {
+        self.versions.extend(versions::of_programs(portgate));
     }
 
     /// Adds a measure. Its failure costs no other measure its figures.
@@ -139,6 +157,16 @@ impl Report {
     }
 }
 
+/// As a shell would take it.
+fn quoted(word: &str) -> String {
+    let is_plain = |letter: char| letter.is_alphanumeric() || "-_./,=:+@".contains(letter);
+    if !word.is_empty() && word.chars().all(is_plain) {
+        word.into()
+    } else {
+        format!("'{}'", word.replace('\'', r"'\''"))
+    }
+}
+
 impl fmt::Display for Findings {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         writeln!(f, "{}", self.method)?;
@@ -152,7 +180,7 @@ impl fmt::Display for Report {
         let mut goals = Vec::new();
         for Section { name, seconds, findings } in &self.measures {
             write!(f, "\n## {name} ({seconds:.0} s)\n\n{findings}")?;
-            goals.extend(findings.goals.iter().map(|goal| goal.cells(name)));
+            goals.extend(findings.goals.iter().map(|goal| goal.cells(name).to_vec()));
         }
         if goals.is_empty() {
             return Ok(());

@@ -99,14 +99,6 @@ impl Table {
         let chosen = self.plotted.and_then(|index| self.columns.get(index));
         chosen.into_iter().chain(&self.columns).find(|column| column.has_numbers())
     }
-
-    /// The title, with the unit of a sweep, whose headings do not name it.
-    pub fn caption(&self) -> String {
-        match &self.sweep {
-            Some(Axes { x_label, y_label }) => format!("{} ({y_label}; columns: {x_label})", self.title),
-            None => self.title.clone(),
-        }
-    }
 }
 
 /// Aligns the columns to the right, but for the first `words`.
@@ -130,7 +122,15 @@ impl fmt::Display for Table {
             self.names.iter().enumerate().map(|(row, name)| line(name, &|it| it.cells[row].to_string()));
         let is_text = |column: &&Column| column.cells.iter().any(|cell| matches!(cell, Cell::Text(_)));
         let words = 1 + self.columns.iter().take_while(|it| is_text(it) && !it.has_numbers()).count();
-        write!(f, "{}:\n\n{}", self.caption(), markdown(line("", &|it| it.heading.clone()), rows, words))
+        let axes = self.sweep.as_ref().map(|axes| format!(". {axes}")).unwrap_or_default();
+        write!(f, "{}{axes}:\n\n{}", self.title, markdown(line("", &|it| it.heading.clone()), rows, words))
+    }
+}
+
+/// A sweep's headings do not name its units, so this stands above its table.
+impl fmt::Display for Axes {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}, by {}", self.y_label, self.x_label.to_lowercase())
     }
 }
 

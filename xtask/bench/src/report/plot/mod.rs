@@ -51,6 +51,15 @@ impl Drawing {
     }
 }
 
+/// One table's plot, for a page that has [`STYLE`]. `None` if the table has no number.
+pub fn element(table: &Table, beside: &[Table]) -> Option<String> {
+    let mut drawing = Drawing::default();
+    drawing.plot(table, beside);
+    let (label, height, shapes) = (escape(&table.title), drawing.y + 5.0, drawing.shapes.join("\n"));
+    (!shapes.is_empty())
+        .then(|| format!("<svg role=\"img\" aria-label=\"{label}\" height=\"{height}\">\n{shapes}\n</svg>\n"))
+}
+
 /// All the plots of a measure, with their titles. `None` if no table has a number.
 pub fn file(tables: &[Table]) -> Option<String> {
     let mut drawing = Drawing::default();
