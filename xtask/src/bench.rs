@@ -1,4 +1,4 @@
-//! `cargo xtask bench`: builds portgate, the rig and its XDP programs, and runs the rig as root.
+//! `cargo xtask bench`: builds portgate and the rig, and runs the rig as root.
 
 /// The rig's own options, so that a mistake in them is refused before the builds.
 #[path = "../bench/src/options.rs"]
@@ -12,14 +12,12 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use crate::ebpf::toolchain::Toolchain;
 use crate::guest::{self, RESULTS};
-use crate::{program, system, test};
+use crate::{ebpf, program, system, test};
 
-const PACKAGES: &[&str] = &["bpftool", "ethtool", "iproute2", "nftables"];
+const PACKAGES: &[&str] = &["bpftool", "conntrack", "ethtool", "iproute2", "nftables"];
 /// The peers that are daemons. To install one would start it as a service of the machine.
 const UNPACKED: &[&str] = &["miniupnpd-nftables", "tayga"];
-const TARGET: &str = "bpfel-unknown-none";
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -33,7 +31,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     if args.lint {
-        return system::run(cargo_for_programs("clippy")?.args(["--", "-D", "warnings"]));
+        return ebpf::lint_rig();
     }
     if args.options.command.is_some() {
         // It only reads files, so it needs neither root nor an optimised build.
@@ -41,22 +39,20 @@ pub fn run(args: Args) -> Result<()> {
     }
     system::install_packages(PACKAGES)?;
     UNPACKED.iter().try_for_each(|package| test::unpack(package))?;
-    system::run(&mut cargo_for_programs("build")?)?;
     let profile = if args.options.dev { "dev" } else { "release" };
     let portgate = program::build("portgate", profile)?;
-    let (bench, programs) =
-        (program::build("portgate-bench", profile)?, target_dir().join(TARGET).join("release/bench"));
+    let bench = program::build("portgate-bench", profile)?;
     if let Some(series) = &args.options.kernel {
-        return run_in_guest(series, &args.options, [&bench, &portgate, &programs]);
+        return run_in_guest(series, &args.options, [&bench, &portgate]);
     }
     let mut rig = system::as_root("env");
     // The unpacked peers are in the user's cache, not in root's.
     rig.arg(format!("XDG_CACHE_HOME={}", system::cache_dir()?.with_file_name("").display()));
     rig.arg(bench);
     rig.arg("--portgate").arg(portgate);
-    rig.arg("--programs").arg(programs);
     rig.arg("--docs-dir").arg(docs_dir());
-    system::run(rig.args(own_words()))
+    // The rig's exit status is the task's.
+    Err(rig.args(own_words()).exec()).context("cannot start the rig")
 }
 
 fn own_words() -> impl Iterator<Item = OsString> {
@@ -68,15 +64,11 @@ fn docs_dir() -> PathBuf {
 }
 
 /// The guest can write to one folder alone. Its pages go beside this machine's in the manual, and replace none.
-fn run_in_guest(
-    series: &str,
-    options: &options::Options,
-    [bench, portgate, programs]: [&Path; 3],
-) -> Result<()> {
+fn run_in_guest(series: &str, options: &options::Options, [bench, portgate]: [&Path; 2]) -> Result<()> {
     let (results, quoted) = (tempfile::tempdir()?, |path: &Path| guest::quoted(path.display()));
     let words = String::from_iter(own_words().map(|word| format!(" {}", guest::quoted(word.display()))));
-    let (bench, portgate, programs) = (quoted(bench), quoted(portgate), quoted(programs));
-    let command = format!("{bench} --portgate {portgate} --programs {programs} --docs-dir {RESULTS}{words}");
+    let (bench, portgate, here) = (quoted(bench), quoted(portgate), quoted(&std::env::current_dir()?));
+    let command = format!("env -C {here} {bench} --portgate {portgate} --docs-dir {RESULTS}{words}");
     // The guest cannot tell whether these can be written, and its run takes long.
     let cannot_write = |path: &Path| format!("cannot write {}", path.display());
     for folder in options.out.iter() {
@@ -101,19 +93,4 @@ fn run_in_guest(
         }
     }
     Ok(())
-}
-
-/// The data path's own, where the macros that both use are built already.
-fn target_dir() -> PathBuf {
-    system::workspace_root().join("gateway-ebpf/target")
-}
-
-fn cargo_for_programs(subcommand: &str) -> Result<Command> {
-    let mut cargo = Toolchain::nightly().map_or_else(Toolchain::debian, Ok)?.cargo(subcommand)?;
-    cargo
-        .current_dir(system::workspace_root().join("xtask/bench-ebpf"))
-        .args(["--release", "--locked", "--target", TARGET, "--target-dir"])
-        .arg(target_dir())
-        .env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-cpu=v3");
-    Ok(cargo)
 }

@@ -1,4 +1,4 @@
-//! `cargo xtask ebpf`: rebuilds the eBPF object.
+//! `cargo xtask ebpf`: rebuilds the eBPF objects: the data path's, and the benchmark's.
 
 mod digest;
 pub mod toolchain;
@@ -9,6 +9,7 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
+use self::digest::{DATA_PATH, Object, RIG};
 use self::toolchain::Toolchain;
 use crate::system;
 
@@ -27,7 +28,7 @@ pub struct Args {
     /// Write nothing; fail unless a rebuild gives the committed object
     #[arg(long)]
     check: bool,
-    /// Write nothing; run rustfmt and clippy on the eBPF crate
+    /// Write nothing; run rustfmt and clippy on the eBPF crates
     #[arg(long)]
     lint: bool,
     /// Use Debian's compiler, which builds the committed object, even if there is a nightly
@@ -39,51 +40,74 @@ pub fn run(args: Args) -> Result<()> {
     // Only the same compiler gives the same bytes, so a check never uses a nightly.
     let nightly = if args.check || args.debian { None } else { Toolchain::nightly() };
     let toolchain = nightly.map_or_else(Toolchain::debian, Ok)?;
-    if args.lint {
-        system::run(system::cargo().current_dir(crate_dir()).args(["fmt", "--check"]))?;
-        system::run(cargo(&toolchain, "clippy")?.args(["--", "-D", "warnings"]))?;
-        if !args.check {
-            return Ok(());
+    for object in [&DATA_PATH, &RIG] {
+        if args.lint {
+            lint(object, &toolchain)?;
+        }
+        if args.check || !args.lint {
+            rebuild(object, &toolchain, args.check)?;
         }
     }
+    Ok(())
+}
+
+/// `cargo xtask bench --lint`.
+pub fn lint_rig() -> Result<()> {
+    lint(&RIG, &Toolchain::nightly().map_or_else(Toolchain::debian, Ok)?)
+}
+
+fn lint(object: &Object, toolchain: &Toolchain) -> Result<()> {
+    system::run(system::cargo().current_dir(crate_dir(object)).args(["fmt", "--check"]))?;
+    system::run(cargo(object, toolchain, "clippy")?.args(["--", "-D", "warnings"]))
+}
+
+fn rebuild(object: &Object, toolchain: &Toolchain, only_checks: bool) -> Result<()> {
     let root = system::workspace_root();
-    let sources = digest::of_sources(root).context("cannot read the eBPF sources")?;
-    for (name, contents) in [(digest::OBJECT, build(&toolchain)?), (digest::DIGEST, sources.into_bytes())] {
-        let current = fs::read(root.join(name)).is_ok_and(|committed| committed == contents);
+    let sources = object.digest(root).context("cannot read the eBPF sources")?;
+    for (name, contents) in
+        [(object.file(), build(object, toolchain)?), (object.digest_file(), sources.into_bytes())]
+    {
+        let current = fs::read(root.join(&name)).is_ok_and(|committed| committed == contents);
         ensure!(
-            current || !args.check,
+            current || !only_checks,
             "{name} is not what its sources give: run `cargo xtask ebpf --debian`"
         );
         if !current {
-            fs::write(root.join(name), contents).with_context(|| format!("cannot write {name}"))?;
+            fs::write(root.join(&name), contents).with_context(|| format!("cannot write {name}"))?;
         }
         eprintln!("{name} {}", if current { "is up to date" } else { "is rebuilt" });
     }
     Ok(())
 }
 
-fn crate_dir() -> PathBuf {
-    system::workspace_root().join("gateway-ebpf")
+fn crate_dir(object: &Object) -> PathBuf {
+    system::workspace_root().join(object.folder)
+}
+
+/// Both crates share one, so that the macros which both use are built once.
+fn target_dir() -> PathBuf {
+    crate_dir(&DATA_PATH).join("target")
 }
 
 /// The object with its BTF, which gives the verifier's messages their line numbers, and without DWARF.
-fn build(toolchain: &Toolchain) -> Result<Vec<u8>> {
-    system::run(&mut cargo(toolchain, "build")?)?;
-    let built = crate_dir().join("target").join(TARGET).join("release/portgate");
+fn build(object: &Object, toolchain: &Toolchain) -> Result<Vec<u8>> {
+    system::run(&mut cargo(object, toolchain, "build")?)?;
+    let built = target_dir().join(TARGET).join("release").join(object.name);
     let stripped = built.with_extension("o");
     system::run(toolchain.objcopy().arg("--strip-debug").arg(&built).arg(&stripped))?;
     Ok(fs::read(stripped)?)
 }
 
-fn cargo(toolchain: &Toolchain, subcommand: &str) -> Result<Command> {
+fn cargo(object: &Object, toolchain: &Toolchain, subcommand: &str) -> Result<Command> {
     let mut flags = RUSTFLAGS.map(String::from).to_vec();
-    for (folder, name) in machine_folders()? {
+    for (folder, name) in machine_folders(object)? {
         flags.push(format!("--remap-path-prefix={}={name}", folder.display()));
     }
     let mut cargo = toolchain.cargo(subcommand)?;
     cargo
-        .current_dir(crate_dir())
-        .args(["--release", "--locked", "--target", TARGET, "--target-dir", "target"])
+        .current_dir(crate_dir(object))
+        .args(["--release", "--locked", "--target", TARGET, "--target-dir"])
+        .arg(target_dir())
         // An incremental build inlines differently, and would make another object.
         .env("CARGO_INCREMENTAL", "0")
         .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
@@ -91,8 +115,8 @@ fn cargo(toolchain: &Toolchain, subcommand: &str) -> Result<Command> {
 }
 
 /// The folders whose paths would show in the object, each with its stand-in. A later one takes precedence.
-fn machine_folders() -> Result<Vec<(PathBuf, &'static str)>> {
-    system::run(system::cargo().current_dir(crate_dir()).args(["fetch", "--quiet", "--locked"]))?;
+fn machine_folders(object: &Object) -> Result<Vec<(PathBuf, &'static str)>> {
+    system::run(system::cargo().current_dir(crate_dir(object)).args(["fetch", "--quiet", "--locked"]))?;
     let home = env::home_dir().context("no home folder")?;
     let cargo_home = env::var_os("CARGO_HOME").map_or_else(|| home.join(".cargo"), PathBuf::from);
     let mut folders = vec![(home, "/home"), (system::cache_dir()?, "/cache")];

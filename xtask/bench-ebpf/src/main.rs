@@ -5,7 +5,7 @@
 use aya_ebpf::Global;
 use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
-use aya_ebpf::helpers::{bpf_redirect, bpf_xdp_get_buff_len, bpf_xdp_load_bytes};
+use aya_ebpf::helpers::{bpf_ktime_get_ns, bpf_redirect, bpf_xdp_get_buff_len, bpf_xdp_load_bytes};
 use aya_ebpf::macros::{map, xdp};
 use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
 use aya_ebpf::programs::XdpContext;
@@ -13,6 +13,10 @@ use aya_ebpf::programs::XdpContext;
 /// The offset of the word that a NAT must have changed, its expected bits, and their mask.
 #[unsafe(no_mangle)]
 static EXPECTED: Global<[u32; 3]> = Global::new([0; 3]);
+
+/// The offset of a datagram's payload, and the word that begins it in a tagged frame. The frame's number follows.
+#[unsafe(no_mangle)]
+static TAG: Global<[u32; 2]> = Global::new([0; 2]);
 
 /// The index of the interface that the redirect sends to.
 #[unsafe(no_mangle)]
@@ -29,7 +33,18 @@ static RECORDING: Array<u32> = Array::with_max_entries(1, 0);
 #[map]
 static FRAMES: RingBuf = RingBuf::with_byte_size(2 << 20, 0);
 
-const RECORD_LEN: usize = 104;
+/// When each tagged frame arrived, by its number. The rig sets the size.
+#[map]
+static TIMES: Array<u64> = Array::with_max_entries(1, 0);
+
+/// The start of a frame, and the length of all of it.
+#[repr(C)]
+struct Record {
+    start: [u8; START_LEN],
+    len: u16,
+}
+
+const START_LEN: usize = 102;
 const IPV4: u16 = 0x0800_u16.to_be();
 const IPV6: u16 = 0x86dd_u16.to_be();
 const ICMP: u8 = 1;
@@ -48,6 +63,7 @@ fn sink(context: XdpContext) -> u32 {
     if RECORDING.get(0).is_some_and(|on| *on != 0) {
         record(&context);
     }
+    note_time(&context);
     if let Some(count) = ARRIVALS.get_ptr_mut((!expected).into()) {
         // SAFETY: the lookup succeeded, and the slot is this CPU's own.
         unsafe { *count += 1 };
@@ -73,12 +89,25 @@ fn is_load(context: &XdpContext) -> Option<bool> {
 }
 
 #[inline(always)]
+fn note_time(context: &XdpContext) {
+    let [offset, tag] = TAG.load();
+    if let Some([word, number]) = load::<[u32; 2]>(context, offset as usize & 0x7f)
+        && word == tag
+        && let Some(time) = TIMES.get_ptr_mut(u32::from_be(number))
+    {
+        // SAFETY: the lookup succeeded, and the helper takes no argument.
+        unsafe { *time = bpf_ktime_get_ns() };
+    }
+}
+
+#[inline(always)]
 fn record(context: &XdpContext) {
-    let Some(mut entry) = FRAMES.reserve::<[u8; RECORD_LEN]>(0) else { return };
+    let Some(mut entry) = FRAMES.reserve::<Record>(0) else { return };
     // SAFETY: the context is the kernel's own, and at most the entry's length is written to it.
     unsafe {
-        let len = bpf_xdp_get_buff_len(context.ctx).clamp(1, RECORD_LEN as u64);
-        bpf_xdp_load_bytes(context.ctx, 0, entry.as_mut_ptr().cast(), len as u32);
+        let (record, len) = (entry.as_mut_ptr(), bpf_xdp_get_buff_len(context.ctx));
+        (*record).len = len as u16;
+        bpf_xdp_load_bytes(context.ctx, 0, record.cast(), len.clamp(1, START_LEN as u64) as u32);
     }
     entry.submit(BPF_RB_NO_WAKEUP.into());
 }

@@ -4,10 +4,10 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use anyhow::{Result, ensure};
-use gateway::lab::{CLIENT, Lab, Links, Namespace, PUBLIC, Topology};
+use gateway::lab::{CLIENT, Namespace, PUBLIC, Topology};
 use serde::Serialize;
 
-use crate::rig::Rig;
+use crate::nat_file::NatFile;
 
 const MASQUERADE: &str = "table ip nat {
     chain postrouting {
@@ -45,14 +45,45 @@ pub enum Contender {
     /// Masquerade, with established flows in a flowtable.
     Flowtable,
     Tayga,
+    /// Someone else's NAT, from `--nat`.
+    #[serde(untagged)]
+    Foreign(&'static NatFile),
+}
+
+/// The context of an error that is one contender's. If that is foreign, the others are measured without it.
+#[derive(Debug)]
+pub struct Blame {
+    pub contender: Contender,
+    message: String,
+}
+
+impl fmt::Display for Blame {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.message)
+    }
 }
 
 impl Contender {
-    /// These, then a flowtable if the kernel has one, and nftables last.
-    pub fn beside_peers(contenders: &[Self]) -> Result<Vec<Self>> {
+    /// A flowtable, if the kernel has them.
+    pub fn flowtable() -> Result<Option<Self>> {
         let probe = "table ip probe { flowtable flows { hook ingress priority filter; }; }";
-        let flowtable = Namespace::new()?.output("nft", &[probe]).is_ok().then_some(Self::Flowtable);
-        Ok(contenders.iter().copied().chain(flowtable).chain([Self::Nftables]).collect())
+        Ok(Namespace::new()?.output("nft", &[probe]).is_ok().then_some(Self::Flowtable))
+    }
+
+    /// Whether the rig has a row of this name itself.
+    pub fn is_built_in(name: &str) -> bool {
+        use Contender::*;
+        [Drop, Redirect, Routing, Xdp, TcFast, Tc, Auto, Nftables, Flowtable, Tayga]
+            .iter()
+            .any(|it| it.to_string() == name)
+    }
+
+    pub fn failed(self) -> Blame {
+        self.blame(format!("{self} failed"))
+    }
+
+    pub fn blame(self, message: String) -> Blame {
+        Blame { contender: self, message }
     }
 
     /// For portgate on a path that is named: its `datapath.mode`.
@@ -83,17 +114,6 @@ impl Contender {
         }
     }
 
-    /// The `home` lab, for ordinary sockets at its ends.
-    pub fn lab_for_sockets(self, rig: &Rig, links: Links) -> Result<Lab> {
-        rig.doing(format!("setting up {self}"));
-        let lab = self.take_over(Topology::home().links(links), &["home"]).start(&rig.portgate)?;
-        match self {
-            Self::Routing => lab.host("remote").add_route(&format!("{CLIENT}/32"), PUBLIC)?,
-            _ => self.start(lab.host("home"))?,
-        }
-        Ok(lab)
-    }
-
     /// Fails unless the remote host has seen the address that this contender should give the client.
     pub fn check_source(self, seen: SocketAddr) -> Result<()> {
         let expected = if self.translates() { PUBLIC } else { CLIENT };
@@ -112,8 +132,11 @@ impl Contender {
 }
 
 fn masquerade(host: &Namespace) -> Result<()> {
-    host.output("nft", &[MASQUERADE])?;
-    // No session may end during a measure (RFC 9693 §4.4). These are portgate's defaults too.
+    host.output("nft", &[MASQUERADE]).map(drop)
+}
+
+/// No session may end during a measure (RFC 9693 §4.4). These are portgate's defaults too.
+pub fn lengthen_conntrack_timeouts(host: &Namespace) -> Result<()> {
     host.sysctl("net/netfilter/nf_conntrack_udp_timeout", "300")?;
     host.sysctl("net/netfilter/nf_conntrack_udp_timeout_stream", "300")
 }
@@ -131,6 +154,7 @@ impl fmt::Display for Contender {
             Self::Tc => "portgate, TC",
             Self::Nftables => "nftables masquerade",
             Self::Tayga => "tayga",
+            Self::Foreign(nat) => &nat.name,
         })
     }
 }

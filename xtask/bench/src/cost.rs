@@ -55,16 +55,32 @@ pub fn compare_bursts(
     rounds: usize,
     burst: impl Fn(usize) -> usize,
 ) -> Result<Vec<Cost>> {
+    warm_up(rig, testbeds, direction)?;
+    time(rig, testbeds, direction, rounds, burst)
+}
+
+pub fn warm_up(rig: &Rig, testbeds: &mut [Testbed], direction: Direction) -> Result<()> {
     let _pinned = Pinned::to(machine::quiet_core()?)?;
-    let mut marks = Vec::new();
     rig.doing("warming up");
-    for testbed in &mut *testbeds {
-        testbed.tester.lane(direction).warm_up().with_context(|| format!("{} failed", testbed.plan.name))?;
-        marks.push(testbed.mark(direction, testbed.plan.hook())?);
-    }
+    testbeds
+        .iter_mut()
+        .try_for_each(|it| it.tester.lane(direction).warm_up().with_context(|| it.plan.failed()))
+}
+
+/// The timed part of [`compare_bursts`].
+pub fn time(
+    rig: &Rig,
+    testbeds: &mut [Testbed],
+    direction: Direction,
+    rounds: usize,
+    burst: impl Fn(usize) -> usize,
+) -> Result<Vec<Cost>> {
+    let _pinned = Pinned::to(machine::quiet_core()?)?;
+    let marks =
+        testbeds.iter_mut().map(|it| it.mark(direction, it.plan.hook())).collect::<Result<Vec<_>>>()?;
     let samples = rig.interleave(testbeds, rounds, |testbed| {
         let lane = testbed.tester.lane(direction);
-        lane.round(burst(lane.flows().len())).with_context(|| format!("{} failed", testbed.plan.name))
+        lane.round(burst(lane.flows().len())).with_context(|| testbed.plan.failed())
     })?;
     let costs = testbeds.iter_mut().zip(&marks).zip(&samples).map(|((testbed, mark), gross)| {
         let sent = (burst(testbed.tester.lane(direction).flows().len()) * rounds) as u64;

@@ -21,6 +21,10 @@ const ETHERNET: usize = 14;
 const PAYLOAD: &[u8; FRAME_BYTES - ETHERNET - 20 - 8] = b"portgate benchmark";
 const TCP_PAYLOAD: usize = FRAME_BYTES - ETHERNET - 20 - 20;
 const HOPS: u8 = 64;
+/// Begins the payload of a frame whose arrival the sink times. Its number follows.
+pub const TAG: [u8; 4] = *b"tag#";
+/// What makes a frame longer than the smallest.
+static PADDING: [u8; 1500] = [0; _];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Protocol {
@@ -36,7 +40,7 @@ pub enum Direction {
     Inbound,
 }
 
-/// Only TCP tells these apart.
+/// Which packet of a flow. Only TCP tells the first seven apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
     Open,
@@ -48,7 +52,36 @@ pub enum Step {
     Close,
     CloseToo,
     AcknowledgeClose,
+    /// A datagram that is so many bytes longer than the smallest.
+    Padded(u16),
+    /// The same with [`TAG`] and a number.
+    Tagged {
+        padding: u16,
+        number: u32,
+    },
 }
+
+impl Step {
+    fn padding(self) -> &'static [u8] {
+        match self {
+            Self::Padded(padding) | Self::Tagged { padding, .. } => &PADDING[..padding.into()],
+            _ => &[],
+        }
+    }
+
+    fn datagram(self) -> Vec<u8> {
+        let mut payload = [PAYLOAD, self.padding()].concat();
+        if let Self::Tagged { number, .. } = self {
+            payload[..8].copy_from_slice([TAG, number.to_be_bytes()].as_flattened());
+        }
+        payload
+    }
+}
+
+/// A datagram that is sound, but has zero in the place of its checksum.
+#[derive(Debug, thiserror::Error)]
+#[error("it has no UDP checksum")]
+pub struct NoChecksum(pub Flow);
 
 /// How a link carries a flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,15 +115,16 @@ pub fn flows(protocol: Protocol, count: usize, ports: usize) -> Vec<Flow> {
     remotes.flat_map(to).take(count).collect()
 }
 
-/// Held in place, so that a burst is one run of memory.
+/// Held in place, so that a burst is one run of memory. All frames share their padding.
 pub struct Frame {
     bytes: [u8; FRAME_BYTES + Ipv6Header::LEN],
-    len: usize,
+    len: u16,
+    padding: u16,
 }
 
 impl Frame {
-    pub fn bytes(&self) -> &[u8] {
-        &self.bytes[..self.len]
+    pub fn parts(&self) -> [&[u8]; 2] {
+        [&self.bytes[..self.len.into()], &PADDING[..self.padding.into()]]
     }
 }
 
@@ -108,12 +142,11 @@ impl Carriage {
     pub fn encode(self, macs: &[[u8; 6]; 2], flow: Flow, direction: Direction, step: Step) -> Result<Frame> {
         let packet = self.packet(flow, direction, step)?;
         let ether_type = if self == Self::Ipv4 { EtherType::IPV4 } else { EtherType::IPV6 };
-        let mut frame = Frame { bytes: [0; _], len: 0 };
-        for part in
-            [macs.as_flattened(), &ether_type.0.to_be_bytes(), &self.outer(flow, direction, &packet), &packet]
-        {
-            frame.bytes[frame.len..][..part.len()].copy_from_slice(part);
-            frame.len += part.len();
+        let mut frame = Frame { bytes: [0; _], len: 0, padding: step.padding().len() as u16 };
+        let (outer, unpadded) = (self.outer(flow, direction, &packet), packet.len() - step.padding().len());
+        for part in [macs.as_flattened(), &ether_type.0.to_be_bytes(), &outer, &packet[..unpadded]] {
+            frame.bytes[frame.len.into()..][..part.len()].copy_from_slice(part);
+            frame.len += part.len() as u16;
         }
         Ok(frame)
     }
@@ -126,19 +159,31 @@ impl Carriage {
         let packet = self.packet(flow, direction, step)?;
         let due = SlicedPacket::from_ip(&packet)?;
         ensure!(addresses(&got)? == addresses(&due)?, "its addresses are wrong");
-        let transport = |packet: &SlicedPacket| packet.ip_payload().map(|it| it.payload.to_vec());
-        ensure!(transport(&got) == transport(&due), "its checksum or its contents are wrong");
         // The outer header's addresses, if there is one.
         let outer = self.outer(flow, direction, &packet);
         ensure!(frame[ETHERNET..start].get(8..) == outer.get(8..), "it is in the wrong tunnel");
+        if let (Some(TransportSlice::Udp(got)), Some(TransportSlice::Udp(due))) =
+            (&got.transport, &due.transport)
+        {
+            ensure!(got.checksum() != 0 || got.payload() != due.payload(), NoChecksum(flow));
+        }
+        let [got, due] = [&got, &due].map(|packet| packet.ip_payload().map(|it| it.payload));
+        ensure!(got == due, "its checksum or its contents are wrong");
         Ok(flow)
     }
 
-    /// Whether a UDP flow's checksum comes to zero, which is sent as ones, in either direction.
-    pub fn sums_to_zero(self, flow: Flow) -> bool {
-        let mut packets =
-            Direction::BOTH.into_iter().flat_map(|direction| self.packet(flow, direction, Step::Data));
-        packets.any(|packet| packet[..packet.len() - PAYLOAD.len()].ends_with(&[0xff; 2]))
+    /// The bytes that a frame has beyond those of plain IPv4.
+    pub fn overhead(self) -> u16 {
+        match self {
+            Self::Ipv4 => 0,
+            Self::Ipv6(_) => 20,
+            Self::Tunnel(_) => 40,
+        }
+    }
+
+    /// Where a datagram's payload begins in its frame.
+    pub fn payload_offset(self) -> usize {
+        FRAME_BYTES - PAYLOAD.len() + usize::from(self.overhead())
     }
 
     /// Where the four bytes that tell the near address are in a frame, and what stands there for `near`.
@@ -177,9 +222,9 @@ impl Carriage {
         } else {
             PacketBuilder::ipv4(from.ip().octets(), to.ip().octets(), HOPS)
         };
-        let mut packet = Vec::with_capacity(size_of::<Frame>());
+        let mut packet = Vec::with_capacity(size_of::<Frame>() + step.padding().len());
         match (protocol, direction) {
-            (Protocol::Udp, _) => ip.udp(from.port(), to.port()).write(&mut packet, PAYLOAD),
+            (Protocol::Udp, _) => ip.udp(from.port(), to.port()).write(&mut packet, &step.datagram()),
             (Protocol::Icmp, Direction::Outbound) => {
                 ip.icmpv4_echo_request(near.port(), 0).write(&mut packet, PAYLOAD)
             }
@@ -197,7 +242,9 @@ impl Carriage {
                     Step::Close => tcp(1001).fin().ack(1001).write(&mut packet, &[]),
                     Step::CloseToo => tcp(1001).fin().ack(1002).write(&mut packet, &[]),
                     Step::AcknowledgeClose => tcp(1002).ack(1002).write(&mut packet, &[]),
-                    Step::Data => tcp(1001).psh().ack(1001).write(&mut packet, &PAYLOAD[..TCP_PAYLOAD]),
+                    Step::Data | Step::Padded(_) | Step::Tagged { .. } => {
+                        tcp(1001).psh().ack(1001).write(&mut packet, &PAYLOAD[..TCP_PAYLOAD])
+                    }
                 }
             }
         }?;
@@ -278,17 +325,15 @@ mod tests {
                 [(Protocol::Udp, Direction::Outbound), (Protocol::Tcp, Direction::Inbound)]
             {
                 let flow = Flow { near: SocketAddrV4::new(near, 1232), ..flows(protocol, 1, 1)[0] };
-                let frame = carriage.encode(&[[2; 6]; 2], flow, direction, Step::Data).unwrap();
-                assert_eq!(carriage.decode(frame.bytes(), direction, Step::Data).unwrap(), flow);
+                let step = if protocol == Protocol::Udp { Step::Padded(30) } else { Step::Data };
+                let frame = carriage.encode(&[[2; 6]; 2], flow, direction, step).unwrap().parts().concat();
+                assert_eq!(carriage.decode(&frame, direction, step).unwrap(), flow);
                 let (offset, word) = carriage.near_word(direction, near);
-                assert_eq!(frame.bytes()[offset..][..4], word.octets());
-                for index in ETHERNET + 8..frame.len {
-                    let mut damaged = frame.bytes().to_vec();
+                assert_eq!(frame[offset..][..4], word.octets());
+                for index in ETHERNET + 8..frame.len() {
+                    let mut damaged = frame.clone();
                     damaged[index] ^= 1;
-                    assert!(
-                        carriage.decode(&damaged, direction, Step::Data).is_err(),
-                        "{carriage:?} {index}"
-                    );
+                    assert!(carriage.decode(&damaged, direction, step).is_err(), "{carriage:?} {index}");
                 }
             }
         }

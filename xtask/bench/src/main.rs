@@ -1,95 +1,111 @@
-//! The benchmark rig. `cargo xtask bench` builds it and runs it as root; docs/reference/performance.md has
-//! the method.
+//! The benchmark rig, `portgate-bench`. docs/reference/performance.md has the method.
 
 mod addressing;
+mod agenda;
 mod bindings;
 mod compare;
 mod contender;
 mod cost;
 mod daemon;
+mod foreign;
+mod frame_size;
 mod frames;
+mod interrupt;
+mod kind;
 mod layout;
 mod load;
 mod machine;
 mod measures;
+mod napi;
+mod nat_file;
+mod nics;
 mod options;
+mod pace;
 mod pcp_client;
-mod programs;
+mod program;
 mod report;
 mod rig;
+mod roster;
+mod search;
 mod server;
 mod shape;
+mod sink;
 mod site;
+mod socket_lab;
+mod station;
 mod statistics;
+#[allow(dead_code)]
+mod subject;
 mod tayga;
 mod testbed;
 mod tester;
 mod upnp_client;
 
 use std::path::PathBuf;
+use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
-use clap::{CommandFactory, FromArgMatches, Parser, ValueEnum};
+use clap::Parser;
+use gateway::lab::{ConfigError, require_root, supervise_if_asked};
 
-use crate::options::{Compare, Measure, Options};
+use crate::agenda::Agenda;
+use crate::options::{Command, Options};
 use crate::report::Report;
 use crate::rig::Rig;
+use crate::roster::Roster;
 
 #[derive(Parser)]
-#[command(about, args_conflicts_with_subcommands = true)]
+#[command(about, version, args_conflicts_with_subcommands = true)]
 struct Arguments {
     #[command(flatten)]
     options: Options,
-    /// The `portgate` program to measure
-    #[arg(long)]
-    portgate: PathBuf,
-    /// The object built from xtask/bench-ebpf
-    #[arg(long)]
-    programs: PathBuf,
-    /// Where `--docs` writes
-    #[arg(long)]
-    docs_dir: PathBuf,
+    /// The portgate to measure [default: the one beside this program, or else on the path]
+    #[arg(long, value_name = "FILE")]
+    portgate: Option<PathBuf>,
+    /// Where `--docs` and `--kernel` write. `cargo xtask bench` gives it
+    #[arg(long, hide = true)]
+    docs_dir: Option<PathBuf>,
 }
 
-fn main() -> Result<()> {
-    if let Some(("compare", matches)) = Arguments::command().get_matches().subcommand() {
-        return compare::run(&Compare::from_arg_matches(matches)?).or_else(refuse);
+/// Exit status: 0 done, 1 a measure or a contender gave no figure, 2 bad usage or a bad file.
+fn main() -> ExitCode {
+    supervise_if_asked().unwrap_or_else(|| match run(Arguments::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("portgate-bench: {error:#}");
+            ExitCode::from(if error.is::<ConfigError>() { 2 } else { 1 })
+        }
+    })
+}
+
+fn run(Arguments { options, portgate, docs_dir }: Arguments) -> Result<()> {
+    let bad_input = |error| ConfigError(format!("{error:#}"));
+    if let Some(Command::Compare(runs)) = &options.command {
+        return Ok(compare::run(runs).map_err(bad_input)?);
     }
-    let Arguments { options, portgate, programs, docs_dir } = Arguments::parse();
-    report::check_destinations(&options).or_else(refuse)?;
-    let rig = Rig::new(&options, portgate, programs)?;
+    ensure!(
+        docs_dir.is_some() || !(options.docs || options.kernel.is_some()),
+        ConfigError("--docs and --kernel need portgate's source: run `cargo xtask bench` there".into())
+    );
+    let roster = Roster::load(&options.nat)?;
+    let (agenda, portgate) = (Agenda::new(&options, &roster)?, program::portgate(portgate.as_deref())?);
+    require_root()?;
+    report::check_destinations(&options).map_err(bad_input)?;
+    interrupt::watch()?;
+    let rig = Rig::new(&options, portgate, roster)?;
     let mut report = Report::new(&options)?;
     report.add_versions(&rig.portgate);
-    let chosen = chosen(&options);
-    for (number, &measure) in chosen.iter().enumerate() {
-        rig.announce(format!("{}/{} {measure}", number + 1, chosen.len()));
-        report.run(measure, || measures::run(measure, &rig));
-    }
+    agenda.run(&rig, &mut report);
     drop(rig);
     let delivered = report.deliver(&options);
     // A guest can write only to the folder that it was given, from which `cargo xtask bench` takes the pages.
-    if options.kernel.is_some() {
-        report.write_folder(&docs_dir)?;
-    } else if options.docs {
-        report.write_docs(&docs_dir)?;
+    match docs_dir {
+        Some(folder) if options.kernel.is_some() => report.write_folder(&folder)?,
+        Some(folder) if options.docs => report.write_docs(&folder)?,
+        _ => {}
     }
     delivered?;
     let failures: Vec<_> = report.failures.iter().map(|(name, why)| format!("{name}: {why}")).collect();
-    ensure!(failures.is_empty(), "these measures gave no figure:\n{}", failures.join("\n"));
+    ensure!(failures.is_empty(), "these gave no figure:\n{}", failures.join("\n"));
     Ok(())
-}
-
-/// Bad input has the status that clap gives a bad option.
-fn refuse(error: anyhow::Error) -> Result<()> {
-    eprintln!("error: {error:#}");
-    std::process::exit(2)
-}
-
-fn chosen(options: &Options) -> Vec<Measure> {
-    let is_chosen = |measure: &Measure| match (&options.only[..], &options.nics) {
-        ([], None) => *measure != Measure::Nics,
-        ([], Some(_)) => *measure == Measure::Nics,
-        (only, _) => only.contains(measure),
-    };
-    Measure::value_variants().iter().copied().filter(is_chosen).collect()
 }

@@ -1,14 +1,30 @@
-//! The options of `cargo xtask bench`. xtask compiles this file too.
+//! The options of `portgate-bench` and of `cargo xtask bench`. xtask compiles this file too.
 
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use clap::{ValueEnum, value_parser};
+
+/// Ethernet's frames, with their checksum.
+const FRAME_SIZES: RangeInclusive<u16> = 64..=1518;
 
 #[derive(clap::Args)]
 pub struct Options {
     /// Run these measures alone
     #[arg(long, value_name = "MEASURE,...", value_delimiter = ',')]
     pub only: Vec<Measure>,
+    /// Add the NAT that this file describes, or one of nftables, flowtable, tayga and miniupnpd. May be repeated
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["nics", "docs"])]
+    pub nat: Vec<PathBuf>,
+    /// The kinds of NAT, for the measures that serve several [default: those of --nat; nat44 with --nics; else all]
+    #[arg(long, value_name = "KIND,...", value_delimiter = ',', conflicts_with = "docs")]
+    pub kind: Vec<Kind>,
+    /// Frame sizes on the IPv4 side, from 64 to 1518 or `imix`, for `frames`, `throughput` and `delay`
+    #[arg(long, value_name = "BYTES,...", value_delimiter = ',', value_parser = frame_size)]
+    pub sizes: Vec<FrameSize>,
+    /// How long each trial of `throughput` and `delay` lasts. RFC 2544 asks for 60000 [default: 200]
+    #[arg(long, value_name = "MILLISECONDS", value_parser = value_parser!(u32).range(10..=600_000))]
+    pub trial: Option<u32>,
     /// Flows through each gateway. One address has 64512 ports [default: 60000]
     #[arg(long, value_parser = value_parser!(u16).range(1..=64_512))]
     pub flows: Option<u16>,
@@ -67,6 +83,27 @@ pub struct Compare {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Kind {
+    Nat44,
+    Nat64,
+    Aftr,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum FrameSize {
+    Bytes(u16),
+    Imix,
+}
+
+fn frame_size(text: &str) -> Result<FrameSize, String> {
+    match text.parse() {
+        Ok(bytes) if FRAME_SIZES.contains(&bytes) => Ok(FrameSize::Bytes(bytes)),
+        _ if text.eq_ignore_ascii_case("imix") => Ok(FrameSize::Imix),
+        _ => Err(format!("use a number from {} to {}, or imix", FRAME_SIZES.start(), FRAME_SIZES.end())),
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Measure {
     /// A packet's cost: UDP and TCP, each direction, each path
     Nat44,
@@ -94,6 +131,18 @@ pub enum Measure {
     Borders,
     /// SIIT, beside tayga and NAT44
     Siit,
+    /// A packet's cost at each frame size, and with IMIX
+    Frames,
+    /// The highest rate without loss, with the sender on a core of its own
+    Throughput,
+    /// Latency and its variation, under load
+    Delay,
+    /// The highest rate of new sessions without loss
+    Setup,
+    /// The rate at which sessions are deleted
+    Teardown,
+    /// The most sessions that are held at once
+    Capacity,
     /// Two cores over one
     Cores,
     /// Kernel memory, beside conntrack's

@@ -1,6 +1,7 @@
 //! A gateway that grants mappings, portgate or miniupnpd, in a lab of its own.
 
 use std::io::Write;
+use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -9,6 +10,7 @@ use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use tempfile::TempDir;
 
 use crate::daemon;
+use crate::interrupt::Cleanup;
 use crate::rig::Rig;
 use crate::statistics::Spread;
 
@@ -21,14 +23,20 @@ pub struct Server {
     pub name: &'static str,
     miniupnpd: Option<Miniupnpd>,
     pub lab: Lab,
-    state: TempDir,
+    state: State,
+}
+
+/// A folder on the disk, which goes when this value does, or at Ctrl-C.
+struct State {
+    path: PathBuf,
+    _cleanup: Cleanup,
 }
 
 impl Server {
     pub fn portgate(rig: &Rig) -> Result<Self> {
         rig.doing("setting up portgate");
         let state = state_dir()?;
-        let config = format!("state_dir = '{}'\n{NO_QUOTA}", state.path().display());
+        let config = format!("state_dir = '{}'\n{NO_QUOTA}", state.path.display());
         let lab = Topology::home().config("home", &config).build(&rig.portgate)?;
         daemon::start(lab.gateway("home"))?;
         Ok(Self { name: "portgate", miniupnpd: None, lab, state })
@@ -37,7 +45,7 @@ impl Server {
     pub fn miniupnpd(rig: &Rig) -> Result<Self> {
         rig.doing("setting up miniupnpd");
         let (state, lab) = (state_dir()?, Topology::home().router("home").build(&rig.portgate)?);
-        let leases = format!("lease_file={}/leases", state.path().display());
+        let leases = format!("lease_file={}/leases", state.path.display());
         let daemon = Miniupnpd::start(lab.host("home"), "wan", "lan", &leases)?;
         Ok(Self { name: "miniupnpd", miniupnpd: Some(daemon), lab, state })
     }
@@ -49,7 +57,7 @@ impl Server {
 
     /// Writes out whatever is dirty on the file system that has the daemon's state.
     pub fn sync(&self) -> Result<()> {
-        Ok(nix::unistd::syncfs(std::fs::File::open(self.state.path())?)?)
+        Ok(nix::unistd::syncfs(std::fs::File::open(&self.state.path)?)?)
     }
 }
 
@@ -81,10 +89,16 @@ pub fn sync_microseconds() -> Result<Spread> {
     Ok(Spread::of((0..21).map(|_| sync()).collect::<Result<Vec<_>>>()?))
 }
 
-fn state_dir() -> Result<TempDir> {
+fn state_dir() -> Result<State> {
     ensure!(
         statfs(DISK)?.filesystem_type() != TMPFS_MAGIC,
         "{DISK} is not on a disk, so nothing would be durable"
     );
-    TempDir::with_prefix_in("portgate-bench-", DISK).with_context(|| format!("cannot write in {DISK}"))
+    let folder = TempDir::with_prefix_in("portgate-bench-", DISK)
+        .with_context(|| format!("cannot write in {DISK}"))?;
+    let path = folder.keep();
+    let doomed = path.clone();
+    // At Ctrl-C the daemon still runs, and may add a file meanwhile.
+    let remove = move || _ = (0..10).find(|_| std::fs::remove_dir_all(&doomed).is_ok());
+    Ok(State { path, _cleanup: Cleanup::new(remove) })
 }

@@ -1,14 +1,17 @@
 //! tayga, in the place of a NAT64 or of SIIT.
 
-use std::net::SocketAddrV4;
+use std::path::PathBuf;
 
 use anyhow::Result;
-use gateway::lab::{CLIENT6, HOME_LAN6, Namespace, PUBLIC, Process, cached_tool, wait_for};
+use gateway::lab::{CLIENT6, HOME_LAN6, Namespace, PUBLIC, Process, peer_program, wait_for};
 
 use crate::addressing::{PEERS, PREFIX, SERVERS6};
-use crate::frames::{Carriage, Flow};
 use crate::layout::Layout;
 use crate::machine;
+
+pub fn program() -> Result<PathBuf> {
+    peer_program("tayga", "tayga")
+}
 
 /// As a NAT64 it has the public address for the one client: it is spared the NAT44 that usually follows it.
 pub fn start(host: &Namespace, layout: Layout) -> Result<Process> {
@@ -22,7 +25,7 @@ pub fn start(host: &Namespace, layout: Layout) -> Result<Process> {
     };
     let addresses = format!("ipv4-addr 198.51.100.1\nipv6-addr {HOME_LAN6}\nprefix {PREFIX}");
     host.write(CONFIG, &format!("tun-device nat64\n{addresses}\nmap {ipv4} {ipv6}\n"))?;
-    let program = cached_tool("tayga/usr/sbin/tayga")?.display().to_string();
+    let program = program()?.display().to_string();
     host.output(&program, &["--config", CONFIG, "--mktun"])?;
     host.output("ip", &["link", "set", "nat64", "up", "txqueuelen", "20000"])?;
     for destination in [ipv4, PREFIX.to_string()] {
@@ -34,11 +37,4 @@ pub fn start(host: &Namespace, layout: Layout) -> Result<Process> {
         host.spawn("nice", &["-n-20", "taskset", "-c", &core, &program, "--config", CONFIG, "--nodetach"])?;
     wait_for("tayga to open its device", || Ok(host.read("/sys/class/net/nat64/operstate")?.trim() == "up"))?;
     Ok(daemon)
-}
-
-/// Whether tayga fails on a flow: it sends a UDP checksum that comes to zero as zero, where RFC 768 has ones.
-pub fn trips_on(flow: Flow, layout: Layout) -> bool {
-    let external = if layout == Layout::Siit { *flow.near.ip() } else { PUBLIC };
-    let outside = Flow { near: SocketAddrV4::new(external, flow.near.port()), ..flow };
-    layout.inside().1.sums_to_zero(flow) || Carriage::Ipv4.sums_to_zero(outside)
 }

@@ -1,20 +1,23 @@
 //! One contender in a lab of its own, with a tester at its ends.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use aya::Ebpf;
-use gateway::lab::{Lab, Namespace, Pinned, Process};
+use gateway::lab::{Lab, Pinned, Process, Script};
 use ipnet::Ipv4Net;
 
 use crate::bindings;
-use crate::contender::Contender;
+use crate::contender::{self, Blame, Contender};
 use crate::daemon;
+use crate::foreign;
 use crate::frames::{self, Direction, Flow, Protocol};
-use crate::layout::Layout;
+use crate::layout::{Layout, Port};
 use crate::load::Sender;
 use crate::machine;
-use crate::programs::{self, Sink};
+use crate::napi;
+use crate::options::Kind;
 use crate::rig::Rig;
 use crate::shape::Shape;
+use crate::sink::{self, RECORDS, Sink};
 use crate::site;
 use crate::tayga;
 use crate::tester::{Lane, Tester};
@@ -23,6 +26,7 @@ use crate::tester::{Lane, Tester};
 const REQUIRED_SHARE: f64 = 0.99;
 const ONE_FOR_MANY: &str = "nat.ports_per_subscriber = 64512\nnat.port_sharing = 'never'";
 
+#[derive(Clone)]
 pub struct Plan {
     pub name: String,
     pub contender: Contender,
@@ -38,6 +42,10 @@ pub struct Plan {
     pub cores: Option<[usize; 2]>,
     /// If set, an lwAFTR has so many [bindings].
     pub bindings: Option<usize>,
+    /// Whether the gateway works on its own core, and not on that of the sender.
+    pub has_own_core: bool,
+    /// The frames that a sink can record between two readings.
+    pub records: usize,
 }
 
 impl Plan {
@@ -53,7 +61,27 @@ impl Plan {
             pool,
             cores: None,
             bindings: None,
+            has_own_core: false,
+            records: RECORDS,
         }
+    }
+
+    /// For a table with several kinds, in which only portgate has more than one row.
+    pub fn of_kind(contender: Contender, kind: Kind) -> Self {
+        let plan = Self::new(contender, kind.layout());
+        if contender.hook().is_some() { plan.with(&kind.to_string()) } else { plan }
+    }
+
+    /// Each contender that keeps sessions, of each kind in the run.
+    pub fn stateful(rig: &Rig) -> impl Iterator<Item = Self> {
+        rig.kinds()
+            .into_iter()
+            .flat_map(|kind| rig.stateful(kind).into_iter().map(move |it| Self::of_kind(it, kind)))
+    }
+
+    /// The configuration of a table of this size, which one host may fill.
+    pub fn room_for(sessions: usize) -> String {
+        format!("nat.max_sessions = {sessions}\nnat.sessions_per_subscriber = {sessions}")
     }
 
     /// For the flows of a [site].
@@ -69,6 +97,26 @@ impl Plan {
             self.contender
         }
         .hook()
+    }
+
+    /// The context for an error while this plan is measured.
+    pub fn failed(&self) -> Blame {
+        self.contender.blame(format!("{} failed", self.name))
+    }
+
+    fn check_hook(&self, count: u64, sent: u64) -> Result<()> {
+        // XDP passes a packet up to have a neighbour checked. On a slow machine that is due in every turn, for each of
+        // the site's hosts, which makes up to 2.4% of the turn.
+        ensure!(
+            count * 100 >= sent * 97,
+            "{}: only {count} of {sent} packets were translated in that hook",
+            self.name
+        );
+        Ok(())
+    }
+
+    fn not_set_up(&self) -> Blame {
+        self.contender.blame(format!("cannot set up {}", self.name))
     }
 
     /// Tells this row from another of the same contender.
@@ -90,7 +138,7 @@ impl Plan {
     /// Builds the lab. `prepare` runs before the sinks begin to drop what reaches the lab's hosts.
     pub fn start(self, rig: &Rig, prepare: impl FnOnce(&Lab) -> Result<()>) -> Result<Testbed> {
         rig.doing(format!("setting up {}", self.name));
-        let failure = format!("cannot set up {}", self.name);
+        let failure = self.not_set_up();
         self.build(rig, prepare).context(failure)
     }
 
@@ -107,7 +155,7 @@ impl Plan {
         if let Some(cores) = self.cores {
             let gateways = self.layout.gateways().iter().flat_map(|&host| [(host, "lan"), (host, "wan")]);
             for (host, interface) in gateways.chain([self.layout.inside().0, self.layout.outside(&lab)?.0]) {
-                give_each_a_queue(lab.host(host), interface, cores)?;
+                napi::give_each_a_queue(lab.host(host), interface, cores)?;
             }
         }
         if let Some(count) = self.bindings {
@@ -118,36 +166,57 @@ impl Plan {
         let (mut daemons, mut redirects) = (Vec::new(), Vec::new());
         for host in self.layout.gateways().iter().map(|name| lab.host(name)) {
             self.contender.start(host)?;
+            if lab.gateways().is_empty() {
+                // A kernel that has not loaded conntrack has no such settings, and needs none.
+                let _ = contender::lengthen_conntrack_timeouts(host);
+            }
             if self.contender == Contender::Tayga {
                 daemons.push(tayga::start(host, self.layout)?);
             }
             for (from, to) in [("lan", "wan"), ("wan", "lan")] {
                 if self.contender == Contender::Redirect {
-                    redirects.push(programs::redirect(&rig.programs, host, from, to)?);
+                    redirects.push(sink::redirect(host, from, to)?);
                 }
-                batch_like_a_nic(host, self.shape.port(from))?;
+                napi::batch_like_a_nic(host, self.shape.port(from))?;
             }
         }
-        let lane = |direction| self.lane(rig, &lab, direction);
+        let mut scripts = Vec::new();
+        if let Contender::Foreign(nat) = self.contender {
+            scripts = foreign::start(rig, nat, &lab, self.layout, &self.sender(&lab, Direction::Outbound)?)?;
+            // Its command may have loaded conntrack.
+            let _ = contender::lengthen_conntrack_timeouts(lab.host(self.layout.gateways()[0]));
+        }
+        if self.has_own_core {
+            for interface in ["lan", "wan"] {
+                napi::poll_on(lab.host(self.layout.gateways()[0]), interface, machine::quiet_core()?)?;
+            }
+        }
+        let lane = |direction| self.lane(&lab, direction);
         let tester = Tester::new(lane(Direction::Outbound)?, lane(Direction::Inbound)?);
-        Ok(Testbed { plan: self, tester, _redirects: redirects, _daemons: daemons, lab })
+        Ok(Testbed { plan: self, tester, _redirects: redirects, _daemons: daemons, _scripts: scripts, lab })
     }
 
-    fn lane(&self, rig: &Rig, lab: &Lab, direction: Direction) -> Result<Lane> {
+    /// The link by which a direction's packets enter the gateways.
+    fn entry(&self, direction: Direction) -> Port {
         let gateways = self.layout.gateways();
-        let ((inside, within), (outside, beyond)) = (self.layout.inside(), self.layout.outside(lab)?);
-        let port = |(host, interface)| (lab.host(host), interface);
-        let (from, to) = direction.order(port(inside), port(outside));
-        let (entry, _) = direction
-            .order(port((gateways[0], self.shape.port("lan"))), port((gateways[gateways.len() - 1], "wan")));
-        let (sent, received) = direction.order(within, beyond);
+        direction.order((gateways[0], self.shape.port("lan")), (gateways[gateways.len() - 1], "wan")).0
+    }
+
+    pub fn sender(&self, lab: &Lab, direction: Direction) -> Result<Sender> {
+        let ((host, interface), carriage) =
+            direction.order(self.layout.inside(), self.layout.outside(lab)?).0;
+        let (gateway, port) = self.entry(direction);
+        Sender::new((lab.host(host), interface), lab.host(gateway).mac(port)?, carriage, direction)
+    }
+
+    fn lane(&self, lab: &Lab, direction: Direction) -> Result<Lane> {
+        let (far_end, carriage) = direction.order(self.layout.inside(), self.layout.outside(lab)?).1;
         let external = if self.contender.translates() { self.pool } else { self.hosts };
         let (near, _) = direction.order(external, self.hosts);
-        let end = if self.contender == Contender::Drop { entry } else { to };
-        Ok(Lane::new(
-            Sender::new(from, entry.0.mac(entry.1)?, sent, direction)?,
-            Sink::attach(&rig.programs, end, received, direction, near)?,
-        ))
+        let (host, interface) =
+            if self.contender == Contender::Drop { self.entry(direction) } else { far_end };
+        let sink = Sink::attach((lab.host(host), interface), carriage, direction, near, self.records)?;
+        Ok(Lane::new(self.sender(lab, direction)?, sink))
     }
 }
 
@@ -156,6 +225,7 @@ pub struct Testbed {
     pub tester: Tester,
     _redirects: Vec<Ebpf>,
     _daemons: Vec<Process>,
+    _scripts: Vec<Script>,
     pub lab: Lab,
 }
 
@@ -177,8 +247,9 @@ pub struct Mark {
 
 impl Testbed {
     pub fn establish(&mut self, flows: Vec<Flow>) -> Result<()> {
-        let _pinned = Pinned::to(machine::quiet_core()?)?;
-        self.tester.establish(flows).with_context(|| format!("cannot set up {}", self.plan.name))
+        let core = if self.plan.has_own_core { napi::sender_core()? } else { machine::quiet_core()? };
+        let _pinned = Pinned::to(core)?;
+        self.tester.establish(flows).with_context(|| self.plan.not_set_up())
     }
 
     pub fn mark(&mut self, direction: Direction, hook: Option<&'static str>) -> Result<Mark> {
@@ -192,18 +263,25 @@ impl Testbed {
         let strays = self.tester.lane(before.direction).sink.strays()?;
         let arrived = now.arrived - before.arrived;
         let in_hook = now.in_hook.iter().zip(&before.in_hook).map(|(now, before)| now - before).min();
-        let name = &self.plan.name;
-        ensure!(strays == 0, "{name}: {strays} packets arrived with the wrong address");
-        ensure!(is_enough(arrived, sent), "{name}: only {arrived} of {sent} packets arrived");
-        if let Some(count) = in_hook {
-            // XDP passes a packet up to have a neighbour checked. On a slow machine that is due in every turn, for each of
-            // the site's hosts, which makes up to 2.4% of the turn.
-            ensure!(
-                count * 100 >= sent * 97,
-                "{name}: only {count} of {sent} packets were translated in that hook"
-            );
-        }
+        let fault = |what: String| anyhow!(what).context(self.plan.failed());
+        ensure!(strays == 0, fault(format!("{strays} packets arrived with the wrong address")));
+        ensure!(is_enough(arrived, sent), fault(format!("only {arrived} of {sent} packets arrived")));
+        in_hook.map_or(Ok(()), |count| self.plan.check_hook(count, sent))?;
         Ok(Tally { arrived, in_hook })
+    }
+
+    /// All that has been counted so far, in both directions.
+    pub fn both_ways(&mut self) -> Result<Tally> {
+        let [outbound, inbound] = Direction::BOTH.map(|direction| self.mark(direction, self.plan.hook()));
+        let (outbound, inbound) = (outbound?, inbound?);
+        Ok(Tally { arrived: outbound.arrived + inbound.arrived, in_hook: outbound.in_hook.first().copied() })
+    }
+
+    /// Fails unless what has arrived since `before` took the path that the plan names.
+    pub fn verify_hook(&mut self, before: Tally) -> Result<()> {
+        let now = self.both_ways()?;
+        let Some((in_hook, earlier)) = now.in_hook.zip(before.in_hook) else { return Ok(()) };
+        self.plan.check_hook(in_hook - earlier, now.arrived - before.arrived)
     }
 }
 
@@ -223,20 +301,4 @@ pub fn is_enough(count: u64, sent: u64) -> bool {
 /// Each gateway's count of the packets that it has translated in `hook`.
 pub fn translated(lab: &Lab, hook: &str) -> Result<Vec<u64>> {
     lab.gateways().iter().map(|gateway| gateway.count(&format!("/packets/{hook}"))).collect()
-}
-
-/// Left alone, a veth polls once for each packet. A NIC's interrupts are moderated, so that each
-/// poll finds a batch.
-fn batch_like_a_nic(host: &Namespace, interface: &str) -> Result<()> {
-    host.write(&format!("/sys/class/net/{interface}/napi_defer_hard_irqs"), "100")?;
-    host.write(&format!("/sys/class/net/{interface}/gro_flush_timeout"), "60000")
-}
-
-/// One core at a time polls a queue. XDP takes the queue of its core's number, modulo the count.
-fn give_each_a_queue(host: &Namespace, interface: &str, cores: [usize; 2]) -> Result<()> {
-    host.output("ethtool", &["--set-channels", interface, "rx", "2", "tx", "2"])?;
-    cores.into_iter().try_for_each(|core| {
-        let mask = format!("{:x}{}", 1_u32 << (core % 32), ",00000000".repeat(core / 32));
-        host.write(&format!("/sys/class/net/{interface}/queues/tx-{}/xps_cpus", core % 2), &mask)
-    })
 }

@@ -1,6 +1,7 @@
 //! The Tester of RFC 9693: both ends of the load. It opens flows, learns what the gateway makes of them,
 //! and then times their packets.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -10,7 +11,25 @@ use rand::seq::SliceRandom;
 
 use crate::frames::{Direction, Flow, Frame, Protocol, Step};
 use crate::load::Sender;
-use crate::programs::{RECORDS, Sink};
+use crate::sink::{RECORDS, Sink};
+
+/// Fewer packets arrived than were sent. Those that did arrive were sound.
+#[derive(Debug, thiserror::Error)]
+#[error("{arrived} of {sent} packets arrived")]
+pub struct Shortfall {
+    arrived: usize,
+    sent: usize,
+}
+
+impl Shortfall {
+    /// Whether all packets arrived, for a trial that may lose some. Any other fault stays one.
+    pub fn as_verdict(outcome: Result<()>) -> Result<bool> {
+        match outcome {
+            Err(error) if error.is::<Self>() => Ok(false),
+            other => other.map(|()| true),
+        }
+    }
+}
 
 /// A lane is one direction through the gateway, with its sender and its sink.
 pub struct Lane {
@@ -20,12 +39,14 @@ pub struct Lane {
     flows: Vec<Flow>,
     /// How many of them this pass has yet to send.
     left: usize,
+    /// The padding of the timed packets, in turn.
+    paddings: Vec<u16>,
     order: StdRng,
 }
 
 impl Lane {
     pub fn new(sender: Sender, sink: Sink) -> Self {
-        Self { sender, sink, flows: Vec::new(), left: 0, order: StdRng::seed_from_u64(1) }
+        Self { sender, sink, flows: Vec::new(), left: 0, paddings: vec![0], order: StdRng::seed_from_u64(1) }
     }
 
     pub fn flows(&self) -> &[Flow] {
@@ -34,11 +55,30 @@ impl Lane {
 
     /// Sends the next `count` packets, and returns the nanoseconds for each that arrived.
     pub fn round(&mut self, count: usize) -> Result<f64> {
-        ensure!(!self.flows.is_empty(), "no flow is open");
-        let flows: Vec<_> = (0..count).map(|_| self.next_flow()).collect();
-        let (arrived, elapsed) = self.deliver(&self.sender.frames(&flows, Step::Data)?)?;
+        let frames = self.next_frames(count, |_, padding| Step::Padded(padding))?;
+        let (arrived, elapsed) = self.deliver(&frames)?;
         ensure!(arrived > 0, "no packet arrived");
         Ok(elapsed.as_nanos() as f64 / arrived as f64)
+    }
+
+    /// A frame for each of the next `count` flows. `step` is given the frame's number among them, and its padding.
+    pub fn next_frames(&mut self, count: usize, step: impl Fn(usize, u16) -> Step) -> Result<Vec<Frame>> {
+        ensure!(!self.flows.is_empty(), "no flow is open");
+        let frame = |number| {
+            let flow = self.next_flow();
+            self.sender.frame(flow, step(number, self.paddings[number % self.paddings.len()]))
+        };
+        (0..count).map(frame).collect()
+    }
+
+    /// Gives the timed datagrams these paddings from now on, once a checked sample of each has arrived.
+    pub fn pad(&mut self, paddings: Vec<u16>) -> Result<()> {
+        let sample = self.flows[..self.flows.len().min(64)].to_vec();
+        for &padding in BTreeSet::from_iter(&paddings) {
+            self.carry(&sample, Step::Padded(padding))?;
+        }
+        self.paddings = paddings;
+        Ok(())
     }
 
     /// Sends a checked packet of every flow. That may be the first in its direction, so some flows
@@ -63,9 +103,15 @@ impl Lane {
     /// Sends a packet of each flow. All must arrive, sound and with the expected address. Returns the
     /// flows that they arrived as, and the time that they took.
     fn carry(&mut self, flows: &[Flow], step: Step) -> Result<(Vec<Flow>, Duration)> {
-        let (arrived, elapsed) = self.offer(flows, step)?;
-        ensure!(arrived.len() == flows.len(), "{} of {} packets arrived", arrived.len(), flows.len());
-        Ok((arrived, elapsed))
+        let (mut seen, mut elapsed) = (Vec::with_capacity(flows.len()), Duration::ZERO);
+        for burst in flows.chunks(RECORDS) {
+            let (arrived, time) = self.offer(burst, step)?;
+            let sent = seen.len() + burst.len();
+            seen.extend(arrived);
+            ensure!(seen.len() == sent, Shortfall { arrived: seen.len(), sent });
+            elapsed += time;
+        }
+        Ok((seen, elapsed))
     }
 
     /// The same, where the gateway may drop packets.
@@ -109,12 +155,22 @@ impl Tester {
         direction.order(&mut self.outbound, &mut self.inbound).0
     }
 
+    /// The outbound lane, and the inbound one.
+    pub fn lanes(&mut self) -> [&mut Lane; 2] {
+        [&mut self.outbound, &mut self.inbound]
+    }
+
     /// Test phase 1 (§4.2): sends each flow's first packet, and returns the time that they took.
     pub fn open(&mut self, flows: &[Flow]) -> Result<Duration> {
         let (external, elapsed) = self.outbound.carry(flows, Step::Open).context("cannot open the flows")?;
+        self.adopt(flows, external);
+        Ok(elapsed)
+    }
+
+    /// Takes on flows that have been opened, and what the gateway has made of them.
+    pub fn adopt(&mut self, flows: &[Flow], external: Vec<Flow>) {
         self.outbound.flows.extend(flows);
         self.inbound.flows.extend(external);
-        Ok(elapsed)
     }
 
     /// Answers every flow, which proves that the gateway holds them all at once (§4.6).

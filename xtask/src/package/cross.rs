@@ -1,4 +1,4 @@
-//! Builds portgate for another architecture than this machine's, and runs that program here.
+//! Builds the programs for another architecture than this machine's, and runs that program here.
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -21,7 +21,7 @@ impl Cross {
         Ok(Self(architecture))
     }
 
-    pub fn build(&self) -> Result<PathBuf> {
+    pub fn build(&self, name: &str) -> Result<PathBuf> {
         let (mut cargo, target) = (system::cargo(), self.0.rust_target());
         if !has_standard_library(&target) {
             let usr = self.debian_rustc()?.join("usr");
@@ -32,8 +32,8 @@ impl Cross {
         if env::var_os(&linker).is_none() {
             cargo.env(linker, self.tool("gcc"));
         }
-        cargo.args(["build", "--bin", "portgate", "--release", "--target", &target]);
-        program::executable("portgate", cargo)
+        cargo.args(["build", "--bin", name, "--release", "--target", &target]);
+        program::executable(name, cargo)
     }
 
     /// The name of one of GCC's or binutils' programs.

@@ -15,6 +15,7 @@ use crate::architecture::Architecture;
 use crate::{program, system};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
+const PROGRAMS: [&str; 2] = ["portgate", "portgate-bench"];
 const DOC: &str = "usr/share/doc/portgate";
 
 /// Each file or folder of the checkout, and its place in the package.
@@ -27,14 +28,17 @@ const CONTENTS: &[(&str, &str)] = &[
 const DESCRIPTION: &str = "NAT gateway in eBPF, with UPnP IGD, PCP and NAT-PMP
  portgate translates packets in XDP and TC: NAT44, SIIT, and both ends of
  464XLAT, DS-Lite, MAP-E, MAP-T and lw4o6. One daemon lets hosts open ports,
- and opens each on the carrier's NAT too. It needs Linux 6.1 or later.";
+ and opens each on the carrier's NAT too. It needs Linux 6.1 or later.
+ .
+ The package also has a lab of network namespaces, and portgate-bench,
+ which measures any NAT.";
 
 #[derive(clap::Args)]
 pub struct Args {
     /// The architecture to build for [default: this machine's]
     #[arg(long)]
     arch: Option<Architecture>,
-    /// Package this portgate, and build none
+    /// Package this portgate, and the portgate-bench beside it. Only what is not there is built
     #[arg(long, value_name = "FILE")]
     program: Option<PathBuf>,
     /// Then run every demo from the package, and install, upgrade and remove it in a scratch root.
@@ -50,15 +54,21 @@ pub fn run(args: Args) -> Result<()> {
         Some(Cross(architecture)) => architecture.to_string(),
         None => system::output(Command::new("dpkg").arg("--print-architecture"))?.trim().to_owned(),
     };
-    let program = match (args.program, &cross) {
-        (Some(program), _) => program,
-        (None, Some(cross)) => cross.build()?,
-        (None, None) => program::build("portgate", "release")?,
+    let find = |name: &str| match (&args.program, &cross) {
+        (Some(program), _) if name == PROGRAMS[0] => Ok(program.clone()),
+        (Some(program), _) if program.with_file_name(name).exists() => Ok(program.with_file_name(name)),
+        (_, Some(cross)) => cross.build(name),
+        (_, None) => program::build(name, "release"),
     };
-    require_architecture(&program, args.arch)?;
+    let mut programs = Vec::new();
+    for name in PROGRAMS {
+        let program = find(name)?;
+        require_architecture(&program, args.arch)?;
+        programs.push((name, program));
+    }
     let work = tempfile::tempdir()?;
     let root = work.path().join("debian/portgate");
-    lay_out(&program, &root, cross.as_ref())?;
+    lay_out(&programs, &root, cross.as_ref())?;
     describe(work.path(), &root, &architecture, cross.as_ref())?;
 
     let folder = system::workspace_root().join("target/debian");
@@ -97,15 +107,19 @@ fn require_architecture(program: &Path, wanted: Option<Architecture>) -> Result<
     Ok(())
 }
 
-fn lay_out(program: &Path, root: &Path, cross: Option<&Cross>) -> Result<()> {
+fn lay_out(programs: &[(&str, PathBuf)], root: &Path, cross: Option<&Cross>) -> Result<()> {
     for folder in ["DEBIAN", "etc/portgate", "lib/systemd/system", "usr/bin", DOC] {
         fs::create_dir_all(root.join(folder))?;
     }
-    let installed = root.join("usr/bin/portgate");
     let strip = cross.map_or_else(|| "strip".into(), |cross| cross.tool("strip"));
-    system::run(
-        Command::new("install").args(["--strip", "--strip-program", &strip]).arg(program).arg(&installed),
-    )?;
+    for (name, program) in programs {
+        let mut install = Command::new("install");
+        install
+            .args(["--strip", "--strip-program", &strip])
+            .arg(program)
+            .arg(root.join("usr/bin").join(name));
+        system::run(&mut install)?;
+    }
     for (from, to) in CONTENTS {
         system::run(
             Command::new("cp").arg("-r").arg(system::workspace_root().join(from)).arg(root.join(to)),
@@ -120,6 +134,7 @@ fn lay_out(program: &Path, root: &Path, cross: Option<&Cross>) -> Result<()> {
     let choice = "portgate is under the MIT licence below or Apache-2.0, and its eBPF programs under that MIT\n\
                   licence or GPL-2.0, at your choice. /usr/share/common-licenses has the other two.";
     fs::write(root.join(DOC).join("copyright"), format!("{choice}\n\n{licence}"))?;
+    let installed = root.join("usr/bin/portgate");
     let mut portgate = cross.map_or_else(|| Command::new(&installed), |cross| cross.emulate(&installed));
     system::run(portgate.arg("manuals").arg(root.join("usr/share")))?;
     system::run(Command::new("gzip").arg("-9nr").arg(root.join("usr/share/man")))
@@ -142,7 +157,8 @@ fn describe(work: &Path, root: &Path, architecture: &str, cross: Option<&Cross>)
         ("Installed-Size", kibibytes.trim()),
         // iproute2 has the `ip` that guards the boot, and procps the `kill` that reloads.
         ("Depends", &format!("{libraries}, init-system-helpers, iproute2, procps")),
-        ("Suggests", "nftables"),
+        // All but nftables serve the benchmark alone.
+        ("Suggests", "nftables, bpftool, conntrack, ethtool, miniupnpd-nftables, tayga"),
         ("Section", "net"),
         ("Priority", "optional"),
         ("Description", DESCRIPTION),
@@ -161,7 +177,9 @@ fn libraries(work: &Path, root: &Path, cross: Option<&Cross>) -> Result<String> 
     if let Some(cross) = cross {
         command.env("DEB_HOST_ARCH", cross.0.to_string()).arg(format!("-l{}/lib", cross.prefix().display()));
     }
-    let printed = system::output(command.arg("-O").arg(root.join("usr/bin/portgate")).current_dir(work))?;
+    let printed = system::output(
+        command.arg("-O").args(PROGRAMS.map(|name| root.join("usr/bin").join(name))).current_dir(work),
+    )?;
     let listed = printed.trim().strip_prefix("shlibs:Depends=").context("dpkg-shlibdeps names no library")?;
     Ok(cross.map_or_else(|| listed.into(), |cross| cross.native_names(listed)))
 }

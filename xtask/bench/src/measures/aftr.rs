@@ -6,6 +6,7 @@ use crate::contender::Contender::{Drop, Tc, Xdp};
 use crate::cost;
 use crate::frames::{Direction, Protocol};
 use crate::layout::Layout;
+use crate::options::Kind;
 use crate::report::Bound::AtMost;
 use crate::report::Findings;
 use crate::rig::Rig;
@@ -20,9 +21,10 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         Plan::new(Drop, Layout::Home),
         Plan::new(Tc, Layout::Aftr).with("AFTR"),
         Plan::new(Tc, Layout::Home).with("NAT44"),
-        Plan::new(Xdp, Layout::Aftr).with("AFTR"),
-        Plan::new(Xdp, Layout::Home).with("NAT44"),
     ];
+    let foreign = rig.foreign(Kind::Aftr).into_iter().map(|it| Plan::new(it, Layout::Aftr));
+    let plans =
+        plans.into_iter().chain(foreign).chain([Kind::Aftr, Kind::Nat44].map(|it| Plan::of_kind(Xdp, it)));
     let mut testbeds = testbed::establish_all(rig, plans, Protocol::Udp)?;
     for direction in Direction::BOTH {
         let costs = cost::compare(rig, &mut testbeds, direction, rounds)?;

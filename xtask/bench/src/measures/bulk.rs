@@ -6,23 +6,26 @@ use std::thread;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use gateway::lab::{Lab, Links, Offload, PUBLIC, Pinned, REMOTE, Topology, embedded, exchange, wait_for};
+use gateway::lab::{Links, Offload, PUBLIC, Pinned, REMOTE, Topology, embedded, exchange, wait_for};
 
 use crate::contender::Contender::{self, Auto, Routing};
 use crate::frames::Direction;
 use crate::machine;
+use crate::options::Kind;
 use crate::report::Bound::AtLeast;
 use crate::report::{Cell, Findings, Table};
 use crate::rig::Rig;
+use crate::socket_lab::SocketLab;
 use crate::statistics::Spread;
 
 const WRITE_LEN: usize = 128 << 10;
 
 struct Connection {
     name: String,
+    contender: Contender,
     inside: TcpStream,
     outside: TcpStream,
-    lab: Lab,
+    lab: SocketLab,
 }
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
@@ -36,14 +39,16 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         Connection::in_lab(rig, "B4 and AFTR", Topology::dslite(), REMOTE.into())?,
         Connection::with_gro(rig)?,
     ];
-    for contender in Contender::beside_peers(&[Auto, Routing])? {
-        let lab = contender.lab_for_sockets(rig, Links::Plain)?;
-        connections.push(Connection::open(contender.to_string(), lab, REMOTE.into(), contender)?);
+    for contender in rig.beside_peers(Kind::Nat44, &[Auto, Routing])? {
+        let lab = SocketLab::start(rig, contender, Kind::Nat44, Links::Plain)?;
+        let connection = Connection::open(contender.to_string(), lab, REMOTE.into(), contender);
+        connections.push(connection.with_context(|| contender.failed())?);
     }
     let _pinned = Pinned::to(machine::quiet_core()?)?;
     for direction in Direction::BOTH {
-        let samples =
-            rig.interleave(&mut connections, rounds, |it| it.gigabits(direction, mebibytes << 20))?;
+        let samples = rig.interleave(&mut connections, rounds, |it| {
+            it.gigabits(direction, mebibytes << 20).with_context(|| it.contender.failed())
+        })?;
         let rates = Spread::each(&samples);
         let [nat64, dslite, _, nat44, .., nftables] =
             Vec::from_iter(rates.iter().map(|rate| rate.median))[..]
@@ -86,12 +91,12 @@ impl Connection {
         rig.doing(format!("setting up {name}"));
         let lab = topology.links(Links::Plain).start(&rig.portgate)?;
         lab.gateway("home").wait_for_public_address(PUBLIC)?;
-        Self::open(format!("{Auto}, {name}"), lab, server, Auto)
+        Self::open(format!("{Auto}, {name}"), lab.into(), server, Auto)
     }
 
     /// The hosts' GRO lets XDP be attached, and their unfinished checksums then make it leave again.
     fn with_gro(rig: &Rig) -> Result<Self> {
-        let lab = Auto.lab_for_sockets(rig, Links::Plain)?;
+        let lab = SocketLab::start(rig, Auto, Kind::Nat44, Links::Plain)?;
         for host in ["client", "remote"] {
             lab.host(host).set_offload("eth0", Offload::Gro, true)?;
         }
@@ -104,7 +109,7 @@ impl Connection {
         Ok(connection)
     }
 
-    fn open(name: String, lab: Lab, server: IpAddr, contender: Contender) -> Result<Self> {
+    fn open(name: String, lab: SocketLab, server: IpAddr, contender: Contender) -> Result<Self> {
         let listener = lab.host("remote").listen((REMOTE, 80))?;
         let inside = lab.host("client").connect((server, 80))?;
         let (outside, source) = listener.accept()?;
@@ -112,7 +117,7 @@ impl Connection {
         exchange(&inside, &outside, 4 << 20)?;
         // Or the end of a round could wait for a delayed acknowledgement.
         [&inside, &outside].iter().try_for_each(|end| end.set_nodelay(true))?;
-        Ok(Self { name, inside, outside, lab })
+        Ok(Self { name, contender, inside, outside, lab })
     }
 
     /// Carries `len` bytes, and returns their rate.

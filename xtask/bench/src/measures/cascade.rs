@@ -6,6 +6,7 @@ use crate::contender::Contender;
 use crate::cost;
 use crate::frames::{Direction, Protocol};
 use crate::layout::Layout;
+use crate::options::Kind;
 use crate::report::Bound::AtLeast;
 use crate::report::Findings;
 use crate::rig::Rig;
@@ -16,15 +17,13 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     let mut findings = Findings::new(format!(
         "The cost of a small UDP packet through two gateways of one kind: {flows} flows, one core, {rounds} rounds."
     ));
-    let plans = Contender::beside_peers(&[
-        Contender::Drop,
-        Contender::Redirect,
-        Contender::Xdp,
-        Contender::TcFast,
-        Contender::Tc,
-    ])?
-    .into_iter()
-    .map(|contender| Plan::new(contender, Layout::Cascade));
+    let plans = rig
+        .beside_peers(
+            Kind::Nat44,
+            &[Contender::Drop, Contender::Redirect, Contender::Xdp, Contender::TcFast, Contender::Tc],
+        )?
+        .into_iter()
+        .map(|contender| Plan::new(contender, Layout::Cascade));
     let mut testbeds = testbed::establish_all(rig, plans, Protocol::Udp)?;
     for direction in Direction::BOTH {
         let costs = cost::compare(rig, &mut testbeds, direction, rounds)?;

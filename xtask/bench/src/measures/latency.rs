@@ -4,30 +4,32 @@ use std::net::UdpSocket;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use gateway::lab::{CLIENT, Lab, Links, Pinned, REMOTE};
+use gateway::lab::{CLIENT, Links, Pinned, REMOTE};
 
 use crate::contender::Contender::{self, Nftables, Routing, Tc, Xdp};
 use crate::machine;
+use crate::options::Kind;
 use crate::report::{Findings, Table};
 use crate::rig::Rig;
+use crate::socket_lab::SocketLab;
 use crate::statistics::{Spread, quantile};
 use crate::testbed;
-
-const CONTENDERS: [Contender; 4] = [Routing, Xdp, Tc, Nftables];
 
 struct Path {
     contender: Contender,
     client: UdpSocket,
     server: UdpSocket,
-    lab: Lab,
+    lab: SocketLab,
 }
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
     let (trips, rounds) = (rig.size(1000, 200), rig.rounds);
-    let mut paths: Vec<_> = CONTENDERS.iter().map(|&it| Path::open(rig, it)).collect::<Result<_>>()?;
+    let contenders = [&[Routing, Xdp, Tc][..], &rig.foreign(Kind::Nat44), &[Nftables]].concat();
+    let mut paths: Vec<_> = contenders.iter().map(|&it| Path::open(rig, it)).collect::<Result<_>>()?;
     let _pinned = Pinned::to(machine::quiet_core()?)?;
     let samples = rig.interleave(&mut paths, rounds, |path| {
-        let mut times: Vec<_> = (0..trips).map(|_| path.trip()).collect::<Result<_>>()?;
+        let times = (0..trips).map(|_| path.trip()).collect::<Result<Vec<_>>>();
+        let mut times = times.with_context(|| path.contender.failed())?;
         times.sort_by(f64::total_cmp);
         Ok(times)
     })?;
@@ -42,7 +44,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         let of = |rounds: &Vec<Vec<f64>>| rounds.iter().map(|times| quantile(times, share)).collect();
         let gross: Vec<Vec<f64>> = samples.iter().map(of).collect();
         findings.tables.push(
-            Table::new(id, title, CONTENDERS).column("gross_us", "Gross µs", Spread::each(&gross)).column(
+            Table::new(id, title, &contenders).column("gross_us", "Gross µs", Spread::each(&gross)).column(
                 "net_us",
                 "Net µs",
                 gross.iter().map(|own| Spread::above(own, &gross[0])),
@@ -54,7 +56,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
 
 impl Path {
     fn open(rig: &Rig, contender: Contender) -> Result<Self> {
-        let lab = contender.lab_for_sockets(rig, Links::Xdp)?;
+        let lab = SocketLab::start(rig, contender, Kind::Nat44, Links::Xdp)?;
         let (client, server) = (lab.host("client").udp((CLIENT, 0))?, lab.host("remote").udp((REMOTE, 7))?);
         client.connect((REMOTE, 7))?;
         Ok(Self { contender, client, server, lab })

@@ -3,13 +3,16 @@
 mod aftr;
 mod borders;
 mod bulk;
+mod capacity;
 mod carrier;
 mod cascade;
 mod churn;
 mod cores;
+mod delay;
 mod edge;
 mod explicit;
 mod flash;
+mod frames;
 mod latency;
 mod lines;
 mod memory;
@@ -23,9 +26,12 @@ mod programs;
 mod resident;
 mod routes;
 mod sessions;
+mod setup;
 mod shapes;
 mod siit;
 mod start;
+mod teardown;
+mod throughput;
 mod upnp;
 
 use std::fmt;
@@ -34,7 +40,7 @@ use anyhow::Result;
 
 pub use self::nat44::PacketCost;
 use crate::machine;
-use crate::options::Measure;
+use crate::options::{Kind, Measure};
 use crate::report::Findings;
 use crate::rig::Rig;
 
@@ -54,6 +60,12 @@ pub fn run(measure: Measure, rig: &Rig) -> Result<Findings> {
         Measure::Lines => lines::measure(rig),
         Measure::Borders => borders::measure(rig),
         Measure::Siit => siit::measure(rig),
+        Measure::Frames => frames::measure(rig),
+        Measure::Throughput => throughput::measure(rig),
+        Measure::Delay => delay::measure(rig),
+        Measure::Setup => setup::measure(rig),
+        Measure::Teardown => teardown::measure(rig),
+        Measure::Capacity => capacity::measure(rig),
         Measure::Cores => cores::measure(rig),
         Measure::Memory => memory::measure(rig),
         Measure::Bulk => bulk::measure(rig),
@@ -68,6 +80,20 @@ pub fn run(measure: Measure, rig: &Rig) -> Result<Findings> {
         Measure::Routes => routes::measure(rig),
         Measure::Carrier => carrier::measure(rig),
         Measure::Nics => nics::measure(rig),
+    }
+}
+
+impl Measure {
+    /// Whether a foreign NAT of this kind takes part.
+    pub fn admits(self, kind: Kind) -> bool {
+        use Measure::*;
+        match self {
+            Nat44 | Shapes | Cascade | Sessions | Bulk | Latency => kind == Kind::Nat44,
+            Nat64 => kind == Kind::Nat64,
+            Aftr => kind == Kind::Aftr,
+            Frames | Throughput | Delay | Setup | Teardown | Capacity => true,
+            _ => false,
+        }
     }
 }
 

@@ -6,6 +6,7 @@ use serde::Serialize;
 use crate::contender::Contender::{self, Drop, Redirect, Tc, TcFast, Xdp};
 use crate::cost::{self, Cost};
 use crate::frames::{Direction, FRAME_BYTES, Protocol};
+use crate::options::Kind;
 use crate::report::Bound::AtLeast;
 use crate::report::Findings;
 use crate::rig::Rig;
@@ -19,7 +20,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         "The cost of a packet: {FRAME_BYTES}-byte frames, {flows} flows between {HOSTS} hosts and {SERVERS} \
          remote addresses, veth, one core. {rounds} rounds of {burst} packets."
     ));
-    let contenders = Contender::beside_peers(&[Drop, Redirect, Xdp, TcFast, Tc])?;
+    let contenders = rig.beside_peers(Kind::Nat44, &[Drop, Redirect, Xdp, TcFast, Tc])?;
     for protocol in [Protocol::Udp, Protocol::Tcp] {
         let establish = |contender| Plan::site(contender).establish(rig, site::flows(protocol, flows, flows));
         let mut testbeds = contenders.iter().copied().map(establish).collect::<Result<Vec<_>>>()?;

@@ -3,38 +3,35 @@
 use anyhow::Result;
 
 use crate::contender::Contender::{Drop, Tayga, Tc, Xdp};
-use crate::frames::{self, Direction, Protocol};
+use crate::cost;
+use crate::frames::{Direction, Protocol};
 use crate::layout::Layout;
+use crate::options::Kind;
 use crate::report::Bound::{AtLeast, AtMost};
 use crate::report::Findings;
 use crate::rig::Rig;
-use crate::testbed::Plan;
-use crate::{cost, tayga};
+use crate::testbed::{self, Plan};
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
     let (flows, rounds) = (rig.flows, rig.fewer_rounds(2));
     let mut findings = Findings::new(format!(
         "The cost of a small UDP packet: {flows} flows, one core, {rounds} rounds. tayga keeps no state."
     ));
-    let plans = [
-        Plan::new(Drop, Layout::Home),
-        Plan::new(Xdp, Layout::Home).with("NAT44"),
-        Plan::new(Xdp, Layout::Nat64).with("NAT64"),
-        Plan::new(Tc, Layout::Nat64).with("NAT64"),
-        Plan::new(Tayga, Layout::Nat64),
-    ];
-    let mut flows = frames::flows(Protocol::Udp, flows, flows);
-    flows.retain(|&flow| !tayga::trips_on(flow, Layout::Nat64));
-    let mut testbeds: Vec<_> =
-        plans.into_iter().map(|plan| plan.establish(rig, flows.clone())).collect::<Result<_>>()?;
+    let ours = [Plan::new(Drop, Layout::Home), Plan::of_kind(Xdp, Kind::Nat44)];
+    let plans =
+        rig.beside_peers(Kind::Nat64, &[Xdp, Tc])?.into_iter().map(|it| Plan::of_kind(it, Kind::Nat64));
+    let mut testbeds = testbed::establish_all(rig, ours.into_iter().chain(plans), Protocol::Udp)?;
+    let last = testbeds[testbeds.len() - 1].plan.clone();
+    if last.contender != Tayga {
+        findings.method += " It is not installed, and is left out.";
+    }
     for direction in Direction::BOTH {
         let costs = cost::compare(rig, &mut testbeds, direction, rounds)?;
-        let [_, nat44, nat64, _, tayga] = &costs[..] else { unreachable!() };
-        findings.goal(
-            format!("XDP, {direction}: times tayga"),
-            nat64.net_times_cheaper_than(tayga),
-            AtLeast(5.0),
-        );
+        let [_, nat44, nat64, .., peer] = &costs[..] else { unreachable!() };
+        if last.contender == Tayga {
+            let figure = format!("XDP, {direction}: times tayga");
+            findings.goal(figure, nat64.net_times_cheaper_than(peer), AtLeast(5.0));
+        }
         findings.goal(
             format!("XDP, {direction}: cost over NAT44's"),
             nat64.net_times_dearer_than(nat44),
@@ -44,7 +41,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
             &direction.to_string(),
             &format!("NAT64, {direction}"),
             &costs,
-            "tayga",
+            &last.name,
         ));
     }
     Ok(findings)

@@ -3,18 +3,18 @@
 use anyhow::{Context, Result};
 use gateway::lab::Pinned;
 
-use crate::contender::Contender::{self, Drop, Nftables, Tc, Xdp};
+use crate::contender::Contender::{Drop, Nftables, Tc, Xdp};
 use crate::cost::{self, Cost};
 use crate::frames::{Direction, Flow, Protocol};
 use crate::machine;
+use crate::options::Kind;
 use crate::report::Bound::AtLeast;
 use crate::report::Findings;
 use crate::rig::Rig;
 use crate::site::{self, HOSTS, SERVERS};
-use crate::testbed::{Plan, Tally, Testbed};
+use crate::testbed::{Plan, Tally};
 use crate::tester::shuffled;
 
-const CONTENDERS: [Contender; 4] = [Drop, Xdp, Tc, Nftables];
 /// A trial starts with empty tables, and fills them in this many rounds.
 const ROUNDS_PER_TRIAL: usize = 10;
 
@@ -42,7 +42,8 @@ pub fn compare(rig: &Rig, plans: impl Fn() -> Vec<Plan>) -> Result<Vec<Cost>> {
 }
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
-    let costs = compare(rig, || CONTENDERS.map(Plan::site).into())?;
+    let contenders = [&[Drop, Xdp, Tc][..], &rig.foreign(Kind::Nat44), &[Nftables]].concat();
+    let costs = compare(rig, || contenders.iter().copied().map(Plan::site).collect())?;
     let mut findings = Findings::new(format!(
         "The cost of a UDP flow's first packet, each from a new port, between {HOSTS} hosts and {SERVERS} \
          remote addresses, on one core. Each trial fills an empty \
@@ -50,7 +51,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         rig.fewer_rounds(ROUNDS_PER_TRIAL),
         rig.flows.max(2)
     ));
-    let [_, xdp, tc, nftables] = &costs[..] else { unreachable!() };
+    let [_, xdp, tc, .., nftables] = &costs[..] else { unreachable!() };
     findings.goal(
         "New sessions, with XDP on: times nftables",
         xdp.net_times_cheaper_than(nftables),
@@ -77,15 +78,14 @@ fn trial(rig: &Rig, plans: Vec<Plan>, flows: &[Flow]) -> Result<Vec<Trial>> {
         runners.push((testbed, slices.clone(), mark));
     }
     let _pinned = Pinned::to(machine::quiet_core()?)?;
-    let failed = |testbed: &Testbed| format!("{} failed", testbed.plan.name);
     let samples = rig.interleave(&mut runners, slices.len(), |(testbed, slices, _)| {
         let slice = slices.next().context("the flows have run out")?;
-        Ok(testbed.tester.open(slice).with_context(|| failed(testbed))?.as_nanos() as f64
+        Ok(testbed.tester.open(slice).with_context(|| testbed.plan.failed())?.as_nanos() as f64
             / slice.len() as f64)
     })?;
     let trials = runners.iter_mut().zip(samples).map(|((testbed, _, mark), samples)| {
         let tally = testbed.verify(mark, timed.len() as u64)?;
-        testbed.tester.validate().with_context(|| failed(testbed))?;
+        testbed.tester.validate().with_context(|| testbed.plan.failed())?;
         Ok(Trial { samples, tally })
     });
     trials.collect()

@@ -2,10 +2,11 @@
 
 use anyhow::Result;
 
-use crate::contender::Contender::{self, Auto, Drop, TcFast, Xdp};
+use crate::contender::Contender::{Auto, Drop, TcFast, Xdp};
 use crate::cost;
 use crate::frames::Direction::{self, Outbound};
 use crate::frames::{FRAME_BYTES, Protocol};
+use crate::options::Kind;
 use crate::report::Bound::AtLeast;
 use crate::report::Findings;
 use crate::rig::Rig;
@@ -28,7 +29,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
             Plan { shape, ..Plan::site(contender) }.establish(rig, site::flows(Protocol::Udp, flows, flows))
         };
         let mut testbeds =
-            Contender::beside_peers(ours)?.into_iter().map(establish).collect::<Result<Vec<_>>>()?;
+            rig.beside_peers(Kind::Nat44, ours)?.into_iter().map(establish).collect::<Result<Vec<_>>>()?;
         for &direction in directions {
             let costs = cost::compare(rig, &mut testbeds, direction, rounds)?;
             let [_, ours, .., nftables] = &costs[..] else { unreachable!() };

@@ -13,7 +13,6 @@ use crate::report::Bound::AtLeast;
 use crate::report::Findings;
 use crate::rig::Rig;
 use crate::site::{self, HOSTS, SERVERS};
-use crate::tayga;
 use crate::testbed::Plan;
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
@@ -22,10 +21,9 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         "The cost of a small UDP packet: {flows} flows between {HOSTS} IPv6 hosts, under one explicit address mapping, \
          and {SERVERS} remote addresses. One core, {rounds} rounds. Outbound is from IPv6 to IPv4."
     ));
-    let mut mapped = site::flows_from(flows, |host, socket| {
+    let mapped = site::flows_from(flows, |host, socket| {
         SocketAddrV4::new(Ipv4Addr::from_bits(PEERS.addr().to_bits() + 1 + host as u32), FIRST_PORT + socket)
     });
-    mapped.retain(|&flow| !tayga::trips_on(flow, Layout::Siit));
     let at_site = site::flows(Protocol::Udp, flows, flows);
     let mut testbeds = [
         Plan::site(Drop).establish(rig, at_site.clone())?,
