@@ -43,17 +43,21 @@ pub struct Args {
 }
 
 /// Where the file goes.
-struct Sink {
+pub struct Sink {
     file: fs::File,
     is_interrupted: Arc<AtomicBool>,
     /// The packets that it has taken.
-    packets: u64,
+    pub packets: u64,
     /// Set once Ctrl-C has found the reader stuck. Nothing more is written then.
     is_given_up: bool,
 }
 
 impl Sink {
-    fn write(&mut self, part: &[u8]) -> io::Result<()> {
+    pub fn new(file: fs::File, is_interrupted: Arc<AtomicBool>) -> Self {
+        Self { file, is_interrupted, packets: 0, is_given_up: false }
+    }
+
+    pub fn write(&mut self, part: &[u8]) -> io::Result<()> {
         if self.file.metadata()?.is_file() {
             self.file.write_all(part)?;
             self.packets += pcapng::blocks(part).filter(|&(_, is_packet)| is_packet).count() as u64;
@@ -96,7 +100,7 @@ pub fn run(file: &ConfigFile, args: Args) -> anyhow::Result<ExitCode> {
     // An existing file is emptied only once the capture has begun.
     let (is_new, name) = (!is_piped && !args.write.exists(), args.write.display());
     let target = open(&args.write, is_piped).with_context(|| format!("cannot write {name}"))?;
-    let snap_len = if args.snap_length == 0 { WHOLE_PACKET } else { args.snap_length.min(WHOLE_PACKET) };
+    let snap_len = snap_len(args.snap_length);
     let terms = CaptureTerms { selection: args.filters.selection(), snap_len, count: args.count };
     let begin = || -> anyhow::Result<_> {
         let mut pages = Pages::ask(&file.run_dir()?, &Query::Capture(terms))?;
@@ -112,7 +116,7 @@ pub fn run(file: &ConfigFile, args: Args) -> anyhow::Result<ExitCode> {
         target.set_len(0)?;
     }
     eprintln!("portgate: capturing until Ctrl-C");
-    let (mut sink, mut lost) = (Sink { file: target, is_interrupted, packets: 0, is_given_up: false }, 0);
+    let (mut sink, mut lost) = (Sink::new(target, is_interrupted), 0);
     let mut copy = || -> anyhow::Result<()> {
         while let Some((counts, bytes)) = part.take() {
             match sink.write(&bytes) {
@@ -130,16 +134,21 @@ pub fn run(file: &ConfigFile, args: Args) -> anyhow::Result<ExitCode> {
     copied.map(|()| ExitCode::SUCCESS)
 }
 
+/// How much of each packet is kept, given `--snap-length`.
+pub fn snap_len(asked: u32) -> u32 {
+    if asked == 0 { WHOLE_PACKET } else { asked.min(WHOLE_PACKET) }
+}
+
 /// Only the owner can read a new file, since packets may hold secrets.
-fn open(path: &Path, is_piped: bool) -> io::Result<fs::File> {
+pub fn open(path: &Path, is_piped: bool) -> io::Result<fs::File> {
     if is_piped {
         return Ok(io::stdout().as_fd().try_clone_to_owned()?.into());
     }
     OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)
 }
 
-/// On Ctrl-C or SIGTERM, sets the flag and has the daemon send the rest of the file. A second signal ends the program.
-fn end_on_signal(socket: UnixStream) -> anyhow::Result<Arc<AtomicBool>> {
+/// On Ctrl-C or SIGTERM, sets the flag and shuts the socket, whose other end then finishes the file. A second signal ends the program.
+pub fn end_on_signal(socket: UnixStream) -> anyhow::Result<Arc<AtomicBool>> {
     let (signals, is_interrupted) =
         (SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]), Arc::<AtomicBool>::default());
     signals.thread_block()?;

@@ -36,7 +36,7 @@ pub(super) fn require(holds: bool, key: &str, problem: impl std::fmt::Display) -
 }
 
 impl Config {
-    pub(super) fn check(&self) -> Result<(), Fault> {
+    pub(crate) fn check(&self) -> Result<(), Fault> {
         for (key, dir) in
             [("state_dir", &self.state_dir), ("run_dir", &self.run_dir), ("pin_dir", &self.pin_dir)]
         {

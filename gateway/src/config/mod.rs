@@ -44,7 +44,7 @@ pub use rule::Rule;
 pub use sections::*;
 pub use siit::Siit;
 pub use softwire::Softwire;
-use source::Source;
+pub(crate) use source::{Source, nearest, span_of};
 pub use stun::StunServer;
 pub use upstream::{Upstream, UpstreamMode, UpstreamProtocol};
 pub use values::{parse_ports, parse_prefix};

@@ -36,6 +36,11 @@ impl<'a> Source<'a> {
         Self { name, text: text.replace("\r\n", "\n").replace('\r', "\n") }
     }
 
+    /// For text that has been decoded before.
+    pub fn of(name: &'a str, text: &str) -> Self {
+        Self { name, text: text.into() }
+    }
+
     pub fn explain(&self, error: &toml::de::Error) -> ConfigError {
         let message = error.message().replacen("unknown field", "unknown key", 1).replacen(
             "missing field",
@@ -79,14 +84,7 @@ impl<'a> Source<'a> {
 
     /// Where the value of a dotted key stands.
     fn find(&self, key: &str) -> Option<Range<usize>> {
-        let root = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
-        let (mut value, mut span) = (&root, None);
-        for part in key.split('.') {
-            let next =
-                part.parse::<usize>().map_or_else(|_| value.get(part), |position| value.get(position))?;
-            (value, span) = (next.get_ref(), Some(next.span()));
-        }
-        span
+        span_of(&DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner()), key)
     }
 
     fn render(&self, message: &str, span: Option<Range<usize>>, hint: Option<String>) -> ConfigError {
@@ -111,6 +109,16 @@ impl<'a> Source<'a> {
         let report = Group::with_title(Level::ERROR.no_name().primary_title(message)).element(snippet);
         ConfigError(Renderer::plain().render(&[report]))
     }
+}
+
+/// Where the value of a dotted key stands, below `value`.
+pub fn span_of(mut value: &DeValue, key: &str) -> Option<Range<usize>> {
+    let mut span = None;
+    for part in key.split('.') {
+        let next = part.parse::<usize>().map_or_else(|_| value.get(part), |position| value.get(position))?;
+        (value, span) = (next.get_ref(), Some(next.span()));
+    }
+    span
 }
 
 /// From "unknown key `x`, expected one of `a`, `b`", the one that was probably meant.

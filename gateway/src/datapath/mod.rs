@@ -84,6 +84,7 @@ use self::prefixes::Prefixes;
 pub use self::presence::Presence;
 use self::programs::Programs;
 pub use self::report::{Interface, Path as PacketPath, Report, Shares, TranslatingHook};
+pub use self::sizing::table_bytes;
 pub use self::stateless::border;
 use self::sweep::Sweep;
 pub use self::sys::Cursor;

@@ -3,14 +3,15 @@
 use std::collections::HashMap;
 
 use anyhow::Result;
+use aya_obj::generated::BPF_F_NO_PREALLOC;
 use aya_obj::maps::PinningType;
 use gateway_common::paths::{MAX_ENTRIES, MAX_EXITS};
 use gateway_common::queue::Geometry;
 use gateway_common::settings::Features;
 use gateway_common::slots::slots_for;
 
-use super::object;
 use super::untyped::Shape;
+use super::{features, object};
 use crate::config::{Config, Nat};
 
 /// The most WAN addresses, and the most interfaces, that the programs are told of.
@@ -94,6 +95,24 @@ pub fn capacities(config: &Config, features: Features) -> HashMap<&'static str, 
     let firewall =
         firewall.map(|(name, size)| (name, if features.any(Features::FIREWALL6) { size } else { 1 }));
     nat.into_iter().chain(firewall).collect()
+}
+
+/// About how much memory the tables of all these gateways take while they are empty.
+pub fn table_bytes(configs: &[Config]) -> Result<u64> {
+    const BYTES_OF_A_BUCKET: u32 = 16;
+    let maps = object::maps()?;
+    let bytes_of = |config: &Config| -> u64 {
+        let capacities = capacities(config, features::of(config));
+        let bytes = maps.iter().map(|(name, map)| {
+            let entries = capacities.get(name.as_str()).copied().unwrap_or(map.max_entries());
+            let is_sparse = map.map_flags() & BPF_F_NO_PREALLOC != 0;
+            // A ring buffer has no values, and counts its bytes as entries.
+            u64::from(entries)
+                * u64::from(if is_sparse { BYTES_OF_A_BUCKET } else { map.value_size().max(1) })
+        });
+        bytes.sum()
+    };
+    Ok(configs.iter().map(bytes_of).sum())
 }
 
 /// What the configuration calls for, of each pinned map.

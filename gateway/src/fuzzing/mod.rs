@@ -6,6 +6,7 @@ mod pcp;
 mod provisioning;
 mod router;
 mod stun;
+mod topology;
 mod upnp;
 
 pub use files::{bindings, config, dhcp, record, salvage};
@@ -14,6 +15,7 @@ pub use pcp::{natpmp, pcp_request, pcp_response};
 pub use provisioning::{discovery, s46};
 pub use router::{natpmp_response, upnp_response};
 pub use stun::stun;
+pub use topology::topology;
 pub use upnp::{events, soap, ssdp};
 
 /// The kernel's answers about qdiscs, filters, VLANs, nftables and XDP.
@@ -77,6 +79,7 @@ mod tests {
         soap,
         ssdp,
         stun,
+        topology,
         upnp_response
     );
 

@@ -1,20 +1,19 @@
 //! The `clat` lab: `home` is a CLAT, and `carrier` its NAT64. The CLAT has no prefix but the access link's.
 
-use super::{HOME_WAN6, Topology};
+use super::{Scenario, Topology};
 
 impl Topology {
     /// `client`, `home`, `carrier`, `remote`.
     pub fn clat() -> Self {
-        Self::discovering_clat().config("home", "wan.nat64_prefix = '64:ff9b::/96'")
+        Scenario::Clat.as_written()
     }
 
     /// The same, where `home` is not told the NAT64's prefix.
     pub fn discovering_clat() -> Self {
-        Self::new()
-            .with_premises("client", "home", HOME_WAN6)
-            .with_carrier6()
-            .config("carrier", "[nat64]")
-            .gateway("home", "wan", &["lan"])
-            .config("home", "wan.mode = 'clat'")
+        let mut topology = Self::clat();
+        for wan in topology.gateways.iter_mut().filter_map(|it| it.config.get_mut("wan")?.as_table_mut()) {
+            wan.remove("nat64_prefix");
+        }
+        topology
     }
 }

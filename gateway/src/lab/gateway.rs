@@ -7,8 +7,11 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result, bail, ensure};
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use nix::unistd::Pid;
 use serde_json::Value;
+use socket2::{Domain, SockAddr, Socket, Type};
 use toml::Table;
 
 use super::{Namespace, Process, stdout_of, wait_for};
@@ -78,7 +81,8 @@ impl Gateway {
         // In an emulated machine, the verifier alone can take half a minute.
         super::wait_within(4 * super::PATIENCE, "it to serve", || match daemon.exit_status()? {
             Some(status) => bail!("it ended with {status}"),
-            None => Ok(self.has_control_socket()? && self.command(&["status"]).output()?.status.success()),
+            None => Ok(self.has_control_socket()?
+                && (self.ask_status().is_ok() || self.command(&["status"]).output()?.status.success())),
         })
         .map_err(|why| {
             anyhow::anyhow!("the gateway {} did not start: {why}\n{}", self.name, self.log().trim())
@@ -102,6 +106,30 @@ impl Gateway {
     /// Ends the daemon by SIGKILL.
     pub fn kill(&self) -> Result<()> {
         self.end(Signal::SIGKILL).map(drop)
+    }
+
+    /// The process that listens on the control socket, whoever has started it.
+    pub(super) fn serving_pid(&self) -> Option<Pid> {
+        let socket = self.host.run(|| {
+            let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+            socket.connect(&SockAddr::unix(admin::socket_path(Path::new(Self::RUN_DIR)))?).map(|()| socket)
+        });
+        Some(Pid::from_raw(getsockopt(&socket.ok()?, PeerCredentials).ok()?.pid()))
+    }
+
+    /// Ends the daemon that serves, if there is one, and this value's own. One that does not heed SIGTERM is killed.
+    pub(super) fn stop_whichever_serves(&self) -> Result<()> {
+        if let Some(pid) = self.serving_pid() {
+            // A process that has ended has left its namespace, even while nobody has reaped it.
+            let has_ended = || Ok(fs::read_link(format!("/proc/{pid}/ns/net")).is_err());
+            kill(pid, Signal::SIGTERM)?;
+            if super::wait_within(super::PATIENCE / 3, "the daemon to end", has_ended).is_err() {
+                kill(pid, Signal::SIGKILL)?;
+                wait_for("the daemon to end", has_ended)?;
+            }
+        }
+        drop(self.daemon().take());
+        Ok(())
     }
 
     pub fn restart(&self) -> Result<()> {
@@ -155,7 +183,7 @@ impl Gateway {
 
     /// Reads the status straight from the control socket. Tests poll the status, and a process for each
     /// poll would slow them.
-    fn ask_status(&self) -> Result<Value> {
+    pub(super) fn ask_status(&self) -> Result<Value> {
         self.host.run(|| admin::ask(Path::new(Self::RUN_DIR), &Query::Status))
     }
 

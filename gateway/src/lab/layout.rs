@@ -1,54 +1,164 @@
-//! What a built lab looks like, for people and for scripts.
+//! What a lab looks like, for people and for scripts.
 
+use std::collections::HashMap;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::Lab;
+use super::Topology;
+use super::plan::{Impairment, Plug};
 
-#[derive(Serialize, Deserialize)]
+/// The hosts, links or ends of a count are all shown only if they are this few.
+const MAX_SHOWN_ALIKE: usize = 4;
+
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Layout {
     pub hosts: Vec<Host>,
+    #[serde(default)]
+    pub links: Vec<Link>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Host {
     pub name: String,
+    /// The first of the hosts that the same entry of the file has made.
+    #[serde(default)]
+    pub group: String,
     /// Absent where the lab runs no portgate.
-    gateway: Option<Daemon>,
-    interfaces: Vec<Interface>,
+    pub gateway: Option<Daemon>,
+    pub interfaces: Vec<Interface>,
+    #[serde(default)]
+    pub bridges: Vec<Bridge>,
+    /// Its `start` commands that have ended with a failure.
+    #[serde(default)]
+    pub failed: Vec<String>,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum Daemon {
+pub enum Daemon {
+    /// In a topology, as against a lab that is up.
+    Planned,
     Running,
     Stopped,
 }
 
-#[derive(Serialize, Deserialize)]
-struct Interface {
-    name: String,
-    network: String,
-    addresses: Vec<String>,
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Interface {
+    pub name: String,
+    /// Its link.
+    pub network: String,
+    pub addresses: Vec<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Bridge {
+    pub name: String,
+    pub ports: Vec<String>,
+    pub addresses: Vec<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Link {
+    pub name: String,
+    /// As that of a host.
+    pub group: String,
+    pub ends: Vec<End>,
+    #[serde(flatten)]
+    pub impairment: Impairment,
+    /// Whether loss and delay are done in user space, for want of netem.
+    pub delay_line: bool,
+    /// The hosts whose ends are cut.
+    pub cut: Vec<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct End {
+    pub host: String,
+    pub interface: String,
 }
 
 impl Layout {
-    pub fn of(lab: &Lab) -> Self {
-        Self { hosts: lab.hosts.iter().map(|(name, _)| Host::of(lab, name)).collect() }
+    pub fn of(topology: &Topology) -> Self {
+        let mut firsts = HashMap::new();
+        let mut group = |entry: Option<usize>, name: &String| {
+            entry.map_or(name, |entry| firsts.entry(entry).or_insert_with(|| name.clone())).clone()
+        };
+        let hosts = Vec::from_iter(topology.hosts.iter().map(|host| {
+            let interfaces = topology.plugs.iter().filter(|plug| plug.host == host.name).cloned();
+            let interface = |plug: Plug| Interface {
+                name: plug.interface,
+                network: plug.network,
+                addresses: plug.addresses,
+            };
+            let bridges = host.bridges.iter().cloned();
+            Host {
+                name: host.name.clone(),
+                group: group(host.entry, &host.name),
+                gateway: topology.gateways.iter().any(|it| it.host == host.name).then_some(Daemon::Planned),
+                interfaces: interfaces.map(interface).collect(),
+                bridges: bridges
+                    .map(|it| Bridge { name: it.name, ports: it.ports, addresses: it.addresses })
+                    .collect(),
+                failed: Vec::new(),
+            }
+        }));
+        let links = topology.networks.iter().map(|link| {
+            let ends = topology.plugs.iter().filter(|plug| plug.network == link.name);
+            Link {
+                name: link.name.clone(),
+                group: group(link.entry, &link.name),
+                ends: ends
+                    .map(|plug| End { host: plug.host.clone(), interface: plug.interface.clone() })
+                    .collect(),
+                impairment: link.impairment,
+                delay_line: false,
+                cut: Vec::new(),
+            }
+        });
+        Self { hosts, links: links.collect() }
+    }
+
+    /// A line for each link, with its ends and its state.
+    pub fn describe_links(&self) -> String {
+        let groups = HashMap::<_, _>::from_iter(self.hosts.iter().map(|host| (&host.name, &host.group)));
+        let shown = abridge(&self.links, |link| &link.group, |link| !link.cut.is_empty());
+        let width = self.links.iter().map(|link| link.name.len()).fold(9, usize::max);
+        let line = |link: &Link| {
+            let ends = abridge(&link.ends, |end| groups[&end.host], |_| false);
+            let ends = Vec::from_iter(ends.iter().map(|end| end.map_or_else(more, End::to_string)));
+            let state = Some(link.state()).filter(|state| !state.is_empty());
+            let state = state.map(|state| format!("  ({state})")).unwrap_or_default();
+            format!("{:width$} {}{state}", link.name, ends.join(", "))
+        };
+        shown.iter().map(|link| format!("  {}\n", link.map_or_else(more, line))).collect()
     }
 }
 
 impl Host {
-    fn of(lab: &Lab, name: &str) -> Self {
-        let interfaces = lab.plugs.iter().filter(|plug| plug.host == name).map(|plug| Interface {
-            name: plug.interface.clone(),
-            network: plug.network.clone(),
-            addresses: plug.addresses.clone(),
+    /// Each interface and bridge with its addresses. A bridge's port has its bridge in their place.
+    pub fn rows(&self) -> Vec<(&str, Vec<String>)> {
+        let interfaces = self.interfaces.iter().map(|interface| {
+            let bridge = self.bridges.iter().find(|bridge| bridge.ports.contains(&interface.name));
+            (
+                &*interface.name,
+                bridge.map_or(interface.addresses.clone(), |it| vec![format!("in {}", it.name)]),
+            )
         });
-        let gateway = lab.find_gateway(name).ok();
-        let gateway = gateway.map(|it| if it.is_running() { Daemon::Running } else { Daemon::Stopped });
-        Self { name: name.into(), gateway, interfaces: interfaces.collect() }
+        interfaces
+            .chain(self.bridges.iter().map(|bridge| (&*bridge.name, bridge.addresses.clone())))
+            .collect()
+    }
+
+    pub fn role(&self) -> String {
+        let daemon =
+            self.gateway.map(|it| if it == Daemon::Stopped { "portgate, stopped" } else { "portgate" });
+        let failure = (!self.failed.is_empty()).then_some("a start command has failed");
+        Vec::from_iter(daemon.into_iter().chain(failure)).join(", ")
+    }
+
+    pub fn is_troubled(&self) -> bool {
+        self.gateway == Some(Daemon::Stopped) || !self.failed.is_empty()
     }
 
     fn is_wired_to(&self, other: &Self) -> bool {
@@ -58,30 +168,79 @@ impl Host {
     }
 }
 
-/// Draws the hosts from top to bottom, with a line between neighbours that share a network.
+impl Link {
+    /// Its impairment and its cuts. It is empty if there are none.
+    pub fn state(&self) -> String {
+        let cut = match self.cut.len() {
+            0 => String::new(),
+            all if all == self.ends.len() => "cut".into(),
+            _ => format!("cut at {}", self.cut.join(", ")),
+        };
+        Vec::from_iter([self.impairment.to_string(), cut].into_iter().filter(|it| !it.is_empty())).join("; ")
+    }
+}
+
+impl fmt::Display for End {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.host, self.interface)
+    }
+}
+
+/// Draws the hosts from top to bottom, with a line between neighbours that share a link.
 impl fmt::Display for Layout {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let addresses = |interface: &Interface| interface.addresses.join(" ");
-        let interfaces = self.hosts.iter().flat_map(|host| &host.interfaces);
-        let width = interfaces.map(|interface| addresses(interface).len()).fold(17, usize::max);
+        let rows = Vec::from_iter(self.hosts.iter().flat_map(Host::rows));
+        let names = self.hosts.iter().map(|host| host.name.len()).fold(9, usize::max);
+        let interfaces = rows.iter().map(|(name, _)| name.len()).fold(5, usize::max);
+        let width = rows.iter().map(|(_, addresses)| addresses.join(" ").len()).fold(17, usize::max);
         let mut above: Option<&Host> = None;
-        for host in &self.hosts {
+        for host in abridge(&self.hosts, |host| &host.group, Host::is_troubled) {
+            let host = match host {
+                Ok(host) => host,
+                Err(count) => {
+                    writeln!(f, "  {}", more(count))?;
+                    above = None;
+                    continue;
+                }
+            };
             if let Some(above) = above {
                 writeln!(f, "{}", if above.is_wired_to(host) { "    |" } else { "" })?;
             }
-            let mut role = match host.gateway {
-                Some(Daemon::Running) => "portgate",
-                Some(Daemon::Stopped) => "portgate, stopped",
-                None => "",
-            };
-            let mut name = host.name.as_str();
-            for interface in &host.interfaces {
-                let line = format!("  {name:9} {:5} {:width$} {role}", interface.name, addresses(interface));
+            let (mut name, mut role, mut rows) = (host.name.as_str(), host.role(), host.rows());
+            rows.resize(rows.len().max(1), Default::default());
+            for (interface, addresses) in rows {
+                let line =
+                    format!("  {name:names$} {interface:interfaces$} {:width$} {role}", addresses.join(" "));
                 writeln!(f, "{}", line.trim_end())?;
-                (name, role) = ("", "");
+                (name, role) = ("", String::new());
             }
             above = Some(host);
         }
         Ok(())
     }
+}
+
+/// Of a large group, keeps the first, the last and those that stand out. An `Err` counts the items that are left out.
+fn abridge<'a, T>(
+    items: &'a [T],
+    group: impl Fn(&'a T) -> &'a String,
+    stands_out: impl Fn(&T) -> bool,
+) -> Vec<Result<&'a T, usize>> {
+    let (items, mut shown) = (Vec::from_iter(items), Vec::new());
+    for alike in items.chunk_by(|one, other| group(one) == group(other)) {
+        for (at, &item) in alike.iter().enumerate() {
+            let is_shown =
+                alike.len() <= MAX_SHOWN_ALIKE || at == 0 || at == alike.len() - 1 || stands_out(item);
+            match shown.last_mut() {
+                _ if is_shown => shown.push(Ok(item)),
+                Some(Err(count)) => *count += 1,
+                _ => shown.push(Err(1)),
+            }
+        }
+    }
+    shown
+}
+
+fn more(count: usize) -> String {
+    format!("... {count} more")
 }

@@ -8,12 +8,13 @@ use futures_util::TryStreamExt;
 use ipnet::IpNet;
 use rtnetlink::packet_route::address::AddressHeaderFlags;
 use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkFlags, LinkMessage};
-use rtnetlink::packet_route::route::{RouteAttribute, RouteMessage, RouteType};
+use rtnetlink::packet_route::route::{RouteAttribute, RouteMessage, RouteScope, RouteType};
 use rtnetlink::{
     AddressMessageBuilder, Handle, LinkBridge, LinkMessageBuilder, LinkUnspec, LinkVeth, LinkVlan,
     RouteMessageBuilder,
 };
 
+use super::plan::{Offloads, Route};
 use super::{Namespace, Offload, wait_for};
 
 impl Namespace {
@@ -132,23 +133,56 @@ impl Namespace {
 
     /// Adds or replaces the route to `destination`, written as `0.0.0.0/0`.
     pub fn add_route(&self, destination: &str, via: impl Into<IpAddr>) -> Result<()> {
-        self.add_route_at(destination, via, None)
+        self.add_planned_route(&Route {
+            destination: destination.into(),
+            via: Some(via.into()),
+            ..Route::default()
+        })
     }
 
-    /// The same with a metric, which leaves the routes with other metrics in place.
-    pub(super) fn add_route_at(
+    /// A route with a metric leaves those with other metrics in place.
+    pub(super) fn add_planned_route(
         &self,
-        destination: &str,
-        via: impl Into<IpAddr>,
-        metric: Option<u32>,
+        Route { destination, via, interface, metric, .. }: &Route,
     ) -> Result<()> {
-        let (network, via) = (prefix(destination)?, via.into());
-        let route = RouteMessageBuilder::<IpAddr>::new()
-            .destination_prefix(network.addr(), network.prefix_len())?
-            .gateway(via)?;
-        let route = metric.into_iter().fold(route, RouteMessageBuilder::priority).build();
+        let network = prefix(destination)?;
+        let mut route =
+            RouteMessageBuilder::<IpAddr>::new().destination_prefix(network.addr(), network.prefix_len())?;
+        route = match via {
+            Some(via) => route.gateway(*via)?,
+            None => route.scope(RouteScope::Link),
+        };
+        if let Some(interface) = interface {
+            route = route.output_interface(self.index(interface)?);
+        }
+        let route = metric.iter().copied().fold(route, RouteMessageBuilder::priority).build();
         self.netlink(async |handle| Ok(handle.route().add(route).replace().execute().await?))
-            .with_context(|| format!("cannot route {destination} via {via}"))
+            .with_context(|| format!("cannot add the route to {destination}"))
+    }
+
+    /// Changes those offloads of a new veth that differ from `wanted`.
+    pub(super) fn set_offloads(&self, name: &str, wanted: Offloads) -> Result<()> {
+        let listed = |it: Offloads| {
+            [(Offload::Gro, it.gro), (Offload::Tso, it.tso), (Offload::TxChecksum, it.tx_checksum)]
+        };
+        let changes =
+            listed(wanted).into_iter().zip(listed(Offloads::VETH)).filter(|(new, old)| new.1 != old.1);
+        self.run(|| {
+            changes.into_iter().try_for_each(|((offload, on), _)| crate::host::set_offload(name, offload, on))
+        })
+        .with_context(|| format!("cannot set the offloads of {name}"))
+    }
+
+    /// Waits until the kernel has acted on the interface's carrier, whether it has one or not. It may have no such
+    /// interface any more.
+    pub(super) fn settle_carrier(&self, name: &str) -> Result<()> {
+        let is_settled =
+            |flags: LinkFlags| flags.contains(LinkFlags::LowerUp) == flags.contains(LinkFlags::Running);
+        wait_for(&format!("the carrier of {name}"), || Ok(self.flags(name).map_or(true, is_settled)))
+    }
+
+    pub(super) fn flags(&self, name: &str) -> Result<LinkFlags> {
+        Ok(self.link(name)?.header.flags)
     }
 
     fn link(&self, name: &str) -> Result<LinkMessage> {
@@ -162,7 +196,7 @@ impl Namespace {
         self.netlink(async |handle| Ok(handle.link().add(link).execute().await?))
     }
 
-    fn change_link(
+    pub(super) fn change_link(
         &self,
         name: &str,
         change: impl FnOnce(LinkMessageBuilder<LinkUnspec>) -> LinkMessageBuilder<LinkUnspec>,
@@ -173,12 +207,12 @@ impl Namespace {
     }
 
     /// The kernel takes up to a second to notice a carrier, and drops what is sent meanwhile.
-    fn wait_until_running(&self, name: &str) -> Result<()> {
+    pub(super) fn wait_until_running(&self, name: &str) -> Result<()> {
         wait_for(&format!("a carrier on {name}"), || self.carries(name))
     }
 
     fn carries(&self, name: &str) -> Result<bool> {
-        Ok(self.link(name)?.header.flags.contains(LinkFlags::Running))
+        Ok(self.flags(name)?.contains(LinkFlags::Running))
     }
 
     /// The kernel adds an IPv6 address's local route later, in one work queue for all namespaces, and drops what

@@ -12,13 +12,15 @@ use std::{io, panic, thread};
 use anyhow::{Context, Result, ensure};
 use caps::{CapSet, Capability};
 use nix::errno::Errno;
-use nix::mount::{MsFlags, mount};
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::Signal;
 use nix::unistd::{chdir, getcwd, getpid, getppid};
 
 use super::Process;
+
+const KERNEL_BTF: &str = "/sys/kernel/btf";
 
 /// A network stack of its own, with a private `/run`, `/sys` and `/sys/fs/bpf`.
 ///
@@ -56,7 +58,7 @@ impl Namespace {
     }
 
     /// Takes hold of existing namespaces, by their files under `/proc`.
-    pub(crate) fn open(network: &str, mounts: &str) -> Result<Self> {
+    pub fn open(network: &str, mounts: &str) -> Result<Self> {
         let open = |path| File::open(path).map(OwnedFd::from).with_context(|| format!("cannot open {path}"));
         Ok(Self(Arc::new(Descriptors { network: open(network)?, mounts: open(mounts)? })))
     }
@@ -129,9 +131,17 @@ impl Namespace {
     /// that hides it saves about a tenth of each start of a daemon.
     pub fn hide_kernel_btf(&self) -> Result<()> {
         let (tmpfs, none) = (Some("tmpfs"), None::<&str>);
-        match self.run(|| mount(tmpfs, "/sys/kernel/btf", tmpfs, MsFlags::MS_RDONLY, none)) {
+        match self.run(|| mount(tmpfs, KERNEL_BTF, tmpfs, MsFlags::MS_RDONLY, none)) {
             Err(Errno::ENOENT) => Ok(()),
             hidden => hidden.context("cannot hide the kernel's BTF from the lab"),
+        }
+    }
+
+    /// Takes back [`hide_kernel_btf`](Self::hide_kernel_btf).
+    pub(super) fn show_kernel_btf(&self) -> Result<()> {
+        match self.run(|| umount2(KERNEL_BTF, MntFlags::MNT_DETACH)) {
+            Err(Errno::ENOENT) => Ok(()),
+            shown => shown.context("cannot show the kernel's BTF to the lab"),
         }
     }
 

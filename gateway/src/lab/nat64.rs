@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use super::Topology;
+use super::{Scenario, Topology};
 
 pub const CLIENT6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, 0x10);
 pub const HOME_LAN6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, 1);
@@ -15,12 +15,7 @@ pub fn embedded(address: Ipv4Addr) -> Ipv6Addr {
 impl Topology {
     /// `client`, `home`, `remote`.
     pub fn nat64() -> Self {
-        Self::new()
-            .lan_host6("client", CLIENT6)
-            .plug("lan", "home", "lan", &[&format!("{HOME_LAN6}/64")])
-            .with_internet_behind("home")
-            .gateway("home", "wan", &["lan"])
-            .config("home", "[nat64]")
+        Scenario::Nat64.as_written()
     }
 
     /// Adds a host that has IPv6 alone, in the home network's /64.

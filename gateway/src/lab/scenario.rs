@@ -1,15 +1,8 @@
-//! The ready-made labs.
-//!
-//! | Host | Interface `lan` | Interface `wan` or `eth0` |
-//! |---|---|---|
-//! | `client` | | network `lan` |
-//! | `home` | network `lan` | network `access` in the cascade, else `internet` |
-//! | `carrier`, in the cascade | network `access` | network `internet` |
-//! | `remote` | | network `internet` |
+//! The ready-made labs. Each is a file in `scenarios/`, and the constants here name what those files say.
 
 use std::net::Ipv4Addr;
 
-use super::Topology;
+use super::{Topology, TopologyFile};
 
 pub const CLIENT: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 10);
 pub const HOME_LAN: Ipv4Addr = Ipv4Addr::new(192, 168, 1, 1);
@@ -68,58 +61,47 @@ impl Scenario {
         }
     }
 
-    pub fn topology(self) -> Topology {
-        let topology = match self {
-            Self::Home => Topology::home(),
-            Self::Cascade => Topology::cascade(),
-            Self::Nat64 => Topology::nat64(),
-            Self::Dslite => Topology::dslite(),
-            Self::Firewall6 => Topology::firewall6(),
-            Self::Uplinks => Topology::uplinks(),
-            Self::UpnpRouter => Topology::upnp_router(),
-            Self::Clat => Topology::clat(),
-            Self::Siit => Topology::siit(),
-            Self::MapE => Topology::map_e(),
-            Self::MapT => Topology::map_t(),
-            Self::Lw4o6 => Topology::lw4o6(),
+    pub fn file(self) -> TopologyFile {
+        let text = match self {
+            Self::Home => include_str!("scenarios/home.toml"),
+            Self::Cascade => include_str!("scenarios/cascade.toml"),
+            Self::Nat64 => include_str!("scenarios/nat64.toml"),
+            Self::Dslite => include_str!("scenarios/dslite.toml"),
+            Self::Firewall6 => include_str!("scenarios/firewall6.toml"),
+            Self::Uplinks => include_str!("scenarios/uplinks.toml"),
+            Self::UpnpRouter => include_str!("scenarios/upnp-router.toml"),
+            Self::Clat => include_str!("scenarios/clat.toml"),
+            Self::Siit => include_str!("scenarios/siit.toml"),
+            Self::MapE => include_str!("scenarios/map-e.toml"),
+            Self::MapT => include_str!("scenarios/map-t.toml"),
+            Self::Lw4o6 => include_str!("scenarios/lw4o6.toml"),
         };
-        // The links take XDP redirects, but before Linux 6.3 `auto` has no way to learn that.
-        topology.config_all("datapath.mode = 'xdp'")
+        TopologyFile { name: self.name().into(), text: text.into() }
+    }
+
+    /// As the demo runs it. The links take XDP redirects, but before Linux 6.3 `auto` has no way to learn that.
+    pub fn topology(self) -> Topology {
+        self.as_written().config_all("datapath.mode = 'xdp'")
+    }
+
+    pub(super) fn as_written(self) -> Topology {
+        self.file().parse().expect("a test reads each scenario")
     }
 }
 
 impl Topology {
     /// `client`, `home`, `remote`.
     pub fn home() -> Self {
-        Self::new().with_home_network().with_internet_behind("home").gateway("home", "wan", &["lan"])
+        Scenario::Home.as_written()
     }
 
     /// `client`, `home`, `carrier`, `remote`.
     pub fn cascade() -> Self {
-        Self::new()
-            .with_home_network()
-            .plug("access", "home", "wan", &[&format!("{HOME_WAN}/24")])
-            .plug("access", "carrier", "lan", &[&format!("{CARRIER_LAN}/24")])
-            .route("home", DEFAULT_ROUTE, CARRIER_LAN)
-            .with_internet_behind("carrier")
-            .gateway("carrier", "wan", &["lan"])
-            .config("carrier", "upnp.enabled = false")
-            .gateway("home", "wan", &["lan"])
+        Scenario::Cascade.as_written()
     }
 
     /// Adds a host beside `client`, in the home network's /24.
     pub fn lan_host(self, host: &str, address: Ipv4Addr) -> Self {
         self.plug("lan", host, "eth0", &[&format!("{address}/24")]).route(host, DEFAULT_ROUTE, HOME_LAN)
-    }
-
-    pub(super) fn with_home_network(self) -> Self {
-        self.lan_host("client", CLIENT).plug("lan", "home", "lan", &[&format!("{HOME_LAN}/24")])
-    }
-
-    /// `remote` has no route to any internal address, so only translated packets get an answer.
-    pub(super) fn with_internet_behind(self, gateway: &str) -> Self {
-        self.plug("internet", gateway, "wan", &[&format!("{PUBLIC}/24")])
-            .plug("internet", "remote", "eth0", &[&format!("{REMOTE}/24")])
-            .route(gateway, DEFAULT_ROUTE, REMOTE)
     }
 }

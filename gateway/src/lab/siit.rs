@@ -2,10 +2,10 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use super::{CLIENT6, HOME_LAN6, PUBLIC, Topology};
+use super::{Scenario, Topology};
 
 pub const SIIT_PREFIX: &str = "2001:db8:100::/40";
-/// What the explicit address mapping makes of [`CLIENT6`].
+/// What the explicit address mapping makes of [`CLIENT6`](super::CLIENT6).
 pub const PUBLISHED: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 16);
 
 /// The address under [`SIIT_PREFIX`], which leaves out bits 64 to 71 (RFC 6052 §2.2).
@@ -17,13 +17,6 @@ pub fn under_siit_prefix(address: Ipv4Addr) -> Ipv6Addr {
 impl Topology {
     /// `client`, `home`, `remote`.
     pub fn siit() -> Self {
-        Self::new()
-            .lan_host6("client", CLIENT6)
-            .plug("lan", "home", "lan", &[&format!("{HOME_LAN6}/64")])
-            .with_internet_behind("home")
-            .route("remote", "192.0.2.0/24", PUBLIC)
-            .gateway("home", "wan", &["lan"])
-            .config("home", &format!("siit.prefix = '{SIIT_PREFIX}'"))
-            .config("home", "siit.map = [{ ipv4 = '192.0.2.0/24', ipv6 = '2001:db8:1::/120' }]")
+        Scenario::Siit.as_written()
     }
 }

@@ -5,7 +5,7 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use super::{HOME_WAN6, PUBLIC, Topology};
+use super::{HOME_WAN6, Scenario, Topology};
 pub use crate::config::Method;
 
 /// The address of the MAP-E BR and of the lwAFTR.
@@ -106,28 +106,17 @@ impl Topology {
 
     /// One of the three above.
     pub fn softwire(method: Method) -> Self {
-        let rules = match method {
-            Method::Lw4o6 => {
-                format!("bindings = [{}, {}]", Customer::HOME.binding(), Customer::NEIGHBOUR.binding())
-            }
-            Method::MapE | Method::MapT => format!("rules = [{{ {MAP_RULE} }}]"),
-        };
-        let (mode, address) = (mode(method), far_end(method));
-        Self::new()
-            .with_premises("client", "home", HOME_WAN6)
-            .with_carrier6()
-            .route("remote", "192.0.2.0/24", PUBLIC)
-            .config("carrier", &format!("[br]\nmode = '{mode}'\naddress = '{address}'\n{rules}"))
-            .provision(method, "home", Customer::HOME)
+        match method {
+            Method::MapE => Scenario::MapE.as_written(),
+            Method::MapT => Scenario::MapT.as_written(),
+            Method::Lw4o6 => Scenario::Lw4o6.as_written(),
+        }
     }
 
     /// Adds another customer's gateway, with a host that has the same address as `client`.
     pub fn customer(self, method: Method, host: &str, gateway: &str, customer: Customer) -> Self {
-        self.with_premises(host, gateway, customer.wan).provision(method, gateway, customer)
-    }
-
-    fn provision(self, method: Method, gateway: &str, customer: Customer) -> Self {
-        self.route("carrier", &customer.prefix(), customer.wan)
+        self.with_premises(host, gateway, customer.wan)
+            .route("carrier", &customer.prefix(), customer.wan)
             .gateway(gateway, "wan", &["lan"])
             .config(gateway, &customer.config(method))
     }

@@ -1,11 +1,12 @@
-//! Describes a lab, and builds it.
+//! Describes a lab. A [file](super::file) makes a description, and so do the methods here.
 
 use std::net::IpAddr;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-use super::{Gateway, Namespace, Offload};
+use super::plan::{GatewayPlan, HostPlan, LinkPlan, Offloads, Plug, Route};
+use super::{Lab, Namespace};
 
 /// How a lab's veth pairs behave.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,28 +22,14 @@ pub enum Links {
 /// The plan of a lab. A host or a network exists once it is named.
 #[derive(Clone, Default)]
 pub struct Topology {
-    links: Links,
-    plugs: Vec<Plug>,
-    routes: Vec<(String, String, IpAddr, Option<u32>)>,
-    routers: Vec<String>,
-    gateways: Vec<GatewayPlan>,
-    configs: Vec<(String, String)>,
-}
-
-/// One interface of a host, on one network.
-#[derive(Clone)]
-pub(super) struct Plug {
-    pub network: String,
-    pub host: String,
-    pub interface: String,
-    pub addresses: Vec<String>,
-}
-
-#[derive(Clone)]
-struct GatewayPlan {
-    host: String,
-    wan: String,
-    lans: Vec<String>,
+    pub(super) links: Links,
+    /// Whether even a link of two ends has a [switch](super::switch).
+    pub(super) is_switched: bool,
+    pub(super) hosts: Vec<HostPlan>,
+    pub(super) networks: Vec<LinkPlan>,
+    pub(super) plugs: Vec<Plug>,
+    pub(super) gateways: Vec<GatewayPlan>,
+    pub(super) configs: Vec<(String, String)>,
 }
 
 impl Topology {
@@ -59,38 +46,40 @@ impl Topology {
     ///
     /// A network of two is a veth pair. Any other has a bridge, in a host named after the network.
     pub fn plug(mut self, network: &str, host: &str, interface: &str, addresses: &[&str]) -> Self {
+        self.host(host);
+        if self.networks.iter().all(|known| known.name != network) {
+            self.networks.push(LinkPlan { name: network.into(), ..LinkPlan::default() });
+        }
         let (network, host, interface) = (network.into(), host.into(), interface.into());
-        self.plugs.push(Plug { network, host, interface, addresses: owned(addresses) });
+        self.plugs.push(Plug { network, host, interface, addresses: owned(addresses), ..Plug::default() });
         self
     }
 
     /// Takes back a [`plug`](Self::plug).
     pub fn unplug(mut self, host: &str, interface: &str) -> Self {
         self.plugs.retain(|plug| plug.host != host || plug.interface != interface);
+        self.networks.retain(|network| self.plugs.iter().any(|plug| plug.network == network.name));
         self
     }
 
     /// Gives `host` a route to a prefix such as `0.0.0.0/0`.
     pub fn route(mut self, host: &str, destination: &str, via: impl Into<IpAddr>) -> Self {
-        self.routes.push((host.into(), destination.into(), via.into(), None));
-        self
-    }
-
-    /// The same for a route that counts only when the other is gone.
-    pub(super) fn standby_route(mut self, host: &str, destination: &str, via: impl Into<IpAddr>) -> Self {
-        self.routes.push((host.into(), destination.into(), via.into(), Some(2000)));
+        let route = Route { destination: destination.into(), via: Some(via.into()), ..Route::default() };
+        self.host(host).routes.push(route);
         self
     }
 
     /// Takes back every [`route`](Self::route) of `host`.
     pub fn unroute(mut self, host: &str) -> Self {
-        self.routes.retain(|(own, ..)| own != host);
+        self.host(host).routes.clear();
         self
     }
 
     /// Runs portgate on `host`. Gateways start in the order of these calls: name the outermost first.
     pub fn gateway(mut self, host: &str, wan: &str, lans: &[&str]) -> Self {
-        self.gateways.push(GatewayPlan { host: host.into(), wan: wan.into(), lans: owned(lans) });
+        let wave = self.gateways.last().map_or(0, |last| last.wave + 1);
+        let (host, wan, lans, config) = (host.into(), wan.into(), owned(lans), toml::Table::new());
+        self.gateways.push(GatewayPlan { host, wan, lans, config, wave });
         self
     }
 
@@ -98,7 +87,7 @@ impl Topology {
     pub fn router(mut self, host: &str) -> Self {
         self.gateways.retain(|gateway| gateway.host != host);
         self.configs.retain(|(gateway, _)| gateway != host);
-        self.routers.push(host.into());
+        self.host(host).forwards = true;
         self
     }
 
@@ -117,60 +106,21 @@ impl Topology {
     /// Builds the lab and starts its gateways. `program` is the path of `portgate`.
     pub fn start(&self, program: impl AsRef<Path>) -> Result<Lab> {
         let lab = self.build(program)?;
-        lab.gateways.iter().try_for_each(Gateway::start)?;
+        lab.start_gateways()?;
         Ok(lab)
     }
 
     /// Builds the lab, and leaves its gateways configured but not started.
     pub fn build(&self, program: impl AsRef<Path>) -> Result<Lab> {
-        let mut lab = Lab { gateways: Vec::new(), hosts: Vec::new(), plugs: self.plugs.clone() };
-        let mut networks: Vec<&str> = self.plugs.iter().map(|plug| plug.network.as_str()).collect();
-        networks.sort_unstable();
-        networks.dedup();
-        for plug in &self.plugs {
-            if lab.find_host(&plug.host).is_err() {
-                lab.hosts.push((plug.host.clone(), Namespace::new()?));
-            }
-        }
-        for network in networks {
-            self.wire(&mut lab, network).with_context(|| format!("cannot build the network {network}"))?;
-        }
-        for (host, destination, via, metric) in &self.routes {
-            lab.find_host(host)?.add_route_at(destination, *via, *metric)?;
-        }
-        for host in &self.routers {
-            lab.find_host(host)?.sysctl("net/ipv4/ip_forward", "1")?;
-            lab.find_host(host)?.sysctl("net/ipv6/conf/all/forwarding", "1")?;
-        }
-        for GatewayPlan { host, wan, lans } in &self.gateways {
-            let lans: Vec<&str> = lans.iter().map(String::as_str).collect();
-            lab.gateways.push(Gateway::new(host, lab.find_host(host)?, program.as_ref(), wan, &lans)?);
-        }
-        for (gateway, toml) in &self.configs {
-            lab.find_gateway(gateway)?.configure(toml)?;
-        }
-        Ok(lab)
+        Lab::build(self, program.as_ref())
     }
 
-    fn wire(&self, lab: &mut Lab, network: &str) -> Result<()> {
-        let plugs: Vec<&Plug> = self.plugs.iter().filter(|plug| plug.network == network).collect();
-        if let [a, b] = plugs[..] {
-            self.links.join(lab.find_host(&a.host)?, &a.interface, lab.find_host(&b.host)?, &b.interface)?;
-        } else {
-            let switch = Namespace::new()?;
-            let ports: Vec<String> = (0..plugs.len()).map(|number| format!("port{number}")).collect();
-            for (plug, port) in plugs.iter().zip(&ports) {
-                self.links.join(lab.find_host(&plug.host)?, &plug.interface, &switch, port)?;
-            }
-            switch.add_bridge("bridge", &ports.iter().map(String::as_str).collect::<Vec<_>>())?;
-            lab.hosts.push((network.into(), switch));
+    fn host(&mut self, name: &str) -> &mut HostPlan {
+        let at = self.hosts.iter().position(|host| host.name == name).unwrap_or(self.hosts.len());
+        if at == self.hosts.len() {
+            self.hosts.push(HostPlan { name: name.into(), ..HostPlan::default() });
         }
-        for plug in plugs {
-            for address in &plug.addresses {
-                lab.find_host(&plug.host)?.add_address(&plug.interface, address)?;
-            }
-        }
-        Ok(())
+        &mut self.hosts[at]
     }
 }
 
@@ -178,52 +128,12 @@ impl Links {
     /// Joins two hosts by a veth pair of this kind.
     pub fn join(self, a: &Namespace, a_name: &str, b: &Namespace, b_name: &str) -> Result<()> {
         a.add_veth(a_name, b, b_name)?;
-        if self == Self::Xdp {
-            for (host, name) in [(a, a_name), (b, b_name)] {
-                host.set_offload(name, Offload::Gro, true)?;
-                host.set_offload(name, Offload::Tso, false)?;
-                host.set_offload(name, Offload::TxChecksum, false)?;
-            }
-        }
-        Ok(())
-    }
-}
-
-/// A built lab. Dropping it removes it.
-pub struct Lab {
-    gateways: Vec<Gateway>,
-    pub(super) hosts: Vec<(String, Namespace)>,
-    pub(super) plugs: Vec<Plug>,
-}
-
-impl Lab {
-    /// # Panics
-    /// If the topology named no such host.
-    #[track_caller]
-    pub fn host(&self, name: &str) -> &Namespace {
-        self.find_host(name).expect("the caller knows its topology")
+        a.set_offloads(a_name, self.offloads())?;
+        b.set_offloads(b_name, self.offloads())
     }
 
-    /// # Panics
-    /// If the topology named no such gateway.
-    #[track_caller]
-    pub fn gateway(&self, name: &str) -> &Gateway {
-        self.find_gateway(name).expect("the caller knows its topology")
-    }
-
-    /// Every gateway, the outermost first.
-    pub fn gateways(&self) -> &[Gateway] {
-        &self.gateways
-    }
-
-    fn find_host(&self, name: &str) -> Result<&Namespace> {
-        let found = self.hosts.iter().find(|(host, _)| host == name);
-        found.map(|(_, namespace)| namespace).with_context(|| format!("the lab has no host {name}"))
-    }
-
-    pub(super) fn find_gateway(&self, name: &str) -> Result<&Gateway> {
-        let found = self.gateways.iter().find(|gateway| gateway.name() == name);
-        found.with_context(|| format!("the lab has no gateway {name}"))
+    pub(super) fn offloads(self) -> Offloads {
+        if self == Self::Xdp { Offloads::WIRE } else { Offloads::VETH }
     }
 }
 

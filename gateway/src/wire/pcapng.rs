@@ -87,6 +87,23 @@ impl Writer {
         self.blocks.write_pcapng_block(block).map(drop)
     }
 
+    /// Writes a whole Ethernet frame, as sent by the interface that has this number in the file.
+    pub fn write_sent(
+        &mut self,
+        interface_id: u32,
+        time: SystemTime,
+        frame: &[u8],
+    ) -> Result<(), PcapNgWriteError> {
+        let block = EnhancedPacketBlock {
+            interface_id,
+            timestamp: since_1970(time),
+            original_len: frame.len() as u32,
+            data: Cow::Borrowed(&frame[..frame.len().min(self.snap_len as usize)]),
+            options: vec![EnhancedPacketOption::Flags(OUTBOUND)],
+        };
+        self.blocks.write_pcapng_block(block).map(drop)
+    }
+
     /// Ends the file with its statistics. Nobody knows the interface of a lost packet, so the first one has them all.
     pub fn finish(&mut self, now: SystemTime, lost: u64) -> Result<(), PcapNgWriteError> {
         for interface_id in 0..self.interfaces.len() as u32 {

@@ -15,6 +15,7 @@ mod forged;
 #[path = "../e2e/large_packets.rs"]
 mod large_packets;
 mod nat64;
+mod netem;
 mod nics;
 mod pppoe;
 #[path = "../e2e/privileges.rs"]

@@ -27,7 +27,12 @@ const MEBIBYTES: usize = 4;
 /// Builds the scenario's lab, narrates it to `out`, and removes it.
 pub fn show(scenario: Scenario, program: &Path, out: &mut dyn Write) -> Result<()> {
     let lab = scenario.topology().start(program)?;
-    writeln!(out, "The {} lab, in network namespaces of its own:\n\n{}", scenario.name(), Layout::of(&lab))?;
+    writeln!(
+        out,
+        "The {} lab, in network namespaces of its own:\n\n{}",
+        scenario.name(),
+        Layout::of(&lab.topology)
+    )?;
     let mut demo = Demo { lab: &lab, program, out, steps: 0 };
     let played = match scenario {
         Scenario::Home | Scenario::Cascade | Scenario::Dslite | Scenario::Clat => upnp::play(&mut demo),
