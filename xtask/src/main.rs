@@ -26,7 +26,7 @@ enum Task {
     /// Rebuild the eBPF object that portgate embeds
     Ebpf(ebpf::Args),
     /// Measure portgate beside its peers
-    Bench(bench::Args),
+    Bench(Box<bench::Args>),
     /// Write the Debian package to target/debian
     Package(package::Args),
 }
@@ -36,7 +36,7 @@ fn main() -> ExitCode {
         Task::Demo(args) => demo::run(args),
         Task::Test(args) => test::run(args),
         Task::Ebpf(args) => ebpf::run(args),
-        Task::Bench(args) => bench::run(args),
+        Task::Bench(args) => bench::run(*args),
         Task::Package(args) => package::run(args),
     };
     match outcome {

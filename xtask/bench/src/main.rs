@@ -4,6 +4,7 @@ mod addressing;
 mod agenda;
 mod bindings;
 mod compare;
+mod conformance;
 mod contender;
 mod cost;
 mod daemon;
@@ -34,7 +35,6 @@ mod site;
 mod socket_lab;
 mod station;
 mod statistics;
-#[allow(dead_code)]
 mod subject;
 mod tayga;
 mod testbed;

@@ -2,6 +2,7 @@
 
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{ValueEnum, value_parser};
 
@@ -25,6 +26,9 @@ pub struct Options {
     /// How long each trial of `throughput` and `delay` lasts. RFC 2544 asks for 60000 [default: 200]
     #[arg(long, value_name = "MILLISECONDS", value_parser = value_parser!(u32).range(10..=600_000))]
     pub trial: Option<u32>,
+    /// How long `conformance` watches idle mappings, from 1s to 2h [default: 2m 5s]
+    #[arg(long, value_name = "DURATION", value_parser = idle)]
+    pub idle: Option<Duration>,
     /// Flows through each gateway. One address has 64512 ports [default: 60000]
     #[arg(long, value_parser = value_parser!(u16).range(1..=64_512))]
     pub flows: Option<u16>,
@@ -95,6 +99,11 @@ pub enum FrameSize {
     Imix,
 }
 
+fn idle(text: &str) -> Result<Duration, String> {
+    let idle = humantime::parse_duration(text).ok().filter(|it| (1..=7200).contains(&it.as_secs()));
+    idle.ok_or_else(|| "use a time from 1s to 2h, such as 90s or 8m".into())
+}
+
 fn frame_size(text: &str) -> Result<FrameSize, String> {
     match text.parse() {
         Ok(bytes) if FRAME_SIZES.contains(&bytes) => Ok(FrameSize::Bytes(bytes)),
@@ -143,6 +152,8 @@ pub enum Measure {
     Teardown,
     /// The most sessions that are held at once
     Capacity,
+    /// Mapping, filtering, hairpins and timers by RFC 4787, and the answers to PCP, NAT-PMP and UPnP
+    Conformance,
     /// Two cores over one
     Cores,
     /// Kernel memory, beside conntrack's

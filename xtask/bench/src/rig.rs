@@ -21,6 +21,8 @@ pub struct Rig {
     pub nics: Option<Vec<String>>,
     /// How long a rate is offered.
     pub trial: Duration,
+    /// How long a conformance run watches idle mappings.
+    pub idle: Duration,
     pub roster: Roster,
     kinds: Vec<Kind>,
     sizes: Vec<FrameSize>,
@@ -38,6 +40,7 @@ impl Rig {
             rounds: options.rounds.unwrap_or(rounds).into(),
             nics: options.nics.clone(),
             trial: Duration::from_millis(options.trial.unwrap_or(trial).into()),
+            idle: options.idle.unwrap_or(Duration::from_secs(if options.quick { 4 } else { 125 })),
             kinds: Kind::chosen(options, &roster),
             roster,
             sizes: options.sizes.clone(),

@@ -7,6 +7,7 @@ mod capacity;
 mod carrier;
 mod cascade;
 mod churn;
+mod conformance;
 mod cores;
 mod delay;
 mod edge;
@@ -66,6 +67,7 @@ pub fn run(measure: Measure, rig: &Rig) -> Result<Findings> {
         Measure::Setup => setup::measure(rig),
         Measure::Teardown => teardown::measure(rig),
         Measure::Capacity => capacity::measure(rig),
+        Measure::Conformance => conformance::measure(rig),
         Measure::Cores => cores::measure(rig),
         Measure::Memory => memory::measure(rig),
         Measure::Bulk => bulk::measure(rig),
@@ -91,7 +93,7 @@ impl Measure {
             Nat44 | Shapes | Cascade | Sessions | Bulk | Latency => kind == Kind::Nat44,
             Nat64 => kind == Kind::Nat64,
             Aftr => kind == Kind::Aftr,
-            Frames | Throughput | Delay | Setup | Teardown | Capacity => true,
+            Frames | Throughput | Delay | Setup | Teardown | Capacity | Conformance => true,
             _ => false,
         }
     }
