@@ -79,9 +79,11 @@ impl Plan {
             .flat_map(|kind| rig.stateful(kind).into_iter().map(move |it| Self::of_kind(it, kind)))
     }
 
-    /// The configuration of a table of this size, which one host may fill.
-    pub fn room_for(sessions: usize) -> String {
-        format!("nat.max_sessions = {sessions}\nnat.sessions_per_subscriber = {sessions}")
+    /// Gives portgate a table of this size, which one host may fill, and has it filter as conntrack does. By default an
+    /// answer passes by its mapping alone, and so would not prove that a session is there.
+    pub fn for_counting(self, sessions: usize) -> Self {
+        let sizes = format!("max_sessions = {sessions}\nsessions_per_subscriber = {sessions}");
+        self.config(&format!("[nat]\n{sizes}\nfiltering = 'address-and-port-dependent'"))
     }
 
     /// For the flows of a [site].

@@ -14,7 +14,7 @@ const PRECISION: f64 = 0.01;
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
     let (ceiling, room) = (rig.size(4_000_000, 10_000), rig.size(262_144, 8192));
-    let mut plans = Vec::from_iter(Plan::stateful(rig).map(|plan| plan.config(&Plan::room_for(room))));
+    let mut plans = Vec::from_iter(Plan::stateful(rig).map(|plan| plan.for_counting(room)));
     let precision = PRECISION * rig.size(1, 20) as f64;
     let found = rig.interleave(&mut plans, 1, |plan| {
         most(rig.flows, ceiling, precision, |count| holds(rig, plan, count)).with_context(|| plan.failed())
@@ -23,7 +23,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     let mut findings = Findings::new(format!(
         "The most UDP sessions that can all be opened and then all be answered, from {} ports of one host. Each trial \
          starts a new gateway. The search doubles the number, up to {ceiling}, and then bisects to {:.0}%. A capacity is \
-         mostly a setting: portgate has `nat.max_sessions = {room}`, and conntrack `nf_conntrack_max`{conntrack}.",
+         mostly a setting: portgate has `nat.max_sessions = {room}`, and conntrack `nf_conntrack_max`{conntrack}. portgate filters by address and port, since a NAT that admits an answer by its \
+         mapping alone seems to hold sessions that it has lost.",
         rig.flows,
         precision * 100.0
     ));

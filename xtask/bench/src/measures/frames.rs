@@ -27,7 +27,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         for direction in Direction::BOTH {
             let (id, names) =
                 (format!("{}_{direction}", kind.id()), testbeds[1..].iter().map(|it| &it.plan.name));
-            let mut table = Table::new(&id, &format!("{kind}, {direction}: net ns by frame size"), names);
+            let mut table = Table::new(&id, &format!("{kind}, {direction}"), names);
             cost::warm_up(rig, &mut testbeds, direction)?;
             for size in FrameSize::fitted(&rig.frame_sizes(&FrameSize::ALL), kind) {
                 for testbed in &mut testbeds {

@@ -24,7 +24,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     let mut findings = Findings::new(format!(
         "UDP sessions a second that one command deletes: `portgate sessions delete --all`, `conntrack --flush`, or a \
          file's `flush`. The time includes the start of that program, and for conntrack a pass over the machine's \
-         whole table of buckets. Afterwards, no answer may pass in a sample of {SAMPLE} sessions. {rounds} rounds."
+         whole table of buckets. Afterwards, no answer may pass in a sample of {SAMPLE} sessions, so \
+         portgate filters by address and port, as conntrack does. {rounds} rounds."
     ));
     let (mut plans, without): (Vec<_>, Vec<_>) =
         Plan::stateful(rig).partition(|it| flush(it.contender).is_some());
@@ -32,13 +33,13 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         findings.method += &format!(" {} is left out, since its file has no `flush`.", plan.name);
     }
     let mut table =
-        Table::new("udp", "Sessions deleted a second, by their number", plans.iter().map(|it| &it.name));
+        Table::new("udp", "Tear-down rate", plans.iter().map(|it| &it.name));
     for count in counts {
         let rates = rig
             .interleave(&mut plans, rounds, |plan| trial(rig, plan, count).with_context(|| plan.failed()))?;
         table = table.column(count.to_string(), &count.to_string(), Spread::each(&rates));
     }
-    findings.tables.push(table.swept("Sessions", "Sessions a second"));
+    findings.tables.push(table.swept("Number deleted", "Sessions a second"));
     Ok(findings)
 }
 
@@ -55,8 +56,7 @@ fn trial(rig: &Rig, plan: &Plan, count: usize) -> Result<f64> {
         (flush(plan.contender).unwrap_or_default(), frames::flows(Protocol::Udp, count, rig.flows));
 
     let room = count.next_power_of_two().max(rig.size(262_144, 16_384));
-    let config = Plan::room_for(room);
-    let mut testbed = plan.clone().config(&config).establish(rig, flows)?;
+    let mut testbed = plan.clone().for_counting(room).establish(rig, flows)?;
     let limit = if let Foreign(nat) = plan.contender { nat.timeout } else { PATIENCE };
     let (host, start) = (testbed.lab.host(plan.layout.gateways()[0]), Instant::now());
     let mut script = foreign::run(rig, host, &command, PUBLIC)?;

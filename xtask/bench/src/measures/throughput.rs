@@ -33,10 +33,10 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         let mut stations = Station::all(rig, kind)?;
         let table = |id: &str, title| {
             let names = stations.iter().map(Station::name);
-            Table::new(&format!("{}{id}", kind.id()), &format!("{kind}: {title}, by frame size"), names)
+            Table::new(&format!("{}{id}", kind.id()), &format!("{kind}, {title}"), names)
         };
         let (mut rates, mut limits) =
-            (table("", "frames a second without loss"), table("_limits", "the limit"));
+            (table("", "without loss"), table("_limits", "what limits each size"));
         let _pinned = Pinned::to(napi::sender_core()?)?;
         for size in FrameSize::fitted(&rig.frame_sizes(&[Bytes(64), Bytes(512), Bytes(1518), Imix]), kind) {
             let found =
