@@ -24,8 +24,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     })?;
     let mut findings = Findings::new(format!(
         "New UDP flows a second. Each trial starts a new gateway, and opens {count} flows at one rate. It passes if no \
-         more than {RING} ever wait for the gateway, all arrive, and all can then be answered. Each figure is from \
-         {searches} searches, to {:.0}%. The sender has one core. The gateway has another, which also runs the sink.",
+         more than {RING} ever wait for the gateway, all arrive, and all can then be answered. Searches for each \
+         figure: {searches}, to {:.0}%. The sender has one core. The gateway has another, which also runs the sink.",
         PRECISION * 100.0
     ));
     findings.tables.push(

@@ -23,7 +23,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         )
     };
     let mut findings = Findings::new(format!(
-        "UDP frames a second in both directions together, over {} flows. Each figure is from {searches} searches, to \
+        "UDP frames a second in both directions together, over {} flows. Searches for each figure: {searches}, to \
          {:.0}%, by trials of {} ms. {place} Where the sender is the limit, the gateway can do more than its figure.",
         rig.flows,
         PRECISION * 100.0,
