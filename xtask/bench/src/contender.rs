@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 
 use anyhow::{Result, ensure};
 use gateway::lab::{CLIENT, Namespace, PUBLIC, Topology};
+use ipnet::{IpNet, Ipv4Net};
 use serde::Serialize;
 
 use crate::nat_file::NatFile;
@@ -101,6 +102,11 @@ impl Contender {
         }
     }
 
+    /// The external addresses of a foreign NAT that names them.
+    pub fn pool(self) -> Option<Ipv4Net> {
+        if let Self::Foreign(nat) = self { nat.pool } else { None }
+    }
+
     pub fn translates(self) -> bool {
         !matches!(self, Self::Drop | Self::Redirect | Self::Routing)
     }
@@ -116,8 +122,8 @@ impl Contender {
 
     /// Fails unless the remote host has seen the address that this contender should give the client.
     pub fn check_source(self, seen: SocketAddr) -> Result<()> {
-        let expected = if self.translates() { PUBLIC } else { CLIENT };
-        ensure!(seen.ip() == expected, "{self}: a packet came from {seen}");
+        let expected = self.pool().unwrap_or(if self.translates() { PUBLIC } else { CLIENT }.into());
+        ensure!(IpNet::from(expected).contains(&seen.ip()), "{self}: a packet came from {seen}");
         Ok(())
     }
 

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail};
 use gateway::lab::{
     AFTR, B4, CLIENT, CLIENT6, HOME_WAN, Lab, Namespace, PUBLIC, Pinned, REMOTE, Script, peer_program,
 };
+use ipnet::IpNet;
 
 use crate::addressing::PREFIX;
 use crate::frames::{Flow, Protocol, Step};
@@ -30,6 +31,10 @@ const AFTER_TRANSLATION: Duration = Duration::from_millis(250);
 pub fn start(rig: &Rig, nat: &NatFile, lab: &Lab, layout: Layout, sender: &Sender) -> Result<Vec<Script>> {
     let listener = lab.host("remote").udp(PROBED)?;
     listener.set_read_timeout(Some(BETWEEN_PROBES))?;
+    let pool = nat.pool.unwrap_or(PUBLIC.into());
+    if pool != PUBLIC.into() {
+        lab.host("remote").add_route(&pool.to_string(), PUBLIC)?;
+    }
     let run = |&name: &&str| {
         let external = if (layout, name) == (Layout::Cascade, "home") { HOME_WAN } else { PUBLIC };
         run(rig, lab.host(name), &nat.start, external)
@@ -41,7 +46,7 @@ pub fn start(rig: &Rig, nat: &NatFile, lab: &Lab, layout: Layout, sender: &Sende
         let flow = Flow { protocol: Protocol::Udp, near: SocketAddrV4::new(CLIENT, port), remote: PROBED };
         sender.send(&[sender.frame(flow, Step::Open)?])?;
         seen = listener.recv_from(&mut [0; 64]).ok().map(|(_, source)| source).or(seen);
-        let is_ready = seen.is_some_and(|source| source.ip() == PUBLIC);
+        let is_ready = seen.is_some_and(|source| IpNet::from(pool).contains(&source.ip()));
         let mut stays = false;
         for script in &mut scripts {
             stays |= script.exit_status(if is_ready { AFTER_TRANSLATION } else { BETWEEN_PROBES })?.is_none();
@@ -58,7 +63,7 @@ pub fn start(rig: &Rig, nat: &NatFile, lab: &Lab, layout: Layout, sender: &Sende
                 seen.map_or("no packet arrived".into(), |it| format!("packets arrived from {}", it.ip()));
             let state = if stays { "was still running, and is ended" } else { "had ended" };
             bail!(
-                "it does not translate to {PUBLIC}: in {} s {fate}; `start` {state}{}",
+                "it does not translate to {pool}: in {} s {fate}; `start` {state}{}",
                 limit.as_secs(),
                 scripts[0].last_words()
             );

@@ -2,11 +2,12 @@
 
 use std::fs::File;
 use std::io::{ErrorKind, Read};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use clap::ValueEnum;
-use gateway::lab::{ConfigError, PATIENCE, read_toml};
+use gateway::lab::{CLIENT, ConfigError, PATIENCE, REMOTE, read_toml};
+use ipnet::Ipv4Net;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -33,6 +34,9 @@ pub struct NatFile {
     pub kind: Kind,
     #[serde(deserialize_with = "command")]
     pub start: String,
+    /// The external addresses, unless the WAN's own is the only one.
+    #[serde(default, deserialize_with = "pool")]
+    pub pool: Option<Ipv4Net>,
     /// Deletes every session.
     #[serde(default, deserialize_with = "optional_command")]
     pub flush: Option<String>,
@@ -43,7 +47,7 @@ pub struct NatFile {
 
 impl NatFile {
     /// A path that leads nowhere may be the name of a shipped file.
-    pub fn load(path: &PathBuf) -> Result<Self, ConfigError> {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let (name, mut bytes) = (path.display().to_string(), Vec::new());
         let shipped = SHIPPED.iter().find(|(own, _)| *own == name && !Path::new(own).is_file());
         if let Some((_, text)) = shipped {
@@ -96,6 +100,16 @@ fn optional_command<'a, D: Deserializer<'a>>(input: D) -> Result<Option<String>,
     command(input).map(Some)
 }
 
+/// A pool that had the client's address would let a packet pass for translated that is not.
+fn pool<'a, D: Deserializer<'a>>(input: D) -> Result<Option<Ipv4Net>, D::Error> {
+    let pool = String::deserialize(input)?.trim().parse::<Ipv4Net>().ok();
+    let pool =
+        pool.filter(|pool| !pool.contains(&CLIENT) && !pool.contains(&REMOTE)).map(|pool| Some(pool.trunc()));
+    pool.ok_or_else(|| {
+        Error::custom(format!("the pool is a prefix such as \"192.0.2.0/28\", without {CLIENT} or {REMOTE}"))
+    })
+}
+
 fn usual_timeout() -> Duration {
     PATIENCE
 }
@@ -112,7 +126,7 @@ mod tests {
 
     #[test]
     fn each_shipped_file_loads_by_its_name() {
-        let kinds = SHIPPED.map(|(name, _)| NatFile::load(&name.into()).unwrap().kind);
+        let kinds = SHIPPED.map(|(name, _)| NatFile::load(name.as_ref()).unwrap().kind);
         assert_eq!(kinds, [Kind::Nat44, Kind::Nat44, Kind::Nat64, Kind::Nat44]);
     }
 
@@ -124,6 +138,7 @@ mod tests {
             ("name = 'a|b'\nkind = 'aftr'\nstart = 'true'", [":1:8", "without `|`"]),
             ("name = 'a'\nkind = 'aftr'\nstart = ' '", [":3:9", "not a command"]),
             ("name = 'a'\nkind = 'aftr'\nstart = 'true'\ntimeout = 5", [":4:11", "\"10m\""]),
+            ("name = 'a'\nkind = 'aftr'\nstart = 'true'\npool = '0.0.0.0/0'", [":4:8", "a prefix"]),
             ("name = 'a'\nkind = 'aftr'", ["a.toml", "missing key `start`"]),
         ] {
             let error = read_toml::<NatFile>("a.toml", text.as_bytes()).unwrap_err().to_string();

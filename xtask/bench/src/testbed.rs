@@ -58,7 +58,7 @@ impl Plan {
             shape: Shape::Plain,
             config: String::new(),
             hosts,
-            pool,
+            pool: contender.pool().unwrap_or(pool),
             cores: None,
             bindings: None,
             has_own_core: false,

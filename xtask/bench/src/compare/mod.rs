@@ -29,6 +29,14 @@ pub fn run(options: &Compare) -> Result<()> {
     })
 }
 
+/// Compares, and prints nothing.
+#[cfg(any(test, feature = "fuzzing"))]
+pub fn in_every_form(a: &Saved, b: &Saved) {
+    let comparison = Comparison::of(a, b);
+    assert!(comparison.csv().is_ok() && serde_json::to_string(&comparison).is_ok());
+    assert!(!comparison.to_string().is_empty());
+}
+
 #[derive(Serialize)]
 struct Comparison {
     a: String,

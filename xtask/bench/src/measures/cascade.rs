@@ -17,12 +17,14 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     let mut findings = Findings::new(format!(
         "The cost of a small UDP packet through two gateways of one kind: {flows} flows, one core, {rounds} rounds."
     ));
+    // Two gateways cannot have one pool.
     let plans = rig
         .beside_peers(
             Kind::Nat44,
             &[Contender::Drop, Contender::Redirect, Contender::Xdp, Contender::TcFast, Contender::Tc],
         )?
         .into_iter()
+        .filter(|contender| contender.pool().is_none())
         .map(|contender| Plan::new(contender, Layout::Cascade));
     let mut testbeds = testbed::establish_all(rig, plans, Protocol::Udp)?;
     for direction in Direction::BOTH {

@@ -32,8 +32,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     for plan in without {
         findings.method += &format!(" {} is left out, since its file has no `flush`.", plan.name);
     }
-    let mut table =
-        Table::new("udp", "Tear-down rate", plans.iter().map(|it| &it.name));
+    let mut table = Table::new("udp", "Tear-down rate", plans.iter().map(|it| &it.name));
     for count in counts {
         let rates = rig
             .interleave(&mut plans, rounds, |plan| trial(rig, plan, count).with_context(|| plan.failed()))?;

@@ -35,8 +35,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
             let names = stations.iter().map(Station::name);
             Table::new(&format!("{}{id}", kind.id()), &format!("{kind}, {title}"), names)
         };
-        let (mut rates, mut limits) =
-            (table("", "without loss"), table("_limits", "what limits each size"));
+        let (mut rates, mut limits) = (table("", "without loss"), table("_limits", "what limits each size"));
         let _pinned = Pinned::to(napi::sender_core()?)?;
         for size in FrameSize::fitted(&rig.frame_sizes(&[Bytes(64), Bytes(512), Bytes(1518), Imix]), kind) {
             let found =

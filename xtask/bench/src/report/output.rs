@@ -46,6 +46,7 @@ pub fn check_destinations(options: &Options) -> Result<()> {
 }
 
 fn check_folder(folder: &Path) -> Result<()> {
+    ensure!(folder.exists(), "there is no folder {}", folder.display());
     // The error's kind alone, since its text names a temporary file.
     Ok(tempfile::tempfile_in(folder).map(drop).map_err(|error| std::io::Error::from(error.kind()))?)
 }

@@ -5,7 +5,8 @@ use crate::support::*;
 #[test]
 fn sessions_are_set_up_and_torn_down_and_a_flush_that_keeps_them_gets_no_figure() {
     let bench = Bench::new();
-    bench.nat("keeper", "nat44", &format!("start = \"{MASQUERADE}\"\nflush = 'true'"));
+    let snat = MASQUERADE.replace("masquerade", "snat to 192.0.2.1-192.0.2.2");
+    bench.nat("keeper", "nat44", &format!("start = \"{snat}\"\npool = '192.0.2.0/30'\nflush = 'true'"));
     let run = bench.run("--only=setup,teardown --flows=400 --nat=keeper.toml").expect(1);
     run.assert_says(&["teardown, keeper", "100 of 100 sessions still pass"]);
     assert_eq!(run.names("setup", "udp"), ["portgate, XDP, NAT44", "keeper", "nftables masquerade"]);
