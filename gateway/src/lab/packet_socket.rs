@@ -129,10 +129,9 @@ impl PacketSocket {
         let (value, mut len) = (ptr::from_mut(&mut counts).cast(), size_of::<libc::tpacket_stats>() as _);
         let socket = self.socket.as_raw_fd();
         // SAFETY: the kernel writes no more than `len` bytes, which is the size of `counts`.
-        check(
-            unsafe { libc::getsockopt(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS, value, &mut len) }
-                as isize,
-        )?;
+        let result =
+            unsafe { libc::getsockopt(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS, value, &mut len) };
+        check(result as isize)?;
         Ok(counts.tp_drops.into())
     }
 }

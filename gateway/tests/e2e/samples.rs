@@ -25,8 +25,8 @@ fn sample(name: &str) -> String {
 
 fn samples_in(folder: &Path) -> Vec<PathBuf> {
     let entries = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    // The files in `labs` are topologies, which the lab's tests run.
-    let entries = entries.filter(|path| !path.ends_with("labs"));
+    // These folders have topologies and the benchmark's contenders, which have tests of their own.
+    let entries = entries.filter(|path| !path.ends_with("labs") && !path.ends_with("bench"));
     let found = entries.flat_map(|path| if path.is_dir() { samples_in(&path) } else { vec![path] });
     found.filter(|path| path.extension().is_some_and(|it| it == "toml")).collect()
 }
