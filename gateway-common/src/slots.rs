@@ -2,7 +2,7 @@
 //!
 //! An insert into a hash map costs an allocation and a lock, and a lookup waits for memory twice. A slot is taken
 //! by compare-and-swap, and read in one access. A key's hash names its *home* slot, and the entry lies there or in
-//! one of the next few. The home's [`Header`] says where, so a key that is absent costs one access too.
+//! one of a few behind it. The home's [`Header`] says where, so a key that is absent costs one access too.
 
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -10,20 +10,26 @@ use crate::endpoint::{Address, Endpoint, Port};
 use crate::session::{Direction, Flow, FlowKey};
 use crate::{Plain, Shared};
 
-/// An entry lies in one of this many slots, counted from its home.
+/// An entry lies in one of this many slots, of which the first is its home.
 pub const REACH: u32 = 8;
+
+/// How far from a home the slot of each rank in its reach lies. The gaps grow, because taken slots form runs: in a full
+/// table, consecutive ones would leave nearly twice as many entries to the overflow.
+pub const fn distance(rank: u32) -> u32 {
+    rank * (rank + 1) / 2
+}
 
 /// Keys the choice of homes, so that no peer can crowd one.
 pub type Seed = [u64; 2];
 
 /// How many slots an array needs for this many homes.
 pub const fn slots_for(homes: u32) -> u32 {
-    homes + REACH - 1
+    homes.saturating_add(distance(REACH - 1))
 }
 
 /// How many homes an array of this many slots has. With none, every entry is in the overflow, as in layout 1.
 pub const fn homes_in(slots: u32) -> u32 {
-    slots.saturating_sub(REACH - 1)
+    slots.saturating_sub(distance(REACH - 1))
 }
 
 /// The key of a slot table. A slot holds it as whole words, which are quick to compare.
@@ -116,9 +122,9 @@ impl Header {
         self.0 & Self::OCCUPIED != 0
     }
 
-    /// Whether the slot this far from the home holds one of its entries.
-    pub const fn lists(self, distance: u32) -> bool {
-        self.0 >> distance & 1 != 0
+    /// Whether the slot of this rank holds one of the home's entries.
+    pub const fn lists(self, rank: u32) -> bool {
+        self.0 >> rank & 1 != 0
     }
 
     pub const fn lists_any(self) -> bool {
@@ -129,9 +135,9 @@ impl Header {
         self.0 & Self::OVERFLOWED != 0
     }
 
-    /// The header after the slot at `distance` has gained or lost an entry of this home.
-    pub const fn toggled(self, distance: u32) -> Self {
-        Self((self.0 ^ 1 << distance).wrapping_add(Self::ONE_CHANGE))
+    /// The header after the slot of this rank has gained or lost an entry of this home.
+    pub const fn toggled(self, rank: u32) -> Self {
+        Self((self.0 ^ 1 << rank).wrapping_add(Self::ONE_CHANGE))
     }
 
     /// The header with one more entry in the overflow, if it can count that.

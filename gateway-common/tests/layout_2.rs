@@ -15,7 +15,7 @@ use gateway_common::queue::{Ends, Stamp};
 use gateway_common::rule::{Rule, RuleKey};
 use gateway_common::session::{Direction, Flow, FlowKey, State};
 use gateway_common::settings::{Settings, Sharing};
-use gateway_common::slots::{Header, Key, REACH, Slot};
+use gateway_common::slots::{Header, Key, REACH, Slot, distance};
 use gateway_common::stateless::StatelessSettings;
 use gateway_common::uplink::UplinkSettings;
 use gateway_common::usage::Usage;
@@ -68,6 +68,7 @@ fn every_stored_constant_keeps_its_value() {
     assert_eq!([ONE_SHARER, Flow::HAD_PASSED], [512, 16]);
     assert_eq!([State::CUT, State::COUNTED, State::CHARGED, State::GONE], [0x80, 0x2000, 0x4000, 0x8000]);
     assert_eq!([State::new(17, 0).0, Stamp(1).onto(0), Flow::SHARER], [0x60, 0x1_0800, u32::MAX]);
+    assert_eq!(Vec::from_iter((0..REACH).map(distance)), [0, 1, 3, 6, 10, 15, 21, 28]);
     assert_eq!([REACH, Header::OCCUPIED, Header::ONE_OVERFLOWED], [8, 0x100, 0x200]);
     let mut sharings = [Sharing::NEVER, Sharing::WITHIN_SUBSCRIBER, Sharing::ACROSS_SUBSCRIBERS];
     assert_eq!(sharings.as_mut_bytes(), [0_u32, 1, 2].as_bytes());

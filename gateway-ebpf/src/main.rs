@@ -60,7 +60,9 @@ pub fn portgate_deliver(context: TcContext) -> i32 {
     tc::run_on_egress(&context, (Successor::LanEgress, Direction::INBOUND), lan::egress)
 }
 
+// The macro wraps this function in another. It is so long that the compiler would otherwise give each a frame.
 #[classifier]
+#[inline(always)]
 pub fn portgate_accept(context: TcContext) -> i32 {
     tc::run_on_ingress(&context, (Successor::LanIngress, Direction::OUTBOUND), lan::ingress)
 }

@@ -18,10 +18,26 @@ static SETTINGS: Array<Settings> = Array::pinned(1, 0);
 #[map(name = "counters")]
 static TALLIES: PerCpuArray<[Shared<u64>; COUNTERS]> = PerCpuArray::pinned(1, 0);
 
-/// The settings, the counters and the time, for one run of a program.
+/// This CPU's counters. They are no part of the [`Context`], since most functions that fetch one count nothing.
+#[derive(Clone, Copy)]
+pub struct Counters(&'static [Shared<u64>; COUNTERS]);
+
+impl Counters {
+    #[inline(always)]
+    pub fn get() -> Option<Self> {
+        own_element(&TALLIES, 0).map(Self)
+    }
+
+    #[inline(always)]
+    pub fn add(self, counter: Counter, amount: u64) {
+        let word = &self.0[counter as usize];
+        word.set(word.get().wrapping_add(amount));
+    }
+}
+
+/// The settings and the time, for one run of a program.
 pub struct Context {
     pub settings: &'static Settings,
-    counters: &'static [Shared<u64>; COUNTERS],
     pub now: Tick,
 }
 
@@ -30,11 +46,7 @@ impl Context {
     pub fn get() -> Option<Self> {
         let settings = only(&SETTINGS)?;
         let ticks = (jiffies() >> (settings.clock_shift & 63)) as Tick;
-        Some(Self {
-            settings,
-            counters: own_element(&TALLIES, 0)?,
-            now: ticks.wrapping_sub(settings.clock_origin),
-        })
+        Some(Self { settings, now: ticks.wrapping_sub(settings.clock_origin) })
     }
 
     pub fn after(&self, span: Tick) -> Tick {
@@ -43,19 +55,24 @@ impl Context {
 
     #[inline(always)]
     pub fn count(&self, counter: Counter, amount: u64) {
-        let word = &self.counters[counter as usize];
-        word.set(word.get().wrapping_add(amount));
+        if let Some(counters) = Counters::get() {
+            counters.add(counter, amount);
+        }
     }
 
     /// For counters that the control program writes too, since a packet can interrupt it.
     #[inline(always)]
     pub fn count_atomically(&self, counter: Counter) {
-        atomic_add(&self.counters[counter as usize], 1);
+        if let Some(Counters(words)) = Counters::get() {
+            atomic_add(&words[counter as usize], 1);
+        }
     }
 
     #[inline(always)]
     pub fn count_drop(&self, reason: DropReason) {
-        if let Some(counter) = self.counters.get(opaque(reason.index() as u64) as usize) {
+        if let Some(Counters(words)) = Counters::get()
+            && let Some(counter) = words.get(opaque(reason.index() as u64) as usize)
+        {
             atomic_add(counter, 1);
         }
     }

@@ -5,7 +5,7 @@
 
 use aya_ebpf::maps::{Array, HashMap};
 use gateway_common::Plain;
-use gateway_common::slots::{Header, Key, REACH, Slot};
+use gateway_common::slots::{Header, Key, REACH, Slot, distance, slots_for};
 
 use super::context::seed;
 use super::kernel::{
@@ -23,7 +23,7 @@ const REMOVAL_ATTEMPTS: u32 = 4;
 pub struct Place(u32);
 
 impl Place {
-    const ABSENT: Self = Self(0);
+    pub const ABSENT: Self = Self(0);
     /// The overflow has the entry, if anything does.
     const OVERFLOW: Self = Self(1);
 
@@ -67,21 +67,21 @@ impl<K: Key, V: Plain> Slots<K, V> {
             .filter(|home| Header(home.header.get()).lists(0) && holds(home, words))
     }
 
-    /// The slot at this distance from a home. The sum is made here, or the compiler would keep all of them on the stack.
+    /// The slot of this rank in a home's reach. The sum is made here, or the compiler would keep all of them on the stack.
     #[inline(always)]
-    fn near(&self, home: u32, distance: u32) -> Option<&'static Slot<K, V>> {
-        self.array.get((opaque(home.into()) as u32).wrapping_add(distance))
+    fn near(&self, home: u32, rank: u32) -> Option<&'static Slot<K, V>> {
+        self.array.get((opaque(home.into()) as u32).wrapping_add(distance(rank)))
     }
 
-    /// How far from its home the key's entry is, and its slot.
+    /// The rank of the key's slot, and that slot.
     #[inline(always)]
     fn probe(&self, words: &K::Words, home: u32, header: Header) -> Option<(u32, &'static Slot<K, V>)> {
         header.lists_any().then_some(())?;
-        for distance in 0..REACH {
-            if header.lists(distance) {
-                let slot = self.near(home, distance)?;
+        for rank in 0..REACH {
+            if header.lists(rank) {
+                let slot = self.near(home, rank)?;
                 if holds(slot, words) {
-                    return Some((distance, slot));
+                    return Some((rank, slot));
                 }
             }
         }
@@ -94,7 +94,7 @@ impl<K: Key, V: Plain> Slots<K, V> {
         let Some((index, home)) = self.home(words) else { return Place::OVERFLOW };
         let header = Header(home.header.get());
         match self.probe(words, index, header) {
-            Some((distance, _)) => Place::slot(index + distance),
+            Some((rank, _)) => Place::slot(index + distance(rank)),
             None if header.has_overflowed() => Place::OVERFLOW,
             None => Place::ABSENT,
         }
@@ -118,12 +118,12 @@ impl<K: Key, V: Plain> Slots<K, V> {
     /// Takes the nearest free slot that the home reaches. Nobody finds it there until the home lists it.
     #[inline(always)]
     fn reserve(&self, home: u32) -> Option<(u32, &'static Slot<K, V>)> {
-        for distance in 0..REACH {
-            let slot = self.near(home, distance)?;
+        for rank in 0..REACH {
+            let slot = self.near(home, rank)?;
             if !Header(slot.header.get()).is_occupied()
                 && !Header(fetch_or(&slot.header, Header::OCCUPIED)).is_occupied()
             {
-                return Some((distance, slot));
+                return Some((rank, slot));
             }
         }
         None
@@ -134,14 +134,14 @@ impl<K: Key, V: Plain> Slots<K, V> {
     pub fn insert_in_array(&self, key: &K, value: &V) -> Option<Insert> {
         let words = &key.words();
         let (index, home) = self.home(words)?;
-        let (distance, slot) = self.reserve(index)?;
+        let (rank, slot) = self.reserve(index)?;
         fill_slot(slot, words, value);
         let header = Header(home.header.get());
         // Only the hash map can tell whether another CPU is inserting this key there.
         let is_taken = !header.has_overflowed() && self.probe(words, index, header).is_some();
         if !is_taken
             && !header.has_overflowed()
-            && compare_and_swap(&home.header, header.0, header.toggled(distance).0)
+            && compare_and_swap(&home.header, header.0, header.toggled(rank).0)
         {
             return Some(Insert::Done);
         }
@@ -174,7 +174,7 @@ impl<K: Key, V: Plain> Slots<K, V> {
     pub fn remove(&self, key: &K) -> bool {
         let words = &key.words();
         let Some((index, home)) = self.home(words) else { return self.overflow.remove(key).is_ok() };
-        let Some((distance, slot)) = self.probe(words, index, Header(home.header.get())) else {
+        let Some((rank, slot)) = self.probe(words, index, Header(home.header.get())) else {
             let removed = Header(home.header.get()).has_overflowed() && self.overflow.remove(key).is_ok();
             if removed {
                 atomic_add(&home.header, Header::ONE_OVERFLOWED.wrapping_neg());
@@ -183,9 +183,9 @@ impl<K: Key, V: Plain> Slots<K, V> {
         };
         for _ in 0..REMOVAL_ATTEMPTS {
             let header = Header(home.header.get());
-            if !header.lists(distance) || !holds(slot, words) {
+            if !header.lists(rank) || !holds(slot, words) {
                 break;
-            } else if compare_and_swap(&home.header, header.0, header.toggled(distance).0) {
+            } else if compare_and_swap(&home.header, header.0, header.toggled(rank).0) {
                 atomic_and(&slot.header, !Header::OCCUPIED);
                 return true;
             }
@@ -210,7 +210,7 @@ pub fn visit_all<K: Key + 'static, V: Plain + 'static>(
 ) {
     /// The most rounds that the kernel gives a loop.
     const MOST_ROUNDS: u32 = 1 << 23;
-    let len = maps().homes.saturating_add(REACH);
+    let len = slots_for(maps().homes);
     // A search may stop early, so the next one must not begin at the same slot.
     let start = random() % len;
     repeat(
@@ -218,7 +218,7 @@ pub fn visit_all<K: Key + 'static, V: Plain + 'static>(
         #[inline(always)]
         |round| {
             let maps = maps();
-            match maps.array.get((start + round) % maps.homes.saturating_add(REACH)) {
+            match maps.array.get((start + round) % slots_for(maps.homes)) {
                 Some(slot) if Header(slot.header.get()).is_occupied() => {
                     visit(&K::from_words(slot.key.get()), &slot.value)
                 }

@@ -15,11 +15,12 @@ use super::tally;
 use crate::base::context::Context;
 use crate::base::kernel::{Bytes, Frame, own_element};
 use crate::base::maps::{FLOWS, flows};
+use crate::base::slots::Place;
 use crate::base::table::Table;
 use crate::net::ipv4::{IPV4_LEN, Ipv4};
 use crate::net::packet::{Packet, Parsed};
 use crate::state::connection::Standing;
-use crate::state::{passed_flow, review};
+use crate::state::{passed_flow, prefetch, review};
 
 /// Reads an IPv4 packet, if it is an ordinary one: whole, without options, and of some flow.
 ///
@@ -89,6 +90,10 @@ pub fn admit<P: Path>(frame: &Frame<P>, packet: &Packet, to: &mut Endpoint) -> O
     }
     let key = &packet.key;
     FLOWS.fetch(key);
+    let prefetches = P::IS_XDP && key.is_outbound();
+    if prefetches {
+        prefetch::if_expected(key);
+    }
     let table = flows::maps();
     let (flow, next_hop) = match table.at_home(key) {
         Some(slot) => (&slot.value, &slot.next_hop),
@@ -96,6 +101,10 @@ pub fn admit<P: Path>(frame: &Frame<P>, packet: &Packet, to: &mut Endpoint) -> O
             let place = flows::find(key);
             match table.slot(place) {
                 Some(slot) => (&slot.value, &slot.next_hop),
+                None if prefetches && place == Place::ABSENT => {
+                    prefetch::expect_another();
+                    return None;
+                }
                 None => (table.value(place, key)?, own_element(&SPARE_NAME, 0).inspect(|name| name.set(0))?),
             }
         }

@@ -5,7 +5,7 @@ use gateway_common::session::Direction;
 
 use super::entries;
 use super::path::Path;
-use crate::base::context::Context;
+use crate::base::context::{Context, Counters};
 use crate::base::kernel::{Bytes, Frame};
 use crate::state::uplink::Uplink;
 
@@ -19,8 +19,10 @@ pub fn count<P: Path>(
 ) {
     let outbound = direction == Direction::OUTBOUND;
     let wan_len = (frame.len() + Uplink::first(cx).header_len()).wrapping_add_signed(growth);
-    cx.count(P::CARRIED, segments);
-    cx.count(if outbound { Counter::PacketsSent } else { Counter::PacketsReceived }, segments);
-    cx.count(if outbound { Counter::BytesSent } else { Counter::BytesReceived }, wan_len as u64);
+    if let Some(counters) = Counters::get() {
+        counters.add(P::CARRIED, segments);
+        counters.add(if outbound { Counter::PacketsSent } else { Counter::PacketsReceived }, segments);
+        counters.add(if outbound { Counter::BytesSent } else { Counter::BytesReceived }, wan_len as u64);
+    }
     entries::count_carried(frame.entry, segments);
 }

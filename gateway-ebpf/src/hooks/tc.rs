@@ -13,8 +13,11 @@ use crate::base::kernel::{Skb, is_on};
 use crate::base::verdict::Stop;
 use crate::net::monitor;
 
+/// A pointer and not a closure, whose call the compiler would give a frame of its own if the hook is long.
+type Hook = fn(&Context, &Skb) -> i32;
+
 #[inline(always)]
-pub fn run(context: &TcContext, successor: Successor, hook: impl FnOnce(&Context, &Skb) -> i32) -> i32 {
+pub fn run(context: &TcContext, successor: Successor, hook: Hook) -> i32 {
     let Some(cx) = Context::get() else { return TC_ACT_SHOT };
     if !gate::enter() {
         gate::pass_on(Skb::of(context), successor);
@@ -30,7 +33,7 @@ pub fn run(context: &TcContext, successor: Successor, hook: impl FnOnce(&Context
 pub fn run_on_ingress(
     context: &TcContext,
     (successor, direction): (Successor, Direction),
-    hook: impl FnOnce(&Context, &Skb) -> i32,
+    hook: Hook,
 ) -> i32 {
     // Behind a closed gate, the hook's successor gets the packet and captures it.
     if !gate::is_closed() {
@@ -41,11 +44,7 @@ pub fn run_on_ingress(
 
 /// The same for the hook by which they leave. The packets of the fast path pass it too, and need nothing more.
 #[inline(always)]
-pub fn run_on_egress(
-    context: &TcContext,
-    (successor, direction): (Successor, Direction),
-    hook: impl FnOnce(&Context, &Skb) -> i32,
-) -> i32 {
+pub fn run_on_egress(context: &TcContext, (successor, direction): (Successor, Direction), hook: Hook) -> i32 {
     let action = if Skb::of(context).break_seal() { TC_ACT_UNSPEC } else { run(context, successor, hook) };
     if action == TC_ACT_UNSPEC {
         capture::on_tc(Skb::of(context), Tap::leaving(direction));

@@ -9,7 +9,7 @@ use gateway_common::settings::Features;
 use gateway_common::uplink::Translation;
 
 use super::{martian, tc};
-use crate::base::context::Context;
+use crate::base::context::{Context, Counters};
 use crate::base::kernel::{Bytes, Skb, is_on};
 use crate::base::verdict::Stop;
 use crate::features::{firewall6, nat64, softwire, stateless};
@@ -57,9 +57,11 @@ fn send(cx: &Context, skb: &Skb) -> Result<bool, DropReason> {
     } else if skb.is_ipv6() && skb.is_forwarded() && skb.entry() != cx.settings.detour {
         count_routed(cx, skb, Direction::OUTBOUND);
     }
-    if !uplink::is_line_side(cx, skb.interface()) {
-        cx.count(Counter::PacketsSent, skb.segments());
-        cx.count(Counter::BytesSent, skb.len() as u64);
+    if !uplink::is_line_side(cx, skb.interface())
+        && let Some(counters) = Counters::get()
+    {
+        counters.add(Counter::PacketsSent, skb.segments());
+        counters.add(Counter::BytesSent, skb.len() as u64);
     }
     Ok(is_translated)
 }
@@ -104,9 +106,9 @@ fn is_under_ipv6(cx: &Context, skb: &Skb) -> bool {
 #[inline(always)]
 pub fn ingress(cx: &Context, skb: &Skb) -> i32 {
     let is_line_side = uplink::is_line_side(cx, skb.interface());
-    if !is_line_side {
-        cx.count(Counter::PacketsReceived, skb.segments());
-        cx.count(Counter::BytesReceived, skb.len() as u64);
+    if !is_line_side && let Some(counters) = Counters::get() {
+        counters.add(Counter::PacketsReceived, skb.segments());
+        counters.add(Counter::BytesReceived, skb.len() as u64);
     }
     let verdict = if skb.is_for_other_host() {
         Ok(())

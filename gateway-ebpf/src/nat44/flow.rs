@@ -15,7 +15,7 @@ use crate::net::mss;
 use crate::net::packet::Packet;
 use crate::net::trace::{self, Decision};
 use crate::state::uplink::{self, Uplink};
-use crate::state::{connection, review, session};
+use crate::state::{connection, prefetch, review, session};
 
 /// The packet's flow, which counts it, or `None` if it needs a new session.
 #[inline(always)]
@@ -43,7 +43,7 @@ fn if_live(
 pub fn outbound_flow(cx: &Context, skb: &Skb, packet: &Packet) -> Result<&'static Flow, DropReason> {
     // A SYN is known to be new before its lookup, whose wait for memory can then overlap the others.
     if packet.segment.opens() {
-        open::prefetch(cx, &packet.key);
+        prefetch::new_flow(&packet.key);
     }
     let found = FLOWS.get(&packet.key);
     if let Some(flow) = if_live(cx, skb, packet, found)? {

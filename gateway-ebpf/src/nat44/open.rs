@@ -9,7 +9,7 @@ use gateway_common::settings::{Features, Sharing};
 use super::insertion::{self, Terms};
 use crate::base::context::Context;
 use crate::base::kernel::{Skb, is_on};
-use crate::base::maps::{self, FLOWS, MAPPINGS};
+use crate::base::maps::{FLOWS, MAPPINGS};
 use crate::base::table::Table;
 use crate::net::trace::{Decision, Outcome};
 use crate::state::pool::allotment;
@@ -17,8 +17,7 @@ use crate::state::removal::{self, Ground};
 use crate::state::scarcity::{self, Allowance};
 use crate::state::session;
 use crate::state::sharing::{self, Offer, Search};
-use crate::state::uplink::{self, Uplink};
-use crate::state::{connection, filtering, mapping, port_choice, room, source, wildcard};
+use crate::state::{connection, filtering, mapping, port_choice, prefetch, room, source, uplink, wildcard};
 
 /// Begins a session for an outbound packet, and a mapping if its source has none. `has_old` says that an ended
 /// session still has the key.
@@ -37,7 +36,7 @@ pub fn outbound(cx: &Context, skb: &Skb, key: &FlowKey, segment: Segment, has_ol
         remove_old(cx, key);
     }
     if !segment.opens() {
-        prefetch(cx, key);
+        prefetch::new_flow(key);
     }
     // A server repeats its answers to a flood after their sessions have given way, and must not pay for those.
     let state = State::new(key.near.protocol, if segment.answers() { 0 } else { State::SOLICITED });
@@ -54,25 +53,6 @@ pub fn outbound(cx: &Context, skb: &Skb, key: &FlowKey, segment: Segment, has_ol
 global_fn!(
     fn remove_old(cx: &Context, key: &FlowKey) {
         removal::replace(cx, &{ *key });
-    }
-);
-
-global_fn!(
-    /// Reads the slots that a flow needs if it keeps its port. The CPU then waits for all of them at once.
-    pub fn prefetch(cx: &Context, key: &FlowKey) {
-        let external = Endpoint::new(key.near.protocol, Uplink::first(cx).address(), key.near.port);
-        let (flows, mappings, primaries) =
-            (maps::flows::maps(), maps::mappings::maps(), maps::primaries::maps());
-        // The addresses are all worked out first, so that the reads follow each other closely.
-        let Some(outbound) = flows.home_of(key) else { return };
-        let Some(inbound) = flows.home_of(&key.reversed(external)) else { return };
-        let Some(mapping) = mappings.home_of(&external) else { return };
-        let Some(primary) = primaries.home_of(&key.near) else { return };
-        [&outbound.header, &inbound.header, &mapping.header, &primary.header]
-            .iter()
-            .for_each(|it| _ = it.get());
-        // These two slots may end in the next cache line.
-        let _ = (mapping.value.past.bytes.get(), primary.value.get());
     }
 );
 

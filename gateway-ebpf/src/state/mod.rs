@@ -13,6 +13,7 @@ pub mod pool;
 pub mod pool_addresses;
 pub mod port_choice;
 pub mod port_count;
+pub mod prefetch;
 pub mod prefixes;
 pub mod queue;
 pub mod recheck;

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use aya::maps::{MapData, MapType};
 use gateway_common::Plain;
 use gateway_common::resize::Resizable;
-use gateway_common::slots::{Header, Key, REACH, Seed, Slot, homes_in, occupied_slots};
+use gateway_common::slots::{Header, Key, REACH, Seed, Slot, distance, homes_in, occupied_slots};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use nix::unistd::{SysconfVar, sysconf};
 use zerocopy::FromZeros;
@@ -47,8 +47,8 @@ impl<K: Key, V: Plain> SlotTable<K, V> {
         };
         let home = K::home(&key.words(), &self.seed, homes_in(array.len));
         let header = Header(array.get(home)?.header.get());
-        for distance in (0..REACH).filter(|&distance| header.lists(distance)) {
-            let slot = array.get(home + distance)?;
+        for rank in (0..REACH).filter(|&rank| header.lists(rank)) {
+            let slot = array.get(home + distance(rank))?;
             if slot.key.get().as_ref() == key.words().as_ref() {
                 return Ok(slot.value);
             }

@@ -1,6 +1,7 @@
 //! The helpers that need no packet, and the switches that the daemon sets at load time.
 
 use aya_ebpf::bindings::BPF_F_INGRESS;
+use aya_ebpf::bindings::bpf_func_id::BPF_FUNC_jiffies64;
 use aya_ebpf::helpers::generated as helpers;
 use gateway_common::settings::Features;
 use gateway_common::sizes::{Size, Sizes};
@@ -47,9 +48,20 @@ pub fn cpu() -> u32 {
     unsafe { helpers::bpf_get_smp_processor_id() }
 }
 
+/// Many functions fetch a context and never ask it the time. The compiler may drop this call there, as it may no helper's.
+#[inline(always)]
 pub fn jiffies() -> u64 {
-    // SAFETY: the helper takes nothing.
-    unsafe { helpers::bpf_jiffies64() }
+    let jiffies;
+    // SAFETY: the helper takes nothing, and changes only these registers. An earlier answer of the same run will do.
+    unsafe {
+        core::arch::asm!(
+            "call {helper}",
+            helper = const BPF_FUNC_jiffies64,
+            out("r0") jiffies, out("r1") _, out("r2") _, out("r3") _, out("r4") _, out("r5") _,
+            options(pure, nomem, nostack),
+        );
+    }
+    jiffies
 }
 
 /// Nanoseconds of `CLOCK_BOOTTIME`.
