@@ -128,8 +128,8 @@ impl PacketSocket {
         let mut counts = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
         let (value, mut len) = (ptr::from_mut(&mut counts).cast(), size_of::<libc::tpacket_stats>() as _);
         let socket = self.socket.as_raw_fd();
-        // SAFETY: the kernel writes no more than `len` bytes, which is the size of `counts`.
         let result =
+            // SAFETY: the kernel writes no more than `len` bytes, which is the size of `counts`.
             unsafe { libc::getsockopt(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS, value, &mut len) };
         check(result as isize)?;
         Ok(counts.tp_drops.into())
