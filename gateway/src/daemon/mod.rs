@@ -72,6 +72,10 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
     let network = follower.read(&config).await?;
     preflight::require_interfaces(&config, file.is_some(), &network)?;
     let mut exclusive = Exclusive::take(&config)?;
+    if !config.uplink.is_empty() {
+        // The start has the kernel pass over an uplink without a carrier, and the watcher does not hear of that.
+        follower.reconsider();
+    }
 
     let clock = Clock::read()?;
     let (store, contents) = Store::open(&config.state_dir, &clock)?;

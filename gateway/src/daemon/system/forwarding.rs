@@ -28,6 +28,7 @@ fn noted(config: &Config) -> anyhow::Result<BTreeSet<String>> {
 /// Call this only once each interface that `network` has is attached.
 pub fn enable(config: &Config, network: &Network) -> anyhow::Result<()> {
     super::forwarding6::enable(config, network)?;
+    super::linkdown::follow(config);
     let (present, absent): (Vec<_>, Vec<_>) =
         config.interfaces().partition(|name| network.link(name).is_some());
     let off = Vec::from_iter(present.into_iter().filter(|name| !forwarding::is_on(name)));
@@ -86,7 +87,7 @@ pub fn restore(config: &Config) -> anyhow::Result<()> {
         forwarding::disable(&changed.iter().map(String::as_str).collect::<Vec<_>>())?;
         std::fs::remove_file(note(config))?;
     }
-    Ok(())
+    super::linkdown::restore(config)
 }
 
 /// For `detach` alone: a start that fails leaves the guard in place.

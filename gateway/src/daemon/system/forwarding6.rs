@@ -1,19 +1,17 @@
 //! Turns IPv6 forwarding on, which Linux does for all interfaces or none, and remembers what it changed.
 
-use std::io::ErrorKind;
-use std::path::PathBuf;
-use std::{fs, io};
+use std::io;
 
 use anyhow::Context;
 
+use super::note::{Note, set_if_present};
 use crate::config::Config;
 use crate::host::{Network, sysctl};
 
 const FORWARDING: &str = "net/ipv6/conf/all/forwarding";
 
-/// Each line is a setting's name and its earlier value. They are put back from the last to the first.
-fn note(config: &Config) -> PathBuf {
-    config.run_dir.join("forwarding6")
+fn note(config: &Config) -> Note {
+    Note::new(config, "forwarding6")
 }
 
 pub fn enable(config: &Config, network: &Network) -> anyhow::Result<()> {
@@ -26,7 +24,7 @@ pub fn enable(config: &Config, network: &Network) -> anyhow::Result<()> {
         keep_accepting_advertisements(config, network)?;
     }
     if is_off {
-        remember(config, &overwritten())?;
+        note(config).remember(&overwritten())?;
         sysctl::set(FORWARDING, "1")?;
         tracing::info!("turned IPv6 forwarding on");
     }
@@ -39,8 +37,7 @@ fn keep_accepting_advertisements(config: &Config, network: &Network) -> io::Resu
     for link in network.links.iter().filter(|link| !config.lan.interfaces.contains(&link.name)) {
         let name = format!("net/ipv6/conf/{}/accept_ra", link.name);
         if sysctl::get(&name).is_ok_and(|value| value == "1") {
-            remember(config, &[(name.clone(), "1".into())])?;
-            // The link may have gone since it was read.
+            note(config).remember(&[(name.clone(), "1".into())])?;
             set_if_present(&name, "2")?;
         }
     }
@@ -59,33 +56,6 @@ fn overwritten() -> Vec<(String, String)> {
     settings
 }
 
-/// Notes settings before they are changed, so that no crash comes between. Links come and go, so the note keeps only the
-/// settings that exist, each once.
-fn remember(config: &Config, settings: &[(String, String)]) -> io::Result<()> {
-    let noted = fs::read_to_string(note(config)).unwrap_or_default();
-    let stays =
-        |(it, _): &(&str, &str)| settings.iter().all(|(name, _)| name != it) && sysctl::get(it).is_ok();
-    let kept = noted.lines().filter_map(|line| line.split_once(' ')).filter(stays);
-    let all = kept.chain(settings.iter().map(|(name, old)| (name.as_str(), old.as_str())));
-    let draft = note(config).with_extension("new");
-    fs::write(&draft, String::from_iter(all.flat_map(|(name, old)| [name, " ", old, "\n"])))?;
-    fs::rename(draft, note(config))
-}
-
-fn set_if_present(name: &str, value: &str) -> io::Result<()> {
-    match sysctl::set(name, value) {
-        Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
-        _ => Ok(()),
-    }
-}
-
 pub fn restore(config: &Config) -> anyhow::Result<()> {
-    let noted = match fs::read_to_string(note(config)) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
-        read => read.with_context(|| note(config).display().to_string())?,
-    };
-    for (name, old) in noted.lines().rev().filter_map(|line| line.split_once(' ')) {
-        set_if_present(name, old)?;
-    }
-    Ok(fs::remove_file(note(config))?)
+    note(config).restore_all_but(&[])
 }

@@ -3,6 +3,8 @@
 pub mod forwarding;
 mod forwarding6;
 pub mod heap;
+mod linkdown;
+mod note;
 pub mod preflight;
 pub mod privileges;
 pub mod ruleset;

@@ -228,6 +228,13 @@ fn a_steered_reply_is_fragmented_for_its_uplink(mode: &str) {
     assert_no_strays(&lab);
 }
 
+/// The setting of `wan`, and that of `lte`.
+fn ignores_linkdown(lab: &Lab) -> String {
+    let read =
+        |name| lab.host("home").read(&format!("/proc/sys/net/ipv4/conf/{name}/ignore_routes_with_linkdown"));
+    ["wan", "lte"].map(|name| read(name).unwrap()).concat()
+}
+
 #[test]
 fn clients_hear_of_a_failover_and_a_standby_is_no_fault() {
     let lab = start_on("xdp", Topology::uplinks().config("home", "[admin]"));
@@ -274,6 +281,21 @@ fn clients_hear_of_a_failover_and_a_standby_is_no_fault() {
     stream.write_all(b"GET /metrics HTTP/1.0\r\nHost: 127.0.0.1\r\n\r\n").unwrap();
     stream.read_to_string(&mut page).unwrap();
     assert_contains(&page, &["portgate_uplink_active{interface=\"lte\"} 0"]);
+
+    // A pulled cable takes only the carrier away, and leaves the route.
+    let flow = Flow::between(&lab, "client", SERVER);
+    for (state, address) in [("down", LTE), ("up", PUBLIC)] {
+        sh(lab.host("remote"), &format!("ip link set eth0 {state}"));
+        home.wait_for_public_address(address).unwrap();
+        let source = || deliver_soon(&flow.inside, flow.server, &flow.outside).ip();
+        wait_for("the flow to move", || Ok(source() == address)).unwrap();
+    }
+    home.stop().unwrap();
+    home.output(&["detach"]).unwrap();
+    assert_eq!(ignores_linkdown(&lab), "0\n0\n");
+    lab.host("remote").set_down("eth0").unwrap();
+    home.start().unwrap();
+    home.wait_for_public_address(LTE).unwrap();
 }
 
 #[test]
@@ -285,7 +307,9 @@ fn an_uplink_comes_and_goes_with_a_reload() {
     Flow::from(&lab, "client").assert_outlasts(|| {
         home.reconfigure("[[uplink]]\ninterface = 'lte'").unwrap();
         deliver_soon(&caller, (LTE, 8080).into(), &called);
+        assert_eq!(ignores_linkdown(&lab), "1\n1\n");
         home.reconfigure("uplink = []").unwrap();
+        assert_eq!(ignores_linkdown(&lab), "0\n0\n");
         assert_not_delivered(&caller, (LTE, 8080), &called);
     });
     confirm(&udp(&lab, "remote", "0.0.0.0:0"), (PUBLIC, 8080), &called);
