@@ -6,12 +6,13 @@ use std::{env, iter};
 
 use anyhow::Result;
 
+use super::layout::{Progress, Start};
 use super::plan::{HostPlan, ShellCommand};
 use super::script::Script;
 use super::{Namespace, PATIENCE};
 
 const SETUP_LOG: &str = "/run/lab/setup.log";
-const START_LOG: &str = "/run/lab/start.log";
+pub const START_LOG: &str = "/run/lab/start.log";
 /// A `start` command that fails within this time fails the lab, as one whose program is missing does.
 const PROBATION: Duration = Duration::from_millis(500);
 
@@ -53,12 +54,13 @@ impl Commands {
         Ok(())
     }
 
-    /// The `start` commands that have failed since.
-    pub fn failed(&mut self, plan: &HostPlan) -> Vec<String> {
-        let commands = self.started.iter_mut().zip(&plan.start);
-        commands
-            .filter_map(|(script, command)| script.check().is_err().then(|| command.text.clone()))
-            .collect()
+    /// What has become of each `start` command.
+    pub fn describe(&mut self, plan: &HostPlan) -> Vec<Start> {
+        let describe = |(script, command): (&mut Script, &ShellCommand)| Start {
+            command: command.text.clone(),
+            state: script.progress().unwrap_or(Progress::Failed),
+        };
+        self.started.iter_mut().zip(&plan.start).map(describe).collect()
     }
 }
 

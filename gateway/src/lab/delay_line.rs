@@ -1,10 +1,12 @@
-//! Loss and delay for a kernel that has no netem: a thread that forwards a link's frames in place of its bridge.
+//! A thread that forwards a link's frames in place of its bridge. It does loss and delay for a kernel that has no netem, and
+//! the rate too if the link is [slow](Impairment::is_slow).
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io::{self, PipeReader, PipeWriter};
 use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::thread;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
 use nix::errno::Errno;
@@ -23,6 +25,8 @@ const BYTES_OF_A_FRAME: usize = 128;
 const MAX_STATIONS: usize = 4096;
 /// After reading so many frames, the line sends those that are due.
 const BATCH: usize = 64;
+/// A port's queue holds two full frames beyond its time, since on the slowest links that time is less than one takes.
+const SPARE_QUEUE_BYTES: usize = 2 * 1514;
 
 /// Dropping this value ends the thread.
 pub struct DelayLine {
@@ -33,8 +37,9 @@ impl DelayLine {
     pub fn start(switch: &Namespace, ports: &[&str], impairment: Impairment) -> Result<Self> {
         let ports = ports.iter().map(|port| switch.index(port)).collect::<Result<_>>()?;
         let (socket, (dropped, keep)) = (PacketSocket::open(switch)?, io::pipe()?);
-        let (stations, held) = Default::default();
-        let forwarder = Forwarder { socket, ports, impairment, stations, held, held_bytes: 0 };
+        let (stations, held, queued, idle_at) = Default::default();
+        let forwarder =
+            Forwarder { socket, ports, impairment, stations, held, held_bytes: 0, queued, idle_at };
         thread::Builder::new().name("delay line".into()).spawn(move || forwarder.run(&dropped))?;
         Ok(Self { _keeps_thread: keep })
     }
@@ -49,12 +54,18 @@ struct Forwarder {
     /// Each frame with the time at which it is due.
     held: VecDeque<(Instant, Frame)>,
     held_bytes: usize,
+    /// On a slow link, the frames that have had their delay, by the time of their last bit and by their port.
+    queued: BTreeMap<(Instant, u32), Arc<Frame>>,
+    /// When each port will have sent all that is queued for it.
+    idle_at: HashMap<u32, Instant>,
 }
 
 impl Forwarder {
     fn run(mut self, dropped: &PipeReader) {
         loop {
-            let wait = self.held.front().map(|(due, _)| due.saturating_duration_since(Instant::now()));
+            let due = [self.held.front().map(|it| it.0), self.queued.keys().next().map(|it| it.0)];
+            let wait =
+                due.into_iter().flatten().min().map(|due| due.saturating_duration_since(Instant::now()));
             let mut ready =
                 [dropped.as_fd(), self.socket.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
             match ppoll(&mut ready, wait.map(TimeSpec::from_duration), None) {
@@ -66,9 +77,13 @@ impl Forwarder {
                 self.hold(frame);
             }
             let now = Instant::now();
-            while let Some((_, frame)) = self.held.pop_front_if(|(due, _)| *due <= now) {
+            while let Some((due, frame)) = self.held.pop_front_if(|(due, _)| *due <= now) {
                 self.held_bytes -= BYTES_OF_A_FRAME + frame.bytes.len();
-                self.forward(&frame);
+                self.forward(&Arc::new(frame), due);
+            }
+            while let Some(first) = self.queued.first_entry().filter(|first| first.key().0 <= now) {
+                let ((_, port), frame) = first.remove_entry();
+                let _ = self.socket.send(&frame, port);
             }
         }
     }
@@ -88,13 +103,23 @@ impl Forwarder {
         }
     }
 
-    fn forward(&self, frame: &Frame) {
+    fn forward(&mut self, frame: &Arc<Frame>, due: Instant) {
         let is_multicast = frame.destination()[0] & 1 != 0;
         let known = self.stations.get(frame.destination()).filter(|_| !is_multicast);
         for &port in known.map_or(&self.ports[..], std::slice::from_ref) {
-            if port != frame.port && !rand::random_bool(self.impairment.loss / 100.0) {
+            if port == frame.port || rand::random_bool(self.impairment.loss / 100.0) {
+                continue;
+            }
+            let Some(rate) = self.impairment.rate.filter(|_| self.impairment.is_slow()) else {
                 // A port that is cut, or whose queue is full, loses the frame.
                 let _ = self.socket.send(frame, port);
+                continue;
+            };
+            let time_of = |bytes: usize| Duration::from_nanos(bytes as u64 * 8_000_000_000 / rate);
+            let idle_at = self.idle_at.entry(port).or_insert(due);
+            if idle_at.saturating_duration_since(due) <= Impairment::QUEUE_TIME + time_of(SPARE_QUEUE_BYTES) {
+                *idle_at = due.max(*idle_at) + time_of(frame.bytes.len());
+                self.queued.insert((*idle_at, port), frame.clone());
             }
         }
     }

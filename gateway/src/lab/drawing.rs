@@ -1,7 +1,7 @@
 //! Draws a lab as SVG.
 //!
 //! Hosts and links are boxes, in rows by their distance from the file's last host. A line joins only a host and a link,
-//! so it always runs between neighbouring rows. The hosts or links of one `count` share a box.
+//! so it always runs between neighbouring rows. Hosts or links that are [alike](stacks) share a box.
 
 use std::collections::{HashMap, VecDeque};
 use std::fmt::Write;
@@ -9,6 +9,7 @@ use std::fmt::Write;
 use quick_xml::escape::escape;
 
 use super::layout::{Host, Layout, Link};
+use super::stacks;
 
 /// Of the monospace font, at 13 pixels.
 const CHARACTER_WIDTH: usize = 8;
@@ -47,7 +48,7 @@ struct Edge<'a> {
 }
 
 pub fn svg(layout: &Layout, title: &str) -> String {
-    let (hosts, links) = (grouped(&layout.hosts, |it| &it.group), grouped(&layout.links, |it| &it.group));
+    let (hosts, links) = stacks::of(layout);
     let mut nodes = Vec::from_iter(hosts.iter().map(|it| Node::of_hosts(it)));
     nodes.extend(links.iter().map(|it| Node::of_links(it)));
     let edges = edges(&hosts, &links);
@@ -62,17 +63,6 @@ pub fn svg(layout: &Layout, title: &str) -> String {
     svg += &lines;
     nodes.iter().for_each(|node| node.draw(&mut svg));
     svg + &labels + "</svg>\n"
-}
-
-/// The items of each group, with the groups in the order of their first items.
-fn grouped<'a, T>(items: &'a [T], group: impl Fn(&'a T) -> &'a String) -> Vec<Vec<&'a T>> {
-    let (mut positions, mut groups) = (HashMap::new(), Vec::<Vec<&T>>::new());
-    for item in items {
-        let at = *positions.entry(group(item)).or_insert(groups.len());
-        groups.resize_with(groups.len().max(at + 1), Vec::new);
-        groups[at].push(item);
-    }
-    groups
 }
 
 fn edges<'a>(hosts: &[Vec<&'a Host>], links: &[Vec<&Link>]) -> Vec<Edge<'a>> {

@@ -6,6 +6,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::Topology;
+use super::commands::START_LOG;
 use super::plan::{Impairment, Plug};
 
 /// The hosts, links or ends of a count are all shown only if they are this few.
@@ -29,9 +30,28 @@ pub struct Host {
     pub interfaces: Vec<Interface>,
     #[serde(default)]
     pub bridges: Vec<Bridge>,
-    /// Its `start` commands that have ended with a failure.
+    /// It is empty unless the lab is up.
     #[serde(default)]
-    pub failed: Vec<String>,
+    pub start: Vec<Start>,
+}
+
+/// One of a host's `start` commands.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Start {
+    pub command: String,
+    pub state: Progress,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Progress {
+    /// The command runs, or a daemon that it has left does.
+    Running,
+    /// It has succeeded, and left no daemon.
+    Finished,
+    /// It has succeeded, and the daemons that it left have all ended.
+    Stopped,
+    Failed,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,7 +86,7 @@ pub struct Link {
     pub ends: Vec<End>,
     #[serde(flatten)]
     pub impairment: Impairment,
-    /// Whether loss and delay are done in user space, for want of netem.
+    /// Whether it is impaired in user space, because it is slow or for want of netem.
     pub delay_line: bool,
     /// The hosts whose ends are cut.
     pub cut: Vec<String>,
@@ -100,7 +120,7 @@ impl Layout {
                 bridges: bridges
                     .map(|it| Bridge { name: it.name, ports: it.ports, addresses: it.addresses })
                     .collect(),
-                failed: Vec::new(),
+                start: Vec::new(),
             }
         }));
         let links = topology.networks.iter().map(|link| {
@@ -117,6 +137,23 @@ impl Layout {
             }
         });
         Self { hosts, links: links.collect() }
+    }
+
+    /// A line for each `start` command that is in trouble.
+    pub fn describe_troubles(&self) -> String {
+        let line = |host: &Host, start: &Start| {
+            let (name, command) = (&host.name, start.command.trim().replace(char::is_control, " "));
+            let trouble = start.state.trouble()?;
+            Some(format!("In {name}, `{command}` {trouble}. Its output is in that host's {START_LOG}.\n"))
+        };
+        self.hosts.iter().flat_map(|host| host.start.iter().filter_map(|start| line(host, start))).collect()
+    }
+
+    /// Whether one link joins each host to the next, and there is no other.
+    fn is_chain(&self) -> bool {
+        self.links.len() + 1 == self.hosts.len()
+            && self.links.iter().all(|link| link.ends.len() == 2)
+            && self.hosts.windows(2).all(|pair| pair[0].is_wired_to(&pair[1]))
     }
 
     /// A line for each link, with its ends and its state.
@@ -153,18 +190,34 @@ impl Host {
     pub fn role(&self) -> String {
         let daemon =
             self.gateway.map(|it| if it == Daemon::Stopped { "portgate, stopped" } else { "portgate" });
-        let failure = (!self.failed.is_empty()).then_some("a start command has failed");
-        Vec::from_iter(daemon.into_iter().chain(failure)).join(", ")
+        let states = [
+            (Progress::Running, "start running"),
+            (Progress::Finished, "start finished"),
+            (Progress::Stopped, "start stopped"),
+            (Progress::Failed, "start failed"),
+        ];
+        let states = states.into_iter().filter(|(state, _)| self.start.iter().any(|it| it.state == *state));
+        Vec::from_iter(daemon.into_iter().chain(states.map(|(_, words)| words))).join(", ")
     }
 
     pub fn is_troubled(&self) -> bool {
-        self.gateway == Some(Daemon::Stopped) || !self.failed.is_empty()
+        self.gateway == Some(Daemon::Stopped) || self.start.iter().any(|it| it.state.trouble().is_some())
     }
 
     fn is_wired_to(&self, other: &Self) -> bool {
         self.interfaces
             .iter()
             .any(|ours| other.interfaces.iter().any(|theirs| ours.network == theirs.network))
+    }
+}
+
+impl Progress {
+    fn trouble(self) -> Option<&'static str> {
+        match self {
+            Self::Running | Self::Finished => None,
+            Self::Stopped => Some("left a daemon, which has ended"),
+            Self::Failed => Some("has failed"),
+        }
     }
 }
 
@@ -186,35 +239,43 @@ impl fmt::Display for End {
     }
 }
 
-/// Draws the hosts from top to bottom, with a line between neighbours that share a link.
+/// Lists the hosts from top to bottom. Those of a chain are joined by lines, and in any other lab each interface names its link.
 impl fmt::Display for Layout {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let rows = Vec::from_iter(self.hosts.iter().flat_map(Host::rows));
         let names = self.hosts.iter().map(|host| host.name.len()).fold(9, usize::max);
         let interfaces = rows.iter().map(|(name, _)| name.len()).fold(5, usize::max);
         let width = rows.iter().map(|(_, addresses)| addresses.join(" ").len()).fold(17, usize::max);
-        let mut above: Option<&Host> = None;
+        let (is_chain, mut is_below_host) = (self.is_chain(), false);
+        let link_of = |host: &Host, name: &str| {
+            let interface = host.interfaces.iter().find(|it| !is_chain && it.name == name);
+            interface.map(|it| format!("on {}  ", it.network)).unwrap_or_default()
+        };
+        let links =
+            self.hosts.iter().flat_map(|host| host.interfaces.iter().map(|it| link_of(host, &it.name).len()));
+        let links = links.max().unwrap_or(0);
         for host in abridge(&self.hosts, |host| &host.group, Host::is_troubled) {
             let host = match host {
                 Ok(host) => host,
                 Err(count) => {
                     writeln!(f, "  {}", more(count))?;
-                    above = None;
+                    is_below_host = false;
                     continue;
                 }
             };
-            if let Some(above) = above {
-                writeln!(f, "{}", if above.is_wired_to(host) { "    |" } else { "" })?;
+            if is_below_host {
+                writeln!(f, "{}", if is_chain { "    |" } else { "" })?;
             }
             let (mut name, mut role, mut rows) = (host.name.as_str(), host.role(), host.rows());
             rows.resize(rows.len().max(1), Default::default());
             for (interface, addresses) in rows {
+                let (addresses, link) = (addresses.join(" "), link_of(host, interface));
                 let line =
-                    format!("  {name:names$} {interface:interfaces$} {:width$} {role}", addresses.join(" "));
+                    format!("  {name:names$} {interface:interfaces$} {link:links$}{addresses:width$} {role}");
                 writeln!(f, "{}", line.trim_end())?;
                 (name, role) = ("", String::new());
             }
-            above = Some(host);
+            is_below_host = true;
         }
         Ok(())
     }

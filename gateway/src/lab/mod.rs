@@ -37,6 +37,7 @@ mod script;
 mod siit;
 mod sockets;
 mod softwire;
+mod stacks;
 mod supervisor;
 mod switch;
 mod topology;

@@ -101,6 +101,15 @@ pub struct Impairment {
 }
 
 impl Impairment {
+    /// A frame that would wait longer for its turn is dropped, as in a modem's queue.
+    pub const QUEUE_TIME: Duration = Duration::from_millis(50);
+
+    /// Whether a full frame takes more than about a millisecond. TBF lets the first frames of a burst pass in no time,
+    /// which would show on such a link, so a delay line does its rate.
+    pub fn is_slow(&self) -> bool {
+        self.rate.is_some_and(|rate| rate < 10_000_000)
+    }
+
     pub fn loses_or_delays(&self) -> bool {
         self.loss > 0.0 || !self.delay.is_zero()
     }

@@ -7,15 +7,16 @@ use super::plan::Impairment;
 
 /// How many frames netem may hold. Its default of 1,000 would cap a link with a delay far below its rate.
 const NETEM_LIMIT: u32 = 100_000;
-/// A frame that would wait longer for its turn is dropped, as in a modem's queue.
-const QUEUE_TIME: &str = "50ms";
 /// TBF lets this share of a second's bytes pass at once, so that the timer's granularity does not lower the rate.
 const BURSTS_PER_SECOND: u64 = 250;
 /// An Ethernet header with two VLAN tags.
 const MAX_HEADER: u32 = 22;
 
-/// Returns false if loss and delay are still to be done, because the kernel has no netem.
+/// Returns false if a delay line is needed: for all of a slow link, or for loss and delay on a kernel that has no netem.
 pub fn impair(switch: &Namespace, port: &str, impairment: Impairment, mtu: u32) -> Result<bool> {
+    if impairment.is_slow() {
+        return Ok(false);
+    }
     let Impairment { rate, loss, delay } = impairment;
     let netem =
         format!("root handle 1: netem limit {NETEM_LIMIT} delay {}us loss {loss:.6}%", delay.as_micros());
@@ -23,7 +24,8 @@ pub fn impair(switch: &Namespace, port: &str, impairment: Impairment, mtu: u32) 
     if let Some(rate) = rate {
         let parent = if has_netem { "parent 1:1" } else { "root" };
         let burst = (rate / 8 / BURSTS_PER_SECOND).max((mtu + MAX_HEADER).into());
-        if !add(switch, port, &format!("{parent} tbf rate {rate}bit burst {burst} latency {QUEUE_TIME}"))? {
+        let latency = Impairment::QUEUE_TIME.as_millis();
+        if !add(switch, port, &format!("{parent} tbf rate {rate}bit burst {burst} latency {latency}ms"))? {
             bail!("a rate needs the kernel's TBF qdisc (CONFIG_NET_SCH_TBF), which this one lacks");
         }
     }

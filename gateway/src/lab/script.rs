@@ -14,6 +14,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+use super::layout::Progress;
 use super::{Namespace, Process, supervisor};
 
 /// So many of the last lines of its output are shown with a failure.
@@ -25,6 +26,8 @@ pub struct Script {
     log: String,
     supervisor: Process,
     status: Option<ExitStatus>,
+    /// Whether the shell had left a daemon. It is known once nothing runs any more.
+    had_daemon: Option<bool>,
 }
 
 impl Script {
@@ -47,19 +50,41 @@ impl Script {
         command.stdin(Stdio::piped()).stdout(Stdio::piped());
         command.stderr(output.with_context(|| format!("cannot write {log}"))?);
         prepare(&mut command);
-        Ok(Self { host: host.clone(), log: log.into(), supervisor: Process::spawn(command)?, status: None })
+        let supervisor = Process::spawn(command)?;
+        Ok(Self { host: host.clone(), log: log.into(), supervisor, status: None, had_daemon: None })
     }
 
     /// How the shell ended, if it does so within `limit`. Daemons that it has started go on.
     pub fn exit_status(&mut self, limit: Duration) -> Result<Option<ExitStatus>> {
-        let report = self.supervisor.child().stdout.as_mut().context("the supervisor has no output")?;
-        let limit = PollTimeout::try_from(limit).unwrap_or(PollTimeout::MAX);
-        if self.status.is_none() && poll(&mut [PollFd::new(report.as_fd(), PollFlags::POLLIN)], limit)? > 0 {
-            let mut status = [0; 4];
-            report.read_exact(&mut status).context("the command's supervisor has ended")?;
-            self.status = Some(ExitStatus::from_raw(i32::from_ne_bytes(status)));
+        if self.status.is_none() {
+            self.status = self.report(limit)?.map(|status| ExitStatus::from_raw(i32::from_ne_bytes(status)));
         }
         Ok(self.status)
+    }
+
+    pub fn progress(&mut self) -> Result<Progress> {
+        let status = self.exit_status(Duration::ZERO)?;
+        if status.is_some() && self.had_daemon.is_none() {
+            self.had_daemon = self.report(Duration::ZERO)?.map(|[had_daemon]| had_daemon != 0);
+        }
+        Ok(match (status, self.had_daemon) {
+            (Some(status), _) if !status.success() => Progress::Failed,
+            (_, None) => Progress::Running,
+            (_, Some(true)) => Progress::Stopped,
+            (_, Some(false)) => Progress::Finished,
+        })
+    }
+
+    /// The supervisor's next report, if it comes within `limit`.
+    fn report<const N: usize>(&mut self, limit: Duration) -> Result<Option<[u8; N]>> {
+        let pipe = self.supervisor.child().stdout.as_mut().context("the supervisor has no output")?;
+        let limit = PollTimeout::try_from(limit).unwrap_or(PollTimeout::MAX);
+        if poll(&mut [PollFd::new(pipe.as_fd(), PollFlags::POLLIN)], limit)? == 0 {
+            return Ok(None);
+        }
+        let mut report = [0; N];
+        pipe.read_exact(&mut report).context("the command's supervisor has ended")?;
+        Ok(Some(report))
     }
 
     /// Fails if the shell has.

@@ -46,8 +46,9 @@ fn supervise(text: &OsStr) -> Result<()> {
     let watched = SigSet::from_iter([Signal::SIGCHLD, Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM]);
     watched.thread_block()?;
     let (signals, owner) = (SignalFd::new(&watched)?, io::stdin());
+    let mut reaper = Reaper { shell, has_shell_ended: false, has_adopted: false, is_childless: false };
     loop {
-        reap(shell)?;
+        reaper.reap()?;
         let mut awaited = [owner.as_fd(), signals.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
         match poll(&mut awaited, PollTimeout::NONE) {
             Err(Errno::EINTR) => continue,
@@ -61,17 +62,38 @@ fn supervise(text: &OsStr) -> Result<()> {
     }
 }
 
-/// Collects the children that have ended, and tells the owner the shell's status, as wait(2) encodes it.
-fn reap(shell: Pid) -> io::Result<()> {
-    loop {
-        let status = match waitpid(None, Some(WaitPidFlag::WNOHANG)) {
-            Ok(WaitStatus::Exited(child, code)) if child == shell => code << 8,
-            Ok(WaitStatus::Signaled(child, signal, _)) if child == shell => signal as i32,
-            Ok(WaitStatus::StillAlive) | Err(_) => return Ok(()),
-            Ok(_) => continue,
-        };
-        io::stdout().write_all(&status.to_ne_bytes())?;
-        io::stdout().flush()?;
+struct Reaper {
+    shell: Pid,
+    has_shell_ended: bool,
+    has_adopted: bool,
+    is_childless: bool,
+}
+
+impl Reaper {
+    /// Collects the children that have ended. It tells the owner the shell's status, as wait(2) encodes it. Once no child
+    /// is left, one more byte tells whether the shell had left a daemon.
+    fn reap(&mut self) -> io::Result<()> {
+        let mut report = Vec::new();
+        while !self.is_childless {
+            let status = match waitpid(None, Some(WaitPidFlag::WNOHANG)) {
+                Ok(WaitStatus::Exited(child, code)) if child == self.shell => code << 8,
+                Ok(WaitStatus::Signaled(child, signal, _)) if child == self.shell => signal as i32,
+                Err(Errno::ECHILD) if self.has_shell_ended => {
+                    self.is_childless = true;
+                    report.push(self.has_adopted.into());
+                    break;
+                }
+                Ok(WaitStatus::StillAlive) | Err(_) => break,
+                Ok(_) => {
+                    self.has_adopted = true;
+                    continue;
+                }
+            };
+            self.has_shell_ended = true;
+            report.extend(status.to_ne_bytes());
+        }
+        io::stdout().write_all(&report)?;
+        io::stdout().flush()
     }
 }
 

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags};
 
 use super::Namespace;
@@ -20,7 +20,7 @@ pub const BRIDGE: &str = "bridge";
 const ROOMY_MTU: u32 = 3000;
 
 pub struct Switch {
-    /// It forwards in place of the bridge, where the link needs netem and the kernel has none.
+    /// It forwards in place of the bridge, where the link is slow, or needs netem and the kernel has none.
     delay_line: Option<DelayLine>,
     namespace: Namespace,
     /// The host beyond each port.
@@ -95,21 +95,31 @@ impl Switch {
     pub fn set_cut(&mut self, host: Option<&str>, is_cut: bool) -> Result<()> {
         let is_meant =
             |number: &usize| self.is_cable() || host.is_none_or(|host| self.hosts[*number] == host);
-        let numbers = Vec::from_iter((0..self.hosts.len()).filter(is_meant));
-        for &number in &numbers {
+        // A host that deletes its interface deletes the port with it.
+        let (numbers, deleted): (Vec<_>, Vec<_>) = (0..self.hosts.len())
+            .filter(is_meant)
+            .partition(|&number| self.namespace.index(&port_name(number)).is_ok());
+        for &number in numbers.iter().chain(&deleted) {
             if is_cut {
                 self.cut.insert(number);
-                self.namespace.set_down(&port_name(number))?;
             } else {
                 self.cut.remove(&number);
-                self.namespace.set_up(&port_name(number))?;
             }
+        }
+        for &number in &numbers {
+            self.namespace.change_link(&port_name(number), |it| if is_cut { it.down() } else { it.up() })?;
         }
         self.pass_carrier_on()?;
         for port in numbers.into_iter().map(port_name) {
             if self.namespace.flags(&port)?.contains(LinkFlags::LowerUp) {
                 self.namespace.wait_until_running(&port)?;
             }
+        }
+        if !is_cut && let Some(&number) = deleted.first() {
+            bail!(
+                "{} has deleted its interface on this link, and only a new lab brings that back",
+                self.hosts[number]
+            );
         }
         Ok(())
     }

@@ -91,6 +91,34 @@ fn with_daemon(key: &str, then: &str) -> String {
 }
 
 #[test]
+fn status_tells_what_has_become_of_each_start_command() {
+    let machine = Namespace::new().unwrap();
+    let lab = Named(&machine, "default");
+    let (forks, stays) =
+        ("setsid sleep 600 & echo $! > /run/forked", "echo $$ > /run/stayed; exec sleep 600");
+    lab.up(&format!("[[host]]\nname = 'a'\nstart = ['true', '{forks}', '{stays}']"));
+    let wait_for_states = |states: [&str; 3]| {
+        wait_for(&format!("{states:?}"), || {
+            let start = &lab.json("status --json")["hosts"][0]["start"];
+            Ok((0..3).all(|at| start[at]["state"] == states[at]))
+        })
+        .unwrap();
+    };
+    wait_for_states(["finished", "running", "running"]);
+    let status = lab.run("status");
+    assert!(status.contains("start running") && !status.contains("start.log"), "{status}");
+    for file in ["/run/forked", "/run/stayed"] {
+        kill(
+            &lab.sh("a", &format!("timeout 20 sh -c 'until test -s {file}; do sleep 0.1; done'; cat {file}")),
+        );
+    }
+    wait_for_states(["finished", "stopped", "failed"]);
+    let (stopped, failed) =
+        (format!("`{forks}` left a daemon, which has ended"), format!("`{stays}` has failed"));
+    assert_contains(&lab.run("status"), &["start stopped", &stopped, &failed, "/run/lab/start.log"]);
+}
+
+#[test]
 fn nothing_is_left_however_a_lab_ends() {
     let (machine, folder) = (Namespace::new().unwrap(), tempfile::tempdir().unwrap());
     let (lab, file, pid) =

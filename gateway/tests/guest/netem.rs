@@ -7,7 +7,7 @@ use crate::support::*;
 const SLOW: &str = r#"
 [[link]]
 name = "line"
-rate = "80 kbit/s"
+rate = "10 Mbit/s"
 loss = "0.001%"
 delay = "100 ms"
 [[host]]
@@ -23,11 +23,11 @@ fn netem_delays_a_link_and_tbf_under_it_limits_the_rate() {
     let lab = |line: &str| stdout_of(machine.command(PORTGATE).arg("lab").args(line.split(' ')));
     let said = lab("up /run/slow.toml").unwrap();
     let pings = lab("exec h1 -- ping -n -c1 -w60 10.0.0.2");
-    // Three frames at once pass TBF's burst by 1,304 bytes, which take 130 ms.
-    let burst = lab("exec h1 -- ping -n -c3 -l3 -s1400 -w60 10.0.0.2");
+    // The fragments pass TBF's burst by 46,000 bytes, which take 36 ms each way.
+    let burst = lab("exec h1 -- ping -n -c1 -s50000 -w60 10.0.0.2");
     lab("down").unwrap();
     assert!(said.contains("100 ms delay") && !said.contains("no netem"), "{said}");
     let longest = |printed: String| printed.rsplit('/').nth(1).unwrap().parse::<f64>().unwrap();
     assert!(longest(pings.unwrap()) >= 200.0);
-    assert!(longest(burst.unwrap()) >= 300.0);
+    assert!(longest(burst.unwrap()) >= 260.0);
 }

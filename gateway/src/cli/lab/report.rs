@@ -60,6 +60,10 @@ pub fn status(name: &str, json: bool) -> Result<()> {
 pub fn describe(Status { name, scenario, layout, notes, .. }: &Status) -> Result<()> {
     output::line(format_args!("The lab '{name}' is up, from {}:\n\n{layout}", output::printable(scenario)))?;
     output::text(&format!("Links:\n{}", layout.describe_links()))?;
+    let troubles = layout.describe_troubles();
+    if !troubles.is_empty() {
+        output::text(&format!("\n{troubles}"))?;
+    }
     notes.iter().try_for_each(|note| output::line(format_args!("\nNote: {note}.")))
 }
 

@@ -220,6 +220,10 @@ impl Reader<'_> {
         if let (Some(via), Some(next_hop)) = (via, next_hop) {
             let is_alike = next_hop.is_ipv4() == prefix.addr().is_ipv4();
             self.require(is_alike, via, || format!("{next_hop} is not of the family of {prefix}"))?;
+            let is_link_local = matches!(next_hop, IpAddr::V6(it) if it.is_unicast_link_local());
+            self.require(interface.is_some() || !is_link_local, via, || {
+                format!("{next_hop} is link-local, so the route needs `interface` too")
+            })?;
             let mut addresses = (host.interfaces.iter().flat_map(|it| &it.addresses))
                 .chain(host.bridges.iter().flat_map(|it| &it.addresses));
             let is_near = interface.is_some() || addresses.any(|it| it.get_ref().0.contains(&next_hop));

@@ -119,6 +119,7 @@ fn each_mistake_is_shown_with_its_line() {
         ("bridges = [{ name = 'eth0', ports = [] }]", "is named `eth0`"),
         ("routes = [{ to = 'default', via = '10.0.0.1' }]", "on none of b's subnets"),
         ("routes = [{ to = '::/0', via = '10.0.0.1' }]", "not of the family"),
+        ("routes = [{ to = 'default', via = 'fe80::1' }]", "needs `interface` too"),
         ("routes = [{ to = 'default' }]", "needs `via` or `interface`"),
         ("files.'/etc/hosts' = ''", "under /run"),
         ("files.'/run/../etc/hosts' = ''", "under /run"),
@@ -150,6 +151,32 @@ fn rates_losses_and_delays_have_their_units() {
     let impairment = parse(&format!("{PAIR}{link}")).unwrap().networks[0].impairment;
     assert_eq!(impairment.rate, Some(1_500_000));
     assert_eq!(impairment.to_string(), "1.5 Mbit/s, 0.25% loss, 0.5 ms delay");
+}
+
+#[test]
+fn only_a_chain_is_drawn_as_one_and_only_what_is_alike_as_a_stack() {
+    let chain = Layout::of(&Scenario::Cascade.file().parse().unwrap()).to_string();
+    assert!(chain.matches('|').count() == 3 && !chain.contains(" on "), "{chain}");
+    let b4s = Layout::of(&parse(&sample("three-b4s.toml")).unwrap()).to_string();
+    assert!(!b4s.contains('|') && b4s.matches(" on access ").count() == 4, "{b4s}");
+
+    let siblings = r#"
+        [[host]]
+        name = "pc{n}"
+        count = 3
+        interfaces = [{ name = "eth0", link = "lan{n}" }]
+        [[host]]
+        name = "home{n}"
+        count = 2
+        interfaces = [{ name = "lan", link = "lan{n}" }, { name = "wan", link = "access" }]
+        [[host]]
+        name = "other"
+        interfaces = [{ name = "lan", link = "lan3" }, { name = "wan", link = "access" }]
+    "#;
+    let svg = drawing::svg(&Layout::of(&parse(siblings).unwrap()), "");
+    for title in ["pc1 … pc2 (2)", "lan1 … lan2 (2)", "home1 … home2 (2)", "pc3", "lan3"] {
+        assert!(svg.contains(&format!(">{title}<")), "{title}: {svg}");
+    }
 }
 
 #[test]

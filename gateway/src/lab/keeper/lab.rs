@@ -52,14 +52,15 @@ impl KeptLab {
         for ((host, plan), commands) in layout.hosts.iter_mut().zip(&lab.topology.hosts).zip(commands) {
             let state =
                 |it: &Gateway| if it.serving_pid().is_some() { Daemon::Running } else { Daemon::Stopped };
-            (host.gateway, host.failed) =
-                (lab.find_gateway(&host.name).ok().map(state), commands.failed(plan));
+            host.gateway = lab.find_gateway(&host.name).ok().map(state);
+            host.start = commands.describe(plan);
         }
         for link in &mut layout.links {
             let switch = &lab.switches[&link.name];
             (link.delay_line, link.cut) = (switch.has_delay_line(), switch.cut_hosts());
         }
-        let notes = Vec::from_iter(layout.links.iter().any(|link| link.delay_line).then(|| {
+        let lacks_netem = layout.links.iter().any(|link| link.delay_line && !link.impairment.is_slow());
+        let notes = Vec::from_iter(lacks_netem.then(|| {
             "this kernel has no netem, so the lab loses and delays frames in user space, which is slower"
                 .into()
         }));

@@ -103,7 +103,7 @@ fn a_slow_line_has_its_rate_loss_delay_and_mtu() {
     assert!(time_to_exchange(&lab, 1_250_000) > Duration::from_millis(950));
 }
 
-/// `far` has a delay and the offloads of a new veth. `air` has three ends, and loses a fifth of its frames.
+/// `far` has a delay and the offloads of a new veth. `air` has three ends, and loses a fifth of its frames. `modem` is slow.
 const LOSSY: &str = r#"
 [[link]]
 name = "air"
@@ -112,7 +112,14 @@ loss = "20%"
 name = "far"
 delay = "1 ms"
 offloads = ["tso", "tx-checksum"]
+[[link]]
+name = "modem"
+rate = "64 kbit/s"
 
+[[host]]
+name = "caller{n}"
+count = 2
+interfaces = [{ name = "eth0", link = "modem", addresses = ["10.0.1.{n}/24"] }]
 [[host]]
 name = "client"
 interfaces = [{ name = "eth0", link = "far" }, { name = "air", link = "air", addresses = ["10.0.0.1/24"] }]
@@ -162,4 +169,13 @@ fn an_impaired_link_loses_its_share_and_keeps_offloads_and_vlan_tags() {
         lab.host("remote").output("python3", &["-c", send_tagged]).unwrap();
     });
     assert_eq!(tags, ["remote:eth0 42 68"]);
+
+    // A frame of 1,442 bytes takes 180 ms each way.
+    let pings = lab.sh("caller1", "ping -n -c1 -w20 10.0.1.2 >/dev/null; ping -n -c1 -s1400 -w20 10.0.1.2");
+    assert!(pings.rsplit('/').nth(1).unwrap().parse::<f64>().unwrap() >= 360.0, "{pings}");
+
+    lab.sh("caller1", "ip link del eth0");
+    lab.run("cut modem");
+    assert_eq!(lab.sh("caller2", "cat /sys/class/net/eth0/carrier"), "0\n");
+    lab.outcome("mend modem").assert_refused(1, &["caller1 has deleted its interface"]);
 }
