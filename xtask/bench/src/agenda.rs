@@ -19,17 +19,18 @@ impl Agenda {
         let (all, nats) = (Measure::value_variants().iter().copied(), roster.present());
         let is_chosen = |measure: &Measure| match (&options.only[..], &options.nics) {
             ([], Some(_)) => *measure == Measure::Nics,
-            ([], None) if !nats.is_empty() => nats.iter().any(|nat| measure.admits(nat.kind)),
+            ([], None) if !nats.is_empty() => nats.iter().any(|nat| measure.takes(nat)),
             ([], None) if !options.kind.is_empty() => options.kind.iter().any(|&kind| measure.admits(kind)),
             ([], None) => *measure != Measure::Nics,
             (only, _) => only.contains(measure),
         };
         let chosen = Vec::from_iter(all.clone().filter(is_chosen));
-        if let Some(nat) = nats.iter().find(|nat| !chosen.iter().any(|measure| measure.admits(nat.kind))) {
-            let fitting =
-                Vec::from_iter(all.filter(|it| it.admits(nat.kind)).map(|it| it.to_string())).join(", ");
+        if let Some(nat) = nats.iter().find(|nat| !chosen.iter().any(|measure| measure.takes(nat))) {
+            let fitting = Vec::from_iter(all.filter(|it| it.takes(nat)).map(|it| it.to_string())).join(", ");
+            let obstacle = chosen.iter().filter(|it| it.admits(nat.kind)).find_map(|it| it.obstacle(nat));
+            let why = obstacle.map(|it| format!(", whose file has {it}")).unwrap_or_default();
             return Err(ConfigError(format!(
-                "no measure of --only takes {}: choose among {fitting}",
+                "no measure of --only takes {}{why}: choose among {fitting}",
                 nat.name
             )));
         }
@@ -54,7 +55,7 @@ impl Agenda {
                     };
                     rig.announce(format!("{}/{} {measure}, without {}", number + 1, self.0.len(), nat.name));
                     rig.roster.exclude(nat);
-                    failures.push((format!("{measure}, {}", nat.name), format!("{error:#}")));
+                    failures.push((format!("{measure}, {}", nat.name), Blame::reason(error)));
                 }
             });
             failures.into_iter().for_each(|(name, why)| report.fail(name, why));
@@ -66,10 +67,11 @@ impl Agenda {
 fn qualify(rig: &Rig, report: &mut Report) {
     for nat in rig.roster.present() {
         let flows = frames::flows(Protocol::Udp, rig.flows.min(100), rig.flows);
-        if let Err(error) = Plan::new(Contender::Foreign(nat), nat.kind.layout()).establish(rig, flows) {
+        let plan = Plan { may_slow_down: true, ..Plan::new(Contender::Foreign(nat), nat.kind.layout()) };
+        if let Err(error) = plan.establish(rig, flows) {
             rig.warn(&format!("{error:#}"));
             rig.roster.dismiss(nat);
-            report.fail(&nat.name, error);
+            report.fail(&nat.name, Blame::reason(&error));
         }
     }
 }

@@ -58,6 +58,15 @@ pub struct Blame {
     message: String,
 }
 
+impl Blame {
+    /// The error without its blame, for a place that names the contender already.
+    pub fn reason(error: &anyhow::Error) -> String {
+        let blame = error.downcast_ref().map(|Self { message, .. }| message);
+        let causes = error.chain().map(ToString::to_string).filter(|cause| Some(cause) != blame);
+        Vec::from_iter(causes).join(": ")
+    }
+}
+
 impl fmt::Display for Blame {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(&self.message)

@@ -101,6 +101,7 @@ fn run(Arguments { options, portgate, docs_dir }: Arguments) -> Result<()> {
     let rig = Rig::new(&options, portgate, roster)?;
     let mut report = Report::new(&options)?;
     report.add_versions(&rig.portgate);
+    report.nats = rig.roster.present().into_iter().map(Into::into).collect();
     agenda.run(&rig, &mut report);
     drop(rig);
     let delivered = report.deliver(&options);

@@ -65,6 +65,7 @@ impl Nics {
         let outbound = Lane::new(self.inside.sender(Direction::Outbound)?, at_outside);
         let mut tester =
             Tester::new(outbound, Lane::new(self.outside.sender(Direction::Inbound)?, at_inside));
+        tester.allow_slowing_down();
         tester.establish(frames::flows(Protocol::Udp, rig.flows, rig.flows))?;
         tester.lanes().into_iter().try_for_each(Lane::warm_up)?;
         Ok(tester)

@@ -53,9 +53,19 @@ pub fn highest(mut trial: impl FnMut(Option<f64>) -> Result<Outcome>) -> Result<
 /// Says what limited the searches of one figure.
 pub struct Limits<'a>(pub &'a [Best]);
 
+impl Limits<'_> {
+    fn by_sender(&self) -> usize {
+        self.0.iter().filter(|best| best.limit == Limit::Sender).count()
+    }
+
+    pub fn is_mostly_the_sender(&self) -> bool {
+        2 * self.by_sender() >= self.0.len()
+    }
+}
+
 impl fmt::Display for Limits<'_> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match (self.0.iter().filter(|best| best.limit == Limit::Sender).count(), self.0.len()) {
+        match (self.by_sender(), self.0.len()) {
             (0, _) => f.write_str("the gateway"),
             (sender, all) if sender == all => f.write_str("the sender"),
             (sender, all) => write!(f, "the sender, {sender} times of {all}"),
@@ -88,6 +98,10 @@ mod tests {
     fn a_gateway_that_outruns_the_sender_is_not_blamed() {
         let best = search(1e6, 3e6).unwrap();
         assert_eq!((best.rate, best.limit), (1e6, Limit::Sender));
+        assert!(
+            Limits(&[best]).is_mostly_the_sender()
+                && !Limits(&[search(1e6, 5e5).unwrap()]).is_mostly_the_sender()
+        );
     }
 
     #[test]

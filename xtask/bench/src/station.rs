@@ -30,7 +30,8 @@ impl Station {
         }
         let ours = if kind == Kind::Nat44 { &[Redirect, Xdp, TcFast, Tc][..] } else { &[Xdp] };
         let in_lab = |contender| {
-            let plan = Plan { has_own_core: true, ..Plan::new(contender, kind.layout()) };
+            let plan =
+                Plan { has_own_core: true, may_slow_down: true, ..Plan::new(contender, kind.layout()) };
             let mut testbed = plan.establish(rig, frames::flows(Protocol::Udp, rig.flows, rig.flows))?;
             for lane in testbed.tester.lanes() {
                 lane.warm_up().with_context(|| testbed.plan.failed())?;

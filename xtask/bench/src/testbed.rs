@@ -44,6 +44,8 @@ pub struct Plan {
     pub bindings: Option<usize>,
     /// Whether the gateway works on its own core, and not on that of the sender.
     pub has_own_core: bool,
+    /// Whether the tester slows down its untimed packets for a gateway that loses some.
+    pub may_slow_down: bool,
     /// The frames that a sink can record between two readings.
     pub records: usize,
 }
@@ -62,6 +64,7 @@ impl Plan {
             cores: None,
             bindings: None,
             has_own_core: false,
+            may_slow_down: false,
             records: RECORDS,
         }
     }
@@ -194,7 +197,10 @@ impl Plan {
             }
         }
         let lane = |direction| self.lane(&lab, direction);
-        let tester = Tester::new(lane(Direction::Outbound)?, lane(Direction::Inbound)?);
+        let mut tester = Tester::new(lane(Direction::Outbound)?, lane(Direction::Inbound)?);
+        if self.may_slow_down {
+            tester.allow_slowing_down();
+        }
         Ok(Testbed { plan: self, tester, _redirects: redirects, _daemons: daemons, _scripts: scripts, lab })
     }
 

@@ -4,14 +4,20 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
 use crate::frames::{Direction, Flow, Frame, Protocol, Step};
 use crate::load::Sender;
+use crate::pace::{Pace, Stream};
 use crate::sink::{RECORDS, Sink};
+
+/// The frames a second that a lane falls back on, one after another. The last bounds the time of an untimed phase.
+const SLOWER: [usize; 5] = [256_000, 64_000, 16_000, 4000, 1000];
+/// A paced burst is this part of a second, so that a loss is soon seen and little is sent again.
+const BURSTS_A_SECOND: usize = 20;
 
 /// Fewer packets arrived than were sent. Those that did arrive were sound.
 #[derive(Debug, thiserror::Error)]
@@ -42,11 +48,20 @@ pub struct Lane {
     /// The padding of the timed packets, in turn.
     paddings: Vec<u16>,
     order: StdRng,
+    may_slow_down: bool,
 }
 
 impl Lane {
     pub fn new(sender: Sender, sink: Sink) -> Self {
-        Self { sender, sink, flows: Vec::new(), left: 0, paddings: vec![0], order: StdRng::seed_from_u64(1) }
+        Self {
+            sender,
+            sink,
+            flows: Vec::new(),
+            left: 0,
+            paddings: vec![0],
+            order: StdRng::seed_from_u64(1),
+            may_slow_down: false,
+        }
     }
 
     pub fn flows(&self) -> &[Flow] {
@@ -104,12 +119,24 @@ impl Lane {
     /// flows that they arrived as, and the time that they took.
     fn carry(&mut self, flows: &[Flow], step: Step) -> Result<(Vec<Flow>, Duration)> {
         let (mut seen, mut elapsed) = (Vec::with_capacity(flows.len()), Duration::ZERO);
-        for burst in flows.chunks(RECORDS) {
-            let (arrived, time) = self.offer(burst, step)?;
-            let sent = seen.len() + burst.len();
-            seen.extend(arrived);
-            ensure!(seen.len() == sent, Shortfall { arrived: seen.len(), sent });
-            elapsed += time;
+        let (mut rate, mut slower) = (None, SLOWER.into_iter());
+        while seen.len() < flows.len() {
+            let most = rate.map_or(RECORDS, |rate| rate / BURSTS_A_SECOND);
+            let sent = flows.len().min(seen.len() + most);
+            let (arrived, time) = self.burst(&flows[seen.len()..sent], step, rate)?;
+            let shortfall = Shortfall { arrived: seen.len() + arrived.len(), sent };
+            if shortfall.arrived == sent {
+                seen.extend(arrived);
+                elapsed += time;
+            } else if !self.may_slow_down {
+                bail!(shortfall);
+            } else if let Some(next) = slower.next() {
+                // Translation hides which flows lost their packet, so the whole burst goes again.
+                rate = Some(next);
+            } else {
+                let slowest = SLOWER[SLOWER.len() - 1];
+                return Err(shortfall).context(format!("it loses packets even at {slowest} a second"));
+            }
         }
         Ok((seen, elapsed))
     }
@@ -118,18 +145,32 @@ impl Lane {
     pub fn offer(&mut self, flows: &[Flow], step: Step) -> Result<(Vec<Flow>, Duration)> {
         let (mut seen, mut elapsed) = (Vec::with_capacity(flows.len()), Duration::ZERO);
         for burst in flows.chunks(RECORDS) {
-            let frames = self.sender.frames(burst, step)?;
-            self.sink.start_recording()?;
-            elapsed += self.deliver(&frames)?.1;
-            let arrived = self.sink.end_recording(step)?;
-            ensure!(
-                self.sink.strays()? == 0,
-                "packets arrived with the wrong address, among {:?}",
-                arrived.first()
-            );
+            let (arrived, time) = self.burst(burst, step, None)?;
             seen.extend(arrived);
+            elapsed += time;
         }
         Ok((seen, elapsed))
+    }
+
+    /// The same for as many flows as the sink can record. Without a `rate` they go as fast as they are taken.
+    fn burst(&mut self, flows: &[Flow], step: Step, rate: Option<usize>) -> Result<(Vec<Flow>, Duration)> {
+        let frames = self.sender.frames(flows, step)?;
+        self.sink.start_recording()?;
+        let elapsed = if let Some(rate) = rate {
+            let pace = Pace { rate: Some(rate as f64), count: frames.len(), may_overflow: false };
+            let start = Instant::now();
+            pace.offer(&[Stream { lane: self, frames, tagged: Vec::new() }])?;
+            start.elapsed()
+        } else {
+            self.deliver(&frames)?.1
+        };
+        let arrived = self.sink.end_recording(step)?;
+        ensure!(
+            self.sink.strays()? == 0,
+            "packets arrived with the wrong address, among {:?}",
+            arrived.first()
+        );
+        Ok((arrived, elapsed))
     }
 
     /// How many of the frames arrived, and how long it took until the last of them did.
@@ -158,6 +199,11 @@ impl Tester {
     /// The outbound lane, and the inbound one.
     pub fn lanes(&mut self) -> [&mut Lane; 2] {
         [&mut self.outbound, &mut self.inbound]
+    }
+
+    /// From now on, flows are opened, answered and warmed up as slowly as it takes to lose nothing (§4.2, §4.6).
+    pub fn allow_slowing_down(&mut self) {
+        self.lanes().into_iter().for_each(|lane| lane.may_slow_down = true);
     }
 
     /// Test phase 1 (§4.2): sends each flow's first packet, and returns the time that they took.

@@ -24,6 +24,14 @@ pub fn differences(a: &Saved, b: &Saved) -> Vec<String> {
             notes.push(format!("{name} is {version} in A and {other} in B."));
         }
     }
+    for nat in &a.nats {
+        let Some(other) = b.nats.iter().find(|it| it.name == nat.name) else { continue };
+        let differing = nat.keys().into_iter().zip(other.keys()).filter(|(in_a, in_b)| in_a != in_b);
+        let keys = Vec::from_iter(differing.map(|((key, _), _)| format!("`{key}`")));
+        if !keys.is_empty() {
+            notes.push(format!("The files of {} differ in {}.", nat.name, keys.join(", ")));
+        }
+    }
     for measure in &a.measures {
         let other = b.measures.iter().find(|it| it.name == measure.name && it.method != measure.method);
         notes.extend(other.map(|it| format!("{}: {}.", it.name, method_change(&measure.method, &it.method))));
@@ -40,7 +48,10 @@ pub fn differences(a: &Saved, b: &Saved) -> Vec<String> {
 /// A measure states its sizes in its method, so each number that differs is quoted with the word after it.
 fn method_change(a: &str, b: &str) -> String {
     let [a, b] = [a, b].map(|method| method.split_whitespace().collect::<Vec<_>>());
-    let differing: Vec<_> = (0..a.len().min(b.len())).filter(|&index| a[index] != b[index]).collect();
+    // "1 round" and "5 rounds" differ by their number alone.
+    let singular = |word: &str| word.trim_end_matches([',', '.', ';', ':', 's']).to_owned();
+    let differing: Vec<_> =
+        (0..a.len().min(b.len())).filter(|&index| singular(a[index]) != singular(b[index])).collect();
     let is_number = |&index: &usize| a[index].contains(|letter: char| letter.is_ascii_digit());
     if a.len() != b.len() || differing.is_empty() || !differing.iter().all(is_number) {
         return "the method differs, and the sizes may".into();

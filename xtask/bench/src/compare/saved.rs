@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::machine::Machine;
-use crate::report::JSON;
+use crate::report::{JSON, NatRecord};
 use crate::statistics::{Spread, rounded};
 
 /// Hundreds of times the size of a full run.
@@ -24,6 +24,8 @@ pub struct Saved {
     pub date: Option<String>,
     #[serde(default)]
     pub versions: BTreeMap<String, String>,
+    #[serde(default)]
+    pub nats: Vec<NatRecord>,
     pub quick: bool,
     pub dev: bool,
     pub measures: Vec<Measure>,

@@ -93,6 +93,14 @@ fn a_slower_machine_is_drift_and_a_slower_gateway_is_not() {
 fn what_else_differs_is_named() {
     let (mut a, mut b) = (run("without-columns"), run("first"));
     b["machine"]["cores"] = json!(64);
+    let nat = |name, start| json!({ "name": name, "kind": "nat44", "start": start });
+    a["nats"] = json!([nat("kept", "true"), nat("mine", "old")]);
+    b["nats"] = json!([nat("mine", "new"), nat("kept", "true")]);
+    b["nats"][0]["flush"] = json!("true");
+    for (run, rounds) in [(&mut a, "1 round."), (&mut b, "5 rounds.")] {
+        let method = &mut run["measures"][0]["method"];
+        *method = json!(format!("{} {rounds}", method.as_str().unwrap()));
+    }
     b["failures"] = json!({ "mine": "it hung" });
     rows(&mut a).next().unwrap()["limit"] = json!("the sender");
     rows(&mut b).next().unwrap()["limit"] = json!("the gateway");
@@ -105,11 +113,14 @@ fn what_else_differs_is_named() {
         "The machines differ",
         "Only B is unoptimised",
         "nat44: the sizes differ: \"60000 flows\" in A, \"20000 flows\" in B",
+        "\"1 round\" in A, \"5 rounds\" in B",
+        "The files of mine differ in `start`, `flush`.",
         "In B, mine failed: it hung",
         "figures are only in B",
     ] {
         assert!(text.contains(said), "{said}:\n{text}");
     }
+    assert!(!text.contains("files of kept"), "{text}");
     assert_eq!(text.matches("## nat44").count(), 1);
     let csv = comparison.csv().unwrap();
     assert!(

@@ -8,14 +8,15 @@ use crate::frames::{Direction, Protocol};
 use crate::layout::Layout;
 use crate::options::Kind;
 use crate::report::Bound::AtMost;
-use crate::report::Findings;
+use crate::report::{Findings, counted};
 use crate::rig::Rig;
 use crate::testbed::{self, Plan};
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
     let (flows, rounds) = (rig.flows, rig.fewer_rounds(2));
     let mut findings = Findings::new(format!(
-        "The cost of a small UDP packet in the AFTR alone: one B4, {flows} flows, one core, {rounds} rounds."
+        "The cost of a small UDP packet in the AFTR alone: one B4, {flows} flows, one core, {rounds}.",
+        rounds = counted(rounds, "round")
     ));
     let plans = [
         Plan::new(Drop, Layout::Home),

@@ -9,7 +9,7 @@ use crate::addressing::PEERS;
 use crate::contender::Contender::{Drop, Xdp};
 use crate::frames::Protocol;
 use crate::layout::Layout;
-use crate::report::Findings;
+use crate::report::{Findings, counted};
 use crate::rig::Rig;
 use crate::site::{self, HOSTS, SERVERS};
 use crate::testbed::Plan;
@@ -19,8 +19,9 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     let (flows, rounds, table) = (rig.flows, rig.fewer_rounds(2), rig.size(100_000, 2400));
     let mut findings = Findings::new(format!(
         "The cost of a small UDP packet in a BR: {flows} flows between {HOSTS} customers and {SERVERS} remote addresses, \
-         one core, {rounds} rounds. The MAP BRs have one rule, and the lwAFTR has {table} bindings. \
-         NAT44 has {HOSTS} hosts in the customers' place."
+         one core, {rounds}. The MAP BRs have one rule, and the lwAFTR has {table} bindings. \
+         NAT44 has {HOSTS} hosts in the customers' place.",
+        rounds = counted(rounds, "round")
     ));
     let by_rule = site::flows_from(flows, |customer, socket| {
         let address = Ipv4Addr::from_bits(PEERS.addr().to_bits() + 1 + customer as u32);

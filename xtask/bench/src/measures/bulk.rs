@@ -13,7 +13,7 @@ use crate::frames::Direction;
 use crate::machine;
 use crate::options::Kind;
 use crate::report::Bound::AtLeast;
-use crate::report::{Cell, Findings, Table};
+use crate::report::{Cell, Findings, Table, counted};
 use crate::rig::Rig;
 use crate::socket_lab::SocketLab;
 use crate::statistics::Spread;
@@ -32,7 +32,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     let (mebibytes, rounds) = (rig.size(128, 16), rig.fewer_rounds(2));
     let mut findings = Findings::new(format!(
         "One TCP connection over veth with its default offloads, where `auto` chooses the fast path on TC. Both ends \
-         share one core. {rounds} rounds of {mebibytes} MiB."
+         share one core. {rounds} of {mebibytes} MiB.",
+        rounds = counted(rounds, "round")
     ));
     let mut connections = vec![
         Connection::in_lab(rig, "NAT64", Topology::nat64(), embedded(REMOTE).into())?,

@@ -12,7 +12,7 @@ use crate::frames::{self, Direction, Flow, Protocol};
 use crate::layout::Layout;
 use crate::pcp_client::{PcpClient, Request, UDP, ports};
 use crate::report::Bound::AtLeast;
-use crate::report::{Findings, Table};
+use crate::report::{Findings, Table, counted};
 use crate::rig::Rig;
 use crate::testbed::{Plan, Testbed};
 use crate::{cost, daemon, machine, server};
@@ -40,10 +40,10 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     let mut findings = Findings::new(format!(
         "{count} subscribers behind a router share {POOL}, in blocks of {BLOCK} ports. Each has {SESSIONS} UDP \
          sessions from {PORTS} ports to two remote hosts, and PCP has mapped {MAPPINGS} of those ports. One \
-         core, {} rounds. nftables masquerades {peers} such subscribers behind one address, with no mappings. \
+         core, {}. nftables masquerades {peers} such subscribers behind one address, with no mappings. \
          Kernel memory is the empty maps, and then the growth of the slab caches. The store and the port log \
          are on tmpfs.",
-        rig.rounds
+        counted(rig.rounds, "round")
     ));
     let carrier = fill(rig, count, &mut findings)?;
     let mut testbeds = vec![peer(rig, Drop, peers)?, carrier, peer(rig, Nftables, peers)?];

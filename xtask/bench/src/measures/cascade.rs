@@ -8,14 +8,15 @@ use crate::frames::{Direction, Protocol};
 use crate::layout::Layout;
 use crate::options::Kind;
 use crate::report::Bound::AtLeast;
-use crate::report::Findings;
+use crate::report::{Findings, counted};
 use crate::rig::Rig;
 use crate::testbed::{self, Plan};
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
     let (flows, rounds) = (rig.flows, rig.fewer_rounds(2));
     let mut findings = Findings::new(format!(
-        "The cost of a small UDP packet through two gateways of one kind: {flows} flows, one core, {rounds} rounds."
+        "The cost of a small UDP packet through two gateways of one kind: {flows} flows, one core, {rounds}.",
+        rounds = counted(rounds, "round")
     ));
     // Two gateways cannot have one pool.
     let plans = rig

@@ -13,7 +13,7 @@ use crate::layout::Layout;
 use crate::load::Sender;
 use crate::machine;
 use crate::report::Bound::AtLeast;
-use crate::report::{Findings, Table};
+use crate::report::{Findings, Table, counted};
 use crate::rig::Rig;
 use crate::statistics::Spread;
 use crate::testbed::{self, Mark, Plan, Testbed};
@@ -41,9 +41,10 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     };
     let scaling = spreads(|(one, two)| two / one);
     let mut findings = Findings::new(format!(
-        "Small outbound UDP packets a second, gross: {} flows, {rounds} rounds. Of two cores, each has its \
+        "Small outbound UDP packets a second, gross: {} flows, {rounds}. Of two cores, each has its \
          own queues and half of the flows. The goal is 1.8, or the bare redirect's scaling if that is less.",
-        rig.flows
+        rig.flows,
+        rounds = counted(rounds, "round")
     ));
     let goal = ((scaling[0].median * 100.0).round() / 100.0).min(1.8);
     findings.goal("XDP: two cores over one", scaling[1].median, AtLeast(goal));

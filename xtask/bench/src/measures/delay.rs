@@ -7,7 +7,7 @@ use crate::napi;
 use crate::options::FrameSize::{self, Bytes};
 use crate::options::Kind;
 use crate::pace::Pace;
-use crate::report::{Cell, Findings, Table};
+use crate::report::{Cell, Findings, Table, counted};
 use crate::rig::Rig;
 use crate::search::Limits;
 use crate::sink::TAGS;
@@ -27,11 +27,12 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     let trials = (rig.rounds * 2).div_ceil(5);
     let mut findings = Findings::new(format!(
         "The one-way delay of up to {TAGS} tagged UDP frames each way, from the sender's system call to the sink, in a \
-         stream over {} flows in both directions. {trials} trials of {} ms, with the cores of `throughput`. Typical is \
+         stream over {} flows in both directions. {trials} of {} ms, with the cores of `throughput`. Typical is \
          a trial's median, worst its 99.9th percentile, and the variation (PDV) is the worst less the least. At a \
          gateway's own throughput, the wait in its ring dominates. In a lab, a link's poll may be deferred by 60 µs.",
         rig.flows,
-        rig.trial.as_millis()
+        rig.trial.as_millis(),
+        trials = counted(trials, "trial")
     ));
     for kind in rig.kinds() {
         let mut stations = Station::all(rig, kind)?;

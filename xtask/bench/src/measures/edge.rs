@@ -9,7 +9,7 @@ use crate::contender::Contender::{self, Drop, Tc, Xdp};
 use crate::cost::{self, Cost};
 use crate::frames::{Direction, Protocol};
 use crate::report::Bound::AtMost;
-use crate::report::Findings;
+use crate::report::{Findings, counted};
 use crate::rig::Rig;
 use crate::shape::Shape;
 use crate::site;
@@ -44,7 +44,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     let mut findings = Findings::new(format!(
         "The cost of a small UDP packet on a plain gateway; on one with 3 exempt prefixes; on one with {EXEMPTIONS} of each \
          kind, scattered so that no lookup is spared; and on an office, which has the 3, a standby uplink and a forward of \
-         10,001 ports. None of these concerns the {flows} flows. One core, {rounds} rounds."
+         10,001 ports. None of these concerns the {flows} flows. One core, {rounds}.",
+        rounds = counted(rounds, "round")
     ));
     let mut record = |id: &str, title: &str, costs: &[Cost]| {
         let [_, plain, few, many, _] = costs else { unreachable!() };

@@ -8,7 +8,7 @@ use crate::frames::{self, Direction, Protocol};
 use crate::layout::Layout;
 use crate::pcp_client::{PcpClient, UDP, ports};
 use crate::report::Bound::AtMost;
-use crate::report::Findings;
+use crate::report::{Findings, counted};
 use crate::rig::Rig;
 use crate::server::{self, NO_QUOTA};
 use crate::testbed::Plan;
@@ -25,9 +25,10 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         testbeds.push(testbed);
     }
     let mut findings = Findings::new(format!(
-        "The cost of a small UDP packet: {} flows, one core, {rounds} rounds. Each PCP mapping carries one of \
+        "The cost of a small UDP packet: {} flows, one core, {rounds}. Each PCP mapping carries one of \
          the flows, and the others have implicit mappings.",
-        rig.flows
+        rig.flows,
+        rounds = counted(rounds, "round")
     ));
     for direction in Direction::BOTH {
         let costs = cost::compare(rig, &mut testbeds, direction, rounds)?;

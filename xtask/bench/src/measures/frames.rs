@@ -11,8 +11,11 @@ use crate::report::{Findings, Table};
 use crate::rig::Rig;
 use crate::testbed::{self, Plan};
 
+/// With fewer, a figure has no quartiles to be judged by.
+const FEWEST_ROUNDS: usize = 3;
+
 pub fn measure(rig: &Rig) -> Result<Findings> {
-    let (rounds, burst) = (rig.fewer_rounds(5), rig.size(4800, 600));
+    let (rounds, burst) = (rig.fewer_rounds(5).max(FEWEST_ROUNDS), rig.size(4800, 600));
     let mut findings = Findings::new(format!(
         "The net cost of a UDP packet: {} flows, one core, {rounds} rounds of {burst} packets for each size. A size is \
          that of the IPv4 frame with its checksum; the largest is cut down to fit Ethernet on the IPv6 side. IMIX is 7 \

@@ -9,7 +9,7 @@ use gateway::lab::{CLIENT, Links, Pinned, REMOTE};
 use crate::contender::Contender::{self, Nftables, Routing, Tc, Xdp};
 use crate::machine;
 use crate::options::Kind;
-use crate::report::{Findings, Table};
+use crate::report::{Findings, Table, counted};
 use crate::rig::Rig;
 use crate::socket_lab::SocketLab;
 use crate::statistics::{Spread, quantile};
@@ -36,7 +36,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     paths.iter().try_for_each(|path| path.verify((2 * trips * rounds) as u64))?;
     let mut findings = Findings::new(format!(
         "Round trips of one UDP flow between two sockets, one packet at a time, with no batching. One thread \
-         plays both ends, so no wake-up is timed. {rounds} rounds of {trips}. Net is above routing."
+         plays both ends, so no wake-up is timed. {rounds} of {trips}. Net is above routing.",
+        rounds = counted(rounds, "round")
     ));
     for (id, title, share) in
         [("median", "Round trip, median", 0.5), ("p99", "Round trip, 99th percentile", 0.99)]

@@ -7,7 +7,7 @@ use crate::contender::Contender::{Drop, Xdp};
 use crate::cost;
 use crate::frames::Protocol;
 use crate::layout::Layout;
-use crate::report::Findings;
+use crate::report::{Findings, counted};
 use crate::rig::Rig;
 use crate::site::{self, HOSTS, SERVERS};
 use crate::testbed::Plan;
@@ -16,7 +16,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     let (flows, rounds) = (rig.flows, rig.fewer_rounds(2));
     let mut findings = Findings::new(format!(
         "The cost of a small UDP packet on a line: {flows} flows between {HOSTS} hosts, with one port each, and \
-         {SERVERS} remote addresses. One core, {rounds} rounds. The MAP CEs have 252 ports, and the lwB4 has 1024."
+         {SERVERS} remote addresses. One core, {rounds}. The MAP CEs have 252 ports, and the lwB4 has 1024.",
+        rounds = counted(rounds, "round")
     ));
     let at_site = |layout, name| Plan { hosts: site::PREFIX, ..Plan::new(Xdp, layout) }.with(name);
     let plans = [

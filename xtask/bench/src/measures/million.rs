@@ -5,7 +5,7 @@ use anyhow::Result;
 use crate::contender::Contender::{Drop, Nftables, Xdp};
 use crate::frames::{Direction, Protocol};
 use crate::report::Bound::AtLeast;
-use crate::report::Findings;
+use crate::report::{Findings, counted};
 use crate::rig::Rig;
 use crate::site::{self, HOSTS, SERVERS};
 use crate::testbed::Plan;
@@ -33,10 +33,10 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         * (ROUNDS_PER_PASS as f64 / rig.rounds as f64);
     let mut findings = Findings::new(format!(
         "The cost of a small outbound UDP packet: {} ports of {HOSTS} hosts, {SERVERS} remote addresses, \
-         one core, {} rounds. \
+         one core, {}. \
          A session has a packet about every {:.1} s.",
         rig.flows,
-        rig.rounds,
+        counted(rig.rounds, "round"),
         pass_ns / 1e9
     ));
     let nftables = &costs[costs.len() - 1];

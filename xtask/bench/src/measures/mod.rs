@@ -41,6 +41,7 @@ use anyhow::Result;
 
 pub use self::nat44::PacketCost;
 use crate::machine;
+use crate::nat_file::NatFile;
 use crate::options::{Kind, Measure};
 use crate::report::Findings;
 use crate::rig::Rig;
@@ -86,7 +87,21 @@ pub fn run(measure: Measure, rig: &Rig) -> Result<Findings> {
 }
 
 impl Measure {
-    /// Whether a foreign NAT of this kind takes part.
+    /// Whether this foreign NAT takes part.
+    pub fn takes(self, nat: &NatFile) -> bool {
+        self.admits(nat.kind) && self.obstacle(nat).is_none()
+    }
+
+    /// What its file has that keeps it out, whatever its kind.
+    pub fn obstacle(self, nat: &NatFile) -> Option<&'static str> {
+        match self {
+            Self::Teardown if nat.flush.is_none() => Some("no `flush`"),
+            Self::Cascade if nat.pool.is_some() => Some("a `pool`"),
+            _ => None,
+        }
+    }
+
+    /// Whether the measure serves this kind of NAT.
     pub fn admits(self, kind: Kind) -> bool {
         use Measure::*;
         match self {

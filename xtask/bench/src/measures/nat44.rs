@@ -8,7 +8,7 @@ use crate::cost::{self, Cost};
 use crate::frames::{Direction, FRAME_BYTES, Protocol};
 use crate::options::Kind;
 use crate::report::Bound::AtLeast;
-use crate::report::Findings;
+use crate::report::{Findings, counted};
 use crate::rig::Rig;
 use crate::site::{self, HOSTS, SERVERS};
 use crate::statistics::Spread;
@@ -18,7 +18,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     let (flows, rounds, burst) = (rig.flows, rig.rounds, rig.burst());
     let mut findings = Findings::new(format!(
         "The cost of a packet: {FRAME_BYTES}-byte frames, {flows} flows between {HOSTS} hosts and {SERVERS} \
-         remote addresses, veth, one core. {rounds} rounds of {burst} packets."
+         remote addresses, veth, one core. {rounds} of {burst} packets.",
+        rounds = counted(rounds, "round")
     ));
     let contenders = rig.beside_peers(Kind::Nat44, &[Drop, Redirect, Xdp, TcFast, Tc])?;
     for protocol in [Protocol::Udp, Protocol::Tcp] {

@@ -8,14 +8,15 @@ use crate::frames::{Direction, Protocol};
 use crate::layout::Layout;
 use crate::options::Kind;
 use crate::report::Bound::{AtLeast, AtMost};
-use crate::report::Findings;
+use crate::report::{Findings, counted};
 use crate::rig::Rig;
 use crate::testbed::{self, Plan};
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
     let (flows, rounds) = (rig.flows, rig.fewer_rounds(2));
     let mut findings = Findings::new(format!(
-        "The cost of a small UDP packet: {flows} flows, one core, {rounds} rounds. tayga keeps no state."
+        "The cost of a small UDP packet: {flows} flows, one core, {rounds}. tayga keeps no state.",
+        rounds = counted(rounds, "round")
     ));
     let ours = [Plan::new(Drop, Layout::Home), Plan::of_kind(Xdp, Kind::Nat44)];
     let plans =

@@ -6,7 +6,7 @@ use gateway::lab::Pinned;
 use crate::frames::Direction;
 use crate::machine;
 use crate::nics::Nics;
-use crate::report::{Cell, Findings, Table};
+use crate::report::{Cell, Findings, Table, counted};
 use crate::rig::Rig;
 use crate::statistics::Spread;
 
@@ -26,9 +26,10 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         Cell::Share(Some(rounds.iter().map(|it| it.1).sum::<u64>() as f64 / (burst * rig.rounds) as f64))
     };
     let mut findings = Findings::new(format!(
-        "Small UDP packets from one core, through {nics}, as {kind}: {} flows, {} rounds \
+        "Small UDP packets from one core, through {nics}, as {kind}: {} flows, {} \
          of {burst} packets. If all arrive, the rate is the sender's limit, and the gateway's is higher.",
-        rig.flows, rig.rounds
+        rig.flows,
+        counted(rig.rounds, "round")
     ));
     findings.tables.push(
         Table::new("udp", "Through real NICs", directions)

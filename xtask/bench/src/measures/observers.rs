@@ -10,7 +10,7 @@ use gateway::lab::{Gateway, Process, wait_for};
 use crate::contender::Contender::{Drop, Tc, TcFast, Xdp};
 use crate::frames::{Direction, Protocol};
 use crate::report::Bound::AtMost;
-use crate::report::{Cell, Findings, Table};
+use crate::report::{Cell, Findings, Table, counted};
 use crate::rig::Rig;
 use crate::testbed::{Plan, Testbed};
 use crate::{cost, daemon, site};
@@ -25,7 +25,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     let mut findings = Findings::new(format!(
         "The cost of a small outbound UDP packet on a gateway that has never run `capture` or `monitor`; on one where both \
          have run and ended; and on one each where a monitor runs, a capture whose filter takes no packet, and a capture of \
-         every packet. The daemon and the readers may use another core. {flows} flows, one core, {rounds} rounds."
+         every packet. The daemon and the readers may use another core. {flows} flows, one core, {rounds}.",
+        rounds = counted(rounds, "round")
     ));
     for (id, contender) in [("xdp", Xdp), ("tc_fast", TcFast), ("tc", Tc)] {
         let with = |difference| Plan::site(contender).with(difference);

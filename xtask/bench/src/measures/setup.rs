@@ -17,8 +17,12 @@ use crate::tester::{Shortfall, shuffled};
 pub fn measure(rig: &Rig) -> Result<Findings> {
     let (searches, count) = (rig.fewer_rounds(17), rig.flows.max(2));
     let flows = shuffled(frames::flows(Protocol::Udp, count, rig.flows));
-    let mut plans =
-        Vec::from_iter(Plan::stateful(rig).map(|plan| Plan { has_own_core: true, records: count, ..plan }));
+    let mut plans = Vec::from_iter(Plan::stateful(rig).map(|plan| Plan {
+        has_own_core: true,
+        may_slow_down: true,
+        records: count,
+        ..plan
+    }));
     let found = rig.interleave(&mut plans, searches, |plan| {
         search::highest(|rate| trial(rig, plan, &flows, rate)).with_context(|| plan.failed())
     })?;

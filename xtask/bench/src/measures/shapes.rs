@@ -8,7 +8,7 @@ use crate::frames::Direction::{self, Outbound};
 use crate::frames::{FRAME_BYTES, Protocol};
 use crate::options::Kind;
 use crate::report::Bound::AtLeast;
-use crate::report::Findings;
+use crate::report::{Findings, counted};
 use crate::rig::Rig;
 use crate::shape::Shape::{Bridged, Shaped};
 use crate::site::{self, HOSTS, SERVERS};
@@ -19,7 +19,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     let mut findings = Findings::new(format!(
         "The cost of a packet where the LAN is a bridge, without br_netfilter, and where the WAN has HTB. Each peer has \
          the same. UDP in {FRAME_BYTES}-byte frames, {flows} flows between {HOSTS} hosts and {SERVERS} remote \
-         addresses, veth, one core. {rounds} rounds of {burst} packets."
+         addresses, veth, one core. {rounds} of {burst} packets.",
+        rounds = counted(rounds, "round")
     ));
     for (shape, id, title, ours, directions, goal) in [
         (Bridged, "bridge", "The LAN is a bridge", &[Drop, Xdp, TcFast][..], &Direction::BOTH[..], 5.0),

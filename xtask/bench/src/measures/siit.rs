@@ -10,7 +10,7 @@ use crate::cost::{self, STATELESS_OVER_NAT44};
 use crate::frames::{Direction, FIRST_PORT, Protocol};
 use crate::layout::Layout;
 use crate::report::Bound::AtLeast;
-use crate::report::Findings;
+use crate::report::{Findings, counted};
 use crate::rig::Rig;
 use crate::site::{self, HOSTS, SERVERS};
 use crate::testbed::Plan;
@@ -19,7 +19,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     let (flows, rounds) = (rig.flows, rig.fewer_rounds(2));
     let mut findings = Findings::new(format!(
         "The cost of a small UDP packet: {flows} flows between {HOSTS} IPv6 hosts, under one explicit address mapping, \
-         and {SERVERS} remote addresses. One core, {rounds} rounds. Outbound is from IPv6 to IPv4."
+         and {SERVERS} remote addresses. One core, {rounds}. Outbound is from IPv6 to IPv4.",
+        rounds = counted(rounds, "round")
     ));
     let mapped = site::flows_from(flows, |host, socket| {
         SocketAddrV4::new(Ipv4Addr::from_bits(PEERS.addr().to_bits() + 1 + host as u32), FIRST_PORT + socket)

@@ -8,7 +8,7 @@ use gateway::lab::{Gateway, PATIENCE, PUBLIC};
 use crate::contender::Contender::{self, Foreign, Nftables};
 use crate::frames::Direction::Inbound;
 use crate::frames::{self, Protocol, Step};
-use crate::report::{Findings, Table};
+use crate::report::{Findings, Table, counted};
 use crate::rig::Rig;
 use crate::statistics::Spread;
 use crate::testbed::Plan;
@@ -25,7 +25,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         "UDP sessions a second that one command deletes: `portgate sessions delete --all`, `conntrack --flush`, or a \
          file's `flush`. The time includes the start of that program, and for conntrack a pass over the machine's \
          whole table of buckets. Afterwards, no answer may pass in a sample of {SAMPLE} sessions, so \
-         portgate filters by address and port, as conntrack does. {rounds} rounds."
+         portgate filters by address and port, as conntrack does. {rounds}.",
+        rounds = counted(rounds, "round")
     ));
     let (mut plans, without): (Vec<_>, Vec<_>) =
         Plan::stateful(rig).partition(|it| flush(it.contender).is_some());

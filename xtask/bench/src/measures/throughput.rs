@@ -41,11 +41,11 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
             let found =
                 rig.interleave(&mut stations, searches, |station| station.throughput(rig, kind, size))?;
             let heading = size.to_string();
-            rates = rates.column(
-                size.id(),
-                &heading,
-                found.iter().map(|all| Spread::of(all.iter().map(|it| it.rate))),
-            );
+            rates = rates
+                .column(size.id(), &heading, found.iter().map(|all| Spread::of(all.iter().map(|it| it.rate))))
+                .limited_by_sender(
+                    (0..found.len()).filter(|&row| Limits(&found[row]).is_mostly_the_sender()),
+                );
             limits = limits.column(
                 size.id(),
                 &heading,

@@ -3,7 +3,7 @@
 use pulldown_cmark::{Event, Parser, Tag, TagEnd};
 
 use super::plot::{self, escape};
-use super::{Cell, GOAL_HEADINGS, Report, Section, Table};
+use super::{Cell, GOAL_HEADINGS, NatRecord, Report, Section, Table};
 use crate::statistics::rounded;
 
 const STYLE: &str = include_str!("page.css");
@@ -26,6 +26,9 @@ impl Report {
             parts.push(("failures", "Failures", format!("<p>These gave no figure.</p>{}", list(failures))));
         }
         parts.push(("conditions", "Conditions", self.conditions_list()));
+        if !self.nats.is_empty() {
+            parts.push(("nats", "Foreign NATs", self.nats.iter().map(nat).collect()));
+        }
         parts.push(("method", "Method", prose(METHOD)));
         parts.extend(goals.map(|goals| ("goals", "Goals", goals)));
         parts.extend(self.measures.iter().map(|it| (it.name.as_str(), it.name.as_str(), section(it))));
@@ -85,6 +88,12 @@ impl Report {
     }
 }
 
+fn nat(nat: &NatRecord) -> String {
+    let code =
+        |(key, value): (_, Option<&str>)| Some((key, format!("<code>{}</code>", escape(value?.trim()))));
+    format!("<h3>{}</h3>\n{}", escape(&nat.name), list(nat.keys().into_iter().filter_map(code)))
+}
+
 fn section(Section { name, seconds, findings }: &Section) -> String {
     let mut html =
         format!("<p class=\"aside\"><code>portgate-bench --only {name}</code> took {seconds:.0} s.</p>\n");
@@ -96,6 +105,7 @@ fn section(Section { name, seconds, findings }: &Section) -> String {
             table.sweep.iter().map(|axes| format!("<p class=\"aside\">{}:</p>\n", escape(&axes.to_string()))),
         );
         html += &figures(table);
+        html.extend(table.note().map(|note| format!("<p class=\"aside\">{note}</p>\n")));
     }
     html
 }

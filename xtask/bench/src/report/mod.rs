@@ -3,6 +3,7 @@
 mod csv;
 mod files;
 mod html;
+mod nat_record;
 mod output;
 mod plot;
 mod table;
@@ -19,6 +20,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 pub use self::csv::csv;
+pub use self::nat_record::NatRecord;
 pub use self::output::{JSON, check_destinations, print};
 pub use self::table::{Cell, Table, markdown};
 use crate::machine::Machine;
@@ -98,6 +100,7 @@ pub struct Report {
     date: String,
     command: String,
     versions: BTreeMap<String, String>,
+    pub nats: Vec<NatRecord>,
     quick: bool,
     dev: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -117,6 +120,7 @@ impl Report {
             command: format!("portgate-bench{}", String::from_iter(words)),
             versions: versions.map(|(name, version)| (name.into(), version.into())).into(),
             machine,
+            nats: Vec::new(),
             quick: options.quick,
             dev: options.dev,
             packet_cost: None,
@@ -155,6 +159,11 @@ impl Report {
         let dev = if self.dev { ", unoptimised" } else { "" };
         format!("{}{quick}{dev}. Medians of the rounds, with their quartiles.", self.machine)
     }
+}
+
+/// A number with its noun: "1 round", or "5 rounds".
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// As a shell would take it.

@@ -40,6 +40,9 @@ pub struct Column {
     pub heading: String,
     #[serde(skip)]
     pub cells: Vec<Cell>,
+    /// The rows whose figure is the sender's limit, and not the gateway's.
+    #[serde(skip)]
+    pub limited_by_sender: Vec<usize>,
 }
 
 impl Column {
@@ -79,7 +82,12 @@ impl Table {
     ) -> Self {
         let mut cells: Vec<Cell> = cells.into_iter().map(Into::into).collect();
         cells.resize(self.names.len(), Cell::Empty);
-        self.columns.push(Column { key: key.into(), heading: heading.into(), cells });
+        self.columns.push(Column {
+            key: key.into(),
+            heading: heading.into(),
+            cells,
+            limited_by_sender: Vec::new(),
+        });
         self
     }
 
@@ -88,8 +96,27 @@ impl Table {
         Self { plotted: self.columns.len().checked_sub(1), ..self }
     }
 
+    /// Has a sweep's plot mark these rows of the latest column.
+    pub fn limited_by_sender(mut self, rows: impl IntoIterator<Item = usize>) -> Self {
+        if let Some(column) = self.columns.last_mut() {
+            column.limited_by_sender.extend(rows);
+        }
+        self
+    }
+
+    /// What stands under the table, if one of its figures needs it.
+    pub fn note(&self) -> Option<&'static str> {
+        let are_all_net = self.sweep.as_ref().is_some_and(|axes| axes.y_label.starts_with("Net "));
+        let net = self.columns.iter().filter(|column| are_all_net || column.key.starts_with("net_"));
+        // The baseline's own is zero in every round.
+        let is_lost =
+            |cell: &Cell| matches!(cell, Cell::Spread(it) if it.median <= 0.0 && *it != Spread::of([0.0]));
+        net.flat_map(|column| &column.cells)
+            .any(is_lost)
+            .then_some("A net cost at or below zero is lost in the noise.")
+    }
+
     /// Has the plot show a line for each row, across the columns.
-    #[allow(dead_code, reason = "no measure sweeps yet")]
     pub fn swept(self, x_label: &str, y_label: &str) -> Self {
         Self { sweep: Some(Axes { x_label: x_label.into(), y_label: y_label.into() }), ..self }
     }
@@ -123,7 +150,8 @@ impl fmt::Display for Table {
         let is_text = |column: &&Column| column.cells.iter().any(|cell| matches!(cell, Cell::Text(_)));
         let words = 1 + self.columns.iter().take_while(|it| is_text(it) && !it.has_numbers()).count();
         let axes = self.sweep.as_ref().map(|axes| format!(". {axes}")).unwrap_or_default();
-        write!(f, "{}{axes}:\n\n{}", self.title, markdown(line("", &|it| it.heading.clone()), rows, words))
+        write!(f, "{}{axes}:\n\n{}", self.title, markdown(line("", &|it| it.heading.clone()), rows, words))?;
+        self.note().map_or(Ok(()), |note| write!(f, "\n\n{note}"))
     }
 }
 

@@ -24,7 +24,9 @@ fn report() -> Report {
         .column("net_ns", "Net ns", [400.0, 900.0, 1600.0].map(around));
     let sizes = [("64", 9e5), ("512", 7e5), ("1518", 4e5), ("IMIX", 8e5)];
     let sweep = sizes.into_iter().fold(Table::new("sizes", "Rate", names), |table, (size, rate)| {
-        table.column(size.to_owned(), size, [Some(around(rate)), Some(around(rate / 2.0)), None])
+        table
+            .column(size.to_owned(), size, [Some(around(rate)), Some(around(rate / 2.0)), None])
+            .limited_by_sender((rate > 7e5).then_some(0))
     });
     findings.tables = vec![costs, sweep.swept("Frame size, bytes", "Frames a second")];
     let mut words = Findings::new("Words alone.");
@@ -34,6 +36,8 @@ fn report() -> Report {
         ["met: yes".to_owned()],
     ));
     let mut report = Report::new(&options(&["--quick"])).unwrap();
+    let nat = json!({ "name": HOSTILE, "kind": "nat44", "start": "mine <b>&", "pool": "192.0.2.0/30" });
+    report.nats.push(serde_json::from_value(nat).unwrap());
     report.run(Measure::Nat44, || Ok(findings));
     report.run(Measure::Aftr, || Ok(words));
     report.fail(HOSTILE, "it <b>hung</b>");
@@ -87,10 +91,16 @@ Reader().feed(file.read())";
     assert_eq!(["script", "img", "link", "b", "svg"].map(count), [0, 0, 0, 0, 2], "words get no plot");
     let [links, ids] = ["links", "ids"].map(|key| page[key].as_array().unwrap());
     assert!(
-        ids.len() == 6 && links.iter().all(|it| ids.contains(it)) && ids.iter().all(|it| links.contains(it))
+        ids.len() == 7 && links.iter().all(|it| ids.contains(it)) && ids.iter().all(|it| links.contains(it))
     );
-    let shown =
-        [&HOSTILE.replace('\u{7}', " "), "it <b>hung</b>; it leaked", &report.machine.kernel, "1440 to 1760"];
+    let shown = [
+        &HOSTILE.replace('\u{7}', " "),
+        "it <b>hung</b>; it leaked",
+        &report.machine.kernel,
+        "1440 to 1760",
+        "mine <b>&",
+        "192.0.2.0/30",
+    ];
     for text in shown {
         assert!(page["text"].as_str().unwrap().contains(text), "{text}");
     }
@@ -101,12 +111,14 @@ fn a_sweep_joins_the_sizes_and_leaves_imix_alone_and_long_names_wrap() {
     let script = "from xml.etree import ElementTree
 shapes = list(ElementTree.parse(file).iter())
 found = {'points': [float(it.get('cy')) for it in shapes if it.tag.endswith('circle')],
+    'hollow': [float(it.get('cy')) for it in shapes if it.get('fill') == 'white'],
     'segments': sum(it.get('class') == 'series' and it.get('y1') != it.get('y2') for it in shapes),
     'names': [it.text for it in shapes if it.get('class') == 'name']}";
     let report = report();
     let found = python(script, &plot::file(&report.measures[0].findings.tables).unwrap());
     let points: Vec<f64> = serde_json::from_value(found["points"].clone()).unwrap();
-    assert!(points.len() == 8 && points[0] < points[3] && points[3] < points[1], "{points:?}");
+    assert!(points.len() == 9 && points[0] < points[3] && points[3] < points[1], "{points:?}");
+    assert_eq!(found["hollow"], json!([points[0], points[3], points[8]]), "the last is the legend's");
     assert_eq!(found["segments"], 4);
     let names: Vec<String> = serde_json::from_value(found["names"].clone()).unwrap();
     assert!(
@@ -114,6 +126,31 @@ found = {'points': [float(it.get('cy')) for it in shapes if it.tag.endswith('cir
         "{names:?}"
     );
     assert_eq!(plot::file(&report.measures[1].findings.tables), None);
+}
+
+#[test]
+fn only_a_far_smaller_table_has_its_own_scale() {
+    let tables =
+        [1000.0, 500.0, 10.0].map(|it| Table::new("delay", "Delay", ["row"]).column("us", "µs", [it]));
+    let plots = tables.each_ref().map(|table| plot::element(table, &tables).unwrap());
+    assert_eq!(plots.each_ref().map(|it| it.contains(r#"width="78.0%""#)), [true, false, true]);
+    assert_eq!(plots.map(|it| it.contains("a scale of its own")), [false, false, true]);
+}
+
+#[test]
+fn a_net_cost_below_zero_is_called_noise_and_the_baselines_is_not() {
+    for (cost, is_noise) in [(-3.0, true), (0.0, false), (3.0, false)] {
+        let table = |key| Table::new("costs", "Costs", ["row"]).column(key, "ns", [Spread::of([cost])]);
+        let findings = Findings {
+            tables: vec![table("net_ns"), table("64").swept("Size", "Net ns")],
+            ..Findings::default()
+        };
+        let mut report = report();
+        report.run(Measure::Frames, || Ok(findings));
+        for text in [report.to_string(), report.html()] {
+            assert_eq!(text.matches("lost in the noise").count(), if is_noise { 2 } else { 0 }, "{cost}");
+        }
+    }
 }
 
 #[test]

@@ -26,6 +26,9 @@ fn only_a_nat_that_translates_gets_a_figure_and_none_outlives_the_run() {
     assert_eq!(run.names("sessions", "udp"), [&ours[..], &["good", "nftables masquerade"]].concat());
     let failures = run.json["failures"].as_object().unwrap();
     assert_eq!(Vec::from_iter(failures.keys()), ["broken", "damaging", "hung", "idle", "sessions, narrow"]);
+    for (key, name) in [("hung", "hung"), ("sessions, narrow", "narrow")] {
+        assert!(!failures[key].as_str().unwrap().contains(name), "{}", failures[key]);
+    }
     run.assert_says(&[
         "packets arrived from 192.168.1.10",
         "was still running",
@@ -52,6 +55,7 @@ fn a_nat64_and_an_aftr_take_part_at_every_size() {
     bench.nat("other", "aftr", &format!("start = '''{start}'''\ntimeout = '2m'"));
     let run =
         bench.run("--only=frames --flows=200 --sizes=imix,1518,64 --nat=tayga --nat=other.toml").expect(0);
+    assert!(run.method("frames").contains("3 rounds"));
     for (table, largest, foreign) in
         [("nat64_inbound", "1498", "tayga and nftables"), ("aftr_outbound", "1478", "other")]
     {
@@ -68,11 +72,14 @@ fn a_nat64_and_an_aftr_take_part_at_every_size() {
 fn bad_input_is_refused_before_any_work() {
     let bench = Bench::new();
     bench.nat("odd", "nat46", "start = 'true'");
+    bench.nat("pooled", "nat44", "start = 'true'\npool = '192.0.2.0/30'");
     for (line, parts) in [
         ("--nat=odd.toml", ["odd.toml:2", "\"aftr\""]),
         ("--nat=absent.toml", ["absent.toml", "nftables, flowtable, tayga"]),
         ("--nat=nftables --nat=nftables", ["nftables", "too"]),
         ("--nat=tayga --only=nat44", ["tayga and nftables", "nat64, frames"]),
+        ("--nat=pooled.toml --only=teardown", ["no `flush`", "setup, capacity"]),
+        ("--nat=pooled.toml --only=cascade", ["a `pool`", "shapes, sessions"]),
         ("--sizes=9000", ["64 to 1518", "imix"]),
         ("--portgate=odd.toml", ["odd.toml", "not a program"]),
         ("--kernel=6.1", ["--kernel", "cargo xtask bench"]),

@@ -1,5 +1,7 @@
 //! The measures of RFC 8219 and RFC 9693 that need a core for the sender, or delete sessions.
 
+use serde_json::json;
+
 use crate::support::*;
 
 #[test]
@@ -9,6 +11,10 @@ fn sessions_are_set_up_and_torn_down_and_a_flush_that_keeps_them_gets_no_figure(
     bench.nat("keeper", "nat44", &format!("start = \"{snat}\"\npool = '192.0.2.0/30'\nflush = 'true'"));
     let run = bench.run("--only=setup,teardown --flows=400 --nat=keeper.toml").expect(1);
     run.assert_says(&["teardown, keeper", "100 of 100 sessions still pass"]);
+    let nat =
+        json!({ "name": "keeper", "kind": "nat44", "start": snat, "flush": "true", "pool": "192.0.2.0/30" });
+    assert_eq!(run.json["nats"], json!([nat]));
+    assert!(run.method("teardown").contains("1 round."));
     assert_eq!(run.names("setup", "udp"), ["portgate, XDP, NAT44", "keeper", "nftables masquerade"]);
     assert_eq!(run.names("teardown", "udp"), ["portgate, XDP, NAT44", "nftables masquerade"]);
     for (measure, figure) in [("setup", "per_second"), ("teardown", "1600")] {
@@ -20,13 +26,14 @@ fn sessions_are_set_up_and_torn_down_and_a_flush_that_keeps_them_gets_no_figure(
 fn the_search_stays_below_a_policers_rate() {
     let bench = Bench::new();
     let policer = "nft 'table ip slow { chain c { type filter hook forward priority 0; \
-                   limit rate over 2000/second burst 500 packets drop; }; }'";
+                   limit rate over 8000/second burst 500 packets drop; }; }'";
     bench.nat("policed", "nat64", &format!("start = '''{policer}\n{}'''", tayga()));
-    let run = bench.run("--only=throughput --flows=20 --sizes=64 --trial=250 --nat=policed.toml").expect(0);
+    // There are more flows than the burst, so the tester must slow down to open them.
+    let run = bench.run("--only=throughput --flows=600 --sizes=64 --trial=100 --nat=policed.toml").expect(0);
     assert_eq!(run.names("throughput", "nat64"), ["portgate, XDP", "policed", "tayga"]);
-    // A trial of 250 ms may carry the burst too, which makes 4,000 a second. A slow machine only lowers that.
+    // A trial of 100 ms may carry the burst too, which makes 13,000 a second. A slow machine only lowers that.
     let policed = &run.rows("throughput", "nat64")[1]["64"]["median"];
-    assert!((1.0..=4100.0).contains(&policed.as_f64().unwrap()), "{policed}");
+    assert!((1.0..=13_300.0).contains(&policed.as_f64().unwrap()), "{policed}");
     assert_eq!(run.rows("throughput", "nat64_limits")[1]["64"], "the gateway");
 }
 

@@ -42,6 +42,7 @@ fn the_nics_serve_each_kind_and_are_returned() {
             .run(&format!("--nics to-lan to-wan --kind={kind} --flows=100 --rounds=1 --only=nics,delay"))
             .expect(0);
         assert_eq!(run.names("nics", "udp"), ["outbound", "inbound"]);
+        assert!(run.method("nics").contains("1 round of") && run.method("delay").contains("1 trial of"));
         let [row] = run.rows("delay", &format!("{kind}_64_common")) else { panic!("{}", run.json) };
         let [typical, worst] = ["typical_us", "worst_us"].map(|key| row[key]["median"].as_f64().unwrap());
         assert!(0.0 < typical && typical <= worst && row["arrived"].as_f64() > Some(0.0), "{row}");

@@ -63,6 +63,11 @@ impl Run {
         find(&measure["tables"], "id", table)["rows"].as_array().unwrap()
     }
 
+    #[track_caller]
+    pub fn method(&self, measure: &str) -> &str {
+        find(&self.json["measures"], "name", measure)["method"].as_str().unwrap()
+    }
+
     /// The names of the rows, but for a flowtable's, which only some kernels have.
     #[track_caller]
     pub fn names(&self, measure: &str, table: &str) -> Vec<&str> {

@@ -8,13 +8,17 @@ use crate::statistics::{Spread, rounded};
 /// In percent. The rest of the width is for the bar's figure.
 const LONGEST: f64 = 78.0;
 const THICKNESS: f64 = 12.0;
+/// A table whose figures are so many times smaller than another's would have only slivers on a shared scale.
+const FAR_SMALLER: f64 = 5.0;
 const WHISKER: &str = r#"class="whisker""#;
 
 pub fn draw(drawing: &mut Drawing, table: &Table, column: &Column, beside: &[Table]) {
     let alike = beside.iter().filter_map(Table::plotted_column).filter(|it| it.heading == column.heading);
-    let spreads = alike.chain([column]).flat_map(|it| &it.cells).filter_map(Cell::spread);
-    let most = spreads.map(|spread| spread.upper_quartile).fold(f64::MIN_POSITIVE, f64::max);
-    drawing.paragraph("unit", 0.0, &column.heading);
+    let own = highest(column);
+    let shared = alike.map(highest).fold(own, f64::max);
+    let (most, remark) =
+        if own * FAR_SMALLER < shared { (own, ", on a scale of its own") } else { (shared, "") };
+    drawing.paragraph("unit", 0.0, &format!("{}{remark}", column.heading));
     for (name, cell) in table.names.iter().zip(&column.cells) {
         // A baseline's net cost is zero, and has no bar.
         let is_baseline = |it: &Spread| *it == Spread::of([0.0]) && column.key.starts_with("net_");
@@ -38,4 +42,9 @@ pub fn draw(drawing: &mut Drawing, table: &Table, column: &Column, beside: &[Tab
         drawing.text("unit", upper + 1.5, middle + 4.5, &figure);
         drawing.y = top + THICKNESS;
     }
+}
+
+fn highest(column: &Column) -> f64 {
+    let spreads = column.cells.iter().filter_map(Cell::spread);
+    spreads.map(|spread| spread.upper_quartile).fold(f64::MIN_POSITIVE, f64::max)
 }

@@ -24,7 +24,7 @@ pub struct Drawing {
 }
 
 impl Drawing {
-    /// Adds a table's plot. It shares its scale with those of `beside` that have its unit.
+    /// Adds a table's plot. It shares its scale with those of `beside` that have its unit, unless it is far smaller.
     fn plot(&mut self, table: &Table, beside: &[Table]) {
         match (&table.sweep, table.plotted_column()) {
             (_, None) => {}

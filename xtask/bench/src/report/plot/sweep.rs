@@ -36,7 +36,7 @@ pub fn draw(drawing: &mut Drawing, table: &Table, axes: &Axes) {
         let colour = COLOURS[row % COLOURS.len()];
         let thin = format!(r#"stroke="{colour}""#);
         let thick = format!(r#"class="series" {thin} stroke-dasharray="6 {}""#, row / COLOURS.len() * 4);
-        let mut previous = None;
+        let (mut previous, mut dots) = (None, Vec::new());
         for (index, column) in table.columns.iter().enumerate() {
             let Some(spread) = column.cells[row].spread() else {
                 previous = None;
@@ -56,12 +56,27 @@ pub fn draw(drawing: &mut Drawing, table: &Table, axes: &Axes) {
                     drawing.line(&thin, (x - 0.9, y), (x + 0.9, y));
                 }
             }
-            drawing.shapes.push(format!(r#"<circle cx="{x:.1}%" cy="{median:.1}" r="3" fill="{colour}"/>"#));
+            dots.push(((x, median), column.limited_by_sender.contains(&row)));
         }
+        // The dots come last, or the line would cross a hollow one.
+        dots.into_iter().for_each(|(place, is_hollow)| dot(drawing, place, colour, is_hollow));
         let middle = drawing.y + LINE - 4.0;
         drawing.line(&thick, (2.0, middle), (LEFT - 2.0, middle));
         drawing.paragraph("name", LEFT, name);
     }
+    if table.columns.iter().any(|column| !column.limited_by_sender.is_empty()) {
+        dot(drawing, (LEFT / 2.0, drawing.y + LINE - 4.0), "#59636e", true);
+        drawing.paragraph("unit", LEFT, "Limited by the sender, not the gateway");
+    }
+}
+
+fn dot(drawing: &mut Drawing, (x, y): (f64, f64), colour: &str, is_hollow: bool) {
+    let look = if is_hollow {
+        format!(r#"r="4" fill="white" stroke="{colour}" stroke-width="1.5""#)
+    } else {
+        format!(r#"r="3" fill="{colour}""#)
+    };
+    drawing.shapes.push(format!(r#"<circle cx="{x:.1}%" cy="{y:.1}" {look}/>"#));
 }
 
 /// Two to seven round numbers that span `least` to `most`.
