@@ -19,6 +19,11 @@ pub const fn distance(rank: u32) -> u32 {
     rank * (rank + 1) / 2
 }
 
+/// Undoes [`distance`], with no branch for the verifier to follow. Half of each distance, rounded up, picks a digit.
+pub const fn rank_at(distance: u32) -> u32 {
+    (0x0700_6005_0040_3210_u64 >> ((distance.div_ceil(2) & 0xf) * 4)) as u32 % REACH
+}
+
 /// Keys the choice of homes, so that no peer can crowd one.
 pub type Seed = [u64; 2];
 
@@ -169,6 +174,11 @@ mod tests {
     fn key(number: u32, direction: Direction) -> FlowKey {
         let near = Endpoint::new(17, Address(0x0a00_00c0 + number % 240), Port::new((number / 240) as u16));
         FlowKey { near, remote_address: Address(0xfeed_beef), remote_port: Port::new(53), direction }
+    }
+
+    #[test]
+    fn each_rank_comes_back_from_its_distance() {
+        assert!((0..REACH).all(|rank| rank_at(distance(rank)) == rank));
     }
 
     #[test]

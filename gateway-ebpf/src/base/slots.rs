@@ -5,7 +5,7 @@
 
 use aya_ebpf::maps::{Array, HashMap};
 use gateway_common::Plain;
-use gateway_common::slots::{Header, Key, REACH, Slot, distance, slots_for};
+use gateway_common::slots::{Header, Key, REACH, Slot, distance, rank_at, slots_for};
 
 use super::context::seed;
 use super::kernel::{
@@ -29,6 +29,15 @@ impl Place {
 
     const fn slot(index: u32) -> Self {
         Self(index + 2)
+    }
+
+    /// It lies beyond any array unless the place is a slot's.
+    const fn index(self) -> u32 {
+        self.0.wrapping_sub(Self::slot(0).0)
+    }
+
+    pub const fn is_slot(self) -> bool {
+        self.0 >= Self::slot(0).0
     }
 }
 
@@ -103,7 +112,7 @@ impl<K: Key, V: Plain> Slots<K, V> {
     /// The slot at this place, if the place is one.
     #[inline(always)]
     pub fn slot(&self, place: Place) -> Option<&'static Slot<K, V>> {
-        Some(checked(self.array.get(place.0.wrapping_sub(Place::slot(0).0))?))
+        Some(checked(self.array.get(place.index())?))
     }
 
     #[inline(always)]
@@ -129,16 +138,16 @@ impl<K: Key, V: Plain> Slots<K, V> {
         None
     }
 
-    /// Inserts into the array. `None` leaves the entry to the overflow.
+    /// Inserts into the array. `None` leaves the entry to the overflow. `find` is the table's one copy of [`Self::find`].
     #[inline(always)]
-    pub fn insert_in_array(&self, key: &K, value: &V) -> Option<Insert> {
+    pub fn insert_in_array(&self, key: &K, value: &V, find: impl FnOnce(&K) -> Place) -> Option<Insert> {
         let words = &key.words();
         let (index, home) = self.home(words)?;
         let (rank, slot) = self.reserve(index)?;
         fill_slot(slot, words, value);
         let header = Header(home.header.get());
         // Only the hash map can tell whether another CPU is inserting this key there.
-        let is_taken = !header.has_overflowed() && self.probe(words, index, header).is_some();
+        let is_taken = !header.has_overflowed() && header.lists_any() && find(key).is_slot();
         if !is_taken
             && !header.has_overflowed()
             && compare_and_swap(&home.header, header.0, header.toggled(rank).0)
@@ -149,17 +158,12 @@ impl<K: Key, V: Plain> Slots<K, V> {
         is_taken.then_some(Insert::Taken)
     }
 
-    /// Has the key's home count one more entry in the overflow, unless the array has the key.
+    /// Has the key's home count one more entry in the overflow. From then on, no entry of that home enters the array.
     #[inline(always)]
-    pub fn announce_overflow(&self, key: &K) -> Insert {
-        let words = &key.words();
-        let Some((index, home)) = self.home(words) else { return Insert::Done };
+    pub fn announce_overflow(&self, key: &K) -> bool {
+        let Some((_, home)) = self.home(&key.words()) else { return true };
         let header = Header(home.header.get());
-        match header.with_one_more_overflowed() {
-            _ if self.probe(words, index, header).is_some() => Insert::Taken,
-            Some(counted) if compare_and_swap(&home.header, header.0, counted.0) => Insert::Done,
-            _ => Insert::Full,
-        }
+        header.with_one_more_overflowed().is_some_and(|it| compare_and_swap(&home.header, header.0, it.0))
     }
 
     /// Undoes [`Self::announce_overflow`].
@@ -170,17 +174,19 @@ impl<K: Key, V: Plain> Slots<K, V> {
         }
     }
 
+    /// Removes the entry that a search has found at this place, if it is still there.
     #[inline(always)]
-    pub fn remove(&self, key: &K) -> bool {
+    pub fn remove(&self, key: &K, place: Place) -> bool {
         let words = &key.words();
         let Some((index, home)) = self.home(words) else { return self.overflow.remove(key).is_ok() };
-        let Some((rank, slot)) = self.probe(words, index, Header(home.header.get())) else {
-            let removed = Header(home.header.get()).has_overflowed() && self.overflow.remove(key).is_ok();
+        let Some(slot) = self.slot(place) else {
+            let removed = place == Place::OVERFLOW && self.overflow.remove(key).is_ok();
             if removed {
                 atomic_add(&home.header, Header::ONE_OVERFLOWED.wrapping_neg());
             }
             return removed;
         };
+        let rank = rank_at(place.index().wrapping_sub(index));
         for _ in 0..REMOVAL_ATTEMPTS {
             let header = Header(home.header.get());
             if !header.lists(rank) || !holds(slot, words) {
@@ -230,7 +236,7 @@ pub fn visit_all<K: Key + 'static, V: Plain + 'static>(
 }
 
 /// Declares a [`Table`](super::table::Table) that is a slot table. Its routines are global functions, which are
-/// verified once. The sizes are those of its array and of the former one.
+/// verified once in each program, and they share one search, since a start takes as long as the code is large. The sizes are those of its array and of the former one.
 macro_rules! slot_table {
     (
         $(#[$doc:meta])* $table:ident in $module:ident: $key:ty => $value:ty,
@@ -277,12 +283,15 @@ macro_rules! slot_table {
                 if outcome != Insert::Full {
                     return outcome;
                 }
-                // The hash map is given the caller's own value, so that no frame holds a second copy.
-                let announced = announce_overflow(key);
-                if announced != Insert::Done {
-                    return announced;
+                if !announce_overflow(key) {
+                    return Insert::Full;
                 }
-                let outcome = $crate::base::table::insert_new(&OVERFLOW, key, value);
+                // The hash map is given the caller's own value, so that no frame holds a second copy.
+                let outcome = if find(key).is_slot() {
+                    Insert::Taken
+                } else {
+                    $crate::base::table::insert_new(&OVERFLOW, key, value)
+                };
                 if outcome != Insert::Done {
                     retract_overflow(key);
                 }
@@ -291,12 +300,12 @@ macro_rules! slot_table {
 
             global_fn!(
                 fn insert_in_array(key: &$key, value: &$value) -> Insert {
-                    maps().insert_in_array(key, value).unwrap_or(Insert::Full)
+                    maps().insert_in_array(key, value, find).unwrap_or(Insert::Full)
                 }
             );
 
             global_fn!(
-                fn announce_overflow(key: &$key) -> Insert {
+                fn announce_overflow(key: &$key) -> bool {
                     maps().announce_overflow(key)
                 }
             );
@@ -308,8 +317,8 @@ macro_rules! slot_table {
             );
 
             global_fn!(
-                fn remove(key: &$key) -> bool {
-                    maps().remove(&{ *key })
+                fn remove(key: &$key, place: Place) -> bool {
+                    maps().remove(&{ *key }, place)
                 }
             );
 
@@ -329,8 +338,8 @@ macro_rules! slot_table {
                 );
 
                 global_fn!(
-                    fn remove(key: &$key) -> bool {
-                        maps().remove(&{ *key })
+                    fn remove(key: &$key, place: Place) -> bool {
+                        maps().remove(&{ *key }, place)
                     }
                 );
 
@@ -340,9 +349,9 @@ macro_rules! slot_table {
                         let key = &{ *key };
                         if let Some(value) = maps().value(find(key), key)
                             && super::insert(key, value) == Insert::Done
-                            && !remove(key)
+                            && !remove(key, find(key))
                         {
-                            super::remove(key);
+                            super::remove(key, super::find(key));
                         }
                     }
                 );
@@ -377,7 +386,7 @@ macro_rules! slot_table {
                 #[inline(always)]
                 fn remove(self, key: &$key) -> bool {
                     self.fetch(key);
-                    remove(key)
+                    remove(key, find(key))
                 }
 
                 #[inline(always)]

@@ -80,6 +80,8 @@ pub fn nat44(cx: &Context, skb: &Skb) -> Status {
             let mut address = Address::UNSPECIFIED;
             stand_in::ensure(cx, host, &mut address).map(|()| address).map_err(|_| Status::Full)
         }),
+        // The daemon asks these only of a pool, and so a start without one is spared their code.
+        Operation::FindAddress | Operation::Allot if !is_on(Features::POOL) => Status::BadCommand,
         Operation::FindAddress => run(skb, |&FindAddress { host, suggested }| {
             let address = allotment::foresee(cx, host, suggested);
             if address == Address::UNSPECIFIED { Err(Status::NotFound) } else { Ok(address) }

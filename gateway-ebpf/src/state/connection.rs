@@ -7,6 +7,7 @@ use gateway_common::{Shared, Tick};
 
 use crate::base::context::Context;
 use crate::base::kernel::compare_and_swap;
+use crate::base::kernel::global_fn::Word;
 
 /// How long a new session or mapping lasts before its first packet extends it.
 pub const GRACE: Tick = 2;
@@ -75,8 +76,21 @@ impl Transition {
 #[inline(always)]
 pub fn follow(state: &Shared<u32>, direction: Direction, segment: Segment) -> Transition {
     let seen = State(state.get());
-    if seen.after(direction, segment) == seen { Transition::None } else { change(state, direction, segment) }
+    if seen.after(direction, segment) == seen {
+        return Transition::None;
+    }
+    // Only the other direction's CPU competes, so a few attempts are plenty.
+    for _ in 0..3 {
+        let Attempt(transition) = change(state, direction, segment);
+        if let Some(transition) = transition {
+            return transition;
+        }
+    }
+    Transition::None
 }
+
+/// `None` if another CPU has changed the state meanwhile.
+struct Attempt(Option<Transition>);
 
 words! {
     Transition: |transition| transition as u32, |word| match word {
@@ -86,28 +100,27 @@ words! {
         4 => Self::Answered,
         _ => Self::None,
     };
+    Attempt: |attempt| attempt.0.map_or(u32::MAX, Word::to_word),
+        |word| Self((word != u32::MAX).then(|| Word::from_word(word)));
 }
 
 global_fn!(
-    fn change(state: &Shared<u32>, direction: Direction, segment: Segment) -> Transition {
-        // Only the other direction's CPU competes, so a few attempts are plenty.
-        for _ in 0..3 {
-            let before = State(state.get());
-            let after = before.after(direction, segment);
-            // Whoever removes or cuts a session has taken its state as final.
-            if before.0 & (State::GONE | State::CUT) != 0 {
-                break;
-            } else if compare_and_swap(state, before.0, after.0) {
-                return match (before.is_established(), after.is_established()) {
-                    (false, true) => Transition::Established,
-                    (true, false) => Transition::Ended,
-                    _ if after.is_closed() && !before.is_closed() => Transition::Refused,
-                    _ if after.is_answered() && !before.is_answered() => Transition::Answered,
-                    _ => Transition::None,
-                };
-            }
+    fn change(state: &Shared<u32>, direction: Direction, segment: Segment) -> Attempt {
+        let before = State(state.get());
+        let after = before.after(direction, segment);
+        // Whoever removes or cuts a session has taken its state as final.
+        if before.0 & (State::GONE | State::CUT) != 0 {
+            return Attempt(Some(Transition::None));
+        } else if !compare_and_swap(state, before.0, after.0) {
+            return Attempt(None);
         }
-        Transition::None
+        Attempt(Some(match (before.is_established(), after.is_established()) {
+            (false, true) => Transition::Established,
+            (true, false) => Transition::Ended,
+            _ if after.is_closed() && !before.is_closed() => Transition::Refused,
+            _ if after.is_answered() && !before.is_answered() => Transition::Answered,
+            _ => Transition::None,
+        }))
     }
 );
 

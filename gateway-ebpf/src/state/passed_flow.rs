@@ -55,9 +55,9 @@ global_fn!(
     /// The entry is all zeros. Nothing happens if there is no room, or if another CPU has been first.
     fn insert(key: &FlowKey) {
         let key = &{ *key };
-        if slots().insert_in_array(key, zeroed()).is_none()
-            && slots().announce_overflow(key) == Insert::Done
-            && insert_new(&OVERFLOW, key, zeroed()) != Insert::Done
+        if slots().insert_in_array(key, zeroed(), place_of).is_none()
+            && slots().announce_overflow(key)
+            && (place_of(key).is_slot() || insert_new(&OVERFLOW, key, zeroed()) != Insert::Done)
         {
             slots().retract_overflow(key);
         }
@@ -92,7 +92,7 @@ global_fn!(
         let key = &{ *key };
         let Some(flow) = find(key) else { return false };
         usage::take_over_direction(&flow.host(key), key.direction, &flow.traffic);
-        slots().remove(key)
+        slots().remove(key, place_of(key))
     }
 );
 
