@@ -32,10 +32,13 @@ pub trait Command: Plain {
     type Answer: Plain;
 }
 
-/// The control programs. The second is loaded only while the IPv6 firewall is on.
+/// The control programs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Program {
     Nat44,
+    /// It holds all the code that begins a session, and few clients send PEER. So it is loaded at the first request.
+    Peer,
+    /// It is loaded only while the IPv6 firewall is on.
     Firewall6,
 }
 
@@ -162,8 +165,6 @@ commands! { Nat44, Operation:
     /// Finds the external endpoint that new flows from `internal` use, where they leave with `address`.
     FindMapping { internal: Endpoint, address: Address } -> Endpoint;
 
-    /// Begins the session of an outbound flow on `external`, or extends it.
-    KeepSession { outbound: FlowKey, external: Endpoint, lifetime: Tick, hold_down: Tick } -> ();
     /// Ends the lifetime that [`KeepSession`] gave.
     ReleaseSession { outbound: FlowKey, external: Endpoint, ending: Ending } -> ();
     FindSession { outbound: FlowKey } -> FoundSession;
@@ -206,6 +207,11 @@ impl Claim {
     pub const FIRM: u32 = 1 << 30;
     /// The administrator has chosen the address, whichever one the subscriber has of the pool.
     pub const CHOSEN: u32 = 1 << 31;
+}
+
+commands! { Peer, PeerOperation:
+    /// Begins the session of an outbound flow on `external`, or extends it.
+    KeepSession { outbound: FlowKey, external: Endpoint, lifetime: Tick, hold_down: Tick } -> ();
 }
 
 commands! { Firewall6, Operation6:

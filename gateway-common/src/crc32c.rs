@@ -5,13 +5,23 @@
 
 const POLYNOMIAL: u32 = 0x82f6_3b78;
 /// The polynomial x⁸, which moves a change past one byte.
-pub const PAST_ONE_BYTE: u32 = 1 << 23;
+const PAST_ONE_BYTE: u32 = 1 << 23;
+/// The polynomials that move it past 1, 2, 4 and so on up to 32,768 bytes.
+pub const PAST_BYTES: [u32; 16] = {
+    let (mut powers, mut bit) = ([PAST_ONE_BYTE; 16], 1);
+    while bit < powers.len() {
+        powers[bit] = multiply(powers[bit - 1], powers[bit - 1]);
+        bit += 1;
+    }
+    powers
+};
 
 /// The product of two polynomials, modulo that of the CRC. It has no branch, so the verifier follows one path.
 #[inline(always)]
-pub fn multiply(mut a: u32, mut b: u32) -> u32 {
-    let mut product = 0;
-    for _ in 0..u32::BITS {
+pub const fn multiply(mut a: u32, mut b: u32) -> u32 {
+    let (mut product, mut bit) = (0, 0);
+    while bit < u32::BITS {
+        bit += 1;
         product ^= b.wrapping_mul(a >> 31);
         b = b >> 1 ^ POLYNOMIAL.wrapping_mul(b & 1);
         a <<= 1;
@@ -32,7 +42,7 @@ mod tests {
     fn a_changed_word_changes_the_checksum_by_its_product() {
         assert_eq!(crc(b"123456789"), 0xe306_9283, "the check value of CRC-32C");
         let change = u32::from_le_bytes(*b"1234") ^ u32::from_le_bytes(*b"abcd");
-        let moved = (0..9).fold(change, |it, _| multiply(it, PAST_ONE_BYTE));
+        let moved = multiply(multiply(change, PAST_BYTES[0]), PAST_BYTES[3]);
         assert_eq!(crc(b"123456789") ^ moved, crc(b"abcd56789"));
     }
 }

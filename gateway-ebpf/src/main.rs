@@ -109,6 +109,12 @@ pub fn portgate_control(context: TcContext) -> i32 {
     control::serve(&context, control::nat44)
 }
 
+/// The daemon runs this program in the same way, for PCP's PEER.
+#[classifier]
+pub fn portgate_peer(context: TcContext) -> i32 {
+    control::serve(&context, control::peer)
+}
+
 /// The daemon runs this program in the same way, for the IPv6 firewall.
 #[classifier]
 pub fn portgate_pinholes(context: TcContext) -> i32 {

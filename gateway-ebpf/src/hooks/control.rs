@@ -8,8 +8,8 @@ use aya_ebpf::programs::TcContext;
 use gateway_common::control::{
     ANSWER_OFFSET, AdoptMapping, AdoptSession, Allot, Attend, COMMAND_OFFSET, Claim, CloseGate, Command,
     CutSession, DrawStandIn, EvictBlock, Fetch, FindAddress, FindMapping, FindSession, Now, OPERATION_OFFSET,
-    Operation, Operation6, ReapAccount, ReapBlock, ReapContact, ReapHolding, ReapMapping, ReapPassedFlow,
-    ReapSession, ReapStandIn, ShareSession, Status,
+    Operation, Operation6, PeerOperation, ReapAccount, ReapBlock, ReapContact, ReapHolding, ReapMapping,
+    ReapPassedFlow, ReapSession, ReapStandIn, ShareSession, Status,
 };
 use gateway_common::endpoint::Address;
 use gateway_common::resize::Resizable;
@@ -59,7 +59,6 @@ pub fn nat44(cx: &Context, skb: &Skb) -> Status {
         Operation::FindMapping => run(skb, |FindMapping { internal, address }| {
             mapping::primary(cx, internal, *address).map(|(external, _)| external).ok_or(Status::NotFound)
         }),
-        Operation::KeepSession => run(skb, |command| peer::keep(cx, skb, command)),
         Operation::ReleaseSession => run(skb, |command| peer::release(cx, command)),
         Operation::FindSession => run(skb, |FindSession { outbound }| peer::find(cx, outbound)),
         Operation::CutSession => run(skb, |CutSession { outbound }| {
@@ -143,6 +142,14 @@ fn fetch(skb: &Skb, table: u32) -> Result<(), Status> {
         | None => None,
     };
     done.ok_or(Status::BadCommand)
+}
+
+#[inline(always)]
+pub fn peer(cx: &Context, skb: &Skb) -> Status {
+    match skb.load(OPERATION_OFFSET).and_then(PeerOperation::from_number) {
+        Some(PeerOperation::KeepSession) => run(skb, |command| peer::keep(cx, skb, command)),
+        None => Status::BadCommand,
+    }
 }
 
 #[inline(always)]

@@ -1,7 +1,7 @@
 //! Changes a port of an SCTP packet. Its checksum covers no address, so a packet that keeps its port needs nothing.
 
 use gateway_common::counters::DropReason;
-use gateway_common::crc32c::{self, PAST_ONE_BYTE};
+use gateway_common::crc32c::{self, PAST_BYTES};
 use gateway_common::endpoint::{Endpoint, Port, SCTP};
 
 use super::ipv4::{End, Headers};
@@ -30,10 +30,8 @@ pub fn set_port(skb: &Skb, headers: &Headers, end: End, to: &Endpoint) -> Result
 /// What a change of the first word does to the checksum of `len` bytes.
 #[inline(always)]
 fn moved(mut change: u32, len: u32) -> u32 {
-    let mut power = PAST_ONE_BYTE;
-    for bit in 0..u16::BITS {
+    for (bit, power) in PAST_BYTES.into_iter().enumerate() {
         change = multiply_if(change, power, len >> bit & 1);
-        power = multiply_if(power, power, 1);
     }
     change
 }

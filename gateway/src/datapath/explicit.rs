@@ -67,6 +67,7 @@ impl Kernel for Datapath {
             }
             Some(remote) => {
                 let outbound = outbound_key(internal, remote).ok_or_else(unsupported)?;
+                self.programs.load_peer().map_err(|error| io::Error::other(format!("{error:#}")))?;
                 self.run_for(external.address, KeepSession { outbound, external, lifetime, hold_down })?
             }
         };

@@ -96,6 +96,7 @@ impl Hook {
 pub fn name_of(program: control::Program) -> &'static str {
     match program {
         control::Program::Nat44 => "portgate_control",
+        control::Program::Peer => "portgate_peer",
         control::Program::Firewall6 => "portgate_pinholes",
     }
 }
@@ -150,6 +151,7 @@ impl Programs {
             Some(Hook::Xdp) => uses_xdp,
             Some(Hook::Detour) => features.any(Features::DETOUR),
             _ if name == XDP_ROUTINE => uses_xdp,
+            _ if name == name_of(control::Program::Peer) => false,
             _ if name == name_of(control::Program::Firewall6) => features.any(Features::FIREWALL6),
             _ => TRACEPOINTS.iter().all(|(program, _)| *program != name),
         };
@@ -175,6 +177,13 @@ impl Programs {
 
     pub fn get(&self, name: &str) -> &Program {
         self.object.program(name).expect("the embedded object has every program")
+    }
+
+    /// Loads the program for PEER, unless an earlier request has.
+    pub fn load_peer(&mut self) -> Result<()> {
+        let name = name_of(control::Program::Peer);
+        let program = self.object.program_mut(name).expect("the embedded object has every program");
+        if program.fd().is_ok() { Ok(()) } else { verify_all(vec![(name, program)]) }
     }
 
     fn get_mut(&mut self, hook: Hook) -> &mut Program {

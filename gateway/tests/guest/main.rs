@@ -54,7 +54,11 @@ fn the_verifier_is_that_of_the_oldest_kernel_that_is_supported() {
 /// The verifier skips the code of a feature that is off, so this lab must have each one on, the trace too.
 #[test]
 fn the_verifier_accepts_every_program() {
-    support::start(gateway::lab::Topology::nat64());
+    // PEER's program is loaded at its first request.
+    let lab = support::start(gateway::lab::Topology::nat64());
+    let peer = format!("[{}]:7", gateway::lab::embedded(gateway::lab::REMOTE));
+    lab.host("client").output(support::PORTGATE, &["pcp", "peer", "udp", "4000", &peer]).unwrap();
+    drop(lab);
     let pool = "nat.exempt_sources = ['192.0.2.0/29']\nwan.addresses = ['203.0.113.32/30']\ncarrier.port_block = 512\n[nat64]";
     let everything = gateway::lab::Topology::dslite().config("carrier", pool);
     let everything =
