@@ -8,7 +8,7 @@ use crate::machine;
 use crate::report::{Bound, Cell, Findings, Table};
 use crate::rig::Rig;
 use crate::statistics::Spread;
-use crate::testbed::{Tally, Testbed};
+use crate::testbed::{Mark, Tally, Testbed};
 
 pub const STATELESS_OVER_NAT44: Bound = Bound::AtMost(1.5);
 
@@ -55,29 +55,8 @@ pub fn compare_bursts(
     rounds: usize,
     burst: impl Fn(usize) -> usize,
 ) -> Result<Vec<Cost>> {
-    warm_up(rig, testbeds, direction)?;
-    time(rig, testbeds, direction, rounds, burst)
-}
-
-pub fn warm_up(rig: &Rig, testbeds: &mut [Testbed], direction: Direction) -> Result<()> {
     let _pinned = Pinned::to(machine::quiet_core()?)?;
-    rig.doing("warming up");
-    testbeds
-        .iter_mut()
-        .try_for_each(|it| it.tester.lane(direction).warm_up().with_context(|| it.plan.failed()))
-}
-
-/// The timed part of [`compare_bursts`].
-pub fn time(
-    rig: &Rig,
-    testbeds: &mut [Testbed],
-    direction: Direction,
-    rounds: usize,
-    burst: impl Fn(usize) -> usize,
-) -> Result<Vec<Cost>> {
-    let _pinned = Pinned::to(machine::quiet_core()?)?;
-    let marks =
-        testbeds.iter_mut().map(|it| it.mark(direction, it.plan.hook())).collect::<Result<Vec<_>>>()?;
+    let marks = warm_up(rig, testbeds, direction)?;
     let samples = rig.interleave(testbeds, rounds, |testbed| {
         let lane = testbed.tester.lane(direction);
         lane.round(burst(lane.flows().len())).with_context(|| testbed.plan.failed())
@@ -88,6 +67,16 @@ pub fn time(
         Ok(Cost::new(&testbed.plan.name, gross, &samples[0], sent, tally))
     });
     costs.collect()
+}
+
+/// Readies the flows for timing, and returns each testbed's counters.
+pub fn warm_up(rig: &Rig, testbeds: &mut [Testbed], direction: Direction) -> Result<Vec<Mark>> {
+    rig.doing("warming up");
+    let warm = |testbed: &mut Testbed| {
+        testbed.tester.lane(direction).warm_up().with_context(|| testbed.plan.failed())?;
+        testbed.mark(direction, testbed.plan.hook())
+    };
+    testbeds.iter_mut().map(warm).collect()
 }
 
 /// Times both directions, and holds each role to the cost of NAT44 on XDP. Those stand between the baseline and NAT44.

@@ -62,7 +62,8 @@ impl Station {
         let run = || {
             let mut streams = Vec::new();
             for lane in tester.lanes() {
-                lane.pad(size.paddings(kind))?;
+                lane.check_sizes(&size.paddings(kind))?;
+                lane.pad(size.paddings(kind));
                 let frames =
                     lane.next_frames(lane.flows().len().max(FEWEST_FRAMES), |_, it| Step::Padded(it))?;
                 let tagged = lane

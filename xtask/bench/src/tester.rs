@@ -86,14 +86,17 @@ impl Lane {
         (0..count).map(frame).collect()
     }
 
-    /// Gives the timed datagrams these paddings from now on, once a checked sample of each has arrived.
-    pub fn pad(&mut self, paddings: Vec<u16>) -> Result<()> {
+    /// Sends a checked sample of datagrams with each of these paddings.
+    pub fn check_sizes(&mut self, paddings: &[u16]) -> Result<()> {
         let sample = self.flows[..self.flows.len().min(64)].to_vec();
-        for &padding in BTreeSet::from_iter(&paddings) {
-            self.carry(&sample, Step::Padded(padding))?;
-        }
+        BTreeSet::from_iter(paddings)
+            .into_iter()
+            .try_for_each(|&it| self.carry(&sample, Step::Padded(it)).map(drop))
+    }
+
+    /// Gives the timed datagrams these paddings from now on.
+    pub fn pad(&mut self, paddings: Vec<u16>) {
         self.paddings = paddings;
-        Ok(())
     }
 
     /// Sends a checked packet of every flow. That may be the first in its direction, so some flows
