@@ -85,7 +85,7 @@ fn without_nat64_an_ipv6_host_loses_its_port_and_is_told_why() {
     let home = lab.gateway("home");
     pcp(&lab, "map -6 tcp 8000");
     let config = home.host().read(Gateway::CONFIG).unwrap();
-    home.host().write(Gateway::CONFIG, &config.replace("[nat64]", "")).unwrap();
+    home.host().write(Gateway::CONFIG, &config.replace("[nat64]\nprefix = \"64:ff9b::/96\"", "")).unwrap();
     home.restart().unwrap();
     assert_eq!(home.mappings().unwrap(), [Value::Null; 0]);
     assert!(!home.log().contains(" ERROR "), "{}", home.log());
