@@ -139,15 +139,20 @@ impl<K: Key, V: Plain> Slots<K, V> {
     }
 
     /// Inserts into the array. `None` leaves the entry to the overflow. `find` is the table's one copy of [`Self::find`].
+    /// Without it, the search is inlined.
     #[inline(always)]
-    pub fn insert_in_array(&self, key: &K, value: &V, find: impl FnOnce(&K) -> Place) -> Option<Insert> {
+    pub fn insert_in_array(&self, key: &K, value: &V, find: Option<fn(&K) -> Place>) -> Option<Insert> {
         let words = &key.words();
         let (index, home) = self.home(words)?;
         let (rank, slot) = self.reserve(index)?;
         fill_slot(slot, words, value);
         let header = Header(home.header.get());
         // Only the hash map can tell whether another CPU is inserting this key there.
-        let is_taken = !header.has_overflowed() && header.lists_any() && find(key).is_slot();
+        let is_taken = !header.has_overflowed()
+            && match find {
+                Some(find) => header.lists_any() && find(key).is_slot(),
+                None => self.probe(words, index, header).is_some(),
+            };
         if !is_taken
             && !header.has_overflowed()
             && compare_and_swap(&home.header, header.0, header.toggled(rank).0)
@@ -279,7 +284,12 @@ macro_rules! slot_table {
             /// As [`Table::insert`], for a key that has no former entry.
             #[inline(always)]
             pub fn insert(key: &$key, value: &$value) -> Insert {
-                let outcome = insert_in_array(key, value);
+                or_overflow(insert_in_array(key, value), key, value)
+            }
+
+            /// Finishes an insert that has had this outcome in the array.
+            #[inline(always)]
+            fn or_overflow(outcome: Insert, key: &$key, value: &$value) -> Insert {
                 if outcome != Insert::Full {
                     return outcome;
                 }
@@ -300,7 +310,7 @@ macro_rules! slot_table {
 
             global_fn!(
                 fn insert_in_array(key: &$key, value: &$value) -> Insert {
-                    maps().insert_in_array(key, value, find).unwrap_or(Insert::Full)
+                    maps().insert_in_array(key, value, Some(find)).unwrap_or(Insert::Full)
                 }
             );
 
@@ -344,11 +354,18 @@ macro_rules! slot_table {
                 );
 
                 global_fn!(
+                    /// It has a search of its own, since the deepest lookup leaves no stack for a further call.
+                    fn insert_in_new_array(key: &$key, value: &$value) -> Insert {
+                        super::maps().insert_in_array(key, value, None).unwrap_or(Insert::Full)
+                    }
+                );
+
+                global_fn!(
                     /// As [`fetch_between`]($crate::base::table::fetch_between).
                     pub fn fetch(key: &$key) {
                         let key = &{ *key };
                         if let Some(value) = maps().value(find(key), key)
-                            && super::insert(key, value) == Insert::Done
+                            && or_overflow(insert_in_new_array(key, value), key, value) == Insert::Done
                             && !remove(key, find(key))
                         {
                             super::remove(key, super::find(key));

@@ -55,7 +55,7 @@ global_fn!(
     /// The entry is all zeros. Nothing happens if there is no room, or if another CPU has been first.
     fn insert(key: &FlowKey) {
         let key = &{ *key };
-        if slots().insert_in_array(key, zeroed(), place_of).is_none()
+        if slots().insert_in_array(key, zeroed(), Some(place_of)).is_none()
             && slots().announce_overflow(key)
             && (place_of(key).is_slot() || insert_new(&OVERFLOW, key, zeroed()) != Insert::Done)
         {
