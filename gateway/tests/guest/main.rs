@@ -57,7 +57,7 @@ fn the_verifier_accepts_every_program() {
     // PEER's program is loaded at its first request.
     let lab = support::start(gateway::lab::Topology::nat64());
     let peer = format!("[{}]:7", gateway::lab::embedded(gateway::lab::REMOTE));
-    lab.host("client").output(support::PORTGATE, &["pcp", "peer", "udp", "4000", &peer]).unwrap();
+    lab.host("client").output(support::PORTGATE, &["pcp", "peer", "-6", "udp", "4000", &peer]).unwrap();
     drop(lab);
     let pool = "nat.exempt_sources = ['192.0.2.0/29']\nwan.addresses = ['203.0.113.32/30']\ncarrier.port_block = 512\n[nat64]";
     let everything = gateway::lab::Topology::dslite().config("carrier", pool);
