@@ -150,10 +150,15 @@ fn masquerade(host: &Namespace) -> Result<()> {
     host.output("nft", &[MASQUERADE]).map(drop)
 }
 
-/// No session may end during a measure (RFC 9693 §4.4). These are portgate's defaults too.
+/// No session may end during a measure (RFC 9693 §4.4). These are portgate's defaults too. A foreign NAT starts later,
+/// so a timeout that it sets stands.
 pub fn lengthen_conntrack_timeouts(host: &Namespace) -> Result<()> {
-    host.sysctl("net/netfilter/nf_conntrack_udp_timeout", "300")?;
-    host.sysctl("net/netfilter/nf_conntrack_udp_timeout_stream", "300")
+    let lengthen = |name| host.sysctl(&format!("net/netfilter/nf_conntrack_{name}"), "300");
+    if lengthen("udp_timeout").is_err() {
+        // The settings appear with the module. A rule in `host` would load it too, but would turn tracking on there.
+        Namespace::new()?.output("nft", &["table ip probe { chain probe { ct state new; }; }"])?;
+    }
+    ["udp_timeout", "udp_timeout_stream"].into_iter().try_for_each(lengthen)
 }
 
 impl fmt::Display for Contender {

@@ -172,8 +172,7 @@ impl Plan {
         for host in self.layout.gateways().iter().map(|name| lab.host(name)) {
             self.contender.start(host)?;
             if lab.gateways().is_empty() {
-                // A kernel that has not loaded conntrack has no such settings, and needs none.
-                let _ = contender::lengthen_conntrack_timeouts(host);
+                contender::lengthen_conntrack_timeouts(host)?;
             }
             if self.contender == Contender::Tayga {
                 daemons.push(tayga::start(host, self.layout)?);
@@ -188,8 +187,6 @@ impl Plan {
         let mut scripts = Vec::new();
         if let Contender::Foreign(nat) = self.contender {
             scripts = foreign::start(rig, nat, &lab, self.layout, &self.sender(&lab, Direction::Outbound)?)?;
-            // Its command may have loaded conntrack.
-            let _ = contender::lengthen_conntrack_timeouts(lab.host(self.layout.gateways()[0]));
         }
         if self.has_own_core {
             for interface in ["lan", "wan"] {

@@ -69,6 +69,17 @@ fn a_nat64_and_an_aftr_take_part_at_every_size() {
 }
 
 #[test]
+fn a_timeout_of_conntrack_that_the_file_sets_stands() {
+    let bench = Bench::new();
+    let settings = "/proc/sys/net/netfilter/nf_conntrack_udp_timeout";
+    let start = format!("{MASQUERADE} && echo 200 > {settings}");
+    let flush = format!("cat {settings} {settings}_stream > timeouts; conntrack --flush");
+    bench.nat("tuned", "nat44", &format!("start = \"\"\"{start}\"\"\"\nflush = '{flush}'"));
+    bench.run("--only=teardown --rounds=1 --nat=tuned.toml").expect(0);
+    assert_eq!(std::fs::read_to_string(bench.folder.path().join("timeouts")).unwrap(), "200\n300\n");
+}
+
+#[test]
 fn bad_input_is_refused_before_any_work() {
     let bench = Bench::new();
     bench.nat("odd", "nat46", "start = 'true'");
