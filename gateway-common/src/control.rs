@@ -36,9 +36,9 @@ pub trait Command: Plain {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Program {
     Nat44,
-    /// It holds all the code that begins a session, and few clients send PEER. So it is loaded at the first request.
+    /// This program holds all the code that begins a session, and few clients send PEER, so it is loaded at the first request.
     Peer,
-    /// It is loaded only while the IPv6 firewall is on.
+    /// This program is loaded only while the IPv6 firewall is on.
     Firewall6,
 }
 

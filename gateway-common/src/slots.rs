@@ -13,14 +13,14 @@ use crate::{Plain, Shared};
 /// An entry lies in one of this many slots, of which the first is its home.
 pub const REACH: u32 = 8;
 
-/// How far from a home the slot of each rank in its reach lies. The gaps grow, because taken slots form runs: in a full
+/// How far from a home each stop of its reach lies. The gaps grow, because taken slots form runs: in a full
 /// table, consecutive ones would leave nearly twice as many entries to the overflow.
-pub const fn distance(rank: u32) -> u32 {
-    rank * (rank + 1) / 2
+pub const fn distance(stop: u32) -> u32 {
+    stop * (stop + 1) / 2
 }
 
 /// Undoes [`distance`], with no branch for the verifier to follow. Half of each distance, rounded up, picks a digit.
-pub const fn rank_at(distance: u32) -> u32 {
+pub const fn stop_at(distance: u32) -> u32 {
     (0x0700_6005_0040_3210_u64 >> ((distance.div_ceil(2) & 0xf) * 4)) as u32 % REACH
 }
 
@@ -127,9 +127,9 @@ impl Header {
         self.0 & Self::OCCUPIED != 0
     }
 
-    /// Whether the slot of this rank holds one of the home's entries.
-    pub const fn lists(self, rank: u32) -> bool {
-        self.0 >> rank & 1 != 0
+    /// Whether the slot at this stop holds one of the home's entries.
+    pub const fn lists(self, stop: u32) -> bool {
+        self.0 >> stop & 1 != 0
     }
 
     pub const fn lists_any(self) -> bool {
@@ -140,9 +140,9 @@ impl Header {
         self.0 & Self::OVERFLOWED != 0
     }
 
-    /// The header after the slot of this rank has gained or lost an entry of this home.
-    pub const fn toggled(self, rank: u32) -> Self {
-        Self((self.0 ^ 1 << rank).wrapping_add(Self::ONE_CHANGE))
+    /// The header after the slot at this stop has gained or lost an entry of this home.
+    pub const fn toggled(self, stop: u32) -> Self {
+        Self((self.0 ^ 1 << stop).wrapping_add(Self::ONE_CHANGE))
     }
 
     /// The header with one more entry in the overflow, if it can count that.
@@ -178,7 +178,7 @@ mod tests {
 
     #[test]
     fn each_rank_comes_back_from_its_distance() {
-        assert!((0..REACH).all(|rank| rank_at(distance(rank)) == rank));
+        assert!((0..REACH).all(|stop| stop_at(distance(stop)) == stop));
     }
 
     #[test]

@@ -5,7 +5,7 @@
 
 use aya_ebpf::maps::{Array, HashMap};
 use gateway_common::Plain;
-use gateway_common::slots::{Header, Key, REACH, Slot, distance, rank_at, slots_for};
+use gateway_common::slots::{Header, Key, REACH, Slot, distance, slots_for, stop_at};
 
 use super::context::seed;
 use super::kernel::{
@@ -31,7 +31,7 @@ impl Place {
         Self(index + 2)
     }
 
-    /// It lies beyond any array unless the place is a slot's.
+    /// The index lies beyond any array unless the place is a slot's.
     const fn index(self) -> u32 {
         self.0.wrapping_sub(Self::slot(0).0)
     }
@@ -76,21 +76,21 @@ impl<K: Key, V: Plain> Slots<K, V> {
             .filter(|home| Header(home.header.get()).lists(0) && holds(home, words))
     }
 
-    /// The slot of this rank in a home's reach. The sum is made here, or the compiler would keep all of them on the stack.
+    /// The slot at this stop of a home's reach. The sum is made here, or the compiler would keep all of them on the stack.
     #[inline(always)]
-    fn near(&self, home: u32, rank: u32) -> Option<&'static Slot<K, V>> {
-        self.array.get((opaque(home.into()) as u32).wrapping_add(distance(rank)))
+    fn near(&self, home: u32, stop: u32) -> Option<&'static Slot<K, V>> {
+        self.array.get((opaque(home.into()) as u32).wrapping_add(distance(stop)))
     }
 
-    /// The rank of the key's slot, and that slot.
+    /// The stop of the key's slot, and that slot.
     #[inline(always)]
     fn probe(&self, words: &K::Words, home: u32, header: Header) -> Option<(u32, &'static Slot<K, V>)> {
         header.lists_any().then_some(())?;
-        for rank in 0..REACH {
-            if header.lists(rank) {
-                let slot = self.near(home, rank)?;
+        for stop in 0..REACH {
+            if header.lists(stop) {
+                let slot = self.near(home, stop)?;
                 if holds(slot, words) {
-                    return Some((rank, slot));
+                    return Some((stop, slot));
                 }
             }
         }
@@ -103,7 +103,7 @@ impl<K: Key, V: Plain> Slots<K, V> {
         let Some((index, home)) = self.home(words) else { return Place::OVERFLOW };
         let header = Header(home.header.get());
         match self.probe(words, index, header) {
-            Some((rank, _)) => Place::slot(index + distance(rank)),
+            Some((stop, _)) => Place::slot(index + distance(stop)),
             None if header.has_overflowed() => Place::OVERFLOW,
             None => Place::ABSENT,
         }
@@ -127,12 +127,12 @@ impl<K: Key, V: Plain> Slots<K, V> {
     /// Takes the nearest free slot that the home reaches. Nobody finds it there until the home lists it.
     #[inline(always)]
     fn reserve(&self, home: u32) -> Option<(u32, &'static Slot<K, V>)> {
-        for rank in 0..REACH {
-            let slot = self.near(home, rank)?;
+        for stop in 0..REACH {
+            let slot = self.near(home, stop)?;
             if !Header(slot.header.get()).is_occupied()
                 && !Header(fetch_or(&slot.header, Header::OCCUPIED)).is_occupied()
             {
-                return Some((rank, slot));
+                return Some((stop, slot));
             }
         }
         None
@@ -144,7 +144,7 @@ impl<K: Key, V: Plain> Slots<K, V> {
     pub fn insert_in_array(&self, key: &K, value: &V, find: Option<fn(&K) -> Place>) -> Option<Insert> {
         let words = &key.words();
         let (index, home) = self.home(words)?;
-        let (rank, slot) = self.reserve(index)?;
+        let (stop, slot) = self.reserve(index)?;
         fill_slot(slot, words, value);
         let header = Header(home.header.get());
         // Only the hash map can tell whether another CPU is inserting this key there.
@@ -155,7 +155,7 @@ impl<K: Key, V: Plain> Slots<K, V> {
             };
         if !is_taken
             && !header.has_overflowed()
-            && compare_and_swap(&home.header, header.0, header.toggled(rank).0)
+            && compare_and_swap(&home.header, header.0, header.toggled(stop).0)
         {
             return Some(Insert::Done);
         }
@@ -191,12 +191,12 @@ impl<K: Key, V: Plain> Slots<K, V> {
             }
             return removed;
         };
-        let rank = rank_at(place.index().wrapping_sub(index));
+        let stop = stop_at(place.index().wrapping_sub(index));
         for _ in 0..REMOVAL_ATTEMPTS {
             let header = Header(home.header.get());
-            if !header.lists(rank) || !holds(slot, words) {
+            if !header.lists(stop) || !holds(slot, words) {
                 break;
-            } else if compare_and_swap(&home.header, header.0, header.toggled(rank).0) {
+            } else if compare_and_swap(&home.header, header.0, header.toggled(stop).0) {
                 atomic_and(&slot.header, !Header::OCCUPIED);
                 return true;
             }
@@ -241,7 +241,8 @@ pub fn visit_all<K: Key + 'static, V: Plain + 'static>(
 }
 
 /// Declares a [`Table`](super::table::Table) that is a slot table. Its routines are global functions, which are
-/// verified once in each program, and they share one search, since a start takes as long as the code is large. The sizes are those of its array and of the former one.
+/// verified once in each program, and they share one search, since a start takes as long as the code is large. The sizes
+/// are those of its array and of the former one.
 macro_rules! slot_table {
     (
         $(#[$doc:meta])* $table:ident in $module:ident: $key:ty => $value:ty,
@@ -354,7 +355,7 @@ macro_rules! slot_table {
                 );
 
                 global_fn!(
-                    /// It has a search of its own, since the deepest lookup leaves no stack for a further call.
+                    /// This insert has a search of its own, since the deepest lookup leaves no stack for a further call.
                     fn insert_in_new_array(key: &$key, value: &$value) -> Insert {
                         super::maps().insert_in_array(key, value, None).unwrap_or(Insert::Full)
                     }

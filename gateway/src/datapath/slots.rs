@@ -47,8 +47,8 @@ impl<K: Key, V: Plain> SlotTable<K, V> {
         };
         let home = K::home(&key.words(), &self.seed, homes_in(array.len));
         let header = Header(array.get(home)?.header.get());
-        for rank in (0..REACH).filter(|&rank| header.lists(rank)) {
-            let slot = array.get(home + distance(rank))?;
+        for stop in (0..REACH).filter(|&stop| header.lists(stop)) {
+            let slot = array.get(home + distance(stop))?;
             if slot.key.get().as_ref() == key.words().as_ref() {
                 return Ok(slot.value);
             }
