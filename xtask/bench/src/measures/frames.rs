@@ -41,7 +41,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
                 let net = samples[1..].iter().map(|gross| Spread::above(gross, &samples[0]));
                 table = table.column(size.id(), &size.to_string(), net);
             }
-            findings.tables.push(table.swept("Frame size", "Net ns"));
+            findings.tables.push(table.with_axes("Frame size", "Net ns"));
         }
     }
     Ok(findings)

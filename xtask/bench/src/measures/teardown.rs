@@ -39,7 +39,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
             .interleave(&mut plans, rounds, |plan| trial(rig, plan, count).with_context(|| plan.failed()))?;
         table = table.column(count.to_string(), &count.to_string(), Spread::each(&rates));
     }
-    findings.tables.push(table.swept("Number deleted", "Sessions a second"));
+    findings.tables.push(table.with_axes("Number deleted", "Sessions a second"));
     Ok(findings)
 }
 

@@ -52,7 +52,7 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
                 found.iter().map(|all| Cell::Text(Limits(all).to_string())),
             );
         }
-        findings.tables.extend([rates.swept("Frame size", "Frames a second"), limits]);
+        findings.tables.extend([rates.with_axes("Frame size", "Frames a second"), limits]);
     }
     Ok(findings)
 }

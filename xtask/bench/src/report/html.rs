@@ -102,7 +102,7 @@ fn section(Section { name, seconds, findings }: &Section) -> String {
         html += &format!("<h3>{}</h3>\n", escape(&table.title));
         html.extend(plot::element(table, &findings.tables));
         html.extend(
-            table.sweep.iter().map(|axes| format!("<p class=\"aside\">{}:</p>\n", escape(&axes.to_string()))),
+            table.axes.iter().map(|axes| format!("<p class=\"aside\">{}:</p>\n", escape(&axes.to_string()))),
         );
         html += &figures(table);
         html.extend(table.note().map(|note| format!("<p class=\"aside\">{note}</p>\n")));

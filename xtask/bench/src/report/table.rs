@@ -51,7 +51,7 @@ impl Column {
     }
 }
 
-/// What the columns of a sweep vary, and what its cells count.
+/// For a table whose columns differ in one quantity, such as the frame size: that quantity, and what the cells count.
 #[derive(Serialize)]
 pub struct Axes {
     pub x_label: String,
@@ -63,14 +63,14 @@ pub struct Table {
     pub title: String,
     pub names: Vec<String>,
     pub columns: Vec<Column>,
-    pub sweep: Option<Axes>,
+    pub axes: Option<Axes>,
     plotted: Option<usize>,
 }
 
 impl Table {
     pub fn new(id: &str, title: &str, names: impl IntoIterator<Item: ToString>) -> Self {
         let names = names.into_iter().map(|name| name.to_string()).collect();
-        Self { id: id.into(), title: title.into(), names, columns: Vec::new(), sweep: None, plotted: None }
+        Self { id: id.into(), title: title.into(), names, columns: Vec::new(), axes: None, plotted: None }
     }
 
     /// Adds a cell to each row. `key` names it in JSON.
@@ -96,7 +96,7 @@ impl Table {
         Self { plotted: self.columns.len().checked_sub(1), ..self }
     }
 
-    /// Has a sweep's plot mark these rows of the latest column.
+    /// Has a plot of lines mark these rows of the latest column.
     pub fn limited_by_sender(mut self, rows: impl IntoIterator<Item = usize>) -> Self {
         if let Some(column) = self.columns.last_mut() {
             column.limited_by_sender.extend(rows);
@@ -106,7 +106,7 @@ impl Table {
 
     /// What stands under the table, if one of its figures needs it.
     pub fn note(&self) -> Option<&'static str> {
-        let are_all_net = self.sweep.as_ref().is_some_and(|axes| axes.y_label.starts_with("Net "));
+        let are_all_net = self.axes.as_ref().is_some_and(|axes| axes.y_label.starts_with("Net "));
         let net = self.columns.iter().filter(|column| are_all_net || column.key.starts_with("net_"));
         // The baseline's own is zero in every round.
         let is_lost =
@@ -117,8 +117,8 @@ impl Table {
     }
 
     /// Has the plot show a line for each row, across the columns.
-    pub fn swept(self, x_label: &str, y_label: &str) -> Self {
-        Self { sweep: Some(Axes { x_label: x_label.into(), y_label: y_label.into() }), ..self }
+    pub fn with_axes(self, x_label: &str, y_label: &str) -> Self {
+        Self { axes: Some(Axes { x_label: x_label.into(), y_label: y_label.into() }), ..self }
     }
 
     /// `None` if the table has no number.
@@ -149,13 +149,13 @@ impl fmt::Display for Table {
             self.names.iter().enumerate().map(|(row, name)| line(name, &|it| it.cells[row].to_string()));
         let is_text = |column: &&Column| column.cells.iter().any(|cell| matches!(cell, Cell::Text(_)));
         let words = 1 + self.columns.iter().take_while(|it| is_text(it) && !it.has_numbers()).count();
-        let axes = self.sweep.as_ref().map(|axes| format!(". {axes}")).unwrap_or_default();
+        let axes = self.axes.as_ref().map(|axes| format!(". {axes}")).unwrap_or_default();
         write!(f, "{}{axes}:\n\n{}", self.title, markdown(line("", &|it| it.heading.clone()), rows, words))?;
         self.note().map_or(Ok(()), |note| write!(f, "\n\n{note}"))
     }
 }
 
-/// A sweep's headings do not name its units, so this stands above its table.
+/// The headings of a table with axes name no units, so this text stands above it.
 impl fmt::Display for Axes {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}, by {}", self.y_label, self.x_label.to_lowercase())
@@ -169,8 +169,8 @@ impl Serialize for Table {
             self.columns.iter().for_each(|column| object[&column.key] = json!(column.cells[row]));
             object
         });
-        let (Self { id, title, columns, sweep, .. }, rows) = (self, rows.collect::<Vec<_>>());
-        json!({ "id": id, "title": title, "columns": columns, "sweep": sweep, "rows": rows })
+        let (Self { id, title, columns, axes, .. }, rows) = (self, rows.collect::<Vec<_>>());
+        json!({ "id": id, "title": title, "columns": columns, "axes": axes, "rows": rows })
             .serialize(serializer)
     }
 }

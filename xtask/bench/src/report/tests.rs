@@ -23,12 +23,12 @@ fn report() -> Report {
         .column("note", "Note", [Cell::Text(HOSTILE.into()), Cell::Empty, Cell::Empty])
         .column("net_ns", "Net ns", [400.0, 900.0, 1600.0].map(around));
     let sizes = [("64", 9e5), ("512", 7e5), ("1518", 4e5), ("IMIX", 8e5)];
-    let sweep = sizes.into_iter().fold(Table::new("sizes", "Rate", names), |table, (size, rate)| {
+    let by_size = sizes.into_iter().fold(Table::new("sizes", "Rate", names), |table, (size, rate)| {
         table
             .column(size.to_owned(), size, [Some(around(rate)), Some(around(rate / 2.0)), None])
             .limited_by_sender((rate > 7e5).then_some(0))
     });
-    findings.tables = vec![costs, sweep.swept("Frame size, bytes", "Frames a second")];
+    findings.tables = vec![costs, by_size.with_axes("Frame size, bytes", "Frames a second")];
     let mut words = Findings::new("Words alone.");
     words.tables.push(Table::new("words", "Words", ["row"]).column(
         "gateway",
@@ -107,7 +107,7 @@ Reader().feed(file.read())";
 }
 
 #[test]
-fn a_sweep_joins_the_sizes_and_leaves_imix_alone_and_long_names_wrap() {
+fn a_line_joins_the_sizes_and_leaves_imix_alone_and_long_names_wrap() {
     let script = "from xml.etree import ElementTree
 shapes = list(ElementTree.parse(file).iter())
 found = {'points': [float(it.get('cy')) for it in shapes if it.tag.endswith('circle')],
@@ -142,7 +142,7 @@ fn a_net_cost_below_zero_is_called_noise_and_the_baselines_is_not() {
     for (cost, is_noise) in [(-3.0, true), (0.0, false), (3.0, false)] {
         let table = |key| Table::new("costs", "Costs", ["row"]).column(key, "ns", [Spread::of([cost])]);
         let findings = Findings {
-            tables: vec![table("net_ns"), table("64").swept("Size", "Net ns")],
+            tables: vec![table("net_ns"), table("64").with_axes("Size", "Net ns")],
             ..Findings::default()
         };
         let mut report = report();

@@ -1,7 +1,7 @@
 //! Draws tables as SVG. Places across a plot are percentages, so that it fits any width and its text keeps its size.
 
 mod bars;
-mod sweep;
+mod lines;
 
 use super::Table;
 
@@ -26,9 +26,9 @@ pub struct Drawing {
 impl Drawing {
     /// Adds a table's plot. It shares its scale with those of `beside` that have its unit, unless it is far smaller.
     fn plot(&mut self, table: &Table, beside: &[Table]) {
-        match (&table.sweep, table.plotted_column()) {
+        match (&table.axes, table.plotted_column()) {
             (_, None) => {}
-            (Some(axes), _) => sweep::draw(self, table, axes),
+            (Some(axes), _) => lines::draw(self, table, axes),
             (None, Some(column)) => bars::draw(self, table, column, beside),
         }
     }

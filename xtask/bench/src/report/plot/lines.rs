@@ -1,4 +1,4 @@
-//! A line for each row across the columns of a sweep, with whiskers between the quartiles.
+//! A line for each row across the columns of a table with axes, with whiskers between the quartiles.
 
 use super::{Drawing, LINE};
 use crate::report::table::Axes;
