@@ -1,6 +1,7 @@
 //! The command line: one file a command.
 
 mod capture;
+mod capture_file;
 mod check;
 mod demo;
 mod detach;

@@ -1,16 +1,15 @@
 //! `portgate lab capture`.
 
-use std::io::{self, ErrorKind, IsTerminal};
+use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, poll};
 
-use crate::cli::capture::{Sink, end_on_signal, open, snap_len};
+use crate::cli::capture_file::{CaptureFile, Sink, end_on_signal};
 use crate::cli::{output, refuse};
 use crate::lab::capture::LinkCapture;
 use crate::lab::keeper::{self, Kept};
@@ -22,34 +21,23 @@ const TICK: Duration = Duration::from_millis(500);
 pub struct Args {
     /// A link that `lab status` shows
     link: String,
-    /// The pcapng file, or `-` for standard output
-    #[arg(short, long, value_name = "FILE")]
-    write: PathBuf,
+    #[command(flatten)]
+    file: CaptureFile,
     /// End after so many frames
     #[arg(short, long, value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
-    /// Keep only so many bytes of each frame; 0 keeps all
-    #[arg(short, long, value_name = "BYTES", default_value_t = 0)]
-    snap_length: u32,
 }
 
 pub fn run(lab: &str, args: &Args) -> Result<ExitCode> {
-    let (is_piped, name) = (args.write == Path::new("-"), args.write.display());
-    if is_piped && io::stdout().is_terminal() {
-        return refuse(
-            "pcapng is not for a terminal: pipe it, as in `portgate lab capture lan -w - | tcpdump -nr -`",
-        );
+    if let Some(why) = args.file.refusal("lab capture lan") {
+        return refuse(&why);
     }
     let kept = Kept::find(lab)?;
     let (switch, ends) = (kept.switch_of(&args.link)?, &kept.link(&args.link)?.ends);
-    let mut capture = LinkCapture::begin(&switch, ends, snap_len(args.snap_length))?;
-    let file = open(&args.write, is_piped).with_context(|| format!("cannot write {name}"))?;
-    if !is_piped && file.metadata()?.is_file() {
-        file.set_len(0)?;
-    }
+    let mut capture = LinkCapture::begin(&switch, ends, args.file.snap_len())?;
+    let file = args.file.open()?;
     let (interrupted, on_signal) = UnixStream::pair()?;
-    let mut sink = Sink::new(file, end_on_signal(on_signal)?);
-    eprintln!("portgate: capturing until Ctrl-C");
+    let mut sink = args.file.begin(file, end_on_signal(on_signal)?)?;
     let written = copy(lab, &mut capture, &mut sink, &interrupted, args.count.unwrap_or(u64::MAX));
     let (end, lost) = capture.finish()?;
     let written = written.and_then(|()| Ok(sink.write(&end)?));
@@ -58,7 +46,7 @@ pub fn run(lab: &str, args: &Args) -> Result<ExitCode> {
         // The reader has seen enough, as `head` has.
         Err(error)
             if error.downcast_ref().is_some_and(|it: &io::Error| it.kind() == ErrorKind::BrokenPipe) => {}
-        written => written.with_context(|| format!("cannot write {name}"))?,
+        written => written.with_context(|| args.file.unwritable())?,
     }
     Ok(ExitCode::SUCCESS)
 }
