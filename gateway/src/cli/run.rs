@@ -24,16 +24,9 @@ pub fn run(file: &ConfigFile, args: Args) -> anyhow::Result<()> {
         Some(wan) => Config::new(&wan, &args.lan.iter().map(String::as_str).collect::<Vec<_>>()).checked()?,
     };
     log_to_stderr();
-    allow_many_sockets()?;
+    // The bounds on connections, subscriptions and lookups add up to about the usual soft limit.
+    crate::host::descriptors::allow_many_descriptors()?;
     daemon::run(config, path)
-}
-
-/// The bounds on connections, subscriptions and lookups add up to about the usual soft limit of 1,024.
-fn allow_many_sockets() -> nix::Result<()> {
-    use nix::sys::resource::{Resource, getrlimit, setrlimit};
-
-    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, hard, hard)
 }
 
 fn log_to_stderr() {

@@ -13,6 +13,7 @@ pub mod bridge;
 mod chosen_route;
 pub mod conntrack;
 mod dad;
+pub mod descriptors;
 pub mod detour;
 mod ethtool;
 mod fib;

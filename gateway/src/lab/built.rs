@@ -26,7 +26,7 @@ impl Lab {
         let mut lab = Self { gateways, switches, hosts, topology: topology.clone() };
         let workers = lab.workers();
         lab.hosts.extend(workers.map(&topology.hosts, |host| Ok((host.name.clone(), Namespace::new()?)))?);
-        let mut links = Vec::from_iter(&topology.networks);
+        let mut links = Vec::from_iter(&topology.links);
         links.sort_by_key(|link| &link.name);
         let switches = workers.map(&links, |link| {
             let switch = lab.wire(link).with_context(|| format!("cannot build the link {}", link.name))?;
@@ -82,10 +82,10 @@ impl Lab {
 
     /// Makes the link's interfaces, and its switch if it needs one.
     fn wire(&self, link: &LinkPlan) -> Result<Option<Switch>> {
-        let Topology { plugs, links, is_switched, .. } = &self.topology;
-        let ends = plugs.iter().filter(|plug| plug.network == link.name);
+        let Topology { plugs, veths, is_switched, .. } = &self.topology;
+        let ends = plugs.iter().filter(|plug| plug.link == link.name);
         let ends = ends.map(|plug| Ok((self.find_host(&plug.host)?, plug))).collect::<Result<Vec<_>>>()?;
-        let offloads = |plug: &Plug| plug.offloads.unwrap_or(links.offloads());
+        let offloads = |plug: &Plug| plug.offloads.unwrap_or(veths.offloads());
         let switch = match ends[..] {
             [(a, a_end), (b, b_end)] if !is_switched && link.impairment == Default::default() => {
                 a.add_veth(&a_end.interface, b, &b_end.interface)?;

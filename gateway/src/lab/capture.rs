@@ -57,7 +57,7 @@ impl LinkCapture {
     }
 }
 
-/// It is readable while frames wait.
+/// The descriptor is readable while frames wait.
 impl AsFd for LinkCapture {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()

@@ -74,7 +74,7 @@ fn edges<'a>(hosts: &[Vec<&'a Host>], links: &[Vec<&Link>]) -> Vec<Edge<'a>> {
     for (host, group) in hosts.iter().enumerate() {
         let first = edges.len();
         for interface in group.iter().flat_map(|host| &host.interfaces) {
-            let link = nodes[&interface.network];
+            let link = nodes[&interface.link];
             if edges[first..].iter().all(|edge| edge.link != link) {
                 edges.push(Edge { host, link, interface: &interface.name });
             }
@@ -200,7 +200,7 @@ impl Node {
 }
 
 impl Edge<'_> {
-    /// Its line and its label. The lines on one side of a host are spread along that side.
+    /// The edge's line and its label. The lines on one side of a host are spread along that side.
     fn draw(&self, nodes: &[Node], edges: &[Edge]) -> (String, String) {
         let (host, link) = (&nodes[self.host], &nodes[self.link]);
         let mut beside =

@@ -16,10 +16,10 @@ impl Topology {
 
     /// Adds another B4, with a host that has the same address as `client`.
     pub fn subscriber(self, host: &str, gateway: &str, b4: Ipv6Addr) -> Self {
-        let network = &format!("{gateway}-lan");
-        self.plug(network, host, "eth0", &[&format!("{CLIENT}/24")])
+        let link = &format!("{gateway}-lan");
+        self.plug(link, host, "eth0", &[&format!("{CLIENT}/24")])
             .route(host, "0.0.0.0/0", HOME_LAN)
-            .plug(network, gateway, "lan", &[&format!("{HOME_LAN}/24")])
+            .plug(link, gateway, "lan", &[&format!("{HOME_LAN}/24")])
             .plug("access", gateway, "wan", &[&format!("{b4}/64")])
             .gateway(gateway, "wan", &["lan"])
             .config(gateway, &format!("wan.mode = 'b4'\nwan.aftr = '{AFTR}'"))

@@ -30,7 +30,7 @@ pub struct Host {
     pub interfaces: Vec<Interface>,
     #[serde(default)]
     pub bridges: Vec<Bridge>,
-    /// It is empty unless the lab is up.
+    /// The list is empty unless the lab is up.
     #[serde(default)]
     pub start: Vec<Start>,
 }
@@ -47,9 +47,9 @@ pub struct Start {
 pub enum Progress {
     /// The command runs, or a daemon that it has left does.
     Running,
-    /// It has succeeded, and left no daemon.
+    /// The command has succeeded, and left no daemon.
     Finished,
-    /// It has succeeded, and the daemons that it left have all ended.
+    /// The command has succeeded, and the daemons that it left have all ended.
     Stopped,
     Failed,
 }
@@ -66,8 +66,8 @@ pub enum Daemon {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Interface {
     pub name: String,
-    /// Its link.
-    pub network: String,
+    #[serde(rename = "network")]
+    pub link: String,
     pub addresses: Vec<String>,
 }
 
@@ -106,11 +106,8 @@ impl Layout {
         };
         let hosts = Vec::from_iter(topology.hosts.iter().map(|host| {
             let interfaces = topology.plugs.iter().filter(|plug| plug.host == host.name).cloned();
-            let interface = |plug: Plug| Interface {
-                name: plug.interface,
-                network: plug.network,
-                addresses: plug.addresses,
-            };
+            let interface =
+                |plug: Plug| Interface { name: plug.interface, link: plug.link, addresses: plug.addresses };
             let bridges = host.bridges.iter().cloned();
             Host {
                 name: host.name.clone(),
@@ -123,8 +120,8 @@ impl Layout {
                 start: Vec::new(),
             }
         }));
-        let links = topology.networks.iter().map(|link| {
-            let ends = topology.plugs.iter().filter(|plug| plug.network == link.name);
+        let links = topology.links.iter().map(|link| {
+            let ends = topology.plugs.iter().filter(|plug| plug.link == link.name);
             Link {
                 name: link.name.clone(),
                 group: group(link.entry, &link.name),
@@ -205,9 +202,7 @@ impl Host {
     }
 
     fn is_wired_to(&self, other: &Self) -> bool {
-        self.interfaces
-            .iter()
-            .any(|ours| other.interfaces.iter().any(|theirs| ours.network == theirs.network))
+        self.interfaces.iter().any(|ours| other.interfaces.iter().any(|theirs| ours.link == theirs.link))
     }
 }
 
@@ -222,7 +217,7 @@ impl Progress {
 }
 
 impl Link {
-    /// Its impairment and its cuts. It is empty if there are none.
+    /// The link's impairment and its cuts, or an empty text.
     pub fn state(&self) -> String {
         let cut = match self.cut.len() {
             0 => String::new(),
@@ -249,7 +244,7 @@ impl fmt::Display for Layout {
         let (is_chain, mut is_below_host) = (self.is_chain(), false);
         let link_of = |host: &Host, name: &str| {
             let interface = host.interfaces.iter().find(|it| !is_chain && it.name == name);
-            interface.map(|it| format!("on {}  ", it.network)).unwrap_or_default()
+            interface.map(|it| format!("on {}  ", it.link)).unwrap_or_default()
         };
         let links =
             self.hosts.iter().flat_map(|host| host.interfaces.iter().map(|it| link_of(host, &it.name).len()));

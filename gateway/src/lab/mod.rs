@@ -52,6 +52,7 @@ use anyhow::{Result, bail};
 
 pub use crate::config::{ConfigError, read_toml};
 pub use crate::host::Offload;
+pub use crate::host::descriptors::allow_many_descriptors;
 pub use affinity::{Pinned, StartingLine, cores, on_two_cores};
 pub use built::Lab;
 pub use control_point::{ControlPoint, Elements, PortMapping};

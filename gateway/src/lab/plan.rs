@@ -33,7 +33,7 @@ pub struct LinkPlan {
 /// One interface of a host, on one link.
 #[derive(Clone, Default)]
 pub struct Plug {
-    pub network: String,
+    pub link: String,
     pub host: String,
     pub interface: String,
     pub addresses: Vec<String>,
@@ -115,7 +115,7 @@ impl Impairment {
     }
 }
 
-/// It is empty for a link that is not impaired.
+/// The text is empty for a link that is not impaired.
 impl fmt::Display for Impairment {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let rate = self.rate.map(|rate| match rate as f64 {

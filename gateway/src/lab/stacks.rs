@@ -14,7 +14,7 @@ pub fn of(layout: &Layout) -> (Vec<Vec<&Host>>, Vec<Vec<&Link>>) {
     let places = HashMap::<_, _>::from_iter(links.iter().map(|link| &link.name).zip(hosts.len()..));
     let mut neighbours = vec![Vec::new(); hosts.len() + links.len()];
     for (at, host) in hosts.iter().enumerate() {
-        for link in host.interfaces.iter().map(|interface| places[&interface.network]) {
+        for link in host.interfaces.iter().map(|interface| places[&interface.link]) {
             neighbours[at].push(link);
             neighbours[link].push(at);
         }

@@ -20,7 +20,7 @@ pub const BRIDGE: &str = "bridge";
 const ROOMY_MTU: u32 = 3000;
 
 pub struct Switch {
-    /// It forwards in place of the bridge, where the link is slow, or needs netem and the kernel has none.
+    /// The delay line forwards in place of the bridge, where the link is slow, or needs netem and the kernel has none.
     delay_line: Option<DelayLine>,
     namespace: Namespace,
     /// The host beyond each port.

@@ -19,14 +19,14 @@ pub enum Links {
     Plain,
 }
 
-/// The plan of a lab. A host or a network exists once it is named.
+/// The plan of a lab. A host or a link exists once it is named.
 #[derive(Clone, Default)]
 pub struct Topology {
-    pub(super) links: Links,
+    pub(super) veths: Links,
     /// Whether even a link of two ends has a [switch](super::switch).
     pub(super) is_switched: bool,
     pub(super) hosts: Vec<HostPlan>,
-    pub(super) networks: Vec<LinkPlan>,
+    pub(super) links: Vec<LinkPlan>,
     pub(super) plugs: Vec<Plug>,
     pub(super) gateways: Vec<GatewayPlan>,
     pub(super) configs: Vec<(String, String)>,
@@ -38,27 +38,27 @@ impl Topology {
     }
 
     pub fn links(mut self, links: Links) -> Self {
-        self.links = links;
+        self.veths = links;
         self
     }
 
-    /// Gives `host` an interface on `network`, with addresses such as `192.168.1.11/24`.
+    /// Gives `host` an interface on `link`, with addresses such as `192.168.1.11/24`.
     ///
-    /// A network of two is a veth pair. Any other has a bridge, in a host named after the network.
-    pub fn plug(mut self, network: &str, host: &str, interface: &str, addresses: &[&str]) -> Self {
+    /// A link of two is a veth pair. Any other has a bridge, in a host named after the link.
+    pub fn plug(mut self, link: &str, host: &str, interface: &str, addresses: &[&str]) -> Self {
         self.host(host);
-        if self.networks.iter().all(|known| known.name != network) {
-            self.networks.push(LinkPlan { name: network.into(), ..LinkPlan::default() });
+        if self.links.iter().all(|known| known.name != link) {
+            self.links.push(LinkPlan { name: link.into(), ..LinkPlan::default() });
         }
-        let (network, host, interface) = (network.into(), host.into(), interface.into());
-        self.plugs.push(Plug { network, host, interface, addresses: owned(addresses), ..Plug::default() });
+        let (link, host, interface) = (link.into(), host.into(), interface.into());
+        self.plugs.push(Plug { link, host, interface, addresses: owned(addresses), ..Plug::default() });
         self
     }
 
     /// Takes back a [`plug`](Self::plug).
     pub fn unplug(mut self, host: &str, interface: &str) -> Self {
         self.plugs.retain(|plug| plug.host != host || plug.interface != interface);
-        self.networks.retain(|network| self.plugs.iter().any(|plug| plug.network == network.name));
+        self.links.retain(|link| self.plugs.iter().any(|plug| plug.link == link.name));
         self
     }
 

@@ -39,7 +39,7 @@ impl<'a> Wiring<'a> {
         let gateways = topology.gateways.iter().enumerate().map(|(at, it)| (it.host.as_str(), at)).collect();
         let mut wiring = Self { topology, by_link, by_host, gateways, bridges };
         for plug in &topology.plugs {
-            wiring.by_link.entry(&plug.network).or_default().push(plug);
+            wiring.by_link.entry(&plug.link).or_default().push(plug);
             wiring.by_host.entry(&plug.host).or_default().push(plug);
         }
         for host in &topology.hosts {
@@ -61,7 +61,7 @@ impl<'a> Wiring<'a> {
     fn outer_gateways(&self, gateway: &GatewayPlan) -> Vec<usize> {
         let plugs_of = |host: &str| self.by_host.get(host).into_iter().flatten().copied();
         let wans = plugs_of(&gateway.host).filter(|plug| self.interface_of(plug) == gateway.wan);
-        let mut links = Vec::from_iter(wans.map(|plug| plug.network.as_str()));
+        let mut links = Vec::from_iter(wans.map(|plug| plug.link.as_str()));
         let (mut seen_links, mut seen_hosts, mut outer) = (HashSet::new(), HashSet::new(), Vec::new());
         while let Some(link) = links.pop() {
             let ends = seen_links.insert(link).then(|| &self.by_link[link]);
@@ -71,7 +71,7 @@ impl<'a> Wiring<'a> {
                         self.topology.gateways[at].lans.iter().any(|lan| lan == self.interface_of(plug));
                     outer.extend(is_lan.then_some(at));
                 } else if seen_hosts.insert(&plug.host) {
-                    links.extend(plugs_of(&plug.host).map(|plug| plug.network.as_str()));
+                    links.extend(plugs_of(&plug.host).map(|plug| plug.link.as_str()));
                 }
             }
         }

@@ -99,7 +99,7 @@ impl Reader<'_> {
         self.require(self.links.len() < MAX_LINKS, at, || {
             format!("a lab may have {MAX_LINKS} links at most")
         })?;
-        self.topology.networks.push(LinkPlan { name: name.into(), entry: Some(at.span().start), impairment });
+        self.topology.links.push(LinkPlan { name: name.into(), entry: Some(at.span().start), impairment });
         let (mtu, offloads, addresses) = Default::default();
         let link = NamedLink { span: at.span(), is_declared: false, mtu, offloads, ends: 0, addresses };
         Ok(self.links.entry(name.into()).or_insert(link))
@@ -169,7 +169,7 @@ impl Reader<'_> {
             return Err(self.source.point(&problem, written.span()));
         }
         self.topology.plugs.push(Plug {
-            network: name.clone(),
+            link: name.clone(),
             host: host.into(),
             interface: interface.name.get_ref().0.clone(),
             addresses: texts(&interface.addresses),
@@ -280,7 +280,7 @@ impl Reader<'_> {
 
     /// A link that one interface alone names, or none, is probably misspelt.
     fn check_ends(&self) -> Checked {
-        let names = || self.topology.networks.iter().map(|link| link.name.as_str());
+        let names = || self.topology.links.iter().map(|link| link.name.as_str());
         for name in names() {
             let link = &self.links[name];
             let problem = match (link.ends, link.is_declared) {

@@ -29,7 +29,7 @@ pub struct File {
 #[serde(deny_unknown_fields, expecting = "a `[[host]]` table")]
 pub struct Host {
     pub name: Spanned<Name>,
-    /// It is gone by now, and is here for the list of keys that a misspelt one is shown with.
+    /// Counts are expanded before this is read. The field puts `count` in the list of keys that an error shows.
     #[serde(rename = "count")]
     _count: Option<IgnoredAny>,
     #[serde(default)]

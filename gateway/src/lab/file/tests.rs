@@ -148,7 +148,7 @@ fn a_file_from_windows_says_the_same() {
 #[test]
 fn rates_losses_and_delays_have_their_units() {
     let link = "[[link]]\nname = 'lan'\nrate = '1.5mbit'\nloss = '0.25 %'\ndelay = '500us'";
-    let impairment = parse(&format!("{PAIR}{link}")).unwrap().networks[0].impairment;
+    let impairment = parse(&format!("{PAIR}{link}")).unwrap().links[0].impairment;
     assert_eq!(impairment.rate, Some(1_500_000));
     assert_eq!(impairment.to_string(), "1.5 Mbit/s, 0.25% loss, 0.5 ms delay");
 }

@@ -33,7 +33,7 @@ impl Carriers {
             lab.topology.hosts.iter().filter(|host| !host.setup.is_empty() || !host.start.is_empty());
         for host in commanded {
             let mut plugs = lab.topology.plugs.iter().filter(|plug| plug.host == host.name);
-            plugs.try_for_each(|plug| lab.switches[&plug.network].pass_carrier_on())?;
+            plugs.try_for_each(|plug| lab.switches[&plug.link].pass_carrier_on())?;
         }
         Ok(Self { events, links })
     }
@@ -54,7 +54,7 @@ impl Carriers {
     }
 }
 
-/// It is readable while changes wait.
+/// The descriptor is readable while changes wait.
 impl AsFd for Carriers {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.events.0.as_fd()

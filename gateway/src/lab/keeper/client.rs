@@ -19,7 +19,7 @@ const MAX_CHOICES: usize = 12;
 #[error("the lab '{name}' is still starting")]
 pub struct Starting {
     name: String,
-    /// Its keeper's.
+    /// The process of the lab's keeper.
     pub pid: u32,
 }
 

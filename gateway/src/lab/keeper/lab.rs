@@ -102,7 +102,7 @@ impl KeptLab {
     pub fn set_cut(&mut self, link: &str, host: Option<&str>, is_cut: bool) -> Result<()> {
         self.lab.switches.get_mut(link).context("the lab has no such link")?.set_cut(host, is_cut)?;
         // The kernel tells a host of its carrier a moment later, and only then does the host act on it.
-        let ends = self.lab.topology.plugs.iter().filter(|plug| plug.network == link);
+        let ends = self.lab.topology.plugs.iter().filter(|plug| plug.link == link);
         ends.into_iter().try_for_each(|plug| self.lab.host(&plug.host).settle_carrier(&plug.interface))
     }
 

@@ -16,7 +16,7 @@ const BYTES_OF_A_NAMESPACE: u64 = 1 << 20;
 pub fn require_memory(topology: &Topology, file_name: &str) -> Result<()> {
     let configs = topology.gateways.iter().map(|gateway| gateway.config.clone().try_into());
     let configs = configs.collect::<Result<Vec<Config>, _>>()?;
-    let namespaces = (topology.hosts.len() + topology.networks.len()) as u64;
+    let namespaces = (topology.hosts.len() + topology.links.len()) as u64;
     let needed = table_bytes(&configs)?
         + configs.len() as u64 * BYTES_OF_A_GATEWAY
         + namespaces * BYTES_OF_A_NAMESPACE;

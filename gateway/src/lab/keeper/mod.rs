@@ -73,7 +73,7 @@ pub struct Status {
 #[derive(Serialize, Deserialize)]
 pub struct Kept {
     pub status: Status,
-    /// It is absent if the keeper is of a release that had no topology files.
+    /// The file is absent if the keeper is of a release that had no topology files.
     pub file: Option<TopologyFile>,
     /// For each host, the keeper's descriptors of its network and its mounts.
     descriptors: BTreeMap<String, (i32, i32)>,

@@ -34,7 +34,7 @@ impl Janitor {
 
 /// The janitor's work. Its standard input is a pipe from the keeper.
 ///
-/// It holds the hosts meanwhile, so that no other namespace can get the number of one of them.
+/// This process holds the hosts meanwhile, so that no other namespace can get the number of one of them.
 pub fn end_after_keeper(lab: &str) -> Result<()> {
     let kept = Kept::find(lab)?;
     ensure!(kept.status.pid == parent_id(), "another keeper has the lab '{lab}'");
@@ -55,7 +55,7 @@ pub fn end_residents<'a>(hosts: impl Iterator<Item = &'a Namespace>) -> Result<(
             let Some(pid) = entry.file_name().to_str().and_then(|name| name.parse().ok()) else { continue };
             if fs::metadata(entry.path().join("ns/net")).is_ok_and(|it| hosts.contains(&(it.dev(), it.ino())))
             {
-                // It may have ended by itself meanwhile.
+                // The resident may have ended by itself meanwhile.
                 let _ = kill(Pid::from_raw(pid), Signal::SIGKILL);
                 is_empty = false;
             }

@@ -9,7 +9,6 @@ use std::{process, thread};
 use anyhow::{Result, bail};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::carriers::Carriers;
 use super::lab::KeptLab;
@@ -36,8 +35,7 @@ impl Keeper {
     pub fn new(name: &str, file: TopologyFile, program: &Path, patron: BorrowedFd) -> Result<Self> {
         require_root()?;
         // Each host and each link takes two descriptors.
-        let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-        setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+        crate::lab::allow_many_descriptors()?;
         let listener = match UnixListener::bind_addr(&address(name)?) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
                 bail!(

@@ -3,7 +3,6 @@
 use std::{panic, thread};
 
 use anyhow::{Context, Result};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::conformance::{self, Ends, Sheet};
 use crate::report::{Findings, Table};
@@ -12,8 +11,7 @@ use crate::subject::{self, Subject};
 
 pub fn measure(rig: &Rig) -> Result<Findings> {
     // The watch keeps about 80 sockets open for each gateway.
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+    gateway::lab::allow_many_descriptors()?;
     let mut gateways = Vec::new();
     for kind in rig.kinds() {
         for subject in subject::for_sockets(rig, kind)? {
