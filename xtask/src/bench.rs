@@ -34,7 +34,7 @@ pub fn run(args: Args) -> Result<()> {
         return ebpf::lint_rig();
     }
     if args.options.command.is_some() {
-        // It only reads files, so it needs neither root nor an optimised build.
+        // `compare` only reads files, so it needs neither root nor an optimised build.
         return Err(Command::new(program::build("portgate-bench", "dev")?).args(own_words()).exec().into());
     }
     system::install_packages(PACKAGES)?;

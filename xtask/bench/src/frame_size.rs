@@ -39,7 +39,7 @@ impl FrameSize {
         sizes.into_iter().map(|bytes| bytes.min(largest(kind)) - SMALLEST).collect()
     }
 
-    /// Its key in JSON.
+    /// The size's key in JSON.
     pub fn id(self) -> String {
         self.to_string().to_lowercase()
     }

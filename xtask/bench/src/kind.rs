@@ -29,7 +29,7 @@ impl Kind {
         }
     }
 
-    /// Its name in files, options and JSON.
+    /// The kind's name in files, options and JSON.
     pub fn id(self) -> String {
         self.to_string().to_lowercase()
     }

@@ -24,6 +24,7 @@ mod nics;
 mod options;
 mod pace;
 mod pcp_client;
+mod pcp_message;
 mod program;
 mod report;
 mod rig;

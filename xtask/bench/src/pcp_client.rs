@@ -1,4 +1,4 @@
-//! Just enough of a PCP client to keep a server busy (RFC 6887 §7.1, §11.1).
+//! Just enough of a PCP client to keep a server busy.
 
 use std::net::{Ipv4Addr, UdpSocket};
 use std::ops::Range;
@@ -7,16 +7,11 @@ use anyhow::{Context, Result, ensure};
 use gateway::lab::{CLIENT, HOME_LAN, Lab};
 
 use crate::frames::FIRST_PORT;
+use crate::pcp_message::{ANNOUNCE, MAP, Map, RESPONSE, SERVER_PORT, VERSION, header};
 
 pub const IN_FLIGHT: usize = 32;
-pub const TCP: u8 = 6;
-pub const UDP: u8 = 17;
-const SERVER_PORT: u16 = 5351;
-const VERSION: u8 = 2;
-const ANNOUNCE: u8 = 0;
-const MAP: u8 = 1;
 const LIFETIME: u32 = 3600;
-const NONCE: &[u8; 12] = b"portgate rig";
+const NONCE: [u8; 12] = *b"portgate rig";
 /// Where a MAP message has its internal port, and then its external one.
 const PORTS: usize = 40;
 
@@ -82,7 +77,7 @@ impl PcpClient {
         self.socket.recv(&mut response).context("a request got no answer")?;
         let [version, opcode, _, result, a, b, c, d, ..] = response;
         ensure!(result == 0, "a request was refused with result {result}");
-        if suggests && (version, opcode & 0x7f) == (VERSION, MAP) && [a, b, c, d] != [0; 4] {
+        if suggests && (version, opcode & !RESPONSE) == (VERSION, MAP) && [a, b, c, d] != [0; 4] {
             let (internal, external) = response[PORTS..][..4].split_at(2);
             ensure!(internal == external, "a mapping was given another port than it suggested");
         }
@@ -92,20 +87,15 @@ impl PcpClient {
 
 impl Request {
     fn encode(self, client: Ipv4Addr) -> Vec<u8> {
-        let header = |opcode, lifetime: u32| {
-            [&[VERSION, opcode, 0, 0][..], &lifetime.to_be_bytes(), &client.to_ipv6_mapped().octets()]
-                .concat()
-        };
-        let map = |protocol, internal: u16, external: u16, lifetime| {
-            let (ports, address) = ([internal, external].map(u16::to_be_bytes), Ipv4Addr::UNSPECIFIED);
-            let address = address.to_ipv6_mapped().octets();
-            [&header(MAP, lifetime)[..], NONCE, &[protocol, 0, 0, 0], ports.as_flattened(), &address].concat()
+        let client = client.into();
+        let map = |protocol, internal_port, suggested_port, lifetime| {
+            Map { client, nonce: NONCE, protocol, internal_port, suggested_port, lifetime }.encode()
         };
         match self {
             Self::Map(protocol, port) => map(protocol, port, port, LIFETIME),
             Self::MapAnywhere(protocol, port) => map(protocol, port, 0, LIFETIME),
             Self::Delete(protocol, port) => map(protocol, port, 0, 0),
-            Self::Announce => header(ANNOUNCE, 0),
+            Self::Announce => header(VERSION, ANNOUNCE, 0, client),
             Self::Address => vec![0, 0],
         }
     }

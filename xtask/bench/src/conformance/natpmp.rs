@@ -7,8 +7,8 @@ use gateway::lab::HOME_LAN;
 
 use super::ends::{Ends, ask};
 use super::granted::{LIFETIME, judge_deletion, judge_mapping, without_mapping};
-use super::pcp::SERVER_PORT;
 use super::sheet::{Finding, Sheet};
+use crate::pcp_message::SERVER_PORT;
 
 const ADDRESS: u8 = 0;
 const MAP_UDP: u8 = 1;

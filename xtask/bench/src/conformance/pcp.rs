@@ -1,6 +1,6 @@
-//! How a gateway answers PCP (RFC 6887). The messages share no code with portgate's.
+//! How a gateway answers PCP (RFC 6887).
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr};
 
 use anyhow::{Context, Result, bail, ensure};
 use gateway::lab::{AFTR, B4, HOME_LAN, HOME_LAN6, Namespace};
@@ -9,13 +9,8 @@ use super::ends::{Ends, ask};
 use super::granted::{LIFETIME, judge_deletion, judge_mapping, without_mapping};
 use super::sheet::{Finding, Sheet};
 use crate::options::Kind;
+use crate::pcp_message::{ANNOUNCE, MAP, Map, RESPONSE, SERVER_PORT, UDP, VERSION, header, octets};
 
-pub const SERVER_PORT: u16 = 5351;
-const VERSION: u8 = 2;
-const ANNOUNCE: u8 = 0;
-const MAP: u8 = 1;
-const RESPONSE: u8 = 0x80;
-const UDP: u8 = 17;
 /// The option's code, and the length of its address (§13.1).
 const THIRD_PARTY: [u8; 4] = [1, 0, 0, 16];
 const SUCCESS: u8 = 0;
@@ -112,25 +107,14 @@ impl Client<'_> {
 
     /// `client` is the address that the request claims to come from.
     fn map_request(&self, client: IpAddr, port: u16, lifetime: u32) -> Vec<u8> {
-        let (ports, any) = ([port; 2].map(u16::to_be_bytes), octets(Ipv4Addr::UNSPECIFIED.into()));
-        let head = header(VERSION, MAP, lifetime, client);
-        let mut request = [&head[..], &self.nonce, &[UDP, 0, 0, 0], ports.as_flattened(), &any].concat();
+        let (nonce, protocol) = (self.nonce, UDP);
+        let mut request =
+            Map { client, nonce, protocol, internal_port: port, suggested_port: port, lifetime }.encode();
         // A B4 asks over IPv6, and so has to name the IPv4 host.
         if self.ends.b4.is_some() {
             request.extend(THIRD_PARTY.into_iter().chain(octets(self.ends.host(0))));
         }
         request
-    }
-}
-
-fn header(version: u8, opcode: u8, lifetime: u32, client: IpAddr) -> Vec<u8> {
-    [&[version, opcode, 0, 0][..], &lifetime.to_be_bytes(), &octets(client)].concat()
-}
-
-fn octets(address: IpAddr) -> [u8; 16] {
-    match address {
-        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-        IpAddr::V6(address) => address.octets(),
     }
 }
 

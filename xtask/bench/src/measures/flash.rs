@@ -6,7 +6,8 @@ use anyhow::{Context, Result, ensure};
 use gateway::lab::{CLIENT, ControlPoint, PortMapping};
 
 use crate::daemon::fields;
-use crate::pcp_client::{PcpClient, UDP, ports};
+use crate::pcp_client::{PcpClient, ports};
+use crate::pcp_message::UDP;
 use crate::report::Bound::AtMost;
 use crate::report::{Findings, Table};
 use crate::rig::Rig;

@@ -4,7 +4,8 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 
-use crate::pcp_client::{IN_FLIGHT, PcpClient, Request, UDP, ports};
+use crate::pcp_client::{IN_FLIGHT, PcpClient, Request, ports};
+use crate::pcp_message::UDP;
 use crate::report::Bound::AtLeast;
 use crate::report::{Findings, Table};
 use crate::rig::Rig;

@@ -3,7 +3,8 @@
 use anyhow::Result;
 use gateway::lab::Topology;
 
-use crate::pcp_client::{PcpClient, Request, TCP, UDP, ports};
+use crate::pcp_client::{PcpClient, Request, ports};
+use crate::pcp_message::{TCP, UDP};
 use crate::report::Bound::AtMost;
 use crate::report::{Findings, Table};
 use crate::rig::Rig;

@@ -5,7 +5,8 @@ use std::time::Instant;
 use anyhow::Result;
 
 use crate::frames::FIRST_PORT;
-use crate::pcp_client::{PcpClient, TCP, UDP, ports};
+use crate::pcp_client::{PcpClient, ports};
+use crate::pcp_message::{TCP, UDP};
 use crate::report::Bound::AtMost;
 use crate::report::{Findings, Table};
 use crate::rig::Rig;
