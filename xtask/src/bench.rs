@@ -79,9 +79,14 @@ fn run_in_guest(series: &str, options: &options::Options, [bench, portgate]: [&P
     for file in options.html.iter() {
         fs::File::options().create(true).append(true).open(file).context(cannot_write(file))?;
     }
-    guest::run(series, &command, results.path())?;
+    // A run in which one contender has failed still has the others' figures.
+    let outcome = guest::run(series, &command, results.path());
+    let page = results.path().join("report.html");
+    if !page.exists() {
+        return outcome;
+    }
     for file in options.html.iter() {
-        fs::write(file, fs::read(results.path().join("report.html"))?).context(cannot_write(file))?;
+        fs::write(file, fs::read(&page)?).context(cannot_write(file))?;
     }
     let is_page = |path: PathBuf| path.extension().is_some_and(|it| it == "md" || it == "svg");
     let docs = options.docs.then(|| docs_dir().join("figures/emulated"));
@@ -92,5 +97,5 @@ fn run_in_guest(series: &str, options: &options::Options, [bench, portgate]: [&P
             fs::copy(entry.path(), folder.join(entry.file_name()))?;
         }
     }
-    Ok(())
+    outcome
 }
