@@ -22,8 +22,11 @@ use crate::site;
 use crate::tayga;
 use crate::tester::{Lane, Tester};
 
-/// The share of the packets that must arrive, and that must take portgate's named hook.
+/// The share of the packets that must arrive.
 const REQUIRED_SHARE: f64 = 0.99;
+/// XDP passes a packet up to have a neighbour checked. On a slow machine that is due in every turn, for each of the site's
+/// 240 hosts. So this many packets of a turn may miss the named hook, however short the turn is.
+const PASSED_UP_IN_A_TURN: u64 = 300;
 const ONE_FOR_MANY: &str = "nat.ports_per_subscriber = 64512\nnat.port_sharing = 'never'";
 
 #[derive(Clone)]
@@ -109,17 +112,6 @@ impl Plan {
         self.contender.blame(format!("{} failed", self.name))
     }
 
-    fn check_hook(&self, count: u64, sent: u64) -> Result<()> {
-        // XDP passes a packet up to have a neighbour checked. On a slow machine that is due in every turn, for each of
-        // the site's hosts, which makes up to 2.4% of the turn.
-        ensure!(
-            count * 100 >= sent * 97,
-            "{}: only {count} of {sent} packets were translated in that hook",
-            self.name
-        );
-        Ok(())
-    }
-
     fn not_set_up(&self) -> Blame {
         self.contender.blame(format!("cannot set up {}", self.name))
     }
@@ -198,7 +190,16 @@ impl Plan {
         if self.may_slow_down {
             tester.allow_slowing_down();
         }
-        Ok(Testbed { plan: self, tester, _redirects: redirects, _daemons: daemons, _scripts: scripts, lab })
+        let turn = rig.burst() as u64;
+        Ok(Testbed {
+            plan: self,
+            tester,
+            turn,
+            _redirects: redirects,
+            _daemons: daemons,
+            _scripts: scripts,
+            lab,
+        })
     }
 
     /// The link by which a direction's packets enter the gateways.
@@ -228,6 +229,8 @@ impl Plan {
 pub struct Testbed {
     pub plan: Plan,
     pub tester: Tester,
+    /// The packets of one turn.
+    turn: u64,
     _redirects: Vec<Ebpf>,
     _daemons: Vec<Process>,
     _scripts: Vec<Script>,
@@ -271,8 +274,17 @@ impl Testbed {
         let fault = |what: String| anyhow!(what).context(self.plan.failed());
         ensure!(strays == 0, fault(format!("{strays} packets arrived with the wrong address")));
         ensure!(is_enough(arrived, sent), fault(format!("only {arrived} of {sent} packets arrived")));
-        in_hook.map_or(Ok(()), |count| self.plan.check_hook(count, sent))?;
+        in_hook.map_or(Ok(()), |count| self.check_hook(count, sent))?;
         Ok(Tally { arrived, in_hook })
+    }
+
+    fn check_hook(&self, count: u64, sent: u64) -> Result<()> {
+        let name = &self.plan.name;
+        ensure!(
+            is_in_hook(count, sent, self.turn),
+            "{name}: only {count} of {sent} packets were translated in that hook"
+        );
+        Ok(())
     }
 
     /// All that has been counted so far, in both directions.
@@ -286,7 +298,7 @@ impl Testbed {
     pub fn verify_hook(&mut self, before: Tally) -> Result<()> {
         let now = self.both_ways()?;
         let Some((in_hook, earlier)) = now.in_hook.zip(before.in_hook) else { return Ok(()) };
-        self.plan.check_hook(in_hook - earlier, now.arrived - before.arrived)
+        self.check_hook(in_hook - earlier, now.arrived - before.arrived)
     }
 }
 
@@ -303,7 +315,24 @@ pub fn is_enough(count: u64, sent: u64) -> bool {
     count as f64 >= sent as f64 * REQUIRED_SHARE
 }
 
+fn is_in_hook(count: u64, sent: u64, turn: u64) -> bool {
+    sent.saturating_sub(count) * turn <= sent * PASSED_UP_IN_A_TURN
+}
+
 /// Each gateway's count of the packets that it has translated in `hook`.
 pub fn translated(lab: &Lab, hook: &str) -> Result<Vec<u64>> {
     lab.gateways().iter().map(|gateway| gateway.count(&format!("/packets/{hook}"))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_checks_of_neighbours_fail_no_short_turn_and_the_wrong_hook_fails_any() {
+        for turn in [2000, 10_000] {
+            assert!(is_in_hook(2 * (turn - 240), 2 * turn, turn));
+            assert!(!is_in_hook(2 * (turn - 301), 2 * turn, turn));
+        }
+    }
 }
