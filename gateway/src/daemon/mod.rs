@@ -85,7 +85,7 @@ async fn serve(config: Config, file: Option<&Path>) -> anyhow::Result<()> {
 
     let adopted = datapath::is_pinned(&config.pin_dir);
     let datapath = forwarding::withdraw(&config, [], || Datapath::open(&config, &network))?;
-    network::log_absences(&[], &config, &network);
+    network::log_interfaces(None, &config, &network);
     exclusive.take_pins(&config)?;
     let gateway = Gateway::new(config, network, table, datapath);
     let (store_error, reloads) = (watch::Sender::new(None), watch::Sender::new(Reloads::default()));

@@ -8,6 +8,7 @@ use anyhow::Context;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use self::surveyor::{LONG_REST, Surveyor};
+use super::core::inputs::Inputs;
 use super::gateway::Gateway;
 use super::system::forwarding;
 use crate::admin::provisions;
@@ -111,7 +112,7 @@ impl Follower {
         let followed = gateway.datapath.with(|datapath| datapath.follow(&network));
         // An interface forwards only once its program is attached.
         let forwarding = followed.and_then(|()| forwarding::enable(&inputs.config(), &network));
-        log_absences(&inputs.absent_interfaces(), &inputs.config(), &network);
+        log_interfaces(Some(inputs), &inputs.config(), &network);
         gateway.writer.set_network(network);
         gateway.tell_table_the_addresses();
         forwarding
@@ -150,13 +151,24 @@ impl Follower {
     }
 }
 
-/// Names the configured interfaces that have gone, or come, since those in `absent` were missing.
-pub fn log_absences(absent: &[String], config: &Config, network: &Network) {
+/// Names the configured interfaces that have gone, come or become a port since the `earlier` inputs.
+pub fn log_interfaces(earlier: Option<&Inputs>, config: &Config, network: &Network) {
+    let absent = earlier.map(Inputs::absent_interfaces).unwrap_or_default();
     for name in config.interfaces() {
         match (absent.iter().any(|it| it == name), network.link(name)) {
             (false, None) => tracing::warn!("there is no interface `{name}`; waiting for it"),
             (true, Some(_)) => tracing::info!("the interface `{name}` has appeared"),
             _ => {}
+        }
+        let was_port = earlier.is_some_and(|earlier| {
+            earlier.config().interfaces().any(|it| it == name)
+                && earlier.network().controller_of(name).is_some()
+        });
+        if let Some(controller) = network.controller_of(name).filter(|_| !was_port) {
+            let (controller, key) = (&controller.name, config.key_of(name));
+            tracing::warn!(
+                "`{name}` is a port of `{controller}`, which takes its packets: name that in {key}"
+            );
         }
     }
 }

@@ -55,7 +55,7 @@ async fn switch(file: Option<&Path>, gateway: &Gateway, services: &Services) -> 
         gateway.writer.set_config_and_network(Config::clone(&old), provisions::recall(&old, network));
         return Err(error);
     }
-    network::log_absences(&inputs.absent_interfaces(), &new, &network);
+    network::log_interfaces(Some(inputs), &new, &network);
     gateway.writer.set_config_and_network(new, network);
     gateway.reconfigure_table();
     gateway.heed_lans();

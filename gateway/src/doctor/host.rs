@@ -6,7 +6,7 @@ use super::gateway::Gateway;
 use super::{Check, Finding, border};
 use crate::config::{Config, can_end_tunnel};
 use crate::datapath;
-use crate::host::{detour, forwarding, guard, kernel, sysctl};
+use crate::host::{Link, detour, forwarding, guard, kernel, sysctl};
 use crate::uplink::{Transport, Uplink};
 
 const INTERFACES: Check = Check("interfaces");
@@ -50,6 +50,12 @@ pub fn interface(gateway: &Gateway, name: &str) -> Option<Finding> {
     if !link.up {
         let advice = format!("run `ip link set {name} up`, and check its cable");
         return Some(INTERFACES.fault(format!("{name} is down, or has no carrier"), advice));
+    }
+    if let Some(Link { name: controller, .. }) = network.controller_of(name) {
+        let advice = format!("name {controller} in {}, and give it the addresses", config.key_of(name));
+        return Some(
+            INTERFACES.fault(format!("{name} is a port of {controller}, which takes its packets"), advice),
+        );
     }
     let has_ipv4 = link.ipv4().is_some();
     let mut ipv6 =

@@ -85,6 +85,13 @@ impl Network {
         self.links.iter().find(|link| link.name == name)
     }
 
+    /// The bridge or bond that takes this interface's packets. A port with an IPv4 address has none, since
+    /// a brouter routes IPv4 on such a port and bridges the rest.
+    pub fn controller_of(&self, name: &str) -> Option<&Link> {
+        let port = self.link(name).filter(|link| link.ipv4().is_none())?;
+        self.link_at(port.membership?.controller)
+    }
+
     /// The IPv4 default routes that leave by `link`: those of the main table first, by their metrics.
     pub fn ipv4_routes_by(&self, link: &Link) -> impl Iterator<Item = &Route> {
         let all = self.routes.iter().chain(&self.policy_routes);

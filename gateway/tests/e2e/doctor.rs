@@ -112,6 +112,20 @@ fn a_running_gateway_is_examined() {
 }
 
 #[test]
+fn a_bridges_port_in_the_configuration_is_named_by_the_log_and_the_doctor() {
+    let lab = start_on("tc", Topology::home());
+    let (home, host) = (lab.gateway("home"), lab.host("home"));
+    let warnings = || home.log().matches("`lan` is a port of `br0`").count();
+    run(host, "ip link add br0 up type bridge");
+    run(host, "ip link set lan master br0");
+    run(host, "ip -4 address flush dev lan");
+    wait_for("the warning", || Ok(warnings() > 0)).unwrap();
+    assert_finds(home, &["fault interfaces: lan is a port of br0*name br0 in lan.interfaces"]);
+    home.reload().unwrap();
+    assert_eq!(warnings(), 1);
+}
+
+#[test]
 fn full_tables_and_the_slower_hook_are_explained() {
     let config =
         "nat = { max_sessions = 10, sessions_per_subscriber = 99 }\npolicy.mappings_per_subscriber = 1";

@@ -268,6 +268,13 @@ impl Reader<'_> {
         if let Some(name) = config.interfaces().find(|name| is_complete && !has_interface(host, name)) {
             return Err(blame(config.key_of(name), &no_interface(host, name)));
         }
+        for bridge in host.bridges.iter().filter(|_| is_complete) {
+            let is_port = |name: &&str| bridge.ports.iter().any(|port| port.get_ref().0 == *name);
+            if let Some(name) = config.interfaces().find(is_port) {
+                let problem = format!("`{name}` is a port of `{}`: name the bridge", bridge.name.get_ref().0);
+                return Err(blame(config.key_of(name), &problem));
+            }
+        }
         self.topology.gateways.push(GatewayPlan {
             host: host.name.get_ref().0.clone(),
             wan: config.wan.interface,
@@ -315,7 +322,9 @@ fn hinted(problem: String, hint: Option<String>) -> String {
 }
 
 fn twice(what: &str, name: &str) -> String {
-    format!("another {what} is named `{name}`: with a `count`, put {{n}} in the name")
+    format!(
+        "another {what} is named `{name}`: rename one or, if they come from a `count`, put {{n}} in the name"
+    )
 }
 
 fn texts(addresses: &[Spanned<Address>]) -> Vec<String> {

@@ -125,6 +125,11 @@ fn each_mistake_is_shown_with_its_line() {
         ("files.'/run/../etc/hosts' = ''", "under /run"),
         (&format!("{gateway}lan.interfaces = ['eth1']"), "b has no interface `eth1`"),
         (&format!("{gateway}lan.interfaces = ['eth0']"), "which is the WAN"),
+        (
+            "bridges = [{ name = 'br0', ports = ['eth0'] }]\n\
+             [host.portgate]\nlan.interfaces = ['br0']\nwan.interface = 'eth0'",
+            "`eth0` is a port of `br0`",
+        ),
         (&format!("{gateway}nat.max_sesions = 1"), "did you mean `max_sessions`?"),
         (&format!("{gateway}state_dir = '/var/tmp'"), "the lab sets state_dir"),
     ] {
