@@ -37,7 +37,8 @@ pub fn differences(a: &Saved, b: &Saved) -> Vec<String> {
         notes.extend(other.map(|it| format!("{}: {}.", it.name, method_change(&measure.method, &it.method))));
     }
     for (side, run) in [("A", a), ("B", b)] {
-        let reason = |why: &str| why.lines().next().unwrap_or_default().to_owned();
+        // A note is one line, and a reason may end with the lines that a command printed.
+        let reason = |why: &str| Vec::from_iter(why.lines().map(str::trim)).join(" ");
         notes.extend(
             run.failures.iter().map(|(name, why)| format!("In {side}, {name} failed: {}", reason(why))),
         );

@@ -101,7 +101,7 @@ fn what_else_differs_is_named() {
         let method = &mut run["measures"][0]["method"];
         *method = json!(format!("{} {rounds}", method.as_str().unwrap()));
     }
-    b["failures"] = json!({ "mine": "it hung" });
+    b["failures"] = json!({ "mine": "it hung, and printed:\n    no such table" });
     rows(&mut a).next().unwrap()["limit"] = json!("the sender");
     rows(&mut b).next().unwrap()["limit"] = json!("the gateway");
     rows(&mut b).last().unwrap()["name"] = json!("mine, \"new\"");
@@ -115,7 +115,7 @@ fn what_else_differs_is_named() {
         "nat44: the sizes differ: \"60000 flows\" in A, \"20000 flows\" in B",
         "\"1 round\" in A, \"5 rounds\" in B",
         "The files of mine differ in `start`, `flush`.",
-        "In B, mine failed: it hung",
+        "In B, mine failed: it hung, and printed: no such table\n",
         "figures are only in B",
     ] {
         assert!(text.contains(said), "{said}:\n{text}");

@@ -36,6 +36,17 @@ impl Report {
         Ok(())
     }
 
+    /// Names the pages in `folder` that this run has not replaced. They are the user's to delete.
+    pub(super) fn earlier_pages(&self, folder: &Path) -> Option<String> {
+        let names = Measure::value_variants().iter().map(Measure::to_string);
+        let earlier = Vec::from_iter(names.filter(|name| {
+            self.measures.iter().all(|section| section.name != *name)
+                && folder.join(format!("{name}.md")).exists()
+        }));
+        let (folder, names) = (folder.display(), earlier.join(", "));
+        (!earlier.is_empty()).then(|| format!("{folder} still has an earlier run's pages for {names}"))
+    }
+
     fn with_goals(&self, page: &str) -> Option<String> {
         let (before, rest) = page.split_once(BEGIN)?;
         let (old, after) = rest.split_once(END)?;

@@ -79,6 +79,9 @@ impl Report {
             return printed;
         }
         let folder = options.out.iter().try_for_each(|folder| self.write_folder(folder));
+        if let Some(earlier) = options.out.as_deref().and_then(|folder| self.earlier_pages(folder)) {
+            eprintln!("portgate-bench: {earlier}");
+        }
         let page = options.html.iter().try_for_each(|file| write(file, &self.html()));
         all([printed, folder, page])
     }

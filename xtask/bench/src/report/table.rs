@@ -133,7 +133,10 @@ pub fn markdown(header: Vec<String>, rows: impl IntoIterator<Item = Vec<String>>
     let mut table = comfy_table::Table::new();
     table.load_style(presets::ASCII_MARKDOWN);
     let escaped = |cells: Vec<String>| -> Vec<String> {
-        cells.iter().map(|cell| cell.replace('|', "\\|").replace(char::is_control, " ")).collect()
+        cells
+            .iter()
+            .map(|cell| cell.replace('|', "\\|").replace('<', "\\<").replace(char::is_control, " "))
+            .collect()
     };
     table.set_header(escaped(header)).add_rows(rows.into_iter().map(escaped));
     table.column_iter_mut().skip(words).for_each(|column| column.set_cell_alignment(CellAlignment::Right));

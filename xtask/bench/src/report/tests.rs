@@ -179,6 +179,17 @@ fn an_unwritable_destination_is_refused_and_the_check_changes_nothing() {
 }
 
 #[test]
+fn an_earlier_runs_pages_are_kept_and_named() {
+    let (folder, report) = (tempfile::tempdir().unwrap(), report());
+    report.write_folder(folder.path()).unwrap();
+    assert_eq!(report.earlier_pages(folder.path()), None);
+    fs::write(folder.path().join("teardown.md"), "kept").unwrap();
+    report.write_folder(folder.path()).unwrap();
+    assert!(report.earlier_pages(folder.path()).unwrap().ends_with("pages for teardown"));
+    assert_eq!(fs::read_to_string(folder.path().join("teardown.md")).unwrap(), "kept");
+}
+
+#[test]
 fn a_full_disk_costs_the_other_files_nothing() {
     let folder = tempfile::tempdir().unwrap();
     let path = |name: &str| folder.path().join(name).display().to_string();
