@@ -68,7 +68,7 @@ impl fmt::Display for Limits<'_> {
         match (self.by_sender(), self.0.len()) {
             (0, _) => f.write_str("the gateway"),
             (sender, all) if sender == all => f.write_str("the sender"),
-            (sender, all) => write!(f, "the sender, {sender} times of {all}"),
+            (sender, all) => write!(f, "the sender, in {sender} of {all}"),
         }
     }
 }
