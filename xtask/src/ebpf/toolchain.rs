@@ -10,6 +10,8 @@ use crate::system;
 
 /// Debian's compiler, with the standard library for this machine.
 pub const RUSTC_PACKAGES: [&str; 3] = ["rustc-web", "libstd-rust-web-1.96", "libstd-rust-web-dev"];
+/// The library that this compiler loads. `LLVM_PACKAGE` depends on it.
+pub const LLVM_LIBRARY: &str = "libllvm22";
 const EBPF_PACKAGES: [&str; 2] = ["libstd-rust-web-dev-bpf", "rust-web-clippy"];
 const LLVM_PACKAGE: &str = "llvm-22-dev";
 const LLVM_TOOLS: &str = "/usr/lib/llvm-22/bin";

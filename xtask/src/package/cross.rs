@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 
 use crate::architecture::Architecture;
 use crate::archive::{self, Archive};
-use crate::ebpf::toolchain::RUSTC_PACKAGES;
+use crate::ebpf::toolchain::{LLVM_LIBRARY, RUSTC_PACKAGES};
 use crate::{program, system};
 
 /// A compiler and binutils for the architecture, its C library, and an emulator of its programs.
@@ -25,6 +25,7 @@ impl Cross {
         let (mut cargo, target) = (system::cargo(), self.0.rust_target());
         if !has_standard_library(&target) {
             let usr = self.debian_rustc()?.join("usr");
+            system::install_packages(&[LLVM_LIBRARY])?;
             cargo.env("RUSTC", usr.join("bin/rustc"));
             cargo.env("LD_LIBRARY_PATH", usr.join(format!("lib/{}-linux-gnu", env::consts::ARCH)));
         }
