@@ -107,7 +107,8 @@ impl Table {
     /// What stands under the table, if one of its figures needs it.
     pub fn note(&self) -> Option<&'static str> {
         let are_all_net = self.axes.as_ref().is_some_and(|axes| axes.y_label.starts_with("Net "));
-        let net = self.columns.iter().filter(|column| are_all_net || column.key.starts_with("net_"));
+        // A round trip's baseline is routing, which XDP can truly beat, so only a packet's cost is judged.
+        let net = self.columns.iter().filter(|column| are_all_net || column.key == "net_ns");
         // The baseline's own is zero in every round.
         let is_lost =
             |cell: &Cell| matches!(cell, Cell::Spread(it) if it.median <= 0.0 && *it != Spread::of([0.0]));

@@ -142,7 +142,7 @@ fn a_net_cost_below_zero_is_called_noise_and_the_baselines_is_not() {
     for (cost, is_noise) in [(-3.0, true), (0.0, false), (3.0, false)] {
         let table = |key| Table::new("costs", "Costs", ["row"]).column(key, "ns", [Spread::of([cost])]);
         let findings = Findings {
-            tables: vec![table("net_ns"), table("64").with_axes("Size", "Net ns")],
+            tables: vec![table("net_ns"), table("net_us"), table("64").with_axes("Size", "Net ns")],
             ..Findings::default()
         };
         let mut report = report();
