@@ -164,8 +164,8 @@ fn nothing_is_left_however_a_lab_ends() {
     lab.run("restart a");
     let second = take_pid();
     assert!(has_ended(&first) && !has_ended(&second));
-    let resident = lab.sh("a", "setsid sleep 600 >/dev/null 2>&1 & echo $!");
+    let occupant = lab.sh("a", "setsid sleep 600 >/dev/null 2>&1 & echo $!");
     kill(&lab.json("status --json")["pid"].to_string());
     assert_gone(&second);
-    assert_gone(&resident);
+    assert_gone(&occupant);
 }

@@ -157,11 +157,11 @@ fn take_nic(host: &Namespace, mac: &str, name: &str) {
     };
     let nic = std::fs::read_dir("/sys/class/net").unwrap().flatten().find(has_mac);
     let nic = nic.unwrap_or_else(|| panic!("no NIC has the address {mac}: run `cargo xtask test --kernel`"));
-    let resident = host.spawn("sleep", &["60"]).unwrap();
+    let occupant = host.spawn("sleep", &["60"]).unwrap();
     let mut ip = std::process::Command::new("ip");
     ip.args(["link", "set", "dev"]).arg(nic.file_name()).args([
         "netns",
-        &resident.id().to_string(),
+        &occupant.id().to_string(),
         "name",
         name,
     ]);

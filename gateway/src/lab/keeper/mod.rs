@@ -7,7 +7,7 @@ mod carriers;
 mod client;
 mod lab;
 mod memory;
-mod residents;
+mod occupants;
 mod server;
 
 use std::collections::BTreeMap;
@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 
 pub use client::{Starting, names, order, take_down};
 pub use memory::require_memory;
-pub use residents::end_after_keeper;
+pub use occupants::end_after_keeper;
 pub use server::Keeper;
 
 use super::layout::Layout;

@@ -12,7 +12,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 
 use super::carriers::Carriers;
 use super::lab::KeptLab;
-use super::residents::{Janitor, end_residents};
+use super::occupants::{Janitor, end_occupants};
 use super::{Answer, Request, address, admit};
 use crate::config::ConfigError;
 use crate::lab::{TopologyFile, require_root};
@@ -83,7 +83,7 @@ impl Keeper {
     fn take_down(mut self) -> Result<()> {
         self.janitor.dismiss();
         self.lab.end_commands();
-        end_residents(self.lab.lab.hosts.values())
+        end_occupants(self.lab.lab.hosts.values())
     }
 }
 

@@ -15,7 +15,7 @@ use nix::unistd::Pid;
 use super::Kept;
 use crate::lab::{Namespace, wait_for};
 
-/// A process beside the keeper, which ends the residents if the keeper is killed.
+/// A process beside the keeper, which ends the occupants if the keeper is killed.
 pub struct Janitor(Child);
 
 impl Janitor {
@@ -42,11 +42,11 @@ pub fn end_after_keeper(lab: &str) -> Result<()> {
     let hosts = hosts.collect::<Result<Vec<_>>>()?;
     drop(kept);
     io::copy(&mut io::stdin(), &mut io::sink())?;
-    end_residents(hosts.iter())
+    end_occupants(hosts.iter())
 }
 
 /// Kills each process in these hosts, and those that it forks meanwhile.
-pub fn end_residents<'a>(hosts: impl Iterator<Item = &'a Namespace>) -> Result<()> {
+pub fn end_occupants<'a>(hosts: impl Iterator<Item = &'a Namespace>) -> Result<()> {
     let hosts = hosts.map(|host| fstat(host.network_descriptor()).map(|it| (it.st_dev, it.st_ino)));
     let hosts = hosts.collect::<Result<HashSet<_>, _>>()?;
     wait_for("the lab's processes to end", || {
@@ -55,7 +55,7 @@ pub fn end_residents<'a>(hosts: impl Iterator<Item = &'a Namespace>) -> Result<(
             let Some(pid) = entry.file_name().to_str().and_then(|name| name.parse().ok()) else { continue };
             if fs::metadata(entry.path().join("ns/net")).is_ok_and(|it| hosts.contains(&(it.dev(), it.ino())))
             {
-                // The resident may have ended by itself meanwhile.
+                // The occupant may have ended by itself meanwhile.
                 let _ = kill(Pid::from_raw(pid), Signal::SIGKILL);
                 is_empty = false;
             }
