@@ -38,7 +38,7 @@ fn at(endpoint: &str) -> SocketAddr {
 
 /// Sends until a datagram arrives, as one does once the daemon has heard of a change. Returns its source.
 #[track_caller]
-pub fn deliver_soon(from: &UdpSocket, destination: SocketAddr, to: &UdpSocket) -> SocketAddr {
+fn deliver_soon(from: &UdpSocket, destination: SocketAddr, to: &UdpSocket) -> SocketAddr {
     let patience = to.read_timeout().unwrap();
     to.set_read_timeout(Some(SILENCE / 3)).unwrap();
     let mut source = None;

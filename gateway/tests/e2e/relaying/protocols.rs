@@ -4,7 +4,6 @@ use gateway::lab::{CLIENT, Gateway, LTE, Lab, Miniupnpd, PUBLIC, REMOTE, Topolog
 
 use super::{EVERY_PROTOCOL, await_connection, await_tcp_open, below_miniupnpd, protocol, redirected, serve};
 use crate::doctor::{assert_finds, await_trouble};
-use crate::edge::deliver_soon;
 use crate::edge::uplinks::two_carriers;
 use crate::nat_stun::stun_server;
 use crate::natpmp::natpmpc;
@@ -33,7 +32,13 @@ fn assert_every_client_is_served(lab: &Lab, restart_empty: impl FnOnce()) {
     (0..3).for_each(|n| await_tcp_open(lab, 8080 + n, 8000 + n));
     await_connection(lab, (PUBLIC, 6881).into());
     let inside = client.udp((CLIENT, 9000)).unwrap();
-    deliver_soon(&lab.host("remote").udp((REMOTE, 0)).unwrap(), (PUBLIC, 9090).into(), &inside);
+    inside.set_read_timeout(Some(SILENCE)).unwrap();
+    // Each try is a new flow. Conntrack never translates one that began before miniupnpd had the rule.
+    let arrives = || {
+        lab.host("remote").udp((REMOTE, 0))?.send_to(b"back", (PUBLIC, 9090))?;
+        Ok(inside.recv(&mut [0; 4]).is_ok())
+    };
+    wait_for("UDP port 9090 to open", arrives).unwrap();
     assert_finds(lab.gateway("home"), &[]);
     lab.gateway("home").output(&["forget", &CLIENT.to_string()]).unwrap();
 }
