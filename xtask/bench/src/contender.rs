@@ -116,6 +116,10 @@ impl Contender {
         if let Self::Foreign(nat) = self { nat.pool } else { None }
     }
 
+    pub fn may_use_conntrack(self) -> bool {
+        matches!(self, Self::Nftables | Self::Flowtable | Self::Foreign(_))
+    }
+
     pub fn translates(self) -> bool {
         !matches!(self, Self::Drop | Self::Redirect | Self::Routing)
     }

@@ -21,6 +21,7 @@ mod measures;
 mod napi;
 mod nat_file;
 mod nics;
+mod opening;
 mod options;
 mod pace;
 mod pcp_client;

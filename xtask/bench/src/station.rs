@@ -3,13 +3,13 @@
 use anyhow::{Context, Result};
 
 use crate::contender::Contender::{Redirect, Tc, TcFast, Xdp};
-use crate::frames::{self, Protocol, Step};
+use crate::frames::{Protocol, Step};
 use crate::nics::Nics;
 use crate::options::{FrameSize, Kind};
 use crate::pace::{Outcome, Pace, RING, Stream};
 use crate::rig::Rig;
 use crate::search::{self, Best};
-use crate::testbed::{Plan, Testbed};
+use crate::testbed::{self, Plan, Testbed};
 use crate::tester::Tester;
 
 /// The length of the trial that finds how fast frames can go at all.
@@ -29,16 +29,15 @@ impl Station {
             return Ok(vec![Self::Nics { tester: nics.establish(rig)?.into(), nics }]);
         }
         let ours = if kind == Kind::Nat44 { &[Redirect, Xdp, TcFast, Tc][..] } else { &[Xdp] };
-        let in_lab = |contender| {
-            let plan =
-                Plan { has_own_core: true, may_slow_down: true, ..Plan::new(contender, kind.layout()) };
-            let mut testbed = plan.establish(rig, frames::flows(Protocol::Udp, rig.flows, rig.flows))?;
+        let plan = |it| Plan { has_own_core: true, may_slow_down: true, ..Plan::new(it, kind.layout()) };
+        let plans = rig.beside_peers(kind, ours)?.into_iter().map(plan);
+        let in_lab = |mut testbed: Testbed| {
             for lane in testbed.tester.lanes() {
                 lane.warm_up().with_context(|| testbed.plan.failed())?;
             }
             Ok(Self::Lab(testbed.into()))
         };
-        rig.beside_peers(kind, ours)?.into_iter().map(in_lab).collect()
+        testbed::establish_all(rig, plans, Protocol::Udp)?.into_iter().map(in_lab).collect()
     }
 
     pub fn name(&self) -> String {

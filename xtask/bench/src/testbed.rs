@@ -14,6 +14,7 @@ use crate::layout::{Layout, Port};
 use crate::load::Sender;
 use crate::machine;
 use crate::napi;
+use crate::opening;
 use crate::options::Kind;
 use crate::rig::Rig;
 use crate::shape::Shape;
@@ -255,9 +256,14 @@ pub struct Mark {
 
 impl Testbed {
     pub fn establish(&mut self, flows: Vec<Flow>) -> Result<()> {
+        self.set_up(|tester| tester.establish(flows))
+    }
+
+    /// Has the tester take an untimed step, on the sender's core.
+    pub fn set_up(&mut self, step: impl FnOnce(&mut Tester) -> Result<()>) -> Result<()> {
         let core = if self.plan.has_own_core { napi::sender_core()? } else { machine::quiet_core()? };
         let _pinned = Pinned::to(core)?;
-        self.tester.establish(flows).with_context(|| self.plan.not_set_up())
+        step(&mut self.tester).with_context(|| self.plan.not_set_up())
     }
 
     pub fn mark(&mut self, direction: Direction, hook: Option<&'static str>) -> Result<Mark> {
@@ -308,7 +314,7 @@ pub fn establish_all(
     plans: impl IntoIterator<Item = Plan>,
     protocol: Protocol,
 ) -> Result<Vec<Testbed>> {
-    plans.into_iter().map(|plan| plan.establish(rig, frames::flows(protocol, rig.flows, rig.flows))).collect()
+    opening::establish(rig, plans, &frames::flows(protocol, rig.flows, rig.flows))
 }
 
 pub fn is_enough(count: u64, sent: u64) -> bool {

@@ -6,6 +6,7 @@ use serde::Serialize;
 use crate::contender::Contender::{self, Drop, Redirect, Tc, TcFast, Xdp};
 use crate::cost::{self, Cost};
 use crate::frames::{Direction, FRAME_BYTES, Protocol};
+use crate::opening;
 use crate::options::Kind;
 use crate::report::Bound::AtLeast;
 use crate::report::{Findings, counted};
@@ -23,8 +24,8 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
     ));
     let contenders = rig.beside_peers(Kind::Nat44, &[Drop, Redirect, Xdp, TcFast, Tc])?;
     for protocol in [Protocol::Udp, Protocol::Tcp] {
-        let establish = |contender| Plan::site(contender).establish(rig, site::flows(protocol, flows, flows));
-        let mut testbeds = contenders.iter().copied().map(establish).collect::<Result<Vec<_>>>()?;
+        let plans = contenders.iter().copied().map(Plan::site);
+        let mut testbeds = opening::establish(rig, plans, &site::flows(protocol, flows, flows))?;
         for direction in Direction::BOTH {
             let costs = cost::compare(rig, &mut testbeds, direction, rounds)?;
             let (id, title) =

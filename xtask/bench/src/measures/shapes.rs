@@ -6,6 +6,7 @@ use crate::contender::Contender::{Auto, Drop, TcFast, Xdp};
 use crate::cost;
 use crate::frames::Direction::{self, Outbound};
 use crate::frames::{FRAME_BYTES, Protocol};
+use crate::opening;
 use crate::options::Kind;
 use crate::report::Bound::AtLeast;
 use crate::report::{Findings, counted};
@@ -26,11 +27,9 @@ pub fn measure(rig: &Rig) -> Result<Findings> {
         (Bridged, "bridge", "The LAN is a bridge", &[Drop, Xdp, TcFast][..], &Direction::BOTH[..], 5.0),
         (Shaped, "shaper", "A shaper on the WAN", &[Drop, Auto], &[Outbound], 1.7),
     ] {
-        let establish = |contender| {
-            Plan { shape, ..Plan::site(contender) }.establish(rig, site::flows(Protocol::Udp, flows, flows))
-        };
-        let mut testbeds =
-            rig.beside_peers(Kind::Nat44, ours)?.into_iter().map(establish).collect::<Result<Vec<_>>>()?;
+        let plans =
+            rig.beside_peers(Kind::Nat44, ours)?.into_iter().map(|it| Plan { shape, ..Plan::site(it) });
+        let mut testbeds = opening::establish(rig, plans, &site::flows(Protocol::Udp, flows, flows))?;
         for &direction in directions {
             let costs = cost::compare(rig, &mut testbeds, direction, rounds)?;
             let [_, ours, .., nftables] = &costs[..] else { unreachable!() };
